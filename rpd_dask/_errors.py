@@ -1,0 +1,13 @@
+"""The errors that name a user's mistake or a damaged file, as opposed to a bug."""
+
+
+class InputError(ValueError):
+    """The curves, a parameter or a file cannot be used; the message says why."""
+
+
+class StoreError(OSError):
+    """A store is incomplete, damaged or from a newer release, or an output is taken."""
+
+
+class ClusterError(OSError):
+    """A cluster cannot be reached, or runs other software than the client."""

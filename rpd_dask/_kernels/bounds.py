@@ -1,0 +1,192 @@
+"""What a tally of all the curves proves about each direction's median and MAD.
+
+A tally cuts the sorted projections into cells of known size and range: the gaps between the
+windows, and the bins, or the single values where these were kept. The cells bound every order
+statistic, and with them the median and MAD. Where the bounds meet, the value is exact. Only
+the one tally is used, so it does not matter that another pass may round a projection otherwise.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from .jit import kernel
+from .tally import WINDOWS, Probe, Tally
+
+# A row of the cell table. FIRST is the rank of the cell's smallest value. LOW and HIGH are
+# values of the data in a TIGHT cell, and mere limits in a gap between windows.
+_FIRST, _LOW, _HIGH, _TIGHT = range(4)
+
+
+class Verdict(NamedTuple):
+    """Lower and upper bounds for each direction, and where to look next."""
+
+    median: np.ndarray  # (directions, 2)
+    mad: np.ndarray  # (directions, 2)
+    certain: np.ndarray  # (directions, windows, 2): closed windows that hold the answer
+    likely: np.ndarray  # Narrower ones, that hold it if the data are smooth within a bin.
+    n_certain: np.ndarray  # (directions,): about how many values they hold
+    n_likely: np.ndarray
+
+
+def judge(tally: Tally, probe: Probe, n: int, sigmas: float) -> Verdict:
+    """Bound the median and MAD; ``likely`` windows allow this many standard errors."""
+    kept = np.array(tally.kept)
+    for run in np.split(kept, np.cumsum(tally.n_kept)[:-1]):
+        run.sort()
+    m = len(tally.n_kept)
+    spread, windows, sizes = np.empty((2, m, 2, 2)), np.empty((2, m, WINDOWS, 2)), np.empty((2, m))
+    parts = tuple(np.array(part) for part in tally[:5])
+    _judge(parts, kept, np.array(probe.edges), n, sigmas, spread, windows, sizes)
+    return Verdict(spread[0, :, 0], spread[0, :, 1], windows[0], windows[1], sizes[0], sizes[1])
+
+
+@kernel
+def _judge(
+    parts: tuple,
+    kept: np.ndarray,
+    edges: np.ndarray,
+    n: int,
+    sigmas: float,
+    spread: np.ndarray,
+    windows: np.ndarray,
+    sizes: np.ndarray,
+) -> None:
+    n_below, counts, least, greatest, n_kept = parts
+    start = 0
+    for i in range(len(edges)):
+        values = kept[start : start + n_kept[i]]
+        start += n_kept[i]
+        cells = _cells(n_below[i], counts[i], least[i], greatest[i], values, edges[i], n)
+        for kind in range(2):
+            _enclose(
+                cells, n, sigmas if kind else np.inf, values, spread[kind, i], windows[kind, i]
+            )
+            sizes[kind, i] = 0
+            for window in range(WINDOWS):
+                sizes[kind, i] += _population(cells, windows[kind, i, window])
+
+
+@kernel
+def _cells(
+    n_below: np.ndarray,
+    counts: np.ndarray,
+    least: np.ndarray,
+    greatest: np.ndarray,
+    values: np.ndarray,
+    edges: np.ndarray,
+    n: int,
+) -> np.ndarray:
+    """The cells that are not empty, in order, and a last row whose FIRST is ``n``."""
+    cells = np.empty((counts.size + len(values) + WINDOWS + 2, 4))
+    size = rank = used = 0
+    for window in range(WINDOWS + 1):
+        gap_stop = n_below[window] if window < WINDOWS else n
+        if gap_stop > rank:
+            low = edges[2 * window - 1] if window else -np.inf
+            high = edges[2 * window] if window < WINDOWS else np.inf
+            size, rank = _add_cell(cells, size, rank, low, high, 0.0), gap_stop
+        for k in range(counts.shape[1] if window < WINDOWS else 0):
+            if len(values):
+                for _ in range(counts[window, k]):
+                    size = _add_cell(cells, size, rank, values[used], values[used], 1.0)
+                    rank, used = rank + 1, used + 1
+            elif counts[window, k]:
+                size = _add_cell(cells, size, rank, least[window, k], greatest[window, k], 1.0)
+                rank += counts[window, k]
+    return cells[: _add_cell(cells, size, n, np.inf, np.inf, 0.0)]
+
+
+@kernel
+def _add_cell(
+    cells: np.ndarray, size: int, rank: int, low: float, high: float, tight: float
+) -> int:
+    cells[size, _FIRST], cells[size, _LOW] = rank, low
+    cells[size, _HIGH], cells[size, _TIGHT] = high, tight
+    return size + 1
+
+
+@kernel
+def _order_statistic(cells: np.ndarray, rank: int, sigmas: float) -> tuple[float, float]:
+    """Bounds on the value of this rank: certain ones if ``sigmas`` is infinite."""
+    cell, stop = 0, len(cells) - 1
+    while stop - cell > 1:
+        middle = (cell + stop) // 2
+        cell, stop = (middle, stop) if cells[middle, _FIRST] <= rank else (cell, middle)
+    low, high = cells[cell, _LOW], cells[cell, _HIGH]
+    place, last = rank - cells[cell, _FIRST], cells[cell + 1, _FIRST] - cells[cell, _FIRST] - 1
+    if not cells[cell, _TIGHT]:
+        return low, high
+    if place == 0:
+        return low, low
+    if place == last:
+        return high, high
+    share = place / last
+    error = sigmas * (math.sqrt(share * (1 - share) / last) + 1 / last)
+    width = high - low
+    return (
+        low if share <= error else low + width * (share - error),
+        high if share + error >= 1 else low + width * (share + error),
+    )
+
+
+@kernel
+def _deviation(cells: np.ndarray, rank: int, median: np.ndarray, side: int, sigmas: float) -> float:
+    """The lower (side 0) or upper (side 1) bound on the deviation of this rank.
+
+    That deviation is the least reach from the median that covers ``rank + 1`` neighbours:
+    the minimum over i of max(median - y[i], y[i + rank] - median). The first term falls
+    with i and the second rises, so bisection finds where they cross.
+    """
+    best = np.inf
+    first, last = 0, int(cells[-1, _FIRST]) - 1 - rank
+    while first <= last:
+        i = (first + last) // 2
+        left = median[side] - _order_statistic(cells, i, sigmas)[1 - side]
+        right = _order_statistic(cells, i + rank, sigmas)[side] - median[1 - side]
+        best = min(best, max(left, right, 0.0))
+        first, last = (i + 1, last) if left > right else (first, i - 1)
+    return best
+
+
+@kernel
+def _enclose(
+    cells: np.ndarray,
+    n: int,
+    sigmas: float,
+    like: np.ndarray,
+    spread: np.ndarray,
+    windows: np.ndarray,
+) -> None:
+    """Bound the median and MAD, rounding them just as ``median_and_mad`` does."""
+    rounded = like.dtype.type
+    lower = _order_statistic(cells, (n - 1) // 2, sigmas)
+    upper = _order_statistic(cells, n // 2, sigmas)
+    median, mad = spread[0], spread[1]
+    for side in range(2):
+        median[side] = rounded(0.5 * lower[side] + 0.5 * upper[side])
+    nearest, farthest = 0.0, 0.0
+    for side in range(2):
+        near = _deviation(cells, (n - 1) // 2, median, side, sigmas)
+        far = _deviation(cells, n // 2, median, side, sigmas)
+        mad[side] = 0.5 * np.float64(rounded(near)) + 0.5 * np.float64(rounded(far))
+        nearest, farthest = (nearest, far) if side else (near, farthest)
+    # Deviations were rounded in float64, so the way back to values needs a little slack.
+    nearest, farthest = nearest * (1 - 1e-15), farthest * (1 + 1e-15)
+    windows[0, 0], windows[0, 1] = median[0] - farthest, median[1] - nearest
+    windows[1, 0], windows[1, 1] = lower[0], upper[1]
+    windows[2, 0], windows[2, 1] = median[0] + nearest, median[1] + farthest
+
+
+@kernel
+def _population(cells: np.ndarray, window: np.ndarray) -> float:
+    """About how many values a window holds; a gap that it touches counts in full."""
+    total = 0.0
+    for cell in range(len(cells) - 1):
+        low, high = cells[cell, _LOW], cells[cell, _HIGH]
+        overlap = min(high, window[1]) - max(low, window[0])
+        if overlap >= 0:
+            share = overlap / (high - low) if cells[cell, _TIGHT] and high > low else 1.0
+            total += 1 + share * (cells[cell + 1, _FIRST] - cells[cell, _FIRST])
+    return total

@@ -1,0 +1,95 @@
+"""The layout that kernels read, and the projection of one register tile.
+
+A panel holds 64 curves with the curve index running fastest: shape (panels, points, 64).
+Absent curves, and the padding of the last panel, are NaN and so fail every comparison.
+
+Each projection is summed in grid order whatever its place in a panel. Equal curves therefore
+project to equal values, and no result depends on how the curves were chunked.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from .jit import inlined, kernel
+from .simd import filled, load, multiply_add
+
+PANEL = 64
+TILE = 4  # Directions projected at once.
+
+
+def size_cap(dtype: DTypeLike) -> float:
+    """Larger curves are shrunk to this size, which leaves room for their sums."""
+    return 1e25 if np.dtype(dtype) == np.float32 else 1e290
+
+
+def aligned_empty(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
+    """An array that starts on a cache line, so that no vector load straddles two."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    raw = np.empty(size + 64, np.uint8)
+    start = -raw.ctypes.data % 64
+    return raw[start : start + size].view(dtype).reshape(shape)
+
+
+def pack(
+    rows: np.ndarray, centre: np.ndarray, weights: np.ndarray, scale: float, dtype: DTypeLike
+) -> tuple[np.ndarray, np.ndarray]:
+    """Lay out ``(rows - centre) * weights / scale`` as panels; no weight may exceed 1.
+
+    Also returns the factor by which each curve was shrunk to fit: 1 for all but enormous
+    curves, and NaN for a curve with a value that is not finite.
+    """
+    rows = np.ascontiguousarray(rows, dtype=np.float64).view()
+    rows.flags.writeable = False  # One compiled version serves every input.
+    panels = aligned_empty((-(-len(rows) // PANEL), rows.shape[1], PANEL), dtype)
+    shrinkage = np.empty(len(rows))
+    _pack(rows, np.array(centre), np.array(weights), scale, size_cap(dtype), panels, shrinkage)
+    return panels, shrinkage
+
+
+@kernel
+def _pack(
+    rows: np.ndarray,
+    centre: np.ndarray,
+    weights: np.ndarray,
+    scale: float,
+    cap: float,
+    panels: np.ndarray,
+    shrinkage: np.ndarray,
+) -> None:
+    n, points = rows.shape
+    # Working with halves keeps the difference of two finite values finite.
+    for i in range(len(panels) * PANEL):
+        peak, finite = 0.0, i < n
+        if i < n:
+            for t in range(points):
+                half = abs(0.5 * rows[i, t] - 0.5 * centre[t])
+                finite &= half < np.inf
+                peak = max(peak, half * weights[t])
+            shrinkage[i] = max(1.0, peak / cap / scale * 2) if finite else np.nan
+        if not finite:
+            for t in range(points):
+                panels[i // PANEL, t, i % PANEL] = np.nan
+            continue
+        factor = 2 / scale if shrinkage[i] == 1 else cap / peak
+        for t in range(points):
+            half = 0.5 * rows[i, t] - 0.5 * centre[t]
+            panels[i // PANEL, t, i % PANEL] = half * weights[t] * factor
+
+
+@inlined
+def project_tile(panels: np.ndarray, first_curve: int, directions: np.ndarray, first: int) -> Any:
+    """Project one strip of curves on four directions; past the end, the last one repeats."""
+    points, last = panels.shape[1], len(directions) - 1
+    second, third, fourth = min(first + 1, last), min(first + 2, last), min(first + 3, last)
+    start = first_curve // PANEL * points * PANEL + first_curve % PANEL
+    a = b = c = d = filled(panels, 0.0)
+    for t in range(points):
+        values = load(panels, start + t * PANEL)
+        a = multiply_add(values, directions[np.uint64(first), t], a)
+        b = multiply_add(values, directions[np.uint64(second), t], b)
+        c = multiply_add(values, directions[np.uint64(third), t], c)
+        d = multiply_add(values, directions[np.uint64(fourth), t], d)
+    return a, b, c, d

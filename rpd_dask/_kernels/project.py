@@ -1,0 +1,157 @@
+"""Projections of curves that are all at hand: their spread, and each curve's outlyingness."""
+
+import numpy as np
+
+from .jit import inlined, kernel
+from .panels import PANEL, TILE, aligned_empty, project_tile
+from .select import GAUSSIAN_DENSITY, fold, median_and_mad, select
+from .simd import below, distance, filled, first_bit, lanes, larger, load, store, times
+
+ROWS_AT_ONCE = 16  # Directions whose projections are held: each panel is then read from L1.
+
+
+def _row_buffer(panels: np.ndarray) -> np.ndarray:
+    return aligned_empty((ROWS_AT_ONCE, len(panels) * PANEL), panels.dtype)
+
+
+@kernel
+def _project_rows(panels: np.ndarray, directions: np.ndarray, rows: np.ndarray) -> None:
+    length = rows.shape[1]
+    for curve in range(0, length, lanes(panels)):
+        for first in range(0, len(directions), TILE):
+            a, b, c, d = project_tile(panels, curve, directions, first)
+            store(rows, first * length + curve, a)
+            store(rows, (first + 1) * length + curve, b)
+            store(rows, (first + 2) * length + curve, c)
+            store(rows, (first + 3) * length + curve, d)
+
+
+def measure(
+    panels: np.ndarray, n: int, directions: np.ndarray, least_mad: float = np.inf
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each direction's median and MAD over the ``n`` curves present in the panels.
+
+    Also returns each curve's outlyingness over the directions whose MAD is positive and at
+    least ``least_mad``, which costs next to nothing while the projections are in cache.
+    """
+    medians, mads = np.empty((2, len(directions)))
+    worst = np.zeros(len(panels) * PANEL, panels.dtype)
+    _measure(panels, n, directions, least_mad, _row_buffer(panels), medians, mads, worst)
+    return medians, mads, worst
+
+
+@kernel
+def _measure(
+    panels: np.ndarray,
+    n: int,
+    directions: np.ndarray,
+    least_mad: float,
+    rows: np.ndarray,
+    medians: np.ndarray,
+    mads: np.ndarray,
+    worst: np.ndarray,
+) -> None:
+    scratch = np.empty(2 * PANEL, panels.dtype)
+    expected_mad = 0.3
+    for i in range(len(directions)):
+        if i % ROWS_AT_ONCE == 0:
+            _project_rows(panels, directions[i : i + ROWS_AT_ONCE], rows)
+        row = rows[i % ROWS_AT_ONCE]
+        medians[i], mads[i] = median_and_mad(row, n, expected_mad, scratch)
+        if mads[i] > 0:
+            expected_mad = 0.75 * expected_mad + 0.25 * mads[i]
+            if mads[i] >= least_mad:
+                reciprocal = 1 / mads[i]
+                for start in range(0, len(row), lanes(row)):
+                    standardized = times(load(row, start), reciprocal)
+                    store(worst, start, larger(standardized, load(worst, start)))
+
+
+def sample_brackets(panels: np.ndarray, n: int, directions: np.ndarray, reach: int) -> np.ndarray:
+    """The order statistics ``reach`` ranks either side of each direction's median and MAD.
+
+    The columns are: below the median, above it, below the MAD, above it.
+    """
+    brackets = np.empty((len(directions), 4))
+    _sample_brackets(panels, n, directions, reach, _row_buffer(panels), brackets)
+    return brackets
+
+
+@kernel
+def _sample_brackets(
+    panels: np.ndarray,
+    n: int,
+    directions: np.ndarray,
+    reach: int,
+    rows: np.ndarray,
+    brackets: np.ndarray,
+) -> None:
+    scratch = np.empty(2 * PANEL, panels.dtype)
+    lower, upper = max((n - 1) // 2 - reach, 0), min(n // 2 + reach, n - 1)
+    spacing = 0.3 / (GAUSSIAN_DENSITY * n)
+    for i in range(len(directions)):
+        if i % ROWS_AT_ONCE == 0:
+            _project_rows(panels, directions[i : i + ROWS_AT_ONCE], rows)
+        row = rows[i % ROWS_AT_ONCE]
+        low = select(row, lower, lower, 0.0, spacing, scratch)[0]
+        high = select(row, upper, upper, low + 2 * reach * spacing, spacing, scratch)[0]
+        if high > low:
+            spacing = (high - low) / (upper - lower)
+        fold(row, 0.5 * low + 0.5 * high)
+        near = select(row, lower, lower, spacing * GAUSSIAN_DENSITY * n, 0.6 * spacing, scratch)[0]
+        far = select(row, upper, upper, near + reach * spacing, 0.6 * spacing, scratch)[0]
+        brackets[i, 0], brackets[i, 1], brackets[i, 2], brackets[i, 3] = low, high, near, far
+
+
+@inlined
+def _standardized_tile(
+    panels: np.ndarray,
+    curve: int,
+    directions: np.ndarray,
+    first: int,
+    medians: np.ndarray,
+    reciprocals: np.ndarray,
+) -> tuple:
+    a, b, c, d = project_tile(panels, curve, directions, first)
+    last = len(directions) - 1
+    second, third, fourth = min(first + 1, last), min(first + 2, last), min(first + 3, last)
+    return (
+        times(distance(a, medians[first]), reciprocals[first]),
+        times(distance(b, medians[second]), reciprocals[second]),
+        times(distance(c, medians[third]), reciprocals[third]),
+        times(distance(d, medians[fourth]), reciprocals[fourth]),
+    )
+
+
+@kernel
+def outlyingness(
+    panels: np.ndarray, directions: np.ndarray, medians: np.ndarray, reciprocals: np.ndarray
+) -> np.ndarray:
+    """Each curve's largest ``|projection - median| / MAD``, given the reciprocals of the MADs."""
+    result = np.empty(len(panels) * PANEL, panels.dtype)
+    for curve in range(0, len(result), lanes(panels)):
+        worst = filled(panels, 0.0)
+        for first in range(0, len(directions), TILE):
+            a, b, c, d = _standardized_tile(panels, curve, directions, first, medians, reciprocals)
+            worst = larger(larger(larger(a, b), larger(c, d)), worst)
+        store(result, curve, worst)
+    return result
+
+
+@kernel
+def worst_directions(
+    panels: np.ndarray, directions: np.ndarray, medians: np.ndarray, reciprocals: np.ndarray
+) -> np.ndarray:
+    """The first direction in which each curve reaches its outlyingness."""
+    result = np.zeros(len(panels) * PANEL, np.int64)
+    for curve in range(0, len(result), lanes(panels)):
+        worst = filled(panels, 0.0)
+        for first in range(0, len(directions), TILE):
+            tile = _standardized_tile(panels, curve, directions, first, medians, reciprocals)
+            for k in range(TILE):
+                beaten = below(worst, tile[k])
+                worst = larger(tile[k], worst)
+                while beaten:
+                    result[curve + first_bit(beaten)] = first + k
+                    beaten &= beaten - 1
+    return result

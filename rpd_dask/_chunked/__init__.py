@@ -1,0 +1,1 @@
+"""Dask graphs: plan, map, reduce. Nothing here knows any statistics."""

@@ -1,0 +1,142 @@
+"""Blocks of whole rows, and the graphs that map and reduce over them."""
+
+import uuid
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import dask.array as da
+import numpy as np
+from dask.delayed import Delayed, delayed
+
+from .execute import compute
+from .resources import memory_budget, slices, thread_map
+
+Array = Any  # A NumPy array or a Dask array.
+
+_LARGEST_BLOCK = 32 * 2**20
+_FAN_IN = 4
+
+
+def is_lazy(array: Array) -> bool:
+    return isinstance(array, da.Array)
+
+
+def block_rows(row_length: int, budget: int) -> int:
+    """Rows of float64 in a block that a task can read, copy and convert within the budget."""
+    return max(1, min(_LARGEST_BLOCK, budget // 4) // (8 * max(1, row_length)))
+
+
+def plan_chunks(chunks: Sequence[int], most: int) -> tuple[int, ...]:
+    """Join small chunks and split large ones, so that none has more than ``most`` rows."""
+    planned: list[int] = []
+    for size in chunks:
+        if planned and planned[-1] + size <= most:
+            planned[-1] += size
+        elif size:
+            planned.extend(part.stop - part.start for part in slices(size, most))
+    return tuple(planned) or (0,)
+
+
+def whole_rows(array: da.Array) -> da.Array:
+    """Rechunk a matrix into blocks of whole rows that suit the memory budget."""
+    most = block_rows(array.shape[1], memory_budget())
+    return array.rechunk((plan_chunks(array.chunks[0], most), -1))
+
+
+def shared(value: Any) -> Delayed:
+    """Put a value in the graph once, under its own key, however many tasks use it."""
+    return delayed(_Opaque(value), name=f"shared-{uuid.uuid4().hex}", traverse=False).value
+
+
+class _Opaque:
+    """Keeps Dask from looking inside tuples for keys and tasks."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+
+def task(function: Callable[..., Any], *args: Any) -> Delayed:
+    name = getattr(function, "__name__", "task").lstrip("_")
+    return delayed(function)(*args, dask_key_name=f"{name}-{uuid.uuid4().hex}")
+
+
+def row_blocks(array: Array) -> list[tuple[Any, int]]:
+    """Each block of a matrix of whole rows, as a task argument, with its first row's index."""
+    if is_lazy(array):
+        starts = np.cumsum((0, *array.chunks[0]))[:-1].tolist()
+        return list(zip(array.to_delayed().ravel(), starts, strict=True))
+    parts = slices(len(array), block_rows(array.shape[1], memory_budget(local=True)))
+    return [(array[part], part.start) for part in parts]
+
+
+def collect(stage: str, function: Callable[..., Any], array: Array, *args: Any) -> list[Any]:
+    """Compute ``function(block, start, *args)`` for each block of rows."""
+    if not is_lazy(array):
+        return thread_map(lambda block: function(*block, *args), row_blocks(array))
+    common = [shared(arg) for arg in args]
+    return list(compute(stage, *(task(function, *block, *common) for block in row_blocks(array))))
+
+
+def tree_reduce(merge: Callable[..., Any], parts: Sequence[Delayed], *args: Any) -> Delayed:
+    """Reduce with ``merge(list_of_parts, *args)``, a few neighbours at a time."""
+    while len(parts) > 1:
+        groups = [parts[start : start + _FAN_IN] for start in range(0, len(parts), _FAN_IN)]
+        parts = [
+            task(merge, list(group), *args) if len(group) > 1 else group[0] for group in groups
+        ]
+    return parts[0]
+
+
+def map_rows(
+    function: Callable[[np.ndarray, int], np.ndarray],
+    array: Array,
+    *,
+    cost: int,
+    columns: int | None = None,
+    dtype: Any = np.float64,
+) -> Array:
+    """Apply ``function(block, start)``, which gives a value or ``columns`` values for each row.
+
+    The result is lazy if the array is. ``cost``, the operations per row, tells whether
+    threads are worth starting.
+    """
+    tail = () if columns is None else (columns,)
+    if not is_lazy(array):
+        rows = min(block_rows(array.shape[1], memory_budget(local=True)), 10**8 // max(1, cost))
+        parts = slices(len(array), rows, multiple=64)
+        results = thread_map(lambda part: function(array[part], part.start), parts)
+        return np.concatenate(results) if results else np.empty((0, *tail), dtype)
+    return da.map_blocks(
+        partial(_call_on_block, starts=np.cumsum((0, *array.chunks[0]))),
+        array,
+        shared(function),
+        chunks=(array.chunks[0], *tail),
+        drop_axis=() if tail else 1,
+        meta=np.empty((0,) * (1 + len(tail)), dtype),
+        name=f"rows-{uuid.uuid4().hex}",
+    )
+
+
+def _call_on_block(
+    block: np.ndarray, function: Callable[..., np.ndarray], starts: np.ndarray, block_id: Any = None
+) -> np.ndarray:
+    return function(block, int(starts[block_id[0]]))
+
+
+def take_rows(array: Array, wanted: np.ndarray) -> Array:
+    """The rows that a boolean mask selects; lazily, each block is filtered where it is."""
+    if not is_lazy(array):
+        return array[wanted]
+    parts = [
+        da.from_delayed(
+            task(_filter, block, np.packbits(mask)), (count, array.shape[1]), array.dtype
+        )
+        for (block, start), size in zip(row_blocks(array), array.chunks[0], strict=True)
+        if (count := int((mask := wanted[start : start + size]).sum()))
+    ]
+    return whole_rows(da.concatenate(parts)) if parts else array[:0]
+
+
+def _filter(block: np.ndarray, packed_mask: np.ndarray) -> np.ndarray:
+    return block[np.unpackbits(packed_mask, count=len(block)).view(bool)]

@@ -1,0 +1,96 @@
+"""Computing graphs on the active scheduler, and telling a listener how far they are."""
+
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any
+
+import dask
+from dask.callbacks import Callback
+
+from .resources import active_client, local_threads
+
+Listener = Callable[[str, int, int], None]  # Stage, tasks done, tasks in all.
+
+_listener: ContextVar[Listener | None] = ContextVar("listener", default=None)
+
+
+@contextmanager
+def listening(listener: Listener) -> Iterator[None]:
+    token = _listener.set(listener)
+    try:
+        yield
+    finally:
+        _listener.reset(token)
+
+
+def announce(stage: str, done: int, total: int) -> None:
+    if listener := _listener.get():
+        listener(stage, done, total)
+
+
+@contextmanager
+def step(stage: str) -> Iterator[None]:
+    """Report work that is not a graph as a stage of one task."""
+    announce(stage, 0, 1)
+    yield
+    announce(stage, 1, 1)
+
+
+def compute(stage: str, *collections: Any, local: bool = False) -> tuple[Any, ...]:
+    """``dask.compute``; with ``local``, on this process's threads whatever is active."""
+    if not any(map(dask.is_dask_collection, collections)):
+        return collections
+    client = None if local else active_client()
+    if client is None:
+        return tuple(dask.compute(*collections, **_local_options(stage, local)))
+    with _large_graphs_allowed():
+        futures = client.compute(list(collections))
+    if listener := _listener.get():
+        _watch(futures, stage, listener)
+    return tuple(client.gather(futures))
+
+
+def persist(stage: str, *collections: Any, local: bool = False) -> tuple[Any, ...]:
+    if local or active_client() is None:
+        return tuple(dask.persist(*collections, **_local_options(stage, local)))
+    with _large_graphs_allowed():
+        return tuple(dask.persist(*collections))
+
+
+@contextmanager
+def _large_graphs_allowed() -> Iterator[None]:
+    """Directions travel in the graph on purpose: scattered data would die with its worker."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Sending large graph", UserWarning)
+        yield
+
+
+def _local_options(stage: str, local: bool) -> dict[str, Any]:
+    options: dict[str, Any] = {}
+    if local:
+        options["scheduler"] = "threads" if local_threads() > 1 else "synchronous"
+    if listener := _listener.get():
+
+        def report(key: Any, result: Any, graph: Any, state: dict[str, Any], worker: Any) -> None:
+            done = len(state["finished"])
+            left = sum(len(state[name]) for name in ("ready", "waiting", "running"))
+            listener(stage, done, done + left)
+
+        options["callbacks"] = [*Callback.active, (None, None, None, report, None)]
+    return options
+
+
+def _watch(futures: list[Any], stage: str, listener: Listener) -> None:
+    from distributed import futures_of
+    from distributed.diagnostics.progressbar import TextProgressBar
+
+    class Relay(TextProgressBar):
+        def _draw_bar(self, remaining: int, all: int, **_: Any) -> None:
+            listener(stage, all - remaining, all)
+
+        def _draw_stop(self, **_: Any) -> None:
+            pass
+
+    Relay(futures_of(futures), interval="200ms")

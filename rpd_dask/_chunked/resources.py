@@ -1,0 +1,95 @@
+"""What the active scheduler offers: a client, threads and memory."""
+
+import sys
+import threading
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+import dask
+from dask.base import get_scheduler
+from dask.system import CPU_COUNT
+from dask.utils import parse_bytes
+
+from .._errors import InputError
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+_LARGEST_DEFAULT_BUDGET = 256 * 2**20
+_SHARE_OF_WORKER = 0.125  # The rest is for the interpreter, Dask's own buffers and results.
+_state = threading.local()
+
+
+def active_client() -> Any:
+    """The ``distributed`` client that Dask would compute on, or None."""
+    if "distributed" not in sys.modules and not dask.config.get("scheduler-address", None):
+        return None
+    owner = getattr(get_scheduler(), "__self__", None)
+    return owner if hasattr(owner, "scheduler_info") else None
+
+
+def memory_budget(*, local: bool = False) -> int:
+    """The bytes that one thread may use at a time."""
+    setting = dask.config.get("rpd.memory-budget", None)
+    if setting is not None:
+        budget = parse_bytes(setting)
+        if budget < 1024:
+            raise InputError(f"rpd.memory-budget is {setting!r}; give a size such as '128MB'.")
+        return budget
+    client = None if local else active_client()
+    workers = client.scheduler_info(n_workers=-1)["workers"].values() if client else []
+    shares = [w["memory_limit"] / w["nthreads"] for w in workers if w.get("memory_limit")]
+    return min([_LARGEST_DEFAULT_BUDGET, *(int(_SHARE_OF_WORKER * share) for share in shares)])
+
+
+def local_threads() -> int:
+    """How many threads a computation in this process may start."""
+    if getattr(_state, "alone", False) or _on_worker():
+        return 1
+    if dask.config.get("scheduler", None) in ("sync", "synchronous", "single-threaded"):
+        return 1
+    return int(dask.config.get("num_workers", None) or CPU_COUNT)
+
+
+def _on_worker() -> bool:
+    return threading.current_thread().name.startswith("Dask-")
+
+
+def total_threads() -> int:
+    client = active_client()
+    return max(1, sum(client.nthreads().values())) if client else local_threads()
+
+
+@contextmanager
+def one_thread() -> Iterator[None]:
+    """Mark this thread as one of many, so that what it calls starts none of its own."""
+    before = getattr(_state, "alone", False)
+    _state.alone = True
+    try:
+        yield
+    finally:
+        _state.alone = before
+
+
+def thread_map(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
+    """Map on all local cores, with no graph."""
+    work = list(items)
+    threads = min(local_threads(), len(work))
+    if threads <= 1:
+        return [function(item) for item in work]
+
+    def run(item: Item) -> Result:
+        with one_thread():
+            return function(item)
+
+    with ThreadPoolExecutor(threads) as pool:
+        return list(pool.map(run, work))
+
+
+def slices(length: int, most: int, multiple: int = 1) -> list[slice]:
+    """Cut a range into the fewest, evenly sized slices of about ``most`` or less."""
+    size = -(-length // max(1, -(-length // max(1, most))))
+    size = max(1, -(-size // multiple)) * multiple
+    return [slice(start, min(start + size, length)) for start in range(0, length, size)]

@@ -1,0 +1,1 @@
+"""The depth estimators, and the statistics that drive the engine."""

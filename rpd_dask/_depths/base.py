@@ -1,0 +1,135 @@
+"""What all depth estimators share: inputs, missing values, grids and saving."""
+
+from abc import abstractmethod
+from collections.abc import Callable, Hashable
+from dataclasses import asdict
+from functools import partial
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from sklearn.utils import Tags
+from sklearn.utils.validation import check_is_fitted
+
+from .._chunked.blocks import Array, is_lazy, map_rows
+from .._errors import InputError
+from .curves import Curves, as_curves
+from .grid import Grid
+from .parameters import choice
+from .saving import Saveable, State
+from .spread import Reference
+from .survey import complete_rows
+
+LEAST_CURVES = 3
+
+
+def incomplete_error(curve: str) -> InputError:
+    return InputError(
+        f"The curves contain NaN or infinity, first in {curve}. Fill or drop such curves, "
+        "or leave them unscored with missing='omit' (--missing drop)."
+    )
+
+
+def _score_block(
+    function: Callable[[np.ndarray], np.ndarray], strict: bool, block: np.ndarray, start: int
+) -> np.ndarray:
+    if strict and not (complete := complete_rows(block)).all():
+        raise incomplete_error(f"curve {start + int(np.argmin(complete))}")
+    return function(block)
+
+
+class DepthEstimator(Saveable):
+    """Base of the depths. Subclasses see only matrices, and give NaN for incomplete rows."""
+
+    missing: str
+    channel: Hashable | None
+    grid: Any
+
+    @abstractmethod
+    def _fit(self, curves: Curves) -> Array | None:
+        """Fit; return the curves' own depths if they come for free."""
+
+    @abstractmethod
+    def _depth(self, curves: Curves) -> Array: ...
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Take ``X`` as the reference sample. This computes, even if ``X`` is lazy."""
+        self._fit(self._fit_input(X))
+        return self
+
+    def fit_score(self, X: Any, y: Any = None) -> Any:
+        """``fit(X).score_samples(X)``, sharing work between the two where it can."""
+        curves = self._fit_input(X)
+        depths = self._fit(curves)
+        return curves.per_curve(self._depth(curves) if depths is None else depths, "depth")
+
+    def score_samples(self, X: Any) -> Any:
+        """The depth of each curve, of the same kind as ``X``: labelled, and lazy, if that is."""
+        curves = self._query_input(X)
+        return curves.per_curve(self._depth(curves), "depth")
+
+    def _as_curves(self, X: Any) -> Curves:
+        return as_curves(X, channel=self.channel, grid=self.grid)
+
+    def _fit_input(self, X: Any) -> Curves:
+        choice("missing", self.missing, "raise", "omit")
+        curves = self._as_curves(X)
+        self.__dict__.pop("n_curves_", None)  # A fit that fails must not leave half a model.
+        self._grid = curves.grid
+        record_features(self, curves)
+        return curves
+
+    def _query_input(self, X: Any) -> Curves:
+        check_is_fitted(self)
+        curves = self._as_curves(X)
+        self._grid.require_same(curves.grid, type(self).__name__)
+        if self.missing == "raise" and not is_lazy(curves.values):
+            if not (complete := complete_rows(curves.values)).all():
+                raise incomplete_error(curves.describe(int(np.argmin(complete))))
+        return curves
+
+    def _reference(self, curves: Curves) -> Reference:
+        """Survey the curves, and refuse them if they cannot serve as a reference."""
+        reference = Reference.of(curves.values) if len(curves) else None
+        n = reference.survey.n_complete if reference else 0
+        if reference and reference.survey.first_incomplete is not None and self.missing == "raise":
+            raise incomplete_error(curves.describe(reference.survey.first_incomplete))
+        if reference is None or n < LEAST_CURVES:
+            raise InputError(
+                f"Too few curves: depth needs at least {LEAST_CURVES} complete ones, "
+                f"and got {n} (n_samples = {n})."
+            )
+        return reference
+
+    def _map(
+        self, function: Callable[[np.ndarray], np.ndarray], curves: Curves, **options: Any
+    ) -> Array:
+        strict = self.missing == "raise" and is_lazy(curves.values)
+        return map_rows(partial(_score_block, function, strict), curves.values, **options)
+
+    def _state(self) -> State:
+        names = getattr(self, "feature_names_in_", None)
+        return {**asdict(self._grid), "feature_names": names, "n_curves": self.n_curves_}
+
+    def _restore(self, state: State) -> None:
+        self._grid = Grid(*(state[key] for key in ("points", "labels", "n_channels", "channels")))
+        self.n_features_in_, self.n_curves_ = self._grid.points, state["n_curves"]
+        if state["feature_names"] is not None:
+            self.feature_names_in_ = state["feature_names"].astype(object)
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "n_curves_")
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = self.missing == "omit"
+        return tags
+
+
+def record_features(estimator: Any, curves: Curves) -> None:
+    """Set the attributes by which scikit-learn knows what an estimator was fitted to."""
+    estimator.n_features_in_ = curves.grid.points
+    estimator.__dict__.pop("feature_names_in_", None)
+    if isinstance(curves.source, pd.DataFrame):
+        if all(isinstance(name, str) for name in curves.source.columns):
+            estimator.feature_names_in_ = curves.source.columns.to_numpy(object)

@@ -1,0 +1,56 @@
+"""The shift and scale that bring curves of any offset and size near 1, where float32 is safe."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._kernels.panels import pack
+
+
+def _power_of_two(size: float) -> float:
+    """Scaling by a power of two rounds nothing."""
+    return float(2.0 ** np.ceil(np.log2(np.clip(size, 1e-300, 1e300))))
+
+
+def typical(values: np.ndarray, axis: int = 0) -> np.ndarray:
+    """A median that is one of the values, so that it cannot overflow."""
+    middle = values.shape[axis] // 2
+    return np.take(np.partition(values, middle, axis=axis), middle, axis=axis)
+
+
+def frame_sample_size(points: int) -> int:
+    return int(np.clip(2**21 // points, 63, 1023))
+
+
+@dataclass(frozen=True)
+class Frame:
+    """Curves enter the kernels as ``(curve - centre) * weights / scale``, in ``dtype``."""
+
+    centre: np.ndarray
+    weights: np.ndarray
+    scale: float
+    dtype: str
+
+    @classmethod
+    def around(cls, sample: np.ndarray, weights: np.ndarray, dtype: str) -> "Frame":
+        """Centre on a random sample, and scale its typical curve to a length of about 1."""
+        sample = sample[: frame_sample_size(sample.shape[1])]
+        centre = typical(sample)
+        with np.errstate(over="ignore"):
+            deviations = np.minimum(np.abs(sample - centre) * weights, 1e300)
+        peaks = deviations.max(axis=1)
+        deviations, peaks = deviations[peaks > 0], peaks[peaks > 0]
+        lengths = peaks * np.linalg.norm(deviations / peaks[:, None], axis=1)
+        return cls(centre, weights, _power_of_two(typical(lengths) if len(peaks) else 1), dtype)
+
+    @classmethod
+    def at(cls, centre: np.ndarray, weights: np.ndarray, size: float) -> "Frame":
+        return cls(centre, weights, _power_of_two(size), "float64")
+
+    def pack(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The rows as panels, and the factor by which each had to be shrunk."""
+        unit = _power_of_two(self.weights.max())
+        return pack(rows, self.centre, self.weights / unit, self.scale / unit, self.dtype)
+
+    def panels(self, rows: np.ndarray) -> np.ndarray:
+        return self.pack(rows)[0]

@@ -1,0 +1,173 @@
+"""Exact medians and MADs of projections, reduced across chunks.
+
+A sample suggests where each direction's median and MAD lie. A pass over the curves tallies
+windows there, and the tally either proves the values or says where to look next. Guesses
+affect only the number of passes. ``docs/engine.md`` walks through it.
+"""
+
+import logging
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from dask.delayed import Delayed
+
+from .._chunked.blocks import Array, is_lazy, row_blocks, shared, task, tree_reduce
+from .._chunked.execute import compute, persist
+from .._chunked.resources import slices
+from .._kernels.bounds import Verdict, judge
+from .._kernels.panels import size_cap
+from .._kernels.project import sample_brackets
+from .._kernels.tally import WINDOWS, Probe, merge, tally
+from .frame import Frame
+
+logger = logging.getLogger(__name__)
+
+SIGMAS = 5.0  # A guess this many standard errors wide misses about once in a million.
+_MOST_PASSES = 400  # Several times what narrowing across all of float64's range takes.
+_MOST_KEPT = 2**15
+_DIRECTIONS_PER_TASK = 2048
+_BYTES_PER_BIN = 24
+
+
+def bracket_sample_size(n: int, points: int, budget: int) -> int:
+    """Balances the cost of the sample against the width of the windows that it gives."""
+    return max(64, min(int(3 * n ** (2 / 3)), 2**17, budget // (32 * points + 128)))
+
+
+def _sample_windows(panels: np.ndarray, n: int, directions: np.ndarray, reach: int) -> np.ndarray:
+    brackets = sample_brackets(np.require(panels, requirements="W"), n, np.array(directions), reach)
+    low, high, near, far = brackets.T
+    windows = [low - far, high - near, low, high, low + near, high + far]
+    return np.stack(windows, axis=1).reshape(-1, WINDOWS, 2)
+
+
+def _tally_block(panels: np.ndarray, probe: Probe) -> object:
+    return tally(np.require(panels, requirements="W"), probe)
+
+
+def _edges(windows: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    """Round closed windows outward to half-open ones; the median's wins any overlap."""
+    start, stop = windows[..., 0].astype(dtype), windows[..., 1].astype(dtype)
+    start = np.where(start > windows[..., 0], np.nextafter(start, -np.inf), start)
+    edges = np.stack([start, np.nextafter(stop, np.inf)], axis=2).reshape(-1, 2 * WINDOWS)
+    edges[:, :2] = np.minimum(edges[:, :2], edges[:, 2:3])
+    edges[:, 4:] = np.maximum(edges[:, 4:], edges[:, 3:4])
+    return edges
+
+
+def _intersect(windows: np.ndarray, others: np.ndarray) -> np.ndarray:
+    start = np.maximum(windows[..., 0], others[..., 0])
+    return np.stack([start, np.minimum(windows[..., 1], others[..., 1])], axis=-1)
+
+
+def _widths(windows: np.ndarray) -> np.ndarray:
+    return np.asarray(windows[..., 1] - windows[..., 0])
+
+
+@dataclass
+class _Search:
+    """The directions that are still open."""
+
+    index: np.ndarray
+    certain: np.ndarray  # Windows that hold the answer, by all passes so far.
+    windows: np.ndarray  # Windows to tally next.
+    guessed: np.ndarray  # Whether those are a guess, or the certain ones.
+    expected: np.ndarray  # About how many values they hold.
+
+
+class Reduction:
+    """Measures directions over curves that no task sees all of."""
+
+    def __init__(
+        self, values: Array, n: int, sample: np.ndarray, frame: Frame, budget: int
+    ) -> None:
+        self._n, self._budget, self._local = n, budget, not is_lazy(values)
+        self._dtype = np.dtype(frame.dtype)
+        self._sample, self._n_sample = frame.panels(sample), len(sample)
+        limit = 4 * size_cap(frame.dtype) * math.sqrt(values.shape[1])
+        self._everything = np.array([[-limit, limit]] * WINDOWS)
+        self._most_kept = int(np.clip(budget // 1024, 16, _MOST_KEPT))
+        common = shared(frame)
+        self._blocks = [
+            task(Frame.panels, common, shared(block) if self._local else block)
+            for block, _ in row_blocks(values)
+        ]
+        if values.size * self._dtype.itemsize <= budget:
+            self._blocks = list(persist("Loading curves", *self._blocks, local=self._local))
+
+    def measure(self, directions: np.ndarray, stage: str) -> tuple[np.ndarray, np.ndarray]:
+        medians, mads = np.empty((2, len(directions)))
+        search = self._first_guess(directions, f"{stage}, sample")
+        for number in range(1, _MOST_PASSES):
+            logger.debug("%s, pass %d: %d directions", stage, number, len(search.index))
+            verdict = self._pass(directions[search.index], search, f"{stage}, pass {number}")
+            medians[search.index], mads[search.index] = verdict.median[:, 0], verdict.mad[:, 0]
+            search = self._narrow(search, verdict)
+            if not len(search.index):
+                return medians, mads
+        raise RuntimeError("The medians did not settle. Do the curves change between reads?")
+
+    def _first_guess(self, directions: np.ndarray, stage: str) -> _Search:
+        reach = math.ceil(SIGMAS * math.sqrt(self._n_sample) / 2)
+        sample = shared(self._sample)
+        tasks = [
+            task(_sample_windows, sample, self._n_sample, shared(directions[part]), reach)
+            for part in slices(len(directions), _DIRECTIONS_PER_TASK // 4)
+        ]
+        windows = np.concatenate(compute(stage, *tasks, local=self._local))
+        m = len(directions)
+        return _Search(
+            index=np.arange(m),
+            certain=np.tile(self._everything, (m, 1, 1)),
+            windows=windows,
+            guessed=np.ones(m, bool),
+            expected=np.full(m, self._n * min(1.0, 8 * (reach + 1) / self._n_sample)),
+        )
+
+    def _pass(self, directions: np.ndarray, search: _Search, stage: str) -> Verdict:
+        """Tally every open direction, in as few reads of the curves as the budget allows."""
+        bins = int(np.clip(2**17 // len(directions), 16, 1024))
+        room = np.minimum(2 * search.expected + 64, 2 * self._most_kept)
+        capacity = np.where(search.expected <= self._most_kept, room, 0).astype(np.int64)
+        edges = _edges(search.windows, self._dtype)
+        tally_bytes = WINDOWS * bins * _BYTES_PER_BIN + capacity.mean() * self._dtype.itemsize / 2
+        per_read = max(64, int(self._budget / 2 / tally_bytes))
+        verdicts: list[Verdict] = []
+        for wave in slices(len(directions), per_read):
+            whole = Probe(directions[wave], edges[wave], capacity[wave], bins)
+            parts = slices(len(whole.edges), min(_DIRECTIONS_PER_TASK, max(64, per_read // 4)), 4)
+            probes = [
+                Probe(whole.directions[p], whole.edges[p], whole.capacity[p], bins) for p in parts
+            ]
+            verdicts += compute(stage, *map(self._verdict, probes), local=self._local)
+        return Verdict(*map(np.concatenate, zip(*verdicts, strict=True)))
+
+    def _verdict(self, probe: Probe) -> Delayed:
+        common = shared(probe)
+        tallies = [task(_tally_block, block, common) for block in self._blocks]
+        return task(judge, tree_reduce(merge, tallies, common), common, self._n, SIGMAS)
+
+    def _narrow(self, search: _Search, verdict: Verdict) -> _Search:
+        certain = _intersect(search.certain, verdict.certain)
+        # Certain windows fail only if a projection was rounded differently than before.
+        stalled = ~search.guessed & (_widths(certain) >= _widths(search.certain)).all(axis=1)
+        restart = stalled | (_widths(certain) < 0).any(axis=1)
+        certain[restart] = _intersect(verdict.certain[restart], self._everything)
+
+        # A MAD that hangs between two neighbouring floats is as exact as it can be.
+        slack = np.where(stalled, 4 * np.finfo(self._dtype).eps, 0) * verdict.mad[:, 0]
+        settled = (_widths(verdict.median) == 0) & (_widths(verdict.mad) <= slack)
+
+        likely = _intersect(certain, verdict.likely)
+        hit = np.isfinite(verdict.certain).all(axis=(1, 2)) & (_widths(likely) >= 0).all(axis=1)
+        smooth = hit & (verdict.n_certain < 0.5 * search.expected)
+        guessed = smooth & (verdict.n_certain > self._most_kept / 64)
+        still_open = ~settled
+        return _Search(
+            search.index[still_open],
+            certain[still_open],
+            np.where(guessed[:, None, None], likely, certain)[still_open],
+            guessed[still_open],
+            np.where(guessed, verdict.n_likely, verdict.n_certain)[still_open],
+        )

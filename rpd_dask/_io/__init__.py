@@ -1,0 +1,1 @@
+"""Tables and stores, on local disk or behind any fsspec URL."""

@@ -1,0 +1,50 @@
+import os
+from pathlib import Path
+
+import dask
+import pytest
+from distributed import Client, LocalCluster
+from hypothesis import settings
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def cluster():
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with (
+        LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster,
+        Client(cluster, set_as_default=False) as client,
+    ):
+        yield client
+
+
+@pytest.fixture(params=["threads", "distributed"])
+def scheduler(request):
+    chosen = request.getfixturevalue("cluster") if request.param == "distributed" else "threads"
+    with dask.config.set(scheduler=chosen):
+        yield
+
+
+@pytest.fixture
+def small_budget():
+    """Too little memory for the test's curves, which forces the reduction across chunks."""
+    with dask.config.set({"rpd.memory-budget": "64kB"}):
+        yield
+
+
+@pytest.fixture
+def nothing_computes():
+    def refuse(*args, **kwargs):
+        raise AssertionError("Something was computed eagerly.")
+
+    return lambda: dask.config.set(scheduler=refuse)
+
+
+@pytest.fixture(scope="session")
+def real_data():
+    folder = os.environ.get("RPD_DASK_TEST_DATA")
+    if not folder:
+        pytest.skip("RPD_DASK_TEST_DATA does not name a folder of real data")
+    return Path(folder).resolve()

@@ -1,0 +1,24 @@
+"""Slow, obvious versions of what the package computes."""
+
+import numpy as np
+
+
+def spread(reference, directions):
+    """Projections are taken from the pointwise median, so that an offset costs no digits."""
+    centre = np.median(reference, axis=0)
+    projections = project(reference - centre, directions)
+    medians = np.median(projections, axis=0)
+    return centre, medians, np.median(np.abs(projections - medians), axis=0)
+
+
+def project(curves, directions):
+    return np.einsum("nt,mt->nm", curves, directions)
+
+
+def outlyingness(query, reference, directions):
+    centre, medians, mads = spread(reference, directions)
+    return (np.abs(project(query - centre, directions) - medians) / mads).max(axis=1)
+
+
+def depth(query, reference, directions):
+    return 1 / (1 + outlyingness(query, reference, directions))

@@ -1,0 +1,123 @@
+"""Depth against a float64 oracle, on every route through the engine."""
+
+import logging
+
+import dask
+import dask.array as da
+import naive
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from samples import HARD, walks
+
+import rpd_dask as rpd
+from rpd_dask._depths import reduction
+
+TOLERANCE = {"float32": 1e-4, "float64": 1e-10}
+FEW = {"n_directions": 60, "n_pilot": 20}
+
+
+def assert_exact(model, curves, depths):
+    expected = naive.depth(curves, curves, model.directions_)
+    np.testing.assert_allclose(depths, expected, rtol=0, atol=TOLERANCE[model.precision])
+    assert 0 < np.min(depths) <= np.max(depths) <= 1
+
+
+@pytest.mark.parametrize("precision", TOLERANCE)
+@pytest.mark.parametrize("case", HARD)
+def test_in_memory_at_the_default_number_of_directions(case, precision):
+    curves = HARD[case](600)
+    model = rpd.ProjectionDepth(precision=precision)
+    depths = model.fit_score(curves)
+    assert_exact(model, curves, depths)
+    np.testing.assert_array_equal(model.score_samples(curves), depths)
+
+
+@pytest.mark.parametrize("precision", TOLERANCE)
+@pytest.mark.parametrize("case", HARD)
+def test_reduced_across_chunks(case, precision, scheduler, small_budget):
+    curves = HARD[case](3000)
+    model = rpd.ProjectionDepth(precision=precision, **FEW)
+    depths = model.fit_score(da.from_array(curves, chunks=(700, 5))).compute()
+    assert_exact(model, curves, depths)
+
+
+@pytest.mark.parametrize("case", HARD)
+def test_the_routes_agree_to_the_last_bit(case):
+    curves = HARD[case](40_000)
+    direct = rpd.depth(curves, **FEW)
+    np.testing.assert_array_equal(rpd.depth(da.from_array(curves, 999), **FEW).compute(), direct)
+    with dask.config.set({"rpd.memory-budget": "1MB"}):
+        np.testing.assert_array_equal(rpd.depth(curves, **FEW), direct)
+
+
+@pytest.mark.parametrize("budget", ["2kB", "100MB"])
+def test_one_row_chunks_that_split_t(budget, scheduler):
+    curves = walks(41, 4)
+    with dask.config.set({"rpd.memory-budget": budget}):
+        model = rpd.ProjectionDepth(**FEW)
+        assert_exact(model, curves, model.fit_score(da.from_array(curves, (1, 3))).compute())
+
+
+@settings(max_examples=40)
+@given(
+    case=st.sampled_from(sorted(HARD)),
+    n=st.integers(20, 900),
+    chunks=st.tuples(st.integers(7, 400), st.integers(2, 12)),
+    budget=st.sampled_from(["20kB", "100kB", "10MB"]),
+    u=st.sampled_from([0, 0.001, 0.5]),
+    seed=st.integers(0, 1000),
+)
+def test_any_chunking(case, n, chunks, budget, u, seed):
+    curves = HARD[case](n)
+    with dask.config.set({"rpd.memory-budget": budget}):
+        model = rpd.ProjectionDepth(u=u, random_state=seed, **FEW)
+        assert_exact(model, curves, model.fit_score(da.from_array(curves, chunks)).compute())
+
+
+@pytest.mark.parametrize("shift", [-30.0, 0.4, 30.0])
+def test_a_missed_bracket_is_noticed_and_redone(shift, monkeypatch, caplog):
+    curves = walks(30_000)
+    expected = rpd.depth(curves, **FEW)
+    caplog.set_level(logging.DEBUG, reduction.logger.name)
+
+    def fit():
+        caplog.clear()
+        with dask.config.set({"rpd.memory-budget": "2MB"}):
+            return rpd.depth(da.from_array(curves, 4000), **FEW).compute(), len(caplog.records)
+
+    usual_passes = fit()[1]
+    honest = reduction._sample_windows
+    monkeypatch.setattr(reduction, "_sample_windows", lambda *args: honest(*args) + shift)
+    depths, passes = fit()
+    assert passes > usual_passes
+    np.testing.assert_array_equal(depths, expected)
+
+
+def test_passes_that_round_differently_still_settle(monkeypatch, small_budget):
+    """As when a task moves to a machine that has no fused multiply-add."""
+    curves, noise, honest = HARD["few_distinct"](2000), np.random.default_rng(0), reduction.tally
+
+    def jittered(panels, probe):
+        return honest(panels * np.float32(1 + 1.2e-7 * noise.integers(2)), probe)
+
+    monkeypatch.setattr(reduction, "tally", jittered)
+    model = rpd.ProjectionDepth(**FEW)
+    assert_exact(model, curves, model.fit_score(da.from_array(curves, 500)).compute())
+
+
+def test_one_huge_curve_disturbs_nothing_else():
+    huge, large = HARD["one_huge"](500), walks(500)
+    large[5] = 1e12 * walks(1)[0]
+    depths = rpd.depth(huge)
+    assert 0 < depths[5] < 1e-190
+    np.testing.assert_allclose(np.delete(depths, 5), np.delete(rpd.depth(large), 5), atol=1e-6)
+
+
+def test_the_ends_of_float64():
+    curves = walks(100) * 1e-300
+    curves[0], curves[1] = 1.7e308, -1.7e308
+    depths = rpd.depth(curves, **FEW)
+    assert (depths[:2] > 0).all()
+    assert depths[:2].max() < 1e-200 < 0.01 < depths[2:].min()

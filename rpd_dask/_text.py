@@ -24,3 +24,8 @@ def suggest(name: object, names: Iterable[object]) -> str:
     return (
         f"Did you mean {known[close[0]]!r}?" if close else f"There are: {listing(known.values())}."
     )
+
+
+def printable(text: str) -> str:
+    """Spell out control characters, so that a label cannot steer the terminal."""
+    return re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]", lambda found: repr(found[0])[1:-1], text)

@@ -1,10 +1,12 @@
 """What the active scheduler offers: a client, threads and memory."""
 
+import os
 import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from functools import cache
 from typing import Any, TypeVar
 
 import dask
@@ -73,19 +75,23 @@ def one_thread() -> Iterator[None]:
         _state.alone = before
 
 
+@cache
+def _pool(threads: int, process: int) -> ThreadPoolExecutor:
+    """Kept, as new threads take milliseconds to reach a free core. A fork gets its own."""
+    return ThreadPoolExecutor(threads, thread_name_prefix="rpd-dask")
+
+
 def thread_map(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
     """Map on all local cores, with no graph."""
-    work = list(items)
-    threads = min(local_threads(), len(work))
-    if threads <= 1:
+    work, threads = list(items), local_threads()
+    if min(threads, len(work)) <= 1:
         return [function(item) for item in work]
 
     def run(item: Item) -> Result:
         with one_thread():
             return function(item)
 
-    with ThreadPoolExecutor(threads) as pool:
-        return list(pool.map(run, work))
+    return list(_pool(threads, os.getpid()).map(run, work))
 
 
 def slices(length: int, most: int, multiple: int = 1) -> list[slice]:

@@ -13,9 +13,9 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._chunked.blocks import Array, is_lazy, map_rows
 from .._errors import InputError
+from .._parameters import choice
 from .curves import Curves, as_curves
 from .grid import Grid
-from .parameters import choice
 from .saving import Saveable, State
 from .spread import Reference
 from .survey import complete_rows

@@ -219,7 +219,7 @@ def _numbers(values: Any) -> Array:
             )
         return values.compute_chunk_sizes() if np.isnan(values.shape).any() else values
     if isinstance(values, np.ma.MaskedArray):
-        values = values.astype(np.float64).filled(np.nan)
+        values = np.ma.filled(values.astype(np.float64), np.nan)
     if getattr(getattr(values, "dtype", None), "kind", None) in ("m", "M"):
         raise InputError(f"Curves are real numbers, not {values.dtype}.")
     return check_array(

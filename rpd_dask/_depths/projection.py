@@ -8,11 +8,11 @@ import numpy as np
 from .._chunked.blocks import Array, map_rows, take_rows
 from .._chunked.execute import compute
 from .._errors import InputError
+from .._parameters import choice, number, seed_from, whole_number
 from .base import LEAST_CURVES, DepthEstimator
 from .channels import channel_scales
 from .curves import Curves
 from .frame import Frame
-from .parameters import choice, number, seed_from, whole_number
 from .projection_fit import Settings, fit_projection
 from .projection_model import ProjectionModel
 from .saving import State

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._errors import InputError
 from .._kernels.panels import size_cap
-from .directions import MAIN, PILOT, draw
+from .directions import MAIN, PILOT, draw, keep_rows
 from .frame import Frame
 from .projection_model import ProjectionModel, unshrunk
 from .spread import Reference, Spread, pointwise_spread
@@ -68,7 +68,7 @@ class _Fit:
     def run(self) -> tuple[ProjectionModel, np.ndarray | None]:
         beta, acceptance = self._pilot()
         wanted, direct = self.settings.n_directions, self.spread.panels is not None
-        batches: list[tuple[np.ndarray, ...]] = []
+        kept = np.empty((wanted, self.points)), np.empty(wanted), np.empty(wanted)
         drawn = found = 0
         worst = np.zeros(1)
         while found < wanted:
@@ -77,30 +77,32 @@ class _Fit:
             fused = direct and needed > 16
             size = needed if fused else _enough(needed, acceptance, self.settings.n_pilot)
             size = min(size, max(16, _LARGEST_BATCH // self.points))
-            directions = draw(self.settings.seed, MAIN, drawn, drawn + size, self.points)
+            directions = kept[0][found : found + size] if fused else np.empty((size, self.points))
+            draw(self.settings.seed, MAIN, drawn, directions)
             if fused:
                 medians, mads, scores = self.spread.measure_and_score(directions, "Fitting", beta)
                 worst = np.maximum(worst, scores)
             else:
                 medians, mads = self.spread.measure(directions, "Fitting")
-            keep = np.flatnonzero((mads >= beta) & (mads > 0))[:needed]
             if not beta:
                 self._check_frame(medians, mads, mads.min())
-            batches.append((directions[keep], medians[keep], mads[keep]))
+            keep = np.flatnonzero((mads >= beta) & (mads > 0))[:needed]
             if direct and not fused and len(keep):
                 scores = self.spread.measure_and_score(directions[keep], "Fitting", beta)[2]
                 worst = np.maximum(worst, scores)
-            drawn, found = drawn + size, found + len(keep)
+            new = slice(found, found + len(keep))
+            keep_rows(directions, keep, kept[0][new])
+            kept[1][new], kept[2][new] = medians[keep], mads[keep]
+            drawn, found = drawn + size, new.stop
             if drawn >= 20 / _LEAST_ACCEPTANCE and found < drawn * _LEAST_ACCEPTANCE:
                 raise self._hopeless(beta, found, drawn, mads)
-        directions, medians, mads = map(np.concatenate, zip(*batches, strict=True))
-        model = ProjectionModel(self.frame, directions, medians, mads, beta)
+        model = ProjectionModel(self.frame, *kept, beta)
         return model, unshrunk(worst, self.spread.shrinkage) if direct else None
 
     def _pilot(self) -> tuple[float, float]:
         """Return beta, in the frame's units, and the share of directions that pass it."""
         settings = self.settings
-        directions = draw(settings.seed, PILOT, 0, settings.n_pilot, self.points)
+        directions = draw(settings.seed, PILOT, 0, np.empty((settings.n_pilot, self.points)))
         medians, mads = self.spread.measure(directions, "Choosing beta")
         if settings.beta is not None:
             beta = settings.beta / self.frame.scale

@@ -43,7 +43,7 @@ class Scorer:
     @cached_property
     def _writable(self) -> tuple[np.ndarray, ...]:
         """A worker's copy may be read-only, for which numba would compile afresh."""
-        return tuple(np.require(array, requirements="WA") for array in self.arrays)
+        return tuple(np.require(array, requirements=["W", "A"]) for array in self.arrays)
 
     def outlyingness(self, rows: np.ndarray) -> np.ndarray:
         panels, shrinkage = self.frame.pack(rows)

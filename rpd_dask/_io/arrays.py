@@ -52,7 +52,7 @@ def open_curves(
     array = _choose_variable(opened, variable) if isinstance(opened, xr.Dataset) else opened
     if array.ndim < 2:
         raise InputError(
-            f"{array.name or 'The array'} has dimensions {array.dims}, but curves need two or more: "
+            f"{array.name or 'The array'} has dimensions {array.dims}, but curves need two: "
             "one for the curves and one along them."
         )
     grid_dim = find_grid_dim(array, along)

@@ -135,7 +135,7 @@ def select(
             share = (upper_rank - n_low) / (n_high - n_low)
             threshold = np.float64(row.dtype.type(_split(first, last, share, step)))
             if not first <= threshold < last:
-                threshold = first
+                threshold = np.float64(first)
 
 
 @inlined

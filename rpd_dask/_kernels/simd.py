@@ -18,7 +18,7 @@ _I32, _I64 = ir.IntType(32), ir.IntType(64)
 
 def _strip_bits() -> int:
     """Four strips of sums and one of data must fit in the register file."""
-    features = numba.config.CPU_FEATURES  # type: ignore[attr-defined]
+    features = numba.config.CPU_FEATURES
     if features is None:
         try:
             features = binding.get_host_cpu_features().flatten()

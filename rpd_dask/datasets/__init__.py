@@ -1,5 +1,6 @@
-"""Simulated curves."""
+"""Simulated curves, and the bike-sharing data of the paper."""
 
 from ._network import bike_network
+from ._simulate import simulate
 
-__all__ = ["bike_network"]
+__all__ = ["bike_network", "simulate"]

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import InputError
-from .._text import listing
+from ._errors import InputError
+from ._text import listing
 
 
 def whole_number(name: str, value: Any, least: int, most: float = np.inf) -> int:

@@ -1,0 +1,87 @@
+"""Starting or joining a cluster for the length of one command."""
+
+import logging
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from importlib import metadata
+from typing import Any
+
+from dask.system import CPU_COUNT
+from dask.utils import parse_bytes
+
+from .._errors import ClusterError, InputError
+
+_MUST_MATCH = ("rpd-dask", "dask", "distributed")
+
+
+@contextmanager
+def connected(
+    scheduler: str | None, workers: int | None, memory_limit: str | None
+) -> Iterator[None]:
+    """With no arguments, leave the active scheduler, by default threads, in charge."""
+    if scheduler and (workers or memory_limit):
+        raise InputError(
+            "--scheduler joins a cluster; --workers and --memory-limit start one. Choose."
+        )
+    with ExitStack() as stack:
+        if scheduler:
+            _require_same_versions(stack.enter_context(_join(scheduler)))
+        elif workers or memory_limit:
+            cluster = stack.enter_context(_start(workers or CPU_COUNT, memory_limit))
+            stack.enter_context(cluster.get_client())
+        yield
+
+
+def _start(workers: int, memory_limit: str | None) -> Any:
+    from distributed import LocalCluster
+
+    try:
+        limit = parse_bytes(memory_limit) if memory_limit else "auto"
+    except ValueError:
+        raise InputError(
+            f"--memory-limit takes a size such as 2GB, not {memory_limit!r}."
+        ) from None
+    return LocalCluster(
+        n_workers=workers,
+        threads_per_worker=max(1, CPU_COUNT // workers),
+        memory_limit=limit,
+        host="127.0.0.1",
+        dashboard_address="127.0.0.1:0",
+        silence_logs=logging.ERROR,
+    )
+
+
+def _join(address: str) -> Any:
+    from distributed import Client
+
+    try:
+        return Client(address)
+    except (OSError, ValueError, RuntimeError, TypeError) as error:
+        raise ClusterError(
+            f"Cannot reach the scheduler at {address}: {error}. Check the address and, for "
+            "tls://, Dask's distributed.comm.tls settings."
+        ) from None
+
+
+def _require_same_versions(client: Any) -> None:
+    # Local, so that it travels by value and runs where the package is missing.
+    def versions(names: tuple[str, ...] = _MUST_MATCH) -> dict[str, str | None]:
+        found: dict[str, str | None] = {}
+        for name in names:
+            try:
+                found[name] = metadata.version(name)
+            except metadata.PackageNotFoundError:
+                found[name] = None
+        return found
+
+    ours = versions()
+    nodes = {"The scheduler": client.run_on_scheduler(versions)}
+    nodes |= {f"Worker {address}": found for address, found in client.run(versions).items()}
+    for node, theirs in nodes.items():
+        for name in _MUST_MATCH:
+            if ours[name] and theirs[name] != ours[name]:
+                has = f"has {name} {theirs[name]}" if theirs[name] else f"lacks {name}"
+                raise ClusterError(
+                    f"{node} {has}, but this command runs {name} {ours[name]}. "
+                    "Install the same version on the scheduler and every worker."
+                )

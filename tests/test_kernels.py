@@ -1,0 +1,77 @@
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import stats
+
+from rpd_dask._depths.directions import MAIN, PILOT, draw
+from rpd_dask._kernels.bounds import judge
+from rpd_dask._kernels.panels import pack
+from rpd_dask._kernels.select import select
+from rpd_dask._kernels.tally import Probe, merge, tally
+
+SHAPES = {
+    "normal": lambda rng, n: rng.normal(size=n),
+    "ties": lambda rng, n: rng.integers(-2, 3, n).astype(float),
+    "constant": lambda rng, n: np.full(n, 3.0),
+    "clusters": lambda rng, n: rng.normal(size=n) + 1e6 * (np.arange(n) % 2),
+    "every_magnitude": lambda rng, n: rng.choice([-1, 1], n) * 10 ** rng.uniform(-20, 20, n),
+}
+samples = st.builds(
+    lambda shape, n, seed, dtype: SHAPES[shape](np.random.default_rng(seed), n).astype(dtype),
+    st.sampled_from(sorted(SHAPES)),
+    st.integers(2, 3000),
+    st.integers(0, 99),
+    st.sampled_from(["float32", "float64"]),
+)
+
+
+def as_panels(values):
+    return pack(values[:, None], np.zeros(1), np.ones(1), 1.0, values.dtype)[0]
+
+
+@settings(max_examples=400)
+@given(samples, st.floats(0, 1), st.floats(-1e9, 1e9), st.floats(0, 1e3), st.booleans())
+def test_selection_equals_sorting_whatever_the_guess(values, share, guess, spacing, pair):
+    rank = int(share * (len(values) - 2))
+    row, scratch = as_panels(values).ravel(), np.empty(128, values.dtype)
+    found = select(row, rank, rank + pair, guess, spacing, scratch)
+    assert found == tuple(np.sort(values)[[rank, rank + pair]])
+
+
+@settings(max_examples=300)
+@given(samples, st.lists(st.floats(0, 1), min_size=6, max_size=6), st.sampled_from([0, 5000]))
+def test_bounds_hold_whatever_the_windows(values, shares, capacity):
+    edges = np.quantile(values, sorted(shares), method="nearest")[None]
+    probe = Probe(np.ones((1, 1), values.dtype), edges, np.array([capacity]), 16)
+    parts = [tally(as_panels(part), probe) for part in np.array_split(values, 2)]
+    verdict = judge(merge(parts, probe), probe, len(values), 5.0)
+    median = values.dtype.type(np.median(values.astype(float)))
+    mad = np.median(np.abs(values - median).astype(float))
+    assert verdict.median[0, 0] <= median <= verdict.median[0, 1]
+    assert verdict.mad[0, 0] <= mad <= verdict.mad[0, 1]
+
+
+def test_ties_do_not_inflate_what_is_kept():
+    values = np.zeros(10_000, "float32")
+    edges = np.array([[-3, -2, -1, 1, 2, 3]], "float32")
+    probe = Probe(np.ones((1, 1), "float32"), edges, np.array([100]), 16)
+    result = tally(as_panels(values), probe)
+    assert len(result.kept) == 0
+    assert judge(result, probe, len(values), 5.0).median.tolist() == [[0, 0]]
+
+
+@pytest.mark.parametrize("points", [2, 3, 24, 101])
+def test_directions_are_uniform_on_the_sphere(points):
+    directions = draw(0, MAIN, 0, np.empty((50_000, points)))
+    np.testing.assert_allclose(np.linalg.norm(directions, axis=1), 1, atol=1e-14)
+    marginal = stats.beta((points - 1) / 2, (points - 1) / 2)
+    for axis in (np.eye(points)[0], np.eye(points)[-1], np.ones(points) / points**0.5):
+        assert stats.kstest((directions @ axis + 1) / 2, marginal.cdf).pvalue > 1e-3
+
+
+def test_a_direction_depends_on_the_seed_and_its_number_alone():
+    whole = draw(3, MAIN, 0, np.empty((100, 7)))
+    np.testing.assert_array_equal(draw(3, MAIN, 40, np.empty((5, 7))), whole[40:45])
+    assert not np.isin(draw(3, PILOT, 0, np.empty((100, 7))), whole).any()
+    assert not np.isin(draw(4, MAIN, 0, np.empty((100, 7))), whole).any()

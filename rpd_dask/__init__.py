@@ -9,28 +9,50 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from . import datasets
-    from ._depths.projection import ProjectionDepth, depth
+    from ._analysis.classifiers import DDClassifier, MaxDepthClassifier
+    from ._analysis.kruskal import KruskalResult, kruskal
+    from ._analysis.location import deepest, median, trimmed_mean
+    from ._analysis.outliers import OutlierDetector
+    from ._depths.function import depth
+    from ._depths.grouped import GroupedDepth
+    from ._depths.projection import ProjectionDepth
     from ._depths.saving import load_model
-    from ._errors import InputError, StoreError
+    from ._errors import InputError, SkippedGroupWarning, StoreError
     from ._io.arrays import open_curves
 
 __version__ = "0.1.0"
 
 _HOMES = {
-    "._depths.projection": ("ProjectionDepth", "depth"),
+    "._analysis.classifiers": ("DDClassifier", "MaxDepthClassifier"),
+    "._analysis.kruskal": ("KruskalResult", "kruskal"),
+    "._analysis.location": ("deepest", "median", "trimmed_mean"),
+    "._analysis.outliers": ("OutlierDetector",),
+    "._depths.function": ("depth",),
+    "._depths.grouped": ("GroupedDepth",),
+    "._depths.projection": ("ProjectionDepth",),
     "._depths.saving": ("load_model",),
-    "._errors": ("InputError", "StoreError"),
+    "._errors": ("InputError", "SkippedGroupWarning", "StoreError"),
     "._io.arrays": ("open_curves",),
 }
 
 __all__ = [
+    "DDClassifier",
+    "GroupedDepth",
     "InputError",
+    "KruskalResult",
+    "MaxDepthClassifier",
+    "OutlierDetector",
     "ProjectionDepth",
+    "SkippedGroupWarning",
     "StoreError",
     "datasets",
+    "deepest",
     "depth",
+    "kruskal",
     "load_model",
+    "median",
     "open_curves",
+    "trimmed_mean",
 ]
 
 

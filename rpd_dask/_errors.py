@@ -11,3 +11,7 @@ class StoreError(OSError):
 
 class ClusterError(OSError):
     """A cluster cannot be reached, or runs other software than the client."""
+
+
+class SkippedGroupWarning(UserWarning):
+    """Some groups could not be fitted, so their curves have no depth."""

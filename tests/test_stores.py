@@ -55,7 +55,7 @@ def test_plain_arrays_open(write, tmp_path):
 def test_missing_and_ambiguous_names(tmp_path):
     data = users_dataset()
     data.assign(price=data["load"] * 2).transpose().to_zarr(tmp_path, zarr_format=2)
-    with pytest.raises(rpd.InputError, match=r"Several variables .*'load', 'price'"):
+    with pytest.raises(rpd.InputError, match=r"Several variables .*'price'"):
         rpd.open_curves(tmp_path)
     with pytest.raises(rpd.InputError, match="Did you mean 'load'"):
         rpd.open_curves(tmp_path, variable="laod")

@@ -140,3 +140,13 @@ def take_rows(array: Array, wanted: np.ndarray) -> Array:
 
 def _filter(block: np.ndarray, packed_mask: np.ndarray) -> np.ndarray:
     return block[np.unpackbits(packed_mask, count=len(block)).view(bool)]
+
+
+def rows_at(array: Array, positions: Any) -> np.ndarray:
+    """Some rows, computed, in the order asked for. Only the blocks that hold them are read."""
+    if not is_lazy(array):
+        return np.asarray(array[positions], np.float64)
+    wanted = np.zeros(len(array), bool)
+    wanted[positions] = True
+    (rows,) = compute("Reading curves", take_rows(array, wanted))
+    return np.asarray(rows[np.searchsorted(np.flatnonzero(wanted), positions)], np.float64)

@@ -2,7 +2,6 @@
 
 from abc import abstractmethod
 from collections.abc import Callable, Hashable
-from dataclasses import asdict
 from functools import partial
 from typing import Any, Self
 
@@ -11,14 +10,14 @@ import pandas as pd
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from .._chunked.blocks import Array, is_lazy, map_rows
+from .._chunked.blocks import Array, is_lazy, map_rows, rows_at
 from .._errors import InputError
 from .._parameters import choice
 from .curves import Curves, as_curves
 from .grid import Grid
 from .saving import Saveable, State
 from .spread import Reference
-from .survey import complete_rows
+from .survey import complete_rows, completeness
 
 LEAST_CURVES = 3
 
@@ -30,11 +29,16 @@ def incomplete_error(curve: str) -> InputError:
     )
 
 
+def require_complete_block(block: np.ndarray, start: int) -> None:
+    if not (complete := complete_rows(block)).all():
+        raise incomplete_error(f"curve {start + int(np.argmin(complete))}")
+
+
 def _score_block(
     function: Callable[[np.ndarray], np.ndarray], strict: bool, block: np.ndarray, start: int
 ) -> np.ndarray:
-    if strict and not (complete := complete_rows(block)).all():
-        raise incomplete_error(f"curve {start + int(np.argmin(complete))}")
+    if strict:
+        require_complete_block(block, start)
     return function(block)
 
 
@@ -71,9 +75,12 @@ class DepthEstimator(Saveable):
     def _as_curves(self, X: Any) -> Curves:
         return as_curves(X, channel=self.channel, grid=self.grid)
 
-    def _fit_input(self, X: Any) -> Curves:
+    def _check_parameters(self, curves: Curves) -> None:
         choice("missing", self.missing, "raise", "omit")
+
+    def _fit_input(self, X: Any) -> Curves:
         curves = self._as_curves(X)
+        self._check_parameters(curves)
         self.__dict__.pop("n_curves_", None)  # A fit that fails must not leave half a model.
         self._grid = curves.grid
         record_features(self, curves)
@@ -83,10 +90,13 @@ class DepthEstimator(Saveable):
         check_is_fitted(self)
         curves = self._as_curves(X)
         self._grid.require_same(curves.grid, type(self).__name__)
-        if self.missing == "raise" and not is_lazy(curves.values):
-            if not (complete := complete_rows(curves.values)).all():
-                raise incomplete_error(curves.describe(int(np.argmin(complete))))
+        if not is_lazy(curves.values):
+            self._require_complete(curves)
         return curves
+
+    def _require_complete(self, curves: Curves) -> None:
+        if self.missing == "raise" and not (complete := completeness(curves.values)).all():
+            raise incomplete_error(curves.describe(int(np.argmin(complete))))
 
     def _reference(self, curves: Curves) -> Reference:
         """Survey the curves, and refuse them if they cannot serve as a reference."""
@@ -107,9 +117,29 @@ class DepthEstimator(Saveable):
         strict = self.missing == "raise" and is_lazy(curves.values)
         return map_rows(partial(_score_block, function, strict), curves.values, **options)
 
+    @staticmethod
+    def _oddness(depths: np.ndarray) -> np.ndarray:
+        """A decreasing scale on which ordinary curves' depths are about Gaussian."""
+        return -depths
+
+    @staticmethod
+    def _depth_at(oddness: float) -> float:
+        return -oddness
+
+    def _without_self(self, depths: np.ndarray) -> np.ndarray:
+        """Correct the reference curves' depths for their having counted themselves."""
+        return depths
+
+    def _maximiser(self, curves: Curves, depths: np.ndarray) -> np.ndarray:
+        """The deepest curve that can be found, given the reference and its depths."""
+        return rows_at(curves.values, [int(np.nanargmax(depths))])[0]
+
+    def _share(self, common: dict[Any, Any]) -> None:
+        """Give up any part of the fit that ``common`` can hold once for many models."""
+
     def _state(self) -> State:
         names = getattr(self, "feature_names_in_", None)
-        return {**asdict(self._grid), "feature_names": names, "n_curves": self.n_curves_}
+        return {**vars(self._grid), "feature_names": names, "n_curves": self.n_curves_}
 
     def _restore(self, state: State) -> None:
         self._grid = Grid(*(state[key] for key in ("points", "labels", "n_channels", "channels")))
@@ -133,3 +163,9 @@ def record_features(estimator: Any, curves: Curves) -> None:
     if isinstance(curves.source, pd.DataFrame):
         if all(isinstance(name, str) for name in curves.source.columns):
             estimator.feature_names_in_ = curves.source.columns.to_numpy(object)
+
+
+def copy_features(source: Any, target: Any) -> None:
+    for name in ("n_features_in_", "feature_names_in_"):
+        if hasattr(source, name):
+            setattr(target, name, getattr(source, name))

@@ -33,15 +33,31 @@ class Curves:
     point_shape: tuple[int, ...]  # Of one curve: (points,) or (channels, points).
     source: pd.DataFrame | xr.DataArray | None = None  # Transposed to shape + point_shape.
 
+    @classmethod
+    def bare(cls, values: Array, grid: Grid) -> "Curves":
+        return cls(values, grid, (len(values),), values.shape[1:])
+
     def __len__(self) -> int:
         return len(self.values)
 
     def subset(self, wanted: np.ndarray) -> "Curves":
         """The curves that a flat mask selects, on the same grid but without their labels."""
-        return self.with_values(take_rows(self.values, wanted))
+        return Curves.bare(take_rows(self.values, wanted), self.grid)
 
-    def with_values(self, values: Array) -> "Curves":
-        return replace(self, values=values, shape=(len(values),), source=None)
+    def computed(self) -> "Curves":
+        return replace(self, values=compute("Reading curves", self.values)[0])
+
+    def like_values(self, flat: Array) -> Array:
+        """A value for each curve, chunked like the curves if those are lazy."""
+        if not is_lazy(self.values):
+            return flat
+        chunks = self.values.chunks[:1]
+        return flat.rechunk(chunks) if is_lazy(flat) else da.from_array(flat, chunks, name=False)
+
+    def flat(self, per_curve: Any) -> Array:
+        """The inverse of ``per_curve``."""
+        values = per_curve.data if isinstance(per_curve, xr.DataArray) else per_curve
+        return self.like_values((values if is_lazy(values) else np.asarray(values)).reshape(-1))
 
     def per_curve(self, result: Array, name: str) -> Any:
         """One value for each curve, labelled like the input."""
@@ -90,18 +106,18 @@ class Curves:
         labels = ", ".join(f"{name}={value}" for name, value in self.labels_at(position).items())
         return f"curve {index if len(index) > 1 else position}" + (f" ({labels})" if labels else "")
 
-    def companion(self, labels: Any, what: str) -> np.ndarray:
-        """One label for each curve, flat: from an array, or from the name of a coordinate."""
+    def labels(self, labels: Any, what: str) -> Array:
+        """One label for each curve, flat and maybe lazy: from an array or a coordinate's name."""
         source = self.source
         if isinstance(labels, str):
             labels = self._coordinate(labels)
-        if isinstance(labels, xr.DataArray) and isinstance(source, xr.DataArray):
-            sizes = dict(zip(source.dims, self.shape, strict=False))
-            if set(labels.dims) <= set(sizes):
+        if isinstance(labels, xr.DataArray):
+            sizes = dict(zip(getattr(source, "dims", ()), self.shape, strict=False))
+            if isinstance(source, xr.DataArray) and set(labels.dims) <= set(sizes):
                 xr.align(labels, source, join="exact", copy=False)
-                labels = labels.variable.set_dims(sizes).data
-        (labels,) = compute(f"Reading {what}", labels)
-        flat = np.asarray(labels)
+                labels = labels.variable.set_dims(sizes)
+            labels = labels.data
+        flat = labels if is_lazy(labels) else np.asarray(labels)
         if flat.shape not in (self.shape, (len(self),), (len(self), 1)):
             raise InputError(
                 f"There are {len(self)} curves, but {what} has shape {flat.shape}. "

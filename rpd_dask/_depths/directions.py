@@ -3,10 +3,22 @@
 import numpy as np
 
 from .._chunked.resources import slices, thread_map
+from .._errors import InputError
 from .._kernels.sphere import fill_with_directions
+from .._parameters import whole_number
 
+MOST_DIRECTIONS = 10_000_000
+MOST_DIRECTION_VALUES = 600_000_000
 PILOT, MAIN = 0, 1
 _VALUES_PER_THREAD = 2**19
+
+
+def require_room_for(name: str, count: int, points: int) -> None:
+    if whole_number(name, count, 1, MOST_DIRECTIONS) * points > MOST_DIRECTION_VALUES:
+        raise InputError(
+            f"{count:,} directions of {points:,} points exceed the limit of "
+            f"{MOST_DIRECTION_VALUES:,} numbers. Lower {name} or use a coarser grid."
+        )
 
 
 def draw(seed: int, stream: int, start: int, directions: np.ndarray) -> np.ndarray:

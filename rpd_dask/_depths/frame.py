@@ -41,7 +41,9 @@ class Frame:
         peaks = deviations.max(axis=1)
         deviations, peaks = deviations[peaks > 0], peaks[peaks > 0]
         lengths = peaks * np.linalg.norm(deviations / peaks[:, None], axis=1)
-        return cls(centre, weights, _power_of_two(float(typical(lengths)) if len(peaks) else 1), dtype)
+        return cls(
+            centre, weights, _power_of_two(float(typical(lengths)) if len(peaks) else 1), dtype
+        )
 
     @classmethod
     def at(cls, centre: np.ndarray, weights: np.ndarray, size: float) -> "Frame":

@@ -4,23 +4,21 @@ from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
-from .._chunked.blocks import Array, map_rows, take_rows
-from .._chunked.execute import compute
-from .._errors import InputError
+from .._chunked.blocks import Array, take_rows
 from .._parameters import choice, number, seed_from, whole_number
 from .base import LEAST_CURVES, DepthEstimator
 from .channels import channel_scales
 from .curves import Curves
+from .directions import require_room_for
 from .frame import Frame
 from .projection_fit import Settings, fit_projection
+from .projection_median import projection_median
 from .projection_model import ProjectionModel
 from .saving import State
 from .spread import Reference
-from .survey import complete_rows
-
-MOST_DIRECTIONS = 10_000_000
-MOST_DIRECTION_VALUES = 600_000_000
+from .survey import completeness
 
 
 class ProjectionDepth(DepthEstimator):
@@ -115,87 +113,130 @@ class ProjectionDepth(DepthEstimator):
         curves = self._query_input(X)
         return curves.per_curve(self._outlyingness(curves), "outlyingness")
 
+    def explain(self, X: Any) -> xr.Dataset:
+        """Where along ``t`` each curve is odd; lazy if ``X`` is.
+
+        Returns
+        -------
+        xarray.Dataset
+            ``direction`` is the unit direction in which the curve is most outlying, pointing
+            from the median to the curve. ``contribution`` is each point's signed share of that
+            distance: the shares add up to ``outlyingness``, and the largest shows when the
+            curve is odd.
+        """
+        curves = self._query_input(X)
+        return explanation(curves, self._explain(curves))
+
+    def _explain(self, curves: Curves) -> Array:
+        columns = 2 * curves.values.shape[1]
+        return self._map(self._model.explain, curves, cost=self._cost(), columns=columns)
+
+    def _cost(self) -> int:
+        return len(self._model.mads) * len(self.weights_)
+
     def _outlyingness(self, curves: Curves) -> Array:
-        return self._map(self._model.scorer().outlyingness, curves, cost=self.directions_.size)
+        return self._map(self._model.scorer().outlyingness, curves, cost=self._cost())
+
+    @staticmethod
+    def _oddness(depths: np.ndarray) -> np.ndarray:
+        return 1 / depths - 1
+
+    @staticmethod
+    def _depth_at(oddness: float) -> float:
+        return 1 / (1 + oddness)
 
     def _depth(self, curves: Curves) -> Array:
         return 1 / (1 + self._outlyingness(curves))
 
-    def _settings(self, points: int) -> Settings:
-        settings = Settings(
-            u=number("u", self.u, 0, 1),
-            beta=None if self.beta is None else number("beta", self.beta, 0, np.inf),
-            n_directions=whole_number("n_directions", self.n_directions, 1, MOST_DIRECTIONS),
-            n_pilot=whole_number("n_pilot", self.n_pilot, 1, MOST_DIRECTIONS),
-            precision=choice("precision", self.precision, "float32", "float64"),
-            seed=seed_from(self.random_state),
-        )
-        most = max(settings.n_directions, settings.n_pilot)
-        if most * points > MOST_DIRECTION_VALUES:
-            raise InputError(
-                f"{most:,} directions of {points:,} points exceed the limit of "
-                f"{MOST_DIRECTION_VALUES:,} numbers. Lower n_directions or use a coarser grid."
-            )
+    def _check_parameters(self, curves: Curves) -> None:
+        super()._check_parameters(curves)
+        number("u", self.u, 0, 1)
+        choice("precision", self.precision, "float32", "float64")
+        if self.beta is not None:
+            number("beta", self.beta, 0, np.inf)
         if self.sample_size is not None:
             whole_number("sample_size", self.sample_size, LEAST_CURVES)
-        return settings
+        for name in ("n_directions", "n_pilot"):
+            require_room_for(name, getattr(self, name), curves.values.shape[1])
 
     def _fit(self, curves: Curves) -> Array | None:
-        settings = self._settings(curves.values.shape[1])
+        seed = seed_from(self.random_state)
+        settings = Settings(
+            self.u, self.beta, self.n_directions, self.n_pilot, self.precision, seed
+        )
         whole = self._reference(curves)
         reference = _subsample(whole, self.sample_size, settings.seed)
         weights = np.sqrt(curves.grid.quadrature()) / channel_scales(reference, curves.grid)
-        model, outlyingness = fit_projection(reference, weights, settings)
-        self._adopt(model)
+        self._model, outlyingness = fit_projection(reference, weights, settings)
         self.n_curves_ = reference.survey.n_complete
         return 1 / (1 + outlyingness) if outlyingness is not None and reference is whole else None
 
-    def _adopt(self, model: ProjectionModel) -> None:
-        frame, self._model = model.frame, model
-        offsets = np.einsum("ij,j->i", model.directions, frame.centre * frame.weights)
-        self.directions_, self.weights_ = model.directions, frame.weights
-        self.medians_ = model.medians * frame.scale + offsets
-        self.mads_ = model.mads * frame.scale
-        self.beta_, self.precision_ = model.beta * frame.scale, frame.dtype
+    @property
+    def directions_(self) -> np.ndarray:
+        return self._model.directions
+
+    @property
+    def weights_(self) -> np.ndarray:
+        return self._model.frame.weights
+
+    @property
+    def medians_(self) -> np.ndarray:
+        frame = self._model.frame
+        return self._model.medians * frame.scale + self.directions_ @ (frame.centre * frame.weights)
+
+    @property
+    def mads_(self) -> np.ndarray:
+        return self._model.mads * self._model.frame.scale
+
+    @property
+    def beta_(self) -> float:
+        return self._model.beta * self._model.frame.scale
+
+    @property
+    def precision_(self) -> str:
+        return self._model.frame.dtype
+
+    def _maximiser(self, curves: Curves, depths: np.ndarray) -> np.ndarray:
+        return projection_median(self._model, curves.values, self._oddness(depths))
+
+    def _share(self, common: dict[Any, Any]) -> None:
+        self._model = self._model.sharing(common)
 
     def _state(self) -> State:
-        model = self._model
-        spread = {key: getattr(model, key) for key in ("directions", "medians", "mads", "beta")}
-        return super()._state() | vars(model.frame) | spread
+        model = vars(self._model).copy()
+        frame, directions = model.pop("frame"), model.pop("pool")
+        return super()._state() | vars(frame) | model | {"directions": directions}
 
     def _restore(self, state: State) -> None:
         super()._restore(state)
         frame = Frame(*(state[key] for key in ("centre", "weights", "scale", "dtype")))
-        self._adopt(
-            ProjectionModel(
-                frame, *(state[key] for key in ("directions", "medians", "mads", "beta"))
-            )
-        )
+        keys = ("directions", "medians", "mads", "beta", "seed", "draws", "pooled")
+        self._model = ProjectionModel(frame, *(state[key] for key in keys))
 
 
 def _subsample(reference: Reference, size: int | None, seed: int) -> Reference:
     if size is None or size >= reference.survey.n_complete:
         return reference
     values = reference.values
-    (complete,) = compute("Sampling", map_rows(complete_rows, values, cost=1, dtype=bool))
     chosen = np.zeros(len(values), bool)
-    chosen[np.random.default_rng(seed).choice(np.flatnonzero(complete), size, replace=False)] = True
+    chosen[
+        np.random.default_rng(seed).choice(
+            np.flatnonzero(completeness(values)), size, replace=False
+        )
+    ] = True
     return Reference.of(take_rows(values, chosen))
 
 
-def depth(curves: Any, reference: Any = None, **params: Any) -> Any:
-    """The regularized projection depth of each curve, in (0, 1].
-
-    Parameters
-    ----------
-    curves : array, DataFrame, Dask array or DataArray
-        One curve a row. The result is of the same kind, and lazy if ``curves`` is.
-    reference : optional
-        The sample to measure against; by default, ``curves`` themselves.
-    **params
-        Passed to :class:`ProjectionDepth`.
-    """
-    model = ProjectionDepth(**params)
-    return (
-        model.fit_score(curves) if reference is None else model.fit(reference).score_samples(curves)
-    )
+def explanation(curves: Curves, columns: Array) -> xr.Dataset:
+    """Label the directions and contributions that ``ProjectionModel.explain`` puts side by side."""
+    template, length = curves.template(), curves.values.shape[1]
+    direction, contribution = columns[:, :length], columns[:, length:]
+    variables = {
+        "direction": (template.dims, direction.reshape(template.shape)),
+        "contribution": (template.dims, contribution.reshape(template.shape)),
+        "outlyingness": (
+            template.dims[: len(curves.shape)],
+            contribution.sum(1).reshape(curves.shape),
+        ),
+    }
+    return xr.Dataset(variables, template.coords)

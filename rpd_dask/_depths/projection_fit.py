@@ -69,6 +69,7 @@ class _Fit:
         beta, acceptance = self._pilot()
         wanted, direct = self.settings.n_directions, self.spread.panels is not None
         kept = np.empty((wanted, self.points)), np.empty(wanted), np.empty(wanted)
+        draws = np.empty(wanted, np.int64)
         drawn = found = 0
         worst = np.zeros(1)
         while found < wanted:
@@ -92,11 +93,11 @@ class _Fit:
                 worst = np.maximum(worst, scores)
             new = slice(found, found + len(keep))
             keep_rows(directions, keep, kept[0][new])
-            kept[1][new], kept[2][new] = medians[keep], mads[keep]
+            kept[1][new], kept[2][new], draws[new] = medians[keep], mads[keep], drawn + keep
             drawn, found = drawn + size, new.stop
             if drawn >= 20 / _LEAST_ACCEPTANCE and found < drawn * _LEAST_ACCEPTANCE:
                 raise self._hopeless(beta, found, drawn, mads)
-        model = ProjectionModel(self.frame, *kept, beta)
+        model = ProjectionModel(self.frame, *kept, beta, self.settings.seed, draws)
         return model, unshrunk(worst, self.spread.shrinkage) if direct else None
 
     def _pilot(self) -> tuple[float, float]:

@@ -1,11 +1,12 @@
 """A fitted projection depth: directions with their medians and MADs, and scoring against them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from .._kernels.project import outlyingness, worst_directions
+from .directions import MAIN, draw
 from .frame import Frame
 
 _MOST_OUTLYING = 1e300  # Keeps depth above 0.
@@ -22,15 +23,44 @@ class ProjectionModel:
     """Medians, MADs and beta are in the frame's units, where no offset blurs them."""
 
     frame: Frame
-    directions: np.ndarray
+    pool: np.ndarray  # The directions; if ``pooled``, the start of the stream that they are from.
     medians: np.ndarray
     mads: np.ndarray
     beta: float
+    seed: int
+    draws: np.ndarray  # Each direction's number in the seed's stream.
+    pooled: bool = False
+
+    @property
+    def directions(self) -> np.ndarray:
+        return self.pool[self.draws] if self.pooled else self.pool
+
+    def sharing(self, pools: dict[int, np.ndarray]) -> "ProjectionModel":
+        """The same model, with its directions in a pool that serves all models of its seed."""
+        needed = int(self.draws[-1]) + 1
+        if len(pools.get(self.seed, ())) < needed:
+            pools[self.seed] = draw(
+                self.seed, MAIN, 0, np.empty((needed + needed // 20, self.pool.shape[1]))
+            )
+        return replace(self, pool=pools[self.seed], pooled=True)
 
     def scorer(self) -> "Scorer":
         dtype = self.frame.dtype
         arrays = (self.directions, self.medians, 1 / self.mads)
         return Scorer(self.frame, tuple(array.astype(dtype) for array in arrays))
+
+    def explain(self, rows: np.ndarray) -> np.ndarray:
+        """For each row, its worst direction and each point's contribution, side by side."""
+        frame, worst = self.frame, self.scorer().worst_directions(rows)
+        directions = self.pool[self.draws[worst] if self.pooled else worst]
+        with np.errstate(over="ignore", invalid="ignore"):
+            offsets = (rows - frame.centre) * frame.weights / frame.scale
+            # Measure from the curve nearest the centre that projects onto the median.
+            offsets -= self.medians[worst, None] * directions
+            parts = directions * offsets / self.mads[worst, None]
+            signs = np.where(parts.sum(axis=1) < 0, -1.0, 1.0)
+        signs[~np.isfinite(rows).all(axis=1)] = np.nan
+        return np.hstack([directions, parts]) * signs[:, None]
 
 
 @dataclass(frozen=True)

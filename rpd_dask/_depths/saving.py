@@ -5,6 +5,7 @@ from abc import ABC, abstractmethod
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
@@ -32,17 +33,21 @@ class Saveable(BaseEstimator, ABC):
 
 def model_dataset(estimator: Saveable) -> xr.Dataset:
     check_is_fitted(estimator)
-    arrays: dict[str, Any] = {}
-    model = _encode(estimator, "", arrays, fitted=True)
-    return xr.Dataset(arrays, attrs={"model": model})
+    encoder = _Encoder()
+    description = encoder.encode(estimator, "", fitted=True)
+    return xr.Dataset(encoder.variables(), attrs={"model": description})
 
 
 def load_model(path: PathLike) -> Any:
     """Load an estimator that ``save`` or a command wrote. No code in the store is run."""
-    dataset = open_store(path, "model").load()
+    return model_from(open_store(path, "model"))
+
+
+def model_from(dataset: xr.Dataset) -> Any:
+    arrays = {name: variable.to_numpy() for name, variable in dataset.variables.items()}
     try:
-        return _decode(dataset.attrs["model"], dataset)
-    except (KeyError, TypeError) as error:
+        return _decode(dataset.attrs["model"], arrays)
+    except (KeyError, TypeError, ValueError) as error:
         raise StoreError(
             f"The model is damaged, or from a newer release of rpd-dask: {error!r}."
         ) from None
@@ -54,55 +59,88 @@ def _public_class(name: str) -> Any:
     return found if isinstance(found, type) and issubclass(found, Saveable) else None
 
 
-def _encode(value: Any, name: str, arrays: dict[str, Any], *, fitted: bool) -> Any:
-    if isinstance(value, BaseEstimator):
-        if _public_class(type(value).__name__) is not type(value):
-            raise InputError(
-                f"{type(value).__name__} is not part of rpd-dask, so it cannot be saved."
-            )
-        parts = {"params": value.get_params(deep=False), "state": value._state() if fitted else {}}
-        prefixes = {"params": f"{name}.params", "state": name}
-        return {"class": type(value).__name__} | {
-            part: {
-                key: _encode(item, f"{prefixes[part]}.{key}", arrays, fitted=part == "state")
-                for key, item in items.items()
-            }
-            for part, items in parts.items()
+class _Encoder:
+    """Describes an estimator as JSON, and collects the arrays that the description points into.
+
+    The models in a list, one for each class or group, put their arrays end to end in one
+    variable, so that a thousand groups do not make thousands of Zarr arrays.
+    """
+
+    def __init__(self) -> None:
+        self._pieces: dict[str, list[np.ndarray]] = {}
+        self._lengths: dict[str, int] = {}
+        self._seen: dict[int, tuple[Any, dict[str, Any]]] = {}
+
+    def variables(self) -> dict[str, Any]:
+        joined = {name: np.concatenate(pieces) for name, pieces in self._pieces.items()}
+        return {
+            name: ([f"{name}.dim_{axis}" for axis in range(array.ndim)], array)
+            for name, array in joined.items()
         }
-    if isinstance(value, list | tuple):
-        return [_encode(item, f"{name}.{i}", arrays, fitted=fitted) for i, item in enumerate(value)]
-    if isinstance(value, np.random.RandomState | np.random.Generator):
-        return None  # The fit is stored; the generator's later draws are not part of it.
-    value = value.item() if isinstance(value, np.generic) else value
-    if isinstance(value, float) and not np.isfinite(value):
-        return {"float": repr(value)}
-    if value is None or isinstance(value, bool | int | float | str):
-        return value
-    name = name.lstrip(".")
-    array = np.asarray(value)
-    array = np.array(array.tolist()) if array.dtype == object else array
-    arrays[name] = ([f"{name}.dim_{axis}" for axis in range(array.ndim)], array)
-    return {"array": name, "text": array.dtype.kind == "U"}
+
+    def encode(self, value: Any, name: str, *, fitted: bool) -> Any:
+        if isinstance(value, BaseEstimator):
+            return self._estimator(value, name, fitted)
+        if isinstance(value, list | tuple):
+            return [self.encode(item, name, fitted=fitted) for item in value]
+        if isinstance(value, np.random.RandomState | np.random.Generator):
+            return None  # The fit is stored; the generator's later draws are not part of it.
+        value = value.item() if isinstance(value, np.generic) else value
+        if isinstance(value, float) and not np.isfinite(value):
+            return {"float": repr(value)}
+        if value is None or isinstance(value, bool | int | float | str):
+            return value
+        if id(value) not in self._seen:
+            self._seen[id(value)] = value, self._array(np.asarray(value), name.lstrip("."))
+        return self._seen[id(value)][1]
+
+    def _estimator(self, value: Any, name: str, fitted: bool) -> dict[str, Any]:
+        kind = type(value).__name__
+        if _public_class(kind) is not type(value):
+            raise InputError(f"{kind} is not part of rpd-dask, so it cannot be saved.")
+        params, state = value.get_params(deep=False), value._state() if fitted else {}
+        return {
+            "class": kind,
+            "params": {
+                k: self.encode(v, f"{name}.params.{k}", fitted=False) for k, v in params.items()
+            },
+            "state": {k: self.encode(v, f"{name}.{k}", fitted=True) for k, v in state.items()},
+        }
+
+    def _array(self, array: np.ndarray, name: str) -> dict[str, Any]:
+        if array.dtype == object:
+            array = np.asarray(pd.Index(array).infer_objects())
+            if array.dtype == object and not all(isinstance(item, str) for item in array):
+                raise InputError(
+                    f"Only labels that are all text, numbers or dates can be saved: {name}."
+                )
+        start = self._lengths.get(name, 0)
+        self._pieces.setdefault(name, []).append(array)
+        self._lengths[name] = start + len(array)
+        return {
+            "array": name,
+            "rows": [start, start + len(array)],
+            "text": array.dtype.kind in "UO",
+        }
 
 
-def _decode(value: Any, dataset: xr.Dataset) -> Any:
+def _decode(value: Any, arrays: dict[Any, np.ndarray]) -> Any:
     if isinstance(value, list):
-        return [_decode(item, dataset) for item in value]
+        return [_decode(item, arrays) for item in value]
     if not isinstance(value, dict):
         return value
     if "float" in value:
         return float(value["float"])
     if "array" in value:
-        array = dataset[value["array"]].to_numpy()
-        return np.array(array.tolist(), dtype=str) if value["text"] else array
-    params, state = (
-        {key: _decode(item, dataset) for key, item in value[part].items()}
-        for part in ("params", "state")
-    )
+        key = (value["array"], *value["rows"])  # Arrays that were shared stay shared.
+        if key not in arrays:
+            array = arrays[value["array"]][slice(*value["rows"])]
+            arrays[key] = np.array(array.tolist(), dtype=str) if value["text"] else array
+        return arrays[key]
     kind = _public_class(value["class"])
     if kind is None:
         raise KeyError(value["class"])
-    estimator = kind(**params)
-    if state:
-        estimator._restore(state)
+    estimator = kind(**{key: _decode(item, arrays) for key, item in value["params"].items()})
+    if value["state"]:
+        estimator._restore({key: _decode(item, arrays) for key, item in value["state"].items()})
     return estimator

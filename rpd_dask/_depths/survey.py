@@ -7,7 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._chunked.blocks import Array, collect
+from .._chunked.blocks import Array, collect, map_rows
+from .._chunked.execute import compute
 
 
 @dataclass(frozen=True)
@@ -19,6 +20,11 @@ class Survey:
 
 def complete_rows(block: np.ndarray, start: int = 0) -> np.ndarray:
     return np.asarray(np.isfinite(block).all(axis=1))
+
+
+def completeness(values: Array) -> np.ndarray:
+    """Whether each curve is free of NaN and infinity."""
+    return compute("Checking curves", map_rows(complete_rows, values, cost=1, dtype=bool))[0]
 
 
 def _priority(positions: np.ndarray) -> np.ndarray:

@@ -22,7 +22,9 @@ NAMES = tuple(
 )
 
 
-def _gaussian(mean: np.ndarray | float, covariance: np.ndarray, basis: np.ndarray | None = None) -> Population:
+def _gaussian(
+    mean: np.ndarray | float, covariance: np.ndarray, basis: np.ndarray | None = None
+) -> Population:
     """A Gaussian process, or Gaussian coefficients with this covariance on the basis rows."""
     factor = np.linalg.cholesky(covariance).T
     factor = factor if basis is None else factor @ basis
@@ -47,7 +49,9 @@ def _detection(name: str) -> tuple[Population, Population]:
             return clean, lambda rng, n: clean(rng, n) + rng.choice([-8, 8], (n, 1))
         case "D2":
             noise = 0.3 * np.exp(-_LAG / 0.3)
-            return _gaussian(30 * t * (1 - t) ** 1.5, noise), _gaussian(30 * t**1.5 * (1 - t), noise)
+            return _gaussian(30 * t * (1 - t) ** 1.5, noise), _gaussian(
+                30 * t**1.5 * (1 - t), noise
+            )
         case "D3":
             return _gaussian(4 * t, noise), _gaussian(4 * t, 5 * np.exp(-2 * _LAG**0.5))
         case "D4":
@@ -55,8 +59,11 @@ def _detection(name: str) -> tuple[Population, Population]:
             return _gaussian(2 * np.sin(phase), noise), _gaussian(2 * np.sin(phase + 2), noise)
         case "D5":
             rough = _gaussian(0, 0.1 * np.exp(-(_LAG**0.1) / 4))
-            return _gaussian(0, noise), lambda rng, n: (
-                np.sin(20 * np.pi * (t + rng.uniform(0.25, 0.5, (n, 1)))) + rough(rng, n)
+            return (
+                _gaussian(0, noise),
+                lambda rng, n: (
+                    np.sin(20 * np.pi * (t + rng.uniform(0.25, 0.5, (n, 1)))) + rough(rng, n)
+                ),
             )
     basis, covariance = _polynomials(6), _equicorrelated(6, 0.95)
     odd = _gaussian(basis.sum(axis=0), np.linalg.inv(covariance) / 100, basis)
@@ -83,7 +90,9 @@ def _testing(name: str, c: float) -> tuple[Population, Population]:
     trigonometric = np.vstack([np.ones(len(t)), np.sqrt(2) * np.array(waves)])
     low, high = trigonometric[:10], trigonometric[10:20]
 
-    def group(mean: np.ndarray | float = 0, decay: float = 5, basis: np.ndarray = low) -> Population:
+    def group(
+        mean: np.ndarray | float = 0, decay: float = 5, basis: np.ndarray = low
+    ) -> Population:
         return _gaussian(mean, np.diag(2 * zeta(decay, np.arange(1, 11))), basis)
 
     alternatives = {
@@ -105,7 +114,9 @@ def _location(name: str) -> tuple[Population, Population]:
         "L4": mean + np.sin(8 * np.pi * t) / 6,
         "L5": mean + 2 * np.exp(-1000 * (t - 0.8) ** 2),
     }
-    return _gaussian(mean, noise), _gaussian(contaminated_means[name], noise * (4 if name == "L2" else 1))
+    return _gaussian(mean, noise), _gaussian(
+        contaminated_means[name], noise * (4 if name == "L2" else 1)
+    )
 
 
 @lru_cache(maxsize=64)

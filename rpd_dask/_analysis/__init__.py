@@ -1,0 +1,1 @@
+"""What depth is used for: outliers, classes, tests and location."""

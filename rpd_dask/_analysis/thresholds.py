@@ -1,0 +1,69 @@
+"""Rules that turn a sample of depths into the depth below which a curve is an outlier."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.special import expit, logit, stdtrit
+
+from .._depths.base import DepthEstimator
+from .mixture import Mixture, fit_mixture
+
+RULES = ("auto", "mixture", "fence")
+
+_GAUSSIAN_QUARTILE_RANGE = 1.349
+_QUARTILE_EFFICIENCY = 0.37  # The quartiles of n values are as precise as 0.37 n values' variance.
+
+
+@dataclass(frozen=True)
+class Threshold:
+    depth: float
+    rule: str
+    reason: str
+
+
+def logit_mixture(depths: np.ndarray) -> Mixture | None:
+    """Depths of exactly 0 and 1 have no logit, and are left out."""
+    return fit_mixture(logit(depths[(depths > 0) & (depths < 1)]))
+
+
+def _mixture(depths: np.ndarray, max_share: float) -> Threshold:
+    mixture = logit_mixture(depths)
+    antimode = mixture.antimode() if mixture else None
+    if antimode is None:
+        return Threshold(0.0, "mixture", "The logit depths have a single mode.")
+    threshold = float(expit(antimode))
+    share = np.mean(depths < threshold)
+    if share > max_share:
+        reason = f"The lower mode holds {share:.0%} of the curves, too many for outliers."
+        return Threshold(0.0, "mixture", reason)
+    reason = f"The logit depths have two modes, and {share:.1%} of the curves lie below the dip."
+    return Threshold(threshold, "mixture", reason)
+
+
+def _fence(depths: np.ndarray, alpha: float, depth: Any) -> Threshold:
+    """Student's t, in place of the normal quantile, allows for a noisy spread in small samples."""
+    scale = depth if isinstance(depth, DepthEstimator) else DepthEstimator
+    n, oddness = len(depths), scale._oddness(depths)
+    lower, median, upper = np.quantile(oddness, [0.25, 0.5, 0.75])
+    spread = (upper - lower) / _GAUSSIAN_QUARTILE_RANGE
+    if not spread:
+        return Threshold(
+            0.0, "fence", "Half of the depths are equal, which leaves no scale for a fence."
+        )
+    reach = -stdtrit(_QUARTILE_EFFICIENCY * n, alpha / n)
+    reason = f"The fence stands {reach:.1f} robust standard deviations beyond the median curve."
+    return Threshold(max(0.0, float(scale._depth_at(median + reach * spread))), "fence", reason)
+
+
+def choose_threshold(
+    depths: np.ndarray, rule: str, alpha: float, max_share: float, depth: Any
+) -> Threshold:
+    """NaN depths are ignored. ``auto`` flags what either rule flags."""
+    depths = depths[~np.isnan(depths)]
+    if rule != "auto":
+        return _mixture(depths, max_share) if rule == "mixture" else _fence(depths, alpha, depth)
+    mixture, fence = _mixture(depths, max_share), _fence(depths, alpha, depth)
+    if mixture.depth > fence.depth:
+        return Threshold(mixture.depth, "mixture", f"{mixture.reason} The fence lies further out.")
+    return Threshold(fence.depth, "fence", f"{mixture.reason} {fence.reason}")

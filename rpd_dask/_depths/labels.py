@@ -1,0 +1,49 @@
+"""Labels of classes and groups, as small integer codes."""
+
+import numpy as np
+import pandas as pd
+
+from .._chunked.blocks import Array, is_lazy, task
+from .._chunked.execute import compute
+
+WEEKDAYS = ["Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "Sunday"]
+
+
+def _factorize_block(labels: np.ndarray) -> tuple[np.ndarray, pd.Index]:
+    codes, names = pd.Series(
+        labels.astype(object) if labels.dtype.kind == "T" else labels
+    ).factorize()
+    return codes.astype(np.int32), names
+
+
+def factorize(labels: Array) -> tuple[np.ndarray, pd.Index]:
+    """Each label's place among the distinct labels, or -1 if it is missing, and those labels.
+
+    They are sorted, weekdays from Monday on. Lazy labels are never all in memory as text.
+    """
+    if is_lazy(labels):
+        parts = compute("Reading labels", *(task(_factorize_block, b) for b in labels.to_delayed()))
+    else:
+        parts = (_factorize_block(labels),)
+    names = parts[0][1].append([part[1] for part in parts[1:]]).unique()
+    if names.isin(WEEKDAYS).all():
+        names = pd.Index([day for day in WEEKDAYS if day in names])
+    else:
+        names = names.sort_values(
+            key=(lambda mixed: mixed.map(str)) if names.dtype == object else None
+        )
+    places = [np.append(names.get_indexer(own), -1).astype(np.int32)[codes] for codes, own in parts]
+    return np.concatenate(places), names
+
+
+def encode(labels: np.ndarray, names: pd.Index) -> np.ndarray:
+    """Each label's place among the names, or -1."""
+    codes, own = _factorize_block(labels)
+    return np.append(names.get_indexer(own), -1)[codes]
+
+
+def members(codes: np.ndarray, count: int) -> list[np.ndarray]:
+    """The positions, in order, that have each of the codes from 0 up to ``count``."""
+    order = np.argsort(codes, kind="stable")
+    ends = np.cumsum(np.bincount(codes + 1, minlength=count + 1))
+    return np.split(order, ends[:-1])[1:]

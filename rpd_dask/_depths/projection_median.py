@@ -1,0 +1,63 @@
+"""The curve of least outlyingness: minimise s subject to |<curve, v> - median| <= s MAD."""
+
+import numpy as np
+from scipy.optimize import linprog
+
+from .._chunked.blocks import Array, rows_at
+from .projection_model import ProjectionModel
+
+_ORDINARY = 5  # Times the median outlyingness; curves beyond do not set the search's extent.
+_LEAST_SAMPLE = 2000
+_ADDED_AT_ONCE = 300
+_TOLERANCE = 1e-7
+
+
+def _box(offsets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The principal axes of some curves, each as long as their extent, and their range on each.
+
+    A finite set of directions cannot tell that the curves have no extent in some dimensions.
+    Left free, the programme would spend those on noise, for a tiny gain in depth.
+    """
+    axes = np.linalg.svd(offsets, full_matrices=False)[2]
+    scores = offsets @ axes.T
+    extent = np.abs(scores).max(axis=0)
+    real = extent > 1e-9 * extent.max()
+    limits = np.stack([scores.min(axis=0), scores.max(axis=0)], axis=1)
+    return axes[real] * extent[real, None], limits[real] / extent[real, None]
+
+
+def _minimax(slopes: np.ndarray, targets: np.ndarray, limits: np.ndarray) -> np.ndarray:
+    """Minimise ``max |slopes @ x - targets|``, adding the violated constraints a few at a time."""
+    x, level, active = np.zeros(len(limits)), 0.0, np.zeros(len(targets), bool)
+    while True:
+        excess = np.where(active, 0, np.abs(slopes @ x - targets) - level)
+        worst = np.argsort(-excess)[: max(_ADDED_AT_ONCE, 2 * len(x))]
+        if excess[worst[0]] <= _TOLERANCE:
+            return x
+        active[worst[excess[worst] > _TOLERANCE]] = True
+        both = np.vstack([slopes[active], -slopes[active]])
+        solution = linprog(
+            np.append(np.zeros(len(x)), 1),
+            np.hstack([both, -np.ones((len(both), 1))]),
+            np.concatenate([targets[active], -targets[active]]),
+            bounds=[*limits, (0, None)],
+            method="highs-ipm",
+        )
+        if not solution.success:
+            raise RuntimeError(f"The linear programme for the median failed: {solution.message}")
+        x, level = solution.x[:-1], solution.x[-1]
+
+
+def projection_median(
+    model: ProjectionModel, values: Array, outlyingness: np.ndarray
+) -> np.ndarray:
+    frame, directions = model.frame, model.directions
+    (ordinary,) = np.nonzero(outlyingness <= _ORDINARY * np.nanmedian(outlyingness))
+    size = min(len(ordinary), max(_LEAST_SAMPLE, 2 * values.shape[1]))
+    chosen = np.random.default_rng(0).choice(ordinary, size, replace=False)
+    rows = rows_at(values, [int(np.nanargmin(outlyingness)), *chosen])
+    framed = (rows - frame.centre) * frame.weights / frame.scale
+    axes, limits = _box(framed - framed[0])
+    slopes = directions @ axes.T / model.mads[:, None]
+    steps = _minimax(slopes, (model.medians - directions @ framed[0]) / model.mads, limits)
+    return np.asarray(rows[0] + steps @ axes * frame.scale / frame.weights)

@@ -1,0 +1,102 @@
+import dask
+import naive
+import numpy as np
+import pytest
+import xarray as xr
+from samples import walks
+
+import rpd_dask as rpd
+
+FEW = {"n_directions": 200, "n_pilot": 50}
+QUICK = rpd.ProjectionDepth(**FEW)
+
+
+def stations():
+    ids = np.array(["007", "7", "big", "big"] * 80 + ["tiny"] * 2, object)
+    values = walks(len(ids)) + 100 * (ids == "7")[:, None]
+    return xr.DataArray(values, {"id": ("curve", ids)}, ("curve", "t"))
+
+
+@pytest.mark.filterwarnings("ignore::rpd_dask.SkippedGroupWarning")
+@pytest.mark.parametrize("budget", [None, "12kB", "10MB"])
+def test_each_group_is_its_own_reference(budget, scheduler, nothing_computes):
+    curves = stations()
+    expected = np.full(len(curves), np.nan)
+    for name in ("007", "7", "big"):
+        expected[curves.id == name] = rpd.depth(curves.data[curves.id == name], **FEW)
+    given, model = curves.chunk(curve=50) if budget else curves, rpd.GroupedDepth(QUICK, "id")
+    with dask.config.set({"rpd.memory-budget": budget}):
+        np.testing.assert_array_equal(model.fit_score(given), expected)
+    with nothing_computes():
+        depths = model.score_samples(given)
+    np.testing.assert_array_equal(depths, expected)
+
+
+def test_a_small_group_is_reported_and_all_survives_saving(tmp_path):
+    curves = stations()
+    curves[0] += 100  # Ordinary for station "7", but not for "007".
+    detector = rpd.OutlierDetector(QUICK, by="id")
+    with pytest.warns(rpd.SkippedGroupWarning, match="'tiny'"):
+        labels = detector.fit_predict(curves)
+    assert np.flatnonzero(labels == -1).tolist() == [0]
+    detector.save(tmp_path / "model")
+    loaded = rpd.load_model(tmp_path / "model")
+    assert "Too few curves" in loaded.depth_.skipped_["tiny"]
+    assert loaded.threshold_.to_dict() == detector.threshold_.to_dict()
+    np.testing.assert_array_equal(loaded.predict(curves.chunk(curve=100)), labels)
+    np.testing.assert_array_equal(loaded.predict(curves.data, groups=curves.id.data), labels)
+    np.testing.assert_allclose(
+        loaded.explain(curves).outlyingness, detector.outlyingness(curves), rtol=1e-4
+    )
+    assert np.isnan(loaded.score_samples(curves.data[:1], groups=["unseen"]))
+
+
+def test_many_groups_store_their_directions_once(tmp_path):
+    model = rpd.GroupedDepth(QUICK).fit(walks(3000), groups=np.arange(3000) % 100)
+    model.save(tmp_path / "model")
+    assert len(xr.open_zarr(tmp_path / "model")["models.directions"]) < 5 * 200
+
+
+def test_a_dimension_can_name_the_groups():
+    cube = xr.DataArray(walks(90).reshape(3, 30, 12), dims=("station", "day", "t"))
+    np.testing.assert_array_equal(
+        rpd.depth(cube, by="station", **FEW)[1], rpd.depth(cube[1], **FEW)
+    )
+
+
+def test_a_bad_parameter_is_not_blamed_on_the_groups():
+    with pytest.raises(rpd.InputError, match=r"^u must be"):
+        rpd.depth(stations(), by="id", u=7)
+
+
+def test_an_unequal_grid_gets_trapezoid_weights():
+    grid, values = np.array([0, 1, 2, 4, 8, 16.0]), walks(100, 6)
+    model = rpd.ProjectionDepth(**FEW).fit(xr.DataArray(values, {"t": grid}, ("curve", "t")))
+    weights = np.trapezoid(np.eye(6), grid)
+    weighted = values * np.sqrt(weights / weights.mean())
+    np.testing.assert_allclose(
+        model.score_samples(values), naive.depth(weighted, weighted, model.directions_), atol=1e-5
+    )
+    np.testing.assert_array_equal(rpd.depth(values, grid=grid, **FEW), model.score_samples(values))
+    assert (rpd.ProjectionDepth(grid=np.linspace(0, 1, 6), **FEW).fit(values).weights_ == 1).all()
+
+
+def test_channels_are_scaled_robustly_and_never_guessed(small_budget):
+    values = np.stack([walks(400), walks(400, seed=1)], axis=1)
+    values[9, 1] += 8 * (-1) ** np.arange(12)
+    riders = xr.DataArray(values, {"rider": ["registered", "casual"]}, ("curve", "rider", "t"))
+    model = rpd.ProjectionDepth(channel="rider", **FEW)
+    depths = model.fit_score(riders)
+    assert depths.argmin("curve") == 9
+    assert model.explain(riders).contribution[9].sum("t").idxmax() == "casual"
+    rescaled = (riders * xr.DataArray([1e6, 1e-3], dims="rider")).transpose("rider", ...)
+    np.testing.assert_allclose(
+        rpd.depth(rescaled.chunk(curve=150), channel="rider", **FEW), depths, atol=1e-5
+    )
+    np.testing.assert_array_equal(rpd.depth(values, channel=1, **FEW), depths)
+    assert rpd.depth(riders, **FEW).shape == (400, 2)
+    assert rpd.trimmed_mean(riders, model).dims == ("rider", "t")
+    with pytest.raises(rpd.InputError, match="channels are 'casual', 'registered'"):
+        model.score_samples(riders[:, ::-1])
+    with pytest.raises(rpd.InputError, match="Channel 'casual' is the same"):
+        model.fit(riders.where(riders.rider == "registered", 0))

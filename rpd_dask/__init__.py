@@ -19,6 +19,9 @@ if TYPE_CHECKING:
     from ._depths.saving import load_model
     from ._errors import InputError, SkippedGroupWarning, StoreError
     from ._io.arrays import open_curves
+    from ._io.ingest import ingest
+    from ._pipeline.run import run
+    from ._pipeline.update import update
 
 __version__ = "0.1.0"
 
@@ -33,6 +36,9 @@ _HOMES = {
     "._depths.saving": ("load_model",),
     "._errors": ("InputError", "SkippedGroupWarning", "StoreError"),
     "._io.arrays": ("open_curves",),
+    "._io.ingest": ("ingest",),
+    "._pipeline.run": ("run",),
+    "._pipeline.update": ("update",),
 }
 
 __all__ = [
@@ -48,11 +54,14 @@ __all__ = [
     "datasets",
     "deepest",
     "depth",
+    "ingest",
     "kruskal",
     "load_model",
     "median",
     "open_curves",
+    "run",
     "trimmed_mean",
+    "update",
 ]
 
 

@@ -15,3 +15,7 @@ class ClusterError(OSError):
 
 class SkippedGroupWarning(UserWarning):
     """Some groups could not be fitted, so their curves have no depth."""
+
+
+class LockedError(StoreError):
+    """Another process is writing to the same output."""

@@ -8,6 +8,8 @@ import numpy as np
 from ._errors import InputError
 from ._text import listing
 
+MOST_POINTS = 100_000  # In one curve, over all of its channels.
+
 
 def whole_number(name: str, value: Any, least: int, most: float = np.inf) -> int:
     if (

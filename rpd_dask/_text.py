@@ -3,12 +3,31 @@
 import difflib
 import re
 from collections.abc import Iterable
+from typing import Any
+from urllib.parse import unquote
+
+WEEKDAYS = ("Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "Sunday")
+
+_CREDENTIALS = re.compile(r"(?<=://)(?:[^\s/:@]*:(?!\d+/)[^\s]*|[^\s/]*)@")
+_QUERY = re.compile(r"(://[^\s?]*)\?([^\s'\"=]*=[^\s'\"]*)")
+_secrets: set[str] = set()
+
+
+def remember_secrets(url: str) -> None:
+    """Libraries quote parts of a URL in their errors, where the patterns would miss them."""
+    found = [match[0][:-1].partition(":")[2] for match in _CREDENTIALS.finditer(url)]
+    found += [
+        pair.partition("=")[2] for match in _QUERY.finditer(url) for pair in match[2].split("&")
+    ]
+    _secrets.update(form for secret in found for form in (secret, unquote(secret)) if len(form) > 5)
 
 
 def redact(text: str) -> str:
     """Hide the user, password and query string of every URL in the text."""
-    text = re.sub(r"(://)(?:[^\s/]*|[^\s/:@]*:[^\s@]*)@", r"\1***@", text)
-    return re.sub(r"(://[^\s?]*)\?[^\s'\"=]*=[^\s'\"]*", r"\1?***", text)
+    text = _QUERY.sub(r"\1?***", _CREDENTIALS.sub("***@", text))
+    for secret in _secrets:
+        text = text.replace(secret, "***")
+    return text
 
 
 def listing(names: Iterable[object], most: int = 12) -> str:
@@ -20,7 +39,7 @@ def listing(names: Iterable[object], most: int = 12) -> str:
 def suggest(name: object, names: Iterable[object]) -> str:
     """A sentence that offers the closest name, or else lists them all."""
     known = {str(other).casefold(): str(other) for other in names}
-    close = difflib.get_close_matches(str(name).casefold(), known, n=1)
+    close = difflib.get_close_matches(str(name).casefold(), known, n=1) if name else []
     return (
         f"Did you mean {known[close[0]]!r}?" if close else f"There are: {listing(known.values())}."
     )
@@ -29,3 +48,54 @@ def suggest(name: object, names: Iterable[object]) -> str:
 def printable(text: str) -> str:
     """Spell out control characters, so that a label cannot steer the terminal."""
     return re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]", lambda found: repr(found[0])[1:-1], text)
+
+
+def point_names(grid: Iterable[Any], recipe: dict[str, Any]) -> list[str]:
+    """Clock times for curves that were folded from timestamps; otherwise the grid's labels."""
+    if not recipe.get("time"):
+        return [
+            f"{p:.10g}" if isinstance(p, float) else re.sub(r"T00:00:00[.0]*$", "", str(p))
+            for p in grid
+        ]
+    names = []
+    for hours in grid:
+        day, seconds = divmod(round(hours * 3600), 86_400)
+        clock = f"{seconds // 3600:02d}:{seconds // 60 % 60:02d}" + (
+            f":{seconds % 60:02d}" if seconds % 60 else ""
+        )
+        names.append(f"{WEEKDAYS[day][:3]} {clock}" if recipe["period"] == "week" else clock)
+    return names
+
+
+_REPAIRS = {
+    "blank_rows": "blank rows skipped",
+    "repeated_headers": "repeated headers skipped",
+    "rows_without_time": "rows without a time left out",
+    "empty_values": "empty values",
+    "duplicate_timestamps": "duplicate timestamps aggregated",
+    "readings_already_stored": "readings stored already",
+    "points_corrected": "stored points replaced",
+    "points_added_to": "stored points added to",
+}
+
+
+def what_was_read(summary: dict[str, Any]) -> list[str]:
+    """Sentences on the latest input, and on the gaps in all curves."""
+    if "input" not in summary:
+        return []
+    read, curves = summary["input"], summary["curves"]
+    repairs = "".join(
+        f"; {read[key]:,} {words}" for key, words in _REPAIRS.items() if read.get(key)
+    )
+    files = read["files"][0] if len(read["files"]) == 1 else f"{len(read['files'])} files"
+    gaps = {
+        f"filled ({curves['points_filled']:,} points)": curves["filled"],
+        "left unscored": curves["unscored"],
+        "dropped": curves["dropped"],
+    }
+    treated = "".join(f", {count:,} {words}" for words, count in gaps.items() if count)
+    labels = f" Labels: {listing(read['label_columns'])}." if read.get("label_columns") else ""
+    return [
+        f"Read {read['rows']:,} rows from {files}{repairs}.{labels}",
+        f"Curves: {curves['complete']:,} complete{treated}.",
+    ]

@@ -1,28 +1,30 @@
 """Flagging the curves of low depth."""
 
 from dataclasses import astuple
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
-from sklearn.base import OutlierMixin
 from sklearn.utils.validation import check_is_fitted
 
 from .._chunked.blocks import Array, is_lazy
 from .._chunked.execute import compute
-from .._depths.base import copy_features, record_features
+from .._depths.base import copy_features
 from .._depths.curves import Curves
 from .._depths.grouped import GroupedDepth
 from .._depths.labels import members
-from .._depths.saving import Saveable, State
+from .._depths.saving import State
 from .._errors import InputError
 from .._parameters import choice, number
 from . import any_depth
+from .detector import Detector
 from .thresholds import RULES, Threshold, choose_threshold
 
+_OF_THE_DEPTH = ("directions_", "medians_", "mads_", "beta_")
 
-class OutlierDetector(OutlierMixin, Saveable):
+
+class OutlierDetector(Detector):
     """Flags the curves whose depth is below a threshold that it chooses from the sample.
 
     Parameters
@@ -52,7 +54,8 @@ class OutlierDetector(OutlierMixin, Saveable):
         The rule that set the threshold, and why.
 
     With groups, the last three are Series indexed by group. A curve that has no depth is not
-    flagged; its ``score_samples`` is NaN.
+    flagged; its ``score_samples`` is NaN. ``directions_``, ``medians_``, ``mads_`` and ``beta_``
+    are those of ``depth_``.
     """
 
     def __init__(
@@ -70,33 +73,6 @@ class OutlierDetector(OutlierMixin, Saveable):
         self.max_share = max_share
         self.by = by
 
-    def fit(self, X: Any, y: Any = None, *, groups: Any = None) -> Self:
-        """Fit the depth, score ``X``, and choose the threshold."""
-        self._fit(X, groups)
-        return self
-
-    def fit_predict(self, X: Any, y: Any = None, *, groups: Any = None) -> Any:
-        """Fit, and label ``X``: -1 for an outlier and +1 for any other curve."""
-        curves, margins = self._fit(X, groups)
-        return curves.per_curve(curves.like_values(as_verdict(margins < 0)), "label")
-
-    def predict(self, X: Any, *, groups: Any = None) -> Any:
-        """Label new curves by the fitted threshold: -1 for an outlier, else +1."""
-        curves = self._query_input(X)
-        return curves.per_curve(as_verdict(self._margins(curves, groups) < 0), "label")
-
-    def decision_function(self, X: Any, *, groups: Any = None) -> Any:
-        """Depth minus the threshold; negative for outliers."""
-        curves = self._query_input(X)
-        return curves.per_curve(self._margins(curves, groups), "margin")
-
-    def score_samples(self, X: Any, *, groups: Any = None) -> Any:
-        """The depth of each curve."""
-        curves = self._query_input(X)
-        return curves.per_curve(
-            any_depth.score(self.depth_, curves, **self._passed(groups)), "depth"
-        )
-
     def outlyingness(self, X: Any, *, groups: Any = None) -> Any:
         """See :meth:`ProjectionDepth.outlyingness`."""
         return self._delegate("outlyingness", X, groups)
@@ -105,90 +81,63 @@ class OutlierDetector(OutlierMixin, Saveable):
         """See :meth:`ProjectionDepth.explain`."""
         return self._delegate("explain", X, groups)
 
-    @property
-    def threshold_(self) -> Any:
-        return self._attribute("depth")
-
-    @property
-    def offset_(self) -> Any:
-        """scikit-learn's name for the threshold."""
-        return self.threshold_
-
-    @property
-    def rule_(self) -> Any:
-        return self._attribute("rule")
-
-    @property
-    def reason_(self) -> Any:
-        return self._attribute("reason")
-
-    def _attribute(self, name: str) -> Any:
-        values = [getattr(threshold, name) for threshold in self._thresholds]
-        return pd.Series(values, list(self.depth_.models_)) if self._grouped() else values[0]
-
-    def _grouped(self) -> bool:
-        return isinstance(self.depth_, GroupedDepth)
-
-    def _passed(self, groups: Any) -> dict[str, Any]:
-        if groups is not None and not self._grouped():
-            raise InputError("groups= was given, but the detector was fitted without groups.")
-        return {} if groups is None else {"groups": groups}
+    def __getattr__(self, name: str) -> Any:
+        if name not in _OF_THE_DEPTH:
+            raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
+        return getattr(self.depth_, name)
 
     def _delegate(self, method: str, X: Any, groups: Any) -> Any:
         check_is_fitted(self)
+        self._require_groups_fit(groups)
         if not hasattr(self.depth_, method):
             raise InputError(f"{type(self.depth_).__name__} has no {method}; ProjectionDepth has.")
-        return getattr(self.depth_, method)(X, **self._passed(groups))
+        return getattr(self.depth_, method)(X, **_passed(groups))
 
-    def _query_input(self, X: Any) -> Curves:
-        check_is_fitted(self)
-        return any_depth.curves_for(self.depth_, X)
+    def _takes_groups(self) -> bool:
+        return isinstance(self.depth_, GroupedDepth)
 
-    def _fresh_depth(self, groups: Any = None) -> Any:
-        """Check the parameters, and return the depth to fit."""
+    def _attribute(self, name: str) -> Any:
+        values = [getattr(threshold, name) for threshold in self._thresholds]
+        return pd.Series(values, list(self.depth_.models_)) if self._takes_groups() else values[0]
+
+    def _as_curves(self, X: Any) -> Curves:
+        return any_depth.curves_for(any_depth.resolve(self.depth), X)
+
+    def _learn(self, curves: Curves, groups: Any, *, score: bool) -> Array | None:
         choice("rule", self.rule, *RULES)
         number("alpha", self.alpha, 0, 1, "()")
         number("max_share", self.max_share, 0, 1, "[]")
         depth = any_depth.resolve(self.depth)
-        if isinstance(depth, GroupedDepth) or (self.by is None and groups is None):
-            return depth
-        return GroupedDepth(depth, self.by)
+        if not isinstance(depth, GroupedDepth) and (self.by is not None or groups is not None):
+            depth = GroupedDepth(depth, self.by)
+        self.depth_: Any = depth
+        if score:
+            return any_depth.fit_score(depth, curves, **_passed(groups))
+        any_depth.fit(depth, curves)
+        return None
 
-    def _fit(self, X: Any, groups: Any) -> tuple[Curves, np.ndarray]:
-        depth = self._fresh_depth(groups)
-        curves = any_depth.curves_for(depth, X)
-        depths = any_depth.fit_score(
-            depth, curves, **({} if groups is None else {"groups": groups})
-        )
-        return curves, self._calibrate(depth, curves, depths, groups)
+    def _score(self, curves: Curves, groups: Any = None) -> Array:
+        return any_depth.score(self.depth_, curves, **_passed(groups))
 
-    def _calibrate(
-        self, depth: Any, curves: Curves, depths: np.ndarray, groups: Any = None
-    ) -> np.ndarray:
-        """Adopt a fitted depth and choose thresholds from its curves' depths. Returns margins."""
-        self.depth_, settings = depth, (self.rule, self.alpha, self.max_share)
-        record_features(self, curves)
-        if not self._grouped():
-            self._thresholds = [choose_threshold(depths, *settings, depth)]
-            return depths - self.threshold_
+    def _calibrate(self, curves: Curves, scores: np.ndarray, groups: Any = None) -> np.ndarray:
+        depth, settings = self.depth_, (self.rule, self.alpha, self.max_share)
+        if not self._takes_groups():
+            self._thresholds = [choose_threshold(scores, *settings, depth)]
+            return np.asarray(scores < self.threshold_)
         (codes,) = compute("Reading labels", depth._codes(curves, groups))
         parts = zip(members(codes, len(depth.models_)), depth.models_.values(), strict=True)
         self._thresholds = [
-            choose_threshold(depths[rows], *settings, model) for rows, model in parts
+            choose_threshold(scores[rows], *settings, model) for rows, model in parts
         ]
-        return depths - np.append(self.threshold_, np.nan)[codes]
+        return np.asarray(scores < np.append(self.threshold_, np.nan)[codes])
 
     def _threshold_of_each(self, curves: Curves, groups: Any = None) -> Array:
-        if not self._grouped():
+        if not self._takes_groups():
             return self.threshold_
         codes, levels = self.depth_._codes(curves, groups), np.append(self.threshold_, np.nan)
         if is_lazy(curves.values):
             return curves.like_values(codes).map_blocks(levels.take, meta=levels[:0])
         return levels[compute("Reading labels", codes)[0]]
-
-    def _margins(self, curves: Curves, groups: Any) -> Array:
-        depths = any_depth.score(self.depth_, curves, **self._passed(groups))
-        return depths - self._threshold_of_each(curves, groups)
 
     def _state(self) -> State:
         return {"depth": self.depth_, "thresholds": [astuple(each) for each in self._thresholds]}
@@ -199,5 +148,5 @@ class OutlierDetector(OutlierMixin, Saveable):
         copy_features(self.depth_, self)
 
 
-def as_verdict(is_outlier: Array) -> Array:
-    return 1 - 2 * is_outlier.astype(np.int64)
+def _passed(groups: Any) -> dict[str, Any]:
+    return {} if groups is None else {"groups": groups}

@@ -12,7 +12,7 @@ from typing import Any
 
 import click
 
-from .._errors import ClusterError, InputError, StoreError
+from .._errors import ClusterError, InputError, LockedError, StoreError
 from .._text import printable, redact
 
 Result = dict[str, Any]
@@ -21,6 +21,7 @@ Result = dict[str, Any]
 _EXIT_CODES: tuple[tuple[type[BaseException], int], ...] = (
     (InputError, 3),
     (FileNotFoundError, 3),
+    (LockedError, 5),
     (StoreError, 4),
     (ClusterError, 6),
     (OSError, 7),
@@ -45,6 +46,8 @@ def session(show: Callable[[Result], str]) -> Callable[[Callable[..., Result]], 
                 raise
             except (Exception, KeyboardInterrupt) as error:
                 _fail(error, as_json)
+            for warning in result.get("warnings", ()):
+                click.echo(f"Warning: {printable(warning)}", err=True)
             click.echo(json.dumps(result, indent=2) if as_json else printable(show(result)))
 
         return command

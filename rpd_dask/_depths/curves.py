@@ -17,10 +17,9 @@ from .._chunked.execute import compute
 from .._chunked.resources import memory_budget
 from .._errors import InputError
 from .._io.arrays import find_grid_dim, open_curves
+from .._parameters import MOST_POINTS
 from .._text import listing, suggest
 from .grid import Grid, as_labels
-
-MOST_POINTS = 100_000
 
 
 @dataclass(frozen=True)

@@ -5,8 +5,7 @@ import pandas as pd
 
 from .._chunked.blocks import Array, is_lazy, task
 from .._chunked.execute import compute
-
-WEEKDAYS = ["Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "Sunday"]
+from .._text import WEEKDAYS
 
 
 def _factorize_block(labels: np.ndarray) -> tuple[np.ndarray, pd.Index]:

@@ -1,6 +1,7 @@
 """Estimators as Zarr stores: arrays and JSON, never a pickle."""
 
 import importlib
+import uuid
 from abc import ABC, abstractmethod
 from typing import Any
 
@@ -11,8 +12,9 @@ from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
 from .._errors import InputError, StoreError
-from .._io.location import PathLike
-from .._io.stores import open_store, write_store
+from .._io.location import Location, PathLike
+from .._io.stores import create_store, open_store, require_free, seal
+from .._io.workspace import Workspace
 
 State = dict[str, Any]
 
@@ -26,24 +28,27 @@ class Saveable(BaseEstimator, ABC):
     @abstractmethod
     def _restore(self, state: State) -> None: ...
 
-    def save(self, path: PathLike) -> None:
+    def save(self, path: PathLike | Location) -> None:
         """Write the fitted estimator to a Zarr store, for :func:`rpd_dask.load_model`."""
-        write_store(model_dataset(self), path, "model")
+        check_is_fitted(self)
+        target = Location.of(path)
+        require_free(target, "model")
+        with Workspace.beside(target) as work:
+            write_model(self, work.draft(target.name), uuid.uuid4().hex)
+            work.publish({target.name: "replace"})
 
 
-def model_dataset(estimator: Saveable) -> xr.Dataset:
-    check_is_fitted(estimator)
+def write_model(estimator: Saveable, draft: Location, fingerprint: str) -> None:
+    """Scores carry the fingerprint of their model, so that a change of model is noticed."""
     encoder = _Encoder()
     description = encoder.encode(estimator, "", fitted=True)
-    return xr.Dataset(encoder.variables(), attrs={"model": description})
+    create_store(xr.Dataset(encoder.variables()), draft, "Saving the model")
+    seal(draft, "model", {"model": description, "fingerprint": fingerprint})
 
 
-def load_model(path: PathLike) -> Any:
+def load_model(path: PathLike | Location) -> Any:
     """Load an estimator that ``save`` or a command wrote. No code in the store is run."""
-    return model_from(open_store(path, "model"))
-
-
-def model_from(dataset: xr.Dataset) -> Any:
+    dataset = open_store(path, "model")
     arrays = {name: variable.to_numpy() for name, variable in dataset.variables.items()}
     try:
         return _decode(dataset.attrs["model"], arrays)

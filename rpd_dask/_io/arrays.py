@@ -2,6 +2,7 @@
 
 import json
 import math
+import uuid
 from collections.abc import Hashable
 from typing import Any
 
@@ -15,7 +16,7 @@ from .._chunked.resources import memory_budget
 from .._errors import InputError
 from .._text import listing, suggest
 from .location import Location, PathLike
-from .stores import open_store, store_kind, zarr_store
+from .stores import is_ours, open_store, store_kind, zarr_store
 
 _NPY = b"\x93NUMPY"
 _NETCDF_ENGINES = {b"\x89HDF": "h5netcdf", b"CDF\x01": "scipy", b"CDF\x02": "scipy"}
@@ -26,7 +27,7 @@ _GRID_NAMES = {
 
 
 def open_curves(
-    source: PathLike | xr.Dataset | xr.DataArray,
+    source: PathLike | Location | xr.Dataset | xr.DataArray,
     *,
     variable: str | None = None,
     along: str | None = None,
@@ -48,15 +49,27 @@ def open_curves(
         Backed by Dask, with dimensions ``("curve", "t")``. Several leading dimensions keep
         their names.
     """
-    opened = source if isinstance(source, xr.Dataset | xr.DataArray) else _open(Location.of(source))
-    array = _choose_variable(opened, variable) if isinstance(opened, xr.Dataset) else opened
+    return _chunked(open_unchunked(source, variable, along))
+
+
+def open_unchunked(
+    source: PathLike | Location | xr.Dataset | xr.DataArray, variable: str | None, along: str | None
+) -> xr.DataArray:
+    """The curves with our names for their dimensions, and no Dask unless they had it."""
+    is_open = isinstance(source, xr.Dataset | xr.DataArray)
+    opened: Any = source if is_open else open_array_file(Location.of(source))  # type: ignore[arg-type]
+    array: xr.DataArray = (
+        _choose_variable(opened, variable) if isinstance(opened, xr.Dataset) else opened
+    )
     if array.ndim < 2:
         raise InputError(
-            f"{array.name or 'The array'} has dimensions {array.dims}, but curves need two: "
-            "one for the curves and one along them."
+            f"{array.name or 'The array'} has dimensions {array.dims}, but curves need two: one "
+            "for the curves and one along them. To fold a time axis, ingest it with --time."
         )
     grid_dim = find_grid_dim(array, along)
-    array = _chunked(array, grid_dim).transpose(..., grid_dim)
+    stored = dict(array.encoding.get("preferred_chunks", {}))
+    array = array.transpose(..., grid_dim)
+    sizes = [stored.get(dim, 1) for dim in array.dims]
     if grid_dim != "t":
         if "t" in array.dims or "t" in array.coords:
             raise InputError(
@@ -65,6 +78,7 @@ def open_curves(
         array = array.rename({grid_dim: "t"})
     if array.ndim == 2 and array.dims[0] != "curve":
         array = array.swap_dims({array.dims[0]: "curve"})
+    array.encoding = {"preferred_chunks": dict(zip(array.dims, sizes, strict=True))}
     return array
 
 
@@ -100,6 +114,13 @@ def find_grid_dim(array: xr.DataArray, along: Hashable | None = None) -> Hashabl
 
 
 def _choose_variable(dataset: xr.Dataset, variable: str | None) -> xr.DataArray:
+    if is_ours(dataset.attrs) and variable in (None, *dataset.attrs["recipe"]["value"]):
+        curves = dataset["value"]
+        return (
+            curves.sel(channel=variable, drop=True)
+            if variable and "channel" in curves.dims
+            else curves
+        )
     if variable is not None:
         if variable not in dataset.data_vars:
             raise InputError(f"There is no variable {variable!r}. {suggest(variable, dataset)}")
@@ -122,22 +143,20 @@ def _choose_variable(dataset: xr.Dataset, variable: str | None) -> xr.DataArray:
     return array.assign_coords(labels)
 
 
-def _chunked(array: xr.DataArray, grid_dim: Hashable) -> xr.DataArray:
+def _chunked(array: xr.DataArray) -> xr.DataArray:
     """Chunk into runs of whole curves, on the boundaries of the stored chunks."""
     if array.chunks is not None:
         return array
-    stored = array.encoding.get("preferred_chunks", {})
-    compressed = "compressors" in array.encoding or "chunks" in array.encoding
-    room = block_rows(array.sizes[grid_dim], memory_budget())
-    chunks: dict[Hashable, int] = {grid_dim: -1}
-    for dim in reversed([dim for dim in array.dims if dim != grid_dim]):
-        unit = stored.get(dim, 1) if compressed else 1
+    room = block_rows(array.sizes["t"], memory_budget())
+    chunks: dict[Hashable, int] = {}
+    for dim in reversed(array.dims[:-1]):
+        unit = array.encoding["preferred_chunks"][dim]
         # A large chunk is decoded once and split later, unless it is one of many across a row.
-        whole = math.prod(array.sizes[d] for d in chunks if d != grid_dim) == 1
-        size = room if unit > room and not whole else max(1, room // unit) * unit
+        size = room if unit > room and chunks else max(1, room // unit) * unit
         chunks[dim] = max(1, min(size, array.sizes[dim]))
         room = max(1, room // chunks[dim])
-    return array.chunk(chunks)
+    # A name of its own spares Dask from hashing the data.
+    return array.chunk(chunks | {"t": -1}, token=uuid.uuid4().hex)
 
 
 def _magic(location: Location) -> bytes:
@@ -145,13 +164,11 @@ def _magic(location: Location) -> bytes:
         return bytes(file.read(8))
 
 
-def _open(location: Location) -> xr.Dataset | xr.DataArray:
-    if store_kind(location):
-        return open_store(location, "curves")
+def open_array_file(location: Location) -> xr.Dataset | xr.DataArray:
+    if location.is_folder():
+        return open_store(location, "curves") if store_kind(location) else _open_zarr(location)
     if not location.exists():
         raise FileNotFoundError(f"{location} does not exist.")
-    if location.is_folder():
-        return _open_zarr(location)
     magic = _magic(location)
     if magic.startswith(_NPY):
         return _open_npy(location)

@@ -2,15 +2,17 @@
 
 import os
 import re
+import shutil
 import uuid
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
+from urllib.parse import unquote
 
 import fsspec
 
 from .._errors import InputError
-from .._text import redact
+from .._text import redact, remember_secrets
 
 PathLike = str | os.PathLike[str]
 
@@ -25,10 +27,11 @@ class Location:
         if isinstance(place, Location):
             return place
         text = os.fspath(place).removeprefix("file://")
+        remember_secrets(text)
         return cls(text.rstrip("/") if "://" in text else os.path.abspath(os.path.expanduser(text)))
 
     def __str__(self) -> str:
-        return redact(self.url)
+        return self.url if self.is_local else redact(self.url)
 
     __repr__ = __str__
 
@@ -51,14 +54,32 @@ class Location:
     def parent(self) -> "Location":
         return Location(os.path.dirname(self.url))
 
+    def sibling(self, path: str) -> "Location":
+        """Another path on the same file system, with the same credentials."""
+        if self.is_local or not self.url.endswith(self.path.lstrip("/")):
+            return Location(path if self.is_local else self.fs.unstrip_protocol(path))
+        return Location(self.url.removesuffix(self.path.lstrip("/")) + path.lstrip("/"))
+
+    def for_fsspec(self) -> tuple[str, dict[str, Any]]:
+        """The URL and its storage options."""
+        if self.url.startswith("http"):
+            return self.url, {}
+        # Listings go stale as soon as a worker or another run writes.
+        options: dict[str, Any] = {"use_listings_cache": False}
+        if keyed := re.fullmatch(r"(s3a?://)([^:/@]+):([^@]*)@(.*)", self.url):
+            return keyed[1] + keyed[4], options | {
+                "key": unquote(keyed[2]),
+                "secret": unquote(keyed[3]),
+            }
+        return self.url, options
+
     @cached_property
     def _resolved(self) -> tuple[Any, str]:
         if self.is_local:
             return fsspec.filesystem("file", auto_mkdir=True), self.url
+        url, options = self.for_fsspec()
         try:
-            # Listings go stale as soon as a worker or another run writes.
-            options = {} if self.url.startswith("http") else {"use_listings_cache": False}
-            fs, path = fsspec.core.url_to_fs(self.url, **options)
+            fs, path = fsspec.core.url_to_fs(url, **options)
         except (ImportError, ValueError) as error:
             raise InputError(f"Cannot open {self}: {redact(str(error))}") from None
         return fs, path
@@ -75,6 +96,9 @@ class Location:
         return bool(self.fs.exists(self.path))
 
     def is_folder(self) -> bool:
+        # Over HTTP, fsspec takes any page for a listing.
+        if self.url.startswith("http"):
+            return self.name.endswith(".zarr")
         return bool(self.fs.isdir(self.path))
 
     def children(self) -> list[str]:
@@ -101,13 +125,28 @@ class Location:
         finally:
             draft.remove()
 
-    def remove(self) -> None:
-        if self.exists():
-            self.fs.rm(self.path, recursive=True)
+    def files(self) -> list[str]:
+        """The relative path of every file below this folder."""
+        return [path[len(self.path) + 1 :] for path in self.fs.find(self.path)]
 
-    def move_to(self, target: "Location") -> None:
-        if self.is_local:
-            os.makedirs(target.parent.path, exist_ok=True)
-            os.replace(self.path, target.path)
+    def remove(self) -> None:
+        # By exact names: fsspec would read a bracket in a path as a pattern.
+        if self.is_local and os.path.isdir(self.path):
+            shutil.rmtree(self.path)
+        elif self.is_folder():
+            for name in self.files():
+                self.fs.rm_file((self / name).path)
+        elif self.exists():
+            self.fs.rm_file(self.path)
+
+    def copy_to(self, target: "Location") -> None:
+        """Copy one file."""
+        if self.fs is target.fs:
+            self.fs.cp_file(self.path, target.path)
         else:
-            self.fs.mv(self.path, target.path, recursive=self.is_folder())
+            target.write(self.read())
+
+    def rename_to(self, target: "Location") -> None:
+        """Move a local file or folder in one step."""
+        os.makedirs(target.parent.path, exist_ok=True)
+        os.replace(self.path, target.path)

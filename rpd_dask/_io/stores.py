@@ -1,6 +1,9 @@
 """The Zarr stores that we write: versioned, checksummed, and complete or absent."""
 
+import hashlib
+import itertools
 import json
+import math
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -19,7 +22,7 @@ from .location import Location, PathLike
 
 FORMAT_VERSION = 1
 _FORMAT, _KIND = "rpd_dask_format", "rpd_dask_kind"
-_ROOT = "zarr.json"
+ROOT = "zarr.json"
 _CHUNK_VALUES = 2**20
 
 
@@ -31,26 +34,72 @@ def chunk_rows(row_length: int) -> int:
 def zarr_store(location: Location, *, read_only: bool = True) -> Any:
     if location.is_local:
         return LocalStore(location.path, read_only=read_only)
-    return FsspecStore.from_url(location.url, {"use_listings_cache": False}, read_only=read_only)
+    return FsspecStore.from_url(*location.for_fsspec(), read_only=read_only)
 
 
-class _CheckedStore(WrapperStore[Any]):
-    """We write every chunk, so one that is absent was lost; Zarr would read it as fill."""
+class CheckedStore(WrapperStore[Any]):
+    """We write every chunk, so one that is absent was lost; Zarr would read it as fill.
 
-    def __init__(self, store: Any, name: str = "") -> None:
+    A patch holds only the chunks that differ from its ``base``. ``stored`` limits the check
+    to each array's first chunks, for a store that is still growing.
+    """
+
+    def __init__(
+        self, store: Any, name: str = "", base: Any = None, stored: dict[str, int] | None = None
+    ) -> None:
         super().__init__(store)
-        self.name = name
+        self.name, self.base, self.stored = name, base, stored
+
+    def _with_store(self, store: Any) -> "CheckedStore":
+        return CheckedStore(store, self.name, self.base, self.stored)
 
     async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
         content = await self._store.get(key, prototype, byte_range)
-        if key.split("/")[1:2] == ["c"] and byte_range is None:
-            raw = None if content is None else content.to_bytes()
-            if not raw or google_crc32c.value(raw[:-4]) != int.from_bytes(raw[-4:], "little"):
-                raise StoreError(
-                    f"Chunk {key} of {self.name} is {'missing' if raw is None else 'corrupt'}. "
-                    "Restore it from a backup, or remove the store and write it again."
-                )
+        array, *place = key.split("/")
+        if place[:1] != ["c"]:
+            return content
+        if content is None and self.base is not None:
+            content = await self.base.get(key, prototype, byte_range)
+        if (
+            content is None
+            and self.stored is not None
+            and int(place[1]) >= self.stored.get(array, 0)
+        ):
+            return None
+        _require_intact(None if content is None else content.to_bytes(), key, self.name)
         return content
+
+
+def _require_intact(chunk: bytes | None, key: str, store: str) -> None:
+    if not chunk or google_crc32c.value(chunk[:-4]) != int.from_bytes(chunk[-4:], "little"):
+        raise StoreError(
+            f"Chunk {key} of {store} is {'missing' if chunk is None else 'corrupt'}. "
+            "Restore it from a backup, or remove the store and write it again."
+        )
+
+
+def verify(location: Location) -> None:
+    """Check that every chunk of one of our stores is there, and matches its checksum."""
+    present = set(location.files())
+    for name, array in json.loads((location / ROOT).read())["consolidated_metadata"][
+        "metadata"
+    ].items():
+        if array["node_type"] == "array":
+            sizes = zip(
+                array["shape"], array["chunk_grid"]["configuration"]["chunk_shape"], strict=True
+            )
+            for place in itertools.product(
+                *(range(math.ceil(size / step)) for size, step in sizes)
+            ):
+                key = "/".join([name, "c", *map(str, place)])
+                _require_intact(
+                    (location / key).read() if key in present else None, key, str(location)
+                )
+
+
+def fingerprint(*parts: Any) -> str:
+    """Tells whether stored work was done from the same inputs and parameters."""
+    return hashlib.sha256(json.dumps(parts, sort_keys=True, default=repr).encode()).hexdigest()[:32]
 
 
 @contextmanager
@@ -61,11 +110,15 @@ def quiet_zarr() -> Iterator[None]:
         yield
 
 
+def is_ours(attributes: dict[Any, Any]) -> bool:
+    return _KIND in attributes
+
+
 def store_attributes(location: Location) -> dict[str, Any]:
     """The attributes of a store that we wrote; empty for anything else."""
     try:
-        attributes = json.loads((location / _ROOT).read())["attributes"]
-        return dict(attributes) if _KIND in attributes else {}
+        attributes = json.loads((location / ROOT).read())["attributes"]
+        return dict(attributes) if is_ours(attributes) else {}
     except (FileNotFoundError, NotADirectoryError, ValueError, KeyError, TypeError):
         return {}
 
@@ -74,8 +127,8 @@ def store_kind(location: Location) -> str | None:
     return store_attributes(location).get(_KIND)
 
 
-def open_store(place: PathLike | Location, kind: str) -> xr.Dataset:
-    """Open one of our stores lazily, without Dask."""
+def open_store(place: PathLike | Location, kind: str, base: Location | None = None) -> xr.Dataset:
+    """Open one of our stores lazily, without Dask; a patch opens on top of its ``base``."""
     location = Location.of(place)
     attributes = store_attributes(location)
     if not attributes and not location.exists():
@@ -91,7 +144,9 @@ def open_store(place: PathLike | Location, kind: str) -> xr.Dataset:
             f"{location} has format version {version}, newer than the version {FORMAT_VERSION} "
             "that this release reads. Upgrade rpd-dask."
         )
-    store: Any = _CheckedStore(zarr_store(location), str(location))
+    store: Any = CheckedStore(
+        zarr_store(location), str(base or location), base and zarr_store(base)
+    )
     dataset: xr.Dataset = xr.open_zarr(store, chunks=None, consolidated=True, zarr_format=3)
     return dataset
 
@@ -135,9 +190,10 @@ def _encoding(variable: xr.Variable, rows: int | None) -> dict[str, Any]:
 
 
 def create_store(
-    dataset: xr.Dataset, location: Location, kind: str, stage: str, rows: int | None = None
+    dataset: xr.Dataset, location: Location, stage: str = "Writing", rows: int | None = None
 ) -> None:
-    """Write to an unused place. The mark that makes it one of our stores comes last."""
+    """Write to a place of our own. It is not one of our stores until it is sealed."""
+    location.remove()
     dataset = storable(dataset)
     encodings = {name: _encoding(variable, rows) for name, variable in dataset.variables.items()}
     for name, variable in list(dataset.variables.items()):
@@ -157,33 +213,10 @@ def create_store(
         )
     if any(variable.chunks for variable in dataset.variables.values()):
         compute(stage, writes)
-    set_attributes(location, {_FORMAT: FORMAT_VERSION, _KIND: kind})
 
 
-def set_attributes(location: Location, attributes: dict[str, Any]) -> None:
-    root = json.loads((location / _ROOT).read())
-    root["attributes"] |= attributes
-    (location / _ROOT).write(json.dumps(root, indent=1).encode())
-
-
-def write_store(
-    dataset: xr.Dataset,
-    place: PathLike | Location,
-    kind: str,
-    stage: str = "Writing",
-    rows: int | None = None,
-) -> None:
-    """Write a store beside its place, and replace an earlier one only once it is whole."""
-    location = Location.of(place)
-    require_free(location, kind)
-    draft, earlier = (location.parent / f".{location.name}.{end}" for end in ("partial", "old"))
-    try:
-        create_store(dataset, draft, kind, stage, rows)
-    except BaseException:
-        draft.remove()
-        raise
-    if location.exists():
-        earlier.remove()
-        location.move_to(earlier)
-    draft.move_to(location)
-    earlier.remove()
+def seal(location: Location, kind: str, attributes: dict[str, Any] | None = None) -> None:
+    """Mark a store as complete, in one write."""
+    root = json.loads((location / ROOT).read())
+    root["attributes"] |= (attributes or {}) | {_FORMAT: FORMAT_VERSION, _KIND: kind}
+    (location / ROOT).write(json.dumps(root).encode())

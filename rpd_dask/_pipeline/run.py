@@ -1,44 +1,74 @@
-"""A whole run: curves in, a folder of results out."""
+"""A whole run: inputs in, a folder of results out."""
 
-import json
 from typing import Any
 
-import numpy as np
-import xarray as xr
-
-from .. import __version__
-from .._chunked.execute import compute
-from .._errors import StoreError
-from .._io.arrays import open_curves
-from .._io.location import Location
-from .._io.stores import chunk_rows, open_store, write_store
-from .._text import listing
-
-_OURS = {"curves.zarr", "model.zarr", "scores.zarr", "summary.json"}
-
-
-def write_scores(model: Any, curves: xr.DataArray, output: Location) -> None:
-    outlyingness = model.outlyingness(curves)
-    scores = xr.Dataset({"depth": 1 / (1 + outlyingness), "outlyingness": outlyingness})
-    write_store(scores, output, "scores", "Scoring")
+from .._analysis.detector import Detector
+from .._analysis.outliers import OutlierDetector
+from .._errors import InputError, StoreError
+from .._io.ingest import inputs_from, require_replaceable, write_curves
+from .._io.location import Location, PathLike
+from .._io.stores import fingerprint, verify
+from .._io.tables.recipe import Recipe
+from .._io.workspace import Workspace
+from .folder import finish, require_ours
+from .inputs import Archive, is_read_in_place, model_fingerprint
+from .stages import CURVES, MODEL, SCORES, Stages
 
 
-def run(curves: xr.DataArray, folder: Location, model: Any, *, keep_curves: bool) -> dict[str, Any]:
-    if foreign := {name for name in folder.children() if name[0] != "."} - _OURS:
-        raise StoreError(f"{folder} holds something else than a run: {listing(foreign)}.")
-    if keep_curves:
-        write_store(curves.to_dataset(), folder / "curves.zarr", "curves", rows=chunk_rows(24))
-        curves = open_curves((folder / "curves.zarr").url)
-    model.fit(curves).save((folder / "model.zarr").url)
-    write_scores(model, curves, folder / "scores.zarr")
-    scores = open_store(folder / "scores.zarr", "scores")
-    (depth,) = compute("Ranking", scores.depth.chunk().data.ravel())
-    places = np.unravel_index(np.argsort(depth)[:12], scores.depth.shape)
-    rows = [scores.isel(dict(zip(scores.depth.dims, place))) for place in zip(*places)]
-    summary = {
-        "version": __version__,
-        "n_curves": len(depth),
-        "least_deep": [{name: str(row[name].to_numpy()) for name in row.variables} for row in rows],
-    }
-    (folder / "summary.json").write(json.dumps(summary, indent=2).encode())
-    return summary
+def run(inputs: Any, output: PathLike, model: Any = None, **options: Any) -> dict[str, Any]:
+    """Read curves, fit, score and flag them, and write the results to a folder.
+
+    Repeating a call resumes it, and redoes only what its inputs or parameters have changed.
+
+    Parameters
+    ----------
+    inputs : path, URL, glob, DataFrame or xarray object, or a list of them
+    output : path or URL
+    model : detector, optional
+        By default :class:`OutlierDetector`.
+    **options
+        How to read the inputs, as for :func:`ingest`.
+
+    Returns
+    -------
+    dict
+        The content of ``summary.json``.
+    """
+    detector = OutlierDetector() if model is None else model
+    if not isinstance(detector, Detector):
+        raise InputError(f"model= takes a detector such as OutlierDetector(), not {model!r}.")
+    recipe, sources, folder = Recipe.of(options), inputs_from(inputs), Location.of(output)
+    if not sources:
+        raise InputError("A run needs an input.")
+    if folder.exists() and not folder.is_folder():
+        raise StoreError(f"{folder} already holds something else: it is a file, not a folder.")
+    stamp = fingerprint([each.digest for each in sources], recipe, options.get("missing"))
+    given = {key: value for key, value in options.items() if value not in (None, ())}
+    with Workspace.inside(folder) as work:
+        require_ours(folder)
+        stages, source = Stages(work), sources[0].source
+        in_place = is_read_in_place(sources, options)
+        if not (isinstance(source, Location) and in_place and source == folder / CURVES):
+            require_replaceable(folder / CURVES, sources)
+            if in_place and (folder / CURVES).exists():
+                if not (folder / SCORES).exists():
+                    raise StoreError(f"{folder} already holds other curves. Choose another output.")
+                stages.plan[CURVES] = "remove"
+        if isinstance(source, Location) and in_place:
+            archive = Archive.open(source, options)
+        else:
+            if not stages.is_done(CURVES, stamp):
+                write_curves(sources, options, work.draft(CURVES), stage=stamp)
+            archive = Archive.open(stages.place(CURVES)[0], {})
+        detector = archive.suit(detector)
+        stages.fit_and_score(detector, archive, model_fingerprint(stamp, detector))
+        for name in {CURVES, MODEL, SCORES} - set(stages.plan):  # Kept from an earlier run.
+            if (folder / name).exists():
+                verify(folder / name)
+        external = in_place and source != folder / CURVES
+        details = {
+            "source": str(source) if external else CURVES,
+            "ingested": not in_place,
+            "options": given,
+        }
+        return finish(stages, archive, details, [])

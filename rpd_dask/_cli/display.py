@@ -1,0 +1,92 @@
+"""Results in words, for people."""
+
+from typing import Any
+
+from .._text import printable, what_was_read
+from .session import Result
+
+
+def _cell(value: Any) -> str:
+    if isinstance(value, bool):
+        return "yes" if value else ""
+    text = f"{value:.4g}" if isinstance(value, float) else "" if value is None else str(value)
+    return printable(text).replace("\n", "\\n")
+
+
+def table(rows: list[dict[str, Any]]) -> str:
+    """Columns that are empty throughout are left out."""
+    columns = [[name, *(_cell(row[name]) for row in rows)] for name in (rows[0] if rows else ())]
+    padded = [
+        [cell.ljust(max(map(len, cells))) for cell in cells] for cells in columns if any(cells[1:])
+    ]
+    return "\n".join("  ".join(line).rstrip() for line in zip(*padded, strict=True))
+
+
+def _threshold(result: Result) -> list[str]:
+    if "groups" in result:
+        return [f"Each of {result['groups']:,} groups is its own reference."]
+    if "threshold" in result:
+        return [
+            f"Threshold {result['threshold']:.4g}, by the {result['rule']} rule. {result['reason']}"
+        ]
+    return []
+
+
+def ranked(result: Result) -> str:
+    lines = what_was_read(result)
+    if done := result.get("update"):
+        if not done["curves_scored"]:
+            return "Nothing is new: the run is up to date."
+        lines.append(
+            f"This update scored {done['curves_scored']:,} curves and flagged {done['outliers']:,}."
+        )
+    flagged = "" if result["n_outliers"] is None else f"; flagged: {result['n_outliers']:,}"
+    lines.append(
+        f"{result['n_scored']:,} curves of {result['n_points']:,} points have a depth{flagged}."
+    )
+    lines += [*_threshold(result), "", "Least deep:", table(result["least_deep"])]
+    return "\n".join(
+        [*lines, *(["", f"Results are in {result['output']}"] if "output" in result else [])]
+    )
+
+
+def ingested(result: Result) -> str:
+    return "\n".join([*what_was_read(result), f"Curves are in {result['output']}"])
+
+
+def fitted(result: Result) -> str:
+    skipped = [f"Skipped {name!r}: {why}" for name, why in result.get("skipped_groups", {}).items()]
+    return "\n".join([*_threshold(result), *skipped, f"The model is in {result['output']}"])
+
+
+def classified(result: Result) -> str:
+    counts = table([{"class": name, "curves": count} for name, count in result["classes"].items()])
+    unscored = (
+        f"{result['n_unscored']:,} curves have gaps, and no class.\n"
+        if result["n_unscored"]
+        else ""
+    )
+    return f"{counts}\n\n{unscored}Classes are in {result['output']}"
+
+
+def compared(result: Result) -> str:
+    headline = f"H = {result['statistic']:.4g}, df = {result['df']}, p = {result['pvalue']:.3g}"
+    if result["permutation_pvalue"] is not None:
+        headline += f", permutation p = {result['permutation_pvalue']:.3g}"
+    return "\n\n".join(
+        [headline, *(table(result[key]) for key in ("groups", "pairwise") if result[key])]
+    )
+
+
+def described(result: Result, indent: str = "") -> str:
+    if result.get("kind") == "run":
+        return ranked({key: value for key, value in result.items() if key != "update"})
+    lines = []
+    for key, value in result.items():
+        if isinstance(value, dict) and value:
+            lines += [f"{indent}{key}:", described(value, indent + "  ")]
+        elif value not in (None, [], {}):
+            lines.append(
+                f"{indent}{key}: {', '.join(map(str, value)) if isinstance(value, list) else value}"
+            )
+    return "\n".join(lines)

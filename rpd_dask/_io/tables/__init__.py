@@ -1,0 +1,1 @@
+"""Reading the tables that people export, and folding them into curves."""

@@ -1,0 +1,55 @@
+"""Cells as labels, and rows that hold no data."""
+
+import re
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from .numbers import is_string, is_text
+from .report import Report
+from .table import Batch
+
+
+def as_text(column: Any) -> Any:
+    """Labels are text, so 007 stays 007; an empty cell is the empty text."""
+    if pa.types.is_floating(column.type):  # Whole numbers in a column that had gaps.
+        column = pc.if_else(pc.is_nan(column), None, column)
+        if pc.all(pc.equal(pc.floor(column), column)).as_py():
+            column = column.cast(pa.int64(), safe=False)
+    return pc.utf8_trim_whitespace(column.cast(pa.string()).fill_null(""))
+
+
+def _empty(column: Any) -> np.ndarray:
+    if is_string(column):
+        return np.asarray(pc.equal(pc.utf8_trim_whitespace(column), "").fill_null(True))
+    return np.asarray(column.is_null(nan_is_null=True))
+
+
+def data_rows(batch: Batch, header: Sequence[str], report: Report) -> Batch:
+    """Drop and count blank rows, and the header where joined files repeat it."""
+    blank = _empty(batch[0])
+    for column in batch[1:]:
+        blank = blank & _empty(column) if blank.any() else blank
+    repeated = np.zeros_like(blank)
+    if all(map(is_string, batch)) and any(map(is_text, header)):
+        repeated = ~blank
+        for column, name in zip(batch, header, strict=True):
+            if repeated.any():
+                repeated = repeated & np.asarray(
+                    pc.equal(pc.utf8_trim(column, " \ufeff"), name).fill_null(False)
+                )
+    report.count("blank_rows", blank.sum())
+    report.count("repeated_headers", repeated.sum())
+    dropped = blank | repeated
+    return [column.filter(~dropped) for column in batch] if dropped.any() else batch
+
+
+def variable_name(column: str, taken: Sequence[str]) -> str:
+    """A column's name, changed as little as Zarr and our own variables require."""
+    name = re.sub(r"[/\\:*?\"<>|\x00-\x1f]|^[._]+", "_", column).strip("_. ")[:100] or "label"
+    while name.casefold() in {other.casefold() for other in taken}:
+        name += "_"
+    return name

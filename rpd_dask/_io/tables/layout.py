@@ -1,0 +1,76 @@
+"""Finding the header in the first rows of a table."""
+
+import unicodedata
+from collections import Counter
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..._errors import InputError
+from ..._text import suggest
+from .numbers import is_text, loose_number
+
+Rows = Sequence[Sequence[str]]
+
+
+def _key(name: str) -> str:
+    return " ".join(unicodedata.normalize("NFKC", name).casefold().replace("_", " ").split())
+
+
+def find_column(name: str, columns: Sequence[str], table: str) -> int:
+    """Letter case and stray spaces do not matter, unless they tell two columns apart."""
+    matches = [i for i, column in enumerate(columns) if column == name]
+    matches = matches or [i for i, column in enumerate(columns) if _key(column) == _key(name)]
+    if not matches:
+        raise InputError(f"{table} has no column {name!r}. {suggest(name, filter(None, columns))}")
+    if len(matches) > 1:
+        raise InputError(f"{table} has {len(matches)} columns named {name!r}. Rename all but one.")
+    return matches[0]
+
+
+def filled(row: Sequence[str]) -> int:
+    return sum(bool(cell.strip()) for cell in row)
+
+
+def usual_width(rows: Rows) -> tuple[int, int]:
+    """The commonest number of cells in a row, and how many rows have it."""
+    widths = Counter(len(row) for row in rows if filled(row))
+    return max(widths.items(), key=lambda pair: pair[::-1], default=(0, 0))
+
+
+def row_with(names: Sequence[str], rows: Rows) -> int | None:
+    wanted = {_key(name) for name in names}
+    return next((i for i, row in enumerate(rows) if wanted and wanted <= set(map(_key, row))), None)
+
+
+def first_full_row(rows: Rows) -> int:
+    """Titles and notes above a table fill few of its columns."""
+    widest = max(map(filled, rows), default=0)
+    return next((i for i, row in enumerate(rows) if filled(row) > widest / 2), 0)
+
+
+def starts_with_header(rows: Rows, table: str) -> bool:
+    """Whether the first row of a wide table names the points, or is already a curve."""
+    rows = [row for row in rows if filled(row)][:50]
+    width = max(map(len, rows))
+    numbers = np.array([[*map(loose_number, row), *[np.nan] * (width - len(row))] for row in rows])
+    numeric = np.isfinite(numbers[1:]).any(axis=0)
+    named = [i for i in np.flatnonzero(numeric & np.isnan(numbers[0])) if i < len(rows[0])]
+    if len(rows) == 1 or any(is_text(rows[0][i]) for i in named):
+        return True
+
+    def monotone(row: np.ndarray) -> bool:
+        steps = np.diff(row[numeric & np.isfinite(numbers[0])])
+        return bool((steps > 0).all() or (steps < 0).all())
+
+    if not monotone(numbers[0]):
+        return False
+    steps = np.diff(numbers[0][numeric & np.isfinite(numbers[0])])
+    if len(steps) > 2 and np.allclose(steps, steps[0], rtol=0.01):
+        return True
+    if len(steps) > 4 and not any(map(monotone, numbers[1:])):
+        return True
+    raise InputError(
+        f"It is ambiguous whether the first row of {table} is a header or a curve. "
+        "Say so with --header or --no-header."
+    )

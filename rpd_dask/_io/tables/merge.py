@@ -1,0 +1,121 @@
+"""Adding readings to curves that are stored already."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from ..._chunked.resources import slices
+from ..._errors import InputError
+from ..._text import listing
+from .block import Block
+from .recipe import Recipe
+from .report import Report
+
+
+def require_same_form(block: Block, stored: xr.Dataset, source: str) -> None:
+    """Refuse curves with other points, channels or labels than those before them."""
+    labels = {str(n) for n, c in stored.coords.items() if c.dims == ("curve",)} - {"gaps"}
+    grid = stored.t.to_numpy() if "t" in stored.coords else None
+    _, channels, points = block.cells["value"].shape
+    names = (
+        [str(name).casefold() for name in stored.channel.to_numpy()]
+        if "channel" in stored.dims
+        else []
+    )
+    new_names = [name.casefold() for name in block.channels]
+    if points != stored.sizes["t"]:
+        problem = f"{points} points, not {stored.sizes['t']}"
+    elif grid is not None and block.grid is not None and list(grid) != list(block.grid):
+        problem = f"the points {listing(block.grid, 5)}, not {listing(grid, 5)}"
+    elif channels != max(1, len(names)) or (set(names) & set(new_names) and names != new_names):
+        problem = f"the values {listing(block.channels)}, not {listing(names) if names else 'one'}"
+    elif labels != set(block.labels):
+        problem = f"the labels {listing(sorted(block.labels))}, not {listing(sorted(labels))}"
+    else:
+        return
+    raise InputError(f"{source} does not match the curves before it: it has {problem}.")
+
+
+def _keys(block: Block, recipe: Recipe) -> pd.MultiIndex:
+    """Without a time or an id, only a row's whole content can tell that it was seen before."""
+    columns = [block.labels[name] for name in sorted(block.labels)]
+    if not (recipe.time or recipe.id):
+        columns.append(
+            np.array(
+                [row.tobytes() for row in np.nan_to_num(block.cells["value"], nan=np.inf)], object
+            )
+        )
+    return pd.MultiIndex.from_arrays(columns)
+
+
+def find_stored(block: Block, stored: xr.Dataset, recipe: Recipe) -> np.ndarray:
+    """The row of the store that each curve continues, or -1."""
+    rows = np.full(len(block), -1)
+    if not block.labels:
+        return rows
+    candidates, keys = np.arange(stored.sizes["curve"]), _keys(block, recipe)
+    if recipe.time:
+        candidates = candidates[
+            np.isin(
+                stored.date.to_numpy(), np.unique(block.labels["date"]).astype(stored.date.dtype)
+            )
+        ]
+    for part in slices(len(candidates), max(1, 2**21 // stored.sizes["t"])):
+        piece = stored.isel(curve=candidates[part])
+        by_labels = recipe.time or recipe.id
+        theirs = _keys(
+            replace(block, labels=block.labels_of(piece))
+            if by_labels
+            else block.from_dataset(piece),
+            recipe,
+        )
+        once = ~theirs.duplicated()
+        found = theirs[once].get_indexer(keys)
+        if by_labels and (keys[found >= 0].has_duplicates or theirs[~once].isin(keys).any()):
+            raise InputError(
+                "Several rows have the same labels, so it is unclear which curve to change."
+            )
+        rows[found >= 0] = candidates[part][once][found[found >= 0]]
+    return rows
+
+
+def merged(old: Block, new: Block, recipe: Recipe, report: Report) -> tuple[Block, np.ndarray]:
+    """The same curves with both sets of readings, and which of them changed.
+
+    Where both have readings in one step, the new ones replace the old if they span them and
+    are no fewer: that is a second export. If they lie within the old and share an end with
+    them, they are a part of those. Otherwise they are late, and are added.
+    """
+    before, after = old.cells, new.cells
+    both = (before["readings"] > 0) & (after["readings"] > 0)
+    replaces, known = both, np.zeros_like(both)
+    if recipe.time and recipe.overlap == "add":
+        replaces = known
+    elif recipe.time and recipe.overlap == "auto":
+        starts, ends = after["first"] - before["first"], before["last"] - after["last"]
+        replaces = both & (starts <= 0) & (ends <= 0) & (after["readings"] >= before["readings"])
+        known = both & ~replaces & (np.minimum(starts, ends) == 0) & (np.maximum(starts, ends) > 0)
+    adds, takes = both & ~replaces & ~known, replaces | (before["readings"] == 0)
+    cells = {name: np.where(takes, after[name], before[name]) for name in before}
+    if adds.any():
+        readings = before["readings"] + after["readings"]
+        total = before["value"] + after["value"]
+        if recipe.agg == "mean":
+            total = (
+                before["value"] * before["readings"] + after["value"] * after["readings"]
+            ) / np.maximum(readings, 1)
+        first, last = (
+            np.minimum(before["first"], after["first"]),
+            np.maximum(before["last"], after["last"]),
+        )
+        sums = {"value": total, "readings": readings, "first": first, "last": last}
+        cells = {name: np.where(adds, sums[name], cells[name]) for name in cells}
+    # The same readings, summed in another order, are no change.
+    same = np.isclose(cells["value"], before["value"], rtol=1e-13, atol=0, equal_nan=True)
+    same &= cells["readings"] == before["readings"]
+    report.count("readings_already_stored", after["readings"][same].sum())
+    report.count("points_corrected", (replaces & ~same).sum())
+    report.count("points_added_to", adds.sum())
+    return replace(old, cells=cells), ~same.all(axis=(1, 2))

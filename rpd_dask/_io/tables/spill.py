@@ -1,0 +1,66 @@
+"""Sorting readings by period on disk, so that rows may come in any order and any number."""
+
+import tempfile
+from collections import Counter
+from collections.abc import Iterator
+from types import TracebackType
+
+import numpy as np
+
+
+class Spill:
+    """Takes batches of records, and gives them back a few whole periods at a time."""
+
+    def __init__(self, channels: int) -> None:
+        self.dtype = np.dtype(
+            [("period", "i4"), ("ms", "i4"), ("id", "i4"), ("values", "f8", (channels,))]
+        )
+        self.sizes: Counter[int] = Counter()
+        self._file = tempfile.TemporaryFile()  # noqa: SIM115 Closed on exit.
+        self._runs: list[tuple[np.ndarray, np.ndarray]] = []  # Periods, and where each starts.
+        self._length = 0
+
+    def __enter__(self) -> "Spill":
+        return self
+
+    def __exit__(
+        self, kind: type | None, error: BaseException | None, trace: TracebackType | None
+    ) -> None:
+        self._file.close()
+
+    def add(self, records: np.ndarray) -> None:
+        if not len(records):
+            return
+        first = records["period"].min()
+        offsets = records["period"] - first
+        counts = np.bincount(offsets)
+        # Narrow keys get NumPy's radix sort.
+        order = np.argsort(offsets.astype(np.min_scalar_type(len(counts))), kind="stable")
+        self._file.write(records.take(order).view(np.uint8).data)
+        (present,) = counts.nonzero()
+        self._runs.append((first + present, self._length + np.cumsum([0, *counts[present]])))
+        self.sizes.update(
+            dict(zip((first + present).tolist(), counts[present].tolist(), strict=True))
+        )
+        self._length += len(records)
+
+    def drain(self, most_records: int, most_periods: int) -> Iterator[np.ndarray]:
+        batch: list[int] = []
+        size = 0
+        for period in sorted(self.sizes):
+            if batch and (size + self.sizes[period] > most_records or len(batch) >= most_periods):
+                yield self._read(batch[0], batch[-1], size)
+                batch, size = [], 0
+            batch.append(period)
+            size += self.sizes[period]
+        if batch:
+            yield self._read(batch[0], batch[-1], size)
+
+    def _read(self, first: int, last: int, size: int) -> np.ndarray:
+        records, done = np.empty(size, self.dtype), 0
+        for periods, starts in self._runs:
+            start, stop = starts[np.searchsorted(periods, [first, last + 1])]
+            self._file.seek(start * self.dtype.itemsize)
+            self._file.readinto(records[done : done + stop - start].view(np.uint8).data)
+            done += stop - start
+        return records

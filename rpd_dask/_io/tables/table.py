@@ -1,0 +1,163 @@
+"""A table, whatever its file format: column names, and batches of Arrow arrays."""
+
+import datetime
+import itertools
+import zipfile
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import pandas as pd
+import pyarrow as pa
+
+from ..._errors import InputError
+from ..._text import suggest
+from ..location import Location
+from .layout import Rows, filled, first_full_row, row_with, starts_with_header
+from .recipe import Recipe
+from .report import Report
+
+Batch = list[Any]  # An Arrow array for each column asked for.
+
+BATCH_CELLS = 2**21
+HEAD_ROWS = 200
+
+
+class Table(ABC):
+    name: str
+    columns: list[str]
+    separator: str | None = None
+
+    @abstractmethod
+    def batches(self, columns: Sequence[int], report: Report) -> Iterator[Batch]: ...
+
+
+def named_columns(recipe: Recipe) -> list[str]:
+    return [name for name in (recipe.time, recipe.hour, recipe.id, *recipe.value) if name]
+
+
+def find_header(head: Rows, recipe: Recipe, name: str) -> tuple[list[str], int]:
+    """The column names, and how many rows come before the data."""
+    if not any(map(filled, head)):
+        raise InputError(f"{name} is empty.")
+    place = row_with(named_columns(recipe), head)
+    has_header = place is not None or recipe.time is not None or recipe.header
+    place = first_full_row(head) if place is None else place
+    if has_header or (recipe.header is None and starts_with_header(head[place:], name)):
+        return [cell.strip() for cell in head[place]], place + 1
+    return [""] * max(map(len, head[place:])), place
+
+
+def batches_of_rows(
+    rows: Iterable[Sequence[Any]], columns: Sequence[int], kind: Any
+) -> Iterator[Batch]:
+    wanted = ([row[i] if i < len(row) else "" for i in columns] for row in rows)
+    while batch := list(itertools.islice(wanted, max(1, BATCH_CELLS // 8 // len(columns)))):
+        yield [pa.array(cells, kind) for cells in zip(*batch, strict=True)]
+
+
+def _plain(array: Any) -> Any:
+    array = array.combine_chunks() if isinstance(array, pa.ChunkedArray) else array
+    array = array.dictionary_decode() if pa.types.is_dictionary(array.type) else array
+    text = pa.types.is_binary(array.type) or pa.types.is_string_view(array.type)
+    return array.cast(pa.string()) if text or pa.types.is_large_string(array.type) else array
+
+
+class ParquetTable(Table):
+    def __init__(self, location: Location) -> None:
+        self._location, self.name = location, str(location)
+        with self._opened() as file:
+            self.columns = file.schema_arrow.names
+
+    @contextmanager
+    def _opened(self) -> Iterator[Any]:
+        from pyarrow import parquet
+
+        with self._location.open() as file:
+            try:
+                yield parquet.ParquetFile(file)
+            except pa.ArrowException as error:
+                raise InputError(f"{self.name} is not a whole Parquet file: {error}") from None
+
+    def batches(self, columns: Sequence[int], report: Report) -> Iterator[Batch]:
+        names = [self.columns[i] for i in columns]
+        with self._opened() as file:
+            for batch in file.iter_batches(max(1, BATCH_CELLS // len(names)), columns=names):
+                yield [_plain(batch.column(name)) for name in names]
+
+
+class FrameTable(Table):
+    name = "the DataFrame"
+
+    def __init__(self, frame: pd.DataFrame) -> None:
+        numbered = frame.index.name is None and pd.api.types.is_integer_dtype(frame.index)
+        self._frame = frame if numbered else frame.reset_index()
+        self.columns = [str(name) for name in self._frame.columns]
+
+    def batches(self, columns: Sequence[int], report: Report) -> Iterator[Batch]:
+        size = max(1, BATCH_CELLS // len(columns))
+        for start in range(0, len(self._frame), size):
+            series = (self._frame.iloc[start : start + size, i] for i in columns)
+            yield [_plain(pa.array(s.astype("string") if s.dtype == object else s)) for s in series]
+
+
+def _cell_text(cell: Any) -> str:
+    value = cell.value
+    if isinstance(value, datetime.timedelta):  # How 24:00 is stored.
+        return "{:02d}:{:02d}".format(*divmod(round(value.total_seconds() / 60), 60))
+    if isinstance(value, datetime.datetime) and value.year < 1901:  # A time with no date.
+        return "24:00" if value.time() == datetime.time() else value.time().isoformat()
+    if isinstance(value, datetime.date | datetime.time):
+        return value.isoformat()
+    if isinstance(value, int) and set(cell.number_format) == {"0"}:  # 7, shown as 007.
+        return str(value).zfill(len(cell.number_format))
+    return "" if value is None else str(value)
+
+
+class WorkbookTable(Table):
+    """One sheet: the one named, or else the only one that has the columns."""
+
+    def __init__(self, location: Location, recipe: Recipe) -> None:
+        self._location, self.name = location, str(location)
+        with self._opened() as book:
+            heads = {
+                s.title: list(itertools.islice(self._rows(s), HEAD_ROWS)) for s in book.worksheets
+            }
+        if recipe.sheet is not None and recipe.sheet not in heads:
+            raise InputError(
+                f"{self.name} has no sheet {recipe.sheet!r}. {suggest(recipe.sheet, heads)}"
+            )
+        wanted = named_columns(recipe)
+        tables = [
+            title for title, head in heads.items() if sum(filled(row) > 1 for row in head) > 1
+        ]
+        fitting = [title for title, head in heads.items() if row_with(wanted, head) is not None]
+        sheets = [recipe.sheet] if recipe.sheet else fitting or tables or list(heads)[:1]
+        if len(sheets) > 1:
+            raise InputError(
+                f"{self.name} has several tables. Choose with --sheet. {suggest('', sheets)}"
+            )
+        self._sheet = sheets[0]
+        self.columns, self._skip = find_header(heads[self._sheet], recipe, self.name)
+
+    @contextmanager
+    def _opened(self) -> Iterator[Any]:
+        import openpyxl
+
+        with self._location.open() as file:
+            try:
+                book = openpyxl.load_workbook(file, read_only=True, data_only=True)
+            except (zipfile.BadZipFile, KeyError, SyntaxError) as error:
+                raise InputError(f"{self.name} is not a whole xlsx file: {error}") from None
+            yield book
+
+    @staticmethod
+    def _rows(sheet: Any) -> Iterator[list[str]]:
+        sheet.reset_dimensions()  # Some writers state too few rows.
+        return ([_cell_text(cell) for cell in row] for row in sheet.iter_rows())
+
+    def batches(self, columns: Sequence[int], report: Report) -> Iterator[Batch]:
+        with self._opened() as book:
+            rows = itertools.islice(self._rows(book[self._sheet]), self._skip, None)
+            yield from batches_of_rows(rows, columns, pa.string())

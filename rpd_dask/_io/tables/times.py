@@ -1,0 +1,239 @@
+"""Dates and clock times, in any common spelling, as local milliseconds since 1970."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from ..._errors import InputError
+from .numbers import NOTHING, is_string
+from .recipe import DAY_MS
+
+NO_TIME = np.iinfo(np.int64).min
+FIRST_YEAR, LAST_YEAR = 1678, 2261  # What xarray decodes by default.
+
+_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+_MONTH = rf"({'|'.join(_MONTHS)})[a-z]*\.?"
+_CLOCK = (
+    r"(?P<hour>\d{1,2})(?:[:.h]?(?P<minute>\d{2})(?:[:.]?(?P<second>\d{2}(?:[.,]\d+)?))?)?"
+    r" ?(?:(?P<half>[ap])\.?m\.?|h)?"
+)
+_STAMP = (
+    r"^(?P<a>\d{1,4})[-/. ] ?(?P<b>\d{1,2})[-/. ] ?(?P<c>\d{4}|\d{1,2})\.?(?P<named>!)?"
+    rf"(?:(?:t|_|,? +(?:at )?){_CLOCK})?"
+    r" ?(?P<utc>z|utc|gmt)?(?:(?P<sign>[+-])(?P<zone_hour>\d{1,2}):?(?P<zone_minute>\d{2})?)?$"
+)
+# Month names become year-month-day, which "!" marks; compact dates get their dashes.
+_REWRITES = (
+    (r"[\s\x{a0}\x{202f}]+", " "),
+    (r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? ", ""),
+    (r"(\d)(st|nd|rd|th)\b", r"\1"),
+    (rf"^(\d{{4}})[-/ ]{_MONTH}[-/ ](\d{{1,2}})", r"\1-\2-\3!"),
+    (rf"^(\d{{1,2}})\.?[-/ ]?{_MONTH},?[-/ ]?(\d{{4}}|\d{{2}})\b(!?)", r"\3-\2-\1!"),
+    (rf"^{_MONTH}[-/ ](\d{{1,2}}),?[-/ ](\d{{4}}|\d{{2}})\b", r"\3-\1-\2!"),
+    *((f"-{name}-", f"-{number + 1}-") for number, name in enumerate(_MONTHS)),
+    (r"^((?:19|20)\d\d)(0[1-9]|1[0-2])([0-3]\d)(?:[t _]?([0-2]\d))", r"\1-\2-\3 \4"),
+    (r"^(\d{4})(\d\d)(\d\d)$", r"\1-\2-\3"),
+)
+
+
+@dataclass
+class Stamps:
+    """Parsed times. ``midnights`` holds 0 and 24 if 00:00 and 24:00 were written."""
+
+    ms: np.ndarray
+    midnights: set[int]
+
+
+class _Fields:
+    """The named groups of a pattern, for each text."""
+
+    def __init__(self, texts: Any, pattern: str) -> None:
+        self._groups = pc.extract_regex(texts, pattern)
+        self.matched = self._groups.is_valid().to_numpy(zero_copy_only=False)
+
+    def text(self, name: str) -> Any:
+        return pc.struct_field(self._groups, name).fill_null("")
+
+    def length(self, name: str) -> np.ndarray:
+        return np.asarray(pc.utf8_length(self.text(name)))
+
+    def equals(self, name: str, value: str) -> np.ndarray:
+        return np.asarray(pc.equal(self.text(name), value))
+
+    def number(self, name: str) -> np.ndarray:
+        digits = pc.utf8_lpad(pc.replace_substring(self.text(name), ",", "."), 1, "0")
+        return np.asarray(digits.cast(pa.float64()))
+
+    def clock(self) -> tuple[np.ndarray, np.ndarray]:
+        """Milliseconds since midnight, and whether that is a time of day."""
+        hour, minute, second = (self.number(name) for name in ("hour", "minute", "second"))
+        halved = self.length("half") > 0
+        valid = self.matched & (minute < 60) & (second < 61) & ~(halved & (hour > 12))
+        hour = np.where(halved, hour % 12 + 12 * self.equals("half", "p"), hour)
+        ms = (hour * 3_600_000 + minute * 60_000 + np.minimum(second, 59.999) * 1000 + 1e-6).astype(
+            np.int64
+        )
+        return ms, valid & (ms <= DAY_MS)
+
+
+def _stamp_fields(texts: Any) -> _Fields:
+    texts = pc.utf8_lower(texts)
+    fields = _Fields(texts, _STAMP)
+    if not fields.matched.all():
+        for pattern, replacement in _REWRITES:
+            texts = pc.replace_substring_regex(texts, pattern, replacement)
+        fields = _Fields(texts, _STAMP)
+    return fields
+
+
+def _order_unstated(fields: _Fields) -> np.ndarray:
+    return np.asarray(fields.matched & (fields.length("a") <= 2) & (fields.length("named") == 0))
+
+
+def _distinct(column: Any) -> tuple[Any, np.ndarray]:
+    """The distinct trimmed texts that are not empty, and each cell's place among them, or -1."""
+    encoded = pc.dictionary_encode(column.cast(pa.string()).fill_null(""))
+    texts = pc.utf8_trim_whitespace(encoded.dictionary)
+    present = ~np.asarray(pc.is_in(pc.utf8_lower(texts), pa.array(NOTHING)))
+    places = np.where(present, np.cumsum(present) - 1, -1)
+    return texts.filter(present), places[np.asarray(encoded.indices)]
+
+
+def date_order_of(batches: Iterable[Any]) -> str | None:
+    """Day first or month first, if a column's values can only be one of them."""
+    seen: list[set[float]] = [set(), set(), set()]
+    for column in filter(is_string, batches):
+        fields = _stamp_fields(_distinct(column)[0])
+        unstated = _order_unstated(fields)
+        for values, name in zip(seen, "abc", strict=True):
+            values.update(np.unique(fields.number(name)[unstated]))
+        if unstated.any() and max(seen[2]) > 31 and max(seen[0] | seen[1]) > 12:
+            break
+    first, second, last = seen
+    # A two-digit last field that changes fastest may well be the day.
+    if not last or (max(last) <= 31 and len(last) > max(len(first), len(second))):
+        return None
+    return "dmy" if max(first) > 12 else "mdy" if max(second) > 12 else None
+
+
+def _midnights(clock: np.ndarray) -> set[int]:
+    return {hour for hour in (0, 24) if (clock == hour * 3_600_000).any()}
+
+
+class TimeReader:
+    """Parses one column of one file. ``date_order`` is asked only if the dates need it."""
+
+    def __init__(self, where: str, tz: str | None, date_order: Callable[[str], str]) -> None:
+        self._where, self._tz, self._date_order = where, tz, date_order
+
+    def stamps(self, column: Any) -> Stamps:
+        if pa.types.is_timestamp(column.type) or pa.types.is_date(column.type):
+            ms = self._typed(column)
+            return Stamps(ms, _midnights(ms[ms != NO_TIME] % DAY_MS))
+        if pa.types.is_floating(column.type):
+            column = pa.array(column.to_pandas().map("{:.15g}".format), pa.string())
+        texts, places = _distinct(column)
+        parsed = self._texts(texts) if len(texts) else Stamps(np.empty(0, np.int64), set())
+        return Stamps(np.append(parsed.ms, NO_TIME)[places], parsed.midnights)
+
+    def clocks(self, column: Any) -> Stamps:
+        """Hours as numbers or as clock times, in milliseconds since midnight."""
+        if pa.types.is_duration(column.type):
+            column = pa.array(column.to_pandas() / pd.Timedelta(hours=1))
+        texts, places = _distinct(column)
+        # In a column of hours, "8.30" could be either 8:30 or 8:18, unless others tell.
+        hours = pd.to_numeric(
+            pc.replace_substring(texts, ",", ".").to_pandas(), errors="coerce"
+        ).to_numpy()
+        dotted = np.asarray(pc.match_substring_regex(texts, r"^\d+[.,](00|15|30|45)$"))
+        military = np.asarray(pc.match_substring_regex(texts, r"^\d{1,2}[0-5]\d$")).any()
+        if military:
+            texts = pc.utf8_lpad(texts, 4, "0")
+        if np.isnan(hours).any() or military or (dotted.all() and (hours % 1).any()):
+            ms, valid = _Fields(pc.utf8_lower(texts), f"^{_CLOCK}$").clock()
+        else:
+            ms, valid = np.round(hours * 3_600_000).astype(np.int64), (hours >= 0) & (hours <= 24)
+        self._require(valid, texts, "an hour from 0 to 24, or a time such as 13:30")
+        return Stamps(np.append(ms, NO_TIME)[places], _midnights(ms))
+
+    def _require(self, valid: np.ndarray, texts: Any, expected: str) -> None:
+        if not valid.all():
+            raise InputError(
+                f"{self._where} holds {str(texts[int(valid.argmin())])!r}, which is not {expected}. "
+                "Correct or remove that row."
+            )
+
+    def _require_years(self, ms: np.ndarray, texts: Any) -> None:
+        years = ms.astype("datetime64[ms]").astype("datetime64[Y]").astype(np.int64) + 1970
+        valid = (ms == NO_TIME) | ((years >= FIRST_YEAR) & (years <= LAST_YEAR))
+        self._require(valid, texts, f"within the limits of the years {FIRST_YEAR} to {LAST_YEAR}")
+
+    def _local(self, utc_ms: np.ndarray, tz: Any) -> np.ndarray:
+        stamps = pd.DatetimeIndex(utc_ms.astype("datetime64[ms]"), tz="UTC").tz_convert(tz)
+        return np.asarray(stamps.tz_localize(None).to_numpy("datetime64[ms]").view(np.int64))
+
+    def _typed(self, column: Any) -> np.ndarray:
+        zone = getattr(column.type, "tz", None)
+        stamps = column.cast(pa.timestamp("ms", zone), safe=False)
+        ms = np.asarray(stamps.cast(pa.int64()).fill_null(NO_TIME))
+        self._require_years(ms, column)
+        return self._local(ms, self._tz or zone) if zone else ms
+
+    def _texts(self, texts: Any) -> Stamps:
+        try:
+            ms = np.asarray(texts.cast(pa.timestamp("ms")).cast(pa.int64()))
+        except pa.ArrowInvalid:
+            fields = _stamp_fields(texts)
+            counted = None if fields.matched.all() else self._counted(texts)
+            if counted is None:
+                return self._spelled(fields, texts)
+            ms = counted
+        self._require_years(ms, texts)
+        return Stamps(ms, _midnights(ms % DAY_MS))
+
+    def _counted(self, texts: Any) -> np.ndarray | None:
+        """Spreadsheet day numbers, and Unix time in seconds or finer."""
+        try:
+            numbers = np.asarray(pc.replace_substring(texts, ",", ".").cast(pa.float64()))
+        except pa.ArrowInvalid:
+            return None
+        if ((numbers > 2e4) & (numbers < 8e4)).all():
+            return np.round((numbers - 25_569) * 86_400).astype(np.int64) * 1000
+        for per_ms in (1e-3, 1, 1e3, 1e6):
+            if ((numbers > 3e11 * per_ms) & (numbers < 4e12 * per_ms)).all():
+                return self._local((numbers / per_ms).astype(np.int64), self._tz or "UTC")
+        return None
+
+    def _spelled(self, fields: _Fields, texts: Any) -> Stamps:
+        self._require(
+            fields.matched, texts, "a date in a spelling that can be read, such as 2011-08-23 13:00"
+        )
+        a, b, c = (fields.number(name).astype(np.int64) for name in "abc")
+        year, month, day, digits = a, b, c, fields.length("a")
+        unstated = _order_unstated(fields)
+        order = self._date_order(texts[int(unstated.argmax())].as_py()) if unstated.any() else "ymd"
+        if order != "ymd":
+            year, digits = np.where(unstated, c, a), np.where(unstated, fields.length("c"), digits)
+            day = np.where(unstated, a if order == "dmy" else b, c)
+            month = np.where(unstated & (order == "mdy"), a, b)
+        year = np.where(digits <= 2, year + np.where(year < 69, 2000, 1900), year)
+        months = ((year - 1970) * 12 + month - 1).astype("datetime64[M]")
+        days = months.astype("datetime64[D]") + (day - 1)
+        clock, valid = fields.clock()
+        valid &= (month >= 1) & (month <= 12) & (days.astype("datetime64[M]") == months)
+        self._require(valid, texts, f"a real date and time in the order {order}")
+        ms = days.astype(np.int64) * DAY_MS + clock
+        self._require_years(ms, texts)
+        zoned = (fields.length("utc") > 0) | (fields.length("sign") > 0)
+        if self._tz and zoned.any():
+            minutes = (60 * fields.number("zone_hour") + fields.number("zone_minute")).astype(
+                np.int64
+            )
+            offsets = np.where(fields.equals("sign", "-"), -60_000, 60_000) * minutes
+            ms = np.where(zoned, self._local(ms - offsets, self._tz), ms)
+        return Stamps(ms, _midnights(clock))

@@ -1,0 +1,173 @@
+"""Wide tables and arrays: one curve a row."""
+
+import math
+import re
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import xarray as xr
+
+from ..._chunked.resources import slices
+from ..._errors import InputError
+from ..._parameters import MOST_POINTS
+from ..._text import listing
+from .block import Block
+from .cells import as_text, data_rows, variable_name
+from .layout import find_column
+from .numbers import NOTHING, NumberReader, is_string, is_text, loose_number
+from .recipe import Recipe
+from .report import Report
+from .table import BATCH_CELLS, Table
+from .times import TimeReader, date_order_of
+
+_OUR_NAMES = (
+    *("curve", "t", "channel", "value", "readings", "first", "last", "status", "revision", "gaps"),
+    *("depth", "outlyingness", "outlier", "odd_point", "odd_at", "rank", "zarr.json", "dropped"),
+)
+_LABEL_NAME = re.compile(
+    r"(?i)^(|unnamed.*|__index.*|index|no|nr|code|year|class|label|group|.*\bid|.*_id)$"
+)
+_SAMPLE = 500
+
+
+def _form(name: str) -> str | None:
+    """What stays of a header like ``h07``, ``1950`` or ``08:30`` without its numbers."""
+    if not np.isnan(loose_number(name)):
+        return "0"
+    return re.sub(r"\d+([.,]\d+)?", "0", name.casefold()) if re.search(r"\d", name) else None
+
+
+def _holds_numbers(name: str, column: Any) -> bool:
+    if _LABEL_NAME.match(name):
+        return False
+    if not is_string(column):
+        return not (pa.types.is_temporal(column.type) or pa.types.is_boolean(column.type))
+    cells = [cell for cell in as_text(column).to_pylist() if cell.lower() not in NOTHING]
+    return (
+        not any(re.fullmatch(r"0\d+", cell) for cell in cells)
+        and sum(map(is_text, cells)) <= len(cells) / 2
+    )
+
+
+def _split_columns(table: Table, recipe: Recipe) -> tuple[list[int], list[int]]:
+    """The columns that are points of the curves, and those that are labels."""
+    names, everything = table.columns, range(len(table.columns))
+    if len(names) > MOST_POINTS + 100:
+        raise InputError(
+            f"{table.name} has {len(names):,} columns; the limit is {MOST_POINTS:,} points."
+        )
+    batch = next(table.batches(everything, Report()), [pa.array([], pa.string())] * len(names))
+    sample = [column[:_SAMPLE] for column in data_rows(batch, names, Report())]
+    unused = {i for i in everything if not names[i] and not any(as_text(sample[i]).to_pylist())}
+    unused = unused if any(names) else {i for i in unused if set(range(i, len(names))) <= unused}
+    numeric = [
+        i
+        for i in everything
+        if i not in unused and _holds_numbers(names[i] if any(names) else "x", sample[i])
+    ]
+    forms = Counter(_form(name) for name in names if _form(name))
+    # Where the header spells out a grid, a column such as "elevation" is a label, not a point.
+    if sum(forms.values()) > max(2, len(numeric) / 2):
+        common = {form for form, count in forms.items() if count > 1}
+        numeric = [i for i in numeric if _form(names[i]) in common]
+        stray = [
+            i
+            for i in range(min(numeric, default=0), max(numeric, default=0))
+            if _form(names[i]) in common
+        ]
+        numeric = sorted({*numeric, *stray})
+    id_column = find_column(recipe.id, names, table.name) if recipe.id else None
+    points = [i for i in numeric if i != id_column]
+    if len(points) < 2:
+        raise InputError(
+            f"{table.name} has {len(points)} column of numbers, so its rows are not curves. For a table "
+            f"with one reading a row, give --time and --value. Its columns are {listing(names)}."
+        )
+    return points, sorted(set(everything) - set(points) - unused)
+
+
+def _grid(names: Sequence[str]) -> np.ndarray | None:
+    """Positions where the header gives them: numbers, clock times or dates. Else its text."""
+    if not any(names):
+        return None
+    numbers = np.array([loose_number(name) for name in names])
+    if np.isfinite(numbers).all():
+        return numbers if (numbers % 1).any() else numbers.astype(np.int64)
+    texts = pa.array(names)
+    reader = TimeReader("", None, lambda _: date_order_of([texts]) or "ymd")
+    try:
+        if all(re.fullmatch(r"\d\d?:\d\d(:\d\d)?", name) for name in names):
+            return reader.clocks(texts).ms / 3_600_000
+        if all(re.match(r"\d{4}-", name) for name in names) or date_order_of([texts]):
+            return reader.stamps(texts).ms.astype("datetime64[ms]").astype("datetime64[s]")
+    except InputError:
+        pass
+    return np.array(names, object)
+
+
+def _block(
+    values: np.ndarray, labels: dict[str, np.ndarray], grid: np.ndarray | None, report: Report
+) -> Block:
+    present = ~np.isnan(values)
+    report.count("rows", len(values))
+    report.count("readings", present.sum())
+    return Block(
+        labels, {"value": values[:, None], "readings": present[:, None].astype(np.int32)}, grid
+    )
+
+
+def read_wide(table: Table, recipe: Recipe, report: Report) -> Iterator[Block]:
+    points, labels = _split_columns(table, recipe)
+    header = [table.columns[i] for i in points]
+    if any(header) and len(set(header)) < len(header):
+        raise InputError(
+            f"{table.name} has two columns named {Counter(header).most_common(1)[0][0]!r}."
+        )
+    id_column = find_column(recipe.id, table.columns, table.name) if recipe.id else None
+    names: list[str] = []
+    for i in labels:
+        taken = [*_OUR_NAMES, *names, *(["id"] if recipe.id else [])]
+        names.append("id" if i == id_column else variable_name(table.columns[i], taken))
+    report.conventions["label_columns"] = [table.columns[i] for i in labels]
+    grid, numbers = _grid(header), NumberReader(table.name, recipe.decimal, table.separator)
+    if (
+        grid is not None
+        and grid.dtype == object
+        and any(re.search(r"(?i)date|time", n) for n in table.columns)
+    ):
+        report.warn(
+            f"Each row of {table.name} was read as a curve. If rows are readings, give --time and --value."
+        )
+    for batch in table.batches(points + labels, report):
+        batch = data_rows(batch, [table.columns[i] for i in points + labels], report)
+        keys = header if any(header) else [f"number {i + 1}" for i in points]
+        values = np.stack(numbers.read(dict(zip(keys, batch, strict=False))), axis=1)
+        texts = (as_text(column).to_numpy(zero_copy_only=False) for column in batch[len(points) :])
+        if len(values):
+            yield _block(values, dict(zip(names, texts, strict=True)), grid, report)
+
+
+def read_array(curves: xr.DataArray, report: Report) -> Iterator[Block]:
+    """Curves from ``open_curves``; several leading dimensions become labels."""
+    *leading, _ = curves.dims
+    coordinates = [n for n, c in curves.coords.items() if "t" not in c.dims and n != "gaps"]
+    coordinates += [dim for dim in leading if len(leading) > 1 and dim not in coordinates]
+    curves = curves.assign_coords({name: curves[name] for name in coordinates})
+    grid = curves.t.to_numpy() if "t" in curves.coords else None
+    for part in slices(len(curves), 2 * BATCH_CELLS // math.prod(curves.shape[1:])):
+        piece, labels = curves[part].compute(), {}
+        for name in coordinates:
+            column = (
+                piece[name]
+                .variable.set_dims(dict(zip(leading, piece.shape, strict=False)))
+                .to_numpy()
+                .ravel()
+            )
+            labels[variable_name(str(name), _OUR_NAMES)] = (
+                column.astype(str).astype(object) if column.dtype.kind in "OSTU" else column
+            )
+        values = piece.to_numpy().reshape(-1, piece.shape[-1]).astype(np.float64)
+        yield _block(np.where(np.isfinite(values), values, np.nan), labels, grid, report)

@@ -1,0 +1,42 @@
+"""What a path holds."""
+
+from typing import Any
+
+from .._depths.saving import load_model
+from .._io.arrays import open_curves
+from .._io.location import Location
+from .._io.stores import open_store, store_kind, verify
+from .folder import finished_summary, read_summary
+from .stages import CURVES, MODEL, SCORES
+from .summary import describe_model
+
+
+def info(path: str, options: dict[str, Any], *, check: bool) -> dict[str, Any]:
+    location = Location.of(path)
+    if location.is_folder() and (read_summary(location) or (location / ".work").exists()):
+        summary = finished_summary(location)
+        for name in (CURVES, MODEL, SCORES) if check else ():
+            if (location / name).exists():
+                verify(location / name)
+        return {"kind": "run", **summary}
+    kind = store_kind(location) if location.is_folder() else None
+    found: dict[str, Any] = {"kind": kind or "array"}
+    if kind is not None:
+        dataset = open_store(location, kind)
+        found["format"] = dataset.attrs["rpd_dask_format"]
+        if check:
+            verify(location)
+        if kind == "model":
+            return found | describe_model(load_model(location))
+        if kind != "curves":
+            return found | {
+                "sizes": dict(dataset.sizes),
+                "variables": sorted(map(str, dataset.variables)),
+            }
+        found |= {key: dataset.attrs[key] for key in ("curves", "input", "recipe", "revision")}
+    curves = open_curves(location, **options)
+    return found | {
+        "sizes": dict(curves.sizes),
+        "dtype": str(curves.dtype),
+        "coordinates": sorted(map(str, curves.coords)),
+    }

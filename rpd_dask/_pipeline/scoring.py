@@ -1,0 +1,91 @@
+"""Scoring that a restart resumes, and the scores as a dataset."""
+
+import io
+import itertools
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from .._analysis.detector import Detector
+from .._chunked.blocks import Array, is_lazy, map_rows, task
+from .._chunked.execute import compute
+from .._depths.curves import Curves
+from .._depths.grouped import GroupedDepth
+from .._depths.projection import ProjectionDepth
+from .._errors import ClusterError
+from .._io.location import Location
+
+
+def _save_part(scores: np.ndarray, place: Location) -> None:
+    buffer = io.BytesIO()
+    np.save(buffer, scores)
+    place.write(buffer.getvalue())
+
+
+def resumable(scores: Array, folder: Location) -> np.ndarray:
+    """Compute flat scores, keeping each chunk in the folder and skipping those that are there."""
+    if not is_lazy(scores):
+        return np.asarray(scores)
+    edges = np.cumsum((0, *scores.chunks[0]))
+    names = [f"{start}-{stop}.npy" for start, stop in itertools.pairwise(edges)]
+    done, blocks = set(folder.children()), zip(names, scores.to_delayed(), strict=True)
+    compute(
+        "Scoring",
+        *(task(_save_part, block, folder / name) for name, block in blocks if name not in done),
+    )
+    result = np.empty(len(scores))
+    for name, (start, stop) in zip(names, itertools.pairwise(edges), strict=True):
+        try:
+            result[start:stop] = np.load(io.BytesIO((folder / name).read()))
+        except FileNotFoundError:
+            raise ClusterError(
+                f"The workers do not share {folder}. Write to a shared disk or a URL."
+            ) from None
+    return result
+
+
+def fitted_depth(detector: Detector) -> Any:
+    """The detector's depth; with groups, that of the first."""
+    depth = getattr(detector, "depth_", None)
+    return next(iter(depth.models_.values())) if isinstance(depth, GroupedDepth) else depth
+
+
+def _largest(contributions: np.ndarray, start: int) -> np.ndarray:
+    return np.nan_to_num(contributions, nan=-np.inf).argmax(axis=1)
+
+
+def odd_points(detector: Any, curves: Curves, flagged: np.ndarray) -> np.ndarray:
+    """For each flagged curve, the point that adds most to its outlyingness; -1 for the rest."""
+    points = np.full(len(curves), -1, np.int32)
+    if flagged.any() and isinstance(fitted_depth(detector), ProjectionDepth):
+        groups = {}
+        if isinstance(detector.depth_, GroupedDepth):
+            groups["groups"] = detector.depth_._labels(curves, None)[flagged]
+        subset = curves.subset(flagged)
+        contributions = detector.explain(subset, **groups).contribution.data
+        (points[flagged],) = compute(
+            "Explaining", map_rows(_largest, contributions, cost=1, dtype=np.intp)
+        )
+    return points
+
+
+def scores_dataset(
+    detector: Any, curves: Curves, depths: np.ndarray, flagged: np.ndarray | None
+) -> xr.Dataset:
+    """``flagged`` is None for a model that has no threshold."""
+    with np.errstate(divide="ignore"):
+        values = {"depth": depths, "outlyingness": 1 / depths - 1}
+    if flagged is not None:
+        values |= {"outlier": flagged, "odd_point": odd_points(detector, curves, flagged)}
+    return xr.Dataset({name: curves.per_curve(flat, name) for name, flat in values.items()})
+
+
+def score_new(model: Any, data: xr.DataArray, parts: Location) -> xr.Dataset:
+    """Score against a saved model and its threshold."""
+    curves = model._as_curves(data)
+    depths = resumable(curves.flat(model.score_samples(curves)), parts)
+    if not isinstance(model, Detector):
+        return scores_dataset(model, curves, depths, None)
+    (thresholds,) = compute("Reading labels", model._threshold_of_each(curves))
+    return scores_dataset(model, curves, depths, depths < thresholds)

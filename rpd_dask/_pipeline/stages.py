@@ -1,0 +1,116 @@
+"""The stages of a run. Each leaves a sealed draft, which a repeat of the command finds again."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from .._analysis.detector import Detector
+from .._chunked.execute import compute
+from .._depths.saving import load_model, write_model
+from .._errors import InputError, SkippedGroupWarning
+from .._io.location import Location
+from .._io.stores import create_store, seal, store_attributes
+from .._io.workspace import Plan, Workspace
+from .inputs import Archive
+from .scoring import resumable, scores_dataset
+
+CURVES, MODEL, SCORES = "curves.zarr", "model.zarr", "scores.zarr"
+
+
+class Stages:
+    """Tracks which outputs a command has drafted, and where each can be read."""
+
+    def __init__(self, work: Workspace) -> None:
+        self.work = work
+        self.plan: Plan = {}
+
+    def is_done(self, name: str, fingerprint: str, action: str = "replace") -> bool:
+        """Whether this work is drafted or published. Unless published, it joins the plan."""
+        if store_attributes(self.work.folder / name).get("fingerprint") == fingerprint:
+            return True
+        self.plan[name] = action
+        return bool(store_attributes(self.work.draft(name)).get("fingerprint") == fingerprint)
+
+    def place(self, name: str) -> tuple[Location, Location | None]:
+        """Where a store is now and, if that is a patch, its base."""
+        action, published = self.plan.get(name), self.work.folder / name
+        return self.work.draft(
+            name
+        ) if action else published, published if action == "patch" else None
+
+    def parts(self, fingerprint: str) -> Location:
+        return self.work.draft(f"scores-{fingerprint}")
+
+    def fit_and_score(
+        self,
+        detector: Detector,
+        archive: Archive,
+        fingerprint: str,
+        window: np.ndarray | None = None,
+    ) -> None:
+        """Draft the model and all scores. ``window`` marks the curves to fit on."""
+        done = [self.is_done(name, fingerprint) for name in (MODEL, SCORES)]
+        if all(done):
+            return
+        curves = detector._as_curves(archive.lazy())
+        reference = (
+            curves if window is None else detector._as_curves(archive.lazy(np.flatnonzero(window)))
+        )
+        learned = self.work.draft("learned.zarr")
+        if store_attributes(learned).get("fingerprint") != fingerprint:
+            learn(detector, reference, archive)
+            detector._thresholds = []
+            write_model(detector, learned, fingerprint)
+        detector = load_model(learned)
+        depths = resumable(detector._score(curves), self.parts(fingerprint))
+        rows = slice(None) if window is None else window
+        flagged = own = detector._calibrate(reference, depths[rows])
+        if window is not None:
+            flagged = depths < compute("Reading labels", detector._threshold_of_each(curves))[0]
+            flagged[window] = own
+        write_model(detector, self.work.draft(MODEL), fingerprint)
+        self.plan[MODEL] = "replace"
+        fit = {
+            "curves": len(curves),
+            "scored": int(np.isfinite(depths[rows]).sum()),
+            "outliers": int(own.sum()),
+        }
+        self.write_scores(
+            scores_dataset(detector, curves, depths, flagged),
+            archive,
+            fingerprint,
+            fingerprint,
+            fit,
+        )
+
+    def write_scores(
+        self, scores: xr.Dataset, archive: Archive, fingerprint: str, model: str, fit: Any
+    ) -> None:
+        create_store(scores, self.work.draft(SCORES), "Writing scores")
+        seal(
+            self.work.draft(SCORES),
+            "scores",
+            provenance(archive, fingerprint, model) | {"fit": fit},
+        )
+        self.plan[SCORES] = "replace"
+
+
+def provenance(archive: Archive, fingerprint: str, model: str) -> dict[str, Any]:
+    """What an update needs in order to tell which scores are out of date."""
+    of_curves = {key: archive.attributes.get(key) for key in ("origin", "revision")}
+    return {"fingerprint": fingerprint, "model": model, **of_curves}
+
+
+def learn(detector: Detector, curves: Any, archive: Archive) -> None:
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", SkippedGroupWarning)  # The summary lists them.
+            detector._learn(curves, None, score=False)
+    except InputError as error:
+        if not (unscored := archive.attributes.get("curves", {}).get("unscored")):
+            raise
+        raise InputError(
+            f"{error} {unscored} curves lack over a quarter of their points; check --step and --missing."
+        ) from None

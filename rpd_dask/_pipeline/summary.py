@@ -1,0 +1,119 @@
+"""What a run found: the ranked curves, and the summary for people and schedulers."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from .. import __version__
+from .._analysis.detector import Detector
+from .._chunked.resources import slices
+from .._depths.grouped import GroupedDepth
+from .._io.results import rows_of
+from .._text import listing, point_names
+from .inputs import Archive, parameters
+
+_LEAST_DEEP = 12
+_ROWS_AT_ONCE = 2**18
+
+
+class Ranking:
+    """Scores, with their depths and flags in memory."""
+
+    def __init__(self, scores: xr.Dataset, archive: Archive) -> None:
+        self.scores = scores
+        self.depths = scores.depth.to_numpy().ravel()
+        self.flagged = (
+            scores.outlier.to_numpy().ravel() if "outlier" in scores else np.zeros(0, bool)
+        )
+        data = archive.data
+        self.points = point_names(data.t.to_numpy(), archive.attributes.get("recipe", {}))
+        self.channels = [dim for dim in data.dims[:-1] if dim not in scores.depth.dims]
+        for dim in self.channels:
+            self.points = [
+                f"{channel} {point}" for channel in data[dim].to_numpy() for point in self.points
+            ]
+
+    def least_deep(self, count: int) -> np.ndarray:
+        """Positions, from the least deep curve up."""
+        count = min(count, int(np.isfinite(self.depths).sum()))
+        if not count:
+            return np.empty(0, np.intp)
+        return self._ordered(
+            np.flatnonzero(self.depths <= np.partition(self.depths, count - 1)[count - 1])
+        )[:count]
+
+    def outliers(self) -> np.ndarray:
+        return self._ordered(np.flatnonzero(self.flagged))
+
+    def _ordered(self, positions: np.ndarray) -> np.ndarray:
+        return positions[np.argsort(self.depths[positions], kind="stable")]
+
+    def table(self, positions: np.ndarray) -> pd.DataFrame:
+        table = rows_of(self.scores, positions, "depth")
+        last = [name for name in ("gaps", "depth", "outlyingness", "outlier") if name in table]
+        first = [name for name in ("id", "date", "weekday") if name in table]
+        if "odd_point" in table:
+            table["odd_at"] = np.array([*self.points, ""], object)[table.pop("odd_point")]
+            last.append("odd_at")
+        return table[[*first, *(name for name in table if name not in first + last), *last]]
+
+    def tables(self, positions: np.ndarray) -> Iterator[pd.DataFrame]:
+        for part in slices(len(positions), _ROWS_AT_ONCE) or [slice(0)]:
+            yield self.table(positions[part])
+
+    def outlier_tables(self) -> Iterator[pd.DataFrame]:
+        return (table.drop(columns="outlier") for table in self.tables(self.outliers()))
+
+
+def records(table: pd.DataFrame) -> list[dict[str, Any]]:
+    """Rows as JSON values: dates as text, and null for what is missing or infinite."""
+    columns = {}
+    for name, column in table.items():
+        plain = column if column.dtype.kind in "biuf" else column.astype(str)
+        known = np.isfinite(column) if column.dtype.kind == "f" else column.notna()
+        columns[str(name)] = plain.astype(object).where(known, None)
+    return list(pd.DataFrame(columns).to_dict("records"))
+
+
+def describe_model(model: Any) -> dict[str, Any]:
+    described: dict[str, Any] = {"model": parameters(model)}
+    depth = getattr(model, "depth_", model)
+    if isinstance(depth, GroupedDepth):
+        skipped = {str(name): reason for name, reason in depth.skipped_.items()}
+        described |= {"groups": len(depth.models_), "skipped_groups": skipped}
+        if isinstance(model, Detector):
+            described["thresholds"] = {str(name): value for name, value in model.threshold_.items()}
+    elif isinstance(model, Detector):
+        described |= {"threshold": model.threshold_, "rule": model.rule_, "reason": model.reason_}
+    return described
+
+
+def summarize(ranking: Ranking, archive: Archive, model: Any) -> dict[str, Any]:
+    n, scored = len(ranking.depths), int(np.isfinite(ranking.depths).sum())
+    read = {
+        key: archive.attributes[key] for key in ("input", "curves") if key in archive.attributes
+    }
+    summary = {
+        "version": __version__,
+        "n_curves": n,
+        "n_points": len(ranking.points),
+        "n_scored": scored,
+        "n_unscored": n - scored,
+        "n_outliers": int(ranking.flagged.sum()) if "outlier" in ranking.scores else None,
+        **read,
+        **describe_model(model),
+        "least_deep": records(ranking.table(ranking.least_deep(_LEAST_DEEP))),
+    }
+    warnings = list(read.get("input", {}).get("warnings", ()))
+    if skipped := summary.get("skipped_groups"):
+        warnings.append(
+            f"These groups could not be fitted, and have no scores: {listing(skipped)}."
+        )
+    if n > scored:
+        warnings.append(
+            f"{n - scored:,} curves have gaps or no fitted group, and were left unscored."
+        )
+    return summary | {"warnings": warnings}

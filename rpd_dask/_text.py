@@ -71,6 +71,7 @@ _REPAIRS = {
     "blank_rows": "blank rows skipped",
     "repeated_headers": "repeated headers skipped",
     "rows_without_time": "rows without a time left out",
+    "remark_rows": "totals or notes left out",
     "empty_values": "empty values",
     "duplicate_timestamps": "duplicate timestamps aggregated",
     "readings_already_stored": "readings stored already",

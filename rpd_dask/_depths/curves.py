@@ -34,7 +34,8 @@ class Curves:
 
     @classmethod
     def bare(cls, values: Array, grid: Grid) -> "Curves":
-        return cls(values, grid, (len(values),), values.shape[1:])
+        point_shape = (grid.n_channels, grid.points) if grid.n_channels > 1 else (grid.points,)
+        return cls(values, grid, (len(values),), point_shape)
 
     def __len__(self) -> int:
         return len(self.values)
@@ -156,7 +157,7 @@ def as_curves(data: Any, *, channel: Hashable | None = None, grid: Any = None) -
         values, grid_dim = source.data, source.dims[-1]
         labels = as_labels(source[grid_dim].to_numpy()) if grid_dim in source.coords else None
         if channel is not None and channel in source.coords:
-            channels = source[channel].to_numpy().astype(str)
+            channels = source[channel].to_numpy().astype(object).astype(str)
     elif isinstance(data, pd.DataFrame):
         source, values = data, _frame_values(data)
         labels = (

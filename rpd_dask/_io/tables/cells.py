@@ -19,7 +19,8 @@ def as_text(column: Any) -> Any:
         column = pc.if_else(pc.is_nan(column), None, column)
         if pc.all(pc.equal(pc.floor(column), column)).as_py():
             column = column.cast(pa.int64(), safe=False)
-    return pc.utf8_trim_whitespace(column.cast(pa.string()).fill_null(""))
+    text = pc.replace_substring(column.cast(pa.string()).fill_null(""), "\u00a0", " ")
+    return pc.utf8_trim_whitespace(pc.utf8_trim(text, "\0"))
 
 
 def _empty(column: Any) -> np.ndarray:
@@ -47,9 +48,34 @@ def data_rows(batch: Batch, header: Sequence[str], report: Report) -> Batch:
     return [column.filter(~dropped) for column in batch] if dropped.any() else batch
 
 
+def without_remarks(batch: Batch, table: str, report: Report) -> Batch:
+    """Drop, with a warning, totals and notes: rows with words where the time, first, should be."""
+    if not is_string(batch[0]):
+        return batch
+    (rows,) = np.nonzero(
+        np.asarray(pc.match_substring_regex(batch[0], r"^\s*[^\d\s]").fill_null(False))
+    )
+    if not len(rows):
+        return batch
+    first, *others = (column.take(rows) for column in batch)
+    remark = np.asarray(
+        pc.match_substring_regex(first, r"(?i)^\s*(#|```|(grand |sub)?totals?\b|sum\b)")
+    )
+    if others:
+        remark = remark | np.all([_empty(column) for column in others], axis=0)
+    if remark.any():
+        report.count("remark_rows", remark.sum())
+        report.warn(
+            f"Totals or notes in {table} were left out, such as {first[int(remark.argmax())].as_py()!r}."
+        )
+    kept = np.ones(len(batch[0]), bool)
+    kept[rows[remark]] = False
+    return [column.filter(kept) for column in batch]
+
+
 def variable_name(column: str, taken: Sequence[str]) -> str:
     """A column's name, changed as little as Zarr and our own variables require."""
-    name = re.sub(r"[/\\:*?\"<>|\x00-\x1f]|^[._]+", "_", column).strip("_. ")[:100] or "label"
+    name = re.sub(r"[/\\:*?\"<>|\x00-\x1f\s]|^[._]+", "_", column).strip("_. ")[:100] or "label"
     while name.casefold() in {other.casefold() for other in taken}:
         name += "_"
     return name

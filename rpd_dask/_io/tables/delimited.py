@@ -93,7 +93,10 @@ class DelimitedTable(Table):
             self._encoding = recipe.encoding or _detect_encoding(stream.read(4096))
         with self._text() as text:
             lines = text.readlines(_HEAD_CHARACTERS)[:HEAD_ROWS]
-        if any("\0" in line for line in lines):
+        if (
+            any("\0" in line for line in lines[:1])
+            or sum("\0" in line for line in lines) > len(lines) / 2
+        ):
             raise InputError(f"{self.name} is not a table that can be read: CSV, Parquet or xlsx.")
         lines = [_mend(_raw(line)) for line in lines]
         self.separator = self._choose_separator(lines, recipe)

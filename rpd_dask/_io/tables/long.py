@@ -12,7 +12,7 @@ from ..._chunked.execute import announce
 from ..._errors import InputError
 from ..._text import WEEKDAYS, suggest
 from .block import Block
-from .cells import as_text, data_rows
+from .cells import as_text, data_rows, without_remarks
 from .layout import find_column
 from .numbers import NumberReader
 from .recipe import DAY_MS, Recipe
@@ -78,11 +78,8 @@ class _Scan:
         places = [find_column(name, table.columns, table.name) for name in names]
         numbers = NumberReader(table.name, recipe.decimal, table.separator)
         for batch in table.batches(places, report):
-            cells = dict(
-                zip(
-                    names, data_rows(batch, [table.columns[i] for i in places], report), strict=True
-                )
-            )
+            batch = data_rows(batch, [table.columns[i] for i in places], report)
+            cells = dict(zip(names, without_remarks(batch, table.name, report), strict=True))
             ms = self._times(table, cells)
             records, timed = np.empty(len(ms), dtype), ms != NO_TIME
             if recipe.value:
@@ -134,6 +131,10 @@ class _Scan:
             self.ids.setdefault(name, len(self.ids))
             for name in as_text(encoded.dictionary).to_pylist()
         ]
+        if "" in self.ids:
+            self.report.warn(
+                "Some rows have no id. They form curves of their own, with an empty id."
+            )
         return np.array(codes, np.int32)[np.asarray(encoded.indices)]
 
 

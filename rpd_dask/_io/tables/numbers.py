@@ -1,6 +1,7 @@
 """Numbers as people write them: decimal commas, grouped thousands, words for nothing."""
 
 import re
+import unicodedata
 from typing import Any
 
 import numpy as np
@@ -40,7 +41,8 @@ def is_text(cell: str) -> bool:
 
 def loose_number(cell: str) -> float:
     """A cell's rough value under any convention, to tell numbers from text; else NaN."""
-    text = re.sub(_SPACERS, "", cell.strip()).replace("\u2212", "-").replace(",", ".")
+    text = re.sub(rf"{_SPACERS}|^\(|(?<=\d)[)-]$", "", unicodedata.normalize("NFKC", cell).strip())
+    text = text.replace("\u2212", "-").replace(",", ".")
     if re.fullmatch(_grouped(r"\.") + r"(\.\d+)?", text):
         text = text.replace(".", "", text.count(".") - 1)
     return float(text) if re.match(_PLAIN, text) else np.nan
@@ -48,6 +50,13 @@ def loose_number(cell: str) -> float:
 
 def is_string(array: Any) -> bool:
     return bool(pa.types.is_string(array.type) or pa.types.is_large_string(array.type))
+
+
+def _tidy(cells: Any) -> Any:
+    """Plain digits, and the minus sign in front, where accountants use brackets or put it last."""
+    cells = pc.utf8_trim_whitespace(pc.utf8_normalize(cells, "NFKC"))
+    cells = pc.replace_substring(cells, "\u2212", "-")
+    return pc.replace_substring_regex(cells, r"^\((\d[^()]*)\)$|^(\d[^-]*)-$", r"-\1\2")
 
 
 def _any(cells: Any, pattern: str) -> bool:
@@ -68,7 +77,7 @@ class NumberReader:
         return [self._column(name, column) for name, column in columns.items()]
 
     def _decide(self, cells: Any) -> None:
-        cells = pc.replace_substring_regex(cells, _SPACERS, "")
+        cells = pc.replace_substring_regex(_tidy(cells), _SPACERS, "")
         unclear = pc.match_substring_regex(cells, r"^[+-]?[1-9]\d{0,2}[.,]\d{3}$")
         clear, doubtful = cells.filter(pc.invert(unclear)), cells.filter(unclear)
         for mark, other in ((".", ","), (",", ".")):
@@ -112,7 +121,7 @@ class NumberReader:
         return np.asarray(values)
 
     def _parse(self, name: str, column: Any) -> np.ndarray:
-        text = pc.replace_substring(pc.utf8_trim_whitespace(column), "\u2212", "-")
+        text = _tidy(column)
         text = pc.if_else(pc.is_in(pc.utf8_lower(text), pa.array(NOTHING)), None, text)
         decimal, thousands = (",", r"\.") if self.decimal == "," else (r"\.", ",")
         spacer = f"({thousands}|{_SPACERS})"

@@ -54,7 +54,10 @@ class SeriesTable(Table):
             raise InputError(
                 f"{self.name} has no coordinate {coordinate!r}. {suggest(coordinate, one.coords)}"
             )
-        labels = [one[name].broadcast_like(one).to_numpy().ravel().astype(str) for name in names]
+        labels = [
+            one[name].broadcast_like(one).to_numpy().ravel().astype(object).astype(str)
+            for name in names
+        ]
         return pa.array(["/".join(parts) for parts in zip(*labels, strict=True)] or [""])
 
     def batches(self, columns: Sequence[int], report: Report) -> Iterator[Batch]:

@@ -98,7 +98,7 @@ def _order_unstated(fields: _Fields) -> np.ndarray:
 def _distinct(column: Any) -> tuple[Any, np.ndarray]:
     """The distinct trimmed texts that are not empty, and each cell's place among them, or -1."""
     encoded = pc.dictionary_encode(column.cast(pa.string()).fill_null(""))
-    texts = pc.utf8_trim_whitespace(encoded.dictionary)
+    texts = pc.utf8_trim_whitespace(pc.utf8_normalize(encoded.dictionary, "NFKC"))
     present = ~np.asarray(pc.is_in(pc.utf8_lower(texts), pa.array(NOTHING)))
     places = np.where(present, np.cumsum(present) - 1, -1)
     return texts.filter(present), places[np.asarray(encoded.indices)]
@@ -157,7 +157,10 @@ class TimeReader:
         if np.isnan(hours).any() or military or (dotted.all() and (hours % 1).any()):
             ms, valid = _Fields(pc.utf8_lower(texts), f"^{_CLOCK}$").clock()
         else:
-            ms, valid = np.round(hours * 3_600_000).astype(np.int64), (hours >= 0) & (hours <= 24)
+            ms, valid = (
+                np.round(hours.clip(-1, 25) * 3_600_000).astype(np.int64),
+                (hours >= 0) & (hours <= 24),
+            )
         self._require(valid, texts, "an hour from 0 to 24, or a time such as 13:30")
         return Stamps(np.append(ms, NO_TIME)[places], _midnights(ms))
 

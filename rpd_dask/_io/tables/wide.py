@@ -31,6 +31,7 @@ _LABEL_NAME = re.compile(
     r"(?i)^(|unnamed.*|__index.*|index|no|nr|code|year|class|label|group|.*\bid|.*_id)$"
 )
 _SAMPLE = 500
+_TOTALS = ("total", "totals", "grand total", "sum")
 
 
 def _form(name: str) -> str | None:
@@ -52,7 +53,7 @@ def _holds_numbers(name: str, column: Any) -> bool:
     )
 
 
-def _split_columns(table: Table, recipe: Recipe) -> tuple[list[int], list[int]]:
+def _split_columns(table: Table, recipe: Recipe, report: Report) -> tuple[list[int], list[int]]:
     """The columns that are points of the curves, and those that are labels."""
     names, everything = table.columns, range(len(table.columns))
     if len(names) > MOST_POINTS + 100:
@@ -86,7 +87,14 @@ def _split_columns(table: Table, recipe: Recipe) -> tuple[list[int], list[int]]:
             f"{table.name} has {len(points)} column of numbers, so its rows are not curves. For a table "
             f"with one reading a row, give --time and --value. Its columns are {listing(names)}."
         )
-    return points, sorted(set(everything) - set(points) - unused)
+    labels = sorted(set(everything) - set(points) - unused)
+    doubtful = [i for i in labels if i not in (0, id_column) and _holds_numbers("x", sample[i])]
+    if doubtful:
+        listed = listing(names[i] for i in doubtful)
+        report.warn(
+            f"These columns of {table.name} hold numbers, but were read as labels: {listed}."
+        )
+    return points, labels
 
 
 def _grid(names: Sequence[str]) -> np.ndarray | None:
@@ -120,7 +128,7 @@ def _block(
 
 
 def read_wide(table: Table, recipe: Recipe, report: Report) -> Iterator[Block]:
-    points, labels = _split_columns(table, recipe)
+    points, labels = _split_columns(table, recipe, report)
     header = [table.columns[i] for i in points]
     if any(header) and len(set(header)) < len(header):
         raise InputError(
@@ -146,8 +154,13 @@ def read_wide(table: Table, recipe: Recipe, report: Report) -> Iterator[Block]:
         keys = header if any(header) else [f"number {i + 1}" for i in points]
         values = np.stack(numbers.read(dict(zip(keys, batch, strict=False))), axis=1)
         texts = (as_text(column).to_numpy(zero_copy_only=False) for column in batch[len(points) :])
-        if len(values):
-            yield _block(values, dict(zip(names, texts, strict=True)), grid, report)
+        block = _block(values, dict(zip(names, texts, strict=True)), grid, report)
+        if any(str(label[-1]).lower() in _TOTALS for label in block.labels.values() if len(label)):
+            report.count("remark_rows", 1)
+            report.warn(f"The row of totals at the end of {table.name} was left out.")
+            block = block.take(slice(-1))
+        if len(block):
+            yield block
 
 
 def read_array(curves: xr.DataArray, report: Report) -> Iterator[Block]:
@@ -167,7 +180,9 @@ def read_array(curves: xr.DataArray, report: Report) -> Iterator[Block]:
                 .ravel()
             )
             labels[variable_name(str(name), _OUR_NAMES)] = (
-                column.astype(str).astype(object) if column.dtype.kind in "OSTU" else column
+                column.astype(object).astype(str).astype(object)
+                if column.dtype.kind in "OSTU"
+                else column
             )
         values = piece.to_numpy().reshape(-1, piece.shape[-1]).astype(np.float64)
         yield _block(np.where(np.isfinite(values), values, np.nan), labels, grid, report)

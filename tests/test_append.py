@@ -1,0 +1,111 @@
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from exports import OPTIONS, as_curves, readings
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from samples import walks
+
+import rpd_dask as rpd
+from rpd_dask._io import stores
+
+
+def ordered(curves):
+    return curves.compute().sortby(["date", "id"])
+
+
+@pytest.fixture
+def small_chunks(monkeypatch):
+    monkeypatch.setattr(stores, "_CHUNK_VALUES", 48)
+
+
+def test_one_curve_then_appends_and_a_longer_id(tmp_path, small_chunks):
+    parts = [
+        readings(1, ids=["a"]),
+        readings(4, "2024-03-12", ["a"]),
+        readings(1, "2024-04-01", ["a-longer-id"]),
+    ]
+    rpd.ingest(parts[0], tmp_path / "curves", append=True, **OPTIONS)
+    for part in parts[1:]:
+        rpd.ingest(part, tmp_path / "curves", append=True)
+    store = xr.open_zarr(tmp_path / "curves").load()
+    np.testing.assert_array_equal(store.value, as_curves(pd.concat(parts)))
+    assert store.id.data.tolist() == ["a"] * 5 + ["a-longer-id"]
+    assert store.date[-1] == np.datetime64("2024-04-01")
+
+
+@settings(max_examples=12)
+@given(
+    agg=st.sampled_from(["mean", "sum", "count"]),
+    missing=st.sampled_from(["interpolate", "zero", "drop"]),
+    cuts=st.lists(st.integers(200, 570), min_size=2, max_size=2, unique=True).map(sorted),
+    growing=st.booleans(),
+)
+def test_any_split_in_time_gives_the_curves_of_the_whole(
+    tmp_path_factory, agg, missing, cuts, growing
+):
+    """The files either follow one another, or each repeats all that came before."""
+    table = readings(12)
+    table["time"] = table.time[0] + (table.time - table.time[0]) / 4  # Four readings an hour.
+    store, options = (
+        tmp_path_factory.mktemp("append") / "curves",
+        OPTIONS | {"agg": agg, "missing": missing},
+    )
+    for start, stop in zip([0, *cuts], [*cuts, None], strict=True):
+        curves = rpd.ingest(table[0 if growing else start : stop], store, append=True, **options)
+    whole = rpd.ingest(table, **options)
+    xr.testing.assert_allclose(ordered(curves), whole)
+    assert curves.attrs["curves"] == whole.attrs["curves"]
+
+
+def test_late_events_count_once_however_often_they_are_sent(tmp_path):
+    trips = pd.DataFrame(
+        {"at": pd.Timestamp("2024-01-01") + pd.to_timedelta([5, 20, 50, 70], "min")}
+    )
+    rpd.ingest(trips.drop(1), tmp_path / "curves", time="at", agg="count")
+    for again in (trips[1:2], trips[1:2], trips, trips[2:]):
+        assert rpd.ingest(again, tmp_path / "curves", append=True)[
+            0, :2
+        ].data.compute().tolist() == [3, 1]
+    assert rpd.ingest(trips[:1], tmp_path / "curves", append=True, overlap="add")[0, 0] == 4
+
+
+def test_a_correction_replaces_the_reading(tmp_path):
+    rpd.ingest(readings(), tmp_path / "curves", agg="sum", **OPTIONS)
+    curves = rpd.ingest(readings()[:1].assign(load=-1.0), tmp_path / "curves", append=True)
+    assert (curves[0, 0], curves.input["points_corrected"]) == (-1, 1)
+
+
+def test_the_first_files_conventions_settle_a_later_one(tmp_path):
+    for name, start in (("first", "2024-03-30"), ("later", "2024-04-02")):
+        readings(1, start).to_csv(tmp_path / name, date_format="%d/%m/%Y %H:%M")
+        curves = rpd.ingest(tmp_path / name, tmp_path / "curves", append=True, **OPTIONS)
+    assert curves.date[-1] == np.datetime64("2024-04-02")
+
+
+def test_wide_rows_are_replaced_only_by_id(tmp_path):
+    table = pd.DataFrame(walks(4, 5), pd.Index(list("abcd"), name="name"))
+    later = pd.concat([table[:1], table[1:2] + 1])
+    for store, options, length in (("keyed", {"id": "name"}, 4), ("loose", {}, 5)):
+        rpd.ingest(table, tmp_path / store, **options)
+        curves = rpd.ingest(later, tmp_path / store, append=True)
+        assert len(curves) == length
+        np.testing.assert_array_equal(curves[1 if options else 4], later.iloc[1])
+
+
+def test_appended_data_is_not_overwritten_or_mixed_with_another_recipe(tmp_path):
+    rpd.ingest(readings(), tmp_path / "curves", **OPTIONS)
+    rpd.ingest(readings(1, "2024-05-01"), tmp_path / "curves", append=True)
+    with pytest.raises(rpd.StoreError, match="appended data"):
+        rpd.ingest(readings(), tmp_path / "curves", **OPTIONS)
+    with pytest.raises(rpd.InputError, match="made with --step 1h"):
+        rpd.ingest(readings(1, "2024-06-01"), tmp_path / "curves", append=True, step="30min")
+    assert len(rpd.open_curves(tmp_path / "curves")) == 8
+
+
+def test_an_append_does_not_paper_over_a_lost_chunk(tmp_path):
+    rpd.ingest(readings(), tmp_path / "curves", **OPTIONS)
+    (tmp_path / "curves/value/c/0/0").unlink()
+    with pytest.raises(rpd.StoreError, match=r"value/c/0/0 .* missing"):
+        rpd.ingest(readings(1, "2024-05-01"), tmp_path / "curves", append=True)

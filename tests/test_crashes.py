@@ -1,0 +1,187 @@
+"""Kills, full disks and rival writers. The final result must equal the undisturbed one."""
+
+import errno
+import itertools
+import os
+import shutil
+import signal
+import subprocess
+import sys
+import threading
+
+import dask
+import dask.array as da
+import numpy as np
+import pytest
+from distributed import Client, LocalCluster
+from exports import OPTIONS
+from runs import QUICK, QUICK_FLAGS, assert_same_results, invoke, snapshot, with_spike
+from samples import walks
+
+import rpd_dask as rpd
+from rpd_dask._chunked.execute import listening
+from rpd_dask._io import stores
+from rpd_dask._io.location import Location
+from rpd_dask._io.workspace import Workspace
+from rpd_dask._pipeline import scoring
+
+# Kills the command, with no chance to clean up, when it first returns from a function.
+KILLER = """
+import importlib, os, signal, sys
+module, _, name = sys.argv.pop(1).rpartition(":")
+owner = importlib.import_module(module)
+*classes, name = name.split(".")
+owner = getattr(owner, *classes) if classes else owner
+function = getattr(owner, name)
+setattr(owner, name, lambda *a, **k: (function(*a, **k), os.kill(os.getpid(), signal.SIGKILL)))
+from rpd_dask._cli import main
+main()
+"""
+
+
+@pytest.fixture(scope="module")
+def scene(tmp_path_factory):
+    """An earlier run, new input, and what an undisturbed run and update make of that."""
+    folder = tmp_path_factory.mktemp("scene")
+    with_spike(30, seed=1).to_csv(folder / "old.csv")
+    with_spike(40, "2024-04-05").to_csv(folder / "new.csv")
+    invoke("run", folder / "old.csv", "-o", folder / "earlier", *QUICK_FLAGS)
+    for name in ("run", "update"):
+        invoke(*arguments(name, folder, shutil.copytree(folder / "earlier", folder / name)))
+    return folder
+
+
+def arguments(name, scene, output):
+    if name == "update":
+        return ["update", str(output), str(scene / "new.csv")]
+    return ["run", str(scene / "new.csv"), "-o", str(output), *QUICK_FLAGS]
+
+
+@pytest.mark.parametrize(
+    ("name", "moment", "not_redone"),
+    [
+        ("run", "rpd_dask._io.editor:Editor.append", ()),
+        ("run", "rpd_dask._depths.spread:Spread.measure", ("Reading tables",)),
+        ("run", "rpd_dask._pipeline.scoring:_save_part", ("Reading tables", "Fitting")),
+        ("run", "rpd_dask._io.results:write_table", ("Reading tables", "Fitting", "Scoring")),
+        ("run", "rpd_dask._io.workspace:_transfer", ("Reading tables", "Fitting", "Scoring")),
+        ("update", "rpd_dask._pipeline.scoring:_save_part", ("Reading tables",)),
+    ],
+)
+def test_a_command_killed_at_each_stage_resumes(name, moment, not_redone, scene, tmp_path):
+    output = shutil.copytree(scene / "earlier", tmp_path / "out")
+    line = arguments(name, scene, output)
+    killed = subprocess.run(
+        [sys.executable, "-c", KILLER, moment, *line], capture_output=True, check=False
+    )
+    assert killed.returncode == -signal.SIGKILL, killed.stderr
+    if "_transfer" in moment:
+        assert not (output / "summary.json").exists()
+    else:
+        assert snapshot(output) == snapshot(scene / "earlier")
+    log = invoke(*line).stderr
+    assert not [stage for stage in not_redone if stage in log]
+    assert_same_results(output, scene / name)
+
+
+@pytest.mark.parametrize("name", ["run", "update"])
+def test_a_disk_that_fills_up_at_any_write(name, scene, tmp_path, monkeypatch):
+    """Every write ends in a rename. From some rename on, they all fail."""
+    rename, failures = os.replace, 0
+    for allowed in itertools.count(0, 13):
+        output, calls = (
+            shutil.copytree(scene / "earlier", tmp_path / str(allowed)),
+            itertools.count(),
+        )
+
+        def failing(*paths, calls=calls, allowed=allowed, output=output):
+            if str(paths[1]).startswith(str(output)) and next(calls) >= allowed:
+                raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+            rename(*paths)
+
+        with monkeypatch.context() as patch:
+            patch.setattr(os, "replace", failing)
+            result = invoke(*arguments(name, scene, output), expect=(0, 7))
+        if not result.exit_code:
+            break
+        failures += 1
+        assert "No space left" in result.stderr
+        assert (
+            snapshot(output) == snapshot(scene / "earlier")
+            or not (output / "summary.json").exists()
+        )
+        invoke(*arguments(name, scene, output))
+        assert_same_results(output, scene / name)
+    assert failures >= 3
+
+
+def test_finished_score_chunks_are_not_redone(tmp_path, monkeypatch, small_budget):
+    monkeypatch.setattr(stores, "_CHUNK_VALUES", 24 * 64)
+    table, save, saved = with_spike(160), scoring._save_part, []
+
+    def failing(scores, place):
+        saved.append(place.name)
+        if len(saved) == 3:
+            raise KeyboardInterrupt
+        save(scores, place)
+
+    monkeypatch.setattr(scoring, "_save_part", failing)
+    with dask.config.set(scheduler="synchronous"):
+        with pytest.raises(KeyboardInterrupt):
+            rpd.run(table, tmp_path, QUICK, **OPTIONS)
+        rpd.run(table, tmp_path, QUICK, **OPTIONS)
+    assert len(saved) == len(set(saved)) + 1 == 6
+
+
+def test_a_rerun_redoes_only_what_changed(scene, tmp_path):
+    table, flags = shutil.copy(scene / "old.csv", tmp_path), [*QUICK_FLAGS, "-o", tmp_path / "out"]
+
+    def redone(*more):
+        log = invoke("run", table, *flags, *more).stderr
+        return "Reading tables" in log, "Fitting" in log
+
+    assert [redone(), redone(), redone("--u", 0.1)] == [(True, True), (False, False), (False, True)]
+    before = os.stat(table)
+    (tmp_path / "old.csv").write_text(
+        (scene / "old.csv").read_text().replace("100000.0", "200000.0")
+    )
+    os.utime(table, ns=(before.st_atime_ns, before.st_mtime_ns))
+    assert redone("--u", 0.1) == (True, True)
+
+
+def test_a_second_writer_is_refused(scene, tmp_path):
+    output = shutil.copytree(scene / "earlier", tmp_path / "out")
+    append = ["ingest", scene / "new.csv", "-o", output / "curves.zarr", "--append"]
+    with Workspace.inside(Location.of(output)):
+        for line in (arguments("run", scene, output), arguments("update", scene, output), append):
+            assert "Another process" in invoke(*line, expect=5).stderr
+    invoke(*append)
+
+
+def test_a_lost_chunk_is_named_by_every_command(scene, tmp_path):
+    output = shutil.copytree(scene / "run", tmp_path / "out")
+    (output / "curves.zarr/value/c/0/0").unlink()
+    fit = ["fit", output / "curves.zarr", "-o", tmp_path / "model"]
+    for line in (["info", output], fit, arguments("run", scene, output)):
+        assert "value/c/0/0" in invoke(*line, expect=4).stderr
+
+
+def test_a_worker_killed_in_the_middle_of_a_fit():
+    curves, params = walks(60_000), {"n_directions": 3000, "n_pilot": 50}
+    killed = threading.Event()
+    loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with (
+        LocalCluster(n_workers=2, threads_per_worker=1, **loopback) as cluster,
+        Client(cluster) as client,
+    ):
+        victim = next(iter(client.run(os.getpid).values()))
+
+        def kill(stage, done, total):
+            if stage == "Fitting, pass 1" and 0 < done < total and not killed.is_set():
+                killed.set()
+                os.kill(victim, signal.SIGKILL)
+
+        with listening(kill), dask.config.set({"rpd.memory-budget": "4MB"}):
+            depths = rpd.depth(da.from_array(curves, 10_000), **params).compute()
+    assert killed.is_set()
+    np.testing.assert_array_equal(depths, rpd.depth(curves, **params))

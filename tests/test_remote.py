@@ -1,0 +1,140 @@
+"""S3 and HTTP, against servers on loopback."""
+
+import contextlib
+import functools
+import json
+import threading
+import time
+import uuid
+import zipfile
+from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
+
+import fsspec
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from exports import OPTIONS
+from moto.server import ThreadedMotoServer
+from runs import QUICK, QUICK_FLAGS, invoke, invoke_json, with_spike
+
+import rpd_dask as rpd
+from rpd_dask._io.location import Location
+from rpd_dask._io.workspace import Workspace
+
+SECRET = "dummy/Secret+Key"
+
+
+@pytest.fixture(scope="module")
+def s3():
+    server = ThreadedMotoServer("127.0.0.1", 0, verbose=False)
+    server.start()
+    endpoint = "http://{}:{}".format(*server.get_host_and_port())
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("AWS_EC2_METADATA_DISABLED", "true")
+        patch.setenv("AWS_ENDPOINT_URL", endpoint)
+        patch.setenv("AWS_ACCESS_KEY_ID", "dummy")
+        patch.setenv("AWS_SECRET_ACCESS_KEY", "dummy")
+        patch.setenv("AWS_DEFAULT_REGION", "us-east-1")
+        patch.setitem(fsspec.config.conf, "s3", {"endpoint_url": endpoint})
+        yield fsspec.filesystem("s3", use_listings_cache=False)
+    server.stop()
+
+
+@pytest.fixture
+def bucket(s3):
+    name = f"bucket-{uuid.uuid4().hex}"
+    s3.mkdir(name)
+    return name
+
+
+def test_the_pipeline_from_and_to_s3_shows_no_credentials(s3, bucket, tmp_path):
+    first, later = with_spike(), with_spike(3, "2024-06-01")
+    s3.pipe({f"{bucket}/in/a.csv": first.to_csv().encode(), f"{bucket}/later": later.to_parquet()})
+    url = f"s3://dummy:{SECRET}@{bucket}"
+    shown = invoke("run", f"{url}/in/*.csv", "-o", f"{url}/out", *QUICK_FLAGS).output
+    shown += invoke("update", f"{url}/out", f"{url}/later", "--json").output
+    shown += invoke("run", f"{url}/absent.csv", "-o", f"{url}/out", expect=3).output
+    rpd.run(first, tmp_path, QUICK, **OPTIONS)
+    rpd.update(tmp_path, later)
+    xr.testing.assert_equal(
+        xr.open_zarr(f"s3://{bucket}/out/scores.zarr"), xr.open_zarr(tmp_path / "scores.zarr")
+    )
+    files = s3.cat(s3.find(f"{bucket}/out"))
+    assert not [name for name in files if ".work" in name]
+    assert "Secret" not in shown
+    assert not [name for name, content in files.items() if b"Secret" in content]
+
+
+def test_a_store_on_s3_is_replaced_whole(bucket):
+    for points in (9, 4):
+        model = rpd.ProjectionDepth(n_directions=20).fit(
+            np.random.default_rng(0).random((9, points))
+        )
+        model.save(f"s3://{bucket}/model.zarr")
+    np.testing.assert_array_equal(
+        rpd.load_model(f"s3://{bucket}/model.zarr").directions_, model.directions_
+    )
+    assert invoke_json("info", f"s3://{bucket}/model.zarr")["kind"] == "model"
+
+
+def test_a_lease_blocks_only_while_its_holder_lives(s3, bucket):
+    folder, lock = Location.of(f"s3://{bucket}/out"), f"{bucket}/out/.work/lock"
+
+    def enter():
+        with Workspace.inside(folder):
+            return json.loads(s3.cat(lock))
+
+    with Workspace.inside(folder), pytest.raises(rpd.StoreError, match="Another process"):
+        enter()
+    mine = enter()
+    for dead in ({"started": 0}, {"host": "elsewhere", "renewed": time.time() - 120}):
+        s3.pipe(lock, json.dumps(mine | dead).encode())
+        assert enter()["token"] != mine["token"]
+    s3.pipe(lock, json.dumps(mine | {"host": "elsewhere"}).encode())
+    with pytest.raises(rpd.StoreError, match="Another process"):
+        enter()
+
+
+class QuietHandler(SimpleHTTPRequestHandler):
+    def log_message(self, *args):
+        pass
+
+    def copyfile(self, source, target):
+        with contextlib.suppress(ConnectionError):  # Readers hang up after the first bytes.
+            super().copyfile(source, target)
+
+
+@pytest.fixture
+def website(tmp_path):
+    (tmp_path / "site").mkdir()
+    handler = functools.partial(QuietHandler, directory=tmp_path / "site")
+    with ThreadingHTTPServer(("127.0.0.1", 0), handler) as server:
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+        yield f"127.0.0.1:{server.server_port}"
+        server.shutdown()
+
+
+def test_a_signed_url_is_read_and_its_signature_hidden(website, tmp_path):
+    with_spike().to_csv(tmp_path / "site/table.csv")
+    for name, code in (("table", 0), ("absent", 3)):
+        url = f"http://me:Secret-word@{website}/{name}.csv?signature=Secret-signature"
+        assert (
+            "Secret"
+            not in invoke("run", url, "-o", tmp_path / "out", *QUICK_FLAGS, expect=code).output
+        )
+    assert "Secret" not in (tmp_path / "out/summary.json").read_text()
+
+
+def test_the_bike_data_is_downloaded_once(website, tmp_path):
+    table = pd.DataFrame({"dteday": "2011-01-01", "hr": range(24), "cnt": range(24)})
+    with zipfile.ZipFile(tmp_path / "site/bikes.zip", "w") as archive:
+        archive.writestr("hour.csv", table.to_csv())
+    load = functools.partial(rpd.datasets.load_bike_sharing, cache_dir=tmp_path / "cache")
+    np.testing.assert_array_equal(load(url=f"http://{website}/bikes.zip"), [range(24)])
+    (tmp_path / "site/bikes.zip").unlink()
+    assert load(url=f"http://{website}/bikes.zip").shape == (1, 24)
+    with pytest.raises(OSError, match="pass its path"):
+        load(url=f"http://{website}/absent.zip")
+    with pytest.raises(rpd.InputError, match="did not give an archive"):
+        load(url=f"http://{website}/")

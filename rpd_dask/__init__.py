@@ -9,12 +9,17 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from . import datasets
+    from ._analysis.boxplot import FunctionalBoxplot
     from ._analysis.classifiers import DDClassifier, MaxDepthClassifier
     from ._analysis.kruskal import KruskalResult, kruskal
     from ._analysis.location import deepest, median, trimmed_mean
+    from ._analysis.magnitude_shape import MagnitudeShape
+    from ._analysis.outliergram import Outliergram
     from ._analysis.outliers import OutlierDetector
     from ._depths.function import depth
     from ._depths.grouped import GroupedDepth
+    from ._depths.halfspace import RegularizedHalfspaceDepth
+    from ._depths.pointwise import InfimalDepth, IntegratedDepth, ModifiedBandDepth
     from ._depths.projection import ProjectionDepth
     from ._depths.saving import load_model
     from ._errors import InputError, SkippedGroupWarning, StoreError
@@ -26,12 +31,17 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 
 _HOMES = {
+    "._analysis.boxplot": ("FunctionalBoxplot",),
     "._analysis.classifiers": ("DDClassifier", "MaxDepthClassifier"),
     "._analysis.kruskal": ("KruskalResult", "kruskal"),
     "._analysis.location": ("deepest", "median", "trimmed_mean"),
+    "._analysis.magnitude_shape": ("MagnitudeShape",),
+    "._analysis.outliergram": ("Outliergram",),
     "._analysis.outliers": ("OutlierDetector",),
     "._depths.function": ("depth",),
     "._depths.grouped": ("GroupedDepth",),
+    "._depths.halfspace": ("RegularizedHalfspaceDepth",),
+    "._depths.pointwise": ("InfimalDepth", "IntegratedDepth", "ModifiedBandDepth"),
     "._depths.projection": ("ProjectionDepth",),
     "._depths.saving": ("load_model",),
     "._errors": ("InputError", "SkippedGroupWarning", "StoreError"),
@@ -43,12 +53,19 @@ _HOMES = {
 
 __all__ = [
     "DDClassifier",
+    "FunctionalBoxplot",
     "GroupedDepth",
+    "InfimalDepth",
     "InputError",
+    "IntegratedDepth",
     "KruskalResult",
+    "MagnitudeShape",
     "MaxDepthClassifier",
+    "ModifiedBandDepth",
     "OutlierDetector",
+    "Outliergram",
     "ProjectionDepth",
+    "RegularizedHalfspaceDepth",
     "SkippedGroupWarning",
     "StoreError",
     "datasets",

@@ -22,3 +22,14 @@ def outlyingness(query, reference, directions):
 
 def depth(query, reference, directions):
     return 1 / (1 + outlyingness(query, reference, directions))
+
+
+def halfspace_shares(query, reference):
+    at_or_above = (reference >= query[:, None]).mean(axis=1)
+    return np.minimum(at_or_above, (reference <= query[:, None]).mean(axis=1))
+
+
+def band_depth(query, reference):
+    first, second = reference[np.array(np.triu_indices(len(reference), 1))]
+    low, high = np.minimum(first, second), np.maximum(first, second)
+    return ((low <= query[:, None]) & (query[:, None] <= high)).mean(axis=(1, 2))

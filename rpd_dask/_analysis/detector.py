@@ -9,8 +9,8 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._chunked.blocks import Array
 from .._chunked.execute import compute
-from .._depths.base import record_features
 from .._depths.curves import Curves
+from .._depths.estimator import record_features
 from .._depths.saving import Saveable
 from .._errors import InputError
 from .thresholds import Threshold

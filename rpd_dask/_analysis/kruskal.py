@@ -79,6 +79,8 @@ def _depths_in_group(
     depths = np.array(compute("Scoring", any_depth.score(model, curves))[0], np.float64)
     if isinstance(model, DepthEstimator):
         depths[own] = model._without_self(depths[own])
+        if model._SELF_COUNT:
+            depths = depths.round(13)  # The correction must not break ties by rounding.
     return depths
 
 

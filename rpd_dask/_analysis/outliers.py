@@ -10,8 +10,8 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._chunked.blocks import Array, is_lazy
 from .._chunked.execute import compute
-from .._depths.base import copy_features
 from .._depths.curves import Curves
+from .._depths.estimator import copy_features
 from .._depths.grouped import GroupedDepth
 from .._depths.labels import members
 from .._depths.saving import State

@@ -1,54 +1,17 @@
-"""What all depth estimators share: inputs, missing values, grids and saving."""
+"""The interface of a depth."""
 
 from abc import abstractmethod
-from collections.abc import Callable, Hashable
-from functools import partial
 from typing import Any, Self
 
 import numpy as np
-import pandas as pd
-from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from .._chunked.blocks import Array, is_lazy, map_rows, rows_at
-from .._errors import InputError
-from .._parameters import choice
-from .curves import Curves, as_curves
-from .grid import Grid
-from .saving import Saveable, State
-from .spread import Reference
-from .survey import complete_rows, completeness
-
-LEAST_CURVES = 3
+from .._chunked.blocks import Array, rows_at
+from .curves import Curves
+from .estimator import CurveEstimator
 
 
-def incomplete_error(curve: str) -> InputError:
-    return InputError(
-        f"The curves contain NaN or infinity, first in {curve}. Fill or drop such curves, "
-        "or leave them unscored with missing='omit' (--missing drop)."
-    )
-
-
-def require_complete_block(block: np.ndarray, start: int) -> None:
-    if not (complete := complete_rows(block)).all():
-        raise incomplete_error(f"curve {start + int(np.argmin(complete))}")
-
-
-def _score_block(
-    function: Callable[[np.ndarray], np.ndarray], strict: bool, block: np.ndarray, start: int
-) -> np.ndarray:
-    if strict:
-        require_complete_block(block, start)
-    return function(block)
-
-
-class DepthEstimator(Saveable):
-    """Base of the depths. Subclasses see only matrices, and give NaN for incomplete rows."""
-
-    missing: str
-    channel: Hashable | None
-    grid: Any
-
+class DepthEstimator(CurveEstimator):
     @abstractmethod
     def _fit(self, curves: Curves) -> Array | None:
         """Fit; return the curves' own depths if they come for free."""
@@ -58,12 +21,12 @@ class DepthEstimator(Saveable):
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Take ``X`` as the reference sample. This computes, even if ``X`` is lazy."""
-        self._fit(self._fit_input(X))
+        self._fit(self._as_curves(X))
         return self
 
     def fit_score(self, X: Any, y: Any = None) -> Any:
         """``fit(X).score_samples(X)``, sharing work between the two where it can."""
-        curves = self._fit_input(X)
+        curves = self._as_curves(X)
         depths = self._fit(curves)
         return curves.per_curve(self._depth(curves) if depths is None else depths, "depth")
 
@@ -72,50 +35,9 @@ class DepthEstimator(Saveable):
         curves = self._query_input(X)
         return curves.per_curve(self._depth(curves), "depth")
 
-    def _as_curves(self, X: Any) -> Curves:
-        return as_curves(X, channel=self.channel, grid=self.grid)
-
-    def _check_parameters(self, curves: Curves) -> None:
-        choice("missing", self.missing, "raise", "omit")
-
-    def _fit_input(self, X: Any) -> Curves:
-        curves = self._as_curves(X)
-        self._check_parameters(curves)
-        self.__dict__.pop("n_curves_", None)  # A fit that fails must not leave half a model.
-        self._grid = curves.grid
-        record_features(self, curves)
-        return curves
-
     def _query_input(self, X: Any) -> Curves:
         check_is_fitted(self)
-        curves = self._as_curves(X)
-        self._grid.require_same(curves.grid, type(self).__name__)
-        if not is_lazy(curves.values):
-            self._require_complete(curves)
-        return curves
-
-    def _require_complete(self, curves: Curves) -> None:
-        if self.missing == "raise" and not (complete := completeness(curves.values)).all():
-            raise incomplete_error(curves.describe(int(np.argmin(complete))))
-
-    def _reference(self, curves: Curves) -> Reference:
-        """Survey the curves, and refuse them if they cannot serve as a reference."""
-        reference = Reference.of(curves.values) if len(curves) else None
-        n = reference.survey.n_complete if reference else 0
-        if reference and reference.survey.first_incomplete is not None and self.missing == "raise":
-            raise incomplete_error(curves.describe(reference.survey.first_incomplete))
-        if reference is None or n < LEAST_CURVES:
-            raise InputError(
-                f"Too few curves: depth needs at least {LEAST_CURVES} complete ones, "
-                f"and got {n} (n_samples = {n})."
-            )
-        return reference
-
-    def _map(
-        self, function: Callable[[np.ndarray], np.ndarray], curves: Curves, **options: Any
-    ) -> Array:
-        strict = self.missing == "raise" and is_lazy(curves.values)
-        return map_rows(partial(_score_block, function, strict), curves.values, **options)
+        return self._require_scorable(self._as_curves(X))
 
     @staticmethod
     def _oddness(depths: np.ndarray) -> np.ndarray:
@@ -126,9 +48,13 @@ class DepthEstimator(Saveable):
     def _depth_at(oddness: float) -> float:
         return -oddness
 
+    # In the depth of a reference curve, how many n-ths are owed to its counting itself.
+    _SELF_COUNT = 0
+
     def _without_self(self, depths: np.ndarray) -> np.ndarray:
-        """Correct the reference curves' depths for their having counted themselves."""
-        return depths
+        """Correct the reference curves' own depths, as the k-sample test needs."""
+        n, own = self.n_curves_, self._SELF_COUNT
+        return (depths - own / n) * (n / (n - own))
 
     def _maximiser(self, curves: Curves, depths: np.ndarray) -> np.ndarray:
         """The deepest curve that can be found, given the reference and its depths."""
@@ -136,36 +62,3 @@ class DepthEstimator(Saveable):
 
     def _share(self, common: dict[Any, Any]) -> None:
         """Give up any part of the fit that ``common`` can hold once for many models."""
-
-    def _state(self) -> State:
-        names = getattr(self, "feature_names_in_", None)
-        return {**vars(self._grid), "feature_names": names, "n_curves": self.n_curves_}
-
-    def _restore(self, state: State) -> None:
-        self._grid = Grid(*(state[key] for key in ("points", "labels", "n_channels", "channels")))
-        self.n_features_in_, self.n_curves_ = self._grid.points, state["n_curves"]
-        if state["feature_names"] is not None:
-            self.feature_names_in_ = state["feature_names"].astype(object)
-
-    def __sklearn_is_fitted__(self) -> bool:
-        return hasattr(self, "n_curves_")
-
-    def __sklearn_tags__(self) -> Tags:
-        tags = super().__sklearn_tags__()
-        tags.input_tags.allow_nan = self.missing == "omit"
-        return tags
-
-
-def record_features(estimator: Any, curves: Curves) -> None:
-    """Set the attributes by which scikit-learn knows what an estimator was fitted to."""
-    estimator.n_features_in_ = curves.grid.points
-    estimator.__dict__.pop("feature_names_in_", None)
-    if isinstance(curves.source, pd.DataFrame):
-        if all(isinstance(name, str) for name in curves.source.columns):
-            estimator.feature_names_in_ = curves.source.columns.to_numpy(object)
-
-
-def copy_features(source: Any, target: Any) -> None:
-    for name in ("n_features_in_", "feature_names_in_"):
-        if hasattr(source, name):
-            setattr(target, name, getattr(source, name))

@@ -56,6 +56,11 @@ class Grid:
                 weights = np.convolve(np.abs(steps), [0.5, 0.5])
         return np.tile(weights / weights.mean(), self.n_channels)
 
+    def span(self) -> float:
+        """The length of the domain; 1 if the points have no positions."""
+        positions = _positions(self.labels)
+        return 1.0 if positions is None else float(np.ptp(positions)) or 1.0
+
     def require_same(self, other: "Grid", model: str) -> None:
         """Refuse curves on another grid than this, the model's."""
         problem = self._difference(other, model)

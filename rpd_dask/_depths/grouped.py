@@ -18,8 +18,9 @@ from .._chunked.resources import memory_budget, one_thread, slices, thread_map
 from .._errors import InputError, SkippedGroupWarning
 from .._parameters import seed_from
 from .._text import listing
-from .base import DepthEstimator, record_features, require_complete_block
+from .base import DepthEstimator
 from .curves import Curves
+from .estimator import record_features, require_complete_block
 from .grid import Grid
 from .labels import encode, factorize, members
 from .projection import ProjectionDepth, explanation

@@ -8,10 +8,11 @@ import xarray as xr
 
 from .._chunked.blocks import Array, take_rows
 from .._parameters import choice, number, seed_from, whole_number
-from .base import LEAST_CURVES, DepthEstimator
+from .base import DepthEstimator
 from .channels import channel_scales
 from .curves import Curves
 from .directions import require_room_for
+from .estimator import LEAST_CURVES
 from .frame import Frame
 from .projection_fit import Settings, fit_projection
 from .projection_median import projection_median
@@ -160,11 +161,10 @@ class ProjectionDepth(DepthEstimator):
             require_room_for(name, getattr(self, name), curves.values.shape[1])
 
     def _fit(self, curves: Curves) -> Array | None:
-        seed = seed_from(self.random_state)
+        whole, seed = self._begin_fit(curves), seed_from(self.random_state)
         settings = Settings(
             self.u, self.beta, self.n_directions, self.n_pilot, self.precision, seed
         )
-        whole = self._reference(curves)
         reference = _subsample(whole, self.sample_size, settings.seed)
         weights = np.sqrt(curves.grid.quadrature()) / channel_scales(reference, curves.grid)
         self._model, outlyingness = fit_projection(reference, weights, settings)

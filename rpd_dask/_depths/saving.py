@@ -11,12 +11,15 @@ import xarray as xr
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
+from .._chunked.blocks import Array, is_lazy
 from .._errors import InputError, StoreError
 from .._io.location import Location, PathLike
 from .._io.stores import create_store, open_store, require_free, seal
 from .._io.workspace import Workspace
 
 State = dict[str, Any]
+
+_LAZY_CHUNK = 2**20
 
 
 class Saveable(BaseEstimator, ABC):
@@ -49,7 +52,7 @@ def write_model(estimator: Saveable, draft: Location, fingerprint: str) -> None:
 def load_model(path: PathLike | Location) -> Any:
     """Load an estimator that ``save`` or a command wrote. No code in the store is run."""
     dataset = open_store(path, "model")
-    arrays = {name: variable.to_numpy() for name, variable in dataset.variables.items()}
+    arrays: dict[Any, Any] = dict(dataset.variables)
     try:
         return _decode(dataset.attrs["model"], arrays)
     except (KeyError, TypeError, ValueError) as error:
@@ -96,7 +99,10 @@ class _Encoder:
         if value is None or isinstance(value, bool | int | float | str):
             return value
         if id(value) not in self._seen:
-            self._seen[id(value)] = value, self._array(np.asarray(value), name.lstrip("."))
+            self._seen[id(value)] = (
+                value,
+                self._array(value if is_lazy(value) else np.asarray(value), name.lstrip(".")),
+            )
         return self._seen[id(value)][1]
 
     def _estimator(self, value: Any, name: str, fitted: bool) -> dict[str, Any]:
@@ -112,13 +118,16 @@ class _Encoder:
             "state": {k: self.encode(v, f"{name}.{k}", fitted=True) for k, v in state.items()},
         }
 
-    def _array(self, array: np.ndarray, name: str) -> dict[str, Any]:
+    def _array(self, array: Array, name: str) -> dict[str, Any]:
         if array.dtype == object:
             array = np.asarray(pd.Index(array).infer_objects())
             if array.dtype == object and not all(isinstance(item, str) for item in array):
                 raise InputError(
                     f"Only labels that are all text, numbers or dates can be saved: {name}."
                 )
+        # Arrays of one name but of different widths cannot share a variable.
+        if name in self._pieces and self._pieces[name][0].shape[1:] != array.shape[1:]:
+            return self._array(array, f"{name}_")
         start = self._lengths.get(name, 0)
         self._pieces.setdefault(name, []).append(array)
         self._lengths[name] = start + len(array)
@@ -126,10 +135,11 @@ class _Encoder:
             "array": name,
             "rows": [start, start + len(array)],
             "text": array.dtype.kind in "UO",
+            "lazy": is_lazy(array),
         }
 
 
-def _decode(value: Any, arrays: dict[Any, np.ndarray]) -> Any:
+def _decode(value: Any, arrays: dict[Any, Any]) -> Any:
     if isinstance(value, list):
         return [_decode(item, arrays) for item in value]
     if not isinstance(value, dict):
@@ -139,7 +149,13 @@ def _decode(value: Any, arrays: dict[Any, np.ndarray]) -> Any:
     if "array" in value:
         key = (value["array"], *value["rows"])  # Arrays that were shared stay shared.
         if key not in arrays:
-            array = arrays[value["array"]][slice(*value["rows"])]
+            variable, rows = arrays[value["array"]], slice(*value["rows"])
+            # What was too large for one process when it was saved stays in the store.
+            array = (
+                variable[rows].chunk(_LAZY_CHUNK).data
+                if value["lazy"]
+                else variable.load().data[rows]
+            )
             arrays[key] = np.array(array.tolist(), dtype=str) if value["text"] else array
         return arrays[key]
     kind = _public_class(value["class"])

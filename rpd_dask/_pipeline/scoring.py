@@ -63,7 +63,9 @@ def odd_points(detector: Any, curves: Curves, flagged: np.ndarray) -> np.ndarray
         if isinstance(detector.depth_, GroupedDepth):
             groups["groups"] = detector.depth_._labels(curves, None)[flagged]
         subset = curves.subset(flagged)
-        contributions = detector.explain(subset, **groups).contribution.data.reshape(len(subset), -1)
+        contributions = detector.explain(subset, **groups).contribution.data.reshape(
+            len(subset), -1
+        )
         (points[flagged],) = compute(
             "Explaining", map_rows(_largest, contributions, cost=1, dtype=np.intp)
         )

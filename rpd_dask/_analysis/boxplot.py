@@ -1,0 +1,129 @@
+"""The functional boxplot on extreme rank length."""
+
+from collections.abc import Hashable
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from .._chunked.blocks import Array, is_lazy, map_rows, rows_at, take_rows
+from .._chunked.execute import compute, persist
+from .._chunked.resources import memory_budget
+from .._depths.curves import Curves
+from .._depths.rank_table import RankTable, blank_incomplete
+from .._depths.survey import completeness
+from .._parameters import number
+from .classical import ClassicalDetector, at_most, positive_scale
+
+
+def _two_sided_ranks(
+    n: int, below: np.ndarray, above: np.ndarray, weights: np.ndarray
+) -> np.ndarray:
+    """Twice the smaller of the mid-ranks from either end, which is a whole number."""
+    return n + 1 - np.abs(below - above)
+
+
+def _ascending(ranks: np.ndarray, start: int) -> np.ndarray:
+    return np.sort(ranks.astype(np.uint32), axis=1)
+
+
+def extreme_rank_length(table: RankTable, values: Array) -> np.ndarray:
+    """ERL depth of the table's own, complete curves: their order by sorted ranks.
+
+    The smallest few ranks settle most curves, so later ones are fetched only for those still tied.
+    """
+    n, points = values.shape
+    ranks = table.summarise(
+        partial(_two_sided_ranks, n), 1, values, np.ones(points), per_point=True
+    )
+    ranks = map_rows(_ascending, ranks, cost=points, columns=points, dtype=np.uint32)
+    (ranks,) = persist("Ranking", ranks) if is_lazy(ranks) else (ranks,)
+    more_extreme, ties, done = np.zeros(n, np.int64), np.full(n, n), 0
+    while done < points and (tied := ties > 1).any():
+        width = int(np.clip(memory_budget() // (16 * tied.sum()), 1, 4 + done))
+        (keys,) = compute("Ordering", take_rows(ranks[:, done : done + width], tied))
+        rows, done = np.flatnonzero(tied), done + width
+        order = np.lexsort([*keys.T[::-1], more_extreme[rows]])
+        rows, keys = rows[order], keys[order]
+        old_group = np.append(True, np.diff(more_extreme[rows]) > 0)
+        new_group = old_group | np.append(True, (keys[1:] != keys[:-1]).any(axis=1))
+        old_start, new_start = (
+            np.maximum.accumulate(np.arange(len(rows)) * s) for s in (old_group, new_group)
+        )
+        more_extreme[rows] += new_start - old_start
+        ties[rows] = np.bincount(new_start)[new_start]
+    return (1 + more_extreme + (ties - 1) / 2) / n
+
+
+def _score(middle: np.ndarray, width: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    with np.errstate(over="ignore"):
+        return np.asarray(1 / (1 + (np.abs(blank_incomplete(rows) - middle) / width).max(axis=1)))
+
+
+class FunctionalBoxplot(ClassicalDetector):
+    """Flags curves that touch or leave the inflated envelope of the deeper half of the sample.
+
+    Sun and Genton (2011), ordered by extreme rank length (Myllymäki and others 2017). Where
+    the central band has no width, the narrowest width elsewhere stands in. ``score_samples``
+    is 1 / (1 + r), for a curve's largest distance r from the band's middle in band widths.
+
+    Parameters
+    ----------
+    factor : float, default 1.5
+        The fences lie this many band widths beyond the band.
+    missing, grid, channel
+        As for :class:`ProjectionDepth`.
+
+    Attributes
+    ----------
+    median_, lower_, upper_ : ndarray
+        The deepest curve, and the edges of the central band.
+    erl_ : ndarray
+        The extreme rank length depth of each curve in the fit.
+    """
+
+    _FITTED = ("median_", "lower_", "upper_", "erl_")
+
+    def __init__(
+        self,
+        factor: float = 1.5,
+        missing: str = "raise",
+        *,
+        grid: Any = None,
+        channel: Hashable | None = None,
+    ) -> None:
+        self.factor = factor
+        self.missing = missing
+        self.grid = grid
+        self.channel = channel
+
+    def _learn(self, curves: Curves, groups: Any, *, score: bool) -> None:
+        number("factor", self.factor, 0, np.inf, "()")
+        table = RankTable.of(self._begin_fit(curves))
+        complete = (
+            completeness(curves.values) if table.n < len(curves) else np.ones(len(curves), bool)
+        )
+        values = take_rows(curves.values, complete).astype(np.float64)
+        depths = extreme_rank_length(table, values)
+        order, central = np.argsort(-depths, kind="stable"), np.zeros(table.n, bool)
+        central[order[: -(-table.n // 2)]] = True
+        band = take_rows(values, central)
+        self.lower_, self.upper_ = compute("Central band", band.min(axis=0), band.max(axis=0))
+        self.median_, self.erl_ = rows_at(values, order[:1])[0], np.full(len(curves), np.nan)
+        self.erl_[complete], self.n_curves_ = depths, table.n
+
+    def _band(self) -> tuple[np.ndarray, np.ndarray]:
+        """The middle and the width of the central band."""
+        return self.lower_ / 2 + self.upper_ / 2, positive_scale(
+            self.upper_ - self.lower_, self._grid
+        )
+
+    def _score(self, curves: Curves, groups: Any = None) -> Array:
+        return self._map(
+            partial(_score, *self._band()), self._require_scorable(curves), cost=len(self.lower_)
+        )
+
+    def _calibrate(self, curves: Curves, scores: np.ndarray, groups: Any = None) -> np.ndarray:
+        reason = f"The fences lie {self.factor:g} widths beyond the band of the deeper half."
+        self._thresholds = [at_most(1 / (1.5 + self.factor), "boxplot", reason)]
+        return np.asarray(scores < self.threshold_)

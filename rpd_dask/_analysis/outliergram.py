@@ -1,0 +1,145 @@
+"""The outliergram."""
+
+from collections.abc import Hashable
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from .._chunked.blocks import Array, rows_at
+from .._chunked.execute import compute
+from .._depths.curves import Curves
+from .._depths.rank_table import RankTable, blank_incomplete
+from .._depths.saving import State
+from .._parameters import number
+from .classical import ClassicalDetector, at_most
+
+_ROUNDING = 1e-9  # Distances that differ by less are equal.
+_EDGE = 0.05  # The share of curves, at the top and at the bottom, that may be shifted.
+
+
+def _sums(n: int, below: np.ndarray, above: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """The numerators of the epigraph index, and of band depth on mid-ranks."""
+    rank = (n + 1 + below - above) / 2
+    return np.einsum("t,ktn->kn", weights, np.stack([n - below, (rank - 1) * (n - rank) + n - 1]))
+
+
+def _counts(below: np.ndarray, above: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    return np.stack([below, above], axis=1).reshape(-1, below.shape[1])
+
+
+def parabola(mei: Array, n: int) -> Array:
+    """The band depth of a curve that crosses no other."""
+    return -2 / (n * (n - 1)) + 2 * (n + 1) / (n - 1) * mei - 2 * n / (n - 1) * mei**2
+
+
+class Outliergram(ClassicalDetector):
+    """Flags curves whose band depth is too small for their height in the sample.
+
+    Arribas-Gil and Romo (2014), unadjusted, with the conventions of the R package roahd. In
+    ``fit_predict``, a curve at the very top or bottom is also tried shifted toward the others.
+    If half of the distances are equal, only larger ones are flagged. ``score_samples`` is
+    1 / (2 + distance).
+
+    Parameters
+    ----------
+    factor : float, default 1.5
+        The cutoff lies this many interquartile ranges above the distances' third quartile.
+    missing, grid, channel
+        As for :class:`ProjectionDepth`.
+
+    Attributes
+    ----------
+    cutoff_ : float
+        On the distance.
+    """
+
+    _FITTED = ("cutoff_",)
+
+    def __init__(
+        self,
+        factor: float = 1.5,
+        missing: str = "raise",
+        *,
+        grid: Any = None,
+        channel: Hashable | None = None,
+    ) -> None:
+        self.factor = factor
+        self.missing = missing
+        self.grid = grid
+        self.channel = channel
+
+    def indices(self, X: Any) -> xr.Dataset:
+        """Each curve's epigraph index ``mei``, band depth ``mbd``, and ``distance`` below the parabola."""
+        curves = self._query_input(X, None)
+        return self._labelled(curves, self._indices(curves))
+
+    def _learn(self, curves: Curves, groups: Any, *, score: bool) -> None:
+        number("factor", self.factor, 0, np.inf, "()")
+        self._table = RankTable.of(self._begin_fit(curves))
+        self.n_curves_, self.cutoff_ = self._table.n, np.inf
+
+    def _values(self, curves: Curves) -> Array:
+        return self._map(
+            blank_incomplete, self._require_scorable(curves), cost=1, columns=curves.values.shape[1]
+        )
+
+    def _indices(self, curves: Curves) -> dict[str, Array]:
+        weights = self._grid.quadrature()
+        sums = self._table.summarise(
+            partial(_sums, self.n_curves_), 2, self._values(curves), weights
+        )
+        return self._from_sums(sums[:, ::2].sum(axis=1), sums[:, 1::2].sum(axis=1), len(weights))
+
+    def _from_sums(self, epigraphs: Array, bands: Array, points: int) -> dict[str, Array]:
+        n = self.n_curves_
+        mei, mbd = epigraphs / (n * points), bands / (n * (n - 1) / 2 * points)
+        return {"mei": mei, "mbd": mbd, "distance": parabola(mei, n) - mbd}
+
+    def _score(self, curves: Curves, groups: Any = None) -> Array:
+        return 1 / (2 + self._indices(curves)["distance"])
+
+    def _calibrate(self, curves: Curves, scores: np.ndarray, groups: Any = None) -> np.ndarray:
+        indices = self._indices(curves)
+        mei, distance = compute("Epigraph index", indices["mei"], indices["distance"])
+        lower, upper = np.nanquantile(distance, [0.25, 0.75])
+        self.cutoff_ = float(upper + max(self.factor * (upper - lower), _ROUNDING))
+        reason = f"Curves lying {self.cutoff_:.3g} or more below the parabola are flagged."
+        self._thresholds = [at_most(1 / (2 + self.cutoff_), "outliergram", reason)]
+        flagged = np.asarray(scores < self.threshold_)
+        if flagged.any():
+            values, ordered = self._values(curves), self._table.ordered
+            ends = np.nanargmin(values, axis=0), np.nanargmax(values, axis=0)
+            gaps = ordered[:, 1] - ordered[:, 0], ordered[:, -2] - ordered[:, -1]
+            lowest, highest, up, down = compute("Envelope", *ends, *gaps)
+            low = ~flagged & (mei >= np.nanquantile(mei, 1 - _EDGE))
+            high = ~flagged & (mei <= np.nanquantile(mei, _EDGE))
+            shifts = [(i, up[lowest == i].min()) for i in np.unique(lowest) if low[i]]
+            shifts += [(i, down[highest == i].max()) for i in np.unique(highest) if high[i]]
+            if shifts:
+                rows, amounts = map(np.array, zip(*shifts, strict=True))
+                flagged[
+                    rows[self._shifted_distances(rows_at(values, rows), amounts) >= self.cutoff_]
+                ] = True
+        return flagged
+
+    def _shifted_distances(self, originals: np.ndarray, amounts: np.ndarray) -> np.ndarray:
+        """Each shifted curve takes its original's place in the sample."""
+        shifted, weights = originals + amounts[:, None], self._grid.quadrature()
+        counts = self._table.summarise(_counts, 2, shifted, weights, per_point=True)
+        below, above = (
+            counts[:, ::2] - (originals < shifted),
+            counts[:, 1::2] - (originals > shifted),
+        )
+        epigraphs, bands = _sums(self.n_curves_, below.T, above.T, weights)
+        distances = self._from_sums(epigraphs, bands, len(weights))["distance"]
+        # A flat curve lands on its neighbour, and only the ties would make it look odd.
+        return np.where((below + above < self.n_curves_ - 1).all(axis=1), 0, distances)
+
+    def _state(self) -> State:
+        return super()._state() | {"ordered": self._table.ordered.reshape(-1)}
+
+    def _restore(self, state: State) -> None:
+        super()._restore(state)
+        self._table = RankTable.from_flat(state["ordered"], self.n_curves_)

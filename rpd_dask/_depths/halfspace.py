@@ -1,0 +1,193 @@
+"""Regularized halfspace depth."""
+
+from collections.abc import Hashable
+from functools import partial
+from typing import Any
+
+import dask.array as da
+import numpy as np
+from scipy.linalg import eigh
+
+from .._chunked.blocks import Array, is_lazy, plan_chunks, row_blocks, shared, task, tree_reduce
+from .._chunked.execute import compute
+from .._chunked.resources import local_threads, memory_budget, slices, thread_map, total_threads
+from .._errors import InputError
+from .._kernels.ranks import combine, lower_halfspace_counts
+from .._parameters import number, seed_from, whole_number
+from .base import DepthEstimator
+from .channels import channel_scales
+from .curves import Curves
+from .directions import MAIN, draw, require_room_for
+from .frame import Frame
+from .rank_table import blank_incomplete
+from .saving import State
+from .survey import complete_rows
+
+MOST_POINTS = 2_500  # A covariance matrix then takes 50 MB.
+_FITTED = ("_centre", "_loadings", "eigenvalues_", "directions_", "lambda_", "_scores")
+
+
+def _moments(block: np.ndarray, frame: Frame) -> np.ndarray:
+    """The sums of products of the complete curves, with a constant 1 as their last point."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        rows = (block[complete_rows(block)] - frame.centre) * frame.weights / frame.scale
+        rows = np.column_stack([rows, np.ones(len(rows))])
+        return rows.T @ rows
+
+
+def _covariance(values: Array, frame: Frame) -> np.ndarray:
+    if is_lazy(values):
+        common = shared(frame)
+        parts = [task(_moments, block, common) for block, _ in row_blocks(values)]
+        (moments,) = compute("Covariance", tree_reduce(sum, parts))
+    else:
+        moments = sum(_moments(block, frame) for block, _ in row_blocks(values))
+    if not np.isfinite(moments).all():
+        raise InputError("Some curves are so large that the covariance overflows. Leave them out.")
+    n, sums = moments[-1, -1], moments[-1, :-1]
+    return np.asarray((moments[:-1, :-1] - np.outer(sums, sums / n)) / (n - 1))
+
+
+def _scores(centre: np.ndarray, loadings: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    return combine(np.ascontiguousarray(blank_incomplete(rows) - centre), np.array(loadings)).T
+
+
+def _least_counts(query: np.ndarray, reference: np.ndarray, directions: np.ndarray) -> np.ndarray:
+    query, reference = (
+        np.require(scores, requirements=["C", "W"]) for scores in (query, reference)
+    )
+    counts = np.full(len(query), len(reference))
+    for part in slices(len(directions), 2**18 // (len(query) + len(reference))):
+        ordered = combine(reference, np.array(directions[part]))
+        ordered.sort()
+        for column, projections in zip(
+            ordered, combine(query, np.array(directions[part])), strict=True
+        ):
+            lower_halfspace_counts(column, projections, counts)
+    return np.where(np.isnan(query[:, 0]), np.nan, counts)
+
+
+class RegularizedHalfspaceDepth(DepthEstimator):
+    """Regularized halfspace depth (RHD; Yeon, Dai and López-Pintado 2025).
+
+    The least share of reference curves in a halfspace that starts at the curve, over random
+    directions in the leading principal components whose RKHS norm is not too large.
+
+    Parameters
+    ----------
+    u : float in [0, 1), default 0.001
+        The share of the directions, those of the largest norm, to leave out.
+    n_components : int, default 6
+        Fewer are used if the curves span fewer dimensions.
+    n_directions : int, default 1_000
+        Directions to draw.
+    missing, random_state, grid, channel
+        As for :class:`ProjectionDepth`.
+
+    Attributes
+    ----------
+    eigenvalues_ : ndarray
+        Of the covariance operator; a grid without positions is taken to span [0, 1].
+    directions_ : ndarray
+        The kept directions, as unit rows of component scores.
+    lambda_ : float
+        The bound on their norm.
+    """
+
+    _SELF_COUNT = 1
+
+    def __init__(
+        self,
+        u: float = 0.001,
+        n_components: int = 6,
+        n_directions: int = 1_000,
+        missing: str = "raise",
+        random_state: Any = 0,
+        *,
+        grid: Any = None,
+        channel: Hashable | None = None,
+    ) -> None:
+        self.u = u
+        self.n_components = n_components
+        self.n_directions = n_directions
+        self.missing = missing
+        self.random_state = random_state
+        self.grid = grid
+        self.channel = channel
+
+    def _check_parameters(self, curves: Curves) -> None:
+        super()._check_parameters(curves)
+        number("u", self.u, 0, 1)
+        require_room_for(
+            "n_directions", self.n_directions, whole_number("n_components", self.n_components, 1)
+        )
+        if curves.values.shape[1] > MOST_POINTS:
+            raise InputError(
+                f"The limit of this depth is {MOST_POINTS:,} points. Use a coarser grid."
+            )
+
+    def _fit(self, curves: Curves) -> None:
+        reference, grid = self._begin_fit(curves), curves.grid
+        weights = np.sqrt(grid.quadrature()) / channel_scales(reference, grid)
+        frame = Frame.around(reference.survey.sample, weights, "float64")
+        variances, axes = _leading_components(_covariance(curves.values, frame), self.n_components)
+        self._centre, self._loadings = frame.centre, axes * weights / frame.scale
+
+        vectors = draw(
+            seed_from(self.random_state), MAIN, 0, np.empty((self.n_directions, len(axes)))
+        )
+        vectors *= np.sqrt(variances)
+        vectors /= np.linalg.norm(vectors, axis=1, keepdims=True)
+        norms = np.sqrt((vectors**2 / variances).sum(axis=1))
+        bound, unit = (
+            np.quantile(norms, 1 - self.u, method="hazen"),
+            frame.scale * np.sqrt(grid.span() / grid.points),
+        )
+        self.directions_, self.lambda_ = vectors[norms <= bound], float(bound / unit)
+        self.eigenvalues_ = variances * unit * unit
+
+        (scores,) = compute("Component scores", self._component_scores(curves))
+        self._scores = np.ascontiguousarray(scores[complete_rows(scores)])
+        self.n_curves_ = len(self._scores)
+
+    def _component_scores(self, curves: Curves) -> Array:
+        function = partial(_scores, self._centre, self._loadings)
+        return self._map(function, curves, cost=self._loadings.size, columns=len(self._loadings))
+
+    def _depth(self, curves: Curves) -> Array:
+        query, directions = self._component_scores(curves), self.directions_
+        if not is_lazy(query):
+            parts = slices(len(directions), -(-len(directions) // local_threads()))
+            counts = thread_map(lambda p: _least_counts(query, self._scores, directions[p]), parts)
+            return np.min(counts, axis=0) / self.n_curves_
+        # Each task sorts the reference anew, so it takes as many queries as memory allows.
+        query = query.rechunk(
+            (plan_chunks(query.chunks[0], memory_budget() // 2 // (8 * query.shape[1])), -1)
+        )
+        reference = shared(self._scores)
+        parts = slices(len(directions), -(-len(directions) // (4 * total_threads())))
+        blocks = []
+        for (block, _), size in zip(row_blocks(query), query.chunks[0], strict=True):
+            tasks = [task(_least_counts, block, reference, directions[part]) for part in parts]
+            blocks.append(da.from_delayed(tree_reduce(np.min, tasks, 0), (size,), np.float64))
+        return curves.like_values(da.concatenate(blocks) / self.n_curves_)
+
+    def _state(self) -> State:
+        return super()._state() | {name.strip("_"): getattr(self, name) for name in _FITTED}
+
+    def _restore(self, state: State) -> None:
+        super()._restore(state)
+        vars(self).update({name: state[name.strip("_")] for name in _FITTED})
+
+
+def _leading_components(covariance: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray]:
+    points = len(covariance)
+    variances, axes = eigh(covariance, subset_by_index=(max(0, points - most), points - 1))
+    if variances[-1] <= 0:
+        raise InputError("The curves are all identical, so they have no principal components.")
+    real = np.flatnonzero(variances > 1e-13 * points * variances[-1])[::-1]
+    axes = axes.T[real]
+    # An eigenvector's sign is arbitrary; fix it, so that the directions do not depend on chunks.
+    return variances[real], axes * np.where(axes @ np.sqrt(np.arange(2, points + 2)) < 0, -1, 1)[
+        :, None
+    ]

@@ -8,7 +8,7 @@ from importlib import import_module as _import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from . import datasets
+    from . import datasets, plot
     from ._analysis.boxplot import FunctionalBoxplot
     from ._analysis.classifiers import DDClassifier, MaxDepthClassifier
     from ._analysis.kruskal import KruskalResult, kruskal
@@ -76,6 +76,7 @@ __all__ = [
     "load_model",
     "median",
     "open_curves",
+    "plot",
     "run",
     "trimmed_mean",
     "update",

@@ -88,7 +88,12 @@ def what_was_read(summary: dict[str, Any]) -> list[str]:
     repairs = "".join(
         f"; {read[key]:,} {words}" for key, words in _REPAIRS.items() if read.get(key)
     )
-    files = read["files"][0] if len(read["files"]) == 1 else f"{len(read['files'])} files"
+    files = (
+        re.split(r"[/\\]", read["files"][0])[-1]
+        if len(read["files"]) == 1
+        else f"{len(read['files'])} files"
+    )
+    files = "memory" if re.fullmatch(r"<\w+>", files) else files
     gaps = {
         f"filled ({curves['points_filled']:,} points)": curves["filled"],
         "left unscored": curves["unscored"],

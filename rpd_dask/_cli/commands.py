@@ -159,6 +159,18 @@ def classify(
     return steps.classify(train, by, apply, output, kind(shared.take_depth(options)), options)
 
 
+@main.command()
+@click.argument("folder", metavar="DIR")
+@shared.common_options
+@session(lambda result: f"The report is in {result['output']}")
+def report(folder: str) -> Result:
+    """Write a run's report.html again."""
+    from .._io.location import Location
+    from .._pipeline.folder import report
+
+    return {"output": str(report(Location.of(folder)))}
+
+
 @main.command("info")
 @click.argument("path")
 @click.option("--verify/--no-verify", default=True, help="Check every chunk. [default: verify]")

@@ -44,9 +44,10 @@ def ranked(result: Result) -> str:
     lines.append(
         f"{result['n_scored']:,} curves of {result['n_points']:,} points have a depth{flagged}."
     )
+    page = "; open report.html there." if "reproduce" in result else ""
     lines += [*_threshold(result), "", "Least deep:", table(result["least_deep"])]
     return "\n".join(
-        [*lines, *(["", f"Results are in {result['output']}"] if "output" in result else [])]
+        [*lines, *(["", f"Results are in {result['output']}{page}"] if "output" in result else [])]
     )
 
 

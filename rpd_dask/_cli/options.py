@@ -6,30 +6,9 @@ from typing import Any
 import click
 
 from .._errors import InputError
+from .._pipeline.flags import DEPTHS, DETECTORS, PARAMETERS
 
 Decorator = Callable[[Any], Any]
-
-_DEPTHS = {
-    "rpd": "ProjectionDepth",
-    "fd": "IntegratedDepth",
-    "id": "InfimalDepth",
-    "mbd": "ModifiedBandDepth",
-    "rhd": "RegularizedHalfspaceDepth",
-}
-_DETECTORS = {
-    "boxplot": "FunctionalBoxplot",
-    "outliergram": "Outliergram",
-    "msplot": "MagnitudeShape",
-}
-_PARAMETERS = {
-    "u": "u",
-    "beta": "beta",
-    "directions": "n_directions",
-    "seed": "random_state",
-    "precision": "precision",
-    "sample_size": "sample_size",
-    "channel": "channel",
-}
 
 
 def _all(*decorators: Decorator) -> Decorator:
@@ -93,7 +72,7 @@ overlap_option = choose(
 depth_options = _all(
     choose(
         "--depth",
-        *_DEPTHS,
+        *DEPTHS,
         help="Projection, integrated, infimal, band or halfspace. [default: rpd]",
     ),
     click.option("--u", type=float, help="Regularization, as a quantile. [default: 0.001]"),
@@ -111,7 +90,7 @@ detector_options = _all(
     choose(
         "--detector",
         "depth",
-        *_DETECTORS,
+        *DETECTORS,
         help="Flag by low depth, or classically. [default: depth]",
     ),
 )
@@ -132,7 +111,7 @@ def _build(class_name: str, options: dict[str, Any], chosen_by: str) -> Any:
     import rpd_dask
 
     estimator = getattr(rpd_dask, class_name)()
-    for option, parameter in _PARAMETERS.items():
+    for option, parameter in PARAMETERS.items():
         if (value := options.pop(option)) is None:
             continue
         if parameter in estimator.get_params():
@@ -144,18 +123,18 @@ def _build(class_name: str, options: dict[str, Any], chosen_by: str) -> Any:
 
 def take_depth(options: dict[str, Any]) -> Any:
     name = options.pop("depth") or "rpd"
-    return _build(_DEPTHS[name], options, f"--depth {name}")
+    return _build(DEPTHS[name], options, f"--depth {name}")
 
 
 def take_detector(options: dict[str, Any]) -> Any:
     from .. import OutlierDetector
 
     name = options.pop("detector")
-    if name not in _DETECTORS:
+    if name not in DETECTORS:
         return OutlierDetector(
             take_depth(options), options.pop("rule") or "auto", by=options.pop("by")
         )
     for option in ("depth", "rule", "by"):
         if options.pop(option) is not None:
             raise InputError(f"--{option} does not apply to --detector {name}.")
-    return _build(_DETECTORS[name], options, f"--detector {name}")
+    return _build(DETECTORS[name], options, f"--detector {name}")

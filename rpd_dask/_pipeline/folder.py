@@ -3,11 +3,16 @@
 import json
 from typing import Any
 
+import numpy as np
+
+from .._chunked.execute import step
 from .._depths.saving import load_model
 from .._errors import StoreError
 from .._io.location import Location
 from .._io.results import require_free_table, write_table
 from .._io.stores import open_store, require_free
+from .._io.workspace import Workspace
+from .._report.page import LEAST_LISTED, MOST_LISTED, Findings, render
 from .._text import listing
 from .inputs import Archive
 from .stages import CURVES, MODEL, SCORES, Stages
@@ -60,6 +65,33 @@ def require_ours(folder: Location) -> None:
     require_free_table(folder / OUTLIERS, "outlyingness")
 
 
+def _draft_report(
+    work: Workspace, summary: dict[str, Any], model: Any, archive: Archive, ranking: Ranking
+) -> None:
+    scores, curves = ranking.scores, model._as_curves(archive.lazy())
+    outliers = ranking.outliers()
+    extra = ranking.least_deep(LEAST_LISTED)
+    listed = np.concatenate([outliers[:MOST_LISTED], extra[~ranking.flagged[extra]]])
+    listed = listed[: int(np.clip(len(outliers), LEAST_LISTED, MOST_LISTED))]
+    dated = "date" in scores.coords and scores.date.dtype.kind == "M"
+    with step("Writing the report"):
+        findings = Findings(
+            summary,
+            model,
+            curves,
+            ranking.points,
+            ranking.depths,
+            ranking.flagged,
+            listed,
+            odd_points=scores.odd_point.to_numpy().ravel()[outliers],
+            dates=scores.date.variable.set_dims(scores.depth.sizes).to_numpy().ravel()
+            if dated
+            else None,
+            table=ranking.table,
+        )
+        work.draft(REPORT).write(render(findings).encode(errors="replace"))
+
+
 def finish(
     stages: Stages, archive: Archive, details: dict[str, Any], warnings: list[str]
 ) -> dict[str, Any]:
@@ -72,6 +104,26 @@ def finish(
     summary = {_FORMAT: SUMMARY_FORMAT, **summarize(ranking, archive, model), **details}
     summary["warnings"] += warnings
     write_table(ranking.outlier_tables(), work.draft(OUTLIERS))
+    _draft_report(work, summary, model, archive, ranking)
     work.draft(SUMMARY).write(json.dumps(summary, indent=2, allow_nan=False).encode())
-    work.publish(stages.plan | dict.fromkeys((OUTLIERS, SUMMARY), "replace"), last_is_mark=True)
+    work.publish(
+        stages.plan | dict.fromkeys((OUTLIERS, REPORT, SUMMARY), "replace"), last_is_mark=True
+    )
     return summary
+
+
+def report(folder: Location) -> Location:
+    """Write a finished run's report again."""
+    if not folder.is_folder():
+        raise FileNotFoundError(f"{folder} does not exist.")
+    with Workspace.inside(folder) as work:
+        summary = finished_summary(folder)
+        archive = open_source(source_of(folder, summary), summary)
+        scores = open_store(folder / SCORES, "scores")
+        if any(archive.data.sizes.get(dim) != size for dim, size in scores.depth.sizes.items()):
+            raise StoreError(
+                f"The curves have changed since {folder} was scored. Update it, or run it again."
+            )
+        _draft_report(work, summary, load_model(folder / MODEL), archive, Ranking(scores, archive))
+        work.publish({REPORT: "replace"})
+    return folder / REPORT

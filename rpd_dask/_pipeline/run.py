@@ -10,8 +10,9 @@ from .._io.location import Location, PathLike
 from .._io.stores import fingerprint, verify
 from .._io.tables.recipe import Recipe
 from .._io.workspace import Workspace
+from .flags import command_line, model_options
 from .folder import finish, require_ours
-from .inputs import Archive, is_read_in_place, model_fingerprint
+from .inputs import Archive, is_read_in_place, model_fingerprint, parameters
 from .stages import CURVES, MODEL, SCORES, Stages
 
 
@@ -66,9 +67,16 @@ def run(inputs: Any, output: PathLike, model: Any = None, **options: Any) -> dic
             if (folder / name).exists():
                 verify(folder / name)
         external = in_place and source != folder / CURVES
+        files = [str(each.source) for each in sources if isinstance(each.source, Location)]
+        # What came from memory can be read again only from the run's own store.
+        again, reading = (files, given) if len(files) == len(sources) else ([CURVES], {})
+        line = command_line(
+            ["run", *again, "-o", "OUTPUT"], reading | model_options(parameters(detector))
+        )
         details = {
             "source": str(source) if external else CURVES,
             "ingested": not in_place,
             "options": given,
+            "reproduce": [line],
         }
         return finish(stages, archive, details, [])

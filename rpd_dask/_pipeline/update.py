@@ -13,7 +13,9 @@ from .._io.ingest import Input, inputs_from, write_curves
 from .._io.location import Location, PathLike
 from .._io.stores import fingerprint, open_store, storable, store_attributes, store_kind
 from .._io.tables.recipe import DAY_MS, duration_ms
+from .._io.tables.sources import source_name
 from .._io.workspace import Workspace
+from .flags import command_line
 from .folder import finish, finished_summary, open_source, source_of
 from .inputs import Archive, model_fingerprint
 from .scoring import score_new
@@ -90,13 +92,11 @@ def update(
             "drift": bool(drift),
         }
         source = CURVES if CURVES in stages.plan else summary["source"]
-        return finish(
-            stages,
-            archive,
-            {key: summary[key] for key in ("ingested", "options")}
-            | {"source": source, "update": done},
-            drift,
-        )
+        words = ["update", "OUTPUT", *(source_name(each.source) for each in sources)]
+        line = command_line(words, options | {"refit": refit, "window": window})
+        details = {key: summary[key] for key in ("ingested", "options")}
+        details |= {"source": source, "reproduce": [*summary["reproduce"], line], "update": done}
+        return finish(stages, archive, details, drift)
 
 
 def _extended(

@@ -61,7 +61,7 @@ def expand(inputs: Any) -> list[Source]:
 
 
 def source_name(source: Source) -> str:
-    return str(source) if isinstance(source, Location) else f"the {type(source).__name__}"
+    return str(source) if isinstance(source, Location) else f"<{type(source).__name__}>"
 
 
 def is_array(source: Source) -> bool:

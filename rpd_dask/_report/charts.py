@@ -1,0 +1,138 @@
+"""Small charts as SVG shapes in a 1000 x 1000 box. The page draws their labels as text."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+_BOX = 1000
+_MOST_POINTS = 160
+
+Ticks = list[tuple[float, str]]  # Per cent along the axis, and the label.
+
+
+@dataclass
+class Chart:
+    shapes: list[tuple[str, str]] = field(default_factory=list)  # CSS class, and path.
+    x_ticks: Ticks = field(default_factory=list)
+    y_ticks: Ticks = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class Axis:
+    low: float
+    high: float
+
+    @classmethod
+    def around(cls, *arrays: np.ndarray) -> "Axis":
+        values = np.concatenate([np.ravel(array) for array in arrays]).clip(-1e300, 1e300)
+        low, high = float(np.nanmin(values)), float(np.nanmax(values))
+        margin = 0.04 * (high - low) or abs(high) or 1.0
+        return cls(low - margin, high + margin)
+
+    def share(self, values: np.ndarray | float) -> np.ndarray:
+        return (np.clip(values, self.low, self.high) - self.low) / (self.high - self.low)
+
+    def ticks(self) -> Ticks:
+        rough = (self.high - self.low) / 4
+        step = min(
+            s for s in 10 ** np.floor(np.log10(rough)) * np.array([1, 2, 5, 10]) if s >= 0.8 * rough
+        )
+        values = np.arange(np.ceil(self.low / step), np.floor(self.high / step) + 1) * step + 0.0
+        return [(100 * float(self.share(value)), f"{value:,.6g}") for value in values]
+
+
+def _path(x: np.ndarray, y: np.ndarray) -> str:
+    pairs = zip(np.rint(x * _BOX).astype(int), np.rint((1 - y) * _BOX).astype(int), strict=True)
+    return "M" + " ".join(f"{a},{b}" for a, b in pairs)
+
+
+def _telling_points(values: np.ndarray) -> np.ndarray:
+    """Every point of a short curve; of a long one, the lowest and highest of each stretch."""
+    if len(values) <= _MOST_POINTS:
+        return np.arange(len(values))
+    stretches = np.array_split(np.arange(len(values)), _MOST_POINTS // 2)
+    return np.unique(
+        [(part[values[part].argmin()], part[values[part].argmax()]) for part in stretches]
+    )
+
+
+def _line(values: np.ndarray, axis: Axis, *, backward: bool = False) -> str:
+    points = _telling_points(values)[:: -1 if backward else 1]
+    return _path((points + 0.5) / len(values), axis.share(values[points]))
+
+
+def _named_ticks(names: Sequence[str]) -> Ticks:
+    count = 4 if max(map(len, names)) < 8 else 3
+    places = np.arange(0, len(names), max(1, -(-len(names) // count)))
+    return [(100 * (place + 0.5) / len(names), names[place][:16]) for place in places]
+
+
+def curve_chart(curve: np.ndarray, bands: np.ndarray, names: Sequence[str], kind: str) -> Chart:
+    axis = Axis.around(curve, bands)
+    shapes = [
+        (name, _line(bands[i], axis) + " " + _line(bands[-1 - i], axis, backward=True)[1:] + "Z")
+        for i, name in enumerate(("outer", "inner"))
+    ]
+    return Chart([*shapes, (kind, _line(curve, axis))], _named_ticks(names), axis.ticks())
+
+
+def _bars(places: np.ndarray, heights: np.ndarray, count: int, axis: Axis) -> str:
+    base, half = float(axis.share(0.0)), max(0.42 / count, 0.002)
+    corners = np.array([-half, -half, half, half])
+    return "".join(
+        _path((place + 0.5) / count + corners, np.array([base, top, top, base])) + "Z"
+        for place, top in zip(places, axis.share(heights), strict=True)
+    )
+
+
+def bar_chart(values: np.ndarray, names: Sequence[str]) -> Chart:
+    """The tallest bar stands out."""
+    values = np.nan_to_num(values)
+    axis, places, top = (
+        Axis.around(values, np.zeros(1)),
+        _telling_points(values),
+        values.argmax(keepdims=True),
+    )
+    places = places[values[places] != 0]
+    shapes = [
+        (kind, _bars(p, values[p], len(values), axis))
+        for kind, p in (("bar", places), ("bar odd", top))
+    ]
+    return Chart(shapes, _named_ticks(names), axis.ticks())
+
+
+def histogram(depths: np.ndarray, flagged: np.ndarray) -> Chart:
+    """Heights are logarithmic, so that one curve in a million shows."""
+    across = Axis.around(depths[~np.isnan(depths)])
+    counts = [
+        np.histogram(d[~np.isnan(d)], 60, (across.low, across.high))[0]
+        for d in (depths, depths[flagged])
+    ]
+    up = Axis(0, 1.04 * np.log10(3 * counts[0].max()))
+    shapes = [
+        (kind, _bars(np.flatnonzero(count), np.log10(3 * count[count > 0]), 60, up))
+        for kind, count in zip(("bar", "bar odd"), counts, strict=True)
+    ]
+    powers = 10 ** np.arange(0, int(np.log10(counts[0].max())) + 1, 1 + (counts[0].max() > 10**5))
+    return Chart(
+        shapes, across.ticks(), [(100 * float(up.share(np.log10(3 * p))), f"{p:,}") for p in powers]
+    )
+
+
+def timeline(days: np.ndarray, depths: np.ndarray, flagged: np.ndarray) -> Chart:
+    numbers = days.astype(np.int64)
+    across, up = Axis.around(numbers), Axis.around(depths)
+    x, y = across.share(numbers), up.share(depths)
+    shapes = []
+    for kind, rows in (("dot", ~flagged), ("dot odd", flagged)):
+        spots = np.unique(
+            np.rint(np.stack([x[rows], 1 - y[rows]], axis=1) * _BOX / 5).astype(int) * 5, axis=0
+        )
+        shapes.append((kind, "".join(f"M{a},{b}h0" for a, b in spots)))
+    marks = np.unique(np.quantile(numbers[[0, -1]], [0.1, 0.5, 0.9]).astype(np.int64))
+    return Chart(
+        shapes,
+        [(100 * float(across.share(m)), str(m.astype("datetime64[D]"))) for m in marks],
+        up.ticks(),
+    )

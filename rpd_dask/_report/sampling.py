@@ -1,0 +1,34 @@
+"""Reducing any number of curves to what a picture can show."""
+
+import numpy as np
+
+# Okabe and Ito's palette, which colour-blind readers can tell apart.
+BLUE, ORANGE, GREEN, VERMILION, PINK, SKY, BLACK = PALETTE = (
+    *("#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9", "#000000"),
+)
+
+
+def some(positions: np.ndarray, most: int) -> np.ndarray:
+    """All of the positions, or a repeatable random sample of them, in order."""
+    if len(positions) <= most:
+        return positions
+    return np.sort(np.random.default_rng(0).choice(positions, most, replace=False))
+
+
+def sample_size(points: int, most: int) -> int:
+    return int(np.clip(2**22 // points, 20, most))
+
+
+def bands(rows: np.ndarray) -> np.ndarray:
+    """At each point: the 5%, 25%, 50%, 75% and 95% quantiles of the complete curves."""
+    return np.quantile(rows[np.isfinite(rows).all(axis=1)], [0.05, 0.25, 0.5, 0.75, 0.95], axis=0)
+
+
+def daily(dates: np.ndarray, depths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The days that have a scored curve, and the least depth on each."""
+    known = ~np.isnan(depths) & ~np.isnat(dates)
+    days = dates[known].astype("datetime64[D]").astype(np.int64)
+    least = np.full(np.ptp(days) + 1, np.inf)
+    np.minimum.at(least, days - days.min(), depths[known])
+    (present,) = np.isfinite(least).nonzero()
+    return (present + days.min()).astype("datetime64[D]"), least[present]

@@ -1,0 +1,154 @@
+"""Plots of depth values."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from matplotlib import dates as date_ticks
+from matplotlib.axes import Axes
+from scipy.special import logit
+
+from .._analysis.thresholds import logit_mixture
+from .._chunked.blocks import rows_at
+from .._depths.projection import ProjectionDepth
+from .._errors import InputError
+from .._report.sampling import BLACK, BLUE, PALETTE, SKY, VERMILION, daily
+from .._text import WEEKDAYS
+from ._axes import flat, legend, note, prepared
+
+_MOST_YEARS = 12
+
+
+def _threshold(detector: Any) -> float | None:
+    """One line cannot stand for the thresholds of many groups."""
+    threshold = getattr(detector, "threshold_", None)
+    return threshold if isinstance(threshold, float) and threshold > 0 else None
+
+
+def depth_density(depths: Any, detector: Any = None, *, ax: Axes | None = None) -> Axes:
+    """A histogram of the logit depths, the fitted mixture, and a fitted detector's threshold."""
+    ax, depths = prepared(ax), flat(depths)
+    logits = logit(depths[(depths > 0) & (depths < 1)])
+    heights, edges = np.histogram(
+        logits, int(np.clip(len(logits) ** 0.5 * 2, 10, 120)), density=True
+    )
+    ax.stairs(heights, edges, fill=True, color=SKY, label=f"{len(logits):,} curves")
+    if mixture := logit_mixture(depths):
+        x, name = (
+            np.linspace(edges[0], edges[-1], 400),
+            ("one Gaussian", "two Gaussians")[len(mixture.means) - 1],
+        )
+        ax.plot(x, np.exp(mixture.log_density(x)), color=BLACK, label=f"best fit: {name}")
+    if threshold := _threshold(detector):
+        label = f"{detector.rule_} threshold: {(depths < threshold).sum():,} flagged"
+        ax.axvline(logit(threshold), color=VERMILION, linestyle="--", label=label)
+        ticks = np.unique(logits[logits < logit(threshold)].round(2))
+        ax.plot(ticks, 0 * ticks + 0.03, "|", color=VERMILION, transform=ax.get_xaxis_transform())
+    ax.set(xlabel="logit depth", ylabel="density")
+    legend(ax)
+    return ax
+
+
+def _by_day(ax: Axes, depths: Any, dates: Any) -> tuple[np.ndarray, np.ndarray]:
+    if dates is None and isinstance(depths, pd.Series):
+        dates = depths.index
+    elif dates is None and isinstance(depths, xr.DataArray):
+        dated = [name for name, coordinate in depths.coords.items() if coordinate.dtype.kind == "M"]
+        dates = (
+            depths["date" if "date" in dated else dated[0]].broadcast_like(depths)
+            if dated
+            else None
+        )
+    if isinstance(getattr(dates, "dtype", None), pd.DatetimeTZDtype):
+        dates = pd.DatetimeIndex(dates).tz_localize(None)
+    if dates is None or (dates := flat(dates)).dtype.kind != "M":
+        raise InputError("These depths have no dates. Pass dates=, with one for each curve.")
+    values = flat(depths)
+    days, least = daily(dates, values)
+    if len(days) < np.isfinite(values).sum():
+        note(ax, f"Least depth on each day, of {len(values):,} curves")
+    return days, least
+
+
+def depth_over_time(
+    depths: Any, detector: Any = None, *, dates: Any = None, ax: Axes | None = None
+) -> Axes:
+    """Depth by date, with a fitted detector's threshold. Dates come from the depths' labels."""
+    ax = prepared(ax, (7.5, 3.2))
+    days, least = _by_day(ax, depths, dates)
+    ax.plot(days, least, ".", color=BLUE, markersize=4)
+    if threshold := _threshold(detector):
+        ax.axhline(threshold, color=VERMILION, linestyle="--", linewidth=1, label="threshold")
+        ax.plot(
+            days[least < threshold], least[least < threshold], "X", color=VERMILION, label="flagged"
+        )
+        legend(ax)
+    ax.xaxis.set_major_formatter(date_ticks.ConciseDateFormatter(ax.xaxis.get_major_locator()))
+    ax.set_ylabel("depth")
+    return ax
+
+
+def calendar(depths: Any, *, dates: Any = None, ax: Axes | None = None) -> Axes:
+    """Depth as a calendar, a row of weeks for each of the latest 12 years. Dark days are odd."""
+    ax = prepared(ax)
+    days, least = _by_day(ax, depths, dates)
+    stamps = pd.DatetimeIndex(days)
+    years = np.unique(stamps.year)[-_MOST_YEARS:]
+    if not (kept := stamps.year >= years[0]).all():
+        note(ax, f"Least depth on each day, from {years[0]} on")
+    stamps, image = stamps[kept], np.full((8 * len(years) - 1, 54), np.nan)
+    weeks = (stamps.dayofyear.to_numpy() - stamps.dayofweek.to_numpy() + 5) // 7
+    image[8 * np.searchsorted(years, stamps.year) + stamps.dayofweek, weeks] = least[kept]
+    mesh = ax.pcolormesh(image, cmap="viridis", edgecolors="white", linewidth=0.4)
+    labels = [
+        f"{year}  {WEEKDAYS[0][:3]}" if day == 0 else WEEKDAYS[day][:3]
+        for year in years
+        for day in (0, 5)
+    ]
+    ax.set_yticks([8 * i + day + 0.5 for i in range(len(years)) for day in (0, 5)], labels)
+    months = pd.date_range("2001", periods=12, freq="MS")
+    ax.set_xticks(months.dayofyear / 7 + 2.5, months.strftime("%b"))
+    ax.set(ylim=(len(image), 0), aspect="equal")
+    ax.spines[:].set_visible(False)
+    ax.tick_params(length=0, labelsize="small")
+    ax.figure.colorbar(mesh, cax=ax.inset_axes((1.02, 0, 0.02, 1)), label="depth")
+    return ax
+
+
+def convergence(
+    data: Any,
+    model: ProjectionDepth | None = None,
+    which: Sequence[int] | None = None,
+    *,
+    ax: Axes | None = None,
+) -> Axes:
+    """The depth of a few curves as directions are added, up to the fitted model's own number.
+
+    ``which`` holds positions in ``data``; by default the deepest, a middling and the least deep.
+    """
+    model = ProjectionDepth().fit(data) if model is None else getattr(model, "depth_", model)
+    ax, sample = prepared(ax), model._query_input(data)
+    names = [f"curve {position}" for position in which or ()]
+    if not which:
+        depths = flat(model._depth(sample))
+        order = np.argsort(depths)[: np.isfinite(depths).sum()]
+        which, names = list(order[[-1, len(order) // 2, 0]]), ["deepest", "middling", "least deep"]
+    rows, fitted = rows_at(sample.values, which), model._model
+    framed = (rows - fitted.frame.centre) * fitted.frame.weights / fitted.frame.scale
+    running = np.maximum.accumulate(
+        np.abs(framed @ fitted.directions.T - fitted.medians) / fitted.mads, axis=1
+    )
+    counts = np.unique(np.geomspace(1, running.shape[1], 400).round().astype(int))
+    for i, (name, worst) in enumerate(zip(names, running, strict=True)):
+        ax.plot(
+            counts,
+            1 / (1 + worst[counts - 1]),
+            color=PALETTE[i % 7],
+            drawstyle="steps-post",
+            label=name,
+        )
+    ax.set(xscale="log", xlabel="directions (M)", ylabel="depth", ylim=(0, None))
+    legend(ax)
+    return ax

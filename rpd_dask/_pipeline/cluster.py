@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from importlib import metadata
 from typing import Any
 
@@ -12,6 +12,7 @@ from dask.utils import parse_bytes
 from .._errors import ClusterError, InputError
 
 _MUST_MATCH = ("rpd-dask", "dask", "distributed")
+_PATIENCE_SECONDS = 30
 
 
 @contextmanager
@@ -25,7 +26,11 @@ def connected(
         )
     with ExitStack() as stack:
         if scheduler:
-            _require_same_versions(stack.enter_context(_join(scheduler)))
+            client = stack.enter_context(_join(scheduler))
+            # Workers set the memory budget, but an adaptive cluster has none until it gets tasks.
+            with suppress(TimeoutError):
+                client.wait_for_workers(1, timeout=_PATIENCE_SECONDS)
+            _require_same_versions(client)
         elif workers or memory_limit:
             cluster = stack.enter_context(_start(workers or CPU_COUNT, memory_limit))
             stack.enter_context(cluster.get_client())

@@ -1,0 +1,41 @@
+# Adds whatever is new under incoming/ to a run that `rpd-dask run` made earlier.
+# The secret rpd-storage holds AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY.
+apiVersion: batch/v1
+kind: CronJob
+metadata:
+  name: rpd-update
+spec:
+  schedule: "30 2 * * *"
+  concurrencyPolicy: Forbid
+  jobTemplate:
+    spec:
+      backoffLimit: 4  # A retry resumes.
+      podFailurePolicy:
+        rules:
+          - action: FailJob  # Bad input or a damaged store needs a person.
+            onExitCodes: {operator: In, values: [2, 3, 4]}
+      template:
+        metadata:
+          labels: {app.kubernetes.io/name: rpd-update}
+        spec:
+          restartPolicy: Never
+          securityContext:
+            runAsNonRoot: true
+            runAsUser: 10001
+          containers:
+            - name: update
+              image: rpd-dask:local
+              args:
+                - update
+                - s3://my-bucket/run
+                - s3://my-bucket/incoming/*.csv
+                - --scheduler=tcp://rpd-scheduler:8786
+                - --json
+              securityContext:
+                allowPrivilegeEscalation: false
+                capabilities:
+                  drop: [ALL]
+              envFrom:
+                - secretRef: {name: rpd-storage}
+              resources:
+                requests: {cpu: "1", memory: 2Gi}

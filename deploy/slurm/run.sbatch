@@ -1,0 +1,20 @@
+#!/bin/bash
+# One node, with a worker on each of its cores. The arguments are those of rpd-dask:
+#   sbatch deploy/slurm/run.sbatch run curves.zarr -o results
+# Activate the environment first; sbatch passes it on. A job that is requeued resumes.
+#SBATCH --job-name=rpd-dask
+#SBATCH --nodes=1
+#SBATCH --cpus-per-task=16
+#SBATCH --mem=32G
+#SBATCH --time=02:00:00
+#SBATCH --requeue
+set -euo pipefail
+
+# Keep compiled kernels off the shared file system.
+NUMBA_CACHE_DIR=$(mktemp -d)
+export NUMBA_CACHE_DIR
+trap 'rm -rf "$NUMBA_CACHE_DIR"' EXIT
+
+# Two shares of the memory are for the command itself.
+worker_memory=$((SLURM_MEM_PER_NODE / (SLURM_CPUS_PER_TASK + 2)))
+rpd-dask "$@" --workers "$SLURM_CPUS_PER_TASK" --memory-limit "${worker_memory}MiB"

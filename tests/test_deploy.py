@@ -1,0 +1,86 @@
+"""The recipes in ``deploy/``, as far as they can be checked without their platforms."""
+
+import json
+import os
+import shlex
+import shutil
+import subprocess
+import sys
+from importlib import metadata
+from pathlib import Path
+
+import pytest
+import yaml
+
+from rpd_dask._cli import main
+
+ROOT = Path(__file__).parent.parent
+DEPLOY = ROOT / "deploy"
+COMPOSE = yaml.safe_load((DEPLOY / "compose.yaml").read_text())
+CLUSTER, POLICY = yaml.safe_load_all((DEPLOY / "kubernetes/cluster.yaml").read_text())
+CRON_JOB = yaml.safe_load((DEPLOY / "kubernetes/cronjob.yaml").read_text())
+
+
+def test_the_compose_file_is_valid_and_publishes_no_port():
+    pytest.importorskip("check_jsonschema")
+    check = [sys.executable, "-m", "check_jsonschema", "--builtin-schema", "vendor.compose-spec"]
+    subprocess.run([*check, DEPLOY / "compose.yaml"], check=True)
+    assert not [name for name, service in COMPOSE["services"].items() if "ports" in service]
+
+
+def test_the_kubernetes_manifests_are_valid():
+    kubernetes, jsonschema = (
+        pytest.importorskip("kubernetes_validate"),
+        pytest.importorskip("jsonschema"),
+    )
+    (path,) = (f for f in metadata.files("dask-kubernetes") if f.match("crds/daskcluster.yaml"))
+    definition = yaml.safe_load(path.read_text())["spec"]["versions"][0]["schema"][
+        "openAPIV3Schema"
+    ]
+    jsonschema.Draft4Validator(definition).validate(CLUSTER)
+    # The operator's schema allows unknown keys, so check its pods and service strictly too.
+    parts = [("Pod", CLUSTER["spec"][role]["spec"]) for role in ("scheduler", "worker")]
+    parts.append(("Service", CLUSTER["spec"]["scheduler"]["service"]))
+    built = [
+        {"apiVersion": "v1", "kind": kind, "metadata": {"name": "x"}, "spec": spec}
+        for kind, spec in parts
+    ]
+    for manifest in (POLICY, CRON_JOB, *built):
+        kubernetes.validate(manifest, kubernetes.utils.latest_version(), strict=True)
+
+
+def test_the_recipes_use_real_commands_and_options():
+    unit = (DEPLOY / "systemd/rpd-update.service").read_text()
+    for name, *arguments in (
+        COMPOSE["services"]["job"]["command"],
+        CRON_JOB["spec"]["jobTemplate"]["spec"]["template"]["spec"]["containers"][0]["args"],
+        shlex.split(unit.partition("ExecStart=")[2].splitlines()[0])[1:],
+    ):
+        assert main.commands[name].make_context(name, arguments).params
+
+
+def test_the_dockerfile_installs_a_command_that_works_with_no_kernel_cache(tmp_path):
+    """Runs its COPY, pip and ENTRYPOINT lines, with this environment's dependencies."""
+    pytest.importorskip("hatchling")
+    lines = [line.partition(" ")[::2] for line in (DEPLOY / "Dockerfile").read_text().splitlines()]
+    context, target = tmp_path / "context", tmp_path / "target"
+    context.mkdir()
+    for source in (name for word, rest in lines if word == "COPY" for name in rest.split()[:-1]):
+        copy = shutil.copytree if (ROOT / source).is_dir() else shutil.copy
+        copy(ROOT / source, context / source)
+    install = next(
+        shlex.split(rest) for word, rest in lines if word == "RUN" and rest.startswith("pip")
+    )
+    offline = ["--no-deps", "--no-build-isolation", "--target", target]
+    subprocess.run([sys.executable, "-m", *install, *offline], cwd=context, check=True)
+
+    # A file where each cache folder would go makes it unwritable, even for root.
+    shutil.rmtree(target / "rpd_dask/_kernels/__pycache__")
+    (blocked := target / "rpd_dask/_kernels/__pycache__").touch()
+    env = os.environ | {"PYTHONPATH": str(target)}
+    env |= dict.fromkeys(("HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"), str(blocked))
+    (entry,) = json.loads(dict(lines)["ENTRYPOINT"])
+    line = [target / "bin" / entry, "demo", "--stations", "2", "--days", "100"]
+    subprocess.run(line, cwd=tmp_path, env=env, check=True)
+    assert (tmp_path / "rpd-demo/report.html").exists()
+    assert dict(lines)["USER"] not in ("0", "root")

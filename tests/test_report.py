@@ -1,0 +1,83 @@
+import json
+import shlex
+import shutil
+
+import numpy as np
+import pandas as pd
+import pytest
+from exports import OPTIONS
+from runs import QUICK, QUICK_FLAGS, invoke, with_spike
+from samples import walks
+
+import rpd_dask as rpd
+
+HOSTILE = "</td><script>alert(1)</script><img src=//127.0.0.1:9/x>{{7*7}}"
+
+
+@pytest.fixture(scope="module")
+def browser():
+    playwright = pytest.importorskip("playwright.sync_api")
+    if not (chromium := shutil.which("chromium")):
+        pytest.skip("chromium is not on the PATH")
+    quiet = ["--disable-background-networking", "--disable-component-update", "--disable-sync"]
+    with playwright.sync_playwright() as driver:
+        yield driver.chromium.launch(executable_path=chromium, args=quiet)
+
+
+@pytest.mark.parametrize("width", [1200, 375])
+def test_the_table_sorts_and_opens_with_no_error_or_request(width, browser, tmp_path):
+    rpd.run(with_spike(ids=[HOSTILE, "b"]), tmp_path, QUICK, **OPTIONS)
+    page, trouble, requests = browser.new_page(viewport={"width": width, "height": 800}), [], []
+    for event in ("console", "pageerror", "dialog"):
+        page.on(event, lambda found: trouble.append(found))
+    page.on("request", lambda request: requests.append(request.url))
+    page.goto((tmp_path / "report.html").as_uri())
+
+    def column(number):
+        return page.locator(f".row td:nth-child({number})").all_inner_texts()
+
+    assert (column(3)[0], column(7)[0]) == (HOSTILE, "07:00")
+    dates, depths = column(4), column(6)
+    page.get_by_role("button", name="date").click()
+    assert column(4) == sorted(dates) != dates
+    for _ in range(2):
+        page.get_by_role("button", name="Depth").click()
+    assert column(6) == depths[::-1]
+
+    assert not page.locator(".detail:visible").count()
+    page.get_by_role("button", name="Open curve 1", exact=True).click()
+    assert "2024-03-12" in page.locator(".detail:visible").inner_text()
+    assert page.locator(".detail:visible svg").count() == 2
+    assert page.evaluate("document.documentElement.scrollWidth") <= width
+    assert (trouble, requests) == ([], [page.url])
+
+
+def test_it_stays_small_with_many_long_outliers(tmp_path):
+    curves = np.random.default_rng(0).normal(size=(2000, 1500))
+    curves[:300] *= 50
+    labels = pd.Index([f"{i}" + "<" * 5000 for i in range(2000)], name="name")
+    summary = rpd.run(pd.DataFrame(curves, labels), tmp_path, QUICK)
+    assert summary["n_outliers"] >= 300
+    assert (tmp_path / "report.html").stat().st_size < 5e6
+
+
+def test_the_command_that_it_gives_reproduces_the_run(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    with_spike().to_csv("it's here; $(now).csv")
+    invoke("run", "it's here; $(now).csv", "-o", "first", *QUICK_FLAGS, "--by", "id", "--seed", 4)
+    (line,) = json.loads((tmp_path / "first/summary.json").read_text())["reproduce"]
+    invoke(*shlex.split(line)[1:])
+    assert (tmp_path / "OUTPUT/report.html").read_bytes() == (
+        tmp_path / "first/report.html"
+    ).read_bytes()
+
+
+def test_report_writes_it_again(tmp_path):
+    np.save(tmp_path / "curves.npy", walks(30))
+    rpd.run(tmp_path / "curves.npy", tmp_path / "out", QUICK)
+    before = (tmp_path / "out/report.html").read_bytes()
+    (tmp_path / "out/report.html").unlink()
+    invoke("report", tmp_path / "out")
+    assert (tmp_path / "out/report.html").read_bytes() == before
+    np.save(tmp_path / "curves.npy", walks(31))
+    assert "have changed" in invoke("report", tmp_path / "out", expect=4).stderr

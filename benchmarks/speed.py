@@ -1,13 +1,18 @@
-"""Fit plus scoring at the default M and L, beside two baselines and the matmul floor.
+"""Fit plus scoring at the default M and L, beside baselines, a peer and the matmul floor.
 
-Run: python benchmarks/speed.py
+Run: python benchmarks/speed.py [baselines] [scoring] [hard] [peer]
 """
 
 import itertools
+import shutil
+import subprocess
+import sys
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import baselines
+import dask
 import numpy as np
 from harness import (
     DIRECTIONS,
@@ -18,60 +23,145 @@ from harness import (
     scratch,
     walks,
     walks_store,
+    write_zarr,
 )
 
 import rpd_dask as rpd
 
+MILLION = 10**6
+DDALPHA = """
+x <- matrix(readBin("{path}", "double", {n} * {points}), {n}, byrow = TRUE)
+seconds <- system.time(ddalpha::depth.projection(x, x, method = "random", num.directions = 10000))
+cat(seconds[["elapsed"]])
+"""
 
-def ours(source: Any) -> Callable[[], None]:
-    rpd.depth(walks(100, 5))  # Loads the compiled kernels.
-    seeds = itertools.count(1)  # A new seed each time, so that no directions are cached.
+
+def ours(source: Any, budget: str | None = None, u: float = 0.001) -> Callable[[], None]:
+    dask.config.set({"rpd.memory-budget": "4MB"})
+    rpd.depth(walks(110_000, 8), n_directions=20, n_pilot=20)  # Loads the kernels of every route.
+    dask.config.set({"rpd.memory-budget": budget})
+    for n in (100, 110_000):
+        rpd.depth(walks(n, 2), n_directions=20, n_pilot=20)
+    seeds = itertools.count(1)
 
     def job() -> None:
         curves = rpd.open_curves(source) if isinstance(source, str) else source
-        np.asarray(rpd.depth(curves, random_state=next(seeds)))
+        np.asarray(rpd.depth(curves, u=u, random_state=next(seeds)))
 
     return job
 
 
-def compare(n: int, points: int, store: str | None, rate: float) -> list[str]:
-    curves, repeats = walks(n, points), 1 if store else 15
-    count = int(np.clip(2e8 // n, 64, DIRECTIONS))
+def versus_baselines(n: int, points: int, store: str | None, rate: float) -> list[str]:
+    curves, repeats = walks(n, points), 3 if store else 31
+    count = int(np.clip(1.28e8 // n, 64, DIRECTIONS))
     mine = measure(ours, store or curves, repeats=repeats)
-    rivals = [measure(baselines.with_numpy, curves, count, repeats=min(3, repeats))]
+    rivals = [measure(baselines.with_numpy, curves, count, repeats=1 if store else 3)]
     if store:
         rivals.append(measure(baselines.with_dask_array, store, count))
-    cells = []
-    for rival in rivals:
+    cells = ["", ""]
+    for column, rival in enumerate(rivals):
         seconds = rival.seconds * DIRECTIONS / count
-        cells.append(f"{seconds:.3g} s, {rival.peak_mb:.0f} MB: **{seconds / mine.seconds:.1f}x**")
+        cells[column] = (
+            f"{seconds:.3g} s, {rival.peak_mb:.0f} MB: **{seconds / mine.seconds:.1f}x**"
+        )
     floor = 2 * n * points * DIRECTIONS / rate
-    return [
-        f"{n:,} x {points}" + (", Zarr" if store else ""),
-        f"{mine.seconds:.3g} s, {mine.peak_mb:.0f} MB",
-        *cells,
-        *[""] * (2 - len(cells)),
-        f"{floor:.3g} s: {mine.seconds / floor:.1f}x",
-        f"{count:,}",
+    name = f"{n:,} x {points}" + (", Zarr" if store else "")
+    own = f"{mine.seconds:.3g} s, {mine.peak_mb:.0f} MB"
+    return [name, own, *cells, f"{floor:.3g} s: {mine.seconds / floor:.1f}x", f"{count:,}"]
+
+
+def show_baselines(folder: Path, rate: float) -> None:
+    print(f"Baselines run on the directions shown, and their time is scaled to {DIRECTIONS:,}.\n")
+    rows = [
+        versus_baselines(*shape, None, rate) for shape in ((500, 101), (5000, 101), (20_000, 24))
     ]
+    rows.append(versus_baselines(MILLION, 24, walks_store(folder / "plain", MILLION, 24), rate))
+    print_table(
+        ["Curves", "rpd-dask", "(a) NumPy", "(b) dask.array", "(c) Floor", "Directions"], rows
+    )
+
+
+def scoring(model: Path, n: int, points: int) -> Callable[[], Any]:
+    curves = walks(n, points, seed=1)
+    rpd.ProjectionDepth().fit(walks(2000, points)).save(model)
+    return lambda: len(rpd.load_model(model).score_samples(curves))
+
+
+def show_scoring(folder: Path, rate: float) -> None:
+    rows = []
+    for n, points in ((500_000, 24), (200_000, 101)):
+        seconds = measure(scoring, folder / "model", n, points, repeats=3).seconds
+        rows.append(
+            [f"{n:,} x {points}", f"{seconds:.2f} s", f"{seconds / (2e4 * n * points / rate):.2f}x"]
+        )
+    print_table(["Scored against a saved model", "Time", "Of the floor"], rows)
+
+
+def show_hard(folder: Path, rate: float) -> None:
+    rng, plain = np.random.default_rng(1), walks(MILLION, 24)
+    cases = {
+        "plain": lambda: (plain, 50_000, None),
+        "sorted": lambda: (plain[np.argsort(plain.sum(axis=1))], 50_000, None),
+        "50 distinct curves": lambda: (plain[rng.integers(50, size=MILLION)], 50_000, None),
+        "45% all-zero curves": lambda: (plain * (rng.random((MILLION, 1)) > 0.45), 50_000, None),
+        "Cauchy": lambda: (rng.standard_cauchy(plain.shape), 50_000, None),
+        "chunks of 100 curves": lambda: (plain, 100, None),
+        "one chunk": lambda: (plain, MILLION, None),
+        "reduction across chunks (budget 64 MB)": lambda: (plain, 50_000, "64MB"),
+        "100,000 x 1,440": lambda: (walks(100_000, 1440), 1000, None),
+    }
+    rows, times = [], []
+    for name, make in cases.items():
+        values, chunk, budget = make()
+        found = measure(ours, write_zarr(values, folder / "case", chunk), budget)
+        times.append(found.seconds)
+        ratios = found.seconds / times[0], found.seconds / (2 * values.size * DIRECTIONS / rate)
+        rows.append(
+            [
+                name,
+                f"{found.seconds:.1f} s",
+                f"{found.peak_mb:.0f} MB",
+                *(f"{r:.1f}x" for r in ratios),
+            ]
+        )
+    print_table(["1,000,000 x 24 from Zarr", "Time", "Peak", "Of plain", "Of the floor"], rows)
+
+
+def show_peer(folder: Path, rate: float) -> None:
+    found = shutil.which("Rscript") and subprocess.run(
+        ["Rscript", "-e", "library(ddalpha)"], capture_output=True, check=False
+    )
+    if not found or found.returncode:
+        print("The R package ddalpha is not installed (Debian: r-cran-ddalpha).\n")
+        return
+    rows = []
+    for n, points in ((500, 101), (5000, 101), (20_000, 24)):
+        walks(n, points).tofile(path := folder / "curves.bin")
+        script = DDALPHA.format(path=path, n=n, points=points)
+        theirs = float(
+            subprocess.run(["Rscript", "-e", script], capture_output=True, check=True).stdout
+        )
+        mine = measure(ours, walks(n, points), None, 0, repeats=15).seconds
+        rows.append(
+            [f"{n:,} x {points}", f"{mine:.3g} s", f"{theirs:.3g} s: **{theirs / mine:.0f}x**"]
+        )
+    print_table(["Curves", "rpd-dask, u = 0", "ddalpha depth.projection"], rows)
 
 
 def main() -> None:
+    parts = {
+        "baselines": show_baselines,
+        "scoring": show_scoring,
+        "hard": show_hard,
+        "peer": show_peer,
+    }
+    if unknown := set(sys.argv[1:]) - set(parts):
+        raise SystemExit(f"Unknown parts: {', '.join(unknown)}. {__doc__}")
     rate = matmul_rate()
-    print(f"{machine()}; float32 matmul at {rate / 1e9:.0f} GFLOP/s.")
-    print(f"Baselines run on the directions shown, and their time is scaled to {DIRECTIONS:,}.\n")
-    rows = [compare(n, points, None, rate) for n, points in ((500, 101), (5000, 101), (20_000, 24))]
-    with scratch() as folder:
-        rows.append(compare(10**6, 24, walks_store(folder / "curves.zarr", 10**6, 24), rate))
-    header = [
-        "Curves",
-        "rpd-dask",
-        "(a) NumPy",
-        "(b) dask.array",
-        "(c) Floor",
-        "Baseline directions",
-    ]
-    print_table(header, rows)
+    print(f"{machine()}; float32 matmul at {rate / 1e9:.0f} GFLOP/s.\n")
+    for name in sys.argv[1:] or parts:
+        with scratch() as folder:
+            parts[name](folder, rate)
 
 
 if __name__ == "__main__":

@@ -12,7 +12,8 @@ from hypothesis import strategies as st
 from samples import HARD, walks
 
 import rpd_dask as rpd
-from rpd_dask._depths import reduction
+from rpd_dask._depths import reduction, spread
+from rpd_dask._kernels.project import guess_windows
 
 TOLERANCE = {"float32": 1e-4, "float64": 1e-10}
 FEW = {"n_directions": 60, "n_pilot": 20}
@@ -37,17 +38,19 @@ def test_in_memory_at_the_default_number_of_directions(case, precision):
 @pytest.mark.parametrize("precision", TOLERANCE)
 @pytest.mark.parametrize("case", HARD)
 def test_reduced_across_chunks(case, precision, scheduler, small_budget):
-    curves = HARD[case](3000)
+    curves = HARD[case](1000)
     model = rpd.ProjectionDepth(precision=precision, **FEW)
-    depths = model.fit_score(da.from_array(curves, chunks=(700, 5))).compute()
+    depths = model.fit_score(da.from_array(curves, chunks=(330, 5))).compute()
     assert_exact(model, curves, depths)
 
 
 @pytest.mark.parametrize("case", HARD)
-def test_the_routes_agree_to_the_last_bit(case):
+def test_the_routes_agree_to_the_last_bit(case, monkeypatch):
     curves = HARD[case](40_000)
     direct = rpd.depth(curves, **FEW)
     np.testing.assert_array_equal(rpd.depth(da.from_array(curves, 999), **FEW).compute(), direct)
+    monkeypatch.setattr(spread, "_MOST_IN_CACHE", 1000)
+    np.testing.assert_array_equal(rpd.depth(curves, **FEW), direct)
     with dask.config.set({"rpd.memory-budget": "1MB"}):
         np.testing.assert_array_equal(rpd.depth(curves, **FEW), direct)
 
@@ -76,6 +79,22 @@ def test_any_chunking(case, n, chunks, budget, u, seed):
         assert_exact(model, curves, model.fit_score(da.from_array(curves, chunks)).compute())
 
 
+def shifted(shift):
+    def guess(*args):
+        windows, shares = guess_windows(*args)
+        return windows + shift, shares
+
+    return guess
+
+
+@pytest.mark.parametrize("shift", [-30.0, 0.004, 0.01, [[0.02], [0], [0]], [[0], [0], [-0.02]]])
+def test_a_missed_window_in_memory_is_noticed(shift, monkeypatch):
+    curves = walks(120_000)
+    expected = rpd.depth(curves, **FEW)
+    monkeypatch.setattr(spread, "guess_windows", shifted(shift))
+    np.testing.assert_array_equal(rpd.depth(curves, **FEW), expected)
+
+
 @pytest.mark.parametrize("shift", [-30.0, 0.4, 30.0])
 def test_a_missed_bracket_is_noticed_and_redone(shift, monkeypatch, caplog):
     curves = walks(30_000)
@@ -88,8 +107,7 @@ def test_a_missed_bracket_is_noticed_and_redone(shift, monkeypatch, caplog):
             return rpd.depth(da.from_array(curves, 4000), **FEW).compute(), len(caplog.records)
 
     usual_passes = fit()[1]
-    honest = reduction._sample_windows
-    monkeypatch.setattr(reduction, "_sample_windows", lambda *args: honest(*args) + shift)
+    monkeypatch.setattr(reduction, "guess_windows", shifted(shift))
     depths, passes = fit()
     assert passes > usual_passes
     np.testing.assert_array_equal(depths, expected)

@@ -41,9 +41,13 @@ def _binned(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return np.sort(values), np.ones(len(values))
     quartiles = np.quantile(values[:: len(values) // _MOST_UNBINNED | 1], [0.25, 0.75])
     width = max(np.ptp(quartiles) / _BINS_PER_QUARTILE_RANGE, np.ptp(values) / 2**20)
-    bins = ((values - values.min()) / width).astype(np.intp)
-    counts, sums = np.bincount(bins), np.bincount(bins, values)
-    return sums[counts > 0] / counts[counts > 0], counts[counts > 0].astype(float)
+    least, size = values.min(), int(np.ptp(values) / width) + 2
+    counts, sums = np.zeros((2, size))
+    for part in np.array_split(values, len(values) // 2**21 + 1):  # Keeps the temporaries small.
+        bins = ((part - least) / width).astype(np.intp)
+        counts += np.bincount(bins, minlength=size)
+        sums += np.bincount(bins, part, size)
+    return sums[counts > 0] / counts[counts > 0], counts[counts > 0]
 
 
 def fit_mixture(values: np.ndarray) -> Mixture | None:

@@ -24,7 +24,8 @@ class Threshold:
 
 def logit_mixture(depths: np.ndarray) -> Mixture | None:
     """Depths of exactly 0 and 1 have no logit, and are left out."""
-    return fit_mixture(logit(depths[(depths > 0) & (depths < 1)]))
+    inside = depths[(depths > 0) & (depths < 1)].astype(np.float64, copy=False)
+    return fit_mixture(logit(inside, out=inside))
 
 
 def _mixture(depths: np.ndarray, max_share: float) -> Threshold:
@@ -45,7 +46,7 @@ def _fence(depths: np.ndarray, alpha: float, depth: Any) -> Threshold:
     """Student's t, in place of the normal quantile, allows for a noisy spread in small samples."""
     scale = depth if isinstance(depth, DepthEstimator) else DepthEstimator
     n, oddness = len(depths), scale._oddness(depths)
-    lower, median, upper = np.quantile(oddness, [0.25, 0.5, 0.75])
+    lower, median, upper = np.quantile(oddness, [0.25, 0.5, 0.75], overwrite_input=True)
     spread = (upper - lower) / _GAUSSIAN_QUARTILE_RANGE
     if not spread:
         return Threshold(
@@ -60,7 +61,7 @@ def choose_threshold(
     depths: np.ndarray, rule: str, alpha: float, max_share: float, depth: Any
 ) -> Threshold:
     """NaN depths are ignored. ``auto`` flags what either rule flags."""
-    depths = depths[~np.isnan(depths)]
+    depths = depths[~np.isnan(depths)] if np.isnan(depths).any() else depths
     if rule != "auto":
         return _mixture(depths, max_share) if rule == "mixture" else _fence(depths, alpha, depth)
     mixture, fence = _mixture(depths, max_share), _fence(depths, alpha, depth)

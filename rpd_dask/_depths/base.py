@@ -21,12 +21,12 @@ class DepthEstimator(CurveEstimator):
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Take ``X`` as the reference sample. This computes, even if ``X`` is lazy."""
-        self._fit(self._as_curves(X))
+        self._fit(self._fit_input(X))
         return self
 
     def fit_score(self, X: Any, y: Any = None) -> Any:
         """``fit(X).score_samples(X)``, sharing work between the two where it can."""
-        curves = self._as_curves(X)
+        curves = self._fit_input(X)
         depths = self._fit(curves)
         return curves.per_curve(self._depth(curves) if depths is None else depths, "depth")
 
@@ -34,6 +34,11 @@ class DepthEstimator(CurveEstimator):
         """The depth of each curve, of the same kind as ``X``: labelled, and lazy, if that is."""
         curves = self._query_input(X)
         return curves.per_curve(self._depth(curves), "depth")
+
+    def _fit_input(self, X: Any) -> Curves:
+        curves = self._as_curves(X)
+        self._check_parameters(curves)  # Before anything is read.
+        return curves.held()
 
     def _query_input(self, X: Any) -> Curves:
         check_is_fitted(self)

@@ -13,7 +13,7 @@ import xarray as xr
 from sklearn.utils.validation import check_array
 
 from .._chunked.blocks import Array, block_rows, is_lazy, plan_chunks, take_rows, whole_rows
-from .._chunked.execute import compute
+from .._chunked.execute import compute, persist
 from .._chunked.resources import memory_budget
 from .._errors import InputError
 from .._io.arrays import find_grid_dim, open_curves
@@ -43,6 +43,12 @@ class Curves:
     def subset(self, wanted: np.ndarray) -> "Curves":
         """The curves that a flat mask selects, on the same grid but without their labels."""
         return Curves.bare(take_rows(self.values, wanted), self.grid)
+
+    def held(self) -> "Curves":
+        """Lazy curves that fit the memory budget are read once, and then stay in memory."""
+        if not is_lazy(self.values) or self.values.nbytes > memory_budget():
+            return self
+        return replace(self, values=persist("Loading curves", self.values)[0])
 
     def computed(self) -> "Curves":
         return replace(self, values=compute("Reading curves", self.values)[0])

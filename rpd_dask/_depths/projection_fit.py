@@ -67,7 +67,7 @@ class _Fit:
 
     def run(self) -> tuple[ProjectionModel, np.ndarray | None]:
         beta, acceptance = self._pilot()
-        wanted, direct = self.settings.n_directions, self.spread.panels is not None
+        wanted, direct = self.settings.n_directions, self.spread.scores_too
         kept = np.empty((wanted, self.points)), np.empty(wanted), np.empty(wanted)
         draws = np.empty(wanted, np.int64)
         drawn = found = 0

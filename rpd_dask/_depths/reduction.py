@@ -14,11 +14,12 @@ from dask.delayed import Delayed
 
 from .._chunked.blocks import Array, is_lazy, row_blocks, shared, task, tree_reduce
 from .._chunked.execute import compute, persist
-from .._chunked.resources import slices
+from .._chunked.resources import local_threads, slices, total_threads
 from .._kernels.bounds import Verdict, judge
 from .._kernels.panels import size_cap
-from .._kernels.project import sample_brackets
-from .._kernels.tally import WINDOWS, Probe, merge, tally
+from .._kernels.project import guess_windows
+from .._kernels.sift import WINDOWS, edges_of
+from .._kernels.tally import Probe, merge, tally
 from .frame import Frame
 
 logger = logging.getLogger(__name__)
@@ -35,25 +36,14 @@ def bracket_sample_size(n: int, points: int, budget: int) -> int:
     return max(64, min(int(3 * n ** (2 / 3)), 2**17, budget // (32 * points + 128)))
 
 
-def _sample_windows(panels: np.ndarray, n: int, directions: np.ndarray, reach: int) -> np.ndarray:
-    brackets = sample_brackets(np.require(panels, requirements="W"), n, np.array(directions), reach)
-    low, high, near, far = brackets.T
-    windows = [low - far, high - near, low, high, low + near, high + far]
-    return np.stack(windows, axis=1).reshape(-1, WINDOWS, 2)
+def _sample_windows(
+    panels: np.ndarray, n: int, directions: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    return guess_windows(np.require(panels, requirements="W"), n, np.array(directions), SIGMAS)
 
 
 def _tally_block(panels: np.ndarray, probe: Probe) -> object:
     return tally(np.require(panels, requirements="W"), probe)
-
-
-def _edges(windows: np.ndarray, dtype: np.dtype) -> np.ndarray:
-    """Round closed windows outward to half-open ones; the median's wins any overlap."""
-    start, stop = windows[..., 0].astype(dtype), windows[..., 1].astype(dtype)
-    start = np.where(start > windows[..., 0], np.nextafter(start, -np.inf), start)
-    edges = np.stack([start, np.nextafter(stop, np.inf)], axis=2).reshape(-1, 2 * WINDOWS)
-    edges[:, :2] = np.minimum(edges[:, :2], edges[:, 2:3])
-    edges[:, 4:] = np.maximum(edges[:, 4:], edges[:, 3:4])
-    return edges
 
 
 def _intersect(windows: np.ndarray, others: np.ndarray) -> np.ndarray:
@@ -83,6 +73,7 @@ class Reduction:
         self, values: Array, n: int, sample: np.ndarray, frame: Frame, budget: int
     ) -> None:
         self._n, self._budget, self._local = n, budget, not is_lazy(values)
+        self._threads = local_threads() if self._local else total_threads()
         self._dtype = np.dtype(frame.dtype)
         self._sample, self._n_sample = frame.panels(sample), len(sample)
         limit = 4 * size_cap(frame.dtype) * math.sqrt(values.shape[1])
@@ -109,34 +100,36 @@ class Reduction:
         raise RuntimeError("The medians did not settle. Do the curves change between reads?")
 
     def _first_guess(self, directions: np.ndarray, stage: str) -> _Search:
-        reach = math.ceil(SIGMAS * math.sqrt(self._n_sample) / 2)
         sample = shared(self._sample)
         tasks = [
-            task(_sample_windows, sample, self._n_sample, shared(directions[part]), reach)
+            task(_sample_windows, sample, self._n_sample, shared(directions[part]))
             for part in slices(len(directions), _DIRECTIONS_PER_TASK // 4)
         ]
-        windows = np.concatenate(compute(stage, *tasks, local=self._local))
+        windows, shares = map(
+            np.concatenate, zip(*compute(stage, *tasks, local=self._local), strict=True)
+        )
         m = len(directions)
         return _Search(
             index=np.arange(m),
             certain=np.tile(self._everything, (m, 1, 1)),
             windows=windows,
             guessed=np.ones(m, bool),
-            expected=np.full(m, self._n * min(1.0, 8 * (reach + 1) / self._n_sample)),
+            expected=self._n * shares,
         )
 
     def _pass(self, directions: np.ndarray, search: _Search, stage: str) -> Verdict:
         """Tally every open direction, in as few reads of the curves as the budget allows."""
-        bins = int(np.clip(2**17 // len(directions), 16, 1024))
+        # More bins leave fewer values to keep in the next pass, but make every tally larger.
+        bins = int(np.clip(max(2**17 // len(directions), self._n // 2**22), 16, 256))
         room = np.minimum(2 * search.expected + 64, 2 * self._most_kept)
         capacity = np.where(search.expected <= self._most_kept, room, 0).astype(np.int64)
-        edges = _edges(search.windows, self._dtype)
+        edges = edges_of(search.windows, self._dtype)
         tally_bytes = WINDOWS * bins * _BYTES_PER_BIN + capacity.mean() * self._dtype.itemsize / 2
-        per_read = max(64, int(self._budget / 2 / tally_bytes))
+        per_budget = max(64, int(self._budget / 2 / tally_bytes))
         verdicts: list[Verdict] = []
-        for wave in slices(len(directions), per_read):
+        for wave in slices(len(directions), per_budget * max(1, self._threads // 2)):
             whole = Probe(directions[wave], edges[wave], capacity[wave], bins)
-            parts = slices(len(whole.edges), min(_DIRECTIONS_PER_TASK, max(64, per_read // 4)), 4)
+            parts = slices(len(whole.edges), min(_DIRECTIONS_PER_TASK, max(64, per_budget // 4)), 4)
             probes = [
                 Probe(whole.directions[p], whole.edges[p], whole.capacity[p], bins) for p in parts
             ]

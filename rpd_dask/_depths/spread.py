@@ -1,21 +1,24 @@
 """The median and MAD of a reference sample along any directions, by the route that fits."""
 
 from dataclasses import dataclass
-from functools import reduce
+from functools import partial, reduce
+from typing import Any
 
 import numpy as np
 
 from .._chunked.blocks import Array, is_lazy, row_blocks, shared, task
 from .._chunked.execute import compute, persist, step
 from .._chunked.resources import local_threads, memory_budget, slices, thread_map, total_threads
-from .._kernels.panels import PANEL, aligned_empty
-from .._kernels.project import ROWS_AT_ONCE, measure
+from .._kernels.panels import aligned_empty
+from .._kernels.project import ROWS_AT_ONCE, guess_windows, measure
+from .._kernels.windowed import measure_in_windows
 from .frame import Frame, frame_sample_size
-from .reduction import Reduction, bracket_sample_size
+from .reduction import SIGMAS, Reduction, bracket_sample_size
 from .survey import Survey, survey
 
-_WORK_PER_THREAD = 2 * 10**7  # Multiply-adds that repay the start of a thread.
-_WORK_PER_TASK = 2 * 10**10
+_WORK_PER_THREAD = 2 * 10**7  # Multiply-adds that repay waking a thread.
+_WORK_PER_TASK = 10**10
+_MOST_IN_CACHE = 100_000  # Curves whose projections on a direction are all worth storing.
 
 
 @dataclass(frozen=True)
@@ -31,7 +34,7 @@ class Reference:
         n, points = values.shape
         budget = memory_budget(local=not is_lazy(values))
         size = frame_sample_size(points)
-        if not _fits_one_task(values, "float64", budget):
+        if n > _MOST_IN_CACHE or not _fits_one_task(values, "float64", budget):
             size = max(size, bracket_sample_size(n, points, budget))
         return cls(values, survey(values, size), budget)
 
@@ -41,73 +44,95 @@ def _fits_one_task(values: Array, dtype: str, budget: int) -> bool:
     return bool(n * (points + ROWS_AT_ONCE) * np.dtype(dtype).itemsize <= budget)
 
 
-def _join_panels(blocks: list[np.ndarray], lengths: list[int]) -> np.ndarray:
-    """Join packed blocks with no padding between them, so that curves keep their positions."""
-    points = blocks[0].shape[1]
-    joined = aligned_empty((-(-sum(lengths) // PANEL), points, PANEL), blocks[0].dtype)
-    joined[-1] = np.nan
-    start = 0
-    for block, length in zip(blocks, lengths, strict=True):
-        places = np.arange(start, start + length)
-        rows = block.transpose(0, 2, 1).reshape(-1, points)
-        joined[places // PANEL, :, places % PANEL] = rows[:length]
-        start += length
-    return joined
+@dataclass(frozen=True)
+class _Resident:
+    """All the curves, packed; with a packed random sample if they are many."""
+
+    panels: np.ndarray
+    n: int
+    sample: np.ndarray | None
+    n_sample: int
+
+    def measure(self, directions: np.ndarray, least_mad: float = np.inf) -> tuple[np.ndarray, ...]:
+        panels = np.require(self.panels, requirements="W")
+        directions = directions.astype(panels.dtype)
+        if self.sample is None:
+            return measure(panels, self.n, directions, least_mad)
+        guess = guess_windows(
+            np.require(self.sample, requirements="W"), self.n_sample, directions, SIGMAS
+        )
+        return measure_in_windows(panels, self.n, directions, *guess)
+
+    def spread(self, directions: np.ndarray) -> np.ndarray:
+        return np.stack(self.measure(directions)[:2])
 
 
-def _measure_task(panels: np.ndarray, n: int, directions: np.ndarray) -> np.ndarray:
-    return np.stack(measure(np.require(panels, requirements="W"), n, np.array(directions))[:2])
+def _joined(blocks: list[np.ndarray], *rest: Any) -> _Resident:
+    panels = aligned_empty((sum(map(len, blocks)), *blocks[0].shape[1:]), blocks[0].dtype)
+    return _Resident(np.concatenate(blocks, out=panels), *rest)
 
 
 class Spread:
-    """Measures directions, in the frame's units. All three routes give the same numbers."""
+    """Measures directions, in the frame's units. Every route gives the same numbers."""
 
     def __init__(self, reference: Reference, frame: Frame) -> None:
-        values, self._n = reference.values, reference.survey.n_complete
-        self._dtype, self._size = frame.dtype, values.size
-        self._reduction = self._resident = None
-        self.panels: np.ndarray | None = None  # Set on the direct route.
+        values, n, sample = reference.values, reference.survey.n_complete, reference.survey.sample
+        self._dtype, self._size, self._lazy = frame.dtype, values.size, is_lazy(values)
+        self._reduction, self.scores_too = None, False
         if not _fits_one_task(values, frame.dtype, reference.budget):
-            sample = reference.survey.sample
-            self._reduction = Reduction(values, self._n, sample, frame, reference.budget)
-        elif is_lazy(values):
+            self._reduction = Reduction(values, n, sample, frame, reference.budget)
+            return
+        packed = frame.panels(sample) if len(values) > _MOST_IN_CACHE else None
+        if self._lazy:
             common = shared(frame)
             blocks = [task(Frame.panels, common, block) for block, _ in row_blocks(values)]
-            joined = task(_join_panels, blocks, list(values.chunks[0]))
-            (self._resident,) = persist("Loading curves", joined)
+            (self._resident,) = persist(
+                "Loading curves", task(_joined, blocks, n, shared(packed), len(sample))
+            )
         else:
-            self.panels, self.shrinkage = frame.pack(values)
+            panels, self.shrinkage = frame.pack(values)
+            self._resident, self.scores_too = (
+                _Resident(panels, n, packed, len(sample)),
+                packed is None,
+            )
+
+    def _parts(self, count: int, threads: int) -> list[slice]:
+        even = max(_WORK_PER_THREAD // self._size, -(-count // threads))
+        return slices(
+            count, min(even, max(ROWS_AT_ONCE, _WORK_PER_TASK // self._size)), ROWS_AT_ONCE
+        )
 
     def measure(self, directions: np.ndarray, stage: str) -> tuple[np.ndarray, np.ndarray]:
-        if self.panels is not None:
-            return self.measure_and_score(directions, stage, np.inf)[:2]
-        directions = directions.astype(self._dtype)
         if self._reduction is not None:
-            return self._reduction.measure(directions, stage)
-        per_task = min(_WORK_PER_TASK // self._size, -(-len(directions) // total_threads()))
-        tasks = [
-            task(_measure_task, self._resident, self._n, shared(directions[part]))
-            for part in slices(len(directions), per_task, ROWS_AT_ONCE)
-        ]
-        medians, mads = np.concatenate(compute(stage, *tasks), axis=1)
+            return self._reduction.measure(directions.astype(self._dtype), stage)
+        if self._lazy:
+            pieces = (
+                directions[p].astype(self._dtype)
+                for p in self._parts(len(directions), 2 * total_threads())
+            )
+            results = compute(
+                stage, *(task(_Resident.spread, self._resident, shared(p)) for p in pieces)
+            )
+        else:
+            results = self._on_threads(self._resident.spread, directions, stage)
+        medians, mads = np.concatenate(results, axis=1)
         return medians, mads
 
     def measure_and_score(
         self, directions: np.ndarray, stage: str, least_mad: float
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """On the direct route, also score the reference on the directions with a large MAD."""
-        panels = self.panels
-        assert panels is not None
-        share = max(_WORK_PER_THREAD // self._size, -(-len(directions) // (4 * local_threads())))
-        with step(stage):
-            parts = thread_map(
-                lambda part: measure(
-                    panels, self._n, directions[part].astype(self._dtype), least_mad
-                ),
-                slices(len(directions), min(share, _WORK_PER_TASK // self._size), ROWS_AT_ONCE),
-            )
+        """If ``scores_too``: also score the reference on the directions with a large MAD."""
+        parts = self._on_threads(
+            partial(self._resident.measure, least_mad=least_mad), directions, stage
+        )
         medians, mads, worst = zip(*parts, strict=True)
         return np.concatenate(medians), np.concatenate(mads), reduce(np.maximum, worst)
+
+    def _on_threads(self, function: Any, directions: np.ndarray, stage: str) -> Any:
+        with step(stage):
+            return thread_map(
+                function, (directions[p] for p in self._parts(len(directions), 4 * local_threads()))
+            )
 
 
 def pointwise_spread(reference: Reference) -> tuple[np.ndarray, np.ndarray]:

@@ -12,7 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .jit import kernel
-from .tally import WINDOWS, Probe, Tally
+from .sift import WINDOWS
+from .tally import Probe, Tally
 
 # A row of the cell table. FIRST is the rank of the cell's smallest value. LOW and HIGH are
 # values of the data in a TIGHT cell, and mere limits in a gap between windows.

@@ -4,7 +4,7 @@ import numpy as np
 
 from .jit import inlined, kernel
 from .panels import PANEL, TILE, aligned_empty, project_tile
-from .select import GAUSSIAN_DENSITY, fold, median_and_mad, select
+from .select import GAUSSIAN_DENSITY, count_below, fold, median_and_mad, select
 from .simd import below, distance, filled, first_bit, lanes, larger, load, store, times
 
 ROWS_AT_ONCE = 16  # Directions whose projections are held: each panel is then read from L1.
@@ -67,24 +67,28 @@ def _measure(
                     store(worst, start, larger(standardized, load(worst, start)))
 
 
-def sample_brackets(panels: np.ndarray, n: int, directions: np.ndarray, reach: int) -> np.ndarray:
-    """The order statistics ``reach`` ranks either side of each direction's median and MAD.
+def guess_windows(
+    panels: np.ndarray, n: int, directions: np.ndarray, sigmas: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """From a random sample: closed windows around median - MAD, median and median + MAD.
 
-    The columns are: below the median, above it, below the MAD, above it.
+    They allow this many standard errors. Also returns the share of the sample inside them.
     """
-    brackets = np.empty((len(directions), 4))
-    _sample_brackets(panels, n, directions, reach, _row_buffer(panels), brackets)
-    return brackets
+    windows, shares = np.empty((len(directions), 3, 2)), np.empty(len(directions))
+    reach = int(np.ceil(sigmas * np.sqrt(n) / 2))
+    _guess_windows(panels, n, directions, reach, _row_buffer(panels), windows, shares)
+    return windows, shares
 
 
 @kernel
-def _sample_brackets(
+def _guess_windows(
     panels: np.ndarray,
     n: int,
     directions: np.ndarray,
     reach: int,
     rows: np.ndarray,
-    brackets: np.ndarray,
+    windows: np.ndarray,
+    shares: np.ndarray,
 ) -> None:
     scratch = np.empty(2 * PANEL, panels.dtype)
     lower, upper = max((n - 1) // 2 - reach, 0), min(n // 2 + reach, n - 1)
@@ -97,10 +101,20 @@ def _sample_brackets(
         high = select(row, upper, upper, low + 2 * reach * spacing, spacing, scratch)[0]
         if high > low:
             spacing = (high - low) / (upper - lower)
-        fold(row, 0.5 * low + 0.5 * high)
+        middle = select(row, (n - 1) // 2, n // 2, 0.5 * low + 0.5 * high, spacing, scratch)
+        fold(row, 0.5 * middle[0] + 0.5 * middle[1])
         near = select(row, lower, lower, spacing * GAUSSIAN_DENSITY * n, 0.6 * spacing, scratch)[0]
         far = select(row, upper, upper, near + reach * spacing, 0.6 * spacing, scratch)[0]
-        brackets[i, 0], brackets[i, 1], brackets[i, 2], brackets[i, 3] = low, high, near, far
+        near, far, half = (
+            near * (1 - 1e-6),
+            far * (1 + 1e-6),
+            0.500001 * (high - low),
+        )  # For rounding.
+        windows[i, 0, 0], windows[i, 0, 1] = low - far, high - near
+        windows[i, 1, 0], windows[i, 1, 1] = low, high
+        windows[i, 2, 0], windows[i, 2, 1] = low + near, high + far
+        shell = count_below(row, far + half) - count_below(row, near - half)
+        shares[i] = min(1.0, (shell + count_below(row, half + 1e-30)) / n)
 
 
 @inlined

@@ -12,6 +12,7 @@ from .jit import inlined, kernel
 from .panels import PANEL
 from .simd import (
     at_most,
+    below,
     count_bits,
     distance,
     filled,
@@ -34,6 +35,14 @@ def _count_at_most(row: np.ndarray, length: int, threshold: float) -> int:
     count = 0
     for start in range(0, length, lanes(row)):
         count += count_bits(at_most(load(row, start), threshold))
+    return count
+
+
+@inlined
+def count_below(row: np.ndarray, threshold: float) -> int:
+    count = 0
+    for start in range(0, len(row), lanes(row)):
+        count += count_bits(below(load(row, start), threshold))
     return count
 
 

@@ -173,6 +173,8 @@ def count_bits(_: Any, mask: Any) -> Any:
 
 @intrinsic
 def first_bit(_: Any, mask: Any) -> Any:
-    """The lowest lane that is set in a mask other than zero."""
-    never_zero = ir.IntType(1)(1)
-    return types.int64(types.int64), lambda _, builder, __, args: builder.cttz(args[0], never_zero)
+    """The lowest lane that is set; 64 if none is."""
+    zero_is_undefined = ir.IntType(1)(0)
+    return types.int64(types.int64), lambda _, builder, __, args: builder.cttz(
+        args[0], zero_is_undefined
+    )

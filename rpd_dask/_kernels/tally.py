@@ -1,8 +1,7 @@
 """One pass of the reduction across chunks: count projections, and look closely at a few.
 
-Each direction has three windows on its axis, around median - MAD, the median, and
-median + MAD. They are half-open, in order and disjoint. A tally counts what lies below each
-window and bins what lies inside. It also keeps the values inside, up to a capacity.
+A tally counts what lies below each window, and bins what lies inside. It also keeps the values
+inside, up to a capacity.
 """
 
 from collections.abc import Sequence
@@ -10,12 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .jit import inlined, kernel
-from .panels import PANEL, TILE, project_tile
-from .simd import below, count_bits, first_bit, lanes, store
-
-WINDOWS = 3
-_DIRECTIONS_AT_ONCE = 64  # Their bins stay in cache while the curves stream past.
+from .jit import kernel
+from .panels import PANEL, TILE
+from .sift import DIRECTIONS_AT_ONCE, RUN, SLACK, WINDOWS, project_run, run_buffer, sift
 
 
 class Probe(NamedTuple):
@@ -44,21 +40,24 @@ def tally(panels: np.ndarray, probe: Probe) -> Tally:
     least, greatest = np.full(shape, np.inf, panels.dtype), np.full(shape, -np.inf, panels.dtype)
     widths = probe.edges[:, 1::2].astype(np.float64) - probe.edges[:, ::2]
     bins_per_unit = probe.bins / np.maximum(widths, 1e-300)
-    kept, n_kept = [], []
-    for first in range(0, len(probe.directions), _DIRECTIONS_AT_ONCE):
-        part = slice(first, first + _DIRECTIONS_AT_ONCE)
+    kept, n_kept, buffer = [], [], run_buffer(panels.dtype)
+    for first in range(0, len(probe.directions), DIRECTIONS_AT_ONCE):
+        part = slice(first, first + DIRECTIONS_AT_ONCE)
         capacity = probe.capacity[part]
-        values = np.empty((len(capacity), capacity.max() + 1), panels.dtype)
+        values = np.empty(
+            (len(capacity), min(capacity.max(), len(panels) * PANEL) + 1), panels.dtype
+        )
         _tally(
             panels,
             np.array(probe.directions[part]),  # Copies, as a worker's input may be read-only.
             np.array(probe.edges[part]),
             bins_per_unit[part],
+            buffer,
             (n_below[part], counts[part], least[part], greatest[part], values),
         )
         sizes = _kept_sizes(counts[part], capacity)
         n_kept.append(sizes)
-        kept.append(values[np.arange(values.shape[1]) < sizes[:, None]])
+        kept.append(np.concatenate([row[:size] for row, size in zip(values, sizes, strict=True)]))
     return Tally(n_below, counts, least, greatest, np.concatenate(n_kept), np.concatenate(kept))
 
 
@@ -67,50 +66,39 @@ def _kept_sizes(counts: np.ndarray, capacity: np.ndarray) -> np.ndarray:
     return np.where(inside <= capacity, inside, 0)
 
 
-@inlined
-def _locate(strip: object, edges: np.ndarray, i: int, n_below: np.ndarray) -> int:
-    """Count the lanes below each window; return the mask of those inside one."""
-    inside = 0
-    for window in range(WINDOWS):
-        before = below(strip, edges[i, 2 * window])
-        n_below[i, window] += count_bits(before)
-        inside |= below(strip, edges[i, 2 * window + 1]) & ~before
-    return inside
-
-
 @kernel
 def _tally(
     panels: np.ndarray,
     directions: np.ndarray,
     edges: np.ndarray,
     bins_per_unit: np.ndarray,
+    buffer: np.ndarray,
     results: tuple,
 ) -> None:
     n_below, counts, least, greatest, values = results
-    width, last_bin, last_slot = lanes(panels), counts.shape[2] - 1, values.shape[1] - 1
-    projections = np.empty((_DIRECTIONS_AT_ONCE, width), panels.dtype)
-    masks = np.zeros(_DIRECTIONS_AT_ONCE, np.int64)
-    n_inside = np.zeros(len(directions), np.int64)
-    for curve in range(0, len(panels) * PANEL, width):
-        for first in range(0, len(directions), TILE):
-            tile = project_tile(panels, curve, directions, first)
-            for k in range(TILE):
-                if first + k < len(directions):
-                    store(projections, (first + k) * width, tile[k])
-                    masks[first + k] = _locate(tile[k], edges, first + k, n_below)
-        for i in range(len(directions)):
-            mask = masks[i]
-            while mask:
-                value = projections[i, np.uint64(first_bit(mask))]
-                mask &= mask - 1
-                window = np.uint64((value >= edges[i, 2]) + (value >= edges[i, 4]))
-                offset = np.float64(value) - edges[i, window + window]
-                cell = np.uint64(min(int(offset * bins_per_unit[i, window]), last_bin))
-                counts[i, window, cell] += 1
-                least[i, window, cell] = min(least[i, window, cell], value)
-                greatest[i, window, cell] = max(greatest[i, window, cell], value)
-                values[i, np.uint64(min(n_inside[i], last_slot))] = value
-                n_inside[i] += 1
+    m, last_bin, last_slot = len(directions), counts.shape[2] - 1, values.shape[1] - 1
+    inside, n_inside = np.empty(RUN + SLACK, panels.dtype), np.zeros(m, np.int64)
+    for curve in range(0, len(panels) * PANEL, RUN):
+        for first in range(0, m, TILE):
+            length = project_run(panels, curve, directions, first, buffer)
+            for k in range(min(TILE, m - first)):
+                i = np.uint64(first + k)
+                found, slot = (
+                    sift(buffer, k * RUN, length, edges, n_below, i, inside, 0),
+                    n_inside[i],
+                )
+                middle, right = edges[i, 2], edges[i, 4]
+                for j in range(found):
+                    value = inside[j]
+                    window = np.uint64((value >= middle) + (value >= right))
+                    offset = np.float64(value) - edges[i, window + window]
+                    cell = np.uint64(min(int(offset * bins_per_unit[i, window]), last_bin))
+                    counts[i, window, cell] += 1
+                    least[i, window, cell] = min(least[i, window, cell], value)
+                    greatest[i, window, cell] = max(greatest[i, window, cell], value)
+                for j in range(min(found, last_slot - slot)):
+                    values[i, slot + j] = inside[j]
+                n_inside[i] += found
 
 
 def merge(tallies: Sequence[Tally], probe: Probe) -> Tally:

@@ -54,7 +54,7 @@ class Stages:
         done = [self.is_done(name, fingerprint) for name in (MODEL, SCORES)]
         if all(done):
             return
-        curves = detector._as_curves(archive.lazy())
+        curves = detector._as_curves(archive.lazy()).held()
         reference = (
             curves if window is None else detector._as_curves(archive.lazy(np.flatnonzero(window)))
         )

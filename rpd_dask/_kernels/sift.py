@@ -1,0 +1,84 @@
+"""Sifting projections through windows: count them all, and keep the few that may matter.
+
+Each direction has three windows on its axis, around median - MAD, the median, and
+median + MAD. They are half-open, in order and disjoint, and given by their six edges.
+"""
+
+import numpy as np
+
+from .jit import inlined, kernel
+from .panels import PANEL, TILE, aligned_empty, project_tile
+from .simd import below, count_bits, first_bit, lanes, load, store
+
+WINDOWS = 3
+DIRECTIONS_AT_ONCE = 64  # A run of curves is read from memory once for this many directions.
+RUN = 1024  # Curves whose projections on one tile of directions fit in L1.
+SLACK = 8  # A sift may write this many values past those that it keeps.
+
+
+def edges_of(windows: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    """Round closed windows outward to half-open ones; the median's wins any overlap."""
+    start, stop = windows[..., 0].astype(dtype), windows[..., 1].astype(dtype)
+    start = np.where(start > windows[..., 0], np.nextafter(start, -np.inf), start)
+    edges = np.stack([start, np.nextafter(stop, np.inf)], axis=2).reshape(-1, 2 * WINDOWS)
+    edges[:, :2] = np.minimum(edges[:, :2], edges[:, 2:3])
+    edges[:, 4:] = np.maximum(edges[:, 4:], edges[:, 3:4])
+    return edges
+
+
+def run_buffer(dtype: np.dtype) -> np.ndarray:
+    return aligned_empty((TILE * RUN + PANEL,), dtype)
+
+
+@kernel
+def project_run(
+    panels: np.ndarray, start: int, directions: np.ndarray, first: int, buffer: np.ndarray
+) -> int:
+    """Project a run of curves on a tile of directions, a row of ``RUN`` each; return its length."""
+    length = min(RUN, len(panels) * PANEL - start)
+    for offset in range(0, length, lanes(panels)):
+        a, b, c, d = project_tile(panels, start + offset, directions, first)
+        store(buffer, offset, a)
+        store(buffer, RUN + offset, b)
+        store(buffer, 2 * RUN + offset, c)
+        store(buffer, 3 * RUN + offset, d)
+    return length
+
+
+@inlined
+def sift(
+    buffer: np.ndarray,
+    start: int,
+    length: int,
+    edges: np.ndarray,
+    n_below: np.ndarray,
+    i: int,
+    kept: np.ndarray,
+    cursor: int,
+) -> int:
+    """Count the values below each window of direction ``i``, and append those inside one."""
+    e0, e1, e2, e3, e4, e5 = (
+        edges[i, 0],
+        edges[i, 1],
+        edges[i, 2],
+        edges[i, 3],
+        edges[i, 4],
+        edges[i, 5],
+    )
+    n0 = n1 = n2 = 0
+    for place in range(start, start + length, lanes(buffer)):
+        strip = load(buffer, place)
+        left, middle, right = below(strip, e0), below(strip, e2), below(strip, e4)
+        n0, n1, n2 = n0 + count_bits(left), n1 + count_bits(middle), n2 + count_bits(right)
+        # A value is inside a window if it is below an odd number of edges.
+        inside = left ^ middle ^ right ^ below(strip, e1) ^ below(strip, e3) ^ below(strip, e5)
+        slot, cursor = cursor, cursor + count_bits(inside)
+        while inside:  # In eights, whether or not there are that many: a branch costs more.
+            for k in range(SLACK):
+                kept[np.uint64(slot + k)] = buffer[np.uint64(place + first_bit(inside))]
+                inside &= inside - 1
+            slot += SLACK
+    n_below[i, 0] += n0
+    n_below[i, 1] += n1
+    n_below[i, 2] += n2
+    return cursor

@@ -1,0 +1,114 @@
+"""Medians and MADs of many curves that are all at hand, from one sift through guessed windows.
+
+Beyond about 100,000 curves a direction's projections outgrow the cache, so only those near
+its median and MAD are stored. The counts then prove the values, or show that a guess missed.
+"""
+
+import numpy as np
+
+from .jit import inlined, kernel
+from .panels import PANEL, TILE, aligned_empty
+from .project import ROWS_AT_ONCE, measure
+from .select import count_below, fold, select
+from .sift import DIRECTIONS_AT_ONCE, RUN, SLACK, WINDOWS, edges_of, project_run, run_buffer, sift
+
+
+def measure_in_windows(
+    panels: np.ndarray, n: int, directions: np.ndarray, windows: np.ndarray, shares: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """``shares`` tells about how many of the curves each direction's windows hold."""
+    edges, results = edges_of(windows, panels.dtype), np.empty((len(directions), 2))
+    room = (n * np.minimum(1, 1.25 * shares + 0.01) // PANEL + RUN // PANEL + 2).astype(
+        np.int64
+    ) * PANEL
+    kept = aligned_empty((max(ROWS_AT_ONCE * n, TILE * room.max()),), panels.dtype)
+    first = 0
+    while first < len(directions):
+        starts = np.cumsum([0, *room[first : first + DIRECTIONS_AT_ONCE]])
+        count = np.searchsorted(starts, len(kept), "right") - 1
+        count -= count % TILE if count < len(starts) - 1 else 0
+        part, first = slice(first, first + count), first + count
+        _measure(
+            panels,
+            n,
+            directions[part],
+            edges[part],
+            starts,
+            run_buffer(panels.dtype),
+            kept,
+            results[part],
+        )
+    del kept
+    if (missed := np.isnan(results[:, 0])).any():
+        results[missed] = np.stack(measure(panels, n, directions[missed])[:2], axis=1)
+    return results[:, 0], results[:, 1]
+
+
+@kernel
+def _measure(
+    panels: np.ndarray,
+    n: int,
+    directions: np.ndarray,
+    edges: np.ndarray,
+    starts: np.ndarray,
+    buffer: np.ndarray,
+    kept: np.ndarray,
+    results: np.ndarray,
+) -> None:
+    m = len(directions)
+    n_below, cursors = np.zeros((m, WINDOWS), np.int64), starts[:m].copy()
+    results[:] = 0
+    for curve in range(0, len(panels) * PANEL, RUN):
+        for first in range(0, m, TILE):
+            length = project_run(panels, curve, directions, first, buffer)
+            for i in range(first, min(first + TILE, m)):
+                if cursors[i] + RUN + SLACK > starts[i + 1]:
+                    results[i, 0] = np.nan
+                else:
+                    cursors[i] = sift(
+                        buffer, (i - first) * RUN, length, edges, n_below, i, kept, cursors[i]
+                    )
+    for i in range(m):
+        if results[i, 0] == 0:
+            stop = -(-cursors[i] // PANEL) * PANEL
+            kept[cursors[i] : stop] = np.nan
+            found = _prove(
+                kept[starts[i] : stop], cursors[i] - starts[i], n, edges[i], n_below[i], buffer
+            )
+            results[i, 0], results[i, 1] = found
+
+
+@inlined
+def _prove(
+    values: np.ndarray,
+    size: int,
+    n: int,
+    edges: np.ndarray,
+    n_below: np.ndarray,
+    scratch: np.ndarray,
+) -> tuple[float, float]:
+    """The median and MAD, if the kept values and the counts determine them; else NaN."""
+    before_middle, before_right = count_below(values, edges[2]), count_below(values, edges[4])
+    low, high, skipped = (n - 1) // 2, n // 2, n_below[1] - before_middle
+    if low < n_below[1] or high - skipped >= before_right:
+        return np.nan, np.nan
+    spacing = (np.float64(edges[3]) - edges[2]) / (before_right - before_middle)
+    guess = edges[2] + (low - n_below[1]) * spacing
+    lower, upper = select(values, low - skipped, high - skipped, guess, spacing, scratch)
+    median = values.dtype.type(0.5 * lower + 0.5 * upper)
+
+    # The values between the windows were not kept. They must be nearer than the MAD, and
+    # those beyond the windows farther.
+    skipped = n_below[2] - n_below[0] - before_right
+    if low < skipped or high - skipped >= size:
+        return np.nan, np.nan
+    nearest, farthest = (
+        max(median - edges[1], edges[4] - median),
+        min(median - edges[0], edges[5] - median),
+    )
+    fold(values, median)
+    guess = 0.5 * nearest + 0.5 * farthest
+    lower, upper = select(values, low - skipped, high - skipped, guess, 0.6 * spacing, scratch)
+    if (skipped and lower < nearest) or upper > farthest:
+        return np.nan, np.nan
+    return np.float64(median), 0.5 * lower + 0.5 * upper

@@ -34,11 +34,11 @@ class OutlierDetector(Detector):
     rule : {"auto", "mixture", "fence"}, default "auto"
         ``"mixture"`` is the paper's RPD-OD: it cuts at the dip of a two-component Gaussian
         mixture on the logit depths, and suits a visible share of outliers. ``"fence"`` cuts
-        far beyond the median outlyingness, and suits rare ones. ``"auto"`` flags what either
+        far beyond the typical outlyingness, and suits rare ones. ``"auto"`` flags what either
         flags.
-    alpha : float, default 0.0005
+    alpha : float, default 0.00005
         The fence's nominal chance of a false flag anywhere in the sample. Outlyingness is
-        skewed, so on Gaussian curves the real chance is nearer 1%.
+        skewed, so on Gaussian curves the real chance is about 2%.
     max_share : float, default 0.2
         A lower mode with a larger share is a population, and the mixture flags nothing.
     by : str, optional
@@ -63,7 +63,7 @@ class OutlierDetector(Detector):
         depth: Any = None,
         rule: str = "auto",
         *,
-        alpha: float = 0.0005,
+        alpha: float = 0.00005,
         max_share: float = 0.2,
         by: str | None = None,
     ) -> None:

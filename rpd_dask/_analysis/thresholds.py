@@ -12,7 +12,9 @@ from .mixture import Mixture, fit_mixture
 RULES = ("auto", "mixture", "fence")
 
 _GAUSSIAN_QUARTILE_RANGE = 1.349
-_QUARTILE_EFFICIENCY = 0.37  # The quartiles of n values are as precise as 0.37 n values' variance.
+_CORE = 3.0  # Standard deviations, by the quartiles, within which values set the fence.
+_CORE_DEVIATION = 0.9866  # Of a standard Gaussian cut off there.
+_CORE_EFFICIENCY = 0.8  # The core of n values is about as precise as 0.8 n whole ones.
 
 
 @dataclass(frozen=True)
@@ -43,18 +45,22 @@ def _mixture(depths: np.ndarray, max_share: float) -> Threshold:
 
 
 def _fence(depths: np.ndarray, alpha: float, depth: Any) -> Threshold:
-    """Student's t, in place of the normal quantile, allows for a noisy spread in small samples."""
+    """The quartiles find the core of the sample, whose own mean and deviation are less noisy.
+
+    Student's t, in place of the normal quantile, allows for the noise that remains.
+    """
     scale = depth if isinstance(depth, DepthEstimator) else DepthEstimator
     n, oddness = len(depths), scale._oddness(depths)
     lower, median, upper = np.quantile(oddness, [0.25, 0.5, 0.75], overwrite_input=True)
-    spread = (upper - lower) / _GAUSSIAN_QUARTILE_RANGE
-    if not spread:
-        return Threshold(
-            0.0, "fence", "Half of the depths are equal, which leaves no scale for a fence."
-        )
-    reach = -stdtrit(_QUARTILE_EFFICIENCY * n, alpha / n)
-    reason = f"The fence stands {reach:.1f} robust standard deviations beyond the median curve."
-    return Threshold(max(0.0, float(scale._depth_at(median + reach * spread))), "fence", reason)
+    if lower == upper:
+        reason = "Half of the depths are equal, which leaves no scale for a fence."
+        return Threshold(0.0, "fence", reason)
+    width = _CORE * (upper - lower) / _GAUSSIAN_QUARTILE_RANGE
+    oddness = oddness[(oddness >= median - width) & (oddness <= median + width)]
+    reach = -stdtrit(_CORE_EFFICIENCY * n, alpha / n)
+    fence = oddness.mean() + reach * oddness.std(ddof=1) / _CORE_DEVIATION
+    reason = f"The fence stands {reach:.1f} robust standard deviations beyond the typical curve."
+    return Threshold(max(0.0, float(scale._depth_at(fence))), "fence", reason)
 
 
 def choose_threshold(

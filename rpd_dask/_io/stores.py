@@ -24,6 +24,7 @@ FORMAT_VERSION = 1
 _FORMAT, _KIND = "rpd_dask_format", "rpd_dask_kind"
 ROOT = "zarr.json"
 _CHUNK_VALUES = 2**20
+_TEXT_ROWS = 2**13  # Text is slow to decode, and a few rows of it are often wanted.
 
 
 def chunk_rows(row_length: int) -> int:
@@ -181,7 +182,11 @@ def _encoding(variable: xr.Variable, rows: int | None) -> dict[str, Any]:
     if variable.ndim:
         inner = tuple(max(1, size) for size in variable.shape[1:])
         along_curves = rows if variable.dims[0] == "curve" else None
-        encoding["chunks"] = (along_curves or chunk_rows(int(np.prod(inner))), *inner)
+        size = along_curves or chunk_rows(int(np.prod(inner)))
+        encoding["chunks"] = (
+            min(size, _TEXT_ROWS) if variable.dtype.kind in "OT" else size,
+            *inner,
+        )
     if variable.dtype.kind == "M":
         unit = {"s": "seconds", "ms": "milliseconds", "us": "microseconds", "ns": "nanoseconds"}
         units = f"{unit[np.datetime_data(variable.dtype)[0]]} since 1970-01-01"
@@ -197,9 +202,12 @@ def create_store(
     dataset = storable(dataset)
     encodings = {name: _encoding(variable, rows) for name, variable in dataset.variables.items()}
     for name, variable in list(dataset.variables.items()):
-        if variable.chunks is not None:
-            chunks = dict(zip(variable.dims, encodings[name].get("chunks", ()), strict=True))
-            dataset[name] = variable.chunk(chunks)
+        if variable.chunks:
+            first, *inner = encodings[name]["chunks"]
+            per_task = first * max(1, _CHUNK_VALUES // 4 // (first * math.prod(inner)))
+            dataset[name] = variable.chunk(
+                dict(zip(variable.dims, (per_task, *inner), strict=True))
+            )
     dataset.attrs = {key: value for key, value in dataset.attrs.items() if key != _KIND}
     with quiet_zarr():
         writes = dataset.to_zarr(

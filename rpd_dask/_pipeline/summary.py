@@ -17,6 +17,7 @@ from .inputs import Archive, parameters
 
 _LEAST_DEEP = 12
 _ROWS_AT_ONCE = 2**18
+_MOST_REMEMBERED = 20_000
 
 
 class Ranking:
@@ -24,6 +25,7 @@ class Ranking:
 
     def __init__(self, scores: xr.Dataset, archive: Archive) -> None:
         self.scores = scores
+        self._known: pd.DataFrame | None = None
         self.depths = scores.depth.to_numpy().ravel()
         self.flagged = (
             scores.outlier.to_numpy().ravel() if "outlier" in scores else np.zeros(0, bool)
@@ -51,8 +53,17 @@ class Ranking:
     def _ordered(self, positions: np.ndarray) -> np.ndarray:
         return positions[np.argsort(self.depths[positions], kind="stable")]
 
+    def _rows(self, positions: np.ndarray) -> pd.DataFrame:
+        """Labels cost a chunk each, and the summary, the list and the report want the same few."""
+        if not 0 < len(positions) <= _MOST_REMEMBERED:
+            return rows_of(self.scores, positions, "depth")
+        if len(new := np.setdiff1d(positions, [] if self._known is None else self._known.index)):
+            self._known = pd.concat([self._known, rows_of(self.scores, new, "depth").set_axis(new)])
+        assert self._known is not None
+        return self._known.loc[positions].reset_index(drop=True)
+
     def table(self, positions: np.ndarray) -> pd.DataFrame:
-        table = rows_of(self.scores, positions, "depth")
+        table = self._rows(positions)
         last = [name for name in ("gaps", "depth", "outlyingness", "outlier") if name in table]
         first = [name for name in ("id", "date", "weekday") if name in table]
         if "odd_point" in table:

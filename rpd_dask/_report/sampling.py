@@ -1,6 +1,7 @@
 """Reducing any number of curves to what a picture can show."""
 
 import numpy as np
+import pandas as pd
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
 BLUE, ORANGE, GREEN, VERMILION, PINK, SKY, BLACK = PALETTE = (
@@ -26,9 +27,11 @@ def bands(rows: np.ndarray) -> np.ndarray:
 
 def daily(dates: np.ndarray, depths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The days that have a scored curve, and the least depth on each."""
-    known = ~np.isnan(depths) & ~np.isnat(dates)
-    days = dates[known].astype("datetime64[D]").astype(np.int64)
-    least = np.full(np.ptp(days) + 1, np.inf)
-    np.minimum.at(least, days - days.min(), depths[known])
-    (present,) = np.isfinite(least).nonzero()
-    return (present + days.min()).astype("datetime64[D]"), least[present]
+    runs = np.flatnonzero(np.append(True, dates[1:] != dates[:-1]))  # Stores keep dates together.
+    least = (
+        pd.Series(np.fmin.reduceat(depths, runs))
+        .groupby(dates[runs].astype("datetime64[D]"))
+        .min()
+        .dropna()
+    )
+    return least.index.to_numpy("datetime64[D]"), least.to_numpy()

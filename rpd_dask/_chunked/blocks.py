@@ -5,9 +5,13 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
+import dask
 import dask.array as da
 import numpy as np
-from dask.delayed import Delayed, delayed
+from dask.core import flatten
+from dask.delayed import Delayed
+from dask.highlevelgraph import HighLevelGraph
+from dask.task_spec import DataNode, List, Task, TaskRef
 
 from .execute import compute
 from .resources import memory_budget, slices, thread_map
@@ -44,28 +48,45 @@ def whole_rows(array: da.Array) -> da.Array:
     return array.rechunk((plan_chunks(array.chunks[0], most), -1))
 
 
+def _node(node: Task | DataNode, dependencies: Sequence[Delayed] = ()) -> Delayed:
+    """Built by hand, as ``dask.delayed`` walks the whole graph of each argument at each call."""
+    graph = HighLevelGraph.from_collections(str(node.key), {node.key: node}, dependencies)
+    return Delayed(node.key, graph)
+
+
 def shared(value: Any) -> Delayed:
     """Put a value in the graph once, under its own key, however many tasks use it."""
-    return delayed(_Opaque(value), name=f"shared-{uuid.uuid4().hex}", traverse=False).value
-
-
-class _Opaque:
-    """Keeps Dask from looking inside tuples for keys and tasks."""
-
-    def __init__(self, value: Any) -> None:
-        self.value = value
+    return _node(DataNode(f"shared-{uuid.uuid4().hex}", value))
 
 
 def task(function: Callable[..., Any], *args: Any) -> Delayed:
-    name = getattr(function, "__name__", "task").lstrip("_")
-    return delayed(function)(*args, dask_key_name=f"{name}-{uuid.uuid4().hex}")
+    """A lazy call. Each argument is a value, a ``Delayed``, or a list of ``Delayed``."""
+    dependencies: list[Delayed] = []
+
+    def argument(arg: Any) -> Any:
+        if isinstance(arg, list) and arg and isinstance(arg[0], Delayed):
+            return List(*map(argument, arg))
+        if isinstance(arg, Delayed):
+            dependencies.append(arg)
+            return TaskRef(arg.key)
+        return arg
+
+    key = f"{getattr(function, '__name__', 'task').lstrip('_')}-{uuid.uuid4().hex}"
+    return _node(Task(key, function, *map(argument, args)), dependencies)
+
+
+def blocks_of(array: da.Array) -> list[Delayed]:
+    """The blocks of an array that is chunked along its first axis only."""
+    (array,) = dask.optimize(array)
+    graph = HighLevelGraph.from_collections(array.name, dict(array.__dask_graph__()))
+    return [Delayed(key, graph, layer=array.name) for key in flatten(array.__dask_keys__())]
 
 
 def row_blocks(array: Array) -> list[tuple[Any, int]]:
     """Each block of a matrix of whole rows, as a task argument, with its first row's index."""
     if is_lazy(array):
         starts = np.cumsum((0, *array.chunks[0]))[:-1].tolist()
-        return list(zip(array.to_delayed().ravel(), starts, strict=True))
+        return list(zip(blocks_of(array), starts, strict=True))
     parts = slices(len(array), block_rows(array.shape[1], memory_budget(local=True)))
     return [(array[part], part.start) for part in parts]
 

@@ -1,5 +1,6 @@
 """Computing graphs on the active scheduler, and telling a listener how far they are."""
 
+import uuid
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -8,11 +9,14 @@ from typing import Any
 
 import dask
 from dask.callbacks import Callback
+from dask.delayed import Delayed
+from dask.highlevelgraph import HighLevelGraph
 
 from .resources import active_client, local_threads
 
 Listener = Callable[[str, int, int], None]  # Stage, tasks done, tasks in all.
 
+_MANY_LAYERS = 100
 _listener: ContextVar[Listener | None] = ContextVar("listener", default=None)
 
 
@@ -38,11 +42,31 @@ def step(stage: str) -> Iterator[None]:
     announce(stage, 1, 1)
 
 
+def flattened(collections: tuple[Any, ...]) -> tuple[Any, ...]:
+    """Give delayed values one layer between them; Dask culls many in quadratic time."""
+    if not all(isinstance(each, Delayed) for each in collections):
+        return collections
+    graphs: list[Any] = [each.__dask_graph__() for each in collections]
+    layers = {
+        name: layer
+        for graph in graphs
+        for name, layer in getattr(graph, "layers", {id(graph): graph}).items()
+    }
+    if len(layers) < _MANY_LAYERS:
+        return collections
+    name, tasks = (
+        uuid.uuid4().hex,
+        {key: node for layer in layers.values() for key, node in layer.items()},
+    )
+    graph = HighLevelGraph.from_collections(name, tasks)
+    return tuple(Delayed(each.key, graph, layer=name) for each in collections)
+
+
 def compute(stage: str, *collections: Any, local: bool = False) -> tuple[Any, ...]:
     """``dask.compute``; with ``local``, on this process's threads whatever is active."""
     if not any(map(dask.is_dask_collection, collections)):
         return collections
-    client = None if local else active_client()
+    collections, client = flattened(collections), None if local else active_client()
     if client is None:
         return tuple(dask.compute(*collections, **_local_options(stage, local)))
     with _large_graphs_allowed():
@@ -53,6 +77,7 @@ def compute(stage: str, *collections: Any, local: bool = False) -> tuple[Any, ..
 
 
 def persist(stage: str, *collections: Any, local: bool = False) -> tuple[Any, ...]:
+    collections = flattened(collections)
     if local or active_client() is None:
         return tuple(dask.persist(*collections, **_local_options(stage, local)))
     with _large_graphs_allowed():

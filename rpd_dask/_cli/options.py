@@ -101,6 +101,7 @@ output_options = _all(
 common_options = _all(
     click.option("--scheduler", metavar="ADDRESS", help="Join this Dask cluster."),
     click.option("--workers", type=click.IntRange(1), help="Start this many workers, on loopback."),
+    click.option("--threads", type=click.IntRange(1), help="For each of those. [default: 1]"),
     click.option("--memory-limit", metavar="SIZE", help="For each of those, such as 2GB."),
     output_options,
 )

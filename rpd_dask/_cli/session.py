@@ -36,7 +36,10 @@ def session(show: Callable[[Result], str]) -> Callable[[Callable[..., Result]], 
     def decorate(function: Callable[..., Result]) -> Any:
         @functools.wraps(function)
         def command(*, as_json: bool, quiet: bool = False, **options: Any) -> None:
-            cluster = [options.pop(name, None) for name in ("scheduler", "workers", "memory_limit")]
+            cluster = [
+                options.pop(name, None)
+                for name in ("scheduler", "workers", "threads", "memory_limit")
+            ]
             try:
                 from .._pipeline.cluster import connected
 

@@ -19,7 +19,7 @@ def typical(values: np.ndarray, axis: int = 0) -> np.ndarray:
 
 
 def frame_sample_size(points: int) -> int:
-    return int(np.clip(2**21 // points, 63, 1023))
+    return int(np.clip(2**21 // points, 63, 255))
 
 
 @dataclass(frozen=True)

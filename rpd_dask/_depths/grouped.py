@@ -12,7 +12,7 @@ import xarray as xr
 from sklearn.base import clone
 from sklearn.utils.validation import check_is_fitted
 
-from .._chunked.blocks import Array, is_lazy, map_rows, shared, task
+from .._chunked.blocks import Array, blocks_of, is_lazy, map_rows, shared, task
 from .._chunked.execute import announce, compute, listening
 from .._chunked.resources import memory_budget, one_thread, slices, thread_map
 from .._errors import InputError, SkippedGroupWarning
@@ -228,7 +228,7 @@ class GroupedDepth(Saveable):
             if len(subset) > most_rows:
                 yield _fit_group(template, subset, score, {})
                 continue
-            positions, values = np.flatnonzero(wanted), subset.values.rechunk(-1).to_delayed()[0, 0]
+            positions, values = np.flatnonzero(wanted), blocks_of(subset.values.rechunk(-1))[0]
             local = [np.searchsorted(positions, rows) for rows in wave]
             parts = slices(len(wave), min(_GROUPS_PER_TASK, len(wave) // 8))
             tasks = [

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from .._chunked.blocks import Array, is_lazy, task
+from .._chunked.blocks import Array, blocks_of, is_lazy, task
 from .._chunked.execute import compute
 from .._text import WEEKDAYS
 
@@ -21,7 +21,7 @@ def factorize(labels: Array) -> tuple[np.ndarray, pd.Index]:
     They are sorted, weekdays from Monday on. Lazy labels are never all in memory as text.
     """
     if is_lazy(labels):
-        parts = compute("Reading labels", *(task(_factorize_block, b) for b in labels.to_delayed()))
+        parts = compute("Reading labels", *(task(_factorize_block, b) for b in blocks_of(labels)))
     else:
         parts = (_factorize_block(labels),)
     names = parts[0][1].append([part[1] for part in parts[1:]]).unique()

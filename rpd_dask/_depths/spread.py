@@ -131,7 +131,8 @@ class Spread:
     def _on_threads(self, function: Any, directions: np.ndarray, stage: str) -> Any:
         with step(stage):
             return thread_map(
-                function, (directions[p] for p in self._parts(len(directions), 4 * local_threads()))
+                function,
+                (directions[p] for p in self._parts(len(directions), 12 * local_threads())),
             )
 
 

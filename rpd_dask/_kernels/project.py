@@ -101,15 +101,19 @@ def _guess_windows(
         high = select(row, upper, upper, low + 2 * reach * spacing, spacing, scratch)[0]
         if high > low:
             spacing = (high - low) / (upper - lower)
+        # Among ties the median jumps from one value to the next, and takes the MAD with it.
+        jump = (
+            high - low
+            if count_below(row, low) < lower - reach // 16
+            or count_below(row, high) < upper - reach // 16
+            else 0.0
+        )
         middle = select(row, (n - 1) // 2, n // 2, 0.5 * low + 0.5 * high, spacing, scratch)
         fold(row, 0.5 * middle[0] + 0.5 * middle[1])
         near = select(row, lower, lower, spacing * GAUSSIAN_DENSITY * n, 0.6 * spacing, scratch)[0]
         far = select(row, upper, upper, near + reach * spacing, 0.6 * spacing, scratch)[0]
-        near, far, half = (
-            near * (1 - 1e-6),
-            far * (1 + 1e-6),
-            0.500001 * (high - low),
-        )  # For rounding.
+        near, far = near * (1 - 1e-6) - jump, far * (1 + 1e-6) + jump  # And for rounding.
+        half = 0.500001 * (high - low)
         windows[i, 0, 0], windows[i, 0, 1] = low - far, high - near
         windows[i, 1, 0], windows[i, 1, 1] = low, high
         windows[i, 2, 0], windows[i, 2, 1] = low + near, high + far

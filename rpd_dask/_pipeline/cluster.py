@@ -17,12 +17,12 @@ _PATIENCE_SECONDS = 30
 
 @contextmanager
 def connected(
-    scheduler: str | None, workers: int | None, memory_limit: str | None
+    scheduler: str | None, workers: int | None, threads: int | None, memory_limit: str | None
 ) -> Iterator[None]:
     """With no arguments, leave the active scheduler, by default threads, in charge."""
-    if scheduler and (workers or memory_limit):
+    if scheduler and (workers or threads or memory_limit):
         raise InputError(
-            "--scheduler joins a cluster; --workers and --memory-limit start one. Choose."
+            "--scheduler joins a cluster; --workers, --threads and --memory-limit start one."
         )
     with ExitStack() as stack:
         if scheduler:
@@ -31,13 +31,13 @@ def connected(
             with suppress(TimeoutError):
                 client.wait_for_workers(1, timeout=_PATIENCE_SECONDS)
             _require_same_versions(client)
-        elif workers or memory_limit:
-            cluster = stack.enter_context(_start(workers or CPU_COUNT, memory_limit))
+        elif workers or threads or memory_limit:
+            cluster = stack.enter_context(_start(workers, threads or 1, memory_limit))
             stack.enter_context(cluster.get_client())
         yield
 
 
-def _start(workers: int, memory_limit: str | None) -> Any:
+def _start(workers: int | None, threads: int, memory_limit: str | None) -> Any:
     from distributed import LocalCluster
 
     try:
@@ -47,8 +47,8 @@ def _start(workers: int, memory_limit: str | None) -> Any:
             f"--memory-limit takes a size such as 2GB, not {memory_limit!r}."
         ) from None
     return LocalCluster(
-        n_workers=workers,
-        threads_per_worker=max(1, CPU_COUNT // workers),
+        n_workers=workers or max(1, CPU_COUNT // threads),
+        threads_per_worker=threads,
         memory_limit=limit,
         host="127.0.0.1",
         dashboard_address="127.0.0.1:0",

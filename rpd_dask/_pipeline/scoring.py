@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from .._analysis.detector import Detector
-from .._chunked.blocks import Array, is_lazy, map_rows, task
+from .._chunked.blocks import Array, blocks_of, is_lazy, map_rows, task
 from .._chunked.execute import compute
 from .._depths.curves import Curves
 from .._depths.grouped import GroupedDepth
@@ -29,7 +29,7 @@ def resumable(scores: Array, folder: Location) -> np.ndarray:
         return np.asarray(scores)
     edges = np.cumsum((0, *scores.chunks[0]))
     names = [f"{start}-{stop}.npy" for start, stop in itertools.pairwise(edges)]
-    done, blocks = set(folder.children()), zip(names, scores.to_delayed(), strict=True)
+    done, blocks = set(folder.children()), zip(names, blocks_of(scores), strict=True)
     compute(
         "Scoring",
         *(task(_save_part, block, folder / name) for name, block in blocks if name not in done),

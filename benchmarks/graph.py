@@ -1,0 +1,75 @@
+"""Build, and do not run, the graphs for 10^9 curves on 100 workers of 4 threads and 16 GB.
+
+Run: python benchmarks/graph.py
+"""
+
+import pickle
+import time
+
+import dask
+import numpy as np
+import xarray as xr
+import zarr
+from harness import print_table, scratch, walks
+
+import rpd_dask as rpd
+from rpd_dask._chunked.execute import flattened
+from rpd_dask._depths import reduction
+from rpd_dask._depths.curves import as_curves
+from rpd_dask._depths.frame import Frame
+
+CURVES, POINTS, THREADS, BUDGET = 10**9, 24, 400, 256 * 2**20
+
+
+class BuiltError(Exception):
+    """Carries the graph of the first pass out of the fit."""
+
+
+def first_pass(curves: xr.DataArray) -> tuple:
+    honest = reduction.compute
+
+    def intercept(stage: str, *tasks: object, **options: bool) -> tuple:
+        if "pass" in stage:
+            raise BuiltError(*tasks)
+        return honest(stage, *tasks, **options)
+
+    reduction.compute, reduction.total_threads = intercept, lambda: THREADS
+    sample = walks(reduction.bracket_sample_size(CURVES, POINTS, BUDGET), POINTS)
+    frame = Frame.around(sample, np.ones(POINTS), "float32")
+    directions = (
+        rpd.ProjectionDepth(n_directions=10_056).fit(sample[:100]).directions_.astype("float32")
+    )
+    try:
+        reduction.Reduction(as_curves(curves).values, CURVES, sample, frame, BUDGET).measure(
+            directions, "Fit"
+        )
+    except BuiltError as built:
+        return built.args
+    raise AssertionError("The fit made no pass.")
+
+
+def main() -> None:
+    model, rows = rpd.ProjectionDepth().fit(walks(100, POINTS)), []
+    with scratch() as folder:
+        # Only the metadata is written.
+        layout = {
+            "shape": (CURVES, POINTS),
+            "chunks": (2**15, POINTS),
+            "dimension_names": ("curve", "t"),
+        }
+        zarr.open_group(folder / "curves.zarr").create_array("values", dtype="f8", **layout)
+        builders = {
+            "One pass of the fit": first_pass,
+            "Scoring": lambda x: (model.score_samples(x).data,),
+        }
+        for name, build in builders.items():
+            start = time.perf_counter()
+            collections = dask.optimize(*flattened(build(rpd.open_curves(folder / "curves.zarr"))))
+            graph = dict(collections[0].__dask_graph__())
+            size, seconds = len(pickle.dumps(graph)), time.perf_counter() - start
+            rows.append([name, f"{len(graph):,}", f"{size / 1e6:.0f} MB", f"{seconds:.0f} s"])
+    print_table(["Graph", "Tasks", "Pickled", "Built in"], rows)
+
+
+if __name__ == "__main__":
+    main()

@@ -26,7 +26,7 @@ class Detector(OutlierMixin, Saveable):
 
     @abstractmethod
     def _learn(self, curves: Curves, groups: Any, *, score: bool) -> Array | None:
-        """Fit what scoring needs; with ``score``, return the curves' own scores if that is cheap."""
+        """Fit what scoring needs; with ``score``, perhaps return the curves' own scores."""
 
     @abstractmethod
     def _score(self, curves: Curves, groups: Any = None) -> Array: ...

@@ -71,7 +71,7 @@ class Outliergram(ClassicalDetector):
         self.channel = channel
 
     def indices(self, X: Any) -> xr.Dataset:
-        """Each curve's epigraph index ``mei``, band depth ``mbd``, and ``distance`` below the parabola."""
+        """Each curve's ``mei``, ``mbd``, and ``distance`` below the parabola."""
         curves = self._query_input(X, None)
         return self._labelled(curves, self._indices(curves))
 

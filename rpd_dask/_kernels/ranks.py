@@ -27,7 +27,7 @@ def _gallop(ordered: np.ndarray, start: int, value: float, past_equal: bool) -> 
 def count_around(
     ordered: np.ndarray, query: np.ndarray, order: np.ndarray, below: np.ndarray, above: np.ndarray
 ) -> None:
-    """How many reference values lie strictly below and above each query. ``order`` sorts the queries."""
+    """Count the reference values strictly below and above each query; ``order`` sorts those."""
     first = last = 0
     previous = np.nan
     for i in order:

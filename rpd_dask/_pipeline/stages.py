@@ -112,5 +112,6 @@ def learn(detector: Detector, curves: Any, archive: Archive) -> None:
         if not (unscored := archive.attributes.get("curves", {}).get("unscored")):
             raise
         raise InputError(
-            f"{error} {unscored} curves lack over a quarter of their points; check --step and --missing."
+            f"{error} {unscored} curves lack over a quarter of their points; "
+            "check --step and --missing."
         ) from None

@@ -106,7 +106,8 @@ def _extended(
     work, base = stages.work, source_of(stages.work.folder, summary)
     if not (base.is_folder() and store_kind(base)):
         raise InputError(
-            f"This run reads {base} in place, and cannot add to it. Copy it with 'rpd-dask ingest', "
+            f"This run reads {base} in place, and cannot add to it. "
+            "Copy it with 'rpd-dask ingest', "
             "and run on that store; or use 'rpd-dask score' for the new curves."
         )
     held, draft = store_attributes(base), work.draft(CURVES)
@@ -116,9 +117,7 @@ def _extended(
     ):
         return open_source(base, summary)
     stages.plan[CURVES] = "patch"
-    if (
-        base != work.folder / CURVES
-    ):  # The run takes its own copy, and leaves the original as it is.
+    if base != work.folder / CURVES:  # Copy, and leave the original as it is.
         for name in set(base.files()) - set(draft.files()):
             (draft / name).write((base / name).read())
         stages.plan[CURVES] = "replace"

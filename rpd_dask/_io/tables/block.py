@@ -78,7 +78,8 @@ class Block:
             row, _, point = np.unravel_index(absent.argmax(), absent.shape)
             name = ", ".join(f"{key}={labels[row]}" for key, labels in self.labels.items())
             raise InputError(
-                f"The curve {name or row} has no reading at point {point if self.grid is None else self.grid[point]}. "
+                f"The curve {name or row} has no reading at point "
+                f"{point if self.grid is None else self.grid[point]}. "
                 "Choose --missing interpolate, zero or drop."
             )
         if missing == "zero":

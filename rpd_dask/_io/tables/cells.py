@@ -66,7 +66,8 @@ def without_remarks(batch: Batch, table: str, report: Report) -> Batch:
     if remark.any():
         report.count("remark_rows", remark.sum())
         report.warn(
-            f"Totals or notes in {table} were left out, such as {first[int(remark.argmax())].as_py()!r}."
+            f"Totals or notes in {table} were left out, "
+            f"such as {first[int(remark.argmax())].as_py()!r}."
         )
     kept = np.ones(len(batch[0]), bool)
     kept[rows[remark]] = False

@@ -232,7 +232,8 @@ class DelimitedTable(Table):
             return cells.cast(pa.string())
         except pa.ArrowInvalid:
             report.warn(
-                f"{self.name} is not UTF-8, and was read as Windows-1252. If its text looks wrong, give --encoding."
+                f"{self.name} is not UTF-8, and was read as Windows-1252. "
+                "If its text looks wrong, give --encoding."
             )
             encoded = pc.dictionary_encode(cells)
             return pa.array(map(_mend, encoded.dictionary.to_pylist()), pa.string()).take(

@@ -114,7 +114,8 @@ class _Scan:
             clocks, dates = reader(hour).clocks(cells[hour]), stamps.ms
             if (dates[dates != NO_TIME] % DAY_MS).any():
                 raise InputError(
-                    f"Column {time!r} of {table.name} has times of day already. Leave out --hour or --tz."
+                    f"Column {time!r} of {table.name} has times of day already. "
+                    "Leave out --hour or --tz."
                 )
             clocks.ms = np.where(
                 (dates == NO_TIME) | (clocks.ms == NO_TIME), NO_TIME, dates + clocks.ms
@@ -173,7 +174,8 @@ def _require_room(spill: Spill, n_ids: int, recipe: Recipe) -> int:
     else:
         return max(cells)
     raise InputError(
-        f"With --step {recipe.step}, {readings:,} readings would spread over {sum(cells):,} points; "
+        f"With --step {recipe.step}, "
+        f"{readings:,} readings would spread over {sum(cells):,} points; "
         f"the limit is {limit}. Use a longer step, and check --id."
     )
 

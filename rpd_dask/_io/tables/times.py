@@ -167,7 +167,8 @@ class TimeReader:
     def _require(self, valid: np.ndarray, texts: Any, expected: str) -> None:
         if not valid.all():
             raise InputError(
-                f"{self._where} holds {str(texts[int(valid.argmin())])!r}, which is not {expected}. "
+                f"{self._where} holds {str(texts[int(valid.argmin())])!r}, "
+                f"which is not {expected}. "
                 "Correct or remove that row."
             )
 

@@ -84,7 +84,8 @@ def _split_columns(table: Table, recipe: Recipe, report: Report) -> tuple[list[i
     points = [i for i in numeric if i != id_column]
     if len(points) < 2:
         raise InputError(
-            f"{table.name} has {len(points)} column of numbers, so its rows are not curves. For a table "
+            f"{table.name} has {len(points)} column of numbers, so its rows are not curves. "
+            "For a table "
             f"with one reading a row, give --time and --value. Its columns are {listing(names)}."
         )
     labels = sorted(set(everything) - set(points) - unused)
@@ -147,7 +148,8 @@ def read_wide(table: Table, recipe: Recipe, report: Report) -> Iterator[Block]:
         and any(re.search(r"(?i)date|time", n) for n in table.columns)
     ):
         report.warn(
-            f"Each row of {table.name} was read as a curve. If rows are readings, give --time and --value."
+            f"Each row of {table.name} was read as a curve. If rows are readings, "
+            "give --time and --value."
         )
     for batch in table.batches(points + labels, report):
         batch = data_rows(batch, [table.columns[i] for i in points + labels], report)

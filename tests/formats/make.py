@@ -1,0 +1,45 @@
+"""Write the archive of the current format version. Run it once, when the version is raised."""
+
+import json
+import shutil
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import rpd_dask as rpd
+from rpd_dask._io.stores import FORMAT_VERSION
+
+OPTIONS = {"time": "time", "id": "id", "value": "load", "step": "6h", "missing": "drop"}
+
+
+def write(folder: Path) -> None:
+    times = pd.date_range("2024-01-01", periods=48, freq="6h")
+    load = np.random.default_rng(0).normal(size=96).round(2)
+    table = pd.DataFrame({"time": times.repeat(2), "id": ["007", "b"] * 48, "load": load})
+    table.to_csv(folder / "table.csv", index=False)
+    depth = rpd.ProjectionDepth(n_directions=8, n_pilot=4)
+    rpd.run(table[:-1], folder / "run", rpd.OutlierDetector(depth, by="id"), **OPTIONS)
+    curves = rpd.open_curves(folder / "run/curves.zarr").compute()
+    halfspace = rpd.RegularizedHalfspaceDepth(n_directions=8)
+    models = [depth, halfspace, rpd.IntegratedDepth(), rpd.InfimalDepth(), rpd.ModifiedBandDepth()]
+    models += [rpd.FunctionalBoxplot(), rpd.Outliergram(), rpd.MagnitudeShape()]
+    models += [rpd.DDClassifier(depth), rpd.MaxDepthClassifier(depth)]
+    expected = {}
+    for model in models:
+        name = type(model).__name__
+        model.fit(curves, "id").save(folder / name)
+        method = "decision_function" if hasattr(model, "predict") else "score_samples"
+        expected[name] = [method, getattr(model, method)(curves).data.tolist()]
+    (folder / "expected.json").write_text(json.dumps(expected))
+
+
+if __name__ == "__main__":
+    archive = Path(__file__).parent / f"v{FORMAT_VERSION}"
+    if archive.with_suffix(".tar.gz").exists():
+        sys.exit("This version has its archive already.")
+    with tempfile.TemporaryDirectory() as scratch:
+        write(Path(scratch))
+        shutil.make_archive(str(archive), "gztar", scratch)

@@ -75,6 +75,7 @@ _REPAIRS = {
     "empty_values": "empty values",
     "duplicate_timestamps": "duplicate timestamps aggregated",
     "readings_already_stored": "readings stored already",
+    "readings_superseded": "readings repeated by a later file",
     "points_corrected": "stored points replaced",
     "points_added_to": "stored points added to",
 }

@@ -109,3 +109,28 @@ def test_an_append_does_not_paper_over_a_lost_chunk(tmp_path):
     (tmp_path / "curves/value/c/0/0").unlink()
     with pytest.raises(rpd.StoreError, match=r"value/c/0/0 .* missing"):
         rpd.ingest(readings(1, "2024-05-01"), tmp_path / "curves", append=True)
+
+
+def events(*minutes):
+    return pd.DataFrame({"at": pd.Timestamp("2024-01-01") + pd.to_timedelta(minutes, "min")})
+
+
+@pytest.mark.parametrize(
+    ("stored", "new", "count"),
+    [((10,), [(5, 40)], 3), ((0, 20, 50), [(0, 50)], 2), ((10,), [(10, 20, 70), (20, 70, 80)], 2)],
+    ids=["late on both sides", "a row removed", "overlapping files at once"],
+)
+def test_overlaps_are_neither_lost_nor_doubled(stored, new, count, tmp_path):
+    rpd.ingest(events(*stored), tmp_path / "curves", time="at", agg="count")
+    curves = rpd.ingest([events(*each) for each in new], tmp_path / "curves", append=True)
+    assert curves[0, 0] == count
+
+
+def test_a_later_file_cannot_change_a_convention_unnoticed(tmp_path):
+    (tmp_path / "first").write_text("at;v\n2024-01-01 00:00;987,5\n2024-01-01 01:00;1\n")
+    (tmp_path / "thousands").write_text("at;v\n2024-01-01 02:00;12.345\n")
+    (tmp_path / "ending").write_text("at;v\n2024-01-01 24:00;1\n")
+    rpd.ingest(tmp_path / "first", tmp_path / "curves", time="at", value="v")
+    assert rpd.ingest(tmp_path / "thousands", tmp_path / "curves", append=True)[0, 2] == 12345
+    with pytest.raises(rpd.InputError, match="--hour-ending"):
+        rpd.ingest(tmp_path / "ending", tmp_path / "curves", append=True)

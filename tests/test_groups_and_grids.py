@@ -1,6 +1,7 @@
 import dask
 import naive
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 from samples import walks
@@ -100,3 +101,22 @@ def test_channels_are_scaled_robustly_and_never_guessed(small_budget):
         model.score_samples(riders[:, ::-1])
     with pytest.raises(rpd.InputError, match="Channel 'casual' is the same"):
         model.fit(riders.where(riders.rider == "registered", 0))
+
+
+def test_labels_of_the_kinds_that_pandas_and_xarray_make():
+    kinds = ("day", pd.Categorical(["a", "b"] * 15))
+    cube = xr.DataArray(walks(60).reshape(2, 30, 12), {"kind": kinds}, ("direction", "day", "t"))
+    assert rpd.kruskal(cube, "kind", QUICK).groups["size"].tolist() == [30, 30]
+    model = rpd.ProjectionDepth(**FEW).fit(cube)
+    assert model.explain(cube).direction.dims == ("direction_", "day", "t")
+    stacked = cube.drop_vars("kind").stack(curve=("direction", "day"))
+    np.testing.assert_array_equal(rpd.deepest(stacked, QUICK), rpd.deepest(walks(60), QUICK))
+    frame = pd.DataFrame(walks(5), pd.date_range("2024", periods=5, name="date"))
+    assert model.explain(frame).contribution.sel(curve="2024-01-02").shape == (12,)
+
+
+def test_pointwise_medians_of_long_curves_with_a_gap():
+    curves = walks(21, 600)
+    curves[0, 599] = np.nan
+    detector = rpd.MagnitudeShape(missing="omit").fit(curves)
+    np.testing.assert_array_equal(detector._medians, np.median(curves[1:], axis=0))

@@ -7,7 +7,7 @@ import xarray as xr
 from exports import IDS, OPTIONS, as_curves, readings
 
 import rpd_dask as rpd
-from rpd_dask._io.tables import delimited, long
+from rpd_dask._io.tables import delimited, fold
 
 TABLE = readings()
 CSV = TABLE.to_csv(index=False)
@@ -118,7 +118,7 @@ def test_frames_globs_folders_and_time_axes(tmp_path):
 )
 def test_a_column_of_hours_even_when_the_first_rows_mislead(spell, tmp_path, monkeypatch):
     monkeypatch.setattr(delimited, "_BLOCK_BYTES", 400)
-    monkeypatch.setattr(long, "_CELLS_AT_ONCE", 50)
+    monkeypatch.setattr(fold, "_CELLS_AT_ONCE", 50)
     table = TABLE.assign(hr=spell(TABLE.time.dt.hour), time=TABLE.time.dt.date)
     assert_clean(ingest_text(tmp_path, table.to_csv(index=False), hour="hr"))
 
@@ -277,3 +277,22 @@ def test_the_bike_files_give_identical_curves(real_data):
     assert (first.shape, first.sum(), first.gaps.sum()) == ((731, 24), 3_292_679, 165)
     for other in others:
         xr.testing.assert_equal(other, first)
+
+
+def test_times_that_fall_a_hair_short_of_the_hour(tmp_path):
+    short = TABLE.assign(time=TABLE.time - pd.Timedelta("5ms"))
+    short.to_excel(tmp_path / "table.xlsx")
+    assert_clean(rpd.ingest(tmp_path / "table.xlsx", **OPTIONS))
+    assert_clean(rpd.ingest(short.set_index(["station", "time"]).to_xarray(), time="time"))
+
+
+def test_copies_and_empty_files_in_a_folder_change_nothing(tmp_path):
+    (tmp_path / "archive").mkdir()
+    for name, text in {"a.csv": CSV, "a (1).csv": CSV, "failed.csv": ""}.items():
+        (tmp_path / name).write_text(text, "utf-8")
+    assert_clean(rpd.ingest(tmp_path, agg="sum", **OPTIONS))
+
+
+def test_absent_days_are_counted():
+    curves = rpd.ingest(TABLE[(TABLE.time.dt.day != 12) | (TABLE.station != "007")], **OPTIONS)
+    assert (len(curves), curves.input["absent_curves"]) == (5, 1)

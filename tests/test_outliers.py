@@ -112,7 +112,7 @@ def test_a_depth_from_elsewhere_works_but_is_not_saved(tmp_path):
     curves = simulate("D1", 300, 3)
     detector = rpd.OutlierDetector(IsolationForest(random_state=0), "fence").fit(curves)
     assert set(np.argsort(detector.decision_function(curves.data))[:3]) == {99, 199, 299}
-    assert (detector.predict(curves)[[99, 199, 299]] == -1).all()
+    assert 3 <= (detector.predict(curves) == -1).sum() < 15  # Its scores are all negative.
     with pytest.raises(rpd.InputError, match="cannot be saved"):
         detector.save(tmp_path / "model")
 

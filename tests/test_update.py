@@ -56,7 +56,9 @@ def test_drift_is_reported_and_a_refit_on_a_window_ends_it(run):
         return table.assign(load=table.load + 2e4)
 
     assert "Possible drift" in rpd.update(run, shifted(20, "2024-07-01"))["warnings"][0]
-    rpd.update(run, refit=True, window="20d")
+    rpd.update(
+        run, readings(1, "2042-07-01", ["007"]), refit=True, window="20d"
+    )  # A mistyped year.
     assert rpd.load_model(run / "model.zarr").depth_.n_curves_ == 40
     assert_scores_are_current(run)
     before = snapshot(run)

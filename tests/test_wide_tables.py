@@ -83,3 +83,12 @@ def test_arrays_are_ingested_with_their_gaps_filled():
     curves = rpd.ingest(cube)
     np.testing.assert_array_equal(curves[5], np.arange(6))
     assert (curves.site[5], curves.day[5], curves.gaps[5]) == ("b", 2, 1)
+
+
+@pytest.mark.parametrize(
+    "header", [[1, 2, 3, 4, 5, 0], pd.date_range("2024", periods=6, freq="MS").strftime("%b-%y")]
+)
+def test_other_headers_with_totals_and_a_footer(header, tmp_path):
+    table = TABLE.set_axis(header, axis=1).assign(Total=1.5)
+    curves = ingest_text(tmp_path, table.to_csv() + "Total,1,2,3,4,5,6,7\nSource: the city\n")
+    np.testing.assert_array_equal(curves, VALUES)

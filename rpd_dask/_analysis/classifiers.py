@@ -204,6 +204,10 @@ class DDClassifier(_DepthClassifier):
 
     def _lines(self, curves: Curves, codes: np.ndarray) -> np.ndarray:
         (depths,) = compute("Scoring", self._depths(curves))
+        if (depths < 0).any():
+            raise InputError(
+                "The depth-depth plot needs depths of 0 or more. Use MaxDepthClassifier."
+            )
         angles = []
         for first, second in combinations(range(len(self.depths_)), 2):
             rows = np.flatnonzero((codes == first) | (codes == second))

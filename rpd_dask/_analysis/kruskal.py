@@ -107,11 +107,14 @@ def _permuted_statistics(
     def statistic(seed: Any) -> float:
         shuffled = np.full(len(codes), -1)
         shuffled[usable] = np.random.default_rng(seed).permutation(codes[usable])
-        with listening(None):
-            depths = (
-                _depths_in_group(template, curves, shuffled, k, k) for k in range(codes.max() + 1)
-            )
-            return float(np.mean([_h(each[usable], shuffled[usable]) for each in depths]))
+        depths = (
+            _depths_in_group(template, curves, shuffled, k, k) for k in range(codes.max() + 1)
+        )
+        try:
+            with listening(None):
+                return float(np.mean([_h(each[usable], shuffled[usable]) for each in depths]))
+        except InputError:  # The shuffle made a group of mostly identical curves.
+            return np.inf  # Counting it as extreme keeps the test conservative.
 
     found: list[float] = []
     for part in slices(len(seeds), 1 if is_lazy(curves.values) else 32):

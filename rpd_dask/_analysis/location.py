@@ -34,6 +34,7 @@ def deepest(curves: Any, depth: Any = None) -> Any:
         rows_at(sample.values, [position])[0], next(iter(labels.values()), None)
     )
     if isinstance(curve, xr.DataArray):
+        labels = {name: value for name, value in labels.items() if not isinstance(value, tuple)}
         return curve.assign_coords(labels).rename(sample.template().name)
     return curve
 

@@ -1,6 +1,6 @@
 """Rules that turn a sample of depths into the depth below which a curve is an outlier."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -34,12 +34,12 @@ def _mixture(depths: np.ndarray, max_share: float) -> Threshold:
     mixture = logit_mixture(depths)
     antimode = mixture.antimode() if mixture else None
     if antimode is None:
-        return Threshold(0.0, "mixture", "The logit depths have a single mode.")
+        return Threshold(-np.inf, "mixture", "The logit depths have a single mode.")
     threshold = float(expit(antimode))
     share = np.mean(depths < threshold)
     if share > max_share:
         reason = f"The lower mode holds {share:.0%} of the curves, too many for outliers."
-        return Threshold(0.0, "mixture", reason)
+        return Threshold(-np.inf, "mixture", reason)
     reason = f"The logit depths have two modes, and {share:.1%} of the curves lie below the dip."
     return Threshold(threshold, "mixture", reason)
 
@@ -54,13 +54,13 @@ def _fence(depths: np.ndarray, alpha: float, depth: Any) -> Threshold:
     lower, median, upper = np.quantile(oddness, [0.25, 0.5, 0.75], overwrite_input=True)
     if lower == upper:
         reason = "Half of the depths are equal, which leaves no scale for a fence."
-        return Threshold(0.0, "fence", reason)
+        return Threshold(-np.inf, "fence", reason)
     width = _CORE * (upper - lower) / _GAUSSIAN_QUARTILE_RANGE
     oddness = oddness[(oddness >= median - width) & (oddness <= median + width)]
     reach = -stdtrit(_CORE_EFFICIENCY * n, alpha / n)
     fence = oddness.mean() + reach * oddness.std(ddof=1) / _CORE_DEVIATION
     reason = f"The fence stands {reach:.1f} robust standard deviations beyond the typical curve."
-    return Threshold(max(0.0, float(scale._depth_at(fence))), "fence", reason)
+    return Threshold(float(scale._depth_at(fence)), "fence", reason)
 
 
 def choose_threshold(
@@ -68,6 +68,12 @@ def choose_threshold(
 ) -> Threshold:
     """NaN depths are ignored. ``auto`` flags what either rule flags."""
     depths = depths[~np.isnan(depths)] if np.isnan(depths).any() else depths
+    chosen = _choose(depths, rule, alpha, max_share, depth)
+    # Another library's scores may be negative; a depth is not.
+    return replace(chosen, depth=max(chosen.depth, 0.0)) if depths.min() >= 0 else chosen
+
+
+def _choose(depths: np.ndarray, rule: str, alpha: float, max_share: float, depth: Any) -> Threshold:
     if rule != "auto":
         return _mixture(depths, max_share) if rule == "mixture" else _fence(depths, alpha, depth)
     mixture, fence = _mixture(depths, max_share), _fence(depths, alpha, depth)

@@ -95,7 +95,7 @@ class Curves:
         dims = [*leading, *("channel", "t")[-len(self.point_shape) :]]
         coords: dict[str, Any] = {} if self.grid.labels is None else {"t": self.grid.labels}
         if self.source is not None:
-            coords["curve"] = self.source.index.to_flat_index()
+            coords["curve"] = self.source.index.to_flat_index().rename("curve")
         return xr.DataArray(self.values.reshape(self.shape + self.point_shape), coords, dims)
 
     def labels_at(self, position: int) -> dict[str, Any]:
@@ -121,7 +121,8 @@ class Curves:
             sizes = dict(zip(getattr(source, "dims", ()), self.shape, strict=False))
             if isinstance(source, xr.DataArray) and set(labels.dims) <= set(sizes):
                 xr.align(labels, source, join="exact", copy=False)
-                labels = labels.variable.set_dims(sizes)
+                plain = labels.data if is_lazy(labels.data) else np.asarray(labels)
+                labels = xr.Variable(labels.dims, plain).set_dims(sizes)
             labels = labels.data
         flat = labels if is_lazy(labels) else np.asarray(labels)
         if flat.shape not in (self.shape, (len(self),), (len(self), 1)):

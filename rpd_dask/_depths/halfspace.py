@@ -19,9 +19,8 @@ from .channels import channel_scales
 from .curves import Curves
 from .directions import MAIN, draw, require_room_for
 from .frame import Frame
-from .rank_table import blank_incomplete
 from .saving import State
-from .survey import complete_rows
+from .survey import blank_incomplete, complete_rows
 
 MOST_POINTS = 2_500  # A covariance matrix then takes 50 MB.
 _FITTED = ("_centre", "_loadings", "eigenvalues_", "directions_", "lambda_", "_scores")

@@ -230,6 +230,8 @@ def _subsample(reference: Reference, size: int | None, seed: int) -> Reference:
 def explanation(curves: Curves, columns: Array) -> xr.Dataset:
     """Label the directions and contributions that ``ProjectionModel.explain`` puts side by side."""
     template, length = curves.template(), curves.values.shape[1]
+    taken = {"direction", "contribution", "outlyingness"} & {*template.dims, *template.coords}
+    template = template.rename({name: f"{name}_" for name in taken})
     direction, contribution = columns[:, :length], columns[:, length:]
     variables = {
         "direction": (template.dims, direction.reshape(template.shape)),

@@ -12,20 +12,13 @@ from .._chunked.execute import compute, persist
 from .._chunked.resources import local_threads, memory_budget, slices, thread_map
 from .._kernels.ranks import count_around
 from .spread import Reference
-from .survey import complete_rows
+from .survey import blank_incomplete
 
 # Takes the counts below and above, each (points, curves), and the points' weights.
 # Returns a row of results for each of its outputs.
 Summary = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
 
 _VALUES_PER_THREAD = 2**17
-
-
-def blank_incomplete(block: np.ndarray, start: int = 0) -> np.ndarray:
-    """Float64 curves, in which one that lacks a value lacks all."""
-    complete = complete_rows(block)
-    block = block.astype(np.float64, copy=False)
-    return block if complete.all() else np.where(complete[:, None], block, np.nan)
 
 
 def _sorted(columns: np.ndarray, n: int) -> np.ndarray:

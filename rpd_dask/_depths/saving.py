@@ -123,7 +123,8 @@ class _Encoder:
             array = np.asarray(pd.Index(array).infer_objects())
             if array.dtype == object and not all(isinstance(item, str) for item in array):
                 raise InputError(
-                    f"Only labels that are all text, numbers or dates can be saved: {name}."
+                    f"Labels must be all text, numbers or datetime64 without a zone to be saved. "
+                    f"Convert them, as with .astype(str) ({name})."
                 )
         # Arrays of one name but of different widths cannot share a variable.
         if name in self._pieces and self._pieces[name][0].shape[1:] != array.shape[1:]:

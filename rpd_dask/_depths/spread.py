@@ -1,12 +1,12 @@
 """The median and MAD of a reference sample along any directions, by the route that fits."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial, reduce
 from typing import Any
 
 import numpy as np
 
-from .._chunked.blocks import Array, is_lazy, row_blocks, shared, task
+from .._chunked.blocks import Array, is_lazy, map_rows, row_blocks, shared, task
 from .._chunked.execute import compute, persist, step
 from .._chunked.resources import local_threads, memory_budget, slices, thread_map, total_threads
 from .._kernels.panels import aligned_empty
@@ -14,10 +14,11 @@ from .._kernels.project import ROWS_AT_ONCE, guess_windows, measure
 from .._kernels.windowed import measure_in_windows
 from .frame import Frame, frame_sample_size
 from .reduction import SIGMAS, Reduction, bracket_sample_size
-from .survey import Survey, survey
+from .survey import Survey, blank_incomplete, survey
 
 _WORK_PER_THREAD = 2 * 10**7  # Multiply-adds that repay waking a thread.
 _WORK_PER_TASK = 10**10
+_POINTS_AT_ONCE = 256  # Each is picked out by a projection, at a cost of this many products.
 _MOST_IN_CACHE = 100_000  # Curves whose projections on a direction are all worth storing.
 
 
@@ -138,11 +139,13 @@ class Spread:
 
 def pointwise_spread(reference: Reference) -> tuple[np.ndarray, np.ndarray]:
     """The exact median and MAD at each grid point."""
-    points = reference.values.shape[1]
-    spread = Spread(reference, Frame.at(np.zeros(points), np.ones(points), 1.0))
-    parts = [
-        spread.measure(np.eye(part.stop - part.start, points, part.start), "Pointwise medians")
-        for part in slices(points, 2**22 // points)
-    ]
+    values, found, parts = reference.values, reference.survey, []
+    if found.first_incomplete is not None:
+        values = map_rows(blank_incomplete, values, cost=1, columns=values.shape[1])
+    for part in slices(values.shape[1], _POINTS_AT_ONCE):
+        points, sampled = part.stop - part.start, replace(found, sample=found.sample[:, part])
+        few = Reference(values[:, part], sampled, reference.budget)
+        spread = Spread(few, Frame.at(np.zeros(points), np.ones(points), 1.0))
+        parts.append(spread.measure(np.eye(points), "Pointwise medians"))
     medians, mads = np.concatenate(parts, axis=1)
     return medians, mads

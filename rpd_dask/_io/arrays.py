@@ -108,7 +108,7 @@ def find_grid_dim(array: xr.DataArray, along: Hashable | None = None) -> Hashabl
     if any(str(dim).lower() in _GRID_NAMES or is_dated(dim) for dim in others) or last == "curve":
         raise InputError(
             f"It is ambiguous which of the dimensions {listing(array.dims)} the curves run along. "
-            "Name it with open_curves(..., along=) or --along."
+            "Rename it to t, or name it with open_curves(..., along=) or --along."
         )
     return last
 

@@ -25,7 +25,7 @@ from .tables.wide import read_array, read_wide
 from .workspace import Workspace
 
 _DROPPED = "dropped"  # A group of the store, where late readings can still complete them.
-_REMEMBERED = ("date_order", "hour_ending")
+_REMEMBERED = ("date_order", "hour_ending", "decimal")
 
 
 @dataclass(frozen=True)
@@ -43,17 +43,19 @@ def _read(
 ) -> tuple[Recipe, Iterator[Block]]:
     """The blocks, and the recipe with whatever an array's dimensions add to it."""
     if recipe.time is None:
-        return recipe, (block for source in sources for block in _rows(source, recipe, report))
+        return recipe, (
+            block for source in sources for block in _rows(source, recipe, known, report)
+        )
     tables = [open_table(source, recipe) for source in sources]
     if isinstance(tables[0], SeriesTable):
         recipe = replace(recipe, **tables[0].options)
     return recipe, read_long(tables, recipe, known, report)
 
 
-def _rows(source: Source, recipe: Recipe, report: Report) -> Iterator[Block]:
+def _rows(source: Source, recipe: Recipe, known: dict[str, Any], report: Report) -> Iterator[Block]:
     if is_array(source):
         return read_array(open_curves(source, variable=recipe.variable, along=recipe.along), report)
-    return read_wide(open_table(source, recipe), recipe, report)
+    return read_wide(open_table(source, recipe), recipe, known, report)
 
 
 def _tally(dataset: xr.Dataset) -> Counter[str]:
@@ -155,7 +157,12 @@ def write_curves(
     """
     before = open_store(base, "curves").attrs if base else {}
     recipe, report = Recipe.of(options, before.get("recipe")), Report()
-    fresh = [each for each in inputs if each.digest not in before.get("digests", ())]
+    distinct = {each.digest: each for each in inputs}
+    if len(distinct) < len(inputs):
+        report.warn("Some inputs are exact copies of others, and were read once.")
+    fresh = [each for each in distinct.values() if each.digest not in before.get("digests", ())]
+    if not base and recipe.overlap == "auto":  # Files that make a store are parts of one table.
+        recipe = replace(recipe, overlap="add")
     if not fresh:
         return False
     known = before.get("conventions", {})
@@ -174,7 +181,7 @@ def write_curves(
             "--hour; for daily readings, use --period week --step 1d."
         )
     found = {key: report.conventions[key] for key in _REMEMBERED if key in report.conventions}
-    if base and found.get("hour_ending") and "hour_ending" not in known:
+    if base and found.get("hour_ending") and "hour_ending" not in known and not recipe.hour_ending:
         raise StoreError(
             f"The new hours run from 1 to 24, but those in {base} were read as starting from 0. "
             "Ingest all files afresh with --hour-ending."

@@ -24,6 +24,7 @@ from .stages import CURVES, MODEL, SCORES, Stages, provenance
 _DRIFT_LEAST_CURVES = 30
 _DRIFT_LEAST_SHARE = 0.01  # The usual flagged share is taken to be at least this.
 _DRIFT_LEVEL = 1e-3
+_STRAY_SHARE = 0.02
 
 
 def update(
@@ -130,7 +131,11 @@ def _latest(archive: Archive, window: str | None) -> np.ndarray | None:
     if "date" not in archive.data.coords or archive.data.date.dtype.kind != "M":
         raise InputError("--window needs curves with dates, from a table with --time.")
     dates = archive.data.date.to_numpy().astype("datetime64[D]").astype(np.int64)
-    return np.asarray(dates > dates.max() - duration_ms(window, "--window") / DAY_MS)
+    # A few curves that lie years after the rest have a mistyped date.
+    days = np.unique(dates)
+    ends = [*days[:-1][np.diff(days) > 366], days[-1]]
+    last = next(end for end in ends if (dates > end).mean() < _STRAY_SHARE)
+    return np.asarray((dates > last - duration_ms(window, "--window") / DAY_MS) & (dates <= last))
 
 
 def _score_stale(

@@ -54,6 +54,9 @@ def abscissa(ax: Axes, curves: Curves) -> np.ndarray:
     ax.set_xlabel("t")
     if grid.labels is None:
         return np.arange(grid.points)
+    if grid.labels.dtype.kind == "m":
+        ax.set_xlabel("hours")
+        return grid.labels / np.timedelta64(1, "h")
     if grid.labels.dtype.kind in "fiuM":
         return grid.labels
     ticks = np.arange(0, grid.points, -(-grid.points // 8))

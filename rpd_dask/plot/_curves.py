@@ -1,5 +1,6 @@
 """Plots of the curves themselves."""
 
+import datetime
 from typing import Any
 
 import numpy as np
@@ -105,15 +106,11 @@ def outlier(
 
 def _name(sample: Curves, position: int) -> str:
     labels = [value for name, value in sample.labels_at(position).items() if name != "gaps"]
-    texts = [
-        str(pd.Timestamp(v)).removesuffix(" 00:00:00") if isinstance(v, np.datetime64) else str(v)
-        for v in labels
-    ]
-    return (
-        " ".join(texts)
-        if any(isinstance(v, str | np.datetime64) for v in labels)
-        else f"curve {position}"
-    )
+    dated = np.datetime64 | datetime.date
+    if not any(isinstance(label, str | dated) for label in labels):
+        return f"curve {position}"
+    texts = (str(pd.Timestamp(label) if isinstance(label, dated) else label) for label in labels)
+    return " ".join(text.removesuffix(" 00:00:00") for text in texts)
 
 
 def _share_strip(ax: Axes, x: np.ndarray, shares: np.ndarray) -> None:

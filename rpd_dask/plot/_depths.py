@@ -66,6 +66,10 @@ def _by_day(ax: Axes, depths: Any, dates: Any) -> tuple[np.ndarray, np.ndarray]:
     if dates is None or (dates := flat(dates)).dtype.kind != "M":
         raise InputError("These depths have no dates. Pass dates=, with one for each curve.")
     values = flat(depths)
+    if len(dates) != len(values):
+        raise InputError(
+            f"There are {len(values)} depths and {len(dates)} dates. Give one for each."
+        )
     days, least = daily(dates, values)
     if len(days) < np.isfinite(values).sum():
         note(ax, f"Least depth on each day, of {len(values):,} curves")
@@ -129,8 +133,10 @@ def convergence(
     ``which`` holds positions in ``data``; by default the deepest, a middling and the least deep.
     """
     model = ProjectionDepth().fit(data) if model is None else getattr(model, "depth_", model)
-    ax, sample = prepared(ax), model._query_input(data)
-    names = [f"curve {position}" for position in which or ()]
+    if not isinstance(model, ProjectionDepth):
+        raise InputError(f"Convergence is of one ProjectionDepth, not of {type(model).__name__}.")
+    ax, sample, which = prepared(ax), model._query_input(data), [] if which is None else list(which)
+    names = [f"curve {position}" for position in which]
     if not which:
         depths = flat(model._depth(sample))
         order = np.argsort(depths)[: np.isfinite(depths).sum()]

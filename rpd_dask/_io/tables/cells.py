@@ -63,6 +63,8 @@ def without_remarks(batch: Batch, table: str, report: Report) -> Batch:
     )
     if others:
         remark = remark | np.all([_empty(column) for column in others], axis=0)
+    else:
+        remark = remark | np.asarray(pc.match_substring_regex(first, r"^\D*(:|$)"))
     if remark.any():
         report.count("remark_rows", remark.sum())
         report.warn(

@@ -63,9 +63,12 @@ def starts_with_header(rows: Rows, table: str) -> bool:
         steps = np.diff(row[numeric & np.isfinite(numbers[0])])
         return bool((steps > 0).all() or (steps < 0).all())
 
+    first = numbers[0][numeric & np.isfinite(numbers[0])]
+    if len(first) > 5 and (np.diff(np.sort(first)) == 1).all():  # Such as 1, 2, ..., 23, 0.
+        return True
     if not monotone(numbers[0]):
         return False
-    steps = np.diff(numbers[0][numeric & np.isfinite(numbers[0])])
+    steps = np.diff(first)
     if len(steps) > 2 and np.allclose(steps, steps[0], rtol=0.01):
         return True
     if len(steps) > 4 and not any(map(monotone, numbers[1:])):

@@ -1,18 +1,19 @@
-"""Long tables and event logs: a reading a row, folded into one curve for each id and period."""
+"""Long tables and event logs: a reading a row."""
 
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import pyarrow.compute as pc
 
 from ..._chunked.execute import announce
 from ..._errors import InputError
-from ..._text import WEEKDAYS, suggest
+from ..._text import suggest
 from .block import Block
 from .cells import as_text, data_rows, without_remarks
+from .fold import EPOCH_WEEKDAY, fold
 from .layout import find_column
 from .numbers import NumberReader
 from .recipe import DAY_MS, Recipe
@@ -20,12 +21,6 @@ from .report import Report
 from .spill import Spill
 from .table import Table
 from .times import NO_TIME, TimeReader, date_order_of
-
-MOST_CELLS_PER_PERIOD = 200_000_000
-MOST_CELLS_PER_READING = 1000  # Applies beyond _FEW_CELLS.
-_FEW_CELLS = 20_000_000
-_CELLS_AT_ONCE = 2**21
-_EPOCH_WEEKDAY = 3  # 1970-01-01 was a Thursday, and weeks start on Monday.
 
 
 class _Scan:
@@ -35,14 +30,26 @@ class _Scan:
         self, tables: Sequence[Table], recipe: Recipe, known: dict[str, Any], ending: bool | None
     ) -> None:
         self.tables, self.recipe, self.known, self.ending = tables, recipe, known, ending
-        self.report, self.midnights = Report(), set[int]()
+        self.report, self.midnights = Report(), defaultdict[Table, set[int]](set)
         self.ids: dict[str, int] = {}
 
     def evident_ending(self) -> bool | None:
         """Readings are labelled by the end of their step if there is an hour 24 and no hour 0."""
         if self.recipe.hour_ending is not None:
             return self.recipe.hour_ending
-        return self.midnights == {24} if self.midnights else self.known.get("hour_ending")
+        shown, usual = self.midnights.values(), self.known.get("hour_ending")
+        return set().union(*shown) == {24} if any(shown) else usual
+
+    def require_one_convention(self) -> None:
+        shown, ending = list(self.midnights.values()), self.evident_ending()
+        disagree = ({0} in shown and {24} in shown) or self.known.get(
+            "hour_ending", ending
+        ) != ending
+        if disagree and self.recipe.hour_ending is None:
+            raise InputError(
+                "Some files count hours from 0, and others up to 24. Add them one at a time, and "
+                "say which end of its step a time marks: --hour-starting or --hour-ending."
+            )
 
     @cached_property
     def _date_orders(self) -> list[str | None]:
@@ -66,6 +73,7 @@ class _Scan:
     def read(self, spill: Spill) -> None:
         for number, table in enumerate(self.tables):
             for records in self._records(table, spill.dtype):
+                records["file"] = number
                 spill.add(records)
                 announce("Reading tables", number, len(self.tables))
         announce("Reading tables", len(self.tables), len(self.tables))
@@ -76,7 +84,9 @@ class _Scan:
             dict.fromkeys(filter(None, (recipe.time, recipe.hour, recipe.id, *recipe.value)))
         )
         places = [find_column(name, table.columns, table.name) for name in names]
-        numbers = NumberReader(table.name, recipe.decimal, table.separator)
+        numbers = NumberReader(
+            table.name, recipe.decimal, table.separator, self.known.get("decimal")
+        )
         for batch in table.batches(places, report):
             batch = data_rows(batch, [table.columns[i] for i in places], report)
             cells = dict(zip(names, without_remarks(batch, table.name, report), strict=True))
@@ -89,9 +99,10 @@ class _Scan:
             else:
                 records["values"] = 1
             records["id"] = self._id_codes(cells[recipe.id]) if recipe.id else 0
-            days = _EPOCH_WEEKDAY if recipe.period == "week" else 0
+            days = EPOCH_WEEKDAY if recipe.period == "week" else 0
             shifted = np.where(timed, ms, 0) + days * DAY_MS - bool(self.ending)
             records["period"], records["ms"] = np.divmod(shifted, recipe.period_days * DAY_MS)
+            report.conventions |= {"decimal": numbers.decimal} if numbers.decimal else {}
             report.count("rows", len(ms))
             report.count("empty_values", np.isnan(records["values"]).sum())
             if not timed.all():
@@ -121,7 +132,7 @@ class _Scan:
                 (dates == NO_TIME) | (clocks.ms == NO_TIME), NO_TIME, dates + clocks.ms
             )
             stamps = clocks
-        self.midnights |= stamps.midnights
+        self.midnights[table] |= stamps.midnights
         if self.ending is None:
             self.ending = bool(self.evident_ending())
         return stamps.ms
@@ -156,93 +167,8 @@ def read_long(
             if bool(scan.ending) != bool(ending := scan.evident_ending()):
                 ending = bool(ending)  # The first rows gave the wrong idea.
                 continue
+            scan.require_one_convention()
             report.absorb(scan.report)
             report.conventions |= {} if ending is None else {"hour_ending": ending}
-            yield from _blocks(spill, list(scan.ids), recipe, report)
+            yield from fold(spill, list(scan.ids), recipe, report)
             return
-
-
-def _require_room(spill: Spill, n_ids: int, recipe: Recipe) -> int:
-    """Refuse curves that are nearly all gaps; return the most cells that one period can have."""
-    length = recipe.points * max(1, len(recipe.value))
-    cells = [min(size, n_ids) * length for size in spill.sizes.values()]
-    readings = sum(spill.sizes.values())
-    if max(cells) > MOST_CELLS_PER_PERIOD:
-        limit = f"{MOST_CELLS_PER_PERIOD:,} points in one {recipe.period}"
-    elif sum(cells) > max(_FEW_CELLS, MOST_CELLS_PER_READING * readings):
-        limit = f"{MOST_CELLS_PER_READING:,} points for each reading"
-    else:
-        return max(cells)
-    raise InputError(
-        f"With --step {recipe.step}, "
-        f"{readings:,} readings would spread over {sum(cells):,} points; "
-        f"the limit is {limit}. Use a longer step, and check --id."
-    )
-
-
-def _blocks(spill: Spill, ids: list[str], recipe: Recipe, report: Report) -> Iterator[Block]:
-    if not spill.sizes:
-        return
-    cells_per_period = _require_room(spill, max(1, len(ids)), recipe)
-    names = np.array(ids or [""], object)
-    order, done = np.argsort(names), 0
-    ranks, periods = np.argsort(order), np.array(sorted(spill.sizes))
-    if len(periods) > 1 and np.diff(periods).max() * recipe.period_days > 366:
-        before = np.diff(periods).argmax()
-        first, last = _dates(periods[before : before + 2], recipe).astype("datetime64[D]")
-        report.warn(f"There are no readings between {first} and {last}. Is a year mistyped?")
-    for records in spill.drain(_CELLS_AT_ONCE, max(1, _CELLS_AT_ONCE // cells_per_period)):
-        rows, keys = pd.factorize(
-            records["period"].astype(np.int64) * len(names) + ranks[records["id"]], sort=True
-        )
-        dates = _dates(keys // len(names), recipe)
-        labels = {"id": names[order][keys % len(names)]} if recipe.id else {}
-        labels |= {"date": dates, "weekday": _weekdays(dates)}
-        channels = [
-            _fold(rows, records["ms"], values, len(keys), recipe, report)
-            for values in records["values"].T
-        ]
-        cells = {
-            name: np.stack([channel[name] for channel in channels], axis=1) for name in channels[0]
-        }
-        yield Block(labels, cells, recipe.hours(), recipe.value)
-        done += len(records)
-        announce("Folding into curves", done, sum(spill.sizes.values()))
-
-
-def _dates(periods: np.ndarray, recipe: Recipe) -> np.ndarray:
-    days = periods * recipe.period_days - (_EPOCH_WEEKDAY if recipe.period == "week" else 0)
-    return days.astype("datetime64[D]").astype("datetime64[s]")
-
-
-def _weekdays(dates: np.ndarray) -> np.ndarray:
-    return np.array(WEEKDAYS, object)[
-        (dates.astype("datetime64[D]").astype(np.int64) + _EPOCH_WEEKDAY) % 7
-    ]
-
-
-def _fold(
-    rows: np.ndarray, ms: np.ndarray, values: np.ndarray, n: int, recipe: Recipe, report: Report
-) -> dict[str, np.ndarray]:
-    present = ~np.isnan(values)
-    if not present.all():
-        rows, ms, values = rows[present], ms[present], values[present]
-    points, within = np.divmod(ms, np.int32(recipe.step_ms))
-    cells, size = rows * recipe.points + points, n * recipe.points
-    readings = np.bincount(cells, minlength=size)
-    total = (
-        readings.astype(np.float64) if recipe.agg == "count" else np.bincount(cells, values, size)
-    )
-    value = np.where(
-        readings, total / (np.maximum(readings, 1) if recipe.agg == "mean" else 1), np.nan
-    )
-    first, last = np.where(readings, recipe.step_ms, 0).astype(np.int32), np.zeros(size, np.int32)
-    np.minimum.at(first, cells, within)
-    np.maximum.at(last, cells, within)
-    crowded = readings[cells] > 1
-    instants = np.sort(cells[crowded] * recipe.step_ms + within[crowded])
-    report.count("readings", len(cells))
-    report.count("duplicate_timestamps", (instants[1:] == instants[:-1]).sum())
-    report.count("readings_aggregated", crowded.sum())
-    folded = {"value": value, "readings": readings.astype(np.int32), "first": first, "last": last}
-    return {name: array.reshape(n, recipe.points) for name, array in folded.items()}

@@ -84,9 +84,8 @@ def find_stored(block: Block, stored: xr.Dataset, recipe: Recipe) -> np.ndarray:
 def merged(old: Block, new: Block, recipe: Recipe, report: Report) -> tuple[Block, np.ndarray]:
     """The same curves with both sets of readings, and which of them changed.
 
-    Where both have readings in one step, the new ones replace the old if they span them and
-    are no fewer: that is a second export. If they lie within the old and share an end with
-    them, they are a part of those. Otherwise they are late, and are added.
+    Where both have readings in one step, their times tell whether the new ones are a second
+    export, a part of the old ones, or late; ``docs/scheduled-runs.md`` has the rule.
     """
     before, after = old.cells, new.cells
     both = (before["readings"] > 0) & (after["readings"] > 0)
@@ -95,8 +94,19 @@ def merged(old: Block, new: Block, recipe: Recipe, report: Report) -> tuple[Bloc
         replaces = known
     elif recipe.time and recipe.overlap == "auto":
         starts, ends = after["first"] - before["first"], before["last"] - after["last"]
-        replaces = both & (starts <= 0) & (ends <= 0) & (after["readings"] >= before["readings"])
-        known = both & ~replaces & (np.minimum(starts, ends) == 0) & (np.maximum(starts, ends) > 0)
+        extra, same_span = after["readings"] - before["readings"], (starts == 0) & (ends == 0)
+        repeats = (starts == 0) | (ends == 0) | (both & same_span & (extra == 0)).any()
+        replaces = both & (starts <= 0) & (ends <= 0) & (extra >= 0) & repeats
+        replaces |= both & same_span & (before["first"] < before["last"])
+        known = both & ~replaces & (np.minimum(starts, ends) == 0) & ~same_span
+        if (
+            recipe.agg != "mean"
+            and (known | (replaces & ~np.isclose(after["value"], before["value"]))).any()
+        ):
+            report.warn(
+                "Some new readings were taken to repeat or correct stored ones. If they were "
+                "all additional, they need --overlap add."
+            )
     adds, takes = both & ~replaces & ~known, replaces | (before["readings"] == 0)
     cells = {name: np.where(takes, after[name], before[name]) for name in before}
     if adds.any():

@@ -66,8 +66,11 @@ def _any(cells: Any, pattern: str) -> bool:
 class NumberReader:
     """Parses the numbers of one file, under one decimal mark."""
 
-    def __init__(self, table: str, decimal: str | None, separator: str | None) -> None:
-        self.table, self.decimal, self._separator = table, decimal, separator
+    def __init__(
+        self, table: str, decimal: str | None, separator: str | None, usual: str | None
+    ) -> None:
+        """``usual`` is the mark of earlier files, for a file that does not show its own."""
+        self.table, self.decimal, self._separator, self._usual = table, decimal, separator, usual
 
     def read(self, columns: dict[str, Any]) -> list[np.ndarray]:
         """Float64 columns, with NaN for empty cells."""
@@ -90,15 +93,15 @@ class NumberReader:
         # Every mark is followed by three digits: decimals, or thousands?
         example = doubtful[0].as_py()
         mark = example[-4]
-        could_be_thousands = _any(clear, r"^[+-]?[1-9]\d{0,2}$") and not _any(
-            clear, r"^[+-]?\d{4,}$"
-        )
-        if (mark == "." and self._separator != ";") or not (
-            could_be_thousands or mark == self._separator
-        ):
+        small = _any(clear, r"^[+-]?[1-9]\d{0,2}$")  # Whole numbers, as beside thousands.
+        if _any(clear, r"^[+-]?\d{4,}$"):  # Thousands are not grouped here.
             self.decimal = mark
-        elif could_be_thousands and mark == self._separator:
+        elif self._usual:
+            self.decimal = self._usual
+        elif self._separator != ";" and (mark == "." or (small and self._separator == ",")):
             self.decimal = "."
+        elif self._separator == ";" and mark == "," and not small:
+            self.decimal = ","
         else:
             raise InputError(
                 f"In {self.table}, it is ambiguous whether {example!r} has decimals or thousands. "

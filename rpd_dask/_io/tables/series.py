@@ -41,6 +41,9 @@ class SeriesTable(Table):
             a.transpose(self._axis, ...) for a in xr.broadcast(*(dataset[v] for v in values))
         ]
         self._times, self._ids = dataset[time].to_index(), self._series_ids(recipe.id)
+        if self._times.dtype.kind == "M":  # Times stored as fractional days fall just short.
+            utc = self._times.tz_convert("UTC") if self._times.tz else self._times
+            self._times = utc.round("s").tz_convert(self._times.tz) if utc.tz else utc.round("s")
         self.columns = [time, recipe.id or "id", *values]
         self.options = {
             "value": values,

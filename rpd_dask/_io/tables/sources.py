@@ -31,17 +31,22 @@ def _files(location: Location) -> list[Location]:
         and not location.exists()
     ):
         paths = sorted(location.fs.glob(location.path))
-        found = [file for path in paths for file in _files(location.sibling(path))]
+        members = [location.sibling(path) for path in paths]
     elif not location.exists():
         raise FileNotFoundError(f"{location} does not exist.")
     elif location.is_folder() and not is_array_file(location):
-        names = [name for name in location.children() if not name.startswith((".", "_", "~$"))]
-        found = [file for name in names for file in _files(location / name)]
+        members = [
+            location / name for name in location.children() if not name.startswith((".", "_", "~$"))
+        ]
     else:
-        found = [location]
-    if not found:
-        raise FileNotFoundError(f"There are no files at {location}.")
-    return found
+        return [location]
+    # An empty file holds nothing to lose, and a run's own folder is no input.
+    members = [
+        each
+        for each in members
+        if (not (each / "summary.json").exists() if each.is_folder() else each.fs.size(each.path))
+    ]
+    return [file for each in members for file in _files(each)]
 
 
 def expand(inputs: Any) -> list[Source]:
@@ -54,7 +59,8 @@ def expand(inputs: Any) -> list[Source]:
         if isinstance(item, pd.DataFrame | xr.Dataset | xr.DataArray):
             sources.append(item)
             continue
-        files = _files(Location.of(item))
+        if not (files := _files(Location.of(item))):
+            raise FileNotFoundError(f"There are no files at {Location.of(item)}.")
         sources += [file for file in files if file not in seen]
         seen.update(files)
     return sources

@@ -13,7 +13,13 @@ class Spill:
 
     def __init__(self, channels: int) -> None:
         self.dtype = np.dtype(
-            [("period", "i4"), ("ms", "i4"), ("id", "i4"), ("values", "f8", (channels,))]
+            [
+                ("period", "i4"),
+                ("ms", "i4"),
+                ("id", "i4"),
+                ("file", "i4"),
+                ("values", "f8", (channels,)),
+            ]
         )
         self.sizes: Counter[int] = Counter()
         self._file = tempfile.TemporaryFile()  # noqa: SIM115 Closed on exit.

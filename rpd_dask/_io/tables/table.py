@@ -104,6 +104,8 @@ class FrameTable(Table):
 
 def _cell_text(cell: Any) -> str:
     value = cell.value
+    if isinstance(value, datetime.datetime):  # Times that were filled down fall just short.
+        value = (value + datetime.timedelta(seconds=0.5)).replace(microsecond=0)
     if isinstance(value, datetime.timedelta):  # How 24:00 is stored.
         return "{:02d}:{:02d}".format(*divmod(round(value.total_seconds() / 60), 60))
     if isinstance(value, datetime.datetime) and value.year < 1901:  # A time with no date.

@@ -28,7 +28,12 @@ _OUR_NAMES = (
     *("depth", "outlyingness", "outlier", "odd_point", "odd_at", "rank", "zarr.json", "dropped"),
 )
 _LABEL_NAME = re.compile(
-    r"(?i)^(|unnamed.*|__index.*|index|no|nr|code|year|class|label|group|.*\bid|.*_id)$"
+    r"(?i)^(|unnamed.*|__index.*|index|no|nr|code|year|class|label|group"
+    r"|total|sum|lat|lon|latitude|longitude|.*\bid|.*_id)$"
+)
+_CALENDAR_WORD = re.compile(
+    r"\b(jan(uary)?|feb(ruary)?|mar(ch)?|apr(il)?|may|june?|july?|aug(ust)?|sep(t|tember)?|oct(ober)?"
+    r"|(nov|dec)(ember)?|(mon|tues?|wed(nes)?|thu(rs)?|fri|sat(ur)?|sun)(day)?)\b|(?<=0) ?[ap]m\b"
 )
 _SAMPLE = 500
 _TOTALS = ("total", "totals", "grand total", "sum")
@@ -38,7 +43,8 @@ def _form(name: str) -> str | None:
     """What stays of a header like ``h07``, ``1950`` or ``08:30`` without its numbers."""
     if not np.isnan(loose_number(name)):
         return "0"
-    return re.sub(r"\d+([.,]\d+)?", "0", name.casefold()) if re.search(r"\d", name) else None
+    form = _CALENDAR_WORD.sub("0", re.sub(r"\d+([.,]\d+)?", "0", name.casefold()))
+    return form if "0" in form else None
 
 
 def _holds_numbers(name: str, column: Any) -> bool:
@@ -70,9 +76,9 @@ def _split_columns(table: Table, recipe: Recipe, report: Report) -> tuple[list[i
         if i not in unused and _holds_numbers(names[i] if any(names) else "x", sample[i])
     ]
     forms = Counter(_form(name) for name in names if _form(name))
+    common = {form for form, count in forms.items() if count > 1}
     # Where the header spells out a grid, a column such as "elevation" is a label, not a point.
-    if sum(forms.values()) > max(2, len(numeric) / 2):
-        common = {form for form, count in forms.items() if count > 1}
+    if sum(forms[form] for form in common) > max(2, len(numeric) / 2):
         numeric = [i for i in numeric if _form(names[i]) in common]
         stray = [
             i
@@ -84,9 +90,8 @@ def _split_columns(table: Table, recipe: Recipe, report: Report) -> tuple[list[i
     points = [i for i in numeric if i != id_column]
     if len(points) < 2:
         raise InputError(
-            f"{table.name} has {len(points)} column of numbers, so its rows are not curves. "
-            "For a table "
-            f"with one reading a row, give --time and --value. Its columns are {listing(names)}."
+            f"{table.name} has under two columns of numbers, so its rows are not curves. For "
+            f"one reading a row, give --time and --value. Its columns are {listing(names)}."
         )
     labels = sorted(set(everything) - set(points) - unused)
     doubtful = [i for i in labels if i not in (0, id_column) and _holds_numbers("x", sample[i])]
@@ -128,7 +133,9 @@ def _block(
     )
 
 
-def read_wide(table: Table, recipe: Recipe, report: Report) -> Iterator[Block]:
+def read_wide(
+    table: Table, recipe: Recipe, known: dict[str, Any], report: Report
+) -> Iterator[Block]:
     points, labels = _split_columns(table, recipe, report)
     header = [table.columns[i] for i in points]
     if any(header) and len(set(header)) < len(header):
@@ -141,7 +148,10 @@ def read_wide(table: Table, recipe: Recipe, report: Report) -> Iterator[Block]:
         taken = [*_OUR_NAMES, *names, *(["id"] if recipe.id else [])]
         names.append("id" if i == id_column else variable_name(table.columns[i], taken))
     report.conventions["label_columns"] = [table.columns[i] for i in labels]
-    grid, numbers = _grid(header), NumberReader(table.name, recipe.decimal, table.separator)
+    grid, numbers = (
+        _grid(header),
+        NumberReader(table.name, recipe.decimal, table.separator, known.get("decimal")),
+    )
     if (
         grid is not None
         and grid.dtype == object
@@ -157,12 +167,24 @@ def read_wide(table: Table, recipe: Recipe, report: Report) -> Iterator[Block]:
         values = np.stack(numbers.read(dict(zip(keys, batch, strict=False))), axis=1)
         texts = (as_text(column).to_numpy(zero_copy_only=False) for column in batch[len(points) :])
         block = _block(values, dict(zip(names, texts, strict=True)), grid, report)
-        if any(str(label[-1]).lower() in _TOTALS for label in block.labels.values() if len(label)):
-            report.count("remark_rows", 1)
-            report.warn(f"The row of totals at the end of {table.name} was left out.")
-            block = block.take(slice(-1))
+        block = _without_footer(block, table.name, report)
+        report.conventions |= {"decimal": numbers.decimal} if numbers.decimal else {}
         if len(block):
             yield block
+
+
+def _without_footer(block: Block, table: str, report: Report) -> Block:
+    """Drop, with a warning, the last rows if they are totals, or sentences with no numbers."""
+    end = len(block)
+    while end:
+        text = " ".join(str(labels[end - 1]) for labels in block.labels.values()).strip()
+        empty = not block.cells["readings"][end - 1].any()
+        if not (text.lower() in _TOTALS or (empty and re.search(r":|^[#`*]|( \w+){2}", text))):
+            break
+        report.count("remark_rows", 1)
+        report.warn(f"Totals or notes in {table} were left out, such as {text!r}.")
+        end -= 1
+    return block.take(slice(end))
 
 
 def read_array(curves: xr.DataArray, report: Report) -> Iterator[Block]:

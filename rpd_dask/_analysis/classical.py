@@ -47,5 +47,5 @@ class ClassicalDetector(Detector, CurveEstimator):
 
     def _restore(self, state: State) -> None:
         super()._restore(state)
-        vars(self).update({name: state[name.strip("_")] for name in self._FITTED})
+        self.__dict__.update({name: state[name.strip("_")] for name in self._FITTED})
         self._thresholds = [Threshold(*each) for each in state["thresholds"]]

@@ -29,7 +29,7 @@ class Mixture:
         if len(self.means) < 2:
             return None
         # Both modes lie between the means, so a rise after a fall marks the dip.
-        places = np.linspace(*self.means, 4001)
+        places = np.linspace(self.means[0], self.means[1], 4001)
         slopes = np.diff(self.log_density(places))
         (dips,) = np.nonzero((slopes[:-1] < 0) & (slopes[1:] >= 0))
         return float(places[dips[0] + 1]) if len(dips) else None

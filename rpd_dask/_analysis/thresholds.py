@@ -56,9 +56,13 @@ def _fence(depths: np.ndarray, alpha: float, depth: Any) -> Threshold:
         reason = "Half of the depths are equal, which leaves no scale for a fence."
         return Threshold(-np.inf, "fence", reason)
     width = _CORE * (upper - lower) / _GAUSSIAN_QUARTILE_RANGE
-    oddness = oddness[(oddness >= median - width) & (oddness <= median + width)]
+    # In place, as the sample may fill much of the memory.
+    core = (oddness >= median - width) & (oddness <= median + width)
+    size, mean = core.sum(), oddness.mean(where=core)
+    oddness -= mean
+    deviation = np.sqrt(np.square(oddness, out=oddness, where=core).sum(where=core) / (size - 1))
     reach = -stdtrit(_CORE_EFFICIENCY * n, alpha / n)
-    fence = oddness.mean() + reach * oddness.std(ddof=1) / _CORE_DEVIATION
+    fence = mean + reach * deviation / _CORE_DEVIATION
     reason = f"The fence stands {reach:.1f} robust standard deviations beyond the typical curve."
     return Threshold(float(scale._depth_at(fence)), "fence", reason)
 

@@ -48,7 +48,7 @@ def whole_rows(array: da.Array) -> da.Array:
     return array.rechunk((plan_chunks(array.chunks[0], most), -1))
 
 
-def _node(node: Task | DataNode, dependencies: Sequence[Delayed] = ()) -> Delayed:
+def _node(node: Task | DataNode, dependencies: Sequence[Any] = ()) -> Delayed:
     """Built by hand, as ``dask.delayed`` walks the whole graph of each argument at each call."""
     graph = HighLevelGraph.from_collections(str(node.key), {node.key: node}, dependencies)
     return Delayed(node.key, graph)

@@ -176,7 +176,7 @@ class RegularizedHalfspaceDepth(DepthEstimator):
 
     def _restore(self, state: State) -> None:
         super()._restore(state)
-        vars(self).update({name: state[name.strip("_")] for name in _FITTED})
+        self.__dict__.update({name: state[name.strip("_")] for name in _FITTED})
 
 
 def _leading_components(covariance: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray]:

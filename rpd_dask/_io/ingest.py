@@ -167,7 +167,8 @@ def write_curves(
         return False
     known = before.get("conventions", {})
     recipe, blocks = _read([each.source for each in fresh], recipe, known, report)
-    writer, used = _Writer(draft, base, recipe, report), np.False_
+    writer = _Writer(draft, base, recipe, report)
+    used: Any = np.False_  # Whether each point has any reading.
     for block in blocks:
         writer.add(block)
         used = used | block.cells["readings"].any(axis=(0, 1))

@@ -52,7 +52,7 @@ def sift(
     length: int,
     edges: np.ndarray,
     n_below: np.ndarray,
-    i: int,
+    i: int | np.uint64,
     kept: np.ndarray,
     cursor: int,
 ) -> int:

@@ -25,7 +25,7 @@ def measure_in_windows(
     first = 0
     while first < len(directions):
         starts = np.cumsum([0, *room[first : first + DIRECTIONS_AT_ONCE]])
-        count = np.searchsorted(starts, len(kept), "right") - 1
+        count = int(np.searchsorted(starts, len(kept), "right")) - 1
         count -= count % TILE if count < len(starts) - 1 else 0
         part, first = slice(first, first + count), first + count
         _measure(

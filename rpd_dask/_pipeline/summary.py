@@ -104,10 +104,10 @@ def describe_model(model: Any) -> dict[str, Any]:
 
 def summarize(ranking: Ranking, archive: Archive, model: Any) -> dict[str, Any]:
     n, scored = len(ranking.depths), int(np.isfinite(ranking.depths).sum())
-    read = {
+    read: dict[str, Any] = {
         key: archive.attributes[key] for key in ("input", "curves") if key in archive.attributes
     }
-    summary = {
+    summary: dict[str, Any] = {
         "version": __version__,
         "n_curves": n,
         "n_points": len(ranking.points),

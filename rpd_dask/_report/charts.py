@@ -104,11 +104,8 @@ def bar_chart(values: np.ndarray, names: Sequence[str]) -> Chart:
 
 def histogram(depths: np.ndarray, flagged: np.ndarray) -> Chart:
     """Heights are logarithmic, so that one curve in a million shows."""
-    across = Axis.around(depths[~np.isnan(depths)])
-    counts = [
-        np.histogram(d[~np.isnan(d)], 60, (across.low, across.high))[0]
-        for d in (depths, depths[flagged])
-    ]
+    across = Axis.around(np.array([np.nanmin(depths), np.nanmax(depths)]))
+    counts = [np.histogram(d, 60, (across.low, across.high))[0] for d in (depths, depths[flagged])]
     up = Axis(0, 1.04 * np.log10(3 * counts[0].max()))
     shapes = [
         (kind, _bars(np.flatnonzero(count), np.log10(3 * count[count > 0]), 60, up))

@@ -3,6 +3,7 @@
 import zipfile
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 import xarray as xr
@@ -41,7 +42,7 @@ def load_bike_sharing(
         Where to download the archive from.
     """
     file = Path(path) if path is not None else _download(url, cache_dir)
-    options = {"time": "dteday", "hour": "hr", "value": value, "missing": missing}
+    options: dict[str, Any] = {"time": "dteday", "hour": "hr", "value": value, "missing": missing}
     if not zipfile.is_zipfile(file):
         return ingest(file, **options)
     with zipfile.ZipFile(file) as archive, archive.open("hour.csv") as table:

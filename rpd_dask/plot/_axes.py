@@ -33,8 +33,8 @@ def note_sample(ax: Axes, shown: int, total: int) -> None:
         note(ax, f"Sample of {shown:,} of {total:,} curves")
 
 
-def legend(ax: Axes) -> None:
-    ax.legend(frameon=True, framealpha=0.85, edgecolor="none", fontsize="small")
+def legend(ax: Axes, **placement: Any) -> None:
+    ax.legend(frameon=True, framealpha=0.85, edgecolor="none", fontsize="small", **placement)
 
 
 def flat(values: Any) -> np.ndarray:

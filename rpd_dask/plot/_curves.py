@@ -99,7 +99,7 @@ def outlier(
     ax.fill_between(x, spread[1], spread[3], color=BLUE, alpha=0.25, linewidth=0, label="50%")
     ax.plot(x, rows[0], color=VERMILION, linewidth=2, label=plain(_name(sample, which)))
     note_sample(ax, len(drawn), len(peers))
-    legend(ax)
+    legend(ax, loc="upper left", ncols=3, columnspacing=1)
     _share_strip(ax, x, shares)
     return ax
 
@@ -117,7 +117,7 @@ def _share_strip(ax: Axes, x: np.ndarray, shares: np.ndarray) -> None:
     """The bars take the bottom of the axes, on a scale of their own."""
     low, high = ax.get_ylim()
     ax.set_yticks([tick for tick in ax.get_yticks() if low <= tick <= high])
-    ax.set_ylim(low - 0.4 * (high - low), high)
+    ax.set_ylim(low - 0.45 * (high - low), high + 0.12 * (high - low))  # And room for the legend.
     strip = ax.inset_axes((0, 0, 1, 0.26), sharex=ax)
     colours = [VERMILION if share == shares.max() else "0.6" for share in shares]
     strip.bar(x, shares, 0.8 * np.abs(np.diff(x)).min() if len(x) > 1 else 0.8, color=colours)

@@ -123,7 +123,7 @@ def calendar(depths: Any, *, dates: Any = None, ax: Axes | None = None) -> Axes:
 
 def convergence(
     data: Any,
-    model: ProjectionDepth | None = None,
+    model: Any = None,
     which: Sequence[int] | None = None,
     *,
     ax: Axes | None = None,

@@ -54,7 +54,7 @@ def depth_depth(
     top = 1.05 * np.nanmax([x, y])
     ax.plot(
         [0, top],
-        [0, top * slopes.get(tuple(chosen), 1)],
+        [0, top * slopes.get((chosen[0], chosen[1]), 1)],
         color=BLACK,
         linewidth=1.2,
         label="boundary",
@@ -72,6 +72,7 @@ def _flagged_scatter(ax: Axes, detector: Any, data: Any, x: str, y: str) -> None
         detector.indices(data)[[x, y]].compute(),
     )
     shown = 0
+    style: dict[str, Any]
     for mask, style in (
         (~flagged, {"color": BLUE, "marker": "."}),
         (flagged, {"color": VERMILION, "marker": "x"}),

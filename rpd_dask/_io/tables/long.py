@@ -60,7 +60,9 @@ class _Scan:
     def _date_order(self, table: Table, example: str) -> str:
         order = self.recipe.date_order or self._date_orders[self.tables.index(table)]
         if order is None:
-            others = set(filter(None, self._date_orders)) or {self.known.get("date_order")}
+            others: set[Any] = set(filter(None, self._date_orders)) or {
+                self.known.get("date_order")
+            }
             order = others.pop() if len(others) == 1 else None
         if order is None:
             raise InputError(

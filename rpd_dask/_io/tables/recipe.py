@@ -70,7 +70,7 @@ class Recipe:
         }
         if unknown := set(given) - set(cls.__dataclass_fields__):
             raise TypeError(f"Unknown options: {', '.join(sorted(unknown))}.")
-        merged = (stored or {}) | {"overlap": "auto"} | given
+        merged: dict[str, Any] = (stored or {}) | {"overlap": "auto"} | given
         if merged.get("agg") == "count":
             merged.setdefault("missing", "zero")  # No event is a count of 0, not a gap.
         value = merged.get("value", ())

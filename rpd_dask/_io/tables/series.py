@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -45,7 +46,7 @@ class SeriesTable(Table):
             utc = self._times.tz_convert("UTC") if self._times.tz else self._times
             self._times = utc.round("s").tz_convert(self._times.tz) if utc.tz else utc.round("s")
         self.columns = [time, recipe.id or "id", *values]
-        self.options = {
+        self.options: dict[str, Any] = {
             "value": values,
             "id": self.columns[1] if self._arrays[0].ndim > 1 else None,
         }

@@ -4,7 +4,7 @@ import glob
 import hashlib
 import os
 import zipfile
-from typing import Any
+from typing import Any, TypeAlias
 
 import pandas as pd
 import xarray as xr
@@ -18,7 +18,7 @@ from .recipe import Recipe
 from .series import SeriesTable
 from .table import FrameTable, ParquetTable, Table, WorkbookTable
 
-Source = Location | pd.DataFrame | xr.Dataset | xr.DataArray
+Source: TypeAlias = Location | pd.DataFrame | xr.Dataset | xr.DataArray
 
 _OLD_EXCEL = b"\xd0\xcf\x11\xe0"
 

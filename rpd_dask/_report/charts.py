@@ -64,7 +64,7 @@ def _line(values: np.ndarray, axis: Axis, *, backward: bool = False) -> str:
 
 def _named_ticks(names: Sequence[str]) -> Ticks:
     count = 4 if max(map(len, names)) < 8 else 3
-    places = np.arange(0, len(names), max(1, -(-len(names) // count)))
+    places = range(0, len(names), max(1, -(-len(names) // count)))
     return [(100 * (place + 0.5) / len(names), names[place][:16]) for place in places]
 
 

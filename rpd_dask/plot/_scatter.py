@@ -72,22 +72,11 @@ def _flagged_scatter(ax: Axes, detector: Any, data: Any, x: str, y: str) -> None
         detector.indices(data)[[x, y]].compute(),
     )
     shown = 0
-    style: dict[str, Any]
-    for mask, style in (
-        (~flagged, {"color": BLUE, "marker": "."}),
-        (flagged, {"color": VERMILION, "marker": "x"}),
-    ):
+    for mask, colour, marker in ((~flagged, BLUE, "."), (flagged, VERMILION, "x")):
         rows = some(np.flatnonzero(mask), _MOST_POINTS)
         label = f"flagged ({mask.sum():,})" if mask is flagged else None
-        ax.plot(
-            flat(indices[x])[rows],
-            flat(indices[y])[rows],
-            linestyle="",
-            markersize=5,
-            alpha=0.7,
-            label=label,
-            **style,
-        )
+        points = flat(indices[x])[rows], flat(indices[y])[rows]
+        ax.plot(*points, marker, color=colour, markersize=5, alpha=0.7, label=label)
         shown += len(rows)
     note_sample(ax, shown, len(flagged))
 

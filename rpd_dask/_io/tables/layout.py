@@ -55,7 +55,7 @@ def starts_with_header(rows: Rows, table: str) -> bool:
     width = max(map(len, rows))
     numbers = np.array([[*map(loose_number, row), *[np.nan] * (width - len(row))] for row in rows])
     numeric = np.isfinite(numbers[1:]).any(axis=0)
-    named = [i for i in np.flatnonzero(numeric & np.isnan(numbers[0])) if i < len(rows[0])]
+    named = [i for i in np.flatnonzero(numeric & np.isnan(numbers[0])).tolist() if i < len(rows[0])]
     if len(rows) == 1 or any(is_text(rows[0][i]) for i in named):
         return True
 

@@ -136,7 +136,7 @@ class Outliergram(ClassicalDetector):
         epigraphs, bands = _sums(self.n_curves_, below.T, above.T, weights)
         distances = self._from_sums(epigraphs, bands, len(weights))["distance"]
         # A flat curve lands on its neighbour, and only the ties would make it look odd.
-        return np.where((below + above < self.n_curves_ - 1).all(axis=1), 0, distances)
+        return np.where((below + above < self.n_curves_ - 1).all(axis=1), -np.inf, distances)
 
     def _state(self) -> State:
         return super()._state() | {"ordered": self._table.ordered.reshape(-1)}

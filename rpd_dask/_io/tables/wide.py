@@ -177,7 +177,7 @@ def _without_footer(block: Block, table: str, report: Report) -> Block:
     """Drop, with a warning, the last rows if they are totals, or sentences with no numbers."""
     end = len(block)
     while end:
-        text = " ".join(str(labels[end - 1]) for labels in block.labels.values()).strip()
+        text = next(filter(None, (labels[end - 1] for labels in block.labels.values())), "")
         empty = not block.cells["readings"][end - 1].any()
         if not (text.lower() in _TOTALS or (empty and re.search(r":|^[#`*]|( \w+){2}", text))):
             break

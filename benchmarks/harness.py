@@ -96,7 +96,7 @@ def matmul_rate() -> float:
     """The best float32 flops per second that BLAS reaches here, on all cores."""
     square, times = np.ones((3072, 3072), np.float32), []
     other = square.copy()
-    for _ in range(6):
+    for _ in range(25):  # The threads can take seconds to spread over the cores.
         start = time.perf_counter()
         square @ other
         times.append(time.perf_counter() - start)

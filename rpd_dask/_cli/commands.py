@@ -7,7 +7,7 @@ import click
 from .. import __version__
 from . import display
 from . import options as shared
-from .session import Result, session
+from .harness import Result, harnessed
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
@@ -30,7 +30,7 @@ def _placed(result: Result, output: str) -> Result:
 @click.option("--stations", type=click.IntRange(1), default=40, show_default=True)
 @click.option("--days", type=click.IntRange(28), default=730, show_default=True)
 @shared.common_options
-@session(display.ranked)
+@harnessed(display.ranked)
 def demo(output: str, stations: int, days: int) -> Result:
     """Run on a simulated bike network with planted faults."""
     from .. import OutlierDetector, datasets, run
@@ -45,7 +45,7 @@ def demo(output: str, stations: int, days: int) -> Result:
 @shared.table_options
 @shared.detector_options
 @shared.common_options
-@session(display.ranked)
+@harnessed(display.ranked)
 def run_command(inputs: tuple[str, ...], output: str, **options: Any) -> Result:
     """Read, fit, score, flag and report. Repeat it to resume."""
     from .. import run
@@ -61,7 +61,7 @@ def run_command(inputs: tuple[str, ...], output: str, **options: Any) -> Result:
 @shared.table_options
 @shared.overlap_option
 @shared.common_options
-@session(display.ingested)
+@harnessed(display.ingested)
 def ingest_command(inputs: tuple[str, ...], output: str, **options: Any) -> Result:
     """Turn tables into a store of curves."""
     from .. import ingest
@@ -79,7 +79,7 @@ def ingest_command(inputs: tuple[str, ...], output: str, **options: Any) -> Resu
 @shared.table_options
 @shared.overlap_option
 @shared.common_options
-@session(display.ranked)
+@harnessed(display.ranked)
 def update_command(folder: str, inputs: tuple[str, ...], **options: Any) -> Result:
     """Add new data to a run, and score only what is new."""
     from .. import update
@@ -93,7 +93,7 @@ def update_command(folder: str, inputs: tuple[str, ...], **options: Any) -> Resu
 @shared.curves_options
 @shared.detector_options
 @shared.common_options
-@session(display.fitted)
+@harnessed(display.fitted)
 def fit(curves: str, output: str, **options: Any) -> Result:
     """Fit a model and its threshold to reference curves."""
     from .._pipeline import steps
@@ -107,7 +107,7 @@ def fit(curves: str, output: str, **options: Any) -> Result:
 @click.option("-o", "--output", metavar="FILE", required=True, help=".zarr, .csv or .parquet")
 @shared.curves_options
 @shared.common_options
-@session(display.ranked)
+@harnessed(display.ranked)
 def score(curves: str, model: str, output: str, **options: Any) -> Result:
     """Score and flag curves against a saved model."""
     from .._pipeline import steps
@@ -123,7 +123,7 @@ def score(curves: str, model: str, output: str, **options: Any) -> Result:
 @shared.curves_options
 @shared.depth_options
 @shared.common_options
-@session(display.compared)
+@harnessed(display.compared)
 def compare(
     curves: str, by: str, permutations: int, pairwise: str | None, **options: Any
 ) -> Result:
@@ -147,7 +147,7 @@ def compare(
 @shared.curves_options
 @shared.depth_options
 @shared.common_options
-@session(display.classified)
+@harnessed(display.classified)
 def classify(
     train: str, by: str, apply: str, output: str, classifier: str | None, **options: Any
 ) -> Result:
@@ -162,7 +162,7 @@ def classify(
 @main.command()
 @click.argument("folder", metavar="DIR")
 @shared.common_options
-@session(lambda result: f"The report is in {result['output']}")
+@harnessed(lambda result: f"The report is in {result['output']}")
 def report(folder: str) -> Result:
     """Write a run's report.html again."""
     from .._io.location import Location
@@ -176,7 +176,7 @@ def report(folder: str) -> Result:
 @click.option("--verify/--no-verify", default=True, help="Check every chunk. [default: verify]")
 @shared.array_options
 @shared.output_options
-@session(display.described)
+@harnessed(display.described)
 def info_command(path: str, verify: bool, **options: Any) -> Result:
     """Describe a run, a store or a file of curves."""
     from .._pipeline.info import info

@@ -3,7 +3,7 @@
 from typing import Any
 
 from .._text import printable, what_was_read
-from .session import Result
+from .harness import Result
 
 
 def _cell(value: Any) -> str:

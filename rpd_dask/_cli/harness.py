@@ -30,7 +30,7 @@ _EXIT_CODES: tuple[tuple[type[BaseException], int], ...] = (
 _LOG_INTERVAL = 10.0  # Seconds between the plain log lines of one stage.
 
 
-def session(show: Callable[[Result], str]) -> Callable[[Callable[..., Result]], Any]:
+def harnessed(show: Callable[[Result], str]) -> Callable[[Callable[..., Result]], Any]:
     """Make a command of a function that returns its result; ``show`` words that for people."""
 
     def decorate(function: Callable[..., Result]) -> Any:

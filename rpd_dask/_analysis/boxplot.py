@@ -10,8 +10,8 @@ from .._chunked.blocks import Array, is_lazy, map_rows, rows_at, take_rows
 from .._chunked.execute import compute, persist
 from .._chunked.resources import memory_budget
 from .._depths.curves import Curves
+from .._depths.gaps import blank_incomplete, completeness
 from .._depths.rank_table import RankTable
-from .._depths.survey import blank_incomplete, completeness
 from .._parameters import number
 from .classical import ClassicalDetector, at_most, positive_scale
 

@@ -11,8 +11,8 @@ from scipy.stats import chi2
 from .._chunked.blocks import Array, map_rows
 from .._chunked.execute import compute
 from .._depths.curves import Curves
+from .._depths.gaps import blank_incomplete
 from .._depths.spread import pointwise_spread
-from .._depths.survey import blank_incomplete
 from .._parameters import seed_from
 from .classical import ClassicalDetector, positive_scale
 from .mcd import ellipses, squared_distances, tightest_half

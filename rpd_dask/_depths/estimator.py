@@ -12,32 +12,12 @@ from .._chunked.blocks import Array, is_lazy, map_rows
 from .._errors import InputError
 from .._parameters import choice
 from .curves import Curves, as_curves
+from .gaps import completeness, incomplete_error, score_block
 from .grid import Grid
 from .saving import Saveable, State
 from .spread import Reference
-from .survey import complete_rows, completeness
 
 LEAST_CURVES = 3
-
-
-def _incomplete_error(curve: str) -> InputError:
-    return InputError(
-        f"The curves contain NaN or infinity, first in {curve}. Fill or drop such curves, "
-        "or leave them unscored with missing='omit' (--missing drop)."
-    )
-
-
-def require_complete_block(block: np.ndarray, start: int) -> None:
-    if not (complete := complete_rows(block)).all():
-        raise _incomplete_error(f"curve {start + int(np.argmin(complete))}")
-
-
-def _score_block(
-    function: Callable[[np.ndarray], np.ndarray], strict: bool, block: np.ndarray, start: int
-) -> np.ndarray:
-    if strict:
-        require_complete_block(block, start)
-    return function(block)
 
 
 class CurveEstimator(Saveable):
@@ -63,7 +43,7 @@ class CurveEstimator(Saveable):
         reference = Reference.of(curves.values) if len(curves) else None
         n = reference.survey.n_complete if reference else 0
         if reference and reference.survey.first_incomplete is not None and self.missing == "raise":
-            raise _incomplete_error(curves.describe(reference.survey.first_incomplete))
+            raise incomplete_error(curves.describe(reference.survey.first_incomplete))
         if reference is None or n < LEAST_CURVES:
             raise InputError(
                 f"Too few curves: depth needs at least {LEAST_CURVES} complete ones, "
@@ -80,13 +60,13 @@ class CurveEstimator(Saveable):
 
     def _require_complete(self, curves: Curves) -> None:
         if self.missing == "raise" and not (complete := completeness(curves.values)).all():
-            raise _incomplete_error(curves.describe(int(np.argmin(complete))))
+            raise incomplete_error(curves.describe(int(np.argmin(complete))))
 
     def _map(
         self, function: Callable[[np.ndarray], np.ndarray], curves: Curves, **options: Any
     ) -> Array:
         strict = self.missing == "raise" and is_lazy(curves.values)
-        return map_rows(partial(_score_block, function, strict), curves.values, **options)
+        return map_rows(partial(score_block, function, strict), curves.values, **options)
 
     def _state(self) -> State:
         names = getattr(self, "feature_names_in_", None)

@@ -20,7 +20,8 @@ from .._parameters import seed_from
 from .._text import listing
 from .base import DepthEstimator
 from .curves import Curves
-from .estimator import record_features, require_complete_block
+from .estimator import record_features
+from .gaps import require_complete_block
 from .grid import Grid
 from .labels import encode, factorize, members
 from .projection import ProjectionDepth, explanation

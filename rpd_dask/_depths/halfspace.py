@@ -19,8 +19,8 @@ from .channels import channel_scales
 from .curves import Curves
 from .directions import MAIN, draw, require_room_for
 from .frame import Frame
+from .gaps import blank_incomplete, complete_rows
 from .saving import State
-from .survey import blank_incomplete, complete_rows
 
 MOST_POINTS = 2_500  # A covariance matrix then takes 50 MB.
 _FITTED = ("_centre", "_loadings", "eigenvalues_", "directions_", "lambda_", "_scores")

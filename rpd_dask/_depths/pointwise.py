@@ -10,9 +10,9 @@ import numpy as np
 from .._chunked.blocks import Array, collect
 from .base import DepthEstimator
 from .curves import Curves
+from .gaps import blank_incomplete
 from .rank_table import RankTable
 from .saving import State
-from .survey import blank_incomplete
 
 
 def _halfspace(n: int, below: np.ndarray, above: np.ndarray) -> np.ndarray:

@@ -14,12 +14,12 @@ from .curves import Curves
 from .directions import require_room_for
 from .estimator import LEAST_CURVES
 from .frame import Frame
+from .gaps import completeness
 from .projection_fit import Settings, fit_projection
 from .projection_median import projection_median
 from .projection_model import ProjectionModel
 from .saving import State
 from .spread import Reference
-from .survey import completeness
 
 
 class ProjectionDepth(DepthEstimator):

@@ -8,6 +8,7 @@ import numpy as np
 
 from .._errors import InputError
 from .._kernels.panels import size_cap
+from .._kernels.project import measure
 from .directions import MAIN, PILOT, draw, keep_rows
 from .frame import Frame
 from .projection_model import ProjectionModel, unshrunk
@@ -18,6 +19,7 @@ from .spread import Reference, Spread, pointwise_spread
 _LEAST_FLOAT32_MAD = 2.0**-10
 _LEAST_ACCEPTANCE = 0.002
 _LARGEST_BATCH = 2**25  # Numbers in one draw of directions.
+_REHEARSED_CURVES = 4096
 
 
 @dataclass(frozen=True)
@@ -58,53 +60,55 @@ def _frames(
 
 
 class _Fit:
+    """Takes, from the seed's stream, the first directions that pass beta."""
+
     def __init__(
         self, reference: Reference, frame: Frame, settings: Settings, last_resort: bool
     ) -> None:
         self.frame, self.settings, self.last_resort = frame, settings, last_resort
-        self.spread = Spread(reference, frame)
-        self.points = len(frame.centre)
+        self.spread, self.sample = Spread(reference, frame), reference.survey.sample
+        self.points, wanted = len(frame.centre), settings.n_directions
+        self.directions = np.empty((wanted, self.points))
+        self.medians, self.mads = np.empty((2, wanted))
+        self.draws = np.empty(wanted, np.int64)
+        self.drawn = self.found = 0
+        self.worst = np.zeros(1)
 
     def run(self) -> tuple[ProjectionModel, np.ndarray | None]:
-        beta, acceptance = self._pilot()
-        wanted, direct = self.settings.n_directions, self.spread.scores_too
-        kept = np.empty((wanted, self.points)), np.empty(wanted), np.empty(wanted)
-        draws = np.empty(wanted, np.int64)
-        drawn = found = 0
-        worst = np.zeros(1)
-        while found < wanted:
-            needed = wanted - found
-            # A batch that cannot overshoot may score the reference as it goes.
-            fused = direct and needed > 16
-            size = needed if fused else _enough(needed, acceptance, self.settings.n_pilot)
-            size = min(size, max(16, _LARGEST_BATCH // self.points))
-            directions = kept[0][found : found + size] if fused else np.empty((size, self.points))
-            draw(self.settings.seed, MAIN, drawn, directions)
-            if fused:
-                medians, mads, scores = self.spread.measure_and_score(directions, "Fitting", beta)
-                worst = np.maximum(worst, scores)
-            else:
-                medians, mads = self.spread.measure(directions, "Fitting")
-            if not beta:
-                self._check_frame(medians, mads, mads.min())
-            keep = np.flatnonzero((mads >= beta) & (mads > 0))[:needed]
-            if direct and not fused and len(keep):
-                scores = self.spread.measure_and_score(directions[keep], "Fitting", beta)[2]
-                worst = np.maximum(worst, scores)
-            new = slice(found, found + len(keep))
-            keep_rows(directions, keep, kept[0][new])
-            kept[1][new], kept[2][new], draws[new] = medians[keep], mads[keep], drawn + keep
-            drawn, found = drawn + size, new.stop
-            if drawn >= 20 / _LEAST_ACCEPTANCE and found < drawn * _LEAST_ACCEPTANCE:
-                raise self._hopeless(beta, found, drawn, mads)
-        model = ProjectionModel(self.frame, *kept, beta, self.settings.seed, draws)
-        return model, unshrunk(worst, self.spread.shrinkage) if direct else None
+        seed, count = self.settings.seed, self.settings.n_pilot
+        pilot = draw(seed, PILOT, 0, np.empty((count, self.points)))
+        if acceptance := self._foreseen_acceptance(pilot):
+            batch = self._draw(self._enough(acceptance))
+            medians, mads = self.spread.measure(np.concatenate([pilot, batch]), "Fitting")
+            beta, acceptance = self._choose_beta(medians[:count], mads[:count])
+            self._keep(batch, medians[count:], mads[count:], beta)
+        else:
+            beta, acceptance = self._choose_beta(*self.spread.measure(pilot, "Choosing beta"))
+        while self.found < len(self.draws):
+            self._next_batch(beta, acceptance)
+        model = ProjectionModel(
+            self.frame, self.directions, self.medians, self.mads, beta, seed, self.draws
+        )
+        scored = self.spread.scores_too
+        return model, unshrunk(self.worst, self.spread.shrinkage) if scored else None
 
-    def _pilot(self) -> tuple[float, float]:
-        """Return beta, in the frame's units, and the share of directions that pass it."""
+    def _foreseen_acceptance(self, pilot: np.ndarray) -> float | None:
+        """Where every batch costs reads, the first shares the pilot's, if a rehearsal goes well.
+
+        The rehearsal, on a sample, keeps a fit that must restart from wasting that batch.
+        """
+        if not self.spread.rereads:
+            return None
+        sample = self.sample[:_REHEARSED_CURVES]
+        spread = measure(self.frame.panels(sample), len(sample), pilot.astype(self.frame.dtype))
+        try:
+            return self._choose_beta(*spread[:2])[1]
+        except (_PoorFrameError, InputError):
+            return None
+
+    def _choose_beta(self, medians: np.ndarray, mads: np.ndarray) -> tuple[float, float]:
+        """From the pilot: beta, in the frame's units, and the share of directions that pass it."""
         settings = self.settings
-        directions = draw(settings.seed, PILOT, 0, np.empty((settings.n_pilot, self.points)))
-        medians, mads = self.spread.measure(directions, "Choosing beta")
         if settings.beta is not None:
             beta = settings.beta / self.frame.scale
         else:
@@ -115,6 +119,54 @@ class _Fit:
         if not mads.any() or (not passed and len(mads) * _LEAST_ACCEPTANCE >= 1):
             raise self._hopeless(beta, passed, len(mads), mads)
         return beta, max(passed, 1) / (len(mads) + 1)
+
+    def _enough(self, acceptance: float) -> int:
+        """A batch that very likely yields what is needed, since each batch reads every curve."""
+        needed = len(self.draws) - self.found
+        variance = (1 - acceptance) * (1 / needed + 1 / (acceptance * self.settings.n_pilot))
+        return math.ceil(needed / acceptance * (1 + min(1.0, 4 * math.sqrt(variance)))) + 4
+
+    def _draw(self, size: int) -> np.ndarray:
+        """The stream's next directions, in the model's own array if they fit there."""
+        size, room = (
+            min(size, max(16, _LARGEST_BATCH // self.points)),
+            self.directions[self.found :],
+        )
+        batch = room[:size] if size <= len(room) else np.empty((size, self.points))
+        return draw(self.settings.seed, MAIN, self.drawn, batch)
+
+    def _next_batch(self, beta: float, acceptance: float) -> None:
+        needed = len(self.draws) - self.found
+        if self.spread.scores_too and needed > 16:
+            # A batch that cannot overshoot may score the reference as it goes.
+            batch = self._draw(needed)
+            self._keep(batch, *self._score(batch, beta), beta)
+        else:
+            batch = self._draw(self._enough(acceptance))
+            kept = self._keep(batch, *self.spread.measure(batch, "Fitting"), beta)
+            if self.spread.scores_too and len(kept):
+                self._score(kept, beta)
+
+    def _score(self, batch: np.ndarray, beta: float) -> tuple[np.ndarray, np.ndarray]:
+        medians, mads, scores = self.spread.measure_and_score(batch, "Fitting", beta)
+        self.worst = np.maximum(self.worst, scores)
+        return medians, mads
+
+    def _keep(
+        self, batch: np.ndarray, medians: np.ndarray, mads: np.ndarray, beta: float
+    ) -> np.ndarray:
+        """Add to the model those directions that pass and are needed, and return them."""
+        if not beta:
+            self._check_frame(medians, mads, mads.min())
+        keep = np.flatnonzero((mads >= beta) & (mads > 0))[: len(self.draws) - self.found]
+        new = slice(self.found, self.found + len(keep))
+        keep_rows(batch, keep, self.directions[new])
+        self.medians[new], self.mads[new] = medians[keep], mads[keep]
+        self.draws[new] = self.drawn + keep
+        self.drawn, self.found = self.drawn + len(batch), new.stop
+        if self.drawn >= 20 / _LEAST_ACCEPTANCE and self.found < self.drawn * _LEAST_ACCEPTANCE:
+            raise self._hopeless(beta, self.found, self.drawn, mads)
+        return self.directions[new]
 
     def _check_frame(self, medians: np.ndarray, mads: np.ndarray, least_mad: float) -> None:
         size = max(1.0, np.abs(medians).max())
@@ -139,9 +191,3 @@ class _Fit:
             f"{beta * self.frame.scale:.6g}; the largest seen is "
             f"{mads.max() * self.frame.scale:.6g}. Lower {cure}."
         )
-
-
-def _enough(needed: int, acceptance: float, n_pilot: int) -> int:
-    """A batch that very likely yields what is needed, since each batch reads every curve."""
-    variance = (1 - acceptance) * (1 / needed + 1 / (acceptance * n_pilot))
-    return math.ceil(needed / acceptance * (1 + min(1.0, 4 * math.sqrt(variance)))) + 4

@@ -7,6 +7,7 @@ affect only the number of passes. ``docs/engine.md`` walks through it.
 
 import logging
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,34 +17,43 @@ from .._chunked.blocks import Array, is_lazy, row_blocks, shared, task, tree_red
 from .._chunked.execute import compute, persist
 from .._chunked.resources import local_threads, slices, total_threads
 from .._kernels.bounds import Verdict, judge
-from .._kernels.panels import size_cap
+from .._kernels.panels import TILE, size_cap
 from .._kernels.project import guess_windows
 from .._kernels.sift import WINDOWS, edges_of
-from .._kernels.tally import Probe, merge, tally
+from .._kernels.tally import Probe, Tally, merge, tally
 from .frame import Frame
 
 logger = logging.getLogger(__name__)
 
-SIGMAS = 5.0  # A guess this many standard errors wide misses about once in a million.
+_SIGMAS = 5.0  # A guess this many standard errors wide misses about once in a million.
 _MOST_PASSES = 400  # Several times what narrowing across all of float64's range takes.
 _MOST_KEPT = 2**15
-_DIRECTIONS_PER_TASK = 2048
-_BYTES_PER_BIN = 24
+_LEAST_PER_TASK = 64  # Directions.
+_SAMPLED_PER_TASK = 512
 
 
 def bracket_sample_size(n: int, points: int, budget: int) -> int:
     """Balances the cost of the sample against the width of the windows that it gives."""
-    return max(64, min(int(3 * n ** (2 / 3)), 2**17, budget // (32 * points + 128)))
+    return max(64, min(int(4 * n ** (2 / 3)), 2**17, budget // (32 * points + 128)))
 
 
 def _sample_windows(
     panels: np.ndarray, n: int, directions: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    return guess_windows(np.require(panels, requirements="W"), n, np.array(directions), SIGMAS)
+    return guess_windows(np.require(panels, requirements="W"), n, np.array(directions), _SIGMAS)
 
 
-def _tally_block(panels: np.ndarray, probe: Probe) -> object:
+def _tally_block(panels: np.ndarray, probe: Probe) -> Tally:
     return tally(np.require(panels, requirements="W"), probe)
+
+
+def _even_parts(directions: int, count: float) -> list[slice]:
+    size = math.ceil(directions / max(1, math.ceil(count)))
+    return slices(directions, max(_LEAST_PER_TASK, size), TILE)
+
+
+def _split(probe: Probe, count: float) -> list[Probe]:
+    return [probe.part(part) for part in _even_parts(len(probe.edges), count)]
 
 
 def _intersect(windows: np.ndarray, others: np.ndarray) -> np.ndarray:
@@ -103,7 +113,7 @@ class Reduction:
         sample = shared(self._sample)
         tasks = [
             task(_sample_windows, sample, self._n_sample, shared(directions[part]))
-            for part in slices(len(directions), _DIRECTIONS_PER_TASK // 4)
+            for part in slices(len(directions), _SAMPLED_PER_TASK)
         ]
         windows, shares = map(
             np.concatenate, zip(*compute(stage, *tasks, local=self._local), strict=True)
@@ -119,27 +129,39 @@ class Reduction:
 
     def _pass(self, directions: np.ndarray, search: _Search, stage: str) -> Verdict:
         """Tally every open direction, in as few reads of the curves as the budget allows."""
+        m, bytes_per_bin = len(directions), WINDOWS * (8 + 2 * self._dtype.itemsize)
         # More bins leave fewer values to keep in the next pass, but make every tally larger.
-        bins = int(np.clip(max(2**17 // len(directions), self._n // 2**22), 16, 256))
+        bins = int(np.clip(max(2**17, self._budget // 16 // bytes_per_bin) // m, 16, 256))
         room = np.minimum(2 * search.expected + 64, 2 * self._most_kept)
         capacity = np.where(search.expected <= self._most_kept, room, 0).astype(np.int64)
-        edges = edges_of(search.windows, self._dtype)
-        tally_bytes = WINDOWS * bins * _BYTES_PER_BIN + capacity.mean() * self._dtype.itemsize / 2
-        per_budget = max(64, int(self._budget / 2 / tally_bytes))
+        probe = Probe(directions, edges_of(search.windows, self._dtype), capacity, bins)
+        # Every thread holds a few sets of bins, while the kept values are shared out.
+        reads = max(
+            m * bins * bytes_per_bin / (self._budget / 4),
+            self._kept_bytes(probe) / (self._budget * min(self._threads, 4)),
+        )
+        # A block with one consumer is freed at once, so directions split only to fill threads.
+        lanes = 4 * self._threads / len(self._blocks) if self._threads > 1 else 1
         verdicts: list[Verdict] = []
-        for wave in slices(len(directions), per_budget * max(1, self._threads // 2)):
-            whole = Probe(directions[wave], edges[wave], capacity[wave], bins)
-            parts = slices(len(whole.edges), min(_DIRECTIONS_PER_TASK, max(64, per_budget // 4)), 4)
-            probes = [
-                Probe(whole.directions[p], whole.edges[p], whole.capacity[p], bins) for p in parts
-            ]
-            verdicts += compute(stage, *map(self._verdict, probes), local=self._local)
+        for read in _split(probe, reads):
+            tasks = [each for lane in _split(read, lanes) for each in self._verdicts(lane)]
+            verdicts += compute(stage, *tasks, local=self._local)
         return Verdict(*map(np.concatenate, zip(*verdicts, strict=True)))
 
-    def _verdict(self, probe: Probe) -> Delayed:
-        common = shared(probe)
+    def _kept_bytes(self, probe: Probe) -> float:
+        return float(probe.capacity.sum() / 2 * self._dtype.itemsize)
+
+    def _verdicts(self, probe: Probe) -> Iterator[Delayed]:
+        """Merge runs of blocks, then runs of directions: no task holds all that is kept."""
+        common, capacity = shared(probe), shared(probe.capacity)
         tallies = [task(_tally_block, block, common) for block in self._blocks]
-        return task(judge, tree_reduce(merge, tallies, common), common, self._n, SIGMAS)
+        parts = _even_parts(len(probe.edges), self._kept_bytes(probe) / (self._budget / 8))
+        runs = slices(len(tallies), math.ceil(len(tallies) / len(parts)))
+        merged = [tree_reduce(merge, tallies[run], capacity) for run in runs]
+        for part in parts:
+            pieces = [task(Tally.part, each, part) for each in merged]
+            whole = tree_reduce(merge, pieces, probe.capacity[part])
+            yield task(judge, whole, probe.edges[part], self._n, _SIGMAS)
 
     def _narrow(self, search: _Search, verdict: Verdict) -> _Search:
         certain = _intersect(search.certain, verdict.certain)

@@ -13,13 +13,15 @@ from .._kernels.panels import aligned_empty
 from .._kernels.project import ROWS_AT_ONCE, guess_windows, measure
 from .._kernels.windowed import measure_in_windows
 from .frame import Frame, frame_sample_size
-from .reduction import SIGMAS, Reduction, bracket_sample_size
-from .survey import Survey, blank_incomplete, survey
+from .gaps import blank_incomplete
+from .reduction import Reduction, bracket_sample_size
+from .survey import Survey, survey
 
 _WORK_PER_THREAD = 2 * 10**7  # Multiply-adds that repay waking a thread.
 _WORK_PER_TASK = 10**10
 _POINTS_AT_ONCE = 256  # Each is picked out by a projection, at a cost of this many products.
 _MOST_IN_CACHE = 100_000  # Curves whose projections on a direction are all worth storing.
+_SIGMAS = 3.0  # With the curves at hand, a window that misses costs little.
 
 
 @dataclass(frozen=True)
@@ -60,7 +62,7 @@ class _Resident:
         if self.sample is None:
             return measure(panels, self.n, directions, least_mad)
         guess = guess_windows(
-            np.require(self.sample, requirements="W"), self.n_sample, directions, SIGMAS
+            np.require(self.sample, requirements="W"), self.n_sample, directions, _SIGMAS
         )
         return measure_in_windows(panels, self.n, directions, *guess)
 
@@ -96,6 +98,11 @@ class Spread:
                 _Resident(panels, n, packed, len(sample)),
                 packed is None,
             )
+
+    @property
+    def rereads(self) -> bool:
+        """Whether each call of ``measure`` passes over the chunks again."""
+        return self._reduction is not None
 
     def _parts(self, count: int, threads: int) -> list[slice]:
         even = max(_WORK_PER_THREAD // self._size, -(-count // threads))

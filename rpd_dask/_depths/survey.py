@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._chunked.blocks import Array, collect, map_rows
-from .._chunked.execute import compute
+from .._chunked.blocks import Array, collect
+from .gaps import complete_rows
 
 
 @dataclass(frozen=True)
@@ -16,22 +16,6 @@ class Survey:
     n_complete: int
     first_incomplete: int | None
     sample: np.ndarray  # In random order, so that its first rows are a sample too.
-
-
-def complete_rows(block: np.ndarray, start: int = 0) -> np.ndarray:
-    return np.asarray(np.isfinite(block).all(axis=1))
-
-
-def blank_incomplete(block: np.ndarray, start: int = 0) -> np.ndarray:
-    """Float64 curves, in which one that lacks a value lacks all."""
-    complete = complete_rows(block)
-    block = block.astype(np.float64, copy=False)
-    return block if complete.all() else np.where(complete[:, None], block, np.nan)
-
-
-def completeness(values: Array) -> np.ndarray:
-    """Whether each curve is free of NaN and infinity."""
-    return compute("Checking curves", map_rows(complete_rows, values, cost=1, dtype=bool))[0]
 
 
 def _priority(positions: np.ndarray) -> np.ndarray:

@@ -13,7 +13,7 @@ import numpy as np
 
 from .jit import kernel
 from .sift import WINDOWS
-from .tally import Probe, Tally
+from .tally import Tally
 
 # A row of the cell table. FIRST is the rank of the cell's smallest value. LOW and HIGH are
 # values of the data in a TIGHT cell, and mere limits in a gap between windows.
@@ -31,7 +31,7 @@ class Verdict(NamedTuple):
     n_likely: np.ndarray
 
 
-def judge(tally: Tally, probe: Probe, n: int, sigmas: float) -> Verdict:
+def judge(tally: Tally, edges: np.ndarray, n: int, sigmas: float) -> Verdict:
     """Bound the median and MAD; ``likely`` windows allow this many standard errors."""
     kept = np.array(tally.kept)
     for run in np.split(kept, np.cumsum(tally.n_kept)[:-1]):
@@ -39,7 +39,7 @@ def judge(tally: Tally, probe: Probe, n: int, sigmas: float) -> Verdict:
     m = len(tally.n_kept)
     spread, windows, sizes = np.empty((2, m, 2, 2)), np.empty((2, m, WINDOWS, 2)), np.empty((2, m))
     parts = tuple(np.array(part) for part in tally[:5])
-    _judge(parts, kept, np.array(probe.edges), n, sigmas, spread, windows, sizes)
+    _judge(parts, kept, np.array(edges), n, sigmas, spread, windows, sizes)
     return Verdict(spread[0, :, 0], spread[0, :, 1], windows[0], windows[1], sizes[0], sizes[1])
 
 

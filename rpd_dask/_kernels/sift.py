@@ -11,8 +11,8 @@ from .panels import PANEL, TILE, aligned_empty, project_tile
 from .simd import below, count_bits, first_bit, lanes, load, store
 
 WINDOWS = 3
-DIRECTIONS_AT_ONCE = 64  # A run of curves is read from memory once for this many directions.
-RUN = 1024  # Curves whose projections on one tile of directions fit in L1.
+DIRECTIONS_AT_ONCE = 128  # A run of curves is read from memory once for this many directions.
+RUN = 2048  # Curves whose projections on one tile of directions stay in cache.
 SLACK = 8  # A sift may write this many values past those that it keeps.
 
 
@@ -52,7 +52,7 @@ def sift(
     length: int,
     edges: np.ndarray,
     n_below: np.ndarray,
-    i: int | np.uint64,
+    i: int,
     kept: np.ndarray,
     cursor: int,
 ) -> int:

@@ -5,11 +5,12 @@ inside, up to a capacity.
 """
 
 from collections.abc import Sequence
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
 
-from .jit import kernel
+from .jit import inlined, kernel
 from .panels import PANEL, TILE
 from .sift import DIRECTIONS_AT_ONCE, RUN, SLACK, WINDOWS, project_run, run_buffer, sift
 
@@ -22,6 +23,9 @@ class Probe(NamedTuple):
     capacity: np.ndarray  # (directions,): most values to keep
     bins: int
 
+    def part(self, part: slice) -> "Probe":
+        return Probe(self.directions[part], self.edges[part], self.capacity[part], self.bins)
+
 
 class Tally(NamedTuple):
     """The answer for some of the curves. Tallies of different curves merge exactly."""
@@ -32,6 +36,11 @@ class Tally(NamedTuple):
     greatest: np.ndarray
     n_kept: np.ndarray  # (directions,): 0 where the capacity was exceeded
     kept: np.ndarray  # The directions' values, end to end.
+
+    def part(self, part: slice) -> "Tally":
+        """The tally of a run of the directions."""
+        kept = self.kept[self.n_kept[: part.start].sum() : self.n_kept[: part.stop].sum()]
+        return Tally._make([*(array[part] for array in self[:-1]), kept])
 
 
 def tally(panels: np.ndarray, probe: Probe) -> Tally:
@@ -44,9 +53,7 @@ def tally(panels: np.ndarray, probe: Probe) -> Tally:
     for first in range(0, len(probe.directions), DIRECTIONS_AT_ONCE):
         part = slice(first, first + DIRECTIONS_AT_ONCE)
         capacity = probe.capacity[part]
-        values = np.empty(
-            (len(capacity), min(capacity.max(), len(panels) * PANEL) + 1), panels.dtype
-        )
+        values = np.empty((len(capacity), min(capacity.max(), len(panels) * PANEL)), panels.dtype)
         _tally(
             panels,
             np.array(probe.directions[part]),  # Copies, as a worker's input may be read-only.
@@ -76,43 +83,63 @@ def _tally(
     results: tuple,
 ) -> None:
     n_below, counts, least, greatest, values = results
-    m, last_bin, last_slot = len(directions), counts.shape[2] - 1, values.shape[1] - 1
+    m, room = len(directions), values.shape[1]
     inside, n_inside = np.empty(RUN + SLACK, panels.dtype), np.zeros(m, np.int64)
+    cells, bins = np.empty(RUN, np.uint32), counts.shape[2]
+    counts, least, greatest = counts.ravel(), least.ravel(), greatest.ravel()
     for curve in range(0, len(panels) * PANEL, RUN):
         for first in range(0, m, TILE):
             length = project_run(panels, curve, directions, first, buffer)
-            for k in range(min(TILE, m - first)):
-                i = np.uint64(first + k)
-                found, slot = (
-                    sift(buffer, k * RUN, length, edges, n_below, i, inside, 0),
-                    n_inside[i],
-                )
-                middle, right = edges[i, 2], edges[i, 4]
-                for j in range(found):
-                    value = inside[j]
-                    window = np.uint64((value >= middle) + (value >= right))
-                    offset = np.float64(value) - edges[i, window + window]
-                    cell = np.uint64(min(int(offset * bins_per_unit[i, window]), last_bin))
-                    counts[i, window, cell] += 1
-                    least[i, window, cell] = min(least[i, window, cell], value)
-                    greatest[i, window, cell] = max(greatest[i, window, cell], value)
-                for j in range(min(found, last_slot - slot)):
-                    values[i, slot + j] = inside[j]
+            for i in range(first, min(first + TILE, m)):
+                found = sift(buffer, (i - first) * RUN, length, edges, n_below, i, inside, 0)
+                _find_cells(inside, found, edges, bins_per_unit, i, bins, cells)
+                for j in range(np.uint64(found)):
+                    cell, value = cells[j], inside[j]
+                    counts[cell] += 1
+                    least[cell] = value if value < least[cell] else least[cell]
+                    greatest[cell] = value if value > greatest[cell] else greatest[cell]
+                for j in range(min(found, room - n_inside[i])):
+                    values[i, n_inside[i] + j] = inside[j]
                 n_inside[i] += found
 
 
-def merge(tallies: Sequence[Tally], probe: Probe) -> Tally:
-    counts = np.sum([part.counts for part in tallies], axis=0)
-    n_kept = _kept_sizes(counts, probe.capacity)
+@inlined
+def _find_cells(
+    values: np.ndarray,
+    size: int,
+    edges: np.ndarray,
+    bins_per_unit: np.ndarray,
+    i: int,
+    bins: int,
+    cells: np.ndarray,
+) -> None:
+    """Each value's place among the bins of all directions, in a loop that LLVM vectorises."""
+    left, middle, right = edges[i, 0], edges[i, 2], edges[i, 4]
+    left_rate, middle_rate, right_rate = (
+        bins_per_unit[i, 0],
+        bins_per_unit[i, 1],
+        bins_per_unit[i, 2],
+    )
+    for j in range(np.uint64(size)):
+        value = values[j]
+        start = right if value >= right else middle if value >= middle else left
+        rate = right_rate if value >= right else middle_rate if value >= middle else left_rate
+        window = WINDOWS * i + (value >= middle) + (value >= right)
+        cells[j] = window * bins + min(int((np.float64(value) - start) * rate), bins - 1)
+
+
+def merge(tallies: Sequence[Tally], capacity: np.ndarray) -> Tally:
+    counts = reduce(np.add, (part.counts for part in tallies))
+    n_kept = _kept_sizes(counts, capacity)
     kept = np.empty(n_kept.sum(), tallies[0].kept.dtype)
     cursors = np.cumsum(n_kept) - n_kept
     for part in tallies:
         _append(np.array(part.kept), np.where(n_kept > 0, 1, -1) * part.n_kept, kept, cursors)
     return Tally(
-        np.sum([part.below for part in tallies], axis=0),
+        reduce(np.add, (part.below for part in tallies)),
         counts,
-        np.min([part.least for part in tallies], axis=0),
-        np.max([part.greatest for part in tallies], axis=0),
+        reduce(np.minimum, (part.least for part in tallies)),
+        reduce(np.maximum, (part.greatest for part in tallies)),
         n_kept,
         kept,
     )

@@ -3,9 +3,10 @@
 import logging
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from importlib import metadata
+from importlib import import_module, metadata
 from typing import Any
 
+import dask
 from dask.system import CPU_COUNT
 from dask.utils import parse_bytes
 
@@ -13,6 +14,15 @@ from .._errors import ClusterError, InputError
 
 _MUST_MATCH = ("rpd-dask", "dask", "distributed")
 _PATIENCE_SECONDS = 30
+_WORKER_MODULES = (".._io.arrays", ".._depths.spread")
+_OWN_CLUSTER = {
+    # Nobody watches its dashboard, whose sampling takes about 6% of a core in each process.
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.tick.interval": "500ms",
+    # By Dask's default, glibc maps fresh pages for every chunk, which doubles the cost of a read.
+    "distributed.nanny.pre-spawn-environ.MALLOC_MMAP_THRESHOLD_": 16 * 2**20,
+    "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 32 * 2**20,
+}
 
 
 @contextmanager
@@ -32,8 +42,9 @@ def connected(
                 client.wait_for_workers(1, timeout=_PATIENCE_SECONDS)
             _require_same_versions(client)
         elif workers or threads or memory_limit:
+            stack.enter_context(dask.config.set(_OWN_CLUSTER))
             cluster = stack.enter_context(_start(workers, threads or 1, memory_limit))
-            stack.enter_context(cluster.get_client())
+            _import_ahead(stack.enter_context(cluster.get_client()))
         yield
 
 
@@ -52,8 +63,23 @@ def _start(workers: int | None, threads: int, memory_limit: str | None) -> Any:
         memory_limit=limit,
         host="127.0.0.1",
         dashboard_address="127.0.0.1:0",
+        scheduler_kwargs={"dashboard": False},
         silence_logs=logging.ERROR,
     )
+
+
+def _import_ahead(client: Any) -> None:
+    """Have the workers import the engine while this process imports the rest."""
+    from distributed import fire_and_forget
+
+    for worker in client.nthreads():
+        for module in _WORKER_MODULES:
+            options = {"workers": [worker], "allow_other_workers": True, "pure": False}
+            fire_and_forget(client.submit(_import, module, **options))
+
+
+def _import(module: str) -> None:
+    import_module(module, __package__)
 
 
 def _join(address: str) -> Any:

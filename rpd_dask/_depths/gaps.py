@@ -1,0 +1,48 @@
+"""Curves that hold NaN or infinity.
+
+Scoring tasks run this module, which spares the workers from importing scikit-learn.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from .._chunked.blocks import Array, map_rows
+from .._chunked.execute import compute
+from .._errors import InputError
+
+
+def complete_rows(block: np.ndarray, start: int = 0) -> np.ndarray:
+    return np.asarray(np.isfinite(block).all(axis=1))
+
+
+def blank_incomplete(block: np.ndarray, start: int = 0) -> np.ndarray:
+    """Float64 curves, in which one that lacks a value lacks all."""
+    complete = complete_rows(block)
+    block = block.astype(np.float64, copy=False)
+    return block if complete.all() else np.where(complete[:, None], block, np.nan)
+
+
+def completeness(values: Array) -> np.ndarray:
+    """Whether each curve is free of NaN and infinity."""
+    return compute("Checking curves", map_rows(complete_rows, values, cost=1, dtype=bool))[0]
+
+
+def incomplete_error(curve: str) -> InputError:
+    return InputError(
+        f"The curves contain NaN or infinity, first in {curve}. Fill or drop such curves, "
+        "or leave them unscored with missing='omit' (--missing drop)."
+    )
+
+
+def require_complete_block(block: np.ndarray, start: int) -> None:
+    if not (complete := complete_rows(block)).all():
+        raise incomplete_error(f"curve {start + int(np.argmin(complete))}")
+
+
+def score_block(
+    function: Callable[[np.ndarray], np.ndarray], strict: bool, block: np.ndarray, start: int
+) -> np.ndarray:
+    if strict:
+        require_complete_block(block, start)
+    return function(block)

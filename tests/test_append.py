@@ -48,10 +48,8 @@ def test_any_split_in_time_gives_the_curves_of_the_whole(
     """The files either follow one another, or each repeats all that came before."""
     table = readings(12)
     table["time"] = table.time[0] + (table.time - table.time[0]) / 4  # Four readings an hour.
-    store, options = (
-        tmp_path_factory.mktemp("append") / "curves",
-        OPTIONS | {"agg": agg, "missing": missing},
-    )
+    store = tmp_path_factory.mktemp("append") / "curves"
+    options = OPTIONS | {"agg": agg, "missing": missing}
     for start, stop in zip([0, *cuts], [*cuts, None], strict=True):
         curves = rpd.ingest(table[0 if growing else start : stop], store, append=True, **options)
     whole = rpd.ingest(table, **options)

@@ -61,10 +61,8 @@ def test_halfspace_depth_matches_r(sample, u):
 )
 def test_tied_counts_in_any_chunks_equal_the_definitions(n, points, levels, chunk, seed):
     rng = np.random.default_rng(seed)
-    reference, query = (
-        rng.integers(0, levels, (n, points)),
-        rng.integers(-1, levels + 1, (9, points)),
-    )
+    reference = rng.integers(0, levels, (n, points))
+    query = rng.integers(-1, levels + 1, (9, points))
     shares = naive.halfspace_shares(query, reference)
     expected = {
         "fd": shares.mean(axis=1),

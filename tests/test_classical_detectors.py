@@ -15,16 +15,15 @@ DETECTORS = {
     "msplot": rpd.MagnitudeShape,
 }
 EACH = pytest.mark.parametrize("name", DETECTORS)
+WANT_FLAGS = ("check_outliers_fit_predict", "check_outliers_train")
 CLEAN = "These checks want outliers flagged in clean data."
 
 
 @parametrize_with_checks(
     [kind() for kind in DETECTORS.values()],
-    expected_failed_checks=lambda _: {
-        "check_outliers_fit_predict": CLEAN,
-        "check_outliers_train": CLEAN,
-    },
-    xfail_strict=False,
+    expected_failed_checks=lambda estimator: dict.fromkeys(
+        WANT_FLAGS if isinstance(estimator, rpd.FunctionalBoxplot) else (), CLEAN
+    ),
 )
 def test_scikit_learn_checks(estimator, check):
     check(estimator)

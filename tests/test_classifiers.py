@@ -43,10 +43,8 @@ def test_three_classes_in_memory_chunked_and_saved(kind, tmp_path, nothing_compu
     kind(QUICK).fit(train.chunk(curve=50), "kind").save(tmp_path / "model")
     loaded = rpd.load_model(tmp_path / "model")
     with nothing_computes():
-        predicted, depths = (
-            loaded.predict(test.chunk(curve=50)),
-            loaded.transform(test.chunk(curve=50)),
-        )
+        predicted = loaded.predict(test.chunk(curve=50))
+        depths = loaded.transform(test.chunk(curve=50))
     np.testing.assert_array_equal(predicted, model.predict(test))
     alone = rpd.ProjectionDepth(**QUICK.get_params()).fit(train[train.kind == "wave"])
     np.testing.assert_array_equal(depths.sel({"class": "wave"}), alone.score_samples(test))

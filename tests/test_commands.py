@@ -88,6 +88,20 @@ def test_gaps_in_an_array_are_refused_unless_told_otherwise(tmp_path):
     assert invoke_json(*arguments, "--missing", "drop")["n_unscored"] == 1
 
 
+@pytest.mark.parametrize("method", [(), ("--by", "kind"), ("--detector", "msplot")])
+def test_a_strict_model_leaves_gaps_unscored_when_told_to(method, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    kinds = {"kind": ("curve", np.arange(60) % 2)}
+    curves = xr.DataArray(walks(60), kinds, ("curve", "t"), "load")
+    curves.to_netcdf("whole.nc")
+    curves[9, 3] = np.nan
+    curves.to_netcdf("gap.nc")
+    invoke("fit", "whole.nc", "-o", "model.zarr", *method)
+    scoring = ("score", "gap.nc", "--model", "model.zarr", "-o", "scores.csv")
+    assert "curve 9" in invoke(*scoring, expect=3).stderr
+    assert invoke_json(*scoring, "--missing", "drop")["n_unscored"] == 1
+
+
 def test_channels_from_several_values(table):
     with_spike().assign(other=walks(2880, 1)).to_csv(table)
     found = invoke_json("run", table, "-o", "out", *TABLE_FLAGS, "--value", "other")

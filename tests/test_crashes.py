@@ -89,10 +89,8 @@ def test_a_disk_that_fills_up_at_any_write(name, scene, tmp_path, monkeypatch):
     """Every write ends in a rename. From some rename on, they all fail."""
     rename, failures = os.replace, 0
     for allowed in itertools.count(0, 13):
-        output, calls = (
-            shutil.copytree(scene / "earlier", tmp_path / str(allowed)),
-            itertools.count(),
-        )
+        output = shutil.copytree(scene / "earlier", tmp_path / str(allowed))
+        calls = itertools.count()
 
         def failing(*paths, calls=calls, allowed=allowed, output=output):
             if str(paths[1]).startswith(str(output)) and next(calls) >= allowed:

@@ -29,10 +29,8 @@ def test_the_compose_file_is_valid_and_publishes_no_port():
 
 
 def test_the_kubernetes_manifests_are_valid():
-    kubernetes, jsonschema = (
-        pytest.importorskip("kubernetes_validate"),
-        pytest.importorskip("jsonschema"),
-    )
+    kubernetes = pytest.importorskip("kubernetes_validate")
+    jsonschema = pytest.importorskip("jsonschema")
     (path,) = (f for f in metadata.files("dask-kubernetes") if f.match("crds/daskcluster.yaml"))
     definition = yaml.safe_load(path.read_text())["spec"]["versions"][0]["schema"][
         "openAPIV3Schema"

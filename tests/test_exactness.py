@@ -10,6 +10,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from samples import HARD, walks
+from sklearn.base import clone
 
 import rpd_dask as rpd
 from rpd_dask._depths import reduction, spread
@@ -53,6 +54,19 @@ def test_the_routes_agree_to_the_last_bit(case, monkeypatch):
     np.testing.assert_array_equal(rpd.depth(curves, **FEW), direct)
     with dask.config.set({"rpd.memory-budget": "1MB"}):
         np.testing.assert_array_equal(rpd.depth(curves, **FEW), direct)
+
+
+@pytest.mark.parametrize("params", [{}, {"u": 0.5}, {"u": 0}, {"beta": 1.5}])
+def test_a_reduction_that_shares_out_the_kept_values(params, scheduler, caplog):
+    """So many directions that one read's kept values are merged and judged in parts."""
+    curves, model = walks(40_000), rpd.ProjectionDepth(n_directions=400, n_pilot=50, **params)
+    direct = clone(model).fit(curves)
+    caplog.set_level(logging.DEBUG, reduction.logger.name)
+    with dask.config.set({"rpd.memory-budget": "2MB"}):
+        model.fit(da.from_array(curves, 3000))
+    assert caplog.records
+    for name in ("beta_", "directions_", "medians_", "mads_"):
+        np.testing.assert_array_equal(getattr(model, name), getattr(direct, name))
 
 
 @pytest.mark.parametrize("budget", ["2kB", "100MB"])

@@ -58,10 +58,8 @@ def test_forty_percent_of_the_curves_do_not_carry_the_median_off():
 
 @pytest.mark.parametrize("estimate", [rpd.deepest, rpd.trimmed_mean, rpd.median])
 def test_chunked_input_gives_the_same_curve(estimate, small_budget):
-    curves, depth = (
-        walks(700),
-        rpd.ProjectionDepth(u=0.5, n_directions=100, n_pilot=20, missing="omit"),
-    )
+    curves = walks(700)
+    depth = rpd.ProjectionDepth(u=0.5, n_directions=100, n_pilot=20, missing="omit")
     curves[3] = np.nan
     np.testing.assert_allclose(
         estimate(da.from_array(curves, 200), depth), estimate(curves, depth), equal_nan=False

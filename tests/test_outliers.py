@@ -64,10 +64,8 @@ def test_a_large_second_mode_is_a_population():
 def test_the_mixture_is_that_of_scikit_learn(n):
     rng = np.random.default_rng(0)
     values = np.concatenate([rng.normal(0, 1, n), rng.normal(-6, 0.5, n // 10)])
-    ours, theirs = (
-        fit_mixture(values),
-        GaussianMixture(2, tol=1e-6, random_state=0).fit(values[:, None]),
-    )
+    ours = fit_mixture(values)
+    theirs = GaussianMixture(2, tol=1e-6, random_state=0).fit(values[:, None])
     order = theirs.means_.ravel().argsort()
     np.testing.assert_allclose(ours.means, theirs.means_.ravel()[order], atol=5e-3)
     np.testing.assert_allclose(ours.deviations**2, theirs.covariances_.ravel()[order], atol=5e-3)

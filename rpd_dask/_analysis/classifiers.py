@@ -122,6 +122,10 @@ class _DepthClassifier(ClassifierMixin, TransformerMixin, Saveable):
         check_is_fitted(self)
         return any_depth.curves_for(self.depths_[0], X)
 
+    def _tolerate_gaps(self) -> None:
+        for depth in self.depths_:
+            depth._tolerate_gaps()
+
     def _depths(self, curves: Curves) -> Array:
         depths = np.stack([any_depth.score(depth, curves) for depth in self.depths_], axis=1)
         return depths.rechunk({1: -1}) if is_lazy(depths) else depths  # type: ignore[attr-defined]
@@ -147,11 +151,9 @@ class _DepthClassifier(ClassifierMixin, TransformerMixin, Saveable):
         return {"classes": self.classes_, "depths": self.depths_, "angles": self._angles}
 
     def _restore(self, state: State) -> None:
-        self.classes_, self.depths_, self._angles = (
-            state["classes"],
-            state["depths"],
-            state["angles"],
-        )
+        self.classes_ = state["classes"]
+        self.depths_ = state["depths"]
+        self._angles = state["angles"]
         copy_features(self.depths_[0], self)
 
     def __sklearn_is_fitted__(self) -> bool:

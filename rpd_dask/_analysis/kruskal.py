@@ -178,9 +178,8 @@ def kruskal(
     if n_permutations:
         seeds = np.random.SeedSequence(seed_from(random_state)).spawn(n_permutations)
         permuted = np.array(_permuted_statistics(template, sample, codes, usable, seeds))
-        permutation_pvalue = float(1 + (permuted >= statistic * (1 - 1e-12)).sum()) / (
-            1 + len(seeds)
-        )
+        as_extreme = int((permuted >= statistic * (1 - 1e-12)).sum())
+        permutation_pvalue = (1 + as_extreme) / (1 + len(seeds))
     return KruskalResult(
         statistic,
         float(stats.chi2.sf(statistic, k - 1)),

@@ -94,10 +94,8 @@ class MagnitudeShape(ClassicalDetector):
         (points,) = compute("Magnitude and shape", self._points(curves))
         points = np.ascontiguousarray(points[~np.isnan(points[:, 0])].T)
         n = points.shape[1]
-        raw, share = (
-            squared_distances(points, tightest_half(points, seed_from(self.random_state))),
-            min((n + 3) // 2, n - 1) / n,
-        )
+        raw = squared_distances(points, tightest_half(points, seed_from(self.random_state)))
+        share = min((n + 3) // 2, n - 1) / n
         retained = raw <= chi2.ppf(0.975, 2) * np.quantile(raw, share) / chi2.ppf(share, 2)
         self._ellipse = ellipses(points[:, retained], ddof=1)
         self.n_curves_, self.cutoff_ = n, 32.3 + 2000 / n + 800_000 / n**3

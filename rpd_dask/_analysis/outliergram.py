@@ -129,10 +129,8 @@ class Outliergram(ClassicalDetector):
         """Each shifted curve takes its original's place in the sample."""
         shifted, weights = originals + amounts[:, None], self._grid.quadrature()
         counts = self._table.summarise(_counts, 2, shifted, weights, per_point=True)
-        below, above = (
-            counts[:, ::2] - (originals < shifted),
-            counts[:, 1::2] - (originals > shifted),
-        )
+        below = counts[:, ::2] - (originals < shifted)
+        above = counts[:, 1::2] - (originals > shifted)
         epigraphs, bands = _sums(self.n_curves_, below.T, above.T, weights)
         distances = self._from_sums(epigraphs, bands, len(weights))["distance"]
         # A flat curve lands on its neighbour, and only the ties would make it look odd.

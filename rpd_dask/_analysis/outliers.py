@@ -93,6 +93,9 @@ class OutlierDetector(Detector):
             raise InputError(f"{type(self.depth_).__name__} has no {method}; ProjectionDepth has.")
         return getattr(self.depth_, method)(X, **_passed(groups))
 
+    def _tolerate_gaps(self) -> None:
+        self.depth_._tolerate_gaps()
+
     def _takes_groups(self) -> bool:
         return isinstance(self.depth_, GroupedDepth)
 

@@ -54,10 +54,8 @@ def flattened(collections: tuple[Any, ...]) -> tuple[Any, ...]:
     }
     if len(layers) < _MANY_LAYERS:
         return collections
-    name, tasks = (
-        uuid.uuid4().hex,
-        {key: node for layer in layers.values() for key, node in layer.items()},
-    )
+    name = uuid.uuid4().hex
+    tasks = {key: node for layer in layers.values() for key, node in layer.items()}
     graph = HighLevelGraph.from_collections(name, tasks)
     return tuple(Delayed(each.key, graph, layer=name) for each in collections)
 

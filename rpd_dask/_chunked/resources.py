@@ -99,3 +99,8 @@ def slices(length: int, most: int, multiple: int = 1) -> list[slice]:
     size = -(-length // max(1, -(-length // max(1, most))))
     size = max(1, -(-size // multiple)) * multiple
     return [slice(start, min(start + size, length)) for start in range(0, length, size)]
+
+
+def even_parts(length: int, count: int) -> list[slice]:
+    """Cut a range into this many evenly sized slices, or fewer if it is short."""
+    return slices(length, -(-length // count))

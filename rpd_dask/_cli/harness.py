@@ -13,7 +13,8 @@ from typing import Any
 import click
 
 from .._errors import ClusterError, InputError, LockedError, StoreError
-from .._text import printable, redact
+from .._redaction import redact
+from .._text import printable
 
 Result = dict[str, Any]
 

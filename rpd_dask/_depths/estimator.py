@@ -51,6 +51,10 @@ class CurveEstimator(Saveable):
             )
         return reference
 
+    def _tolerate_gaps(self) -> None:
+        """How the fit's sample was checked has no bearing on the curves that a command scores."""
+        self.missing = "omit"
+
     def _require_scorable(self, curves: Curves) -> Curves:
         """Lazy curves are checked for gaps only as they are computed."""
         self._grid.require_same(curves.grid, type(self).__name__)

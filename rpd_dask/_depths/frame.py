@@ -49,6 +49,10 @@ class Frame:
     def at(cls, centre: np.ndarray, weights: np.ndarray, size: float) -> "Frame":
         return cls(centre, weights, _power_of_two(size), "float64")
 
+    def offsets(self, rows: np.ndarray) -> np.ndarray:
+        """The rows in this frame, in float64."""
+        return np.asarray((rows - self.centre) * self.weights / self.scale)
+
     def pack(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The rows as panels, and the factor by which each had to be shrunk."""
         unit = _power_of_two(self.weights.max())

@@ -158,6 +158,10 @@ class GroupedDepth(Saveable):
         check_is_fitted(self)
         return next(iter(self.models_.values()))._query_input(X)
 
+    def _tolerate_gaps(self) -> None:
+        for model in self.models_.values():
+            model._tolerate_gaps()
+
     def _labels(self, curves: Curves, groups: Any) -> Array:
         if groups is None and self.by is None:
             raise InputError(
@@ -167,10 +171,8 @@ class GroupedDepth(Saveable):
 
     def _codes(self, curves: Curves, groups: Any) -> Array:
         """Each curve's place in ``models_``, or -1."""
-        labels, code = (
-            self._labels(curves, groups),
-            partial(encode, names=pd.Index(list(self.models_))),
-        )
+        labels = self._labels(curves, groups)
+        code = partial(encode, names=pd.Index(list(self.models_)))
         return (
             labels.map_blocks(code, meta=np.empty(0, np.intp)) if is_lazy(labels) else code(labels)
         )
@@ -245,10 +247,8 @@ class GroupedDepth(Saveable):
             raise InputError(
                 f"{type(models[0]).__name__} has no {method[1:]}; ProjectionDepth has."
             )
-        codes, apply = (
-            self._codes(curves, groups),
-            partial(_apply_by_group, models, method, columns),
-        )
+        codes = self._codes(curves, groups)
+        apply = partial(_apply_by_group, models, method, columns)
         if not is_lazy(curves.values):
             return apply(curves.values, compute("Reading labels", codes)[0])
         column = curves.like_values(codes).astype(np.float64)[:, None]

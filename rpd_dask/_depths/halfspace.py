@@ -10,8 +10,16 @@ from scipy.linalg import eigh
 
 from .._chunked.blocks import Array, is_lazy, plan_chunks, row_blocks, shared, task, tree_reduce
 from .._chunked.execute import compute
-from .._chunked.resources import local_threads, memory_budget, slices, thread_map, total_threads
+from .._chunked.resources import (
+    even_parts,
+    local_threads,
+    memory_budget,
+    slices,
+    thread_map,
+    total_threads,
+)
 from .._errors import InputError
+from .._kernels.jit import writable
 from .._kernels.ranks import combine, lower_halfspace_counts
 from .._parameters import number, seed_from, whole_number
 from .base import DepthEstimator
@@ -29,7 +37,7 @@ _FITTED = ("_centre", "_loadings", "eigenvalues_", "directions_", "lambda_", "_s
 def _moments(block: np.ndarray, frame: Frame) -> np.ndarray:
     """The sums of products of the complete curves, with a constant 1 as their last point."""
     with np.errstate(over="ignore", invalid="ignore"):
-        rows = (block[complete_rows(block)] - frame.centre) * frame.weights / frame.scale
+        rows = frame.offsets(block[complete_rows(block)])
         rows = np.column_stack([rows, np.ones(len(rows))])
         return rows.T @ rows
 
@@ -48,20 +56,16 @@ def _covariance(values: Array, frame: Frame) -> np.ndarray:
 
 
 def _scores(centre: np.ndarray, loadings: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    return combine(np.ascontiguousarray(blank_incomplete(rows) - centre), np.array(loadings)).T
+    return combine(writable(blank_incomplete(rows) - centre), writable(loadings)).T
 
 
 def _least_counts(query: np.ndarray, reference: np.ndarray, directions: np.ndarray) -> np.ndarray:
-    query, reference = (
-        np.require(scores, requirements=["C", "W"]) for scores in (query, reference)
-    )
+    query, reference, directions = map(writable, (query, reference, directions))
     counts = np.full(len(query), len(reference))
     for part in slices(len(directions), 2**18 // (len(query) + len(reference))):
-        ordered = combine(reference, np.array(directions[part]))
+        ordered = combine(reference, directions[part])
         ordered.sort()
-        for column, projections in zip(
-            ordered, combine(query, np.array(directions[part])), strict=True
-        ):
+        for column, projections in zip(ordered, combine(query, directions[part]), strict=True):
             lower_halfspace_counts(column, projections, counts)
     return np.where(np.isnan(query[:, 0]), np.nan, counts)
 
@@ -138,10 +142,8 @@ class RegularizedHalfspaceDepth(DepthEstimator):
         vectors *= np.sqrt(variances)
         vectors /= np.linalg.norm(vectors, axis=1, keepdims=True)
         norms = np.sqrt((vectors**2 / variances).sum(axis=1))
-        bound, unit = (
-            np.quantile(norms, 1 - self.u, method="hazen"),
-            frame.scale * np.sqrt(grid.span() / grid.points),
-        )
+        bound = np.quantile(norms, 1 - self.u, method="hazen")
+        unit = frame.scale * np.sqrt(grid.span() / grid.points)
         self.directions_, self.lambda_ = vectors[norms <= bound], float(bound / unit)
         self.eigenvalues_ = variances * unit * unit
 
@@ -156,7 +158,7 @@ class RegularizedHalfspaceDepth(DepthEstimator):
     def _depth(self, curves: Curves) -> Array:
         query, directions = self._component_scores(curves), self.directions_
         if not is_lazy(query):
-            parts = slices(len(directions), -(-len(directions) // local_threads()))
+            parts = even_parts(len(directions), local_threads())
             counts = thread_map(lambda p: _least_counts(query, self._scores, directions[p]), parts)
             return np.min(counts, axis=0) / self.n_curves_
         # Each task sorts the reference anew, so it takes as many queries as memory allows.
@@ -164,7 +166,7 @@ class RegularizedHalfspaceDepth(DepthEstimator):
             (plan_chunks(query.chunks[0], memory_budget() // 2 // (8 * query.shape[1])), -1)
         )
         reference = shared(self._scores)
-        parts = slices(len(directions), -(-len(directions) // (4 * total_threads())))
+        parts = even_parts(len(directions), 4 * total_threads())
         blocks = []
         for (block, _), size in zip(row_blocks(query), query.chunks[0], strict=True):
             tasks = [task(_least_counts, block, reference, directions[part]) for part in parts]
@@ -187,6 +189,5 @@ def _leading_components(covariance: np.ndarray, most: int) -> tuple[np.ndarray, 
     real = np.flatnonzero(variances > 1e-13 * points * variances[-1])[::-1]
     axes = axes.T[real]
     # An eigenvector's sign is arbitrary; fix it, so that the directions do not depend on chunks.
-    return variances[real], axes * np.where(axes @ np.sqrt(np.arange(2, points + 2)) < 0, -1, 1)[
-        :, None
-    ]
+    signs = np.where(axes @ np.sqrt(np.arange(2, points + 2)) < 0, -1, 1)
+    return variances[real], axes * signs[:, None]

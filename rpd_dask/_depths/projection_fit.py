@@ -128,10 +128,8 @@ class _Fit:
 
     def _draw(self, size: int) -> np.ndarray:
         """The stream's next directions, in the model's own array if they fit there."""
-        size, room = (
-            min(size, max(16, _LARGEST_BATCH // self.points)),
-            self.directions[self.found :],
-        )
+        size = min(size, max(16, _LARGEST_BATCH // self.points))
+        room = self.directions[self.found :]
         batch = room[:size] if size <= len(room) else np.empty((size, self.points))
         return draw(self.settings.seed, MAIN, self.drawn, batch)
 

@@ -56,7 +56,7 @@ def projection_median(
     size = min(len(ordinary), max(_LEAST_SAMPLE, 2 * values.shape[1]))
     chosen = np.random.default_rng(0).choice(ordinary, size, replace=False)
     rows = rows_at(values, [int(np.nanargmin(outlyingness)), *chosen])
-    framed = (rows - frame.centre) * frame.weights / frame.scale
+    framed = frame.offsets(rows)
     axes, limits = _box(framed - framed[0])
     slopes = directions @ axes.T / model.mads[:, None]
     steps = _minimax(slopes, (model.medians - directions @ framed[0]) / model.mads, limits)

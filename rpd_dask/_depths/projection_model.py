@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from .._kernels.jit import writable
 from .._kernels.project import outlyingness, worst_directions
 from .directions import MAIN, draw
 from .frame import Frame
@@ -54,7 +55,7 @@ class ProjectionModel:
         frame, worst = self.frame, self.scorer().worst_directions(rows)
         directions = self.pool[self.draws[worst] if self.pooled else worst]
         with np.errstate(over="ignore", invalid="ignore"):
-            offsets = (rows - frame.centre) * frame.weights / frame.scale
+            offsets = frame.offsets(rows)
             # Measure from the curve nearest the centre that projects onto the median.
             offsets -= self.medians[worst, None] * directions
             parts = directions * offsets / self.mads[worst, None]
@@ -72,8 +73,7 @@ class Scorer:
 
     @cached_property
     def _writable(self) -> tuple[np.ndarray, ...]:
-        """A worker's copy may be read-only, for which numba would compile afresh."""
-        return tuple(np.require(array, requirements=["W", "A"]) for array in self.arrays)
+        return tuple(map(writable, self.arrays))
 
     def outlyingness(self, rows: np.ndarray) -> np.ndarray:
         panels, shrinkage = self.frame.pack(rows)

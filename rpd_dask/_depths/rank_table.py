@@ -10,6 +10,7 @@ import numpy as np
 from .._chunked.blocks import Array, is_lazy, map_rows
 from .._chunked.execute import compute, persist
 from .._chunked.resources import local_threads, memory_budget, slices, thread_map
+from .._kernels.jit import writable
 from .._kernels.ranks import count_around
 from .gaps import blank_incomplete
 from .spread import Reference
@@ -34,8 +35,7 @@ def _summarise(
     queries[:, absent] = 0
     below, above = np.empty((2, *queries.shape))
     for t, query in enumerate(queries):
-        column = np.require(ordered[t], requirements=["C", "W"])
-        count_around(column, query, query.argsort(), below[t], above[t])
+        count_around(writable(ordered[t]), query, query.argsort(), below[t], above[t])
     results = summary(below, above, weights)
     results[:, absent] = np.nan
     return results.T

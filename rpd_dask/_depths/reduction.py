@@ -15,7 +15,7 @@ from dask.delayed import Delayed
 
 from .._chunked.blocks import Array, is_lazy, row_blocks, shared, task, tree_reduce
 from .._chunked.execute import compute, persist
-from .._chunked.resources import local_threads, slices, total_threads
+from .._chunked.resources import even_parts, local_threads, slices, total_threads
 from .._kernels.bounds import Verdict, judge
 from .._kernels.panels import TILE, size_cap
 from .._kernels.project import guess_windows
@@ -28,6 +28,7 @@ logger = logging.getLogger(__name__)
 _SIGMAS = 5.0  # A guess this many standard errors wide misses about once in a million.
 _MOST_PASSES = 400  # Several times what narrowing across all of float64's range takes.
 _MOST_KEPT = 2**15
+_SMALL_TALLY = 6 * 2**20  # Bytes.
 _LEAST_PER_TASK = 64  # Directions.
 _SAMPLED_PER_TASK = 512
 
@@ -37,23 +38,13 @@ def bracket_sample_size(n: int, points: int, budget: int) -> int:
     return max(64, min(int(4 * n ** (2 / 3)), 2**17, budget // (32 * points + 128)))
 
 
-def _sample_windows(
-    panels: np.ndarray, n: int, directions: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    return guess_windows(np.require(panels, requirements="W"), n, np.array(directions), _SIGMAS)
-
-
-def _tally_block(panels: np.ndarray, probe: Probe) -> Tally:
-    return tally(np.require(panels, requirements="W"), probe)
-
-
-def _even_parts(directions: int, count: float) -> list[slice]:
+def _runs_of(directions: int, count: float) -> list[slice]:
     size = math.ceil(directions / max(1, math.ceil(count)))
     return slices(directions, max(_LEAST_PER_TASK, size), TILE)
 
 
 def _split(probe: Probe, count: float) -> list[Probe]:
-    return [probe.part(part) for part in _even_parts(len(probe.edges), count)]
+    return [probe.part(part) for part in _runs_of(len(probe.edges), count)]
 
 
 def _intersect(windows: np.ndarray, others: np.ndarray) -> np.ndarray:
@@ -112,7 +103,7 @@ class Reduction:
     def _first_guess(self, directions: np.ndarray, stage: str) -> _Search:
         sample = shared(self._sample)
         tasks = [
-            task(_sample_windows, sample, self._n_sample, shared(directions[part]))
+            task(guess_windows, sample, self._n_sample, shared(directions[part]), _SIGMAS)
             for part in slices(len(directions), _SAMPLED_PER_TASK)
         ]
         windows, shares = map(
@@ -131,7 +122,8 @@ class Reduction:
         """Tally every open direction, in as few reads of the curves as the budget allows."""
         m, bytes_per_bin = len(directions), WINDOWS * (8 + 2 * self._dtype.itemsize)
         # More bins leave fewer values to keep in the next pass, but make every tally larger.
-        bins = int(np.clip(max(2**17, self._budget // 16 // bytes_per_bin) // m, 16, 256))
+        bin_bytes = min(max(_SMALL_TALLY, self._budget // 16), self._budget // 4)
+        bins = int(np.clip(bin_bytes // bytes_per_bin // m, 16, 256))
         room = np.minimum(2 * search.expected + 64, 2 * self._most_kept)
         capacity = np.where(search.expected <= self._most_kept, room, 0).astype(np.int64)
         probe = Probe(directions, edges_of(search.windows, self._dtype), capacity, bins)
@@ -154,9 +146,9 @@ class Reduction:
     def _verdicts(self, probe: Probe) -> Iterator[Delayed]:
         """Merge runs of blocks, then runs of directions: no task holds all that is kept."""
         common, capacity = shared(probe), shared(probe.capacity)
-        tallies = [task(_tally_block, block, common) for block in self._blocks]
-        parts = _even_parts(len(probe.edges), self._kept_bytes(probe) / (self._budget / 8))
-        runs = slices(len(tallies), math.ceil(len(tallies) / len(parts)))
+        tallies = [task(tally, block, common) for block in self._blocks]
+        parts = _runs_of(len(probe.edges), self._kept_bytes(probe) / (self._budget / 8))
+        runs = even_parts(len(tallies), len(parts))
         merged = [tree_reduce(merge, tallies[run], capacity) for run in runs]
         for part in parts:
             pieces = [task(Tally.part, each, part) for each in merged]

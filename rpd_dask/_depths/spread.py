@@ -9,6 +9,7 @@ import numpy as np
 from .._chunked.blocks import Array, is_lazy, map_rows, row_blocks, shared, task
 from .._chunked.execute import compute, persist, step
 from .._chunked.resources import local_threads, memory_budget, slices, thread_map, total_threads
+from .._kernels.jit import writable
 from .._kernels.panels import aligned_empty
 from .._kernels.project import ROWS_AT_ONCE, guess_windows, measure
 from .._kernels.windowed import measure_in_windows
@@ -57,13 +58,11 @@ class _Resident:
     n_sample: int
 
     def measure(self, directions: np.ndarray, least_mad: float = np.inf) -> tuple[np.ndarray, ...]:
-        panels = np.require(self.panels, requirements="W")
+        panels = writable(self.panels)
         directions = directions.astype(panels.dtype)
         if self.sample is None:
             return measure(panels, self.n, directions, least_mad)
-        guess = guess_windows(
-            np.require(self.sample, requirements="W"), self.n_sample, directions, _SIGMAS
-        )
+        guess = guess_windows(self.sample, self.n_sample, directions, _SIGMAS)
         return measure_in_windows(panels, self.n, directions, *guess)
 
     def spread(self, directions: np.ndarray) -> np.ndarray:
@@ -94,10 +93,8 @@ class Spread:
             )
         else:
             panels, self.shrinkage = frame.pack(values)
-            self._resident, self.scores_too = (
-                _Resident(panels, n, packed, len(sample)),
-                packed is None,
-            )
+            self._resident = _Resident(panels, n, packed, len(sample))
+            self.scores_too = packed is None
 
     @property
     def rereads(self) -> bool:

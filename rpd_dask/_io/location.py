@@ -12,7 +12,7 @@ from urllib.parse import unquote
 import fsspec
 
 from .._errors import InputError
-from .._text import redact, remember_secrets
+from .._redaction import redact, remember_secrets
 
 PathLike = str | os.PathLike[str]
 

@@ -82,20 +82,15 @@ def _require_intact(chunk: bytes | None, key: str, store: str) -> None:
 def verify(location: Location) -> None:
     """Check that every chunk of one of our stores is there, and matches its checksum."""
     present = set(location.files())
-    for name, array in json.loads((location / ROOT).read())["consolidated_metadata"][
-        "metadata"
-    ].items():
-        if array["node_type"] == "array":
-            sizes = zip(
-                array["shape"], array["chunk_grid"]["configuration"]["chunk_shape"], strict=True
-            )
-            for place in itertools.product(
-                *(range(math.ceil(size / step)) for size, step in sizes)
-            ):
-                key = "/".join([name, "c", *map(str, place)])
-                _require_intact(
-                    (location / key).read() if key in present else None, key, str(location)
-                )
+    nodes = json.loads((location / ROOT).read())["consolidated_metadata"]["metadata"]
+    for name, array in nodes.items():
+        if array["node_type"] != "array":
+            continue
+        chunk = array["chunk_grid"]["configuration"]["chunk_shape"]
+        counts = (math.ceil(size / step) for size, step in zip(array["shape"], chunk, strict=True))
+        for place in itertools.product(*map(range, counts)):
+            key = "/".join([name, "c", *map(str, place)])
+            _require_intact((location / key).read() if key in present else None, key, str(location))
 
 
 def fingerprint(*parts: Any) -> str:

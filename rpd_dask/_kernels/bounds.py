@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .jit import kernel
+from .jit import kernel, writable
 from .sift import WINDOWS
 from .tally import Tally
 
@@ -38,8 +38,8 @@ def judge(tally: Tally, edges: np.ndarray, n: int, sigmas: float) -> Verdict:
         run.sort()
     m = len(tally.n_kept)
     spread, windows, sizes = np.empty((2, m, 2, 2)), np.empty((2, m, WINDOWS, 2)), np.empty((2, m))
-    parts = tuple(np.array(part) for part in tally[:5])
-    _judge(parts, kept, np.array(edges), n, sigmas, spread, windows, sizes)
+    parts = tuple(map(writable, tally[:5]))
+    _judge(parts, kept, writable(edges), n, sigmas, spread, windows, sizes)
     return Verdict(spread[0, :, 0], spread[0, :, 1], windows[0], windows[1], sizes[0], sizes[1])
 
 

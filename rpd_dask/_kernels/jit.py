@@ -10,6 +10,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -24,6 +25,11 @@ def kernel(function: Function) -> Function:
         except RuntimeError:  # No cache folder is writable.
             pass
     return cast(Function, numba.njit(**_OPTIONS)(function))
+
+
+def writable(array: np.ndarray) -> np.ndarray:
+    """An array that a worker received may be read-only, for which numba would compile afresh."""
+    return np.require(array, requirements=["C", "W", "A"])
 
 
 def inlined(function: Function) -> Function:

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
-from .jit import inlined, kernel
+from .jit import inlined, kernel, writable
 from .simd import filled, load, multiply_add
 
 PANEL = 64
@@ -45,7 +45,7 @@ def pack(
     rows.flags.writeable = False  # One compiled version serves every input.
     panels = aligned_empty((-(-len(rows) // PANEL), rows.shape[1], PANEL), dtype)
     shrinkage = np.empty(len(rows))
-    _pack(rows, np.array(centre), np.array(weights), scale, size_cap(dtype), panels, shrinkage)
+    _pack(rows, writable(centre), writable(weights), scale, size_cap(dtype), panels, shrinkage)
     return panels, shrinkage
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .jit import inlined, kernel
+from .jit import inlined, kernel, writable
 from .panels import PANEL, TILE, aligned_empty, project_tile
 from .select import GAUSSIAN_DENSITY, count_below, fold, median_and_mad, select
 from .simd import below, distance, filled, first_bit, lanes, larger, load, store, times
@@ -76,7 +76,9 @@ def guess_windows(
     """
     windows, shares = np.empty((len(directions), 3, 2)), np.empty(len(directions))
     reach = int(np.ceil(sigmas * np.sqrt(n) / 2))
-    _guess_windows(panels, n, directions, reach, _row_buffer(panels), windows, shares)
+    _guess_windows(
+        writable(panels), n, writable(directions), reach, _row_buffer(panels), windows, shares
+    )
     return windows, shares
 
 

@@ -57,14 +57,8 @@ def sift(
     cursor: int,
 ) -> int:
     """Count the values below each window of direction ``i``, and append those inside one."""
-    e0, e1, e2, e3, e4, e5 = (
-        edges[i, 0],
-        edges[i, 1],
-        edges[i, 2],
-        edges[i, 3],
-        edges[i, 4],
-        edges[i, 5],
-    )
+    e0, e2, e4 = edges[i, 0], edges[i, 2], edges[i, 4]
+    e1, e3, e5 = edges[i, 1], edges[i, 3], edges[i, 5]
     n0 = n1 = n2 = 0
     for place in range(start, start + length, lanes(buffer)):
         strip = load(buffer, place)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .jit import inlined, kernel
+from .jit import inlined, kernel, writable
 from .panels import PANEL, TILE
 from .sift import DIRECTIONS_AT_ONCE, RUN, SLACK, WINDOWS, project_run, run_buffer, sift
 
@@ -44,7 +44,7 @@ class Tally(NamedTuple):
 
 
 def tally(panels: np.ndarray, probe: Probe) -> Tally:
-    shape = (len(probe.directions), WINDOWS, probe.bins)
+    panels, shape = writable(panels), (len(probe.directions), WINDOWS, probe.bins)
     n_below, counts = np.zeros(shape[:2], np.int64), np.zeros(shape, np.int64)
     least, greatest = np.full(shape, np.inf, panels.dtype), np.full(shape, -np.inf, panels.dtype)
     widths = probe.edges[:, 1::2].astype(np.float64) - probe.edges[:, ::2]
@@ -56,8 +56,8 @@ def tally(panels: np.ndarray, probe: Probe) -> Tally:
         values = np.empty((len(capacity), min(capacity.max(), len(panels) * PANEL)), panels.dtype)
         _tally(
             panels,
-            np.array(probe.directions[part]),  # Copies, as a worker's input may be read-only.
-            np.array(probe.edges[part]),
+            writable(probe.directions[part]),
+            writable(probe.edges[part]),
             bins_per_unit[part],
             buffer,
             (n_below[part], counts[part], least[part], greatest[part], values),
@@ -115,11 +115,9 @@ def _find_cells(
 ) -> None:
     """Each value's place among the bins of all directions, in a loop that LLVM vectorises."""
     left, middle, right = edges[i, 0], edges[i, 2], edges[i, 4]
-    left_rate, middle_rate, right_rate = (
-        bins_per_unit[i, 0],
-        bins_per_unit[i, 1],
-        bins_per_unit[i, 2],
-    )
+    left_rate = bins_per_unit[i, 0]
+    middle_rate = bins_per_unit[i, 1]
+    right_rate = bins_per_unit[i, 2]
     for j in range(np.uint64(size)):
         value = values[j]
         start = right if value >= right else middle if value >= middle else left
@@ -134,7 +132,7 @@ def merge(tallies: Sequence[Tally], capacity: np.ndarray) -> Tally:
     kept = np.empty(n_kept.sum(), tallies[0].kept.dtype)
     cursors = np.cumsum(n_kept) - n_kept
     for part in tallies:
-        _append(np.array(part.kept), np.where(n_kept > 0, 1, -1) * part.n_kept, kept, cursors)
+        _append(writable(part.kept), np.where(n_kept > 0, 1, -1) * part.n_kept, kept, cursors)
     return Tally(
         reduce(np.add, (part.below for part in tallies)),
         counts,

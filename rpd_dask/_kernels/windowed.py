@@ -18,9 +18,8 @@ def measure_in_windows(
 ) -> tuple[np.ndarray, np.ndarray]:
     """``shares`` tells about how many of the curves each direction's windows hold."""
     edges, results = edges_of(windows, panels.dtype), np.empty((len(directions), 2))
-    room = (n * np.minimum(1, 1.25 * shares + 0.01) // PANEL + RUN // PANEL + 2).astype(
-        np.int64
-    ) * PANEL
+    expected = (n * np.minimum(1, 1.25 * shares + 0.01)).astype(np.int64)
+    room = (expected // PANEL + 2) * PANEL + RUN
     kept = aligned_empty((max(ROWS_AT_ONCE * n, TILE * room.max()),), panels.dtype)
     first = 0
     while first < len(directions):
@@ -102,10 +101,8 @@ def _prove(
     skipped = n_below[2] - n_below[0] - before_right
     if low < skipped or high - skipped >= size:
         return np.nan, np.nan
-    nearest, farthest = (
-        max(median - edges[1], edges[4] - median),
-        min(median - edges[0], edges[5] - median),
-    )
+    nearest = max(median - edges[1], edges[4] - median)
+    farthest = min(median - edges[0], edges[5] - median)
     fold(values, median)
     guess = 0.5 * nearest + 0.5 * farthest
     lower, upper = select(values, low - skipped, high - skipped, guess, 0.6 * spacing, scratch)

@@ -19,9 +19,8 @@ _OWN_CLUSTER = {
     # Nobody watches its dashboard, whose sampling takes about 6% of a core in each process.
     "distributed.worker.profile.enabled": False,
     "distributed.admin.tick.interval": "500ms",
-    # By Dask's default, glibc maps fresh pages for every chunk, which doubles the cost of a read.
-    "distributed.nanny.pre-spawn-environ.MALLOC_MMAP_THRESHOLD_": 16 * 2**20,
-    "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 32 * 2**20,
+    # Under Dask, glibc maps fresh memory for every chunk; huge pages cut a third from a read.
+    "distributed.nanny.pre-spawn-environ.GLIBC_TUNABLES": "glibc.malloc.hugetlb=1",
 }
 
 

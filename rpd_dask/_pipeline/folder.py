@@ -97,10 +97,8 @@ def finish(
 ) -> dict[str, Any]:
     """Draft what people read, and publish everything, the summary last."""
     work, (place, base) = stages.work, stages.place(SCORES)
-    model, ranking = (
-        load_model(stages.place(MODEL)[0]),
-        Ranking(open_store(place, "scores", base), archive),
-    )
+    model = load_model(stages.place(MODEL)[0])
+    ranking = Ranking(open_store(place, "scores", base), archive)
     summary = {_FORMAT: SUMMARY_FORMAT, **summarize(ranking, archive, model), **details}
     summary["warnings"] += warnings
     write_table(ranking.outlier_tables(), work.draft(OUTLIERS))

@@ -36,9 +36,9 @@ class Stages:
     def place(self, name: str) -> tuple[Location, Location | None]:
         """Where a store is now and, if that is a patch, its base."""
         action, published = self.plan.get(name), self.work.folder / name
-        return self.work.draft(
-            name
-        ) if action else published, published if action == "patch" else None
+        if action is None:
+            return published, None
+        return self.work.draft(name), published if action == "patch" else None
 
     def parts(self, fingerprint: str) -> Location:
         return self.work.draft(f"scores-{fingerprint}")

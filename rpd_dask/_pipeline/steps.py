@@ -62,7 +62,7 @@ def score(source: str, model_path: str, output: str, options: dict[str, Any]) ->
         require_free_table(target.parent / listed, "outlyingness")
     archive, stamp = load(source, options)
     if archive.omit:
-        tolerate_gaps(model)
+        model._tolerate_gaps()
     stamp = fingerprint(stamp, store_attributes(Location.of(model_path))["fingerprint"])
     with Workspace.beside(target, resumable=True) as work:
         scores = score_new(model, archive.lazy(), work.draft(f"scores-{stamp}"))
@@ -80,19 +80,6 @@ def score(source: str, model_path: str, output: str, options: dict[str, Any]) ->
     return summary
 
 
-def tolerate_gaps(model: Any) -> None:
-    """How a model's own sample was checked has no bearing on the curves that it scores."""
-    if "missing" in vars(model):
-        model.missing = "omit"
-    for part in (
-        getattr(model, "depth_", None),
-        *getattr(model, "models_", {}).values(),
-        *getattr(model, "depths_", ()),
-    ):
-        if part is not None:
-            tolerate_gaps(part)
-
-
 def classify(
     train: str, by: str, apply: str, output: str, classifier: Any, options: dict[str, Any]
 ) -> dict[str, Any]:
@@ -101,7 +88,7 @@ def classify(
     (known, _), (unknown, _) = load(train, options), load(apply, options)
     classifier = known.suit(classifier).fit(known.lazy(), by)
     if unknown.omit:
-        tolerate_gaps(classifier)
+        classifier._tolerate_gaps()
     curves = classifier._query_input(unknown.lazy())
     (depths,) = compute("Classifying", classifier._depths(curves))
     names = classifier.classes_.astype(str).tolist()

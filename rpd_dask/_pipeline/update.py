@@ -107,9 +107,8 @@ def _extended(
     work, base = stages.work, source_of(stages.work.folder, summary)
     if not (base.is_folder() and store_kind(base)):
         raise InputError(
-            f"This run reads {base} in place, and cannot add to it. "
-            "Copy it with 'rpd-dask ingest', "
-            "and run on that store; or use 'rpd-dask score' for the new curves."
+            f"This run reads {base} in place, and cannot add to it. Copy it with "
+            "'rpd-dask ingest', and run on that store; or use 'rpd-dask score' for the new curves."
         )
     held, draft = store_attributes(base), work.draft(CURVES)
     stamp = fingerprint(held["origin"], held["digests"], [each.digest for each in sources], options)

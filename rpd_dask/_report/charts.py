@@ -89,11 +89,9 @@ def _bars(places: np.ndarray, heights: np.ndarray, count: int, axis: Axis) -> st
 def bar_chart(values: np.ndarray, names: Sequence[str]) -> Chart:
     """The tallest bar stands out."""
     values = np.nan_to_num(values)
-    axis, places, top = (
-        Axis.around(values, np.zeros(1)),
-        _telling_points(values),
-        values.argmax(keepdims=True),
-    )
+    axis = Axis.around(values, np.zeros(1))
+    places = _telling_points(values)
+    top = values.argmax(keepdims=True)
     places = places[values[places] != 0]
     shapes = [
         (kind, _bars(p, values[p], len(values), axis))

@@ -3,11 +3,6 @@
 import numpy as np
 import pandas as pd
 
-# Okabe and Ito's palette, which colour-blind readers can tell apart.
-BLUE, ORANGE, GREEN, VERMILION, PINK, SKY, BLACK = PALETTE = (
-    *("#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9", "#000000"),
-)
-
 
 def some(positions: np.ndarray, most: int) -> np.ndarray:
     """All of the positions, or a repeatable random sample of them, in order."""

@@ -11,7 +11,7 @@ import xarray as xr
 from .._errors import InputError
 from .._io.ingest import ingest
 from .._io.location import PathLike
-from .._text import redact
+from .._redaction import redact
 
 _URL = "https://archive.ics.uci.edu/static/public/275/bike+sharing+dataset.zip"
 

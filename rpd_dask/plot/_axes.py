@@ -8,6 +8,10 @@ from matplotlib.axes import Axes
 from .._chunked.execute import compute
 from .._depths.curves import Curves
 
+# Okabe and Ito's palette, which colour-blind readers can tell apart.
+BLUE, ORANGE, VERMILION, SKY, BLACK = "#0072B2", "#E69F00", "#D55E00", "#56B4E9", "#000000"
+PALETTE = (BLUE, ORANGE, "#009E73", VERMILION, "#CC79A7", SKY, BLACK)
+
 
 def prepared(ax: Axes | None, size: tuple[float, float] = (7.5, 4)) -> Axes:
     if ax is None:

@@ -9,6 +9,7 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
+from sklearn.base import clone
 
 from .._analysis import any_depth
 from .._analysis.boxplot import FunctionalBoxplot
@@ -17,8 +18,20 @@ from .._depths.curves import Curves, as_curves
 from .._depths.grouped import GroupedDepth
 from .._depths.labels import factorize, members
 from .._errors import InputError
-from .._report.sampling import BLACK, BLUE, PALETTE, VERMILION, bands, sample_size, some
-from ._axes import abscissa, flat, legend, note, note_sample, plain, prepared
+from .._report.sampling import bands, sample_size, some
+from ._axes import (
+    BLACK,
+    BLUE,
+    PALETTE,
+    VERMILION,
+    abscissa,
+    flat,
+    legend,
+    note,
+    note_sample,
+    plain,
+    prepared,
+)
 
 _MOST_GROUPS = 21  # Seven colours in three dashes.
 
@@ -162,7 +175,7 @@ def boxplot(
 
     A copy of ``detector`` is fitted to the data.
     """
-    detector = any_depth.resolve(detector or FunctionalBoxplot())
+    detector = clone(detector or FunctionalBoxplot())
     ax, sample = prepared(ax), detector._as_curves(data)
     (flagged,) = np.nonzero(flat(detector.fit_predict(sample)) == -1)
     x, (middle, width) = abscissa(ax, sample), detector._band()

@@ -14,9 +14,9 @@ from .._analysis.thresholds import logit_mixture
 from .._chunked.blocks import rows_at
 from .._depths.projection import ProjectionDepth
 from .._errors import InputError
-from .._report.sampling import BLACK, BLUE, PALETTE, SKY, VERMILION, daily
+from .._report.sampling import daily
 from .._text import WEEKDAYS
-from ._axes import flat, legend, note, prepared
+from ._axes import BLACK, BLUE, PALETTE, SKY, VERMILION, flat, legend, note, prepared
 
 _MOST_YEARS = 12
 
@@ -36,10 +36,8 @@ def depth_density(depths: Any, detector: Any = None, *, ax: Axes | None = None) 
     )
     ax.stairs(heights, edges, fill=True, color=SKY, label=f"{len(logits):,} curves")
     if mixture := logit_mixture(depths):
-        x, name = (
-            np.linspace(edges[0], edges[-1], 400),
-            ("one Gaussian", "two Gaussians")[len(mixture.means) - 1],
-        )
+        x = np.linspace(edges[0], edges[-1], 400)
+        name = ("one Gaussian", "two Gaussians")[len(mixture.means) - 1]
         ax.plot(x, np.exp(mixture.log_density(x)), color=BLACK, label=f"best fit: {name}")
     if threshold := _threshold(detector):
         label = f"{detector.rule_} threshold: {(depths < threshold).sum():,} flagged"
@@ -103,8 +101,8 @@ def calendar(depths: Any, *, dates: Any = None, ax: Axes | None = None) -> Axes:
     if not (kept := stamps.year >= years[0]).all():
         note(ax, f"Least depth on each day, from {years[0]} on")
     stamps, image = stamps[kept], np.full((8 * len(years) - 1, 54), np.nan)
-    weeks = (stamps.dayofyear.to_numpy() - stamps.dayofweek.to_numpy() + 5) // 7
-    image[8 * np.searchsorted(years, stamps.year) + stamps.dayofweek, weeks] = least[kept]
+    weeks = (stamps.day_of_year.to_numpy() - stamps.day_of_week.to_numpy() + 5) // 7
+    image[8 * np.searchsorted(years, stamps.year) + stamps.day_of_week, weeks] = least[kept]
     mesh = ax.pcolormesh(image, cmap="viridis", edgecolors="white", linewidth=0.4)
     labels = [
         f"{year}  {WEEKDAYS[0][:3]}" if day == 0 else WEEKDAYS[day][:3]
@@ -113,7 +111,7 @@ def calendar(depths: Any, *, dates: Any = None, ax: Axes | None = None) -> Axes:
     ]
     ax.set_yticks([8 * i + day + 0.5 for i in range(len(years)) for day in (0, 5)], labels)
     months = pd.date_range("2001", periods=12, freq="MS")
-    ax.set_xticks(months.dayofyear / 7 + 2.5, months.strftime("%b"))
+    ax.set_xticks(months.day_of_year / 7 + 2.5, months.strftime("%b"))
     ax.set(ylim=(len(image), 0), aspect="equal")
     ax.spines[:].set_visible(False)
     ax.tick_params(length=0, labelsize="small")
@@ -142,7 +140,7 @@ def convergence(
         order = np.argsort(depths)[: np.isfinite(depths).sum()]
         which, names = list(order[[-1, len(order) // 2, 0]]), ["deepest", "middling", "least deep"]
     rows, fitted = rows_at(sample.values, which), model._model
-    framed = (rows - fitted.frame.centre) * fitted.frame.weights / fitted.frame.scale
+    framed = fitted.frame.offsets(rows)
     running = np.maximum.accumulate(
         np.abs(framed @ fitted.directions.T - fitted.medians) / fitted.mads, axis=1
     )

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from sklearn.base import clone
 
 from .._analysis import any_depth
 from .._analysis.magnitude_shape import MagnitudeShape
@@ -13,9 +14,9 @@ from .._analysis.mcd import squared_distances
 from .._analysis.outliergram import Outliergram, parabola
 from .._depths.labels import encode
 from .._errors import InputError
-from .._report.sampling import BLACK, BLUE, ORANGE, VERMILION, some
+from .._report.sampling import some
 from .._text import listing
-from ._axes import flat, legend, note_sample, plain, prepared
+from ._axes import BLACK, BLUE, ORANGE, VERMILION, flat, legend, note_sample, plain, prepared
 
 _MOST_POINTS = 5000
 
@@ -67,10 +68,8 @@ def depth_depth(
 
 
 def _flagged_scatter(ax: Axes, detector: Any, data: Any, x: str, y: str) -> None:
-    flagged, indices = (
-        flat(detector.fit_predict(data)) == -1,
-        detector.indices(data)[[x, y]].compute(),
-    )
+    flagged = flat(detector.fit_predict(data)) == -1
+    indices = detector.indices(data)[[x, y]].compute()
     shown = 0
     for mask, colour, marker in ((~flagged, BLUE, "."), (flagged, VERMILION, "x")):
         rows = some(np.flatnonzero(mask), _MOST_POINTS)
@@ -83,7 +82,7 @@ def _flagged_scatter(ax: Axes, detector: Any, data: Any, x: str, y: str) -> None
 
 def outliergram(data: Any, detector: Outliergram | None = None, *, ax: Axes | None = None) -> Axes:
     """Band depth against the epigraph index. A copy of ``detector`` is fitted to the data."""
-    ax, detector = prepared(ax), any_depth.resolve(detector or Outliergram())
+    ax, detector = prepared(ax), clone(detector or Outliergram())
     _flagged_scatter(ax, detector, data, "mei", "mbd")
     x = np.linspace(0, 1, 200)
     ax.plot(
@@ -106,13 +105,11 @@ def magnitude_shape(
     data: Any, detector: MagnitudeShape | None = None, *, ax: Axes | None = None
 ) -> Axes:
     """The MS-plot. A copy of ``detector`` is fitted to the data."""
-    ax, detector = prepared(ax), any_depth.resolve(detector or MagnitudeShape())
+    ax, detector = prepared(ax), clone(detector or MagnitudeShape())
     _flagged_scatter(ax, detector, data, "mo", "vo")
     angles, (*centre, xx, yy, _) = np.linspace(0, 2 * np.pi, 400), detector._ellipse
-    centre, rays = (
-        np.array(centre)[:, None],
-        np.array([np.cos(angles) * xx**0.5, np.sin(angles) * yy**0.5]),
-    )
+    centre = np.array(centre)[:, None]
+    rays = np.array([np.cos(angles) * xx**0.5, np.sin(angles) * yy**0.5])
     outline = centre + rays * np.sqrt(
         detector.cutoff_ / squared_distances(centre + rays, detector._ellipse)
     )

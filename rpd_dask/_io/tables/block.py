@@ -100,9 +100,8 @@ def _interpolated(values: np.ndarray, grid: np.ndarray | None) -> np.ndarray:
         steps = np.diff(grid.astype(np.float64))
         places = grid.astype(np.float64) if (steps > 0).all() or (steps < 0).all() else places
     before = np.maximum.accumulate(np.where(known, np.arange(points), -1), axis=-1)
-    after = np.minimum.accumulate(np.where(known, np.arange(points), points)[..., ::-1], axis=-1)[
-        ..., ::-1
-    ]
+    backward = np.where(known, np.arange(points), points)[..., ::-1]
+    after = np.minimum.accumulate(backward, axis=-1)[..., ::-1]
     before, after = np.where(before < 0, after, before), np.where(after == points, before, after)
     left, right = np.take_along_axis(values, before, -1), np.take_along_axis(values, after, -1)
     spans = np.where(after == before, 1, places[after] - places[before])

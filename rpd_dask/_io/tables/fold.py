@@ -32,9 +32,8 @@ def _require_room(spill: Spill, n_ids: int, recipe: Recipe) -> int:
     else:
         return max(cells)
     raise InputError(
-        f"With --step {recipe.step}, "
-        f"{readings:,} readings would spread over {sum(cells):,} points; "
-        f"the limit is {limit}. Use a longer step, and check --id."
+        f"With --step {recipe.step}, {readings:,} readings would spread over {sum(cells):,} "
+        f"points; the limit is {limit}. Use a longer step, and check --id."
     )
 
 
@@ -49,11 +48,9 @@ def fold(spill: Spill, ids: list[str], recipe: Recipe, report: Report) -> Iterat
         before = np.diff(periods).argmax()
         first, last = _dates(periods[before : before + 2], recipe).astype("datetime64[D]")
         report.warn(f"There are no readings between {first} and {last}. Is a year mistyped?")
-    earliest, latest, curves = (
-        np.full(len(names), periods[-1]),
-        np.full(len(names), periods[0] - 1),
-        0,
-    )
+    earliest = np.full(len(names), periods[-1])
+    latest = np.full(len(names), periods[0] - 1)
+    curves = 0
     for records in spill.drain(_CELLS_AT_ONCE, max(1, _CELLS_AT_ONCE // cells_per_period)):
         rows, keys = pd.factorize(
             records["period"].astype(np.int64) * len(names) + ranks[records["id"]], sort=True
@@ -107,9 +104,8 @@ def _dates(periods: np.ndarray, recipe: Recipe) -> np.ndarray:
 
 
 def _weekdays(dates: np.ndarray) -> np.ndarray:
-    return np.array(WEEKDAYS, object)[
-        (dates.astype("datetime64[D]").astype(np.int64) + EPOCH_WEEKDAY) % 7
-    ]
+    days = dates.astype("datetime64[D]").astype(np.int64)
+    return np.array(WEEKDAYS, object)[(days + EPOCH_WEEKDAY) % 7]
 
 
 def _fold(

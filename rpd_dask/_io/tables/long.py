@@ -19,7 +19,7 @@ from .numbers import NumberReader
 from .recipe import DAY_MS, Recipe
 from .report import Report
 from .spill import Spill
-from .table import Table
+from .table import Table, named_columns
 from .times import NO_TIME, TimeReader, date_order_of
 
 
@@ -42,9 +42,8 @@ class _Scan:
 
     def require_one_convention(self) -> None:
         shown, ending = list(self.midnights.values()), self.evident_ending()
-        disagree = ({0} in shown and {24} in shown) or self.known.get(
-            "hour_ending", ending
-        ) != ending
+        changed = self.known.get("hour_ending", ending) != ending
+        disagree = changed or ({0} in shown and {24} in shown)
         if disagree and self.recipe.hour_ending is None:
             raise InputError(
                 "Some files count hours from 0, and others up to 24. Add them one at a time, and "
@@ -82,9 +81,7 @@ class _Scan:
 
     def _records(self, table: Table, dtype: np.dtype) -> Iterator[np.ndarray]:
         recipe, report = self.recipe, self.report
-        names = list(
-            dict.fromkeys(filter(None, (recipe.time, recipe.hour, recipe.id, *recipe.value)))
-        )
+        names = list(dict.fromkeys(named_columns(recipe)))
         places = [find_column(name, table.columns, table.name) for name in names]
         numbers = NumberReader(
             table.name, recipe.decimal, table.separator, self.known.get("decimal")

@@ -116,10 +116,8 @@ def merged(old: Block, new: Block, recipe: Recipe, report: Report) -> tuple[Bloc
             total = (
                 before["value"] * before["readings"] + after["value"] * after["readings"]
             ) / np.maximum(readings, 1)
-        first, last = (
-            np.minimum(before["first"], after["first"]),
-            np.maximum(before["last"], after["last"]),
-        )
+        first = np.minimum(before["first"], after["first"])
+        last = np.maximum(before["last"], after["last"])
         sums = {"value": total, "readings": readings, "first": first, "last": last}
         cells = {name: np.where(adds, sums[name], cells[name]) for name in cells}
     # The same readings, summed in another order, are no change.

@@ -132,10 +132,9 @@ class NumberReader:
         valid = pc.or_(grouped, pc.match_substring_regex(text, _PLAIN.replace(r"\.", decimal)))
         if len(wrong := column.filter(pc.invert(valid))):
             raise InputError(
-                f"Column {name!r} of {self.table} holds {wrong[0].as_py()!r}, "
-                "which is not a number "
-                f"with the decimal mark {decimal[-1]!r}. Correct or empty the cell, "
-                "or give --decimal."
+                f"Column {name!r} of {self.table} holds {wrong[0].as_py()!r}, which is not a "
+                f"number with the decimal mark {decimal[-1]!r}. Correct or empty the cell, or give "
+                "--decimal."
             )
         text = pc.replace_substring(
             pc.replace_substring_regex(text, rf"{spacer}|^\+", ""), ",", "."

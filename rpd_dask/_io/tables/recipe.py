@@ -114,10 +114,9 @@ class Recipe:
             raise InputError(
                 f"--step {self.step} does not divide a {self.period} into equal parts."
             )
-        if self.points * max(1, len(self.value)) > MOST_POINTS:
+        if (length := self.points * max(1, len(self.value))) > MOST_POINTS:
             raise InputError(
-                f"--step {self.step} gives a curve {self.points * max(1, len(self.value)):,} "
-                "points; "
+                f"--step {self.step} gives a curve {length:,} points; "
                 f"the limit is {MOST_POINTS:,}. Use a longer step."
             )
         if len({name.casefold() for name in self.value}) < len(self.value):

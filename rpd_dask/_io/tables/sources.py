@@ -11,12 +11,13 @@ import xarray as xr
 from dask.base import tokenize
 
 from ..._errors import InputError
-from ..arrays import is_array_file, open_array_file
+from ..array_files import is_array_file, open_array_file
 from ..location import Location
 from .delimited import DelimitedTable
 from .recipe import Recipe
 from .series import SeriesTable
-from .table import FrameTable, ParquetTable, Table, WorkbookTable
+from .table import FrameTable, ParquetTable, Table
+from .workbook import WorkbookTable
 
 Source: TypeAlias = Location | pd.DataFrame | xr.Dataset | xr.DataArray
 

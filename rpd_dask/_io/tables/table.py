@@ -1,8 +1,6 @@
 """A table, whatever its file format: column names, and batches of Arrow arrays."""
 
-import datetime
 import itertools
-import zipfile
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -12,7 +10,6 @@ import pandas as pd
 import pyarrow as pa
 
 from ..._errors import InputError
-from ..._text import suggest
 from ..location import Location
 from .layout import Rows, filled, first_full_row, row_with, starts_with_header
 from .recipe import Recipe
@@ -100,66 +97,3 @@ class FrameTable(Table):
         for start in range(0, len(self._frame), size):
             series = (self._frame.iloc[start : start + size, i] for i in columns)
             yield [_plain(pa.array(s.astype("string") if s.dtype == object else s)) for s in series]
-
-
-def _cell_text(cell: Any) -> str:
-    value = cell.value
-    if isinstance(value, datetime.datetime):  # Times that were filled down fall just short.
-        value = (value + datetime.timedelta(seconds=0.5)).replace(microsecond=0)
-    if isinstance(value, datetime.timedelta):  # How 24:00 is stored.
-        return "{:02d}:{:02d}".format(*divmod(round(value.total_seconds() / 60), 60))
-    if isinstance(value, datetime.datetime) and value.year < 1901:  # A time with no date.
-        return "24:00" if value.time() == datetime.time() else value.time().isoformat()
-    if isinstance(value, datetime.date | datetime.time):
-        return value.isoformat()
-    if isinstance(value, int) and set(cell.number_format) == {"0"}:  # 7, shown as 007.
-        return str(value).zfill(len(cell.number_format))
-    return "" if value is None else str(value)
-
-
-class WorkbookTable(Table):
-    """One sheet: the one named, or else the only one that has the columns."""
-
-    def __init__(self, location: Location, recipe: Recipe) -> None:
-        self._location, self.name = location, str(location)
-        with self._opened() as book:
-            heads = {
-                s.title: list(itertools.islice(self._rows(s), HEAD_ROWS)) for s in book.worksheets
-            }
-        if recipe.sheet is not None and recipe.sheet not in heads:
-            raise InputError(
-                f"{self.name} has no sheet {recipe.sheet!r}. {suggest(recipe.sheet, heads)}"
-            )
-        wanted = named_columns(recipe)
-        tables = [
-            title for title, head in heads.items() if sum(filled(row) > 1 for row in head) > 1
-        ]
-        fitting = [title for title, head in heads.items() if row_with(wanted, head) is not None]
-        sheets = [recipe.sheet] if recipe.sheet else fitting or tables or list(heads)[:1]
-        if len(sheets) > 1:
-            raise InputError(
-                f"{self.name} has several tables. Choose with --sheet. {suggest('', sheets)}"
-            )
-        self._sheet = sheets[0]
-        self.columns, self._skip = find_header(heads[self._sheet], recipe, self.name)
-
-    @contextmanager
-    def _opened(self) -> Iterator[Any]:
-        import openpyxl
-
-        with self._location.open() as file:
-            try:
-                book = openpyxl.load_workbook(file, read_only=True, data_only=True)
-            except (zipfile.BadZipFile, KeyError, SyntaxError) as error:
-                raise InputError(f"{self.name} is not a whole xlsx file: {error}") from None
-            yield book
-
-    @staticmethod
-    def _rows(sheet: Any) -> Iterator[list[str]]:
-        sheet.reset_dimensions()  # Some writers state too few rows.
-        return ([_cell_text(cell) for cell in row] for row in sheet.iter_rows())
-
-    def batches(self, columns: Sequence[int], report: Report) -> Iterator[Batch]:
-        with self._opened() as book:
-            rows = itertools.islice(self._rows(book[self._sheet]), self._skip, None)
-            yield from batches_of_rows(rows, columns, pa.string())

@@ -157,10 +157,8 @@ class TimeReader:
         if np.isnan(hours).any() or military or (dotted.all() and (hours % 1).any()):
             ms, valid = _Fields(pc.utf8_lower(texts), f"^{_CLOCK}$").clock()
         else:
-            ms, valid = (
-                np.round(hours.clip(-1, 25) * 3_600_000).astype(np.int64),
-                (hours >= 0) & (hours <= 24),
-            )
+            ms = np.round(hours.clip(-1, 25) * 3_600_000).astype(np.int64)
+            valid = (hours >= 0) & (hours <= 24)
         self._require(valid, texts, "an hour from 0 to 24, or a time such as 13:30")
         return Stamps(np.append(ms, NO_TIME)[places], _midnights(ms))
 
@@ -168,8 +166,7 @@ class TimeReader:
         if not valid.all():
             raise InputError(
                 f"{self._where} holds {str(texts[int(valid.argmin())])!r}, "
-                f"which is not {expected}. "
-                "Correct or remove that row."
+                f"which is not {expected}. Correct or remove that row."
             )
 
     def _require_years(self, ms: np.ndarray, texts: Any) -> None:

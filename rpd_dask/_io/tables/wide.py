@@ -148,10 +148,8 @@ def read_wide(
         taken = [*_OUR_NAMES, *names, *(["id"] if recipe.id else [])]
         names.append("id" if i == id_column else variable_name(table.columns[i], taken))
     report.conventions["label_columns"] = [table.columns[i] for i in labels]
-    grid, numbers = (
-        _grid(header),
-        NumberReader(table.name, recipe.decimal, table.separator, known.get("decimal")),
-    )
+    grid = _grid(header)
+    numbers = NumberReader(table.name, recipe.decimal, table.separator, known.get("decimal"))
     if (
         grid is not None
         and grid.dtype == object

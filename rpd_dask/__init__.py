@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from ._depths.pointwise import InfimalDepth, IntegratedDepth, ModifiedBandDepth
     from ._depths.projection import ProjectionDepth
     from ._depths.saving import load_model
-    from ._errors import InputError, SkippedGroupWarning, StoreError
+    from ._errors import InputError, InputWarning, SkippedGroupWarning, StoreError
     from ._io.arrays import open_curves
     from ._io.ingest import ingest
     from ._pipeline.run import run
@@ -44,7 +44,7 @@ _HOMES = {
     "._depths.pointwise": ("InfimalDepth", "IntegratedDepth", "ModifiedBandDepth"),
     "._depths.projection": ("ProjectionDepth",),
     "._depths.saving": ("load_model",),
-    "._errors": ("InputError", "SkippedGroupWarning", "StoreError"),
+    "._errors": ("InputError", "InputWarning", "SkippedGroupWarning", "StoreError"),
     "._io.arrays": ("open_curves",),
     "._io.ingest": ("ingest",),
     "._pipeline.run": ("run",),
@@ -57,6 +57,7 @@ __all__ = [
     "GroupedDepth",
     "InfimalDepth",
     "InputError",
+    "InputWarning",
     "IntegratedDepth",
     "KruskalResult",
     "MagnitudeShape",

@@ -13,6 +13,10 @@ class ClusterError(OSError):
     """A cluster cannot be reached, or runs other software than the client."""
 
 
+class InputWarning(UserWarning):
+    """The input was used, but perhaps not as it was meant."""
+
+
 class SkippedGroupWarning(UserWarning):
     """Some groups could not be fitted, so their curves have no depth."""
 

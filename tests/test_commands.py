@@ -190,3 +190,26 @@ def test_the_real_bike_days(real_data, tmp_path):
 def test_real_wide_files_run_with_no_options(name, shape, real_data, tmp_path):
     found = invoke_json("run", real_data / f"{name}.csv", "-o", tmp_path)
     assert (found["n_scored"], found["n_points"]) == shape
+
+
+def test_single_steps_pass_on_doubts_and_name_unknown_groups(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    table = pd.DataFrame(walks(60)).add_prefix("h").assign(kind=["a", "b"] * 30, elevation=5.5)
+    table.to_csv("known.csv", index=False)
+    table.assign(kind=["a", "c"] * 30).to_csv("new.csv", index=False)
+    fitted = invoke("fit", "known.csv", "-o", "model.zarr", "--by", "kind", "--directions", 50)
+    assert "read as labels: 'elevation'" in fitted.stderr
+    scored = invoke("score", "new.csv", "--model", "model.zarr", "-o", "scores.csv")
+    assert "read as labels: 'elevation'" in scored.stderr
+    assert "never seen the groups 'c'" in scored.stderr
+
+
+@pytest.mark.filterwarnings("error::xarray.SerializationWarning")
+@pytest.mark.parametrize("name", ["curves.zarr", "curves.nc"])
+def test_text_labels_of_an_array_are_copied_without_loading_them_all(name, tmp_path):
+    labels = np.array(["007", "é", ""] * 20, object)
+    curves = xr.DataArray(walks(60), {"site": ("curve", labels)}, ("curve", "t"), "load")
+    source = tmp_path / name
+    curves.to_zarr(source, consolidated=False) if "zarr" in name else curves.to_netcdf(source)
+    invoke("run", source, "-o", tmp_path / "out", "--directions", 50)
+    assert xr.open_zarr(tmp_path / "out/scores.zarr").site.values.tolist() == labels.tolist()

@@ -120,3 +120,17 @@ def test_pointwise_medians_of_long_curves_with_a_gap():
     curves[0, 599] = np.nan
     detector = rpd.MagnitudeShape(missing="omit").fit(curves)
     np.testing.assert_array_equal(detector._medians, np.median(curves[1:], axis=0))
+
+
+def test_a_group_that_the_fit_never_saw_is_named():
+    curves, groups = walks(60), np.repeat(["a", "b"], 30)
+    detector = rpd.OutlierDetector(rpd.ProjectionDepth(n_directions=50)).fit(curves, groups=groups)
+    with pytest.warns(rpd.SkippedGroupWarning, match="'B', which the fit never saw"):
+        detector.predict(curves, groups=np.repeat(["a", "B"], 30))
+
+
+def test_labels_in_another_order_than_the_frame_are_pointed_out():
+    frame, labels = pd.DataFrame(walks(60)), pd.Series(np.repeat(["a", "b"], 30))
+    with pytest.warns(rpd.InputWarning, match="by position"):
+        found = rpd.depth(frame, by=labels[::-1], n_directions=50)
+    assert found.equals(rpd.depth(frame, by=labels.to_numpy()[::-1], n_directions=50))

@@ -1,3 +1,4 @@
+import dask
 import dask.array as da
 import naive
 import numpy as np
@@ -156,3 +157,29 @@ def test_another_grid_is_refused():
         model.score_samples(curves[:, ::-1])
     rounded = curves.assign_coords(t=curves.t.astype("float32"))
     np.testing.assert_array_equal(model.score_samples(rounded), model.score_samples(curves.data))
+
+
+@pytest.mark.parametrize("container", [np.ma.asarray, lambda masked: da.from_array(masked, 25)])
+def test_a_masked_value_is_a_gap(container):
+    curves = walks(60)
+    curves[3, 2] = -9999
+    masked = container(np.ma.masked_equal(curves, -9999))
+    with pytest.raises(rpd.InputError, match="curve 3"):
+        rpd.depth(masked)
+    expected = rpd.depth(np.where(curves == -9999, np.nan, curves), missing="omit")
+    np.testing.assert_array_equal(rpd.depth(masked, missing="omit"), expected)
+
+
+@pytest.mark.parametrize("setting", ["lots", "2 megs", "1kB", True, [5]])
+def test_a_bad_memory_budget_is_named(setting):
+    with (
+        dask.config.set({"rpd.memory-budget": setting}),
+        pytest.raises(rpd.InputError, match="memory-budget"),
+    ):
+        rpd.depth(walks(20))
+
+
+@pytest.mark.parametrize("curves", [walks(1)[0], walks(20) + 1j])
+def test_what_is_not_real_curves_is_an_input_error(curves):
+    with pytest.raises(rpd.InputError, match=r"2D array|Complex"):
+        rpd.depth(curves)

@@ -92,3 +92,8 @@ def test_other_headers_with_totals_and_a_footer(header, tmp_path):
     table = TABLE.set_axis(header, axis=1).assign(Total=1.5)
     curves = ingest_text(tmp_path, table.to_csv() + "Total,1,2,3,4,5,6,7\nSource: the city\n")
     np.testing.assert_array_equal(curves, VALUES)
+
+
+def test_readings_given_without_time_are_pointed_out(tmp_path):
+    with pytest.warns(rpd.InputWarning, match="give --time and --value"):
+        ingest_text(tmp_path, "day,hr,temp,cnt\n2024-01-01,0,3.5,7\n2024-01-01,1,3.1,9\n")

@@ -55,7 +55,10 @@ class Detector(OutlierMixin, Saveable):
         return curves.per_curve(curves.like_values(_labels(flagged)), "label")
 
     def predict(self, X: Any, *, groups: Any = None) -> Any:
-        """Label new curves by the fitted threshold: -1 for an outlier, else +1."""
+        """Label new curves by the fitted threshold: -1 for an outlier, else +1.
+
+        A curve with no score, for its gaps or its group, gets +1; ``score_samples`` is NaN there.
+        """
         curves = self._query_input(X, groups)
         return curves.per_curve(_labels(self._margins(curves, groups) < 0), "label")
 

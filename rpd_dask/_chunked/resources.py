@@ -5,7 +5,7 @@ import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cache
 from typing import Any, TypeVar
 
@@ -36,10 +36,13 @@ def memory_budget(*, local: bool = False) -> int:
     """The bytes that one thread may use at a time."""
     setting = dask.config.get("rpd.memory-budget", None)
     if setting is not None:
-        budget = parse_bytes(setting)
-        if budget < 1024:
-            raise InputError(f"rpd.memory-budget is {setting!r}; give a size such as '128MB'.")
-        return budget
+        with suppress(ValueError, AttributeError):
+            if (budget := parse_bytes(setting)) >= 1024:
+                return budget
+        raise InputError(
+            f"The Dask setting rpd.memory-budget is {setting!r}. "
+            "Give a size of at least 1 KiB, such as '128MB'."
+        )
     client = None if local else active_client()
     workers = client.scheduler_info(n_workers=-1)["workers"].values() if client else []
     shares = [w["memory_limit"] / w["nthreads"] for w in workers if w.get("memory_limit")]

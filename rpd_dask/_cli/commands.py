@@ -62,11 +62,11 @@ def run_command(inputs: tuple[str, ...], output: str, **options: Any) -> Result:
 @shared.overlap_option
 @shared.common_options
 @harnessed(display.ingested)
-def ingest_command(inputs: tuple[str, ...], output: str, **options: Any) -> Result:
+def ingest_command(inputs: tuple[str, ...], output: str, append: bool, **options: Any) -> Result:
     """Turn tables into a store of curves."""
-    from .. import ingest
+    from .._io.ingest import ingest_quietly
 
-    curves = ingest(inputs, output, **options)
+    curves = ingest_quietly(inputs, output, append, options)
     found = {"n_curves": len(curves), **curves.attrs, "warnings": curves.attrs["input"]["warnings"]}
     return _placed(found, output)
 

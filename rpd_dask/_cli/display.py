@@ -26,9 +26,8 @@ def _threshold(result: Result) -> list[str]:
     if "groups" in result:
         return [f"Each of {result['groups']:,} groups is its own reference."]
     if "threshold" in result:
-        return [
-            f"Threshold {result['threshold']:.4g}, by the {result['rule']} rule. {result['reason']}"
-        ]
+        level = f"{result['threshold']:.4g}" if result["threshold"] else "0, which flags nothing"
+        return [f"Threshold {level}, by the {result['rule']} rule. {result['reason']}"]
     return []
 
 
@@ -37,9 +36,8 @@ def ranked(result: Result) -> str:
     if done := result.get("update"):
         if not done["curves_scored"]:
             return "Nothing is new: the run is up to date."
-        lines.append(
-            f"This update scored {done['curves_scored']:,} curves and flagged {done['outliers']:,}."
-        )
+        covered, flags = done["curves_scored"], done["outliers"]
+        lines.append(f"This update covered {covered:,} curves and flagged {flags:,}.")
     flagged = "" if result["n_outliers"] is None else f"; flagged: {result['n_outliers']:,}"
     lines.append(
         f"{result['n_scored']:,} curves of {result['n_points']:,} points have a depth{flagged}."
@@ -63,7 +61,7 @@ def fitted(result: Result) -> str:
 def classified(result: Result) -> str:
     counts = table([{"class": name, "curves": count} for name, count in result["classes"].items()])
     unscored = (
-        f"{result['n_unscored']:,} curves have gaps, and no class.\n"
+        f"Curves with gaps, and so no class: {result['n_unscored']:,}.\n"
         if result["n_unscored"]
         else ""
     )

@@ -2,6 +2,7 @@
 
 import math
 import os
+import warnings
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from typing import Any
@@ -15,7 +16,7 @@ from sklearn.utils.validation import check_array
 from .._chunked.blocks import Array, block_rows, is_lazy, plan_chunks, take_rows, whole_rows
 from .._chunked.execute import compute, persist
 from .._chunked.resources import memory_budget
-from .._errors import InputError
+from .._errors import InputError, InputWarning
 from .._io.arrays import find_grid_dim, open_curves
 from .._parameters import MOST_POINTS
 from .._text import listing, suggest
@@ -124,6 +125,9 @@ class Curves:
                 plain = labels.data if is_lazy(labels.data) else np.asarray(labels)
                 labels = xr.Variable(labels.dims, plain).set_dims(sizes)
             labels = labels.data
+        if isinstance(labels, pd.Series) and _is_reordered(labels.index, source):
+            message = f"{what} is matched to the curves by position, but its index has another "
+            warnings.warn(f"{message}order. Use .reindex to match by index.", InputWarning, 4)
         flat = labels if is_lazy(labels) else np.asarray(labels)
         if flat.shape not in (self.shape, (len(self),), (len(self), 1)):
             raise InputError(
@@ -144,6 +148,12 @@ class Curves:
             if name in names:
                 return self.source.index.get_level_values(name)
         raise InputError(f"The curves have no coordinate {name!r}. {suggest(name, names)}")
+
+
+def _is_reordered(index: pd.Index, source: Any) -> bool:
+    if not isinstance(source, pd.DataFrame) or index.equals(source.index):
+        return False
+    return index.nlevels == source.index.nlevels and bool(index.isin(source.index).all())
 
 
 def _coords_on(array: xr.DataArray, dims: tuple[Hashable, ...]) -> xr.Coordinates:
@@ -240,18 +250,18 @@ def _numbers(values: Any) -> Array:
                 "Curves are real numbers on two or more dimensions, not "
                 f"{values.dtype} with shape {values.shape}."
             )
+        if isinstance(values._meta, np.ma.MaskedArray):
+            values = da.ma.filled(values.astype(np.float64), np.nan)
         return values.compute_chunk_sizes() if np.isnan(values.shape).any() else values
     if isinstance(values, np.ma.MaskedArray):
         values = np.ma.filled(values.astype(np.float64), np.nan)
     if getattr(getattr(values, "dtype", None), "kind", None) in ("m", "M"):
         raise InputError(f"Curves are real numbers, not {values.dtype}.")
-    return check_array(
-        values,
-        dtype=[np.float64, np.float32],
-        ensure_all_finite=False,
-        allow_nd=True,
-        ensure_min_samples=0,
-    )
+    rules = {"ensure_all_finite": False, "allow_nd": True, "ensure_min_samples": 0}
+    try:
+        return check_array(values, dtype=[np.float64, np.float32], **rules)
+    except ValueError as error:
+        raise InputError(str(error)) from None
 
 
 def _matrix(values: Array, shape: tuple[int, ...], point_shape: tuple[int, ...]) -> Array:

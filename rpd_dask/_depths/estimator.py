@@ -18,6 +18,7 @@ from .saving import Saveable, State
 from .spread import Reference
 
 LEAST_CURVES = 3
+TOO_FEW = "Too few curves"
 
 
 class CurveEstimator(Saveable):
@@ -46,7 +47,7 @@ class CurveEstimator(Saveable):
             raise incomplete_error(curves.describe(reference.survey.first_incomplete))
         if reference is None or n < LEAST_CURVES:
             raise InputError(
-                f"Too few curves: depth needs at least {LEAST_CURVES} complete ones, "
+                f"{TOO_FEW}: depth needs at least {LEAST_CURVES} complete ones, "
                 f"and got {n} (n_samples = {n})."
             )
         return reference

@@ -177,6 +177,11 @@ class GroupedDepth(Saveable):
             labels.map_blocks(code, meta=np.empty(0, np.intp)) if is_lazy(labels) else code(labels)
         )
 
+    def _unknown(self, labels: Any) -> list[Any]:
+        """The groups among these labels that the fit did not see."""
+        names = factorize(np.asarray(labels))[1]
+        return [name for name in names if name not in self.models_ and name not in self.skipped_]
+
     def _fit(self, curves: Curves, groups: Any, *, score: bool) -> np.ndarray:
         template = clone(self._template())
         if "random_state" in template.get_params():  # One seed, so that directions are shared.
@@ -250,7 +255,15 @@ class GroupedDepth(Saveable):
         codes = self._codes(curves, groups)
         apply = partial(_apply_by_group, models, method, columns)
         if not is_lazy(curves.values):
-            return apply(curves.values, compute("Reading labels", codes)[0])
+            (codes,) = compute("Reading labels", codes)
+            if (codes < 0).any():
+                (labels,) = compute("Reading labels", self._labels(curves, groups))
+                if unknown := self._unknown(labels[codes < 0]):
+                    message = (
+                        f"No depth for the groups {listing(unknown)}, which the fit never saw."
+                    )
+                    warnings.warn(message, SkippedGroupWarning, stacklevel=3)
+            return apply(curves.values, codes)
         column = curves.like_values(codes).astype(np.float64)[:, None]
         coded = da.concatenate([column, curves.values], axis=1).rechunk({1: -1})
         function = partial(_apply_to_block, apply, models[0].missing == "raise")

@@ -1,6 +1,7 @@
 """From tables to a store of curves."""
 
 import tempfile
+import warnings
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -9,7 +10,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from .._errors import InputError, StoreError
+from .._errors import InputError, InputWarning, StoreError
 from .arrays import open_curves
 from .editor import Editor
 from .location import Location, PathLike
@@ -231,11 +232,22 @@ def ingest(
     -------
     xarray.DataArray
         As from :func:`open_curves`. Its attributes ``input`` and ``curves`` tell what was
-        read, filled, dropped and left unscored.
+        read, filled, dropped and left unscored. Doubts about the input are issued as warnings.
     """
+    curves = ingest_quietly(inputs, output, append, options)
+    for message in curves.attrs["input"]["warnings"]:
+        warnings.warn(message, InputWarning, stacklevel=2)
+    return curves
+
+
+def ingest_quietly(
+    inputs: Any, output: PathLike | None, append: bool, options: dict[str, Any]
+) -> xr.DataArray:
+    """For commands, which print the warnings themselves."""
     if output is None:
         with tempfile.TemporaryDirectory() as folder:
-            return ingest(inputs, f"{folder}/curves.zarr", **options).compute(scheduler="threads")
+            stored = ingest_quietly(inputs, f"{folder}/curves.zarr", False, options)
+            return stored.compute(scheduler="threads")
     target, sources = Location.of(output), inputs_from(inputs)
     with Workspace.beside(target) as work:
         base = target if append and target.children() else None

@@ -24,6 +24,7 @@ FORMAT_VERSION = 1
 _FORMAT, _KIND = "rpd_dask_format", "rpd_dask_kind"
 ROOT = "zarr.json"
 _CHUNK_VALUES = 2**20
+_TEXT = np.dtype("O", metadata={"element_type": str})
 _TEXT_ROWS = 2**13  # Text is slow to decode, and a few rows of it are often wanted.
 
 
@@ -189,6 +190,19 @@ def _encoding(variable: xr.Variable, rows: int | None) -> dict[str, Any]:
     return encoding
 
 
+def _text_block(labels: np.ndarray) -> np.ndarray:
+    return np.where(pd.isna(labels), "", labels).astype(_TEXT)
+
+
+def _typed(lazy: xr.Variable) -> xr.Variable:
+    """Say that objects are text, or xarray would load them all to find out."""
+    if lazy.dtype.kind != "O" or not lazy.size:
+        return lazy
+    if not isinstance(lazy[(0,) * lazy.ndim].to_numpy().item(), str):
+        return lazy
+    return lazy.copy(data=lazy.data.map_blocks(_text_block, meta=np.empty((0,) * lazy.ndim, _TEXT)))
+
+
 def create_store(
     dataset: xr.Dataset, location: Location, stage: str = "Writing", rows: int | None = None
 ) -> None:
@@ -200,9 +214,8 @@ def create_store(
         if variable.chunks:
             first, *inner = encodings[name]["chunks"]
             per_task = first * max(1, _CHUNK_VALUES // 4 // (first * math.prod(inner)))
-            dataset[name] = variable.chunk(
-                dict(zip(variable.dims, (per_task, *inner), strict=True))
-            )
+            chunks = dict(zip(variable.dims, (per_task, *inner), strict=True))
+            dataset[name] = _typed(variable.chunk(chunks))
     dataset.attrs = {key: value for key, value in dataset.attrs.items() if key != _KIND}
     with quiet_zarr():
         writes = dataset.to_zarr(

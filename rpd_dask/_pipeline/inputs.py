@@ -10,7 +10,7 @@ from sklearn.base import BaseEstimator, clone
 from .. import __version__
 from .._depths.projection import ProjectionDepth
 from .._io.arrays import open_curves, open_unchunked
-from .._io.ingest import Input, ingest, inputs_from
+from .._io.ingest import Input, ingest_quietly, inputs_from
 from .._io.location import Location
 from .._io.stores import fingerprint, open_store, store_kind
 from .._io.tables.sources import is_array
@@ -21,7 +21,7 @@ class Archive:
     """``data`` is read on demand but has no chunks, so a few rows cost only their own."""
 
     data: xr.DataArray
-    store: xr.Dataset  # Empty for a user's own file.
+    store: xr.Dataset  # Empty for a user's own array.
     omit: bool  # Whether curves with gaps are left unscored, rather than refused.
 
     @classmethod
@@ -39,6 +39,11 @@ class Archive:
     @property
     def attributes(self) -> dict[str, Any]:
         return self.store.attrs
+
+    @property
+    def warnings(self) -> list[str]:
+        """Doubts about the latest input."""
+        return list(self.attributes.get("input", {}).get("warnings", ()))
 
     def lazy(self, rows: np.ndarray | None = None) -> xr.DataArray:
         return open_curves(self.data if rows is None else self.data.isel(curve=rows))
@@ -70,7 +75,8 @@ def load(source: str, options: dict[str, Any]) -> tuple[Archive, str]:
     stamp = fingerprint([each.digest for each in inputs], options)
     if is_read_in_place(inputs, options):
         return Archive.open(Location.of(inputs[0].source), options), stamp  # type: ignore[arg-type]
-    return Archive(ingest(source, **options), xr.Dataset(), omit=True), stamp
+    curves = ingest_quietly(source, None, False, options)
+    return Archive(curves, xr.Dataset(attrs=curves.attrs), omit=True), stamp
 
 
 def parameters(estimator: Any) -> dict[str, Any]:

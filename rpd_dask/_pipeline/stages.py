@@ -8,6 +8,7 @@ import xarray as xr
 
 from .._analysis.detector import Detector
 from .._chunked.execute import compute
+from .._depths.estimator import TOO_FEW
 from .._depths.saving import load_model, write_model
 from .._errors import InputError, SkippedGroupWarning
 from .._io.location import Location
@@ -109,7 +110,8 @@ def learn(detector: Detector, curves: Any, archive: Archive) -> None:
             warnings.simplefilter("ignore", SkippedGroupWarning)  # The summary lists them.
             detector._learn(curves, None, score=False)
     except InputError as error:
-        if not (unscored := archive.attributes.get("curves", {}).get("unscored")):
+        unscored = archive.attributes.get("curves", {}).get("unscored")
+        if not unscored or TOO_FEW not in str(error):
             raise
         raise InputError(
             f"{error} {unscored} curves lack over a quarter of their points; "

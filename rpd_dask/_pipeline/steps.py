@@ -33,7 +33,8 @@ def fit(source: str, output: str, detector: Detector, options: dict[str, Any]) -
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", SkippedGroupWarning)  # The result lists them.
         detector.fit(archive.lazy()).save(output)
-    return {"output": str(Location.of(output)), **describe_model(detector)}
+    described = describe_model(detector)
+    return {"output": str(Location.of(output)), **described, "warnings": archive.warnings}
 
 
 def _require_output(target: Location, kind: str, column: str) -> None:
@@ -116,6 +117,7 @@ def classify(
         "n_curves": len(curves),
         "n_unscored": int((winners < 0).sum()),
         "classes": counts,
+        "warnings": known.warnings + unknown.warnings,
     }
 
 
@@ -131,4 +133,5 @@ def compare(
         "permutation_pvalue": result.permutation_pvalue,
         "groups": records(result.groups.rename_axis("group").reset_index()),
         "pairwise": None if result.pairwise is None else records(result.pairwise),
+        "warnings": archive.warnings,
     }

@@ -16,6 +16,7 @@ from .._text import listing, point_names
 from .inputs import Archive, parameters
 
 _LEAST_DEEP = 12
+_UNSCORED_LOOKED_AT = 1000
 _ROWS_AT_ONCE = 2**18
 _MOST_REMEMBERED = 20_000
 
@@ -118,13 +119,22 @@ def summarize(ranking: Ranking, archive: Archive, model: Any) -> dict[str, Any]:
         **describe_model(model),
         "least_deep": records(ranking.table(ranking.least_deep(_LEAST_DEEP))),
     }
-    warnings = list(read.get("input", {}).get("warnings", ()))
+    warnings = archive.warnings
     if skipped := summary.get("skipped_groups"):
         warnings.append(
             f"These groups could not be fitted, and have no scores: {listing(skipped)}."
         )
     if n > scored:
-        warnings.append(
-            f"{n - scored:,} curves have gaps or no fitted group, and were left unscored."
-        )
+        cause = "for gaps or for want of a fitted group" if "groups" in summary else "for gaps"
+        warnings.append(f"Curves left unscored, {cause}: {n - scored:,}.")
+        if unknown := _unknown_groups(ranking, getattr(model, "depth_", model)):
+            warnings.append(f"The model has never seen the groups {listing(unknown)}.")
     return summary | {"warnings": warnings}
+
+
+def _unknown_groups(ranking: Ranking, depth: Any) -> list[Any]:
+    """Among the latest unscored curves; to read every label would slow an update."""
+    if not isinstance(depth, GroupedDepth):
+        return []
+    latest = ranking.table(np.flatnonzero(np.isnan(ranking.depths))[-_UNSCORED_LOOKED_AT:])
+    return depth._unknown(latest[depth.by]) if depth.by in latest else []

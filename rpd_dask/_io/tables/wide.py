@@ -150,11 +150,8 @@ def read_wide(
     report.conventions["label_columns"] = [table.columns[i] for i in labels]
     grid = _grid(header)
     numbers = NumberReader(table.name, recipe.decimal, table.separator, known.get("decimal"))
-    if (
-        grid is not None
-        and grid.dtype == object
-        and any(re.search(r"(?i)date|time", n) for n in table.columns)
-    ):
+    timed = any(re.search(r"(?i)date|time", name) for name in table.columns)
+    if grid is not None and grid.dtype == object and (timed or not any(map(_form, header))):
         report.warn(
             f"Each row of {table.name} was read as a curve. If rows are readings, "
             "give --time and --value."

@@ -5,6 +5,7 @@ Run: python benchmarks/graph.py
 
 import pickle
 import time
+from functools import partial
 
 import dask
 import numpy as np
@@ -22,22 +23,24 @@ CURVES, POINTS, THREADS, BUDGET = 10**9, 24, 400, 256 * 2**20
 
 
 class BuiltError(Exception):
-    """Carries the graph of the first pass out of the fit."""
+    """Carries the graph of a pass out of the fit."""
 
 
-def first_pass(curves: xr.DataArray) -> tuple:
+def one_pass(curves: xr.DataArray, kept: int) -> tuple:
+    """The graph of a pass in which each direction's windows hold about this many values."""
     honest = reduction.compute
 
     def intercept(stage: str, *tasks: object, **options: bool) -> tuple:
         if "pass" in stage:
             raise BuiltError(*tasks)
-        return honest(stage, *tasks, **options)
+        guesses = honest(stage, *tasks, **options)
+        return tuple((windows, np.full_like(shares, kept / CURVES)) for windows, shares in guesses)
 
     reduction.compute, reduction.total_threads = intercept, lambda: THREADS
     sample = walks(reduction.bracket_sample_size(CURVES, POINTS, BUDGET), POINTS)
     frame = Frame.around(sample, np.ones(POINTS), "float32")
     directions = (
-        rpd.ProjectionDepth(n_directions=10_056).fit(sample[:100]).directions_.astype("float32")
+        rpd.ProjectionDepth(n_directions=11_060).fit(sample[:100]).directions_.astype("float32")
     )
     try:
         reduction.Reduction(as_curves(curves).values, CURVES, sample, frame, BUDGET).measure(
@@ -59,7 +62,8 @@ def main() -> None:
         }
         zarr.open_group(folder / "curves.zarr").create_array("values", dtype="f8", **layout)
         builders = {
-            "One pass of the fit": first_pass,
+            "The fit's first pass": partial(one_pass, kept=CURVES // 20),
+            "Its second, keeping 16,000 values a direction": partial(one_pass, kept=16_000),
             "Scoring": lambda x: (model.score_samples(x).data,),
         }
         for name, build in builders.items():

@@ -3,15 +3,15 @@
 Run: python benchmarks/scale.py [CURVES:WORKERS ...]
 """
 
+import functools
 import subprocess
 import sys
 import time
-from pathlib import Path
 
 import psutil
 from harness import machine, peak_memory, print_table, scratch, walks_store
 
-DEFAULT_CASES = ("2500000:1", "2500000:2", "10000000:2", "25000000:2")
+DEFAULT_CASES = ("2500000:1", "2500000:2", "25000000:1", "25000000:2")
 
 
 def run_command(arguments: list[str], workers: int) -> tuple[float, list[str]]:
@@ -22,10 +22,11 @@ def run_command(arguments: list[str], workers: int) -> tuple[float, list[str]]:
         [sys.executable, "-m", "rpd_dask", *arguments, *cluster], stdout=subprocess.DEVNULL
     )
 
-    def family() -> list[psutil.Process]:
+    @functools.lru_cache(1)  # Listing processes would take a share of the cores under test.
+    def family(second: int) -> list[psutil.Process]:
         return [process, *(c for c in process.children() if "spawn_main" in " ".join(c.cmdline()))]
 
-    with peak_memory(family) as peaks:
+    with peak_memory(lambda: family(int(time.perf_counter()))) as peaks:
         if process.wait():
             raise SystemExit(f"rpd-dask {' '.join(arguments)} failed.")
     client = peaks.pop(process.pid)
@@ -33,20 +34,21 @@ def run_command(arguments: list[str], workers: int) -> tuple[float, list[str]]:
     return time.perf_counter() - start, cells
 
 
-def case(folder: Path, n: int, workers: int) -> list[str]:
-    store = walks_store(folder / "curves.zarr", n, 24)
-    seconds, cells = run_command(["run", store, "-o", str(folder / "run")], workers)
-    return [f"{n:,} x 24", str(workers), f"{seconds:.0f} s", f"{seconds / n * 1e6:.1f} µs", *cells]
-
-
 def main() -> None:
     print(machine(), "\n")
-    rows = []
-    for text in sys.argv[1:] or DEFAULT_CASES:
-        with scratch() as folder:
-            rows.append(case(folder, *map(int, text.split(":"))))
-    header = ["Curves", "Workers", "Time", "Per curve", "Client peak", "Worker peak", "Restarts"]
-    print_table(header, rows)
+    rows, times = [], {}
+    with scratch() as folder:
+        for number, text in enumerate(sys.argv[1:] or DEFAULT_CASES):
+            n, workers = map(int, text.split(":"))
+            if not (store := folder / f"{n}.zarr").exists():
+                walks_store(store, n, 24)
+            seconds, cells = run_command(["run", str(store), "-o", f"{folder}/{number}"], workers)
+            times[n, workers] = seconds
+            gain = f"{times[n, 1] / seconds:.2f}x" if workers > 1 and (n, 1) in times else ""
+            speed = [f"{seconds:.0f} s", f"{seconds / n * 1e6:.1f} µs", gain]
+            rows.append([f"{n:,} x 24", workers, *speed, *cells])
+    speed = ["Time", "Per curve", "Speed-up"]
+    print_table(["Curves", "Workers", *speed, "Client peak", "Worker peak", "Restarts"], rows)
 
 
 if __name__ == "__main__":

@@ -113,7 +113,8 @@ def show_hard(folder: Path, rate: float) -> None:
     rows, times = [], []
     for name, make in cases.items():
         values, chunk, budget = make()
-        found = measure(ours, write_zarr(values, folder / "case", chunk), budget)
+        store = write_zarr(values, folder / "case", chunk)
+        found = measure(ours, store, budget, repeats=3 if len(values) == MILLION else 1)
         times.append(found.seconds)
         ratios = found.seconds / times[0], found.seconds / (2 * values.size * DIRECTIONS / rate)
         rows.append(

@@ -14,12 +14,13 @@ from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import DataNode, List, Task, TaskRef
 
 from .execute import compute
-from .resources import memory_budget, slices, thread_map
+from .resources import local_threads, memory_budget, slices, thread_map
 
 Array = Any  # A NumPy array or a Dask array.
 
 _LARGEST_BLOCK = 32 * 2**20
 _FAN_IN = 4
+_WORK_PER_THREAD = 10**8  # Operations that repay a call.
 
 
 def is_lazy(array: Array) -> bool:
@@ -124,7 +125,8 @@ def map_rows(
     """
     tail = () if columns is None else (columns,)
     if not is_lazy(array):
-        rows = min(block_rows(array.shape[1], memory_budget(local=True)), 10**8 // max(1, cost))
+        rows = max(_WORK_PER_THREAD // max(1, cost), len(array) // (32 * local_threads()))
+        rows = min(rows, block_rows(array.shape[1], memory_budget(local=True)))
         parts = slices(len(array), rows, multiple=64)
         results = thread_map(lambda part: function(array[part], part.start), parts)
         return np.concatenate(results) if results else np.empty((0, *tail), dtype)

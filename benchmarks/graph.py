@@ -34,7 +34,9 @@ def one_pass(curves: xr.DataArray, kept: int) -> tuple:
         if "pass" in stage:
             raise BuiltError(*tasks)
         guesses = honest(stage, *tasks, **options)
-        return tuple((windows, np.full_like(shares, kept / CURVES)) for windows, shares in guesses)
+        return tuple(
+            (windows, np.full_like(shares, kept / 2 / CURVES)) for windows, shares in guesses
+        )
 
     reduction.compute, reduction.total_threads = intercept, lambda: THREADS
     sample = walks(reduction.bracket_sample_size(CURVES, POINTS, BUDGET), POINTS)

@@ -14,11 +14,12 @@ from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import DataNode, List, Task, TaskRef
 
 from .execute import compute
-from .resources import local_threads, memory_budget, slices, thread_map
+from .resources import local_threads, memory_budget, slices, thread_map, total_threads
 
 Array = Any  # A NumPy array or a Dask array.
 
 _LARGEST_BLOCK = 32 * 2**20
+_FAIR_BLOCK = 4 * 2**20
 _FAN_IN = 4
 _WORK_PER_THREAD = 10**8  # Operations that repay a call.
 
@@ -30,6 +31,12 @@ def is_lazy(array: Array) -> bool:
 def block_rows(row_length: int, budget: int) -> int:
     """Rows of float64 in a block that a task can read, copy and convert within the budget."""
     return max(1, min(_LARGEST_BLOCK, budget // 4) // (8 * max(1, row_length)))
+
+
+def lazy_block_rows(rows: int, row_length: int) -> int:
+    """As ``block_rows``, but fewer where that gives each thread a few blocks of a fair size."""
+    spread = max(rows // (4 * total_threads()), _FAIR_BLOCK // (8 * max(1, row_length)), 1)
+    return min(spread, block_rows(row_length, memory_budget()))
 
 
 def plan_chunks(chunks: Sequence[int], most: int) -> tuple[int, ...]:
@@ -45,7 +52,7 @@ def plan_chunks(chunks: Sequence[int], most: int) -> tuple[int, ...]:
 
 def whole_rows(array: da.Array) -> da.Array:
     """Rechunk a matrix into blocks of whole rows that suit the memory budget."""
-    most = block_rows(array.shape[1], memory_budget())
+    most = lazy_block_rows(*array.shape)
     return array.rechunk((plan_chunks(array.chunks[0], most), -1))
 
 

@@ -13,7 +13,7 @@ import pandas as pd
 import xarray as xr
 from sklearn.utils.validation import check_array
 
-from .._chunked.blocks import Array, block_rows, is_lazy, plan_chunks, take_rows, whole_rows
+from .._chunked.blocks import Array, is_lazy, lazy_block_rows, plan_chunks, take_rows, whole_rows
 from .._chunked.execute import compute, persist
 from .._chunked.resources import memory_budget
 from .._errors import InputError, InputWarning
@@ -269,7 +269,7 @@ def _matrix(values: Array, shape: tuple[int, ...], point_shape: tuple[int, ...])
     if not is_lazy(values):
         return values.reshape(-1, length)
     # Merging dimensions keeps C order only if each block is one run of that order.
-    room = block_rows(length, memory_budget())
+    room = lazy_block_rows(math.prod(shape), length)
     chunks: list[Any] = [-1] * len(point_shape)
     for axis in reversed(range(len(shape))):
         fits = 0 < shape[axis] <= room

@@ -115,7 +115,7 @@ class Reduction:
             certain=np.tile(self._everything, (m, 1, 1)),
             windows=windows,
             guessed=np.ones(m, bool),
-            expected=self._n * shares,
+            expected=self._n * np.minimum(1, shares.sum(axis=1)),
         )
 
     def _pass(self, directions: np.ndarray, search: _Search, stage: str) -> Verdict:

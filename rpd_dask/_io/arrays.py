@@ -1,13 +1,13 @@
 """Finding the curves in an array: their variable, their dimensions and their chunks."""
 
+import math
 import uuid
 from collections.abc import Hashable
 from typing import Any
 
 import xarray as xr
 
-from .._chunked.blocks import block_rows
-from .._chunked.resources import memory_budget
+from .._chunked.blocks import lazy_block_rows
 from .._errors import InputError
 from .._text import listing, suggest
 from .array_files import open_array_file
@@ -133,7 +133,7 @@ def _chunked(array: xr.DataArray) -> xr.DataArray:
     """Chunk into runs of whole curves, on the boundaries of the stored chunks."""
     if array.chunks is not None:
         return array
-    room = block_rows(array.sizes["t"], memory_budget())
+    room = lazy_block_rows(math.prod(array.shape[:-1]), array.sizes["t"])
     chunks: dict[Hashable, int] = {}
     for dim in reversed(array.dims[:-1]):
         unit = array.encoding["preferred_chunks"][dim]

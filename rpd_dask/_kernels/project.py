@@ -72,9 +72,10 @@ def guess_windows(
 ) -> tuple[np.ndarray, np.ndarray]:
     """From a random sample: closed windows around median - MAD, median and median + MAD.
 
-    They allow this many standard errors. Also returns the share of the sample inside them.
+    They allow this many standard errors. Also returns the shares of the sample inside the
+    outer two, and inside the middle one.
     """
-    windows, shares = np.empty((len(directions), 3, 2)), np.empty(len(directions))
+    windows, shares = np.empty((len(directions), 3, 2)), np.empty((len(directions), 2))
     reach = int(np.ceil(sigmas * np.sqrt(n) / 2))
     _guess_windows(
         writable(panels), n, writable(directions), reach, _row_buffer(panels), windows, shares
@@ -120,7 +121,7 @@ def _guess_windows(
         windows[i, 1, 0], windows[i, 1, 1] = low, high
         windows[i, 2, 0], windows[i, 2, 1] = low + near, high + far
         shell = count_below(row, far + half) - count_below(row, near - half)
-        shares[i] = min(1.0, (shell + count_below(row, half + 1e-30)) / n)
+        shares[i, 0], shares[i, 1] = shell / n, count_below(row, half + 1e-30) / n
 
 
 @inlined

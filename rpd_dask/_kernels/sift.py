@@ -55,17 +55,24 @@ def sift(
     i: int,
     kept: np.ndarray,
     cursor: int,
-) -> int:
-    """Count the values below each window of direction ``i``, and append those inside one."""
+    keep_middle: bool,
+) -> tuple[int, int]:
+    """Count the values below each window of direction ``i``, and append those inside one.
+
+    Returns the new cursor, and how many values the middle window holds.
+    """
     e0, e2, e4 = edges[i, 0], edges[i, 2], edges[i, 4]
     e1, e3, e5 = edges[i, 1], edges[i, 3], edges[i, 5]
-    n0 = n1 = n2 = 0
+    n0 = n1 = n2 = n_central = 0
+    wanted = -1 if keep_middle else 0
     for place in range(start, start + length, lanes(buffer)):
         strip = load(buffer, place)
         left, middle, right = below(strip, e0), below(strip, e2), below(strip, e4)
         n0, n1, n2 = n0 + count_bits(left), n1 + count_bits(middle), n2 + count_bits(right)
-        # A value is inside a window if it is below an odd number of edges.
-        inside = left ^ middle ^ right ^ below(strip, e1) ^ below(strip, e3) ^ below(strip, e5)
+        # A value is inside a window if it is below just one of its edges.
+        central = middle ^ below(strip, e3)
+        n_central += count_bits(central)
+        inside = (left ^ below(strip, e1)) | (right ^ below(strip, e5)) | (central & wanted)
         slot, cursor = cursor, cursor + count_bits(inside)
         while inside:  # In eights, whether or not there are that many: a branch costs more.
             for k in range(SLACK):
@@ -75,4 +82,4 @@ def sift(
     n_below[i, 0] += n0
     n_below[i, 1] += n1
     n_below[i, 2] += n2
-    return cursor
+    return cursor, n_central

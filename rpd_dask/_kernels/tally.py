@@ -91,7 +91,9 @@ def _tally(
         for first in range(0, m, TILE):
             length = project_run(panels, curve, directions, first, buffer)
             for i in range(first, min(first + TILE, m)):
-                found = sift(buffer, (i - first) * RUN, length, edges, n_below, i, inside, 0)
+                found, _ = sift(
+                    buffer, (i - first) * RUN, length, edges, n_below, i, inside, 0, True
+                )
                 _find_cells(inside, found, edges, bins_per_unit, i, bins, cells)
                 for j in range(np.uint64(found)):
                     cell, value = cells[j], inside[j]

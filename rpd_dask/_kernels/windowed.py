@@ -16,9 +16,12 @@ from .sift import DIRECTIONS_AT_ONCE, RUN, SLACK, WINDOWS, edges_of, project_run
 def measure_in_windows(
     panels: np.ndarray, n: int, directions: np.ndarray, windows: np.ndarray, shares: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """``shares`` tells about how many of the curves each direction's windows hold."""
+    """``windows`` and ``shares`` are from ``guess_windows``."""
     edges, results = edges_of(windows, panels.dtype), np.empty((len(directions), 2))
-    expected = (n * np.minimum(1, 1.25 * shares + 0.01)).astype(np.int64)
+    # A middle window of one value, as many equal curves make, need only be counted.
+    keep_middle = np.nextafter(edges[:, 2], np.inf) < edges[:, 3]
+    share = shares[:, 0] + shares[:, 1] * keep_middle
+    expected = (n * np.minimum(1, 1.25 * share + 0.01)).astype(np.int64)
     room = (expected // PANEL + 2) * PANEL + RUN
     kept = aligned_empty((max(ROWS_AT_ONCE * n, TILE * room.max()),), panels.dtype)
     first = 0
@@ -32,6 +35,7 @@ def measure_in_windows(
             n,
             directions[part],
             edges[part],
+            keep_middle[part],
             starts,
             run_buffer(panels.dtype),
             kept,
@@ -49,6 +53,7 @@ def _measure(
     n: int,
     directions: np.ndarray,
     edges: np.ndarray,
+    keep_middle: np.ndarray,
     starts: np.ndarray,
     buffer: np.ndarray,
     kept: np.ndarray,
@@ -56,6 +61,7 @@ def _measure(
 ) -> None:
     m = len(directions)
     n_below, cursors = np.zeros((m, WINDOWS), np.int64), starts[:m].copy()
+    n_central = np.zeros(m, np.int64)
     results[:] = 0
     for curve in range(0, len(panels) * PANEL, RUN):
         for first in range(0, m, TILE):
@@ -63,17 +69,18 @@ def _measure(
             for i in range(first, min(first + TILE, m)):
                 if cursors[i] + RUN + SLACK > starts[i + 1]:
                     results[i, 0] = np.nan
-                else:
-                    cursors[i] = sift(
-                        buffer, (i - first) * RUN, length, edges, n_below, i, kept, cursors[i]
-                    )
+                    continue
+                row = (i - first) * RUN
+                cursors[i], central = sift(
+                    buffer, row, length, edges, n_below, i, kept, cursors[i], keep_middle[i]
+                )
+                n_central[i] += central
     for i in range(m):
         if results[i, 0] == 0:
             stop = -(-cursors[i] // PANEL) * PANEL
             kept[cursors[i] : stop] = np.nan
-            found = _prove(
-                kept[starts[i] : stop], cursors[i] - starts[i], n, edges[i], n_below[i], buffer
-            )
+            values, size = kept[starts[i] : stop], cursors[i] - starts[i]
+            found = _prove(values, size, n, edges[i], n_below[i], n_central[i], buffer)
             results[i, 0], results[i, 1] = found
 
 
@@ -84,17 +91,22 @@ def _prove(
     n: int,
     edges: np.ndarray,
     n_below: np.ndarray,
+    n_central: int,
     scratch: np.ndarray,
 ) -> tuple[float, float]:
     """The median and MAD, if the kept values and the counts determine them; else NaN."""
-    before_middle, before_right = count_below(values, edges[2]), count_below(values, edges[4])
-    low, high, skipped = (n - 1) // 2, n // 2, n_below[1] - before_middle
-    if low < n_below[1] or high - skipped >= before_right:
+    low, high = (n - 1) // 2, n // 2
+    if low < n_below[1] or high >= n_below[1] + n_central:
         return np.nan, np.nan
-    spacing = (np.float64(edges[3]) - edges[2]) / (before_right - before_middle)
-    guess = edges[2] + (low - n_below[1]) * spacing
-    lower, upper = select(values, low - skipped, high - skipped, guess, spacing, scratch)
-    median = values.dtype.type(0.5 * lower + 0.5 * upper)
+    before_middle, before_right = count_below(values, edges[2]), count_below(values, edges[4])
+    if before_right > before_middle:
+        spacing = (np.float64(edges[3]) - edges[2]) / n_central
+        guess, skipped = edges[2] + (low - n_below[1]) * spacing, n_below[1] - before_middle
+        lower, upper = select(values, low - skipped, high - skipped, guess, spacing, scratch)
+        median = values.dtype.type(0.5 * lower + 0.5 * upper)
+    else:  # The middle window is one value, and was not kept.
+        spacing = (np.float64(edges[1]) - edges[0]) / max(1, before_middle)
+        median = edges[2]
 
     # The values between the windows were not kept. They must be nearer than the MAD, and
     # those beyond the windows farther.

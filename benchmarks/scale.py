@@ -7,9 +7,12 @@ import functools
 import subprocess
 import sys
 import time
+from concurrent.futures import ThreadPoolExecutor
 
 import psutil
-from harness import machine, peak_memory, print_table, scratch, walks_store
+from harness import machine, peak_memory, print_table, scratch, walks, walks_store
+
+import rpd_dask as rpd
 
 DEFAULT_CASES = ("2500000:1", "2500000:2", "25000000:1", "25000000:2")
 
@@ -34,8 +37,21 @@ def run_command(arguments: list[str], workers: int) -> tuple[float, list[str]]:
     return time.perf_counter() - start, cells
 
 
+def bare_speed_up(rounds: int = 3) -> float:
+    """What two cores gain over one on the scoring kernel alone: the most that Dask could."""
+    scorer = rpd.ProjectionDepth().fit(walks(1000, 24))._model.scorer()
+    curves, seconds = walks(1_000_000, 24), {1: 0.0, 2: 0.0}
+    scorer.outlyingness(curves[:1])
+    for threads in (1, 2) * rounds:
+        start = time.perf_counter()
+        with ThreadPoolExecutor(threads) as pool:
+            list(pool.map(scorer.outlyingness, [curves] * threads))
+        seconds[threads] += time.perf_counter() - start
+    return 2 * seconds[1] / seconds[2]
+
+
 def main() -> None:
-    print(machine(), "\n")
+    print(f"{machine()}; two cores run the bare kernel {bare_speed_up():.2f}x as fast as one.\n")
     rows, times = [], {}
     with scratch() as folder:
         for number, text in enumerate(sys.argv[1:] or DEFAULT_CASES):

@@ -8,6 +8,7 @@ import shutil
 import subprocess
 import sys
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -29,6 +30,7 @@ from harness import (
 import rpd_dask as rpd
 
 MILLION = 10**6
+ROUNDS = 5
 DDALPHA = """
 x <- matrix(readBin("{path}", "double", {n} * {points}), {n}, byrow = TRUE)
 seconds <- system.time(ddalpha::depth.projection(x, x, method = "random", num.directions = 10000))
@@ -52,12 +54,18 @@ def ours(source: Any, budget: str | None = None, u: float = 0.001) -> Callable[[
 
 
 def versus_baselines(n: int, points: int, store: str | None, rate: float) -> list[str]:
-    curves, repeats = walks(n, points), 3 if store else 31
-    count = int(np.clip(1.28e8 // n, 64, DIRECTIONS))
-    mine = measure(ours, store or curves, repeats=repeats)
-    rivals = [measure(baselines.with_numpy, curves, count, repeats=1 if store else 3)]
-    if store:
-        rivals.append(measure(baselines.with_dask_array, store, count))
+    curves, count = walks(n, points), int(np.clip(1.28e8 // n, 64, DIRECTIONS))
+    contestants = [
+        partial(measure, ours, store or curves, repeats=1 if store else 15),
+        partial(measure, baselines.with_numpy, curves, count),
+        *([partial(measure, baselines.with_dask_array, store, count)] if store else []),
+    ]
+    # They take turns, as a shared machine's speed drifts from minute to minute.
+    rounds = [[contestant() for contestant in contestants] for _ in range(ROUNDS)]
+    mine, *rivals = (
+        sorted(results, key=lambda result: result.seconds)[ROUNDS // 2]
+        for results in zip(*rounds, strict=True)
+    )
     cells = ["", ""]
     for column, rival in enumerate(rivals):
         seconds = rival.seconds * DIRECTIONS / count

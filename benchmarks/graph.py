@@ -15,9 +15,9 @@ from harness import print_table, scratch, walks
 
 import rpd_dask as rpd
 from rpd_dask._chunked.execute import flattened
-from rpd_dask._depths import reduction
-from rpd_dask._depths.curves import as_curves
-from rpd_dask._depths.frame import Frame
+from rpd_dask._curves.curves import as_curves
+from rpd_dask._engine import reduction
+from rpd_dask._engine.rescaling import Rescaling
 
 CURVES, POINTS, THREADS, BUDGET = 10**9, 24, 400, 256 * 2**20
 
@@ -40,12 +40,12 @@ def one_pass(curves: xr.DataArray, kept: int) -> tuple:
 
     reduction.compute, reduction.total_threads = intercept, lambda: THREADS
     sample = walks(reduction.bracket_sample_size(CURVES, POINTS, BUDGET), POINTS)
-    frame = Frame.around(sample, np.ones(POINTS), "float32")
+    rescaling = Rescaling.around(sample, np.ones(POINTS), "float32")
     directions = (
         rpd.ProjectionDepth(n_directions=11_060).fit(sample[:100]).directions_.astype("float32")
     )
     try:
-        reduction.Reduction(as_curves(curves).values, CURVES, sample, frame, BUDGET).measure(
+        reduction.Reduction(as_curves(curves).values, CURVES, sample, rescaling, BUDGET).measure(
             directions, "Fit"
         )
     except BuiltError as built:

@@ -1,97 +1,60 @@
 """Regularized projection depth for large archives of curves.
 
-The names in ``__all__`` are the public interface. They load on first use, so that the
-command starts fast.
+The names in ``__all__`` are the public interface.
 """
 
 from importlib import import_module as _import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
-if TYPE_CHECKING:
-    from . import datasets, plot
-    from ._analysis.boxplot import FunctionalBoxplot
-    from ._analysis.classifiers import DDClassifier, MaxDepthClassifier
-    from ._analysis.kruskal import KruskalResult, kruskal
-    from ._analysis.location import deepest, median, trimmed_mean
-    from ._analysis.magnitude_shape import MagnitudeShape
-    from ._analysis.outliergram import Outliergram
-    from ._analysis.outliers import OutlierDetector
-    from ._depths.function import depth
-    from ._depths.grouped import GroupedDepth
-    from ._depths.halfspace import RegularizedHalfspaceDepth
-    from ._depths.pointwise import InfimalDepth, IntegratedDepth, ModifiedBandDepth
-    from ._depths.projection import ProjectionDepth
-    from ._depths.saving import load_model
-    from ._errors import InputError, InputWarning, SkippedGroupWarning, StoreError
-    from ._io.arrays import open_curves
-    from ._io.ingest import ingest
-    from ._pipeline.run import run
-    from ._pipeline.update import update
+from ._exports import EXPORTS as _EXPORTS
+from ._exports import exported as _exported
+from ._version import VERSION as _VERSION
 
-__version__ = "0.1.0"
+if TYPE_CHECKING:  # For editors, which cannot follow _exports.py.
+    from . import datasets as datasets
+    from . import plot as plot
+    from ._analysis.classifiers import DDClassifier as DDClassifier
+    from ._analysis.classifiers import MaxDepthClassifier as MaxDepthClassifier
+    from ._analysis.kruskal import KruskalResult as KruskalResult
+    from ._analysis.kruskal import kruskal as kruskal
+    from ._analysis.typical import deepest as deepest
+    from ._analysis.typical import median as median
+    from ._analysis.typical import trimmed_mean as trimmed_mean
+    from ._depths.custom import BaseDepth as BaseDepth
+    from ._depths.function import depth as depth
+    from ._depths.grouped import GroupedDepth as GroupedDepth
+    from ._depths.halfspace import RegularizedHalfspaceDepth as RegularizedHalfspaceDepth
+    from ._depths.pointwise import InfimalDepth as InfimalDepth
+    from ._depths.pointwise import IntegratedDepth as IntegratedDepth
+    from ._depths.pointwise import ModifiedBandDepth as ModifiedBandDepth
+    from ._depths.projection import ProjectionDepth as ProjectionDepth
+    from ._errors import ClusterError as ClusterError
+    from ._errors import InputError as InputError
+    from ._errors import InputWarning as InputWarning
+    from ._errors import SkippedGroupWarning as SkippedGroupWarning
+    from ._errors import StoreError as StoreError
+    from ._io.arrays import open_curves as open_curves
+    from ._io.ingest import ingest as ingest
+    from ._models.saving import load_model as load_model
+    from ._outliers.boxplot import FunctionalBoxplot as FunctionalBoxplot
+    from ._outliers.custom import BaseDetector as BaseDetector
+    from ._outliers.low_depth import OutlierDetector as OutlierDetector
+    from ._outliers.magnitude_shape import MagnitudeShape as MagnitudeShape
+    from ._outliers.outliergram import Outliergram as Outliergram
+    from ._pipeline.run import run as run
+    from ._pipeline.update import update as update
+else:
+    __all__ = sorted([*_EXPORTS, "datasets", "plot"])
 
-_HOMES = {
-    "._analysis.boxplot": ("FunctionalBoxplot",),
-    "._analysis.classifiers": ("DDClassifier", "MaxDepthClassifier"),
-    "._analysis.kruskal": ("KruskalResult", "kruskal"),
-    "._analysis.location": ("deepest", "median", "trimmed_mean"),
-    "._analysis.magnitude_shape": ("MagnitudeShape",),
-    "._analysis.outliergram": ("Outliergram",),
-    "._analysis.outliers": ("OutlierDetector",),
-    "._depths.function": ("depth",),
-    "._depths.grouped": ("GroupedDepth",),
-    "._depths.halfspace": ("RegularizedHalfspaceDepth",),
-    "._depths.pointwise": ("InfimalDepth", "IntegratedDepth", "ModifiedBandDepth"),
-    "._depths.projection": ("ProjectionDepth",),
-    "._depths.saving": ("load_model",),
-    "._errors": ("InputError", "InputWarning", "SkippedGroupWarning", "StoreError"),
-    "._io.arrays": ("open_curves",),
-    "._io.ingest": ("ingest",),
-    "._pipeline.run": ("run",),
-    "._pipeline.update": ("update",),
-}
+    def __getattr__(name: str) -> object:
+        if name in _EXPORTS:
+            return _exported(name)
+        if name in __all__:
+            return _import_module(f".{name}", __name__)
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
-__all__ = [
-    "DDClassifier",
-    "FunctionalBoxplot",
-    "GroupedDepth",
-    "InfimalDepth",
-    "InputError",
-    "InputWarning",
-    "IntegratedDepth",
-    "KruskalResult",
-    "MagnitudeShape",
-    "MaxDepthClassifier",
-    "ModifiedBandDepth",
-    "OutlierDetector",
-    "Outliergram",
-    "ProjectionDepth",
-    "RegularizedHalfspaceDepth",
-    "SkippedGroupWarning",
-    "StoreError",
-    "datasets",
-    "deepest",
-    "depth",
-    "ingest",
-    "kruskal",
-    "load_model",
-    "median",
-    "open_curves",
-    "plot",
-    "run",
-    "trimmed_mean",
-    "update",
-]
+    def __dir__() -> list[str]:
+        return [*__all__, "__version__"]
 
 
-def __getattr__(name: str) -> Any:
-    for module, names in _HOMES.items():
-        if name in names:
-            return getattr(_import_module(module, __name__), name)
-    if name in __all__:
-        return _import_module(f".{name}", __name__)
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-
-
-def __dir__() -> list[str]:
-    return [*__all__, "__version__"]
+__version__ = _VERSION

@@ -5,6 +5,10 @@ class InputError(ValueError):
     """The curves, a parameter or a file cannot be used; the message says why."""
 
 
+class TooFewCurvesError(InputError):
+    """A fit got fewer complete curves than it needs."""
+
+
 class StoreError(OSError):
     """A store is incomplete, damaged or from a newer release, or an output is taken."""
 

@@ -1,17 +1,19 @@
 """Checks on parameters, with messages that give the allowed values."""
 
 from numbers import Integral, Real
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 
 from ._errors import InputError
 from ._text import listing
 
+Seed: TypeAlias = int | np.random.RandomState | np.random.Generator | None
+
 MOST_POINTS = 100_000  # In one curve, over all of its channels.
 
 
-def whole_number(name: str, value: Any, least: int, most: float = np.inf) -> int:
+def whole_number(name: str, value: object, least: int, most: float = np.inf) -> int:
     if (
         isinstance(value, bool)
         or not isinstance(value, Integral)
@@ -22,7 +24,7 @@ def whole_number(name: str, value: Any, least: int, most: float = np.inf) -> int
     return int(value)
 
 
-def number(name: str, value: Any, low: float, high: float, ends: str = "[)") -> float:
+def number(name: str, value: object, low: float, high: float, ends: str = "[)") -> float:
     """``ends`` tells which ends of the interval are allowed, as in mathematics."""
     if isinstance(value, Real) and not isinstance(value, bool):
         found = float(value)
@@ -31,13 +33,13 @@ def number(name: str, value: Any, low: float, high: float, ends: str = "[)") -> 
     raise InputError(f"{name} must be a number in {ends[0]}{low}, {high}{ends[1]}, not {value!r}.")
 
 
-def choice(name: str, value: Any, *options: str) -> str:
+def choice(name: str, value: object, *options: str) -> str:
     if not isinstance(value, str) or value not in options:
         raise InputError(f"{name} must be one of {listing(options)}, not {value!r}.")
     return value
 
 
-def seed_from(random_state: Any) -> int:
+def seed_from(random_state: Seed) -> int:
     if isinstance(random_state, np.random.RandomState):
         return int(random_state.randint(2**31))
     if random_state is None or isinstance(random_state, np.random.Generator):

@@ -28,9 +28,9 @@ def printable(text: str) -> str:
     return re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]", lambda found: repr(found[0])[1:-1], text)
 
 
-def point_names(grid: Iterable[Any], recipe: dict[str, Any]) -> list[str]:
+def point_names(grid: Iterable[Any], options: dict[str, Any]) -> list[str]:
     """Clock times for curves that were folded from timestamps; otherwise the grid's labels."""
-    if not recipe.get("time"):
+    if not options.get("time"):
         return [
             f"{p:.10g}" if isinstance(p, float) else re.sub(r"T00:00:00[.0]*$", "", str(p))
             for p in grid
@@ -41,7 +41,7 @@ def point_names(grid: Iterable[Any], recipe: dict[str, Any]) -> list[str]:
         clock = f"{seconds // 3600:02d}:{seconds // 60 % 60:02d}" + (
             f":{seconds % 60:02d}" if seconds % 60 else ""
         )
-        names.append(f"{WEEKDAYS[day][:3]} {clock}" if recipe["period"] == "week" else clock)
+        names.append(f"{WEEKDAYS[day][:3]} {clock}" if options["period"] == "week" else clock)
     return names
 
 

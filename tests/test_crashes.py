@@ -61,7 +61,7 @@ def arguments(name, scene, output):
     ("name", "moment", "not_redone"),
     [
         ("run", "rpd_dask._io.editor:Editor.append", ()),
-        ("run", "rpd_dask._depths.spread:Spread.measure", ("Reading tables",)),
+        ("run", "rpd_dask._engine.median_mad:MedianMadFinder.measure", ("Reading tables",)),
         ("run", "rpd_dask._pipeline.scoring:_save_part", ("Reading tables", "Fitting")),
         ("run", "rpd_dask._io.results:write_table", ("Reading tables", "Fitting", "Scoring")),
         ("run", "rpd_dask._io.workspace:_transfer", ("Reading tables", "Fitting", "Scoring")),

@@ -13,7 +13,7 @@ from samples import HARD, walks
 from sklearn.base import clone
 
 import rpd_dask as rpd
-from rpd_dask._depths import reduction, spread
+from rpd_dask._engine import median_mad, reduction
 from rpd_dask._kernels.project import guess_windows
 
 TOLERANCE = {"float32": 1e-4, "float64": 1e-10}
@@ -50,7 +50,7 @@ def test_the_routes_agree_to_the_last_bit(case, monkeypatch):
     curves = HARD[case](40_000)
     direct = rpd.depth(curves, **FEW)
     np.testing.assert_array_equal(rpd.depth(da.from_array(curves, 999), **FEW).compute(), direct)
-    monkeypatch.setattr(spread, "_MOST_IN_CACHE", 1000)
+    monkeypatch.setattr(median_mad, "_MOST_IN_CACHE", 1000)
     np.testing.assert_array_equal(rpd.depth(curves, **FEW), direct)
     with dask.config.set({"rpd.memory-budget": "1MB"}):
         np.testing.assert_array_equal(rpd.depth(curves, **FEW), direct)
@@ -105,7 +105,7 @@ def shifted(shift):
 def test_a_missed_window_in_memory_is_noticed(shift, monkeypatch):
     curves = walks(120_000)
     expected = rpd.depth(curves, **FEW)
-    monkeypatch.setattr(spread, "guess_windows", shifted(shift))
+    monkeypatch.setattr(median_mad, "guess_windows", shifted(shift))
     np.testing.assert_array_equal(rpd.depth(curves, **FEW), expected)
 
 

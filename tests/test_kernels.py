@@ -4,8 +4,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
 
-from rpd_dask._depths.directions import MAIN, PILOT, draw
-from rpd_dask._kernels.bounds import judge
+from rpd_dask._engine.directions import MAIN, PILOT, draw
+from rpd_dask._kernels.bounds import bound
 from rpd_dask._kernels.panels import pack
 from rpd_dask._kernels.select import select
 from rpd_dask._kernels.tally import Probe, merge, tally
@@ -45,7 +45,7 @@ def test_bounds_hold_whatever_the_windows(values, shares, capacity):
     edges = np.quantile(values, sorted(shares), method="nearest")[None]
     probe = Probe(np.ones((1, 1), values.dtype), edges, np.array([capacity]), 16)
     parts = [tally(as_panels(part), probe) for part in np.array_split(values, 2)]
-    verdict = judge(merge(parts, probe.capacity), edges, len(values), 5.0)
+    verdict = bound(merge(parts, probe.capacity), edges, len(values), 5.0)
     median = values.dtype.type(np.median(values.astype(float)))
     mad = np.median(np.abs(values - median).astype(float))
     assert verdict.median[0, 0] <= median <= verdict.median[0, 1]
@@ -58,7 +58,7 @@ def test_ties_do_not_inflate_what_is_kept():
     probe = Probe(np.ones((1, 1), "float32"), edges, np.array([100]), 16)
     result = tally(as_panels(values), probe)
     assert len(result.kept) == 0
-    assert judge(result, edges, len(values), 5.0).median.tolist() == [[0, 0]]
+    assert bound(result, edges, len(values), 5.0).median.tolist() == [[0, 0]]
 
 
 @pytest.mark.parametrize("points", [2, 3, 24, 101])

@@ -13,8 +13,8 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import rpd_dask as rpd
-from rpd_dask._analysis.mixture import Mixture, fit_mixture
-from rpd_dask._analysis.thresholds import choose_threshold
+from rpd_dask._outliers.mixture import Mixture, fit_mixture
+from rpd_dask._outliers.thresholds import choose_threshold
 from rpd_dask.datasets import simulate
 
 QUICK = rpd.ProjectionDepth(n_directions=500, n_pilot=100)

@@ -11,7 +11,7 @@ from sklearn.exceptions import NotFittedError
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import rpd_dask as rpd
-from rpd_dask._depths.directions import MAIN, PILOT, draw
+from rpd_dask._engine.directions import MAIN, PILOT, draw
 
 FEW = {"n_directions": 200, "n_pilot": 50}
 

@@ -9,7 +9,7 @@ from dask.utils import key_split
 from samples import HARD, walks
 
 import rpd_dask as rpd
-from rpd_dask._depths import reduction
+from rpd_dask._engine import reduction
 
 CURVES, BLOCK = 240_000, 10_000
 

@@ -22,7 +22,7 @@ def _seed(*case: object) -> int:
 
 def _flags(depths: np.ndarray, rule: str) -> np.ndarray:
     """What ``OutlierDetector`` flags, without scoring the curves again for each rule."""
-    from rpd_dask._analysis.thresholds import choose_threshold
+    from rpd_dask._outliers.thresholds import choose_threshold
 
     detector = rpd.OutlierDetector()
     settings = (rule, detector.alpha, detector.max_share, rpd.ProjectionDepth())

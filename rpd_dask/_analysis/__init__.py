@@ -1,1 +1,1 @@
-"""What depth is used for: outliers, classes, tests and location."""
+"""Classifiers, the test of groups, and typical curves."""

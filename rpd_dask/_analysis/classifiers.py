@@ -14,12 +14,12 @@ from sklearn.utils.validation import check_is_fitted, column_or_1d
 
 from .._chunked.blocks import Array, is_lazy, map_rows
 from .._chunked.execute import compute
-from .._depths.curves import Curves
-from .._depths.estimator import copy_features, record_features
-from .._depths.labels import factorize
-from .._depths.saving import Saveable, State
+from .._curves.curves import Curves
+from .._curves.labels import factorize
+from .._depths import any_depth
 from .._errors import InputError
-from . import any_depth
+from .._models.estimator import copy_features, record_features
+from .._models.saving import Saveable, State
 
 _DIAGONAL = np.pi / 4
 

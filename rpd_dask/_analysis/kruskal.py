@@ -12,12 +12,12 @@ from scipy import stats
 from .._chunked.blocks import is_lazy
 from .._chunked.execute import announce, compute, listening
 from .._chunked.resources import memory_budget, slices, thread_map
-from .._depths.base import DepthEstimator
-from .._depths.curves import Curves
-from .._depths.labels import factorize
+from .._curves.curves import Curves
+from .._curves.labels import factorize
+from .._depths import any_depth
 from .._errors import InputError
+from .._models.depth import DepthEstimator
 from .._parameters import choice, seed_from, whole_number
-from . import any_depth
 
 
 @dataclass(frozen=True, repr=False)

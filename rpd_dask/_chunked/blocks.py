@@ -3,7 +3,7 @@
 import uuid
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, TypeAlias
 
 import dask
 import dask.array as da
@@ -12,11 +12,12 @@ from dask.core import flatten
 from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import DataNode, List, Task, TaskRef
+from typing_extensions import TypeIs
 
 from .execute import compute
 from .resources import local_threads, memory_budget, slices, thread_map, total_threads
 
-Array = Any  # A NumPy array or a Dask array.
+Array: TypeAlias = np.ndarray | da.Array
 
 _LARGEST_BLOCK = 32 * 2**20
 _FAIR_BLOCK = 4 * 2**20
@@ -24,7 +25,7 @@ _FAN_IN = 4
 _WORK_PER_THREAD = 10**8  # Operations that repay a call.
 
 
-def is_lazy(array: Array) -> bool:
+def is_lazy(array: object) -> TypeIs[da.Array]:
     return isinstance(array, da.Array)
 
 

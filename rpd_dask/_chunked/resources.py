@@ -59,7 +59,15 @@ def local_threads() -> int:
 
 
 def _on_worker() -> bool:
-    return threading.current_thread().name.startswith("Dask-")
+    if "distributed" not in sys.modules:
+        return False
+    from distributed import get_worker
+
+    try:
+        get_worker()
+    except ValueError:
+        return False
+    return True
 
 
 def total_threads() -> int:

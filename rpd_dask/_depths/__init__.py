@@ -1,1 +1,1 @@
-"""The depth estimators, and the statistics that drive the engine."""
+"""The depth estimators."""

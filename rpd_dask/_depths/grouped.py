@@ -15,17 +15,17 @@ from sklearn.utils.validation import check_is_fitted
 from .._chunked.blocks import Array, blocks_of, is_lazy, map_rows, shared, task
 from .._chunked.execute import announce, compute, listening
 from .._chunked.resources import memory_budget, one_thread, slices, thread_map
+from .._curves.curves import Curves
+from .._curves.gaps import require_complete_block
+from .._curves.grid import Grid
+from .._curves.labels import encode, factorize, members
 from .._errors import InputError, SkippedGroupWarning
+from .._models.depth import DepthEstimator
+from .._models.estimator import record_features
+from .._models.saving import Saveable, State
 from .._parameters import seed_from
 from .._text import listing
-from .base import DepthEstimator
-from .curves import Curves
-from .estimator import record_features
-from .gaps import require_complete_block
-from .grid import Grid
-from .labels import encode, factorize, members
 from .projection import ProjectionDepth, explanation
-from .saving import Saveable, State
 
 _GROUPS_PER_TASK = 32
 

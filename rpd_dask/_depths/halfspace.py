@@ -18,37 +18,37 @@ from .._chunked.resources import (
     thread_map,
     total_threads,
 )
+from .._curves.curves import Curves
+from .._curves.gaps import blank_incomplete, complete_rows
+from .._engine.channels import channel_scales
+from .._engine.directions import MAIN, draw, require_room_for
+from .._engine.rescaling import Rescaling
 from .._errors import InputError
 from .._kernels.jit import writable
 from .._kernels.ranks import combine, lower_halfspace_counts
+from .._models.depth import DepthEstimator
+from .._models.saving import State
 from .._parameters import number, seed_from, whole_number
-from .base import DepthEstimator
-from .channels import channel_scales
-from .curves import Curves
-from .directions import MAIN, draw, require_room_for
-from .frame import Frame
-from .gaps import blank_incomplete, complete_rows
-from .saving import State
 
 MOST_POINTS = 2_500  # A covariance matrix then takes 50 MB.
 _FITTED = ("_centre", "_loadings", "eigenvalues_", "directions_", "lambda_", "_scores")
 
 
-def _moments(block: np.ndarray, frame: Frame) -> np.ndarray:
+def _moments(block: np.ndarray, rescaling: Rescaling) -> np.ndarray:
     """The sums of products of the complete curves, with a constant 1 as their last point."""
     with np.errstate(over="ignore", invalid="ignore"):
-        rows = frame.offsets(block[complete_rows(block)])
+        rows = rescaling.offsets(block[complete_rows(block)])
         rows = np.column_stack([rows, np.ones(len(rows))])
         return rows.T @ rows
 
 
-def _covariance(values: Array, frame: Frame) -> np.ndarray:
+def _covariance(values: Array, rescaling: Rescaling) -> np.ndarray:
     if is_lazy(values):
-        common = shared(frame)
+        common = shared(rescaling)
         parts = [task(_moments, block, common) for block, _ in row_blocks(values)]
         (moments,) = compute("Covariance", tree_reduce(sum, parts))
     else:
-        moments = sum(_moments(block, frame) for block, _ in row_blocks(values))
+        moments = sum(_moments(block, rescaling) for block, _ in row_blocks(values))
     if not np.isfinite(moments).all():
         raise InputError("Some curves are so large that the covariance overflows. Leave them out.")
     n, sums = moments[-1, -1], moments[-1, :-1]
@@ -132,9 +132,11 @@ class RegularizedHalfspaceDepth(DepthEstimator):
     def _fit(self, curves: Curves) -> None:
         reference, grid = self._begin_fit(curves), curves.grid
         weights = np.sqrt(grid.quadrature()) / channel_scales(reference, grid)
-        frame = Frame.around(reference.survey.sample, weights, "float64")
-        variances, axes = _leading_components(_covariance(curves.values, frame), self.n_components)
-        self._centre, self._loadings = frame.centre, axes * weights / frame.scale
+        rescaling = Rescaling.around(reference.survey.sample, weights, "float64")
+        variances, axes = _leading_components(
+            _covariance(curves.values, rescaling), self.n_components
+        )
+        self._centre, self._loadings = rescaling.centre, axes * weights / rescaling.scale
 
         vectors = draw(
             seed_from(self.random_state), MAIN, 0, np.empty((self.n_directions, len(axes)))
@@ -143,7 +145,7 @@ class RegularizedHalfspaceDepth(DepthEstimator):
         vectors /= np.linalg.norm(vectors, axis=1, keepdims=True)
         norms = np.sqrt((vectors**2 / variances).sum(axis=1))
         bound = np.quantile(norms, 1 - self.u, method="hazen")
-        unit = frame.scale * np.sqrt(grid.span() / grid.points)
+        unit = rescaling.scale * np.sqrt(grid.span() / grid.points)
         self.directions_, self.lambda_ = vectors[norms <= bound], float(bound / unit)
         self.eigenvalues_ = variances * unit * unit
 

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from .._chunked.blocks import Array, collect
-from .base import DepthEstimator
-from .curves import Curves
-from .gaps import blank_incomplete
-from .rank_table import RankTable
-from .saving import State
+from .._curves.curves import Curves
+from .._curves.gaps import blank_incomplete
+from .._engine.rank_table import RankTable
+from .._models.depth import DepthEstimator
+from .._models.saving import State
 
 
 def _halfspace(n: int, below: np.ndarray, above: np.ndarray) -> np.ndarray:

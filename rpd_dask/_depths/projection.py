@@ -7,19 +7,19 @@ import numpy as np
 import xarray as xr
 
 from .._chunked.blocks import Array, take_rows
+from .._curves.curves import Curves
+from .._curves.gaps import completeness
+from .._engine.channels import channel_scales
+from .._engine.directions import require_room_for
+from .._engine.fitted_directions import FittedDirections
+from .._engine.median_mad import Reference
+from .._engine.projection_fit import Settings, fit_projection
+from .._engine.projection_median import projection_median
+from .._engine.rescaling import Rescaling
+from .._models.depth import DepthEstimator
+from .._models.estimator import LEAST_CURVES
+from .._models.saving import State
 from .._parameters import choice, number, seed_from, whole_number
-from .base import DepthEstimator
-from .channels import channel_scales
-from .curves import Curves
-from .directions import require_room_for
-from .estimator import LEAST_CURVES
-from .frame import Frame
-from .gaps import completeness
-from .projection_fit import Settings, fit_projection
-from .projection_median import projection_median
-from .projection_model import ProjectionModel
-from .saving import State
-from .spread import Reference
 
 
 class ProjectionDepth(DepthEstimator):
@@ -177,24 +177,26 @@ class ProjectionDepth(DepthEstimator):
 
     @property
     def weights_(self) -> np.ndarray:
-        return self._model.frame.weights
+        return self._model.rescaling.weights
 
     @property
     def medians_(self) -> np.ndarray:
-        frame = self._model.frame
-        return self._model.medians * frame.scale + self.directions_ @ (frame.centre * frame.weights)
+        rescaling = self._model.rescaling
+        return self._model.medians * rescaling.scale + self.directions_ @ (
+            rescaling.centre * rescaling.weights
+        )
 
     @property
     def mads_(self) -> np.ndarray:
-        return self._model.mads * self._model.frame.scale
+        return self._model.mads * self._model.rescaling.scale
 
     @property
     def beta_(self) -> float:
-        return self._model.beta * self._model.frame.scale
+        return self._model.beta * self._model.rescaling.scale
 
     @property
     def precision_(self) -> str:
-        return self._model.frame.dtype
+        return self._model.rescaling.dtype
 
     def _maximiser(self, curves: Curves, depths: np.ndarray) -> np.ndarray:
         return projection_median(self._model, curves.values, self._oddness(depths))
@@ -204,14 +206,14 @@ class ProjectionDepth(DepthEstimator):
 
     def _state(self) -> State:
         model = vars(self._model).copy()
-        frame, directions = model.pop("frame"), model.pop("pool")
-        return super()._state() | vars(frame) | model | {"directions": directions}
+        rescaling, directions = model.pop("rescaling"), model.pop("pool")
+        return super()._state() | vars(rescaling) | model | {"directions": directions}
 
     def _restore(self, state: State) -> None:
         super()._restore(state)
-        frame = Frame(*(state[key] for key in ("centre", "weights", "scale", "dtype")))
+        rescaling = Rescaling(*(state[key] for key in ("centre", "weights", "scale", "dtype")))
         keys = ("directions", "medians", "mads", "beta", "seed", "draws", "pooled")
-        self._model = ProjectionModel(frame, *(state[key] for key in keys))
+        self._model = FittedDirections(rescaling, *(state[key] for key in keys))
 
 
 def _subsample(reference: Reference, size: int | None, seed: int) -> Reference:
@@ -228,7 +230,7 @@ def _subsample(reference: Reference, size: int | None, seed: int) -> Reference:
 
 
 def explanation(curves: Curves, columns: Array) -> xr.Dataset:
-    """Label the directions and contributions that ``ProjectionModel.explain`` puts side by side."""
+    """Label the directions and contributions that ``FittedDirections.explain`` puts side by side."""
     template, length = curves.template(), curves.values.shape[1]
     taken = {"direction", "contribution", "outlyingness"} & {*template.dims, *template.coords}
     template = template.rename({name: f"{name}_" for name in taken})

@@ -4,22 +4,24 @@ import tempfile
 import warnings
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, Unpack
 
 import numpy as np
 import xarray as xr
 
 from .._errors import InputError, InputWarning, StoreError
+from .._options.keywords import takes
+from .._options.table import ReadingOptions
 from .arrays import open_curves
 from .editor import Editor
 from .location import Location, PathLike
 from .stores import fingerprint, open_store, require_free, store_attributes
 from .tables.block import COMPLETE, FILLED, UNSCORED, Block, join
+from .tables.log import ReadingLog
 from .tables.long import read_long
 from .tables.merge import find_stored, merged, require_same_form
-from .tables.recipe import Recipe
-from .tables.report import Report
+from .tables.options import completed
 from .tables.series import SeriesTable
 from .tables.sources import Source, digest, expand, is_array, open_table, source_name
 from .tables.wide import read_array, read_wide
@@ -40,23 +42,27 @@ def inputs_from(inputs: Any) -> list[Input]:
 
 
 def _read(
-    sources: Sequence[Source], recipe: Recipe, known: dict[str, Any], report: Report
-) -> tuple[Recipe, Iterator[Block]]:
-    """The blocks, and the recipe with whatever an array's dimensions add to it."""
-    if recipe.time is None:
-        return recipe, (
-            block for source in sources for block in _rows(source, recipe, known, report)
+    sources: Sequence[Source], options: ReadingOptions, known: dict[str, Any], log: ReadingLog
+) -> tuple[ReadingOptions, Iterator[Block]]:
+    """The blocks, and the options with whatever an array's dimensions add to it."""
+    if options["time"] is None:
+        return options, (
+            block for source in sources for block in _rows(source, options, known, log)
         )
-    tables = [open_table(source, recipe) for source in sources]
+    tables = [open_table(source, options) for source in sources]
     if isinstance(tables[0], SeriesTable):
-        recipe = replace(recipe, **tables[0].options)
-    return recipe, read_long(tables, recipe, known, report)
+        options = options | tables[0].options
+    return options, read_long(tables, options, known, log)
 
 
-def _rows(source: Source, recipe: Recipe, known: dict[str, Any], report: Report) -> Iterator[Block]:
+def _rows(
+    source: Source, options: ReadingOptions, known: dict[str, Any], log: ReadingLog
+) -> Iterator[Block]:
     if is_array(source):
-        return read_array(open_curves(source, variable=recipe.variable, along=recipe.along), report)
-    return read_wide(open_table(source, recipe), recipe, known, report)
+        return read_array(
+            open_curves(source, variable=options["variable"], along=options["along"]), log
+        )
+    return read_wide(open_table(source, options), options, known, log)
 
 
 def _tally(dataset: xr.Dataset) -> Counter[str]:
@@ -71,9 +77,9 @@ class _Writer:
     """Sends each block's curves to their place: a stored row, a new row, or the dropped ones."""
 
     def __init__(
-        self, draft: Location, base: Location | None, recipe: Recipe, report: Report
+        self, draft: Location, base: Location | None, options: ReadingOptions, log: ReadingLog
     ) -> None:
-        self.draft, self.recipe, self.report = draft, recipe, report
+        self.draft, self.options, self.log = draft, options, log
         self.stored = open_store(base, "curves") if base else None
         self.before = self.stored.attrs if self.stored else {}
         self.revision = self.before.get("revision", -1) + 1
@@ -95,38 +101,36 @@ class _Writer:
             block = self._continue_stored(block, self.stored)
         if self.waiting is not None:
             block = self._continue_dropped(block, self.waiting)
-        if self.recipe.missing == "drop":
+        if self.options["missing"] == "drop":
             self.dropped.append(block.take(block.gaps() > 0))
             block = block.take(block.gaps() == 0)
         if len(block):
-            dataset = block.to_dataset(self.recipe.missing, self.revision)
+            dataset = block.to_dataset(self.options["missing"], self.revision)
             self.editor.append(dataset)
             self.totals.update(_tally(dataset))
-            self.report.count("curves_added", len(block))
+            self.log.count("curves_added", len(block))
 
     def _continue_stored(self, block: Block, stored: xr.Dataset) -> Block:
-        rows = find_stored(block, stored, self.recipe)
+        rows = find_stored(block, stored, self.options)
         if (known := rows >= 0).any():
             old = stored.isel(curve=rows[known]).load()
             updated, changed = merged(
-                block.from_dataset(old), block.take(known), self.recipe, self.report
+                block.from_dataset(old), block.take(known), self.options, self.log
             )
             if changed.any():
-                dataset = updated.take(changed).to_dataset(self.recipe.missing, self.revision)
+                dataset = updated.take(changed).to_dataset(self.options["missing"], self.revision)
                 self.editor.replace(rows[known][changed], dataset)
                 self.totals.update(_tally(dataset))
                 self.totals.subtract(_tally(old.isel(curve=changed)))
-                self.report.count("curves_changed", changed.sum())
+                self.log.count("curves_changed", changed.sum())
         return block.take(~known)
 
     def _continue_dropped(self, block: Block, waiting: xr.Dataset) -> Block:
-        rows = find_stored(block, waiting, self.recipe)
+        rows = find_stored(block, waiting, self.options)
         known = rows >= 0
         old = block.from_dataset(waiting.isel(curve=rows[known]))
         self.waiting = waiting.isel(curve=np.setdiff1d(np.arange(waiting.sizes["curve"]), rows))
-        return join(
-            [merged(old, block.take(known), self.recipe, self.report)[0], block.take(~known)]
-        )
+        return join([merged(old, block.take(known), self.options, self.log)[0], block.take(~known)])
 
     def finish(self, attributes: dict[str, Any]) -> None:
         if self.waiting is not None:
@@ -139,7 +143,7 @@ class _Writer:
         if self.totals["dropped"] or self.waiting is not None:
             side = Editor(self.draft / _DROPPED)
             side.append(join(self.dropped).to_dataset("drop", self.revision))
-            side.finish("curves", {"recipe": self.recipe.stored()})
+            side.finish("curves", {"recipe": self.options})
         self.editor.finish(
             "curves", attributes | {"revision": self.revision, "curves": dict(self.totals)}
         )
@@ -147,7 +151,7 @@ class _Writer:
 
 def write_curves(
     inputs: Sequence[Input],
-    options: dict[str, Any],
+    given: ReadingOptions,
     draft: Location,
     base: Location | None = None,
     stage: str | None = None,
@@ -157,18 +161,18 @@ def write_curves(
     ``stage`` is the fingerprint by which a run finds this work again.
     """
     before = open_store(base, "curves").attrs if base else {}
-    recipe, report = Recipe.of(options, before.get("recipe")), Report()
+    options, log = completed(given, before.get("recipe")), ReadingLog()
     distinct = {each.digest: each for each in inputs}
     if len(distinct) < len(inputs):
-        report.warn("Some inputs are exact copies of others, and were read once.")
+        log.warn("Some inputs are exact copies of others, and were read once.")
     fresh = [each for each in distinct.values() if each.digest not in before.get("digests", ())]
-    if not base and recipe.overlap == "auto":  # Files that make a store are parts of one table.
-        recipe = replace(recipe, overlap="add")
+    if not base and options["overlap"] == "auto":  # Files that make a store are parts of one table.
+        options["overlap"] = "add"
     if not fresh:
         return False
     known = before.get("conventions", {})
-    recipe, blocks = _read([each.source for each in fresh], recipe, known, report)
-    writer = _Writer(draft, base, recipe, report)
+    options, blocks = _read([each.source for each in fresh], options, known, log)
+    writer = _Writer(draft, base, options, log)
     used: Any = np.False_  # Whether each point has any reading.
     for block in blocks:
         writer.add(block)
@@ -177,23 +181,28 @@ def write_curves(
         if base:
             return False
         raise InputError(f"There are no rows of data in {source_name(fresh[0].source)}.")
-    if not base and recipe.time and used.sum() == 1 and writer.editor.length > 2:
+    if not base and options["time"] and used.sum() == 1 and writer.editor.length > 2:
         raise InputError(
-            f"All readings fall on one point of the {recipe.period}. Name the column of hours with "
+            f"All readings fall on one point of the {options['period']}. Name the column of hours with "
             "--hour; for daily readings, use --period week --step 1d."
         )
-    found = {key: report.conventions[key] for key in _REMEMBERED if key in report.conventions}
-    if base and found.get("hour_ending") and "hour_ending" not in known and not recipe.hour_ending:
+    found = {key: log.conventions[key] for key in _REMEMBERED if key in log.conventions}
+    if (
+        base
+        and found.get("hour_ending")
+        and "hour_ending" not in known
+        and not options["hour_ending"]
+    ):
         raise StoreError(
             f"The new hours run from 1 to 24, but those in {base} were read as starting from 0. "
             "Ingest all files afresh with --hour-ending."
         )
     described = {
-        "recipe": before.get("recipe", recipe.stored()),
-        "origin": before.get("origin", fingerprint([each.digest for each in fresh], recipe)),
+        "recipe": before.get("recipe", options),
+        "origin": before.get("origin", fingerprint([each.digest for each in fresh], options)),
         "conventions": known | found,
         "digests": [*before.get("digests", ()), *(each.digest for each in fresh)],
-        "input": {"files": [source_name(each.source) for each in fresh], **report.as_dict()},
+        "input": {"files": [source_name(each.source) for each in fresh], **log.as_dict()},
     }
     writer.finish(described | {"fingerprint": stage})
     return True
@@ -210,8 +219,13 @@ def require_replaceable(store: Location, inputs: Sequence[Input]) -> None:
         )
 
 
+@takes(ReadingOptions)
 def ingest(
-    inputs: Any, output: PathLike | None = None, *, append: bool = False, **options: Any
+    inputs: Any,
+    output: PathLike | None = None,
+    *,
+    append: bool = False,
+    **options: Unpack[ReadingOptions],
 ) -> xr.DataArray:
     """Turn tables, or a continuous time axis, into curves.
 
@@ -224,9 +238,6 @@ def ingest(
     append : bool, default False
         Add to the store, with the options that it was made with. Repeating this is harmless.
     **options
-        Those of ``rpd-dask ingest``, with ``_`` for ``-``: ``time``, ``hour``, ``value`` (a
-        name or a list), ``id``, ``period``, ``step``, ``tz``, ``agg``, ``missing`` and others.
-        Without ``time``, each row is a curve.
 
     Returns
     -------
@@ -241,7 +252,7 @@ def ingest(
 
 
 def ingest_quietly(
-    inputs: Any, output: PathLike | None, append: bool, options: dict[str, Any]
+    inputs: Any, output: PathLike | None, append: bool, options: ReadingOptions
 ) -> xr.DataArray:
     """For commands, which print the warnings themselves."""
     if output is None:

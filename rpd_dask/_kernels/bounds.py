@@ -20,7 +20,7 @@ from .tally import Tally
 _FIRST, _LOW, _HIGH, _TIGHT = range(4)
 
 
-class Verdict(NamedTuple):
+class Bounds(NamedTuple):
     """Lower and upper bounds for each direction, and where to look next."""
 
     median: np.ndarray  # (directions, 2)
@@ -31,26 +31,26 @@ class Verdict(NamedTuple):
     n_likely: np.ndarray
 
 
-def judge(tally: Tally, edges: np.ndarray, n: int, sigmas: float) -> Verdict:
+def bound(tally: Tally, edges: np.ndarray, n: int, sigmas: float) -> Bounds:
     """Bound the median and MAD; ``likely`` windows allow this many standard errors."""
     kept = np.array(tally.kept)
     for run in np.split(kept, np.cumsum(tally.n_kept)[:-1]):
         run.sort()
     m = len(tally.n_kept)
-    spread, windows, sizes = np.empty((2, m, 2, 2)), np.empty((2, m, WINDOWS, 2)), np.empty((2, m))
+    limits, windows, sizes = np.empty((2, m, 2, 2)), np.empty((2, m, WINDOWS, 2)), np.empty((2, m))
     parts = tuple(map(writable, tally[:5]))
-    _judge(parts, kept, writable(edges), n, sigmas, spread, windows, sizes)
-    return Verdict(spread[0, :, 0], spread[0, :, 1], windows[0], windows[1], sizes[0], sizes[1])
+    _bound(parts, kept, writable(edges), n, sigmas, limits, windows, sizes)
+    return Bounds(limits[0, :, 0], limits[0, :, 1], windows[0], windows[1], sizes[0], sizes[1])
 
 
 @kernel
-def _judge(
+def _bound(
     parts: tuple,
     kept: np.ndarray,
     edges: np.ndarray,
     n: int,
     sigmas: float,
-    spread: np.ndarray,
+    limits: np.ndarray,
     windows: np.ndarray,
     sizes: np.ndarray,
 ) -> None:
@@ -62,7 +62,7 @@ def _judge(
         cells = _cells(n_below[i], counts[i], least[i], greatest[i], values, edges[i], n)
         for kind in range(2):
             _enclose(
-                cells, n, sigmas if kind else np.inf, values, spread[kind, i], windows[kind, i]
+                cells, n, sigmas if kind else np.inf, values, limits[kind, i], windows[kind, i]
             )
             sizes[kind, i] = 0
             for window in range(WINDOWS):
@@ -157,14 +157,14 @@ def _enclose(
     n: int,
     sigmas: float,
     like: np.ndarray,
-    spread: np.ndarray,
+    limits: np.ndarray,
     windows: np.ndarray,
 ) -> None:
     """Bound the median and MAD, rounding them just as ``median_and_mad`` does."""
     rounded = like.dtype.type
     lower = _order_statistic(cells, (n - 1) // 2, sigmas)
     upper = _order_statistic(cells, n // 2, sigmas)
-    median, mad = spread[0], spread[1]
+    median, mad = limits[0], limits[1]
     for side in range(2):
         median[side] = rounded(0.5 * lower[side] + 0.5 * upper[side])
     nearest, farthest = 0.0, 0.0

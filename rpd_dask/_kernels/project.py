@@ -4,7 +4,7 @@ import numpy as np
 
 from .jit import inlined, kernel, writable
 from .panels import PANEL, TILE, aligned_empty, project_tile
-from .select import GAUSSIAN_DENSITY, count_below, fold, median_and_mad, select
+from .select import GAUSSIAN_DENSITY, count_below, median_and_mad, select, to_distances
 from .simd import below, distance, filled, first_bit, lanes, larger, load, store, times
 
 ROWS_AT_ONCE = 16  # Directions whose projections are held: each panel is then read from L1.
@@ -112,7 +112,7 @@ def _guess_windows(
             else 0.0
         )
         middle = select(row, (n - 1) // 2, n // 2, 0.5 * low + 0.5 * high, spacing, scratch)
-        fold(row, 0.5 * middle[0] + 0.5 * middle[1])
+        to_distances(row, 0.5 * middle[0] + 0.5 * middle[1])
         near = select(row, lower, lower, spacing * GAUSSIAN_DENSITY * n, 0.6 * spacing, scratch)[0]
         far = select(row, upper, upper, near + reach * spacing, 0.6 * spacing, scratch)[0]
         near, far = near * (1 - 1e-6) - jump, far * (1 + 1e-6) + jump  # And for rounding.

@@ -148,7 +148,7 @@ def select(
 
 
 @inlined
-def fold(row: np.ndarray, centre: float) -> None:
+def to_distances(row: np.ndarray, centre: float) -> None:
     """Replace each value by its distance from the centre."""
     for start in range(0, len(row), lanes(row)):
         store(row, start, distance(load(row, start), centre))
@@ -158,10 +158,10 @@ def fold(row: np.ndarray, centre: float) -> None:
 def median_and_mad(
     row: np.ndarray, n: int, expected_mad: float, scratch: np.ndarray
 ) -> tuple[float, float]:
-    """The median and MAD of the row's ``n`` values. The row is left folded at its median."""
+    """The median and MAD of the row's ``n`` values. The row is left as distances from it."""
     spacing = expected_mad / (GAUSSIAN_DENSITY * n)
     lower, upper = select(row, (n - 1) // 2, n // 2, 0.0, spacing, scratch)
     median = np.float64(row.dtype.type(0.5 * lower + 0.5 * upper))
-    fold(row, median)
+    to_distances(row, median)
     lower, upper = select(row, (n - 1) // 2, n // 2, expected_mad, 0.6 * spacing, scratch)
     return median, 0.5 * lower + 0.5 * upper

@@ -9,7 +9,7 @@ import numpy as np
 from .jit import inlined, kernel
 from .panels import PANEL, TILE, aligned_empty
 from .project import ROWS_AT_ONCE, measure
-from .select import count_below, fold, select
+from .select import count_below, select, to_distances
 from .sift import DIRECTIONS_AT_ONCE, RUN, SLACK, WINDOWS, edges_of, project_run, run_buffer, sift
 
 
@@ -115,7 +115,7 @@ def _prove(
         return np.nan, np.nan
     nearest = max(median - edges[1], edges[4] - median)
     farthest = min(median - edges[0], edges[5] - median)
-    fold(values, median)
+    to_distances(values, median)
     guess = 0.5 * nearest + 0.5 * farthest
     lower, upper = select(values, low - skipped, high - skipped, guess, 0.6 * spacing, scratch)
     if (skipped and lower < nearest) or upper > farthest:

@@ -14,7 +14,7 @@ from .._errors import ClusterError, InputError
 
 _MUST_MATCH = ("rpd-dask", "dask", "distributed")
 _PATIENCE_SECONDS = 30
-_WORKER_MODULES = (".._io.arrays", ".._depths.spread")
+_WORKER_MODULES = (".._io.arrays", ".._engine.median_mad")
 _OWN_CLUSTER = {
     # Nobody watches its dashboard, whose sampling takes about 6% of a core in each process.
     "distributed.worker.profile.enabled": False,

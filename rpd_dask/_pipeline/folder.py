@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 
 from .._chunked.execute import step
-from .._depths.saving import load_model
 from .._errors import StoreError
 from .._io.location import Location
 from .._io.results import require_free_table, write_table
 from .._io.stores import open_store, require_free
 from .._io.workspace import Workspace
+from .._models.saving import load_model
 from .._report.page import LEAST_LISTED, MOST_LISTED, Findings, render
 from .._text import listing
 from .inputs import Archive

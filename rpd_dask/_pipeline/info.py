@@ -2,10 +2,10 @@
 
 from typing import Any
 
-from .._depths.saving import load_model
 from .._io.arrays import open_curves
 from .._io.location import Location
 from .._io.stores import open_store, store_kind, verify
+from .._models.saving import load_model
 from .folder import finished_summary, read_summary
 from .stages import CURVES, MODEL, SCORES
 from .summary import describe_model

@@ -48,7 +48,7 @@ class Archive:
     def lazy(self, rows: np.ndarray | None = None) -> xr.DataArray:
         return open_curves(self.data if rows is None else self.data.isel(curve=rows))
 
-    def suit(self, estimator: Any) -> Any:
+    def adapt(self, estimator: Any) -> Any:
         """A copy of the estimator that knows of the archive's gaps and channels."""
         estimator = clone(estimator)
         if estimator.get_params().get("depth", True) is None:

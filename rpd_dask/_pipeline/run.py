@@ -2,14 +2,14 @@
 
 from typing import Any
 
-from .._analysis.detector import Detector
-from .._analysis.outliers import OutlierDetector
 from .._errors import InputError, StoreError
 from .._io.ingest import inputs_from, require_replaceable, write_curves
 from .._io.location import Location, PathLike
 from .._io.stores import fingerprint, verify
-from .._io.tables.recipe import Recipe
+from .._io.tables.options import completed
 from .._io.workspace import Workspace
+from .._outliers.detector import Detector
+from .._outliers.low_depth import OutlierDetector
 from .flags import command_line, model_options
 from .folder import finish, require_ours
 from .inputs import Archive, is_read_in_place, model_fingerprint, parameters
@@ -38,7 +38,7 @@ def run(inputs: Any, output: PathLike, model: Any = None, **options: Any) -> dic
     detector = OutlierDetector() if model is None else model
     if not isinstance(detector, Detector):
         raise InputError(f"model= takes a detector such as OutlierDetector(), not {model!r}.")
-    recipe, sources, folder = Recipe.of(options), inputs_from(inputs), Location.of(output)
+    recipe, sources, folder = completed(options), inputs_from(inputs), Location.of(output)
     if not sources:
         raise InputError("A run needs an input.")
     if folder.exists() and not folder.is_folder():
@@ -61,7 +61,7 @@ def run(inputs: Any, output: PathLike, model: Any = None, **options: Any) -> dic
             if not stages.is_done(CURVES, stamp):
                 write_curves(sources, options, work.draft(CURVES), stage=stamp)
             archive = Archive.open(stages.place(CURVES)[0], {})
-        detector = archive.suit(detector)
+        detector = archive.adapt(detector)
         stages.fit_and_score(detector, archive, model_fingerprint(stamp, detector))
         for name in {CURVES, MODEL, SCORES} - set(stages.plan):  # Kept from an earlier run.
             if (folder / name).exists():

@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from .._analysis.detector import Detector
 from .._chunked.blocks import Array, blocks_of, is_lazy, map_rows, task
 from .._chunked.execute import compute
-from .._depths.curves import Curves
+from .._curves.curves import Curves
 from .._depths.grouped import GroupedDepth
 from .._depths.projection import ProjectionDepth
 from .._errors import ClusterError
 from .._io.location import Location
+from .._outliers.detector import Detector
 
 
 def _save_part(scores: np.ndarray, place: Location) -> None:

@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from .._analysis.detector import Detector
 from .._chunked.execute import compute
-from .._depths.estimator import TOO_FEW
-from .._depths.saving import load_model, write_model
 from .._errors import InputError, SkippedGroupWarning
 from .._io.location import Location
 from .._io.stores import create_store, seal, store_attributes
 from .._io.workspace import Plan, Workspace
+from .._models.estimator import TOO_FEW
+from .._models.saving import load_model, write_model
+from .._outliers.detector import Detector
 from .inputs import Archive
 from .scoring import resumable, scores_dataset
 

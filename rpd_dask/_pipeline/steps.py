@@ -6,17 +6,17 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from .._analysis.detector import Detector
 from .._analysis.kruskal import kruskal
 from .._chunked.execute import compute
 from .._chunked.resources import slices
-from .._depths.saving import load_model
 from .._errors import InputError, SkippedGroupWarning
 from .._io.location import Location
 from .._io.results import require_free_table, rows_of, write_table
 from .._io.stores import create_store, fingerprint, require_free, seal, store_attributes
 from .._io.tables.cells import variable_name
 from .._io.workspace import Workspace
+from .._models.saving import load_model
+from .._outliers.detector import Detector
 from .folder import OUTLIERS, SUMMARY
 from .inputs import load
 from .scoring import score_new
@@ -29,7 +29,7 @@ _ROWS_AT_ONCE = 2**18
 def fit(source: str, output: str, detector: Detector, options: dict[str, Any]) -> dict[str, Any]:
     require_free(Location.of(output), "model")
     archive, _ = load(source, options)
-    detector = archive.suit(detector)
+    detector = archive.adapt(detector)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", SkippedGroupWarning)  # The result lists them.
         detector.fit(archive.lazy()).save(output)
@@ -87,7 +87,7 @@ def classify(
     target = Location.of(output)
     _require_output(target, "classes", "predicted")
     (known, _), (unknown, _) = load(train, options), load(apply, options)
-    classifier = known.suit(classifier).fit(known.lazy(), by)
+    classifier = known.adapt(classifier).fit(known.lazy(), by)
     if unknown.omit:
         classifier._tolerate_gaps()
     curves = classifier._query_input(unknown.lazy())
@@ -125,7 +125,7 @@ def compare(
     source: str, by: str, depth: Any, options: dict[str, Any], **test: Any
 ) -> dict[str, Any]:
     archive, _ = load(source, options)
-    result = kruskal(archive.lazy(), by, archive.suit(depth), **test)
+    result = kruskal(archive.lazy(), by, archive.adapt(depth), **test)
     return {
         "statistic": result.statistic,
         "df": result.df,

@@ -8,10 +8,10 @@ import pandas as pd
 import xarray as xr
 
 from .. import __version__
-from .._analysis.detector import Detector
 from .._chunked.resources import slices
 from .._depths.grouped import GroupedDepth
 from .._io.results import rows_of
+from .._outliers.detector import Detector
 from .._text import listing, point_names
 from .inputs import Archive, parameters
 

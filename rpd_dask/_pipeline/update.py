@@ -6,15 +6,15 @@ import numpy as np
 import xarray as xr
 from scipy.stats import binom
 
-from .._depths.saving import load_model
 from .._errors import InputError
 from .._io.editor import Editor
 from .._io.ingest import Input, inputs_from, write_curves
 from .._io.location import Location, PathLike
 from .._io.stores import fingerprint, open_store, storable, store_attributes, store_kind
-from .._io.tables.recipe import DAY_MS, duration_ms
+from .._io.tables.options import DAY_MS, duration_ms
 from .._io.tables.sources import source_name
 from .._io.workspace import Workspace
+from .._models.saving import load_model
 from .flags import command_line
 from .folder import finish, finished_summary, open_source, source_of
 from .inputs import Archive, model_fingerprint
@@ -70,7 +70,7 @@ def update(
         state = fingerprint(*(archive.attributes[key] for key in ("origin", "digests")))
         if refit:
             stages.fit_and_score(
-                archive.suit(model),
+                archive.adapt(model),
                 archive,
                 model_fingerprint(state, model, window),
                 _latest(archive, window),

@@ -12,9 +12,9 @@ import pandas as pd
 
 from .._chunked.blocks import rows_at
 from .._chunked.execute import compute
-from .._depths.curves import Curves
+from .._curves.curves import Curves
+from .._curves.labels import members
 from .._depths.grouped import GroupedDepth
-from .._depths.labels import members
 from .._depths.projection import ProjectionDepth
 from .._text import what_was_read
 from . import charts

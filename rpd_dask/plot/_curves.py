@@ -11,13 +11,13 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 from sklearn.base import clone
 
-from .._analysis import any_depth
-from .._analysis.boxplot import FunctionalBoxplot
 from .._chunked.blocks import rows_at
-from .._depths.curves import Curves, as_curves
+from .._curves.curves import Curves, as_curves
+from .._curves.labels import factorize, members
+from .._depths import any_depth
 from .._depths.grouped import GroupedDepth
-from .._depths.labels import factorize, members
 from .._errors import InputError
+from .._outliers.boxplot import FunctionalBoxplot
 from .._report.sampling import bands, sample_size, some
 from ._axes import (
     BLACK,

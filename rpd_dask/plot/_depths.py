@@ -10,10 +10,10 @@ from matplotlib import dates as date_ticks
 from matplotlib.axes import Axes
 from scipy.special import logit
 
-from .._analysis.thresholds import logit_mixture
 from .._chunked.blocks import rows_at
 from .._depths.projection import ProjectionDepth
 from .._errors import InputError
+from .._outliers.thresholds import logit_mixture
 from .._report.sampling import daily
 from .._text import WEEKDAYS
 from ._axes import BLACK, BLUE, PALETTE, SKY, VERMILION, flat, legend, note, prepared
@@ -140,9 +140,9 @@ def convergence(
         order = np.argsort(depths)[: np.isfinite(depths).sum()]
         which, names = list(order[[-1, len(order) // 2, 0]]), ["deepest", "middling", "least deep"]
     rows, fitted = rows_at(sample.values, which), model._model
-    framed = fitted.frame.offsets(rows)
+    rescaled = fitted.rescaling.offsets(rows)
     running = np.maximum.accumulate(
-        np.abs(framed @ fitted.directions.T - fitted.medians) / fitted.mads, axis=1
+        np.abs(rescaled @ fitted.directions.T - fitted.medians) / fitted.mads, axis=1
     )
     counts = np.unique(np.geomspace(1, running.shape[1], 400).round().astype(int))
     for i, (name, worst) in enumerate(zip(names, running, strict=True)):

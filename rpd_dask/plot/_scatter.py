@@ -8,12 +8,12 @@ import pandas as pd
 from matplotlib.axes import Axes
 from sklearn.base import clone
 
-from .._analysis import any_depth
-from .._analysis.magnitude_shape import MagnitudeShape
-from .._analysis.mcd import squared_distances
-from .._analysis.outliergram import Outliergram, parabola
-from .._depths.labels import encode
+from .._curves.labels import encode
+from .._depths import any_depth
 from .._errors import InputError
+from .._outliers.magnitude_shape import MagnitudeShape
+from .._outliers.mcd import squared_distances
+from .._outliers.outliergram import Outliergram, parabola
 from .._report.sampling import some
 from .._text import listing
 from ._axes import BLACK, BLUE, ORANGE, VERMILION, flat, legend, note_sample, plain, prepared

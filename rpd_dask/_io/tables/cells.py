@@ -8,8 +8,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from .log import ReadingLog
 from .numbers import is_string, is_text
-from .report import Report
 from .table import Batch
 
 
@@ -29,7 +29,7 @@ def _empty(column: Any) -> np.ndarray:
     return np.asarray(column.is_null(nan_is_null=True))
 
 
-def data_rows(batch: Batch, header: Sequence[str], report: Report) -> Batch:
+def data_rows(batch: Batch, header: Sequence[str], log: ReadingLog) -> Batch:
     """Drop and count blank rows, and the header where joined files repeat it."""
     blank = _empty(batch[0])
     for column in batch[1:]:
@@ -42,13 +42,13 @@ def data_rows(batch: Batch, header: Sequence[str], report: Report) -> Batch:
                 repeated = repeated & np.asarray(
                     pc.equal(pc.utf8_trim(column, " \ufeff"), name).fill_null(False)
                 )
-    report.count("blank_rows", blank.sum())
-    report.count("repeated_headers", repeated.sum())
+    log.count("blank_rows", blank.sum())
+    log.count("repeated_headers", repeated.sum())
     dropped = blank | repeated
     return [column.filter(~dropped) for column in batch] if dropped.any() else batch
 
 
-def without_remarks(batch: Batch, table: str, report: Report) -> Batch:
+def without_remarks(batch: Batch, table: str, log: ReadingLog) -> Batch:
     """Drop, with a warning, totals and notes: rows with words where the time, first, should be."""
     if not is_string(batch[0]):
         return batch
@@ -66,8 +66,8 @@ def without_remarks(batch: Batch, table: str, report: Report) -> Batch:
     else:
         remark = remark | np.asarray(pc.match_substring_regex(first, r"^\D*(:|$)"))
     if remark.any():
-        report.count("remark_rows", remark.sum())
-        report.warn(
+        log.count("remark_rows", remark.sum())
+        log.warn(
             f"Totals or notes in {table} were left out, "
             f"such as {first[int(remark.argmax())].as_py()!r}."
         )

@@ -18,11 +18,11 @@ import pyarrow.compute as pc
 from pyarrow import csv as arrow_csv
 
 from ..._errors import InputError
+from ..._options.table import ReadingOptions
 from ..._text import listing
 from ..location import Location
 from .layout import filled, row_with, usual_width
-from .recipe import Recipe
-from .report import Report
+from .log import ReadingLog
 from .table import HEAD_ROWS, Batch, Table, batches_of_rows, find_header, named_columns
 
 _SEPARATORS = "\t;|, "  # Among equals the rarer wins: a comma may be a decimal mark.
@@ -86,10 +86,10 @@ def _suspect(cells: Any) -> bool:
 
 
 class DelimitedTable(Table):
-    def __init__(self, location: Location, recipe: Recipe) -> None:
+    def __init__(self, location: Location, options: ReadingOptions) -> None:
         self._location, self.name = location, str(location)
         with self._bytes() as stream:
-            self._encoding = recipe.encoding or _detect_encoding(stream.read(4096))
+            self._encoding = options["encoding"] or _detect_encoding(stream.read(4096))
         with self._text() as text:
             lines = text.readlines(_HEAD_CHARACTERS)[:HEAD_ROWS]
         if (
@@ -98,11 +98,11 @@ class DelimitedTable(Table):
         ):
             raise InputError(f"{self.name} is not a table that can be read: CSV, Parquet or xlsx.")
         lines = [_mend(_raw(line)) for line in lines]
-        self.separator = self._choose_separator(lines, recipe)
+        self.separator = self._choose_separator(lines, options)
         reader = self._reader(lines, self.separator)
         numbered = [(row, reader.line_num) for row in reader]
         head = [row for row, _ in numbered]
-        self.columns, skip = find_header(head, recipe, self.name)
+        self.columns, skip = find_header(head, options, self.name)
         self._skipped_lines = numbered[skip - 1][1] if skip else 0
         self._width = max(len(self.columns), usual_width(head[skip:])[0])
         self._regular = all(not filled(row[len(self.columns) :]) for row in head[skip:])
@@ -111,9 +111,9 @@ class DelimitedTable(Table):
     def _reader(lines: Any, separator: str) -> Any:
         return csv.reader(lines, delimiter=separator, skipinitialspace=True)
 
-    def _choose_separator(self, lines: list[str], recipe: Recipe) -> str:
-        if recipe.separator is not None:
-            separator = {"tab": "\t", "\\t": "\t"}.get(recipe.separator, recipe.separator)
+    def _choose_separator(self, lines: list[str], options: ReadingOptions) -> str:
+        if options["separator"] is not None:
+            separator = {"tab": "\t", "\\t": "\t"}.get(options["separator"], options["separator"])
             if len(separator) != 1 or not separator.isascii():
                 raise InputError(f"--separator takes one character or 'tab', not {separator!r}.")
             return separator
@@ -124,7 +124,7 @@ class DelimitedTable(Table):
             except csv.Error:
                 return False, False, 0
             width, count = usual_width(rows)
-            named = row_with(named_columns(recipe), rows) is not None
+            named = row_with(named_columns(options), rows) is not None
             return (
                 named,
                 width > 1 and separator != " ",
@@ -160,21 +160,21 @@ class DelimitedTable(Table):
         with self._bytes() as stream:
             yield io.TextIOWrapper(stream, self._encoding, errors, newline="")
 
-    def batches(self, columns: Sequence[int], report: Report) -> Iterator[Batch]:
+    def batches(self, columns: Sequence[int], log: ReadingLog) -> Iterator[Batch]:
         """Arrow reads rows of even width; from the first other one, the ``csv`` module does."""
         done = 0
         try:
             for batch in self._arrow_batches(columns) if self._regular else ():
                 done += len(batch[0])
-                yield [self._decoded(cells, report) for cells in batch]
+                yield [self._decoded(cells, log) for cells in batch]
             if self._regular:
                 return
         except pa.ArrowInvalid:
             pass
         with self._text() as text:
-            rows = itertools.islice(self._checked_rows(text, report), done, None)
+            rows = itertools.islice(self._checked_rows(text, log), done, None)
             for batch in batches_of_rows(rows, columns, pa.binary()):
-                yield [self._decoded(cells, report) for cells in batch]
+                yield [self._decoded(cells, log) for cells in batch]
 
     def _arrow_batches(self, columns: Sequence[int]) -> Iterator[Batch]:
         names = [str(i) for i in range(self._width)]
@@ -202,7 +202,7 @@ class DelimitedTable(Table):
                         raise pa.ArrowInvalid("Irregular rows")
                     yield cells
 
-    def _checked_rows(self, text: Any, report: Report) -> Iterator[list[bytes]]:
+    def _checked_rows(self, text: Any, log: ReadingLog) -> Iterator[list[bytes]]:
         reader = self._reader(
             itertools.islice(text, self._skipped_lines, None), str(self.separator)
         )
@@ -221,16 +221,16 @@ class DelimitedTable(Table):
             ):
                 raise InputError(f"{where} opens a quote that swallows the next lines. Close it.")
             if filled(row) and len(row) < len(self.columns) and not warned:
-                report.warn(f"{where} is shorter than the header; its absent cells count as empty.")
+                log.warn(f"{where} is shorter than the header; its absent cells count as empty.")
                 warned = True
             if row:
                 yield [_raw(cell) for cell in row]
 
-    def _decoded(self, cells: Any, report: Report) -> Any:
+    def _decoded(self, cells: Any, log: ReadingLog) -> Any:
         try:
             return cells.cast(pa.string())
         except pa.ArrowInvalid:
-            report.warn(
+            log.warn(
                 f"{self.name} is not UTF-8, and was read as Windows-1252. "
                 "If its text looks wrong, give --encoding."
             )

@@ -7,10 +7,11 @@ import pandas as pd
 
 from ..._chunked.execute import announce
 from ..._errors import InputError
+from ..._options.table import ReadingOptions
 from ..._text import WEEKDAYS
 from .block import Block
-from .recipe import DAY_MS, Recipe
-from .report import Report
+from .log import ReadingLog
+from .options import DAY_MS, Timing
 from .spill import Spill
 
 MOST_CELLS_PER_PERIOD = 200_000_000
@@ -20,34 +21,34 @@ _CELLS_AT_ONCE = 2**21
 EPOCH_WEEKDAY = 3  # 1970-01-01 was a Thursday, and weeks start on Monday.
 
 
-def _require_room(spill: Spill, n_ids: int, recipe: Recipe) -> int:
+def _require_room(spill: Spill, n_ids: int, options: ReadingOptions) -> int:
     """Refuse curves that are nearly all gaps; return the most cells that one period can have."""
-    length = recipe.points * max(1, len(recipe.value))
+    length = Timing.of(options).points * max(1, len(options["value"]))
     cells = [min(size, n_ids) * length for size in spill.sizes.values()]
     readings = sum(spill.sizes.values())
     if max(cells) > MOST_CELLS_PER_PERIOD:
-        limit = f"{MOST_CELLS_PER_PERIOD:,} points in one {recipe.period}"
+        limit = f"{MOST_CELLS_PER_PERIOD:,} points in one {options['period']}"
     elif sum(cells) > max(_FEW_CELLS, MOST_CELLS_PER_READING * readings):
         limit = f"{MOST_CELLS_PER_READING:,} points for each reading"
     else:
         return max(cells)
     raise InputError(
-        f"With --step {recipe.step}, {readings:,} readings would spread over {sum(cells):,} "
+        f"With --step {options['step']}, {readings:,} readings would spread over {sum(cells):,} "
         f"points; the limit is {limit}. Use a longer step, and check --id."
     )
 
 
-def fold(spill: Spill, ids: list[str], recipe: Recipe, report: Report) -> Iterator[Block]:
+def fold(spill: Spill, ids: list[str], options: ReadingOptions, log: ReadingLog) -> Iterator[Block]:
     if not spill.sizes:
         return
-    cells_per_period = _require_room(spill, max(1, len(ids)), recipe)
+    cells_per_period = _require_room(spill, max(1, len(ids)), options)
     names = np.array(ids or [""], object)
     order, done = np.argsort(names), 0
     ranks, periods = np.argsort(order), np.array(sorted(spill.sizes))
-    if len(periods) > 1 and np.diff(periods).max() * recipe.period_days > 366:
+    if len(periods) > 1 and np.diff(periods).max() * Timing.of(options).period_days > 366:
         before = np.diff(periods).argmax()
-        first, last = _dates(periods[before : before + 2], recipe).astype("datetime64[D]")
-        report.warn(f"There are no readings between {first} and {last}. Is a year mistyped?")
+        first, last = _dates(periods[before : before + 2], options).astype("datetime64[D]")
+        log.warn(f"There are no readings between {first} and {last}. Is a year mistyped?")
     earliest = np.full(len(names), periods[-1])
     latest = np.full(len(names), periods[0] - 1)
     curves = 0
@@ -57,49 +58,51 @@ def fold(spill: Spill, ids: list[str], recipe: Recipe, report: Report) -> Iterat
         )
         if records["file"].min() < records["file"].max():
             kept = _settle_repeats(
-                rows * (7 * DAY_MS) + records["ms"], records["file"], recipe, report
+                rows * (7 * DAY_MS) + records["ms"], records["file"], options, log
             )
             rows, records = rows[kept], records[kept]
         seen_periods, seen_ids = np.divmod(keys, len(names))
         np.minimum.at(earliest, seen_ids, seen_periods)
         np.maximum.at(latest, seen_ids, seen_periods)
         curves += len(keys)
-        dates = _dates(seen_periods, recipe)
-        labels = {"id": names[order][seen_ids]} if recipe.id else {}
+        dates = _dates(seen_periods, options)
+        labels = {"id": names[order][seen_ids]} if options["id"] else {}
         labels |= {"date": dates, "weekday": _weekdays(dates)}
         channels = [
-            _fold(rows, records["ms"], values, len(keys), recipe, report)
+            _fold(rows, records["ms"], values, len(keys), options, log)
             for values in records["values"].T
         ]
         cells = {
             name: np.stack([channel[name] for channel in channels], axis=1) for name in channels[0]
         }
-        yield Block(labels, cells, recipe.hours(), recipe.value)
+        yield Block(labels, cells, Timing.of(options).hours(), tuple(options["value"]))
         done += len(records)
         announce("Folding into curves", done, sum(spill.sizes.values()))
     if absent := int((latest - earliest + 1).clip(0).sum()) - curves:
-        report.count("absent_curves", absent)
-        report.warn(f"Whole {recipe.period}s have no reading at all, and so no curve: {absent:,}.")
+        log.count("absent_curves", absent)
+        log.warn(f"Whole {options['period']}s have no reading at all, and so no curve: {absent:,}.")
 
 
 def _settle_repeats(
-    instants: np.ndarray, files: np.ndarray, recipe: Recipe, report: Report
+    instants: np.ndarray, files: np.ndarray, options: ReadingOptions, log: ReadingLog
 ) -> np.ndarray:
     """Which readings to keep, where files repeat an id and time: all, or the last file's."""
     codes, distinct = pd.factorize(instants)
     last_file = np.zeros(len(distinct), files.dtype)
     np.maximum.at(last_file, codes, files)
     repeated = files < last_file[codes]
-    if recipe.overlap != "add":
-        report.count("readings_superseded", repeated.sum())
+    if options["overlap"] != "add":
+        log.count("readings_superseded", repeated.sum())
         return np.asarray(~repeated)
     if repeated.any():
-        report.warn(f"Several files have readings at the same times, combined by {recipe.agg}.")
+        log.warn(f"Several files have readings at the same times, combined by {options['agg']}.")
     return np.ones(len(files), bool)
 
 
-def _dates(periods: np.ndarray, recipe: Recipe) -> np.ndarray:
-    days = periods * recipe.period_days - (EPOCH_WEEKDAY if recipe.period == "week" else 0)
+def _dates(periods: np.ndarray, options: ReadingOptions) -> np.ndarray:
+    days = periods * Timing.of(options).period_days - (
+        EPOCH_WEEKDAY if options["period"] == "week" else 0
+    )
     return days.astype("datetime64[D]").astype("datetime64[s]")
 
 
@@ -109,27 +112,37 @@ def _weekdays(dates: np.ndarray) -> np.ndarray:
 
 
 def _fold(
-    rows: np.ndarray, ms: np.ndarray, values: np.ndarray, n: int, recipe: Recipe, report: Report
+    rows: np.ndarray,
+    ms: np.ndarray,
+    values: np.ndarray,
+    n: int,
+    options: ReadingOptions,
+    log: ReadingLog,
 ) -> dict[str, np.ndarray]:
     present = ~np.isnan(values)
     if not present.all():
         rows, ms, values = rows[present], ms[present], values[present]
-    points, within = np.divmod(ms, np.int32(recipe.step_ms))
-    cells, size = rows * recipe.points + points, n * recipe.points
+    points, within = np.divmod(ms, np.int32(Timing.of(options).step_ms))
+    cells, size = rows * Timing.of(options).points + points, n * Timing.of(options).points
     readings = np.bincount(cells, minlength=size)
     total = (
-        readings.astype(np.float64) if recipe.agg == "count" else np.bincount(cells, values, size)
+        readings.astype(np.float64)
+        if options["agg"] == "count"
+        else np.bincount(cells, values, size)
     )
     value = np.where(
-        readings, total / (np.maximum(readings, 1) if recipe.agg == "mean" else 1), np.nan
+        readings, total / (np.maximum(readings, 1) if options["agg"] == "mean" else 1), np.nan
     )
-    first, last = np.where(readings, recipe.step_ms, 0).astype(np.int32), np.zeros(size, np.int32)
+    first, last = (
+        np.where(readings, Timing.of(options).step_ms, 0).astype(np.int32),
+        np.zeros(size, np.int32),
+    )
     np.minimum.at(first, cells, within)
     np.maximum.at(last, cells, within)
     crowded = readings[cells] > 1
-    instants = np.sort(cells[crowded] * recipe.step_ms + within[crowded])
-    report.count("readings", len(cells))
-    report.count("duplicate_timestamps", (instants[1:] == instants[:-1]).sum())
-    report.count("readings_aggregated", crowded.sum())
+    instants = np.sort(cells[crowded] * Timing.of(options).step_ms + within[crowded])
+    log.count("readings", len(cells))
+    log.count("duplicate_timestamps", (instants[1:] == instants[:-1]).sum())
+    log.count("readings_aggregated", crowded.sum())
     folded = {"value": value, "readings": readings.astype(np.int32), "first": first, "last": last}
-    return {name: array.reshape(n, recipe.points) for name, array in folded.items()}
+    return {name: array.reshape(n, Timing.of(options).points) for name, array in folded.items()}

@@ -10,14 +10,15 @@ import pyarrow.compute as pc
 
 from ..._chunked.execute import announce
 from ..._errors import InputError
+from ..._options.table import ReadingOptions
 from ..._text import suggest
 from .block import Block
 from .cells import as_text, data_rows, without_remarks
 from .fold import EPOCH_WEEKDAY, fold
 from .layout import find_column
+from .log import ReadingLog
 from .numbers import NumberReader
-from .recipe import DAY_MS, Recipe
-from .report import Report
+from .options import DAY_MS, Timing
 from .spill import Spill
 from .table import Table, named_columns
 from .times import NO_TIME, TimeReader, date_order_of
@@ -27,16 +28,20 @@ class _Scan:
     """One read of all the tables into a spill."""
 
     def __init__(
-        self, tables: Sequence[Table], recipe: Recipe, known: dict[str, Any], ending: bool | None
+        self,
+        tables: Sequence[Table],
+        options: ReadingOptions,
+        known: dict[str, Any],
+        ending: bool | None,
     ) -> None:
-        self.tables, self.recipe, self.known, self.ending = tables, recipe, known, ending
-        self.report, self.midnights = Report(), defaultdict[Table, set[int]](set)
+        self.tables, self.options, self.known, self.ending = tables, options, known, ending
+        self.log, self.midnights = ReadingLog(), defaultdict[Table, set[int]](set)
         self.ids: dict[str, int] = {}
 
     def evident_ending(self) -> bool | None:
         """Readings are labelled by the end of their step if there is an hour 24 and no hour 0."""
-        if self.recipe.hour_ending is not None:
-            return self.recipe.hour_ending
+        if self.options["hour_ending"] is not None:
+            return self.options["hour_ending"]
         shown, usual = self.midnights.values(), self.known.get("hour_ending")
         return set().union(*shown) == {24} if any(shown) else usual
 
@@ -44,7 +49,7 @@ class _Scan:
         shown, ending = list(self.midnights.values()), self.evident_ending()
         changed = self.known.get("hour_ending", ending) != ending
         disagree = changed or ({0} in shown and {24} in shown)
-        if disagree and self.recipe.hour_ending is None:
+        if disagree and self.options["hour_ending"] is None:
             raise InputError(
                 "Some files count hours from 0, and others up to 24. Add them one at a time, and "
                 "say which end of its step a time marks: --hour-starting or --hour-ending."
@@ -52,12 +57,12 @@ class _Scan:
 
     @cached_property
     def _date_orders(self) -> list[str | None]:
-        place = partial(find_column, str(self.recipe.time))
-        columns = (t.batches([place(t.columns, t.name)], Report()) for t in self.tables)
+        place = partial(find_column, str(self.options["time"]))
+        columns = (t.batches([place(t.columns, t.name)], ReadingLog()) for t in self.tables)
         return [date_order_of(batch[0] for batch in batches) for batches in columns]
 
     def _date_order(self, table: Table, example: str) -> str:
-        order = self.recipe.date_order or self._date_orders[self.tables.index(table)]
+        order = self.options["date_order"] or self._date_orders[self.tables.index(table)]
         if order is None:
             others: set[Any] = set(filter(None, self._date_orders)) or {
                 self.known.get("date_order")
@@ -68,7 +73,7 @@ class _Scan:
                 f"The dates in {table.name}, such as {example!r}, are ambiguous: they could be day "
                 "first or month first. Settle it with --date-order dmy, mdy or ymd."
             )
-        self.report.conventions["date_order"] = order
+        self.log.conventions["date_order"] = order
         return order
 
     def read(self, spill: Spill) -> None:
@@ -80,33 +85,35 @@ class _Scan:
         announce("Reading tables", len(self.tables), len(self.tables))
 
     def _records(self, table: Table, dtype: np.dtype) -> Iterator[np.ndarray]:
-        recipe, report = self.recipe, self.report
-        names = list(dict.fromkeys(named_columns(recipe)))
+        options, log = self.options, self.log
+        names = list(dict.fromkeys(named_columns(options)))
         places = [find_column(name, table.columns, table.name) for name in names]
         numbers = NumberReader(
-            table.name, recipe.decimal, table.separator, self.known.get("decimal")
+            table.name, options["decimal"], table.separator, self.known.get("decimal")
         )
-        for batch in table.batches(places, report):
-            batch = data_rows(batch, [table.columns[i] for i in places], report)
-            cells = dict(zip(names, without_remarks(batch, table.name, report), strict=True))
+        for batch in table.batches(places, log):
+            batch = data_rows(batch, [table.columns[i] for i in places], log)
+            cells = dict(zip(names, without_remarks(batch, table.name, log), strict=True))
             ms = self._times(table, cells)
             records, timed = np.empty(len(ms), dtype), ms != NO_TIME
-            if recipe.value:
+            if options["value"]:
                 records["values"] = np.stack(
-                    numbers.read({n: cells[n] for n in recipe.value}), axis=1
+                    numbers.read({n: cells[n] for n in options["value"]}), axis=1
                 )
             else:
                 records["values"] = 1
-            records["id"] = self._id_codes(cells[recipe.id]) if recipe.id else 0
-            days = EPOCH_WEEKDAY if recipe.period == "week" else 0
+            records["id"] = self._id_codes(cells[options["id"]]) if options["id"] else 0
+            days = EPOCH_WEEKDAY if options["period"] == "week" else 0
             shifted = np.where(timed, ms, 0) + days * DAY_MS - bool(self.ending)
-            records["period"], records["ms"] = np.divmod(shifted, recipe.period_days * DAY_MS)
-            report.conventions |= {"decimal": numbers.decimal} if numbers.decimal else {}
-            report.count("rows", len(ms))
-            report.count("empty_values", np.isnan(records["values"]).sum())
+            records["period"], records["ms"] = np.divmod(
+                shifted, Timing.of(options).period_days * DAY_MS
+            )
+            log.conventions |= {"decimal": numbers.decimal} if numbers.decimal else {}
+            log.count("rows", len(ms))
+            log.count("empty_values", np.isnan(records["values"]).sum())
             if not timed.all():
-                report.count("rows_without_time", (~timed).sum())
-                report.warn(f"Rows of {table.name} that have no time were left out.")
+                log.count("rows_without_time", (~timed).sum())
+                log.warn(f"Rows of {table.name} that have no time were left out.")
                 records = records[timed]
             yield records
 
@@ -114,11 +121,11 @@ class _Scan:
         def reader(column: str) -> TimeReader:
             return TimeReader(
                 f"Column {column!r} of {table.name}",
-                self.recipe.tz,
+                self.options["tz"],
                 partial(self._date_order, table),
             )
 
-        time, hour = str(self.recipe.time), self.recipe.hour
+        time, hour = str(self.options["time"]), self.options["hour"]
         stamps = reader(time).stamps(cells[time])
         if hour:
             clocks, dates = reader(hour).clocks(cells[hour]), stamps.ms
@@ -143,31 +150,29 @@ class _Scan:
             for name in as_text(encoded.dictionary).to_pylist()
         ]
         if "" in self.ids:
-            self.report.warn(
-                "Some rows have no id. They form curves of their own, with an empty id."
-            )
+            self.log.warn("Some rows have no id. They form curves of their own, with an empty id.")
         return np.array(codes, np.int32)[np.asarray(encoded.indices)]
 
 
 def read_long(
-    tables: Sequence[Table], recipe: Recipe, known: dict[str, Any], report: Report
+    tables: Sequence[Table], options: ReadingOptions, known: dict[str, Any], log: ReadingLog
 ) -> Iterator[Block]:
     """Blocks in order of date, then id. ``known`` holds the conventions of earlier files."""
-    if not recipe.value and recipe.agg != "count":
+    if not options["value"] and options["agg"] != "count":
         raise InputError(
             "Name the column of readings with --value, or count the rows with --agg count. "
             + suggest("", tables[0].columns)
         )
     ending = None
     while True:
-        with Spill(max(1, len(recipe.value))) as spill:
-            scan = _Scan(tables, recipe, known, ending)
+        with Spill(max(1, len(options["value"]))) as spill:
+            scan = _Scan(tables, options, known, ending)
             scan.read(spill)
             if bool(scan.ending) != bool(ending := scan.evident_ending()):
                 ending = bool(ending)  # The first rows gave the wrong idea.
                 continue
             scan.require_one_convention()
-            report.absorb(scan.report)
-            report.conventions |= {} if ending is None else {"hour_ending": ending}
-            yield from fold(spill, list(scan.ids), recipe, report)
+            log.absorb(scan.log)
+            log.conventions |= {} if ending is None else {"hour_ending": ending}
+            yield from fold(spill, list(scan.ids), options, log)
             return

@@ -8,10 +8,10 @@ import xarray as xr
 
 from ..._chunked.resources import slices
 from ..._errors import InputError
+from ..._options.table import ReadingOptions
 from ..._text import listing
 from .block import Block
-from .recipe import Recipe
-from .report import Report
+from .log import ReadingLog
 
 
 def require_same_form(block: Block, stored: xr.Dataset, source: str) -> None:
@@ -38,10 +38,10 @@ def require_same_form(block: Block, stored: xr.Dataset, source: str) -> None:
     raise InputError(f"{source} does not match the curves before it: it has {problem}.")
 
 
-def _keys(block: Block, recipe: Recipe) -> pd.MultiIndex:
+def _keys(block: Block, options: ReadingOptions) -> pd.MultiIndex:
     """Without a time or an id, only a row's whole content can tell that it was seen before."""
     columns = [block.labels[name] for name in sorted(block.labels)]
-    if not (recipe.time or recipe.id):
+    if not (options["time"] or options["id"]):
         columns.append(
             np.array(
                 [row.tobytes() for row in np.nan_to_num(block.cells["value"], nan=np.inf)], object
@@ -50,13 +50,13 @@ def _keys(block: Block, recipe: Recipe) -> pd.MultiIndex:
     return pd.MultiIndex.from_arrays(columns)
 
 
-def find_stored(block: Block, stored: xr.Dataset, recipe: Recipe) -> np.ndarray:
+def find_stored(block: Block, stored: xr.Dataset, options: ReadingOptions) -> np.ndarray:
     """The row of the store that each curve continues, or -1."""
     rows = np.full(len(block), -1)
     if not block.labels:
         return rows
-    candidates, keys = np.arange(stored.sizes["curve"]), _keys(block, recipe)
-    if recipe.time:
+    candidates, keys = np.arange(stored.sizes["curve"]), _keys(block, options)
+    if options["time"]:
         candidates = candidates[
             np.isin(
                 stored.date.to_numpy(), np.unique(block.labels["date"]).astype(stored.date.dtype)
@@ -64,12 +64,12 @@ def find_stored(block: Block, stored: xr.Dataset, recipe: Recipe) -> np.ndarray:
         ]
     for part in slices(len(candidates), max(1, 2**21 // stored.sizes["t"])):
         piece = stored.isel(curve=candidates[part])
-        by_labels = recipe.time or recipe.id
+        by_labels = options["time"] or options["id"]
         theirs = _keys(
             replace(block, labels=block.labels_of(piece))
             if by_labels
             else block.from_dataset(piece),
-            recipe,
+            options,
         )
         once = ~theirs.duplicated()
         found = theirs[once].get_indexer(keys)
@@ -81,7 +81,9 @@ def find_stored(block: Block, stored: xr.Dataset, recipe: Recipe) -> np.ndarray:
     return rows
 
 
-def merged(old: Block, new: Block, recipe: Recipe, report: Report) -> tuple[Block, np.ndarray]:
+def merged(
+    old: Block, new: Block, options: ReadingOptions, log: ReadingLog
+) -> tuple[Block, np.ndarray]:
     """The same curves with both sets of readings, and which of them changed.
 
     Where both have readings in one step, their times tell whether the new ones are a second
@@ -90,9 +92,9 @@ def merged(old: Block, new: Block, recipe: Recipe, report: Report) -> tuple[Bloc
     before, after = old.cells, new.cells
     both = (before["readings"] > 0) & (after["readings"] > 0)
     replaces, known = both, np.zeros_like(both)
-    if recipe.time and recipe.overlap == "add":
+    if options["time"] and options["overlap"] == "add":
         replaces = known
-    elif recipe.time and recipe.overlap == "auto":
+    elif options["time"] and options["overlap"] == "auto":
         starts, ends = after["first"] - before["first"], before["last"] - after["last"]
         extra, same_span = after["readings"] - before["readings"], (starts == 0) & (ends == 0)
         repeats = (starts == 0) | (ends == 0) | (both & same_span & (extra == 0)).any()
@@ -100,10 +102,10 @@ def merged(old: Block, new: Block, recipe: Recipe, report: Report) -> tuple[Bloc
         replaces |= both & same_span & (before["first"] < before["last"])
         known = both & ~replaces & (np.minimum(starts, ends) == 0) & ~same_span
         if (
-            recipe.agg != "mean"
+            options["agg"] != "mean"
             and (known | (replaces & ~np.isclose(after["value"], before["value"]))).any()
         ):
-            report.warn(
+            log.warn(
                 "Some new readings were taken to repeat or correct stored ones. If they were "
                 "all additional, they need --overlap add."
             )
@@ -112,7 +114,7 @@ def merged(old: Block, new: Block, recipe: Recipe, report: Report) -> tuple[Bloc
     if adds.any():
         readings = before["readings"] + after["readings"]
         total = before["value"] + after["value"]
-        if recipe.agg == "mean":
+        if options["agg"] == "mean":
             total = (
                 before["value"] * before["readings"] + after["value"] * after["readings"]
             ) / np.maximum(readings, 1)
@@ -123,7 +125,7 @@ def merged(old: Block, new: Block, recipe: Recipe, report: Report) -> tuple[Bloc
     # The same readings, summed in another order, are no change.
     same = np.isclose(cells["value"], before["value"], rtol=1e-13, atol=0, equal_nan=True)
     same &= cells["readings"] == before["readings"]
-    report.count("readings_already_stored", after["readings"][same].sum())
-    report.count("points_corrected", (replaces & ~same).sum())
-    report.count("points_added_to", adds.sum())
+    log.count("readings_already_stored", after["readings"][same].sum())
+    log.count("points_corrected", (replaces & ~same).sum())
+    log.count("points_added_to", adds.sum())
     return replace(old, cells=cells), ~same.all(axis=(1, 2))

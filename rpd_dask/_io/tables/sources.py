@@ -11,10 +11,10 @@ import xarray as xr
 from dask.base import tokenize
 
 from ..._errors import InputError
+from ..._options.table import ReadingOptions
 from ..array_files import is_array_file, open_array_file
 from ..location import Location
 from .delimited import DelimitedTable
-from .recipe import Recipe
 from .series import SeriesTable
 from .table import FrameTable, ParquetTable, Table
 from .workbook import WorkbookTable
@@ -95,14 +95,14 @@ def digest(source: Source) -> str:
     return hasher.hexdigest()[:32]
 
 
-def open_table(source: Source, recipe: Recipe) -> Table:
+def open_table(source: Source, options: ReadingOptions) -> Table:
     """The content tells the format; the file's name does not matter."""
     if isinstance(source, pd.DataFrame):
         return FrameTable(source)
     if not isinstance(source, Location):
-        return SeriesTable(source, recipe, source_name(source))
+        return SeriesTable(source, options, source_name(source))
     if is_array_file(source):
-        return SeriesTable(open_array_file(source), recipe, str(source))
+        return SeriesTable(open_array_file(source), options, str(source))
     with source.open() as file:
         magic = file.read(4)
         is_workbook = (
@@ -116,4 +116,4 @@ def open_table(source: Source, recipe: Recipe) -> Table:
         )
     if magic == b"PAR1":
         return ParquetTable(source)
-    return WorkbookTable(source, recipe) if is_workbook else DelimitedTable(source, recipe)
+    return WorkbookTable(source, options) if is_workbook else DelimitedTable(source, options)

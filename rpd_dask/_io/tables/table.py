@@ -10,10 +10,10 @@ import pandas as pd
 import pyarrow as pa
 
 from ..._errors import InputError
+from ..._options.table import ReadingOptions
 from ..location import Location
 from .layout import Rows, filled, first_full_row, row_with, starts_with_header
-from .recipe import Recipe
-from .report import Report
+from .log import ReadingLog
 
 Batch = list[Any]  # An Arrow array for each column asked for.
 
@@ -27,21 +27,25 @@ class Table(ABC):
     separator: str | None = None
 
     @abstractmethod
-    def batches(self, columns: Sequence[int], report: Report) -> Iterator[Batch]: ...
+    def batches(self, columns: Sequence[int], log: ReadingLog) -> Iterator[Batch]: ...
 
 
-def named_columns(recipe: Recipe) -> list[str]:
-    return [name for name in (recipe.time, recipe.hour, recipe.id, *recipe.value) if name]
+def named_columns(options: ReadingOptions) -> list[str]:
+    return [
+        name
+        for name in (options["time"], options["hour"], options["id"], *options["value"])
+        if name
+    ]
 
 
-def find_header(head: Rows, recipe: Recipe, name: str) -> tuple[list[str], int]:
+def find_header(head: Rows, options: ReadingOptions, name: str) -> tuple[list[str], int]:
     """The column names, and how many rows come before the data."""
     if not any(map(filled, head)):
         raise InputError(f"{name} is empty.")
-    place = row_with(named_columns(recipe), head)
-    has_header = place is not None or recipe.time is not None or recipe.header
+    place = row_with(named_columns(options), head)
+    has_header = place is not None or options["time"] is not None or options["header"]
     place = first_full_row(head) if place is None else place
-    if has_header or (recipe.header is None and starts_with_header(head[place:], name)):
+    if has_header or (options["header"] is None and starts_with_header(head[place:], name)):
         return [cell.strip() for cell in head[place]], place + 1
     return [""] * max(map(len, head[place:])), place
 
@@ -77,7 +81,7 @@ class ParquetTable(Table):
             except pa.ArrowException as error:
                 raise InputError(f"{self.name} is not a whole Parquet file: {error}") from None
 
-    def batches(self, columns: Sequence[int], report: Report) -> Iterator[Batch]:
+    def batches(self, columns: Sequence[int], log: ReadingLog) -> Iterator[Batch]:
         names = [self.columns[i] for i in columns]
         with self._opened() as file:
             for batch in file.iter_batches(max(1, BATCH_CELLS // len(names)), columns=names):
@@ -92,7 +96,7 @@ class FrameTable(Table):
         self._frame = frame if numbered else frame.reset_index()
         self.columns = [str(name) for name in self._frame.columns]
 
-    def batches(self, columns: Sequence[int], report: Report) -> Iterator[Batch]:
+    def batches(self, columns: Sequence[int], log: ReadingLog) -> Iterator[Batch]:
         size = max(1, BATCH_CELLS // len(columns))
         for start in range(0, len(self._frame), size):
             series = (self._frame.iloc[start : start + size, i] for i in columns)

@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 
 from ..._errors import InputError
 from .numbers import NOTHING, is_string
-from .recipe import DAY_MS
+from .options import DAY_MS
 
 NO_TIME = np.iinfo(np.int64).min
 FIRST_YEAR, LAST_YEAR = 1678, 2261  # What xarray decodes by default.

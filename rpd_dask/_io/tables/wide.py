@@ -12,14 +12,14 @@ import xarray as xr
 
 from ..._chunked.resources import slices
 from ..._errors import InputError
+from ..._options.table import ReadingOptions
 from ..._parameters import MOST_POINTS
 from ..._text import listing
 from .block import Block
 from .cells import as_text, data_rows, variable_name
 from .layout import find_column
+from .log import ReadingLog
 from .numbers import NOTHING, NumberReader, is_string, is_text, loose_number
-from .recipe import Recipe
-from .report import Report
 from .table import BATCH_CELLS, Table
 from .times import TimeReader, date_order_of
 
@@ -59,15 +59,17 @@ def _holds_numbers(name: str, column: Any) -> bool:
     )
 
 
-def _split_columns(table: Table, recipe: Recipe, report: Report) -> tuple[list[int], list[int]]:
+def _split_columns(
+    table: Table, options: ReadingOptions, log: ReadingLog
+) -> tuple[list[int], list[int]]:
     """The columns that are points of the curves, and those that are labels."""
     names, everything = table.columns, range(len(table.columns))
     if len(names) > MOST_POINTS + 100:
         raise InputError(
             f"{table.name} has {len(names):,} columns; the limit is {MOST_POINTS:,} points."
         )
-    batch = next(table.batches(everything, Report()), [pa.array([], pa.string())] * len(names))
-    sample = [column[:_SAMPLE] for column in data_rows(batch, names, Report())]
+    batch = next(table.batches(everything, ReadingLog()), [pa.array([], pa.string())] * len(names))
+    sample = [column[:_SAMPLE] for column in data_rows(batch, names, ReadingLog())]
     unused = {i for i in everything if not names[i] and not any(as_text(sample[i]).to_pylist())}
     unused = unused if any(names) else {i for i in unused if set(range(i, len(names))) <= unused}
     numeric = [
@@ -86,7 +88,7 @@ def _split_columns(table: Table, recipe: Recipe, report: Report) -> tuple[list[i
             if _form(names[i]) in common
         ]
         numeric = sorted({*numeric, *stray})
-    id_column = find_column(recipe.id, names, table.name) if recipe.id else None
+    id_column = find_column(options["id"], names, table.name) if options["id"] else None
     points = [i for i in numeric if i != id_column]
     if len(points) < 2:
         raise InputError(
@@ -97,9 +99,7 @@ def _split_columns(table: Table, recipe: Recipe, report: Report) -> tuple[list[i
     doubtful = [i for i in labels if i not in (0, id_column) and _holds_numbers("x", sample[i])]
     if doubtful:
         listed = listing(names[i] for i in doubtful)
-        report.warn(
-            f"These columns of {table.name} hold numbers, but were read as labels: {listed}."
-        )
+        log.warn(f"These columns of {table.name} hold numbers, but were read as labels: {listed}.")
     return points, labels
 
 
@@ -123,52 +123,52 @@ def _grid(names: Sequence[str]) -> np.ndarray | None:
 
 
 def _block(
-    values: np.ndarray, labels: dict[str, np.ndarray], grid: np.ndarray | None, report: Report
+    values: np.ndarray, labels: dict[str, np.ndarray], grid: np.ndarray | None, log: ReadingLog
 ) -> Block:
     present = ~np.isnan(values)
-    report.count("rows", len(values))
-    report.count("readings", present.sum())
+    log.count("rows", len(values))
+    log.count("readings", present.sum())
     return Block(
         labels, {"value": values[:, None], "readings": present[:, None].astype(np.int32)}, grid
     )
 
 
 def read_wide(
-    table: Table, recipe: Recipe, known: dict[str, Any], report: Report
+    table: Table, options: ReadingOptions, known: dict[str, Any], log: ReadingLog
 ) -> Iterator[Block]:
-    points, labels = _split_columns(table, recipe, report)
+    points, labels = _split_columns(table, options, log)
     header = [table.columns[i] for i in points]
     if any(header) and len(set(header)) < len(header):
         raise InputError(
             f"{table.name} has two columns named {Counter(header).most_common(1)[0][0]!r}."
         )
-    id_column = find_column(recipe.id, table.columns, table.name) if recipe.id else None
+    id_column = find_column(options["id"], table.columns, table.name) if options["id"] else None
     names: list[str] = []
     for i in labels:
-        taken = [*_OUR_NAMES, *names, *(["id"] if recipe.id else [])]
+        taken = [*_OUR_NAMES, *names, *(["id"] if options["id"] else [])]
         names.append("id" if i == id_column else variable_name(table.columns[i], taken))
-    report.conventions["label_columns"] = [table.columns[i] for i in labels]
+    log.conventions["label_columns"] = [table.columns[i] for i in labels]
     grid = _grid(header)
-    numbers = NumberReader(table.name, recipe.decimal, table.separator, known.get("decimal"))
+    numbers = NumberReader(table.name, options["decimal"], table.separator, known.get("decimal"))
     timed = any(re.search(r"(?i)date|time", name) for name in table.columns)
     if grid is not None and grid.dtype == object and (timed or not any(map(_form, header))):
-        report.warn(
+        log.warn(
             f"Each row of {table.name} was read as a curve. If rows are readings, "
             "give --time and --value."
         )
-    for batch in table.batches(points + labels, report):
-        batch = data_rows(batch, [table.columns[i] for i in points + labels], report)
+    for batch in table.batches(points + labels, log):
+        batch = data_rows(batch, [table.columns[i] for i in points + labels], log)
         keys = header if any(header) else [f"number {i + 1}" for i in points]
         values = np.stack(numbers.read(dict(zip(keys, batch, strict=False))), axis=1)
         texts = (as_text(column).to_numpy(zero_copy_only=False) for column in batch[len(points) :])
-        block = _block(values, dict(zip(names, texts, strict=True)), grid, report)
-        block = _without_footer(block, table.name, report)
-        report.conventions |= {"decimal": numbers.decimal} if numbers.decimal else {}
+        block = _block(values, dict(zip(names, texts, strict=True)), grid, log)
+        block = _without_footer(block, table.name, log)
+        log.conventions |= {"decimal": numbers.decimal} if numbers.decimal else {}
         if len(block):
             yield block
 
 
-def _without_footer(block: Block, table: str, report: Report) -> Block:
+def _without_footer(block: Block, table: str, log: ReadingLog) -> Block:
     """Drop, with a warning, the last rows if they are totals, or sentences with no numbers."""
     end = len(block)
     while end:
@@ -176,13 +176,13 @@ def _without_footer(block: Block, table: str, report: Report) -> Block:
         empty = not block.cells["readings"][end - 1].any()
         if not (text.lower() in _TOTALS or (empty and re.search(r":|^[#`*]|( \w+){2}", text))):
             break
-        report.count("remark_rows", 1)
-        report.warn(f"Totals or notes in {table} were left out, such as {text!r}.")
+        log.count("remark_rows", 1)
+        log.warn(f"Totals or notes in {table} were left out, such as {text!r}.")
         end -= 1
     return block.take(slice(end))
 
 
-def read_array(curves: xr.DataArray, report: Report) -> Iterator[Block]:
+def read_array(curves: xr.DataArray, log: ReadingLog) -> Iterator[Block]:
     """Curves from ``open_curves``; several leading dimensions become labels."""
     *leading, _ = curves.dims
     coordinates = [n for n, c in curves.coords.items() if "t" not in c.dims and n != "gaps"]
@@ -204,4 +204,4 @@ def read_array(curves: xr.DataArray, report: Report) -> Iterator[Block]:
                 else column
             )
         values = piece.to_numpy().reshape(-1, piece.shape[-1]).astype(np.float64)
-        yield _block(np.where(np.isfinite(values), values, np.nan), labels, grid, report)
+        yield _block(np.where(np.isfinite(values), values, np.nan), labels, grid, log)

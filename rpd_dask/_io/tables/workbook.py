@@ -10,11 +10,11 @@ from typing import Any
 import pyarrow as pa
 
 from ..._errors import InputError
+from ..._options.table import ReadingOptions
 from ..._text import suggest
 from ..location import Location
 from .layout import filled, row_with
-from .recipe import Recipe
-from .report import Report
+from .log import ReadingLog
 from .table import HEAD_ROWS, Batch, Table, batches_of_rows, find_header, named_columns
 
 
@@ -36,28 +36,28 @@ def _cell_text(cell: Any) -> str:
 class WorkbookTable(Table):
     """One sheet: the one named, or else the only one that has the columns."""
 
-    def __init__(self, location: Location, recipe: Recipe) -> None:
+    def __init__(self, location: Location, options: ReadingOptions) -> None:
         self._location, self.name = location, str(location)
         with self._opened() as book:
             heads = {
                 s.title: list(itertools.islice(self._rows(s), HEAD_ROWS)) for s in book.worksheets
             }
-        if recipe.sheet is not None and recipe.sheet not in heads:
+        if options["sheet"] is not None and options["sheet"] not in heads:
             raise InputError(
-                f"{self.name} has no sheet {recipe.sheet!r}. {suggest(recipe.sheet, heads)}"
+                f"{self.name} has no sheet {options['sheet']!r}. {suggest(options['sheet'], heads)}"
             )
-        wanted = named_columns(recipe)
+        wanted = named_columns(options)
         tables = [
             title for title, head in heads.items() if sum(filled(row) > 1 for row in head) > 1
         ]
         fitting = [title for title, head in heads.items() if row_with(wanted, head) is not None]
-        sheets = [recipe.sheet] if recipe.sheet else fitting or tables or list(heads)[:1]
+        sheets = [options["sheet"]] if options["sheet"] else fitting or tables or list(heads)[:1]
         if len(sheets) > 1:
             raise InputError(
                 f"{self.name} has several tables. Choose with --sheet. {suggest('', sheets)}"
             )
         self._sheet = sheets[0]
-        self.columns, self._skip = find_header(heads[self._sheet], recipe, self.name)
+        self.columns, self._skip = find_header(heads[self._sheet], options, self.name)
 
     @contextmanager
     def _opened(self) -> Iterator[Any]:
@@ -75,7 +75,7 @@ class WorkbookTable(Table):
         sheet.reset_dimensions()  # Some writers state too few rows.
         return ([_cell_text(cell) for cell in row] for row in sheet.iter_rows())
 
-    def batches(self, columns: Sequence[int], report: Report) -> Iterator[Batch]:
+    def batches(self, columns: Sequence[int], log: ReadingLog) -> Iterator[Batch]:
         with self._opened() as book:
             rows = itertools.islice(self._rows(book[self._sheet]), self._skip, None)
             yield from batches_of_rows(rows, columns, pa.string())

@@ -10,14 +10,14 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._chunked.blocks import Array, is_lazy
 from .._chunked.execute import compute
-from .._depths.curves import Curves
-from .._depths.estimator import copy_features
+from .._curves.curves import Curves
+from .._curves.labels import members
+from .._depths import any_depth
 from .._depths.grouped import GroupedDepth
-from .._depths.labels import members
-from .._depths.saving import State
 from .._errors import InputError
+from .._models.estimator import copy_features
+from .._models.saving import State
 from .._parameters import choice, number
-from . import any_depth
 from .detector import Detector
 from .thresholds import RULES, Threshold, choose_threshold
 

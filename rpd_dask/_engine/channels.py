@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from .._curves.grid import Grid
 from .._errors import InputError
-from .frame import frame_sample_size, typical
-from .grid import Grid
-from .spread import Reference, pointwise_spread
+from .median_mad import Reference, pointwise_median_mad
+from .rescaling import rescaling_sample_size, typical
 
 
 def channel_scales(reference: Reference, grid: Grid) -> np.ndarray:
@@ -13,11 +13,11 @@ def channel_scales(reference: Reference, grid: Grid) -> np.ndarray:
     if grid.n_channels == 1:
         return np.ones(grid.points)
     shape = (grid.n_channels, grid.points)
-    medians, mads = pointwise_spread(reference)
+    medians, mads = pointwise_median_mad(reference)
     scales = (mads * grid.quadrature()).reshape(shape).mean(axis=1)
     for channel in np.flatnonzero(scales == 0):
         # Sparse counts have a MAD of 0 at every point, yet differ from curve to curve.
-        sample = reference.survey.sample[: frame_sample_size(len(medians))]
+        sample = reference.survey.sample[: rescaling_sample_size(len(medians))]
         sizes = np.abs(sample - medians).reshape(-1, *shape)[:, channel].mean(axis=1)
         if not sizes.any():
             name = channel if grid.channels is None else str(grid.channels[channel])

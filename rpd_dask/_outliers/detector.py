@@ -9,10 +9,10 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._chunked.blocks import Array
 from .._chunked.execute import compute
-from .._depths.curves import Curves
-from .._depths.estimator import record_features
-from .._depths.saving import Saveable
+from .._curves.curves import Curves
 from .._errors import InputError
+from .._models.estimator import record_features
+from .._models.saving import Saveable
 from .thresholds import Threshold
 
 

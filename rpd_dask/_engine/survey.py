@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._chunked.blocks import Array, collect
-from .gaps import complete_rows
+from .._curves.gaps import complete_rows
 
 
 @dataclass(frozen=True)

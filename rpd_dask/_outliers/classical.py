@@ -6,10 +6,10 @@ import numpy as np
 import xarray as xr
 
 from .._chunked.blocks import Array
-from .._depths.curves import Curves
-from .._depths.estimator import CurveEstimator
-from .._depths.grid import Grid
-from .._depths.saving import State
+from .._curves.curves import Curves
+from .._curves.grid import Grid
+from .._models.estimator import CurveEstimator
+from .._models.saving import State
 from .detector import Detector
 from .thresholds import Threshold
 

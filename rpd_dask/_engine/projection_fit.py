@@ -10,11 +10,11 @@ from .._errors import InputError
 from .._kernels.panels import size_cap
 from .._kernels.project import measure
 from .directions import MAIN, PILOT, draw, keep_rows
-from .frame import Frame
-from .projection_model import ProjectionModel, unshrunk
-from .spread import Reference, Spread, pointwise_spread
+from .fitted_directions import FittedDirections, unshrunk
+from .median_mad import MedianMadFinder, Reference, pointwise_median_mad
+from .rescaling import Rescaling
 
-# In the frame a typical curve has a length near 1, and float32 rounds its projections by
+# Once rescaled, a typical curve has a length near 1, and float32 rounds its projections by
 # about 1e-7. Below this MAD, that could move a depth by more than a few times 1e-5.
 _LEAST_FLOAT32_MAD = 2.0**-10
 _LEAST_ACCEPTANCE = 0.002
@@ -32,89 +32,91 @@ class Settings:
     seed: int
 
 
-class _PoorFrameError(Exception):
-    """Rounding in this frame would show in the depths."""
+class _PoorRescalingError(Exception):
+    """Rounding under this rescaling would show in the depths."""
 
 
 def fit_projection(
     reference: Reference, weights: np.ndarray, settings: Settings
-) -> tuple[ProjectionModel, np.ndarray | None]:
+) -> tuple[FittedDirections, np.ndarray | None]:
     """Fit a model. Also return the reference's own outlyingness, if that came for free."""
-    for frame, last_resort in _frames(reference, weights, settings.precision):
+    for rescaling, last_resort in _rescalings(reference, weights, settings.precision):
         try:
-            return _Fit(reference, frame, settings, last_resort).run()
-        except _PoorFrameError:
+            return _Fit(reference, rescaling, settings, last_resort).run()
+        except _PoorRescalingError:
             continue
-    raise AssertionError("The last frame is never refused.")
+    raise AssertionError("The last rescaling is never refused.")
 
 
-def _frames(
+def _rescalings(
     reference: Reference, weights: np.ndarray, precision: str
-) -> Iterator[tuple[Frame, bool]]:
+) -> Iterator[tuple[Rescaling, bool]]:
     for dtype in dict.fromkeys([precision, "float64"]):
-        frame = Frame.around(reference.survey.sample, weights, dtype)
-        yield frame, False
+        rescaling = Rescaling.around(reference.survey.sample, weights, dtype)
+        yield rescaling, False
     # With nearly half of the curves far away, the sample may have centred on those.
-    medians, mads = pointwise_spread(reference)
-    yield Frame.at(medians, weights, (mads * weights).max() or frame.scale), True
+    medians, mads = pointwise_median_mad(reference)
+    yield Rescaling.at(medians, weights, (mads * weights).max() or rescaling.scale), True
 
 
 class _Fit:
     """Takes, from the seed's stream, the first directions that pass beta."""
 
     def __init__(
-        self, reference: Reference, frame: Frame, settings: Settings, last_resort: bool
+        self, reference: Reference, rescaling: Rescaling, settings: Settings, last_resort: bool
     ) -> None:
-        self.frame, self.settings, self.last_resort = frame, settings, last_resort
-        self.spread, self.sample = Spread(reference, frame), reference.survey.sample
-        self.points, wanted = len(frame.centre), settings.n_directions
+        self.rescaling, self.settings, self.last_resort = rescaling, settings, last_resort
+        self.finder, self.sample = MedianMadFinder(reference, rescaling), reference.survey.sample
+        self.points, wanted = len(rescaling.centre), settings.n_directions
         self.directions = np.empty((wanted, self.points))
         self.medians, self.mads = np.empty((2, wanted))
         self.draws = np.empty(wanted, np.int64)
         self.drawn = self.found = 0
         self.worst = np.zeros(1)
 
-    def run(self) -> tuple[ProjectionModel, np.ndarray | None]:
+    def run(self) -> tuple[FittedDirections, np.ndarray | None]:
         seed, count = self.settings.seed, self.settings.n_pilot
         pilot = draw(seed, PILOT, 0, np.empty((count, self.points)))
         if acceptance := self._foreseen_acceptance(pilot):
             batch = self._draw(self._enough(acceptance))
-            medians, mads = self.spread.measure(np.concatenate([pilot, batch]), "Fitting")
+            medians, mads = self.finder.measure(np.concatenate([pilot, batch]), "Fitting")
             beta, acceptance = self._choose_beta(medians[:count], mads[:count])
             self._keep(batch, medians[count:], mads[count:], beta)
         else:
-            beta, acceptance = self._choose_beta(*self.spread.measure(pilot, "Choosing beta"))
+            beta, acceptance = self._choose_beta(*self.finder.measure(pilot, "Choosing beta"))
         while self.found < len(self.draws):
             self._next_batch(beta, acceptance)
-        model = ProjectionModel(
-            self.frame, self.directions, self.medians, self.mads, beta, seed, self.draws
+        model = FittedDirections(
+            self.rescaling, self.directions, self.medians, self.mads, beta, seed, self.draws
         )
-        scored = self.spread.scores_too
-        return model, unshrunk(self.worst, self.spread.shrinkage) if scored else None
+        scored = self.finder.scores_too
+        return model, unshrunk(self.worst, self.finder.shrinkage) if scored else None
 
     def _foreseen_acceptance(self, pilot: np.ndarray) -> float | None:
         """Where every batch costs reads, the first shares the pilot's, if a rehearsal goes well.
 
         The rehearsal, on a sample, keeps a fit that must restart from wasting that batch.
         """
-        if not self.spread.rereads:
+        if not self.finder.rereads:
             return None
         sample = self.sample[:_REHEARSED_CURVES]
-        spread = measure(self.frame.panels(sample), len(sample), pilot.astype(self.frame.dtype))
+        rehearsed = measure(
+            self.rescaling.panels(sample), len(sample), pilot.astype(self.rescaling.dtype)
+        )
         try:
-            return self._choose_beta(*spread[:2])[1]
-        except (_PoorFrameError, InputError):
+            return self._choose_beta(*rehearsed[:2])[1]
+        except (_PoorRescalingError, InputError):
             return None
 
     def _choose_beta(self, medians: np.ndarray, mads: np.ndarray) -> tuple[float, float]:
-        """From the pilot: beta, in the frame's units, and the share of directions that pass it."""
+        """From the pilot: beta, in rescaled units, and the share of directions that pass it."""
         settings = self.settings
         if settings.beta is not None:
-            beta = settings.beta / self.frame.scale
+            beta = settings.beta / self.rescaling.scale
         else:
             rank = math.ceil(round(settings.u * settings.n_pilot, 9))
             beta = float(np.sort(mads)[max(rank, 1) - 1]) if settings.u else 0.0
-        self._check_frame(medians, mads, max(beta, mads.min()))
+        self._check_rescaling(medians, mads, max(beta, mads.min()))
         passed = int(((mads >= beta) & (mads > 0)).sum())
         if not mads.any() or (not passed and len(mads) * _LEAST_ACCEPTANCE >= 1):
             raise self._hopeless(beta, passed, len(mads), mads)
@@ -135,18 +137,18 @@ class _Fit:
 
     def _next_batch(self, beta: float, acceptance: float) -> None:
         needed = len(self.draws) - self.found
-        if self.spread.scores_too and needed > 16:
+        if self.finder.scores_too and needed > 16:
             # A batch that cannot overshoot may score the reference as it goes.
             batch = self._draw(needed)
             self._keep(batch, *self._score(batch, beta), beta)
         else:
             batch = self._draw(self._enough(acceptance))
-            kept = self._keep(batch, *self.spread.measure(batch, "Fitting"), beta)
-            if self.spread.scores_too and len(kept):
+            kept = self._keep(batch, *self.finder.measure(batch, "Fitting"), beta)
+            if self.finder.scores_too and len(kept):
                 self._score(kept, beta)
 
     def _score(self, batch: np.ndarray, beta: float) -> tuple[np.ndarray, np.ndarray]:
-        medians, mads, scores = self.spread.measure_and_score(batch, "Fitting", beta)
+        medians, mads, scores = self.finder.measure_and_score(batch, "Fitting", beta)
         self.worst = np.maximum(self.worst, scores)
         return medians, mads
 
@@ -155,7 +157,7 @@ class _Fit:
     ) -> np.ndarray:
         """Add to the model those directions that pass and are needed, and return them."""
         if not beta:
-            self._check_frame(medians, mads, mads.min())
+            self._check_rescaling(medians, mads, mads.min())
         keep = np.flatnonzero((mads >= beta) & (mads > 0))[: len(self.draws) - self.found]
         new = slice(self.found, self.found + len(keep))
         keep_rows(batch, keep, self.directions[new])
@@ -166,16 +168,16 @@ class _Fit:
             raise self._hopeless(beta, self.found, self.drawn, mads)
         return self.directions[new]
 
-    def _check_frame(self, medians: np.ndarray, mads: np.ndarray, least_mad: float) -> None:
+    def _check_rescaling(self, medians: np.ndarray, mads: np.ndarray, least_mad: float) -> None:
         size = max(1.0, np.abs(medians).max())
-        if self.frame.dtype == "float32":
+        if self.rescaling.dtype == "float32":
             poor = least_mad < size * _LEAST_FLOAT32_MAD
         else:
             poor = np.abs(medians).max() > 2**10 * mads.max()
         # Half of the curves may be so far out that shrinking them moved the medians.
-        poor |= max(size, mads.max()) > size_cap(self.frame.dtype) * 1e-10
+        poor |= max(size, mads.max()) > size_cap(self.rescaling.dtype) * 1e-10
         if poor and not self.last_resort:
-            raise _PoorFrameError
+            raise _PoorRescalingError
 
     def _hopeless(self, beta: float, passed: int, drawn: int, mads: np.ndarray) -> InputError:
         if not mads.any():
@@ -186,6 +188,6 @@ class _Fit:
         cure = "u" if self.settings.beta is None else "beta, or give u instead"
         return InputError(
             f"Only {passed} of {drawn} directions have a MAD of at least beta = "
-            f"{beta * self.frame.scale:.6g}; the largest seen is "
-            f"{mads.max() * self.frame.scale:.6g}. Lower {cure}."
+            f"{beta * self.rescaling.scale:.6g}; the largest seen is "
+            f"{mads.max() * self.rescaling.scale:.6g}. Lower {cure}."
         )

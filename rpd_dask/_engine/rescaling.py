@@ -18,12 +18,12 @@ def typical(values: np.ndarray, axis: int = 0) -> np.ndarray:
     return np.take(np.partition(values, middle, axis=axis), middle, axis=axis)
 
 
-def frame_sample_size(points: int) -> int:
+def rescaling_sample_size(points: int) -> int:
     return int(np.clip(2**21 // points, 63, 255))
 
 
 @dataclass(frozen=True)
-class Frame:
+class Rescaling:
     """Curves enter the kernels as ``(curve - centre) * weights / scale``, in ``dtype``."""
 
     centre: np.ndarray
@@ -32,9 +32,9 @@ class Frame:
     dtype: str
 
     @classmethod
-    def around(cls, sample: np.ndarray, weights: np.ndarray, dtype: str) -> "Frame":
+    def around(cls, sample: np.ndarray, weights: np.ndarray, dtype: str) -> "Rescaling":
         """Centre on a random sample, and scale its typical curve to a length of about 1."""
-        sample = sample[: frame_sample_size(sample.shape[1])]
+        sample = sample[: rescaling_sample_size(sample.shape[1])]
         centre = typical(sample)
         with np.errstate(over="ignore"):
             deviations = np.minimum(np.abs(sample - centre) * weights, 1e300)
@@ -46,11 +46,11 @@ class Frame:
         )
 
     @classmethod
-    def at(cls, centre: np.ndarray, weights: np.ndarray, size: float) -> "Frame":
+    def at(cls, centre: np.ndarray, weights: np.ndarray, size: float) -> "Rescaling":
         return cls(centre, weights, _power_of_two(size), "float64")
 
     def offsets(self, rows: np.ndarray) -> np.ndarray:
-        """The rows in this frame, in float64."""
+        """The rescaled rows, in float64."""
         return np.asarray((rows - self.centre) * self.weights / self.scale)
 
     def pack(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -8,7 +8,7 @@ _ALWAYS = ("rows", "readings", "duplicate_timestamps", "blank_rows")
 
 
 @dataclass
-class Report:
+class ReadingLog:
     counts: Counter[str] = field(default_factory=Counter)
     warnings: list[str] = field(default_factory=list)
     conventions: dict[str, Any] = field(default_factory=dict)  # Decided from the data.
@@ -20,7 +20,7 @@ class Report:
     def count(self, what: str, number: Any) -> None:
         self.counts[what] += int(number)
 
-    def absorb(self, other: "Report") -> None:
+    def absorb(self, other: "ReadingLog") -> None:
         self.counts.update(other.counts)
         self.conventions |= other.conventions
         for message in other.warnings:

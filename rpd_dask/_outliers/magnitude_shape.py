@@ -10,9 +10,9 @@ from scipy.stats import chi2
 
 from .._chunked.blocks import Array, map_rows
 from .._chunked.execute import compute
-from .._depths.curves import Curves
-from .._depths.gaps import blank_incomplete
-from .._depths.spread import pointwise_spread
+from .._curves.curves import Curves
+from .._curves.gaps import blank_incomplete
+from .._engine.median_mad import pointwise_median_mad
 from .._parameters import seed_from
 from .classical import ClassicalDetector, positive_scale
 from .mcd import ellipses, squared_distances, tightest_half
@@ -89,7 +89,7 @@ class MagnitudeShape(ClassicalDetector):
         return map_rows(partial(_distances, self._ellipse), points, cost=1)
 
     def _learn(self, curves: Curves, groups: Any, *, score: bool) -> None:
-        self._medians, mads = pointwise_spread(self._begin_fit(curves))
+        self._medians, mads = pointwise_median_mad(self._begin_fit(curves))
         self._scales = _GAUSSIAN_MAD * positive_scale(mads, curves.grid)
         (points,) = compute("Magnitude and shape", self._points(curves))
         points = np.ascontiguousarray(points[~np.isnan(points[:, 0])].T)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.special import expit, logit, stdtrit
 
-from .._depths.base import DepthEstimator
+from .._models.depth import DepthEstimator
 from .mixture import Mixture, fit_mixture
 
 RULES = ("auto", "mixture", "fence")

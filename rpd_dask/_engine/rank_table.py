@@ -10,10 +10,10 @@ import numpy as np
 from .._chunked.blocks import Array, is_lazy, map_rows
 from .._chunked.execute import compute, persist
 from .._chunked.resources import local_threads, memory_budget, slices, thread_map
+from .._curves.gaps import blank_incomplete
 from .._kernels.jit import writable
 from .._kernels.ranks import count_around
-from .gaps import blank_incomplete
-from .spread import Reference
+from .median_mad import Reference
 
 # Takes the counts below and above, each (points, curves), and the points' weights.
 # Returns a row of results for each of its outputs.

@@ -7,7 +7,7 @@ import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
 from .._chunked.blocks import Array, rows_at
-from .curves import Curves
+from .._curves.curves import Curves
 from .estimator import CurveEstimator
 
 

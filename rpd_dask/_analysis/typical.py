@@ -8,10 +8,10 @@ import xarray as xr
 
 from .._chunked.blocks import rows_at
 from .._chunked.execute import compute
-from .._depths.base import DepthEstimator
-from .._depths.curves import Curves
+from .._curves.curves import Curves
+from .._depths import any_depth
+from .._models.depth import DepthEstimator
 from .._parameters import number
-from . import any_depth
 
 _LOCATION_U = 0.5
 

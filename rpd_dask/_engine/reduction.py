@@ -16,12 +16,12 @@ from dask.delayed import Delayed
 from .._chunked.blocks import Array, is_lazy, row_blocks, shared, task, tree_reduce
 from .._chunked.execute import compute, persist
 from .._chunked.resources import even_parts, local_threads, slices, total_threads
-from .._kernels.bounds import Verdict, judge
+from .._kernels.bounds import Bounds, bound
 from .._kernels.panels import TILE, size_cap
 from .._kernels.project import guess_windows
 from .._kernels.sift import WINDOWS, edges_of
 from .._kernels.tally import Probe, Tally, merge, tally
-from .frame import Frame
+from .rescaling import Rescaling
 
 logger = logging.getLogger(__name__)
 
@@ -71,18 +71,18 @@ class Reduction:
     """Measures directions over curves that no task sees all of."""
 
     def __init__(
-        self, values: Array, n: int, sample: np.ndarray, frame: Frame, budget: int
+        self, values: Array, n: int, sample: np.ndarray, rescaling: Rescaling, budget: int
     ) -> None:
         self._n, self._budget, self._local = n, budget, not is_lazy(values)
         self._threads = local_threads() if self._local else total_threads()
-        self._dtype = np.dtype(frame.dtype)
-        self._sample, self._n_sample = frame.panels(sample), len(sample)
-        limit = 4 * size_cap(frame.dtype) * math.sqrt(values.shape[1])
+        self._dtype = np.dtype(rescaling.dtype)
+        self._sample, self._n_sample = rescaling.panels(sample), len(sample)
+        limit = 4 * size_cap(rescaling.dtype) * math.sqrt(values.shape[1])
         self._everything = np.array([[-limit, limit]] * WINDOWS)
         self._most_kept = int(np.clip(budget // 1024, 16, _MOST_KEPT))
-        common = shared(frame)
+        common = shared(rescaling)
         self._blocks = [
-            task(Frame.panels, common, shared(block) if self._local else block)
+            task(Rescaling.panels, common, shared(block) if self._local else block)
             for block, _ in row_blocks(values)
         ]
         if values.size * self._dtype.itemsize <= budget:
@@ -93,9 +93,9 @@ class Reduction:
         search = self._first_guess(directions, f"{stage}, sample")
         for number in range(1, _MOST_PASSES):
             logger.debug("%s, pass %d: %d directions", stage, number, len(search.index))
-            verdict = self._pass(directions[search.index], search, f"{stage}, pass {number}")
-            medians[search.index], mads[search.index] = verdict.median[:, 0], verdict.mad[:, 0]
-            search = self._narrow(search, verdict)
+            bounds = self._pass(directions[search.index], search, f"{stage}, pass {number}")
+            medians[search.index], mads[search.index] = bounds.median[:, 0], bounds.mad[:, 0]
+            search = self._narrow(search, bounds)
             if not len(search.index):
                 return medians, mads
         raise RuntimeError("The medians did not settle. Do the curves change between reads?")
@@ -118,7 +118,7 @@ class Reduction:
             expected=self._n * np.minimum(1, shares.sum(axis=1)),
         )
 
-    def _pass(self, directions: np.ndarray, search: _Search, stage: str) -> Verdict:
+    def _pass(self, directions: np.ndarray, search: _Search, stage: str) -> Bounds:
         """Tally every open direction, in as few reads of the curves as the budget allows."""
         m, bytes_per_bin = len(directions), WINDOWS * (8 + 2 * self._dtype.itemsize)
         # More bins leave fewer values to keep in the next pass, but make every tally larger.
@@ -134,16 +134,16 @@ class Reduction:
         )
         # A block with one consumer is freed at once, so directions split only to fill threads.
         lanes = 4 * self._threads / len(self._blocks) if self._threads > 1 else 1
-        verdicts: list[Verdict] = []
+        found: list[Bounds] = []
         for read in _split(probe, reads):
-            tasks = [each for lane in _split(read, lanes) for each in self._verdicts(lane)]
-            verdicts += compute(stage, *tasks, local=self._local)
-        return Verdict(*map(np.concatenate, zip(*verdicts, strict=True)))
+            tasks = [each for lane in _split(read, lanes) for each in self._bounds(lane)]
+            found += compute(stage, *tasks, local=self._local)
+        return Bounds(*map(np.concatenate, zip(*found, strict=True)))
 
     def _kept_bytes(self, probe: Probe) -> float:
         return float(probe.capacity.sum() / 2 * self._dtype.itemsize)
 
-    def _verdicts(self, probe: Probe) -> Iterator[Delayed]:
+    def _bounds(self, probe: Probe) -> Iterator[Delayed]:
         """Merge runs of blocks, then runs of directions: no task holds all that is kept."""
         common, capacity = shared(probe), shared(probe.capacity)
         tallies = [task(tally, block, common) for block in self._blocks]
@@ -153,28 +153,28 @@ class Reduction:
         for part in parts:
             pieces = [task(Tally.part, each, part) for each in merged]
             whole = tree_reduce(merge, pieces, probe.capacity[part])
-            yield task(judge, whole, probe.edges[part], self._n, _SIGMAS)
+            yield task(bound, whole, probe.edges[part], self._n, _SIGMAS)
 
-    def _narrow(self, search: _Search, verdict: Verdict) -> _Search:
-        certain = _intersect(search.certain, verdict.certain)
+    def _narrow(self, search: _Search, bounds: Bounds) -> _Search:
+        certain = _intersect(search.certain, bounds.certain)
         # Certain windows fail only if a projection was rounded differently than before.
         stalled = ~search.guessed & (_widths(certain) >= _widths(search.certain)).all(axis=1)
         restart = stalled | (_widths(certain) < 0).any(axis=1)
-        certain[restart] = _intersect(verdict.certain[restart], self._everything)
+        certain[restart] = _intersect(bounds.certain[restart], self._everything)
 
         # A MAD that hangs between two neighbouring floats is as exact as it can be.
-        slack = np.where(stalled, 4 * np.finfo(self._dtype).eps, 0) * verdict.mad[:, 0]
-        settled = (_widths(verdict.median) == 0) & (_widths(verdict.mad) <= slack)
+        slack = np.where(stalled, 4 * np.finfo(self._dtype).eps, 0) * bounds.mad[:, 0]
+        settled = (_widths(bounds.median) == 0) & (_widths(bounds.mad) <= slack)
 
-        likely = _intersect(certain, verdict.likely)
-        hit = np.isfinite(verdict.certain).all(axis=(1, 2)) & (_widths(likely) >= 0).all(axis=1)
-        smooth = hit & (verdict.n_certain < 0.5 * search.expected)
-        guessed = smooth & (verdict.n_certain > self._most_kept / 64)
+        likely = _intersect(certain, bounds.likely)
+        hit = np.isfinite(bounds.certain).all(axis=(1, 2)) & (_widths(likely) >= 0).all(axis=1)
+        smooth = hit & (bounds.n_certain < 0.5 * search.expected)
+        guessed = smooth & (bounds.n_certain > self._most_kept / 64)
         still_open = ~settled
         return _Search(
             search.index[still_open],
             certain[still_open],
             np.where(guessed[:, None, None], likely, certain)[still_open],
             guessed[still_open],
-            np.where(guessed, verdict.n_likely, verdict.n_certain)[still_open],
+            np.where(guessed, bounds.n_likely, bounds.n_certain)[still_open],
         )

@@ -9,13 +9,13 @@ import pandas as pd
 from sklearn.utils import Tags
 
 from .._chunked.blocks import Array, is_lazy, map_rows
+from .._curves.curves import Curves, as_curves
+from .._curves.gaps import completeness, incomplete_error, score_block
+from .._curves.grid import Grid
+from .._engine.median_mad import Reference
 from .._errors import InputError
 from .._parameters import choice
-from .curves import Curves, as_curves
-from .gaps import completeness, incomplete_error, score_block
-from .grid import Grid
 from .saving import Saveable, State
-from .spread import Reference
 
 LEAST_CURVES = 3
 TOO_FEW = "Too few curves"

@@ -9,10 +9,10 @@ import xarray as xr
 
 from .._chunked.blocks import Array, rows_at
 from .._chunked.execute import compute
-from .._depths.curves import Curves
-from .._depths.gaps import blank_incomplete
-from .._depths.rank_table import RankTable
-from .._depths.saving import State
+from .._curves.curves import Curves
+from .._curves.gaps import blank_incomplete
+from .._engine.rank_table import RankTable
+from .._models.saving import State
 from .._parameters import number
 from .classical import ClassicalDetector, at_most
 

@@ -9,13 +9,13 @@ import numpy as np
 from .._chunked.blocks import Array, is_lazy, map_rows, row_blocks, shared, task
 from .._chunked.execute import compute, persist, step
 from .._chunked.resources import local_threads, memory_budget, slices, thread_map, total_threads
+from .._curves.gaps import blank_incomplete
 from .._kernels.jit import writable
 from .._kernels.panels import aligned_empty
 from .._kernels.project import ROWS_AT_ONCE, guess_windows, measure
 from .._kernels.windowed import measure_in_windows
-from .frame import Frame, frame_sample_size
-from .gaps import blank_incomplete
 from .reduction import Reduction, bracket_sample_size
+from .rescaling import Rescaling, rescaling_sample_size
 from .survey import Survey, survey
 
 _WORK_PER_THREAD = 2 * 10**7  # Multiply-adds that repay waking a thread.
@@ -37,7 +37,7 @@ class Reference:
     def of(cls, values: Array) -> "Reference":
         n, points = values.shape
         budget = memory_budget(local=not is_lazy(values))
-        size = frame_sample_size(points)
+        size = rescaling_sample_size(points)
         if n > _MOST_IN_CACHE or not _fits_one_task(values, "float64", budget):
             size = max(size, bracket_sample_size(n, points, budget))
         return cls(values, survey(values, size), budget)
@@ -65,7 +65,7 @@ class _Resident:
         guess = guess_windows(self.sample, self.n_sample, directions, _SIGMAS)
         return measure_in_windows(panels, self.n, directions, *guess)
 
-    def spread(self, directions: np.ndarray) -> np.ndarray:
+    def median_mad(self, directions: np.ndarray) -> np.ndarray:
         return np.stack(self.measure(directions)[:2])
 
 
@@ -74,25 +74,25 @@ def _joined(blocks: list[np.ndarray], *rest: Any) -> _Resident:
     return _Resident(np.concatenate(blocks, out=panels), *rest)
 
 
-class Spread:
-    """Measures directions, in the frame's units. Every route gives the same numbers."""
+class MedianMadFinder:
+    """Measures directions, in rescaled units. Every route gives the same numbers."""
 
-    def __init__(self, reference: Reference, frame: Frame) -> None:
+    def __init__(self, reference: Reference, rescaling: Rescaling) -> None:
         values, n, sample = reference.values, reference.survey.n_complete, reference.survey.sample
-        self._dtype, self._size, self._lazy = frame.dtype, values.size, is_lazy(values)
+        self._dtype, self._size, self._lazy = rescaling.dtype, values.size, is_lazy(values)
         self._reduction, self.scores_too = None, False
-        if not _fits_one_task(values, frame.dtype, reference.budget):
-            self._reduction = Reduction(values, n, sample, frame, reference.budget)
+        if not _fits_one_task(values, rescaling.dtype, reference.budget):
+            self._reduction = Reduction(values, n, sample, rescaling, reference.budget)
             return
-        packed = frame.panels(sample) if len(values) > _MOST_IN_CACHE else None
+        packed = rescaling.panels(sample) if len(values) > _MOST_IN_CACHE else None
         if self._lazy:
-            common = shared(frame)
-            blocks = [task(Frame.panels, common, block) for block, _ in row_blocks(values)]
+            common = shared(rescaling)
+            blocks = [task(Rescaling.panels, common, block) for block, _ in row_blocks(values)]
             (self._resident,) = persist(
                 "Loading curves", task(_joined, blocks, n, shared(packed), len(sample))
             )
         else:
-            panels, self.shrinkage = frame.pack(values)
+            panels, self.shrinkage = rescaling.pack(values)
             self._resident = _Resident(panels, n, packed, len(sample))
             self.scores_too = packed is None
 
@@ -116,10 +116,10 @@ class Spread:
                 for p in self._parts(len(directions), 2 * total_threads())
             )
             results = compute(
-                stage, *(task(_Resident.spread, self._resident, shared(p)) for p in pieces)
+                stage, *(task(_Resident.median_mad, self._resident, shared(p)) for p in pieces)
             )
         else:
-            results = self._on_threads(self._resident.spread, directions, stage)
+            results = self._on_threads(self._resident.median_mad, directions, stage)
         medians, mads = np.concatenate(results, axis=1)
         return medians, mads
 
@@ -141,7 +141,7 @@ class Spread:
             )
 
 
-def pointwise_spread(reference: Reference) -> tuple[np.ndarray, np.ndarray]:
+def pointwise_median_mad(reference: Reference) -> tuple[np.ndarray, np.ndarray]:
     """The exact median and MAD at each grid point."""
     values, found, parts = reference.values, reference.survey, []
     if found.first_incomplete is not None:
@@ -149,7 +149,7 @@ def pointwise_spread(reference: Reference) -> tuple[np.ndarray, np.ndarray]:
     for part in slices(values.shape[1], _POINTS_AT_ONCE):
         points, sampled = part.stop - part.start, replace(found, sample=found.sample[:, part])
         few = Reference(values[:, part], sampled, reference.budget)
-        spread = Spread(few, Frame.at(np.zeros(points), np.ones(points), 1.0))
-        parts.append(spread.measure(np.eye(points), "Pointwise medians"))
+        finder = MedianMadFinder(few, Rescaling.at(np.zeros(points), np.ones(points), 1.0))
+        parts.append(finder.measure(np.eye(points), "Pointwise medians"))
     medians, mads = np.concatenate(parts, axis=1)
     return medians, mads

@@ -7,11 +7,11 @@ from sklearn.base import clone
 
 from .._chunked.blocks import Array
 from .._chunked.execute import compute
-from .._depths.base import DepthEstimator
-from .._depths.curves import Curves, as_curves
-from .._depths.grouped import GroupedDepth
-from .._depths.projection import ProjectionDepth
+from .._curves.curves import Curves, as_curves
 from .._errors import InputError
+from .._models.depth import DepthEstimator
+from .grouped import GroupedDepth
+from .projection import ProjectionDepth
 
 
 def resolve(depth: Any, *, u: float = 0.001) -> Any:

@@ -8,7 +8,7 @@ import numpy as np
 from .._kernels.jit import writable
 from .._kernels.project import outlyingness, worst_directions
 from .directions import MAIN, draw
-from .frame import Frame
+from .rescaling import Rescaling
 
 _MOST_OUTLYING = 1e300  # Keeps depth above 0.
 
@@ -20,10 +20,10 @@ def unshrunk(worst: np.ndarray, shrinkage: np.ndarray) -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class ProjectionModel:
-    """Medians, MADs and beta are in the frame's units, where no offset blurs them."""
+class FittedDirections:
+    """Medians, MADs and beta are in rescaled units, where no offset blurs them."""
 
-    frame: Frame
+    rescaling: Rescaling
     pool: np.ndarray  # The directions; if ``pooled``, the start of the stream that they are from.
     medians: np.ndarray
     mads: np.ndarray
@@ -36,7 +36,7 @@ class ProjectionModel:
     def directions(self) -> np.ndarray:
         return self.pool[self.draws] if self.pooled else self.pool
 
-    def sharing(self, pools: dict[int, np.ndarray]) -> "ProjectionModel":
+    def sharing(self, pools: dict[int, np.ndarray]) -> "FittedDirections":
         """The same model, with its directions in a pool that serves all models of its seed."""
         needed = int(self.draws[-1]) + 1
         if len(pools.get(self.seed, ())) < needed:
@@ -46,16 +46,16 @@ class ProjectionModel:
         return replace(self, pool=pools[self.seed], pooled=True)
 
     def scorer(self) -> "Scorer":
-        dtype = self.frame.dtype
+        dtype = self.rescaling.dtype
         arrays = (self.directions, self.medians, 1 / self.mads)
-        return Scorer(self.frame, tuple(array.astype(dtype) for array in arrays))
+        return Scorer(self.rescaling, tuple(array.astype(dtype) for array in arrays))
 
     def explain(self, rows: np.ndarray) -> np.ndarray:
         """For each row, its worst direction and each point's contribution, side by side."""
-        frame, worst = self.frame, self.scorer().worst_directions(rows)
+        rescaling, worst = self.rescaling, self.scorer().worst_directions(rows)
         directions = self.pool[self.draws[worst] if self.pooled else worst]
         with np.errstate(over="ignore", invalid="ignore"):
-            offsets = frame.offsets(rows)
+            offsets = rescaling.offsets(rows)
             # Measure from the curve nearest the centre that projects onto the median.
             offsets -= self.medians[worst, None] * directions
             parts = directions * offsets / self.mads[worst, None]
@@ -68,7 +68,7 @@ class ProjectionModel:
 class Scorer:
     """The part of a model that scoring tasks need, in the working precision."""
 
-    frame: Frame
+    rescaling: Rescaling
     arrays: tuple[np.ndarray, ...]
 
     @cached_property
@@ -76,8 +76,8 @@ class Scorer:
         return tuple(map(writable, self.arrays))
 
     def outlyingness(self, rows: np.ndarray) -> np.ndarray:
-        panels, shrinkage = self.frame.pack(rows)
+        panels, shrinkage = self.rescaling.pack(rows)
         return unshrunk(outlyingness(panels, *self._writable), shrinkage)
 
     def worst_directions(self, rows: np.ndarray) -> np.ndarray:
-        return worst_directions(self.frame.panels(rows), *self._writable)[: len(rows)]
+        return worst_directions(self.rescaling.panels(rows), *self._writable)[: len(rows)]

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.optimize import linprog
 
 from .._chunked.blocks import Array, rows_at
-from .projection_model import ProjectionModel
+from .fitted_directions import FittedDirections
 
 _ORDINARY = 5  # Times the median outlyingness; curves beyond do not set the search's extent.
 _LEAST_SAMPLE = 2000
@@ -49,15 +49,15 @@ def _minimax(slopes: np.ndarray, targets: np.ndarray, limits: np.ndarray) -> np.
 
 
 def projection_median(
-    model: ProjectionModel, values: Array, outlyingness: np.ndarray
+    model: FittedDirections, values: Array, outlyingness: np.ndarray
 ) -> np.ndarray:
-    frame, directions = model.frame, model.directions
+    rescaling, directions = model.rescaling, model.directions
     (ordinary,) = np.nonzero(outlyingness <= _ORDINARY * np.nanmedian(outlyingness))
     size = min(len(ordinary), max(_LEAST_SAMPLE, 2 * values.shape[1]))
     chosen = np.random.default_rng(0).choice(ordinary, size, replace=False)
     rows = rows_at(values, [int(np.nanargmin(outlyingness)), *chosen])
-    framed = frame.offsets(rows)
-    axes, limits = _box(framed - framed[0])
+    rescaled = rescaling.offsets(rows)
+    axes, limits = _box(rescaled - rescaled[0])
     slopes = directions @ axes.T / model.mads[:, None]
-    steps = _minimax(slopes, (model.medians - directions @ framed[0]) / model.mads, limits)
-    return np.asarray(rows[0] + steps @ axes * frame.scale / frame.weights)
+    steps = _minimax(slopes, (model.medians - directions @ rescaled[0]) / model.mads, limits)
+    return np.asarray(rows[0] + steps @ axes * rescaling.scale / rescaling.weights)

@@ -9,9 +9,9 @@ import numpy as np
 from .._chunked.blocks import Array, is_lazy, map_rows, rows_at, take_rows
 from .._chunked.execute import compute, persist
 from .._chunked.resources import memory_budget
-from .._depths.curves import Curves
-from .._depths.gaps import blank_incomplete, completeness
-from .._depths.rank_table import RankTable
+from .._curves.curves import Curves
+from .._curves.gaps import blank_incomplete, completeness
+from .._engine.rank_table import RankTable
 from .._parameters import number
 from .classical import ClassicalDetector, at_most, positive_scale
 

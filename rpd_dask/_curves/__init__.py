@@ -1,0 +1,1 @@
+"""Any input as curves: their grid, labels and gaps."""

@@ -1,0 +1,1 @@
+"""Exact order statistics of projections, in memory and across chunks."""

@@ -1,0 +1,1 @@
+"""What every model offers the layers above, and how it is saved."""

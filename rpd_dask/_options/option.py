@@ -1,0 +1,73 @@
+"""One row of the table of options, and what follows from its annotation."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cache
+from types import NoneType, UnionType
+from typing import Literal, TypeVar, Union, cast, get_args, get_origin
+
+Table = TypeVar("Table", bound=Mapping[str, object])
+
+
+@dataclass(frozen=True)
+class Option:
+    help: str
+    metavar: str | None = None
+    default: object = None
+    default_text: str | None = None  # For help, where one value is not the whole story.
+    flag: str = ""  # By default, the keyword with dashes.
+    short: str | None = None
+    off: str | None = None  # The flag that sets a switch to False.
+    least: int | None = None
+    # The rest follow from the annotation, where it is enough to tell.
+    choices: tuple[str, ...] = ()
+    parse: Callable[[str], object] | None = None  # ``bool`` makes a switch.
+    repeatable: bool = False
+    annotation: object = None
+
+    @property
+    def shown_default(self) -> str | None:
+        if self.default is None or self.default is False:
+            return self.default_text
+        return self.default_text or str(self.default)
+
+
+def numbers(text: str) -> list[float]:
+    return [float(part) for part in text.split(",")]
+
+
+def _completed(keyword: str, annotation: object, option: Option) -> Option:
+    kind = annotation
+    if get_origin(kind) in (Union, UnionType):
+        kind = next(each for each in get_args(kind) if each is not NoneType)
+    if repeatable := get_origin(kind) is Sequence:
+        (kind,) = get_args(kind)
+    choices = get_args(kind) if get_origin(kind) is Literal else option.choices
+    return replace(
+        option,
+        flag=option.flag or f"--{keyword.replace('_', '-')}",
+        choices=choices,
+        parse=option.parse or (str if choices else cast("type", kind)),
+        repeatable=repeatable,
+        annotation=getattr(annotation, "__forward_arg__", annotation),
+    )
+
+
+@cache
+def rows(table: type) -> dict[str, Option]:
+    """The options of one of the classes in ``table.py``, by keyword."""
+    return {
+        keyword: _completed(keyword, *get_args(annotated))
+        for keyword, annotated in table.__annotations__.items()
+    }
+
+
+def given(table: type[Table], keywords: Mapping[str, object]) -> Table:
+    """Those of the keywords that belong to the table and have a value."""
+    chosen = {
+        keyword: value
+        for keyword, value in keywords.items()
+        if keyword in rows(table) and value is not None
+        if not (isinstance(value, tuple) and not value)
+    }
+    return cast("Table", chosen)

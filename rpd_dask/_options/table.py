@@ -1,0 +1,165 @@
+"""Every option, a row each: its Python keyword, its type, and how it reads as a flag.
+
+The flags, their help, the signatures that ``help()`` shows and a run's "reproduce" line all come
+from these rows. A method option is named as the estimator's parameter that it sets.
+"""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Annotated, Literal, TypedDict
+
+from .._exports import DEPTHS, DETECTORS
+from .option import Option, numbers
+
+if TYPE_CHECKING:
+    from numpy.typing import ArrayLike
+
+    from .._parameters import Seed
+
+
+class _TableShape(TypedDict, total=False):
+    time: Annotated[str | None, Option("Timestamps or dates. Without it, a row is a curve.", "COL")]
+    hour: Annotated[str | None, Option("The hour or clock time, if --time has only dates.", "COL")]
+    value: Annotated[Sequence[str], Option("The readings. Several make channels.", "COL")]
+    id: Annotated[str | None, Option("What each reading belongs to, such as a station.", "COL")]
+    period: Annotated[Literal["day", "week"], Option("The span of one curve.", default="day")]
+    step: Annotated[str, Option("The spacing of its points.", "DURATION", default="1h")]
+    tz: Annotated[str | None, Option("Convert UTC and offset times to this zone.", "ZONE")]
+    agg: Annotated[
+        Literal["mean", "sum", "count"], Option("Combines the readings in a step.", default="mean")
+    ]
+
+
+class ArrayOptions(TypedDict, total=False):
+    variable: Annotated[str | None, Option("The variable that holds the curves.", "NAME")]
+    along: Annotated[str | None, Option("The dimension that each curve runs along.", "DIM")]
+
+
+class CurvesOptions(ArrayOptions, total=False):
+    missing: Annotated[
+        Literal["interpolate", "zero", "drop", "error"],
+        Option(
+            "What to do about gaps.",
+            default="interpolate",
+            default_text="interpolate; zero for counts; error for arrays",
+        ),
+    ]
+
+
+class ReadingOptions(_TableShape, CurvesOptions, total=False):
+    date_order: Annotated[
+        Literal["dmy", "mdy", "ymd"] | None, Option("Settles dates like 01/02/11.")
+    ]
+    hour_ending: Annotated[
+        bool | None, Option("Whether a time marks the end of its step.", off="--hour-starting")
+    ]
+    decimal: Annotated[Literal[".", ","] | None, Option("Settles numbers like 1,234.")]
+    encoding: Annotated[str | None, Option("Such as cp1250, if not Unicode.", "NAME")]
+    separator: Annotated[str | None, Option("The CSV separator, or 'tab'.", "CHAR")]
+    header: Annotated[bool | None, Option("Whether a wide table has a header.", off="--no-header")]
+    sheet: Annotated[str | None, Option("The sheet of a workbook.", "NAME")]
+    overlap: Annotated[
+        Literal["auto", "add", "replace"],
+        Option("For a step that has readings already.", default="auto"),
+    ]
+
+
+class ProjectionOptions(TypedDict, total=False):
+    u: Annotated[float, Option("The share of the directions to leave out.", default=0.001)]
+    beta: Annotated[float | None, Option("Or leave out those whose MAD is below this.")]
+    n_directions: Annotated[
+        int, Option("How many random directions to keep.", flag="--directions", default=10_000)
+    ]
+    n_pilot: Annotated[
+        int, Option("How many directions to choose beta from.", flag="--pilot", default=1_000)
+    ]
+    sample_size: Annotated[int | None, Option("Fit on a random subset of this many curves.")]
+    precision: Annotated[
+        Literal["float32", "float64"], Option("Of the projections.", default="float32")
+    ]
+    random_state: Annotated[
+        "Seed", Option("Seeds whatever is random.", flag="--seed", parse=int, default=0)
+    ]
+    grid: Annotated[
+        "ArrayLike | None",
+        Option("The position of each point, for curves that lack them.", "X,X,...", parse=numbers),
+    ]
+    channel: Annotated[
+        str | int | None, Option("The dimension that lists a curve's channels.", "DIM")
+    ]
+
+
+class _WhichDepth(TypedDict, total=False):
+    depth: Annotated[
+        str,
+        Option(
+            "Projection, integrated, infimal, band or halfspace depth.",
+            choices=tuple(DEPTHS),
+            default="rpd",
+        ),
+    ]
+
+
+class DepthOptions(_WhichDepth, ProjectionOptions, total=False):
+    n_components: Annotated[
+        int, Option("Principal components, for --depth rhd.", flag="--components", default=6)
+    ]
+
+
+class _WhichDetector(TypedDict, total=False):
+    detector: Annotated[
+        str, Option("How to find the outliers.", choices=tuple(DETECTORS), default="depth")
+    ]
+    by: Annotated[str | None, Option("Make each group its own reference.", "COORD")]
+
+
+class DetectorOptions(_WhichDetector, DepthOptions, total=False):
+    rule: Annotated[
+        Literal["auto", "mixture", "fence"], Option("Chooses the threshold.", default="auto")
+    ]
+    alpha: Annotated[float, Option("The fence's chance of a false flag.", default=0.00005)]
+    max_share: Annotated[float, Option("The most that the mixture may flag.", default=0.2)]
+    factor: Annotated[
+        float, Option("How far out the boxplot and the outliergram cut.", default=1.5)
+    ]
+
+
+class RefitOptions(TypedDict, total=False):
+    refit: Annotated[bool, Option("Renew the model, and score every curve again.", default=False)]
+    window: Annotated[
+        str | None, Option("Refit on only the latest curves, such as 90d.", "DURATION")
+    ]
+
+
+class ComparisonOptions(TypedDict, total=False):
+    n_permutations: Annotated[
+        int, Option("Also shuffle the labels this often.", flag="--permutations", least=0)
+    ]
+    pairwise: Annotated[
+        Literal["holm", "bonferroni"] | None, Option("Also test each pair, adjusted so.")
+    ]
+
+
+class ClassifierOptions(TypedDict, total=False):
+    classifier: Annotated[
+        Literal["dd", "max"], Option("The best line, or the greatest depth.", default="dd")
+    ]
+
+
+class ClusterOptions(TypedDict, total=False):
+    scheduler: Annotated[str | None, Option("Join this Dask cluster.", "ADDRESS")]
+    workers: Annotated[int | None, Option("Start this many workers, on loopback.", least=1)]
+    threads: Annotated[int, Option("For each of those.", least=1, default=1)]
+    memory_limit: Annotated[str | None, Option("For each of those, such as 2GB.", "SIZE")]
+
+
+class OutputOptions(TypedDict, total=False):
+    json: Annotated[bool, Option("Print the result as JSON.", default=False)]
+    quiet: Annotated[bool, Option("Show no progress.", short="-q", default=False)]
+
+
+class RunOptions(ReadingOptions, DetectorOptions, total=False):
+    pass
+
+
+class UpdateOptions(RefitOptions, ReadingOptions, total=False):
+    pass

@@ -1,0 +1,1 @@
+"""The detectors, and the rules that set their thresholds."""

@@ -15,7 +15,7 @@ from harness import print_table, scratch, walks
 
 import rpd_dask as rpd
 from rpd_dask._chunked.execute import flattened
-from rpd_dask._curves.curves import as_curves
+from rpd_dask._curves.conversion import as_curves
 from rpd_dask._engine import reduction
 from rpd_dask._engine.rescaling import Rescaling
 

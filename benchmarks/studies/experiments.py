@@ -22,10 +22,11 @@ def _seed(*case: object) -> int:
 
 def _flags(depths: np.ndarray, rule: str) -> np.ndarray:
     """What ``OutlierDetector`` flags, without scoring the curves again for each rule."""
+    from rpd_dask._models.parts import ON_OUTLYINGNESS
     from rpd_dask._outliers.thresholds import choose_threshold
 
     detector = rpd.OutlierDetector()
-    settings = (rule, detector.alpha, detector.max_share, rpd.ProjectionDepth())
+    settings = (rule, detector.alpha, detector.max_share, ON_OUTLYINGNESS)
     return depths < choose_threshold(depths, *settings).depth
 
 

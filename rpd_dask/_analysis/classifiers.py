@@ -3,23 +3,27 @@
 from abc import abstractmethod
 from functools import partial
 from itertools import combinations
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import ArrayLike
 from sklearn.base import ClassifierMixin, TransformerMixin
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, column_or_1d
 
 from .._chunked.blocks import Array, is_lazy, map_rows
 from .._chunked.execute import compute
-from .._curves.curves import Curves
+from .._curves.curves import Curves, CurvesLike, Labels, PerCurve
 from .._curves.labels import factorize
-from .._depths import any_depth
+from .._depths.default import DefaultDepthMixin, fit_part, fresh_depth
 from .._errors import InputError
+from .._models.adapters import DepthLike
 from .._models.estimator import copy_features, record_features
-from .._models.saving import Saveable, State
+from .._models.interface import Model
+from .._models.saving import Saveable
+from .._models.state import State
 
 _DIAGONAL = np.pi / 4
 
@@ -46,18 +50,30 @@ def _winners(classes: np.ndarray, scores: np.ndarray, start: int) -> np.ndarray:
     return classes[scores.argmax(axis=1)]
 
 
-class _DepthClassifier(ClassifierMixin, TransformerMixin, Saveable):
-    def __init__(self, depth: Any = None) -> None:
+class DepthClassifier(ClassifierMixin, TransformerMixin, DefaultDepthMixin, Saveable):
+    def __init__(self, depth: DepthLike | None = None) -> None:
         self.depth = depth
 
     @abstractmethod
     def _lines(self, curves: Curves, codes: np.ndarray) -> np.ndarray | None:
         """The angle of the boundary between each pair of classes; None for the diagonal."""
 
-    def fit(self, X: Any, y: Any) -> Self:
-        """Fit a depth to each class. ``y`` holds the labels, or names a coordinate of ``X``."""
-        template = any_depth.resolve(self.depth)
-        curves = any_depth.curves_for(template, X)
+    def fit(self, X: CurvesLike, y: Labels) -> Self:
+        """Fit a depth to each class.
+
+        Parameters
+        ----------
+        X : array, DataFrame, Dask array, DataArray or path
+            One curve a row.
+        y : str or array-like
+            A class for each curve, or the name of a coordinate of ``X``.
+
+        Returns
+        -------
+        self
+        """
+        template = fresh_depth(self.depth)
+        curves = template.prepare(X)
         if y is None:
             raise InputError("A classifier requires y to be passed, but the target y is None.")
         if not (isinstance(y, str | xr.DataArray) or is_lazy(y)):
@@ -76,23 +92,45 @@ class _DepthClassifier(ClassifierMixin, TransformerMixin, Saveable):
             )
         order = np.argsort(classes)
         classes, codes = classes[order], np.argsort(order)[codes]
-        any_depth.require_complete(template, curves)
+        template.check_reference(curves)
         self.depths_ = [
-            any_depth.fit_part(template, curves, codes == code, f"class {str(name)!r}")
+            fit_part(template, curves, codes == code, f"class {str(name)!r}").estimator
             for code, name in enumerate(classes)
         ]
         self.classes_, self._angles = classes, self._lines(curves, codes)
         record_features(self, curves)
         return self
 
-    def transform(self, X: Any) -> Any:
-        """The depth-depth transform: each curve's depth in each class, in ``classes_`` order."""
-        curves = self._query_input(X)
+    def transform(self, X: CurvesLike) -> PerCurve | pd.DataFrame:
+        """The depth-depth transform: each curve's depth in each class.
+
+        Parameters
+        ----------
+        X : array, DataFrame, Dask array, DataArray or path
+            One curve a row.
+
+        Returns
+        -------
+        array, DataFrame, Dask array or DataArray
+            A column for each of ``classes_``.
+        """
+        curves = self._query(X)
         return self._per_class(curves, self._depths(curves), "depth")
 
-    def decision_function(self, X: Any) -> Any:
-        """For two classes, positive for the second; for more, a score for each class."""
-        curves = self._query_input(X)
+    def decision_function(self, X: CurvesLike) -> PerCurve | pd.DataFrame:
+        """How strongly each curve belongs to a class.
+
+        Parameters
+        ----------
+        X : array, DataFrame, Dask array, DataArray or path
+            One curve a row.
+
+        Returns
+        -------
+        array, DataFrame, Dask array or DataArray
+            For two classes, positive for the second; for more, a score for each class.
+        """
+        curves = self._query(X)
         depths = self._depths(curves)
         if len(self.classes_) > 2:
             return self._per_class(curves, self._scores(depths), "score")
@@ -100,48 +138,81 @@ class _DepthClassifier(ClassifierMixin, TransformerMixin, Saveable):
         slope = 1 if angle == _DIAGONAL else np.tan(angle)
         return curves.per_curve(depths[:, 1] - slope * depths[:, 0], "score")
 
-    def predict(self, X: Any) -> Any:
-        """The class of each curve; lazy if ``X`` is. A tie goes to the first class."""
-        curves = self._query_input(X)
+    def predict(self, X: CurvesLike) -> PerCurve:
+        """The class of each curve. A tie goes to the first class.
+
+        Parameters
+        ----------
+        X : array, DataFrame, Dask array, DataArray or path
+            One curve a row.
+
+        Returns
+        -------
+        array, Series, Dask array or DataArray
+            Of the same kind as ``X``: labelled, and lazy, if that is.
+        """
+        curves = self._query(X)
         scores, pick = self._scores(self._depths(curves)), partial(_winners, self.classes_)
         return curves.per_curve(map_rows(pick, scores, cost=1, dtype=self.classes_.dtype), "class")
 
-    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
-        """The share of the curves that ``predict`` gets right."""
-        curves = self._query_input(X)
+    def score(self, X: CurvesLike, y: Labels, sample_weight: ArrayLike | None = None) -> float:
+        """The accuracy of ``predict``.
+
+        Parameters
+        ----------
+        X : array, DataFrame, Dask array, DataArray or path
+            One curve a row.
+        y : str or array-like
+            A class for each curve, or the name of a coordinate of ``X``.
+        sample_weight : array-like, optional
+            A weight for each curve.
+
+        Returns
+        -------
+        float
+            The share of the curves that get their own class.
+        """
+        curves = self._query(X)
         predicted, labels = compute(
             "Classifying", curves.flat(self.predict(curves)), curves.labels(y, "y")
         )
-        return float(np.average(predicted == labels, weights=sample_weight))
+        weights = None if sample_weight is None else np.asarray(sample_weight)
+        return float(np.average(predicted == labels, weights=weights))
 
-    def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
+    def get_feature_names_out(self, input_features: ArrayLike | None = None) -> np.ndarray:
+        """The names of the columns that ``transform`` gives.
+
+        Parameters
+        ----------
+        input_features : ignored
+
+        Returns
+        -------
+        ndarray of str
+            ``depth_`` and the name of each class.
+        """
         check_is_fitted(self)
         return np.array([f"depth_{name}" for name in self.classes_], object)
 
-    def _query_input(self, X: Any) -> Curves:
+    def _query(self, X: CurvesLike) -> Curves:
         check_is_fitted(self)
-        return any_depth.curves_for(self.depths_[0], X)
-
-    def _tolerate_gaps(self) -> None:
-        for depth in self.depths_:
-            depth._tolerate_gaps()
+        return Model(self.depths_[0]).prepare(X)
 
     def _depths(self, curves: Curves) -> Array:
-        depths = np.stack([any_depth.score(depth, curves) for depth in self.depths_], axis=1)
-        return depths.rechunk({1: -1}) if is_lazy(depths) else depths  # type: ignore[attr-defined]
+        depths = np.stack([Model(depth).score(curves) for depth in self.depths_], axis=1)
+        return depths.rechunk({1: -1}) if is_lazy(depths) else depths
 
     def _scores(self, depths: Array) -> Array:
         return map_rows(
             partial(_decisions, self._angles), depths, cost=1, columns=len(self.classes_)
         )
 
-    def _per_class(self, curves: Curves, values: Array, name: str) -> Any:
+    def _per_class(self, curves: Curves, values: Array, name: str) -> PerCurve | pd.DataFrame:
         if isinstance(curves.source, pd.DataFrame):
             return pd.DataFrame(values, curves.source.index, self.classes_)
         shaped = values.reshape((*curves.shape, len(self.classes_)))
-        if curves.source is None:
+        if not isinstance(like := curves.per_curve(values[:, 0], name), xr.DataArray):
             return shaped
-        like = curves.per_curve(values[:, 0], name)
         dim = "in_class" if "class" in like.coords else "class"
         return xr.DataArray(shaped, like.coords, (*like.dims, dim), name).assign_coords(
             {dim: self.classes_}
@@ -160,7 +231,7 @@ class _DepthClassifier(ClassifierMixin, TransformerMixin, Saveable):
         return hasattr(self, "classes_")
 
 
-class MaxDepthClassifier(_DepthClassifier):
+class MaxDepthClassifier(DepthClassifier):
     """Assigns each curve to the class in which it is deepest.
 
     Parameters
@@ -171,15 +242,23 @@ class MaxDepthClassifier(_DepthClassifier):
     Attributes
     ----------
     classes_ : ndarray
+        The classes, sorted.
     depths_ : list
         The fitted depth of each class.
+
+    Examples
+    --------
+    >>> import rpd_dask as rpd
+    >>> train, test = (rpd.datasets.simulate("C1", n=400, random_state=k) for k in (0, 1))
+    >>> rpd.MaxDepthClassifier().fit(train, "label").score(test, "label") > 0.95
+    True
     """
 
     def _lines(self, curves: Curves, codes: np.ndarray) -> None:
         return None
 
 
-class DDClassifier(_DepthClassifier):
+class DDClassifier(DepthClassifier):
     """Separates classes by the best line through the origin of the depth-depth plot.
 
     The line has exactly the least training error. With more than two classes each pair
@@ -193,15 +272,24 @@ class DDClassifier(_DepthClassifier):
     Attributes
     ----------
     classes_ : ndarray
+        The classes, sorted.
     depths_ : list
         The fitted depth of each class.
     slopes_ : ndarray
         For each pair of classes i < j, in order: j wins where its depth exceeds the slope
         times that of i.
+
+    Examples
+    --------
+    >>> import rpd_dask as rpd
+    >>> train, test = (rpd.datasets.simulate("C1", n=400, random_state=k) for k in (0, 1))
+    >>> rpd.DDClassifier().fit(train, "label").score(test, "label") > 0.95
+    True
     """
 
     @property
     def slopes_(self) -> np.ndarray:
+        """The slope of the boundary between each pair of classes."""
         return np.tan(np.asarray(self._angles))
 
     def _lines(self, curves: Curves, codes: np.ndarray) -> np.ndarray:
@@ -217,6 +305,13 @@ class DDClassifier(_DepthClassifier):
                 best_angle(depths[rows, first], depths[rows, second], codes[rows] == second)
             )
         return np.array(angles)
+
+
+def classify(classifier: DepthClassifier, curves: Curves) -> tuple[np.ndarray, np.ndarray]:
+    """Each curve's depth in each class, and its place in ``classes_``, or -1 if it has gaps."""
+    (depths,) = compute("Classifying", classifier._depths(curves))
+    winners = _decisions(classifier._angles, depths).argmax(axis=1)
+    return depths, np.where(np.isnan(depths).any(axis=1), -1, winners)
 
 
 def best_angle(x: np.ndarray, y: np.ndarray, above: np.ndarray) -> float:

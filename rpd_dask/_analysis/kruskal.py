@@ -1,9 +1,8 @@
 """The depth-based k-sample test of Chenouri and Small (2012)."""
 
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
 from itertools import combinations
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,27 +11,38 @@ from scipy import stats
 from .._chunked.blocks import is_lazy
 from .._chunked.execute import announce, compute, listening
 from .._chunked.resources import memory_budget, slices, thread_map
-from .._curves.curves import Curves
+from .._curves.curves import Curves, CurvesLike, Labels
 from .._curves.labels import factorize
-from .._depths import any_depth
+from .._depths.default import fit_part, fresh_depth
 from .._errors import InputError
-from .._models.depth import DepthEstimator
-from .._parameters import choice, seed_from, whole_number
+from .._models.adapters import DepthLike
+from .._models.interface import Model
+from .._parameters import Seed, choice, seed_from, whole_number
 
 
 @dataclass(frozen=True, repr=False)
 class KruskalResult:
     """The outcome of :func:`kruskal`. It unpacks to ``statistic, pvalue``, as in SciPy.
 
-    Attributes
+    Parameters
     ----------
-    statistic, pvalue, df
-        H, its chi-squared p-value, and the degrees of freedom.
+    statistic, pvalue, df : float, float, int
+        H, its chi-squared p-value, and the degrees of freedom. These and the rest are read as
+        attributes.
     groups : DataFrame
         Each group's ``size``, and the ``statistic`` with that group as the reference.
     permutation_pvalue : float or None
+        The p-value by shuffling the labels, if that was done.
     pairwise : DataFrame or None
         For each pair: ``first``, ``second``, ``statistic``, ``pvalue`` and ``adjusted``.
+
+    Examples
+    --------
+    >>> import rpd_dask as rpd
+    >>> result = rpd.kruskal(rpd.datasets.simulate("T1", n=100), "label")
+    >>> statistic, pvalue = result
+    >>> result.df, result.groups["size"].tolist()
+    (1, [50, 50])
     """
 
     statistic: float
@@ -72,16 +82,11 @@ def _h(depths: np.ndarray, codes: np.ndarray) -> float:
 
 
 def _depths_in_group(
-    template: Any, curves: Curves, codes: np.ndarray, code: int, name: Any
+    template: Model, curves: Curves, codes: np.ndarray, code: int, name: Hashable
 ) -> np.ndarray:
     own = codes == code
-    model = any_depth.fit_part(template, curves, own, f"group {str(name)!r}")
-    depths = np.array(compute("Scoring", any_depth.score(model, curves))[0], np.float64)
-    if isinstance(model, DepthEstimator):
-        depths[own] = model._without_self(depths[own])
-        if model._SELF_COUNT:
-            depths = depths.round(13)  # The correction must not break ties by rounding.
-    return depths
+    model = fit_part(template, curves, own, f"group {str(name)!r}")
+    return model.without_self(np.asarray(compute("Scoring", model.score(curves))[0], float), own)
 
 
 def adjust(pvalues: np.ndarray, method: str) -> np.ndarray:
@@ -102,9 +107,13 @@ def _pairwise(against: np.ndarray, names: pd.Index, method: str) -> pd.DataFrame
 
 
 def _permuted_statistics(
-    template: Any, curves: Curves, codes: np.ndarray, usable: np.ndarray, seeds: list[Any]
+    template: Model,
+    curves: Curves,
+    codes: np.ndarray,
+    usable: np.ndarray,
+    seeds: list[np.random.SeedSequence],
 ) -> list[float]:
-    def statistic(seed: Any) -> float:
+    def statistic(seed: np.random.SeedSequence) -> float:
         shuffled = np.full(len(codes), -1)
         shuffled[usable] = np.random.default_rng(seed).permutation(codes[usable])
         depths = (
@@ -124,13 +133,13 @@ def _permuted_statistics(
 
 
 def kruskal(
-    curves: Any,
-    groups: Any,
-    depth: Any = None,
+    curves: CurvesLike,
+    groups: Labels,
+    depth: DepthLike | None = None,
     *,
     n_permutations: int = 0,
     pairwise: str | None = None,
-    random_state: Any = 0,
+    random_state: Seed = 0,
 ) -> KruskalResult:
     """Test whether groups of curves come from one distribution.
 
@@ -139,7 +148,8 @@ def kruskal(
 
     Parameters
     ----------
-    curves : array, DataFrame, Dask array or DataArray
+    curves : array, DataFrame, Dask array, DataArray or path
+        One curve a row.
     groups : str or array-like
         A coordinate's name, or a label for each curve.
     depth : depth estimator, optional
@@ -148,14 +158,25 @@ def kruskal(
         Also find a p-value by shuffling the labels. Each shuffle refits every group.
     pairwise : {"holm", "bonferroni"}, optional
         Also test each pair of groups, and adjust those p-values in this way.
-    random_state : int, optional
+    random_state : int, RandomState, Generator or None, default 0
         Seeds the shuffles.
+
+    Returns
+    -------
+    KruskalResult
+
+    Examples
+    --------
+    >>> import rpd_dask as rpd
+    >>> curves = rpd.datasets.simulate("T4", n=200, c=1)  # Two groups that differ in shape.
+    >>> rpd.kruskal(curves, "label").pvalue < 0.001
+    True
     """
     whole_number("n_permutations", n_permutations, 0)
     if pairwise is not None:
         choice("pairwise", pairwise, "holm", "bonferroni")
-    template = any_depth.resolve(depth)
-    sample = any_depth.curves_for(template, curves)
+    template = fresh_depth(depth)
+    sample = template.prepare(curves)
     codes, names = factorize(sample.labels(groups, "groups"))
     if (codes < 0).any():
         raise InputError(f"The group of {sample.describe(int(codes.argmin()))} is missing.")
@@ -163,7 +184,7 @@ def kruskal(
         raise InputError(f"The test needs two groups or more, and got {len(names)}.")
     if is_lazy(sample.values) and 8 * sample.values.size <= memory_budget() // 8:
         sample = sample.computed()  # Many small fits are faster without graphs.
-    any_depth.require_complete(template, sample)
+    template.check_reference(sample)
 
     k = len(names)
     each, against = np.empty(k), np.zeros((k, k))

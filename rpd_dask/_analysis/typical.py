@@ -1,31 +1,45 @@
 """The typical curve: the deepest one, the trimmed mean, and the maximiser of depth."""
 
 import math
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from .._chunked.blocks import rows_at
 from .._chunked.execute import compute
-from .._curves.curves import Curves
-from .._depths import any_depth
-from .._models.depth import DepthEstimator
+from .._curves.curves import Curves, CurvesLike, OneCurve
+from .._depths.default import LOCATION_U, fresh_depth
+from .._models.adapters import DepthLike
+from .._models.interface import Model
 from .._parameters import number
 
-_LOCATION_U = 0.5
+
+def _ranked(curves: CurvesLike, depth: DepthLike | None) -> tuple[Model, Curves, np.ndarray]:
+    model = fresh_depth(depth, u=LOCATION_U)
+    sample = model.prepare(curves)
+    return model, sample, model.fit_score(sample)
 
 
-def _ranked(curves: Any, depth: Any) -> tuple[Any, Curves, np.ndarray]:
-    model = any_depth.resolve(depth, u=_LOCATION_U)
-    sample = any_depth.curves_for(model, curves)
-    return model, sample, any_depth.fit_score(model, sample)
+def deepest(curves: CurvesLike, depth: DepthLike | None = None) -> OneCurve:
+    """The sample curve of greatest depth; the first, if several tie.
 
+    Parameters
+    ----------
+    curves : array, DataFrame, Dask array, DataArray or path
+        One curve a row.
+    depth : depth estimator, optional
+        By default :class:`ProjectionDepth` with ``u=0.5``.
 
-def deepest(curves: Any, depth: Any = None) -> Any:
-    """The sample curve of greatest depth, with its labels; the first, if several tie.
+    Returns
+    -------
+    array, Series or DataArray
+        The curve, with its labels.
 
-    ``depth`` is any depth estimator; by default :class:`ProjectionDepth` with ``u=0.5``.
+    Examples
+    --------
+    >>> import rpd_dask as rpd
+    >>> rpd.deepest([[0, 0], [1, 2], [5, 5]], rpd.ModifiedBandDepth())
+    array([1., 2.])
     """
     _, sample, depths = _ranked(curves, depth)
     position = int(np.nanargmax(depths))
@@ -39,10 +53,30 @@ def deepest(curves: Any, depth: Any = None) -> Any:
     return curve
 
 
-def trimmed_mean(curves: Any, depth: Any = None, *, trim: float = 0.2) -> Any:
-    """The mean curve, after dropping the share ``trim`` of the curves that are least deep.
+def trimmed_mean(
+    curves: CurvesLike, depth: DepthLike | None = None, *, trim: float = 0.2
+) -> OneCurve:
+    """The mean curve, without the curves that are least deep.
 
-    ``depth`` is any depth estimator; by default :class:`ProjectionDepth` with ``u=0.5``.
+    Parameters
+    ----------
+    curves : array, DataFrame, Dask array, DataArray or path
+        One curve a row.
+    depth : depth estimator, optional
+        By default :class:`ProjectionDepth` with ``u=0.5``.
+    trim : float in [0, 1), default 0.2
+        The share of the curves to leave out.
+
+    Returns
+    -------
+    array, Series or DataArray
+        A curve on the input's grid.
+
+    Examples
+    --------
+    >>> import rpd_dask as rpd
+    >>> rpd.trimmed_mean([[0, 1], [1, 0], [1, 2], [2, 1], [90, 90]])
+    array([1., 1.])
     """
     number("trim", trim, 0, 1)
     _, sample, depths = _ranked(curves, depth)
@@ -53,15 +87,31 @@ def trimmed_mean(curves: Any, depth: Any = None, *, trim: float = 0.2) -> Any:
     return sample.one_curve(mean, "trimmed_mean")
 
 
-def median(curves: Any, depth: Any = None) -> Any:
+def median(curves: CurvesLike, depth: DepthLike | None = None) -> OneCurve:
     """The curve of greatest depth, in the sample or not.
 
-    For projection depth, by default with ``u=0.5``, that is the solution of a linear programme.
-    It is sought within the extent of the ordinary curves along each of their principal axes,
-    so it gains no dimension that they lack. For a depth with no known maximiser, this is the
-    deepest sample curve.
+    For projection depth, that is the solution of a linear programme. It is sought within the
+    extent of the ordinary curves along each of their principal axes, so it gains no dimension
+    that they lack. For a depth with no known maximiser, and for a pipeline, whose steps cannot
+    be undone, this is the deepest sample curve.
+
+    Parameters
+    ----------
+    curves : array, DataFrame, Dask array, DataArray or path
+        One curve a row.
+    depth : depth estimator, optional
+        By default :class:`ProjectionDepth` with ``u=0.5``.
+
+    Returns
+    -------
+    array, Series or DataArray
+        A curve on the input's grid.
+
+    Examples
+    --------
+    >>> import rpd_dask as rpd
+    >>> rpd.median([[1, 2], [3, 2], [2, 1], [2, 3]]).round(3)
+    array([2., 2.])
     """
     model, sample, depths = _ranked(curves, depth)
-    if isinstance(model, DepthEstimator):
-        return sample.one_curve(model._maximiser(sample, depths), "median")
-    return sample.one_curve(rows_at(sample.values, [int(np.nanargmax(depths))])[0], "median")
+    return sample.one_curve(model.maximiser(sample, depths), "median")

@@ -1,22 +1,33 @@
-"""The commands."""
+"""The commands. Each imports what it needs only when it runs, so that help is instant."""
 
-from typing import Any
+from typing import Unpack
 
 import click
 
-from .. import __version__
+from .._options import table
+from .._options.option import given
+from .._version import VERSION
 from . import display
-from . import options as shared
+from .flags import SectionedCommand, examples, flags
 from .harness import Result, harnessed
 
+_TABLE = "readings.csv --time timestamp --id station --value load"
+_tables = flags("Reading", table.ReadingOptions)
+_curves = flags("Reading", table.CurvesOptions)
+_detector = flags("Method", table.DetectorOptions)
+_running = flags("Running", table.ClusterOptions, table.OutputOptions)
 
-@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
-@click.version_option(__version__)
+
+@click.group(
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+    epilog=examples("demo", f"run {_TABLE} -o results", "run --help"),
+)
+@click.version_option(VERSION)
 def main() -> None:
-    """Find the odd, the typical and the different in archives of curves.
+    """Find the odd, the typical and the different in archives of curves."""
 
-    Start with: rpd-dask demo
-    """
+
+main.command_class = SectionedCommand
 
 
 def _placed(result: Result, output: str) -> Result:
@@ -25,44 +36,56 @@ def _placed(result: Result, output: str) -> Result:
     return result | {"output": str(Location.of(output))}
 
 
-@main.command()
+@main.command(epilog=examples("demo", "demo --stations 400 --workers 2"))
 @click.option("-o", "--output", metavar="DIR", default="rpd-demo", show_default=True)
 @click.option("--stations", type=click.IntRange(1), default=40, show_default=True)
 @click.option("--days", type=click.IntRange(28), default=730, show_default=True)
-@shared.common_options
+@_running
 @harnessed(display.ranked)
 def demo(output: str, stations: int, days: int) -> Result:
     """Run on a simulated bike network with planted faults."""
-    from .. import OutlierDetector, datasets, run
+    from .._pipeline.run import run
+    from ..datasets import bike_network
 
-    detector = OutlierDetector(by="weekday")
-    return _placed(run(datasets.bike_network(stations, days), output, detector), output)
+    return _placed(run(bike_network(stations, days), output, by="weekday"), output)
 
 
-@main.command("run")
+@main.command(
+    "run",
+    epilog=examples(
+        f"run {_TABLE} -o results",
+        "run spectra.csv -o results --by batch",
+        "run curves.zarr -o results --workers 4 --memory-limit 2GB",
+    ),
+)
 @click.argument("inputs", nargs=-1, required=True)
 @click.option("-o", "--output", metavar="DIR", required=True, help="The folder for the results.")
-@shared.table_options
-@shared.detector_options
-@shared.common_options
+@_tables
+@_detector
+@_running
 @harnessed(display.ranked)
-def run_command(inputs: tuple[str, ...], output: str, **options: Any) -> Result:
+def run_command(
+    inputs: tuple[str, ...], output: str, **options: Unpack[table.RunOptions]
+) -> Result:
     """Read, fit, score, flag and report. Repeat it to resume."""
-    from .. import run
+    from .._pipeline.run import run
 
-    detector = shared.take_detector(options)
-    return _placed(run(inputs, output, detector, **options), output)
+    return _placed(run(inputs, output, **options), output)
 
 
-@main.command("ingest")
+@main.command(
+    "ingest",
+    epilog=examples(f"ingest {_TABLE} -o curves.zarr", "ingest later.csv -o curves.zarr --append"),
+)
 @click.argument("inputs", nargs=-1, required=True)
 @click.option("-o", "--output", metavar="STORE", required=True, help="Such as curves.zarr.")
 @click.option("--append", is_flag=True, help="Add to the store, with the options it was made with.")
-@shared.table_options
-@shared.overlap_option
-@shared.common_options
+@_tables
+@_running
 @harnessed(display.ingested)
-def ingest_command(inputs: tuple[str, ...], output: str, append: bool, **options: Any) -> Result:
+def ingest_command(
+    inputs: tuple[str, ...], output: str, append: bool, **options: Unpack[table.ReadingOptions]
+) -> Result:
     """Turn tables into a store of curves."""
     from .._io.ingest import ingest_quietly
 
@@ -71,97 +94,88 @@ def ingest_command(inputs: tuple[str, ...], output: str, append: bool, **options
     return _placed(found, output)
 
 
-@main.command("update")
+@main.command(
+    "update",
+    epilog=examples("update results 'incoming/*.csv'", "update results --refit --window 90d"),
+)
 @click.argument("folder", metavar="DIR")
 @click.argument("inputs", nargs=-1)
-@click.option("--refit", is_flag=True, help="Renew the model, and score every curve again.")
-@click.option("--window", metavar="DURATION", help="Refit on only the latest curves, such as 90d.")
-@shared.table_options
-@shared.overlap_option
-@shared.common_options
+@_tables
+@flags("Method", table.RefitOptions)
+@_running
 @harnessed(display.ranked)
-def update_command(folder: str, inputs: tuple[str, ...], **options: Any) -> Result:
+def update_command(
+    folder: str, inputs: tuple[str, ...], **options: Unpack[table.UpdateOptions]
+) -> Result:
     """Add new data to a run, and score only what is new."""
-    from .. import update
+    from .._pipeline.update import update
 
     return _placed(update(folder, inputs, **options), folder)
 
 
-@main.command()
+@main.command(epilog=examples("fit curves.zarr -o model.zarr --by id"))
 @click.argument("curves")
 @click.option("-o", "--output", metavar="STORE", required=True, help="Such as model.zarr.")
-@shared.curves_options
-@shared.detector_options
-@shared.common_options
+@_curves
+@_detector
+@_running
 @harnessed(display.fitted)
-def fit(curves: str, output: str, **options: Any) -> Result:
+def fit(curves: str, output: str, **options: object) -> Result:
     """Fit a model and its threshold to reference curves."""
-    from .._pipeline import steps
+    from .._pipeline import method, standalone
 
-    return steps.fit(curves, output, shared.take_detector(options), options)
+    reading = given(table.ReadingOptions, options)
+    return standalone.fit(curves, output, method.detector_from(options), reading)
 
 
-@main.command()
+@main.command(epilog=examples("score new.zarr --model model.zarr -o scores.parquet"))
 @click.argument("curves")
 @click.option("--model", metavar="STORE", required=True, help="From fit or run.")
 @click.option("-o", "--output", metavar="FILE", required=True, help=".zarr, .csv or .parquet")
-@shared.curves_options
-@shared.common_options
+@_curves
+@_running
 @harnessed(display.ranked)
-def score(curves: str, model: str, output: str, **options: Any) -> Result:
+def score(curves: str, model: str, output: str, **options: object) -> Result:
     """Score and flag curves against a saved model."""
-    from .._pipeline import steps
+    from .._pipeline import standalone
 
-    return _placed(steps.score(curves, model, output, options), output)
+    reading = given(table.ReadingOptions, options)
+    return _placed(standalone.score(curves, model, output, reading), output)
 
 
-@main.command()
+@main.command(epilog=examples("compare curves.zarr --by weekday --pairwise holm"))
 @click.argument("curves")
 @click.option("--by", metavar="COORD", required=True, help="The coordinate that names the groups.")
-@click.option("--permutations", type=click.IntRange(0), default=0, help="Also shuffle this often.")
-@shared.choose("--pairwise", "holm", "bonferroni", help="Also test each pair, adjusted so.")
-@shared.curves_options
-@shared.depth_options
-@shared.common_options
+@_curves
+@flags("Method", table.ComparisonOptions, table.DepthOptions)
+@_running
 @harnessed(display.compared)
-def compare(
-    curves: str, by: str, permutations: int, pairwise: str | None, **options: Any
-) -> Result:
+def compare(curves: str, by: str, **options: object) -> Result:
     """Test whether groups of curves differ."""
-    from .._pipeline import steps
+    from .._pipeline import standalone
 
-    test = {
-        "n_permutations": permutations,
-        "pairwise": pairwise,
-        "random_state": options["seed"] or 0,
-    }
-    return steps.compare(curves, by, shared.take_depth(options), options, **test)
+    return standalone.compare(curves, by, options)
 
 
-@main.command()
+@main.command(epilog=examples("classify known.csv --by species --apply new.csv -o classes.csv"))
 @click.argument("train")
 @click.option("--by", metavar="COORD", required=True, help="The coordinate that names the classes.")
 @click.option("--apply", metavar="CURVES", required=True, help="The curves to classify.")
 @click.option("-o", "--output", metavar="FILE", required=True, help=".zarr, .csv or .parquet")
-@shared.choose("--classifier", "dd", "max", help="Best line, or greatest depth. [default: dd]")
-@shared.curves_options
-@shared.depth_options
-@shared.common_options
+@_curves
+@flags("Method", table.ClassifierOptions, table.DepthOptions)
+@_running
 @harnessed(display.classified)
-def classify(
-    train: str, by: str, apply: str, output: str, classifier: str | None, **options: Any
-) -> Result:
+def classify(train: str, by: str, apply: str, output: str, **options: object) -> Result:
     """Learn classes from labelled curves, and assign others."""
-    from .. import DDClassifier, MaxDepthClassifier
-    from .._pipeline import steps
+    from .._pipeline import standalone
 
-    kind = MaxDepthClassifier if classifier == "max" else DDClassifier
-    return steps.classify(train, by, apply, output, kind(shared.take_depth(options)), options)
+    return standalone.classify(train, by, apply, output, options)
 
 
-@main.command()
+@main.command(epilog=examples("report results"))
 @click.argument("folder", metavar="DIR")
-@shared.common_options
+@_running
 @harnessed(lambda result: f"The report is in {result['output']}")
 def report(folder: str) -> Result:
     """Write a run's report.html again."""
@@ -171,13 +185,13 @@ def report(folder: str) -> Result:
     return {"output": str(report(Location.of(folder)))}
 
 
-@main.command("info")
+@main.command("info", epilog=examples("info results", "info curves.zarr --no-verify --json"))
 @click.argument("path")
 @click.option("--verify/--no-verify", default=True, help="Check every chunk. [default: verify]")
-@shared.array_options
-@shared.output_options
+@flags("Reading", table.ArrayOptions)
+@flags("Running", table.OutputOptions)
 @harnessed(display.described)
-def info_command(path: str, verify: bool, **options: Any) -> Result:
+def info_command(path: str, verify: bool, **options: Unpack[table.ArrayOptions]) -> Result:
     """Describe a run, a store or a file of curves."""
     from .._pipeline.info import info
 

@@ -1,19 +1,17 @@
 """Results in words, for people."""
 
-from typing import Any
-
 from .._text import printable, what_was_read
 from .harness import Result
 
 
-def _cell(value: Any) -> str:
+def _cell(value: object) -> str:
     if isinstance(value, bool):
         return "yes" if value else ""
     text = f"{value:.4g}" if isinstance(value, float) else "" if value is None else str(value)
     return printable(text).replace("\n", "\\n")
 
 
-def table(rows: list[dict[str, Any]]) -> str:
+def table(rows: list[dict[str, object]]) -> str:
     """Columns that are empty throughout are left out."""
     columns = [[name, *(_cell(row[name]) for row in rows)] for name in (rows[0] if rows else ())]
     padded = [

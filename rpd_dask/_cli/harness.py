@@ -8,11 +8,13 @@ import time
 import traceback
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, NoReturn
 
 import click
 
 from .._errors import ClusterError, InputError, LockedError, StoreError
+from .._options.option import given, rows
+from .._options.table import ClusterOptions
 from .._redaction import redact
 from .._text import printable
 
@@ -31,21 +33,22 @@ _EXIT_CODES: tuple[tuple[type[BaseException], int], ...] = (
 _LOG_INTERVAL = 10.0  # Seconds between the plain log lines of one stage.
 
 
-def harnessed(show: Callable[[Result], str]) -> Callable[[Callable[..., Result]], Any]:
+def harnessed(
+    show: Callable[[Result], str],
+) -> Callable[[Callable[..., Result]], Callable[..., None]]:
     """Make a command of a function that returns its result; ``show`` words that for people."""
 
-    def decorate(function: Callable[..., Result]) -> Any:
+    def decorate(function: Callable[..., Result]) -> Callable[..., None]:
         @functools.wraps(function)
-        def command(*, as_json: bool, quiet: bool = False, **options: Any) -> None:
-            cluster = [
-                options.pop(name, None)
-                for name in ("scheduler", "workers", "threads", "memory_limit")
-            ]
+        def command(**options: object) -> None:
+            as_json, quiet = bool(options.pop("json")), bool(options.pop("quiet"))
+            cluster = given(ClusterOptions, options)
+            own = {key: value for key, value in options.items() if key not in rows(ClusterOptions)}
             try:
                 from .._pipeline.cluster import connected
 
-                with connected(*cluster), _progress(quiet):
-                    result = function(**options)
+                with connected(**cluster), _progress(quiet):
+                    result = function(**own)
             except click.ClickException:
                 raise
             except (Exception, KeyboardInterrupt) as error:
@@ -59,10 +62,15 @@ def harnessed(show: Callable[[Result], str]) -> Callable[[Callable[..., Result]]
     return decorate
 
 
-def _fail(error: BaseException, as_json: bool) -> None:
+def _killed_workers(error: BaseException) -> bool:
+    distributed = sys.modules.get("distributed")  # If it is not loaded, it raised nothing.
+    return distributed is not None and isinstance(error, distributed.KilledWorker)
+
+
+def _fail(error: BaseException, as_json: bool) -> NoReturn:
     code = next((code for kind, code in _EXIT_CODES if isinstance(error, kind)), 1)
     message = "Interrupted." if code == 130 else str(error)
-    if type(error).__name__ == "KilledWorker":
+    if _killed_workers(error):
         code, message = 6, "Workers keep dying, most likely from lack of memory. Give them more."
     elif code == 1:
         message = f"Unexpected {type(error).__name__}: {error}. RPD_DASK_DEBUG=1 shows where."

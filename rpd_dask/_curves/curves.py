@@ -1,26 +1,28 @@
-"""Any accepted input as one matrix of curves, and results back in the input's own kind."""
+"""Curves as one matrix, and results back in the kind of the input."""
 
-import math
-import os
 import warnings
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TypeAlias
 
 import dask.array as da
 import numpy as np
 import pandas as pd
 import xarray as xr
-from sklearn.utils.validation import check_array
+from numpy.typing import ArrayLike
 
-from .._chunked.blocks import Array, is_lazy, lazy_block_rows, plan_chunks, take_rows, whole_rows
+from .._chunked.blocks import Array, is_lazy, take_rows
 from .._chunked.execute import compute, persist
 from .._chunked.resources import memory_budget
 from .._errors import InputError, InputWarning
-from .._io.arrays import find_grid_dim, open_curves
-from .._parameters import MOST_POINTS
-from .._text import listing, suggest
-from .grid import Grid, as_labels
+from .._io.location import PathLike
+from .._text import suggest
+from .grid import Grid
+
+# A value for each curve, or one curve, in the kind of the input.
+PerCurve: TypeAlias = np.ndarray | da.Array | pd.Series | xr.DataArray
+OneCurve: TypeAlias = np.ndarray | pd.Series | xr.DataArray
+Labels: TypeAlias = str | ArrayLike  # A coordinate's name, or a label for each curve.
 
 
 @dataclass(frozen=True)
@@ -61,12 +63,12 @@ class Curves:
         chunks = self.values.chunks[:1]
         return flat.rechunk(chunks) if is_lazy(flat) else da.from_array(flat, chunks, name=False)
 
-    def flat(self, per_curve: Any) -> Array:
+    def flat(self, per_curve: ArrayLike) -> Array:
         """The inverse of ``per_curve``."""
         values = per_curve.data if isinstance(per_curve, xr.DataArray) else per_curve
         return self.like_values((values if is_lazy(values) else np.asarray(values)).reshape(-1))
 
-    def per_curve(self, result: Array, name: str) -> Any:
+    def per_curve(self, result: Array, name: str) -> PerCurve:
         """One value for each curve, labelled like the input."""
         if isinstance(self.source, pd.DataFrame):
             return pd.Series(result, index=self.source.index, name=name)
@@ -76,7 +78,7 @@ class Curves:
         dims = self.source.dims[: len(self.shape)]
         return xr.DataArray(result, _coords_on(self.source, dims), dims, name=name)
 
-    def one_curve(self, row: np.ndarray, name: Hashable) -> Any:
+    def one_curve(self, row: np.ndarray, name: Hashable) -> OneCurve:
         """A curve on this grid, labelled like the input."""
         if isinstance(self.source, pd.DataFrame):
             return pd.Series(row, index=self.source.columns, name=name)
@@ -94,12 +96,12 @@ class Curves:
             ["curve"] if len(self.shape) == 1 else [f"dim_{i}" for i in range(len(self.shape))]
         )
         dims = [*leading, *("channel", "t")[-len(self.point_shape) :]]
-        coords: dict[str, Any] = {} if self.grid.labels is None else {"t": self.grid.labels}
+        coords: dict[str, ArrayLike] = {} if self.grid.labels is None else {"t": self.grid.labels}
         if self.source is not None:
             coords["curve"] = self.source.index.to_flat_index().rename("curve")
         return xr.DataArray(self.values.reshape(self.shape + self.point_shape), coords, dims)
 
-    def labels_at(self, position: int) -> dict[str, Any]:
+    def labels_at(self, position: int) -> dict[str, object]:
         if isinstance(self.source, pd.DataFrame):
             return {str(self.source.index.name or "label"): self.source.index[position]}
         if self.source is None:
@@ -113,18 +115,10 @@ class Curves:
         labels = ", ".join(f"{name}={value}" for name, value in self.labels_at(position).items())
         return f"curve {index if len(index) > 1 else position}" + (f" ({labels})" if labels else "")
 
-    def labels(self, labels: Any, what: str) -> Array:
+    def labels(self, labels: Labels, what: str) -> Array:
         """One label for each curve, flat and maybe lazy: from an array or a coordinate's name."""
-        source = self.source
-        if isinstance(labels, str):
-            labels = self._coordinate(labels)
-        if isinstance(labels, xr.DataArray):
-            sizes = dict(zip(getattr(source, "dims", ()), self.shape, strict=False))
-            if isinstance(source, xr.DataArray) and set(labels.dims) <= set(sizes):
-                xr.align(labels, source, join="exact", copy=False)
-                plain = labels.data if is_lazy(labels.data) else np.asarray(labels)
-                labels = xr.Variable(labels.dims, plain).set_dims(sizes)
-            labels = labels.data
+        source, given = self.source, self._coordinate(labels) if isinstance(labels, str) else labels
+        labels = self._broadcast(given) if isinstance(given, xr.DataArray) else given
         if isinstance(labels, pd.Series) and _is_reordered(labels.index, source):
             message = f"{what} is matched to the curves by position, but its index has another "
             warnings.warn(f"{message}order. Use .reindex to match by index.", InputWarning, 4)
@@ -136,8 +130,16 @@ class Curves:
             )
         return flat.reshape(-1)
 
-    def _coordinate(self, name: str) -> Any:
-        names: list[Any] = []
+    def _broadcast(self, labels: xr.DataArray) -> Array:
+        sizes = dict(zip(getattr(self.source, "dims", ()), self.shape, strict=False))
+        if not (isinstance(self.source, xr.DataArray) and set(labels.dims) <= set(sizes)):
+            return labels.data
+        xr.align(labels, self.source, join="exact", copy=False)
+        plain = labels.data if is_lazy(labels.data) else np.asarray(labels)
+        return xr.Variable(labels.dims, plain).set_dims(sizes).data
+
+    def _coordinate(self, name: str) -> xr.DataArray | pd.Index:
+        names: list[Hashable] = []
         if isinstance(self.source, xr.DataArray):
             dims = self.source.dims[: len(self.shape)]
             names = [*_coords_on(self.source, dims), *dims]
@@ -150,7 +152,10 @@ class Curves:
         raise InputError(f"The curves have no coordinate {name!r}. {suggest(name, names)}")
 
 
-def _is_reordered(index: pd.Index, source: Any) -> bool:
+CurvesLike: TypeAlias = ArrayLike | xr.Dataset | PathLike | Curves
+
+
+def _is_reordered(index: pd.Index, source: object) -> bool:
     if not isinstance(source, pd.DataFrame) or index.equals(source.index):
         return False
     return index.nlevels == source.index.nlevels and bool(index.isin(source.index).all())
@@ -160,119 +165,3 @@ def _coords_on(array: xr.DataArray, dims: tuple[Hashable, ...]) -> xr.Coordinate
     return array.drop_vars(
         [n for n, c in array.coords.items() if not set(c.dims) <= set(dims)]
     ).coords
-
-
-def as_curves(data: Any, *, channel: Hashable | None = None, grid: Any = None) -> Curves:
-    if isinstance(data, Curves):
-        return data
-    if isinstance(data, str | os.PathLike | xr.Dataset):
-        data = open_curves(data)
-    source: Any = None
-    labels = channels = None
-    if isinstance(data, xr.DataArray):
-        source = _transposed(data, channel)
-        values, grid_dim = source.data, source.dims[-1]
-        labels = as_labels(source[grid_dim].to_numpy()) if grid_dim in source.coords else None
-        if channel is not None and channel in source.coords:
-            channels = source[channel].to_numpy().astype(object).astype(str)
-    elif isinstance(data, pd.DataFrame):
-        source, values = data, _frame_values(data)
-        labels = (
-            None if data.columns.equals(pd.RangeIndex(data.shape[1])) else as_labels(data.columns)
-        )
-    elif hasattr(data, "to_dask_array"):
-        values, labels = data.to_dask_array(lengths=True), as_labels(data.columns)
-    else:
-        values = data
-    values = _numbers(values)
-    if channel is not None and not isinstance(source, xr.DataArray):
-        values = _channel_before_points(values, channel)
-    point_shape = values.shape[-1 if channel is None else -2 :]
-    shape = values.shape[: -len(point_shape)]
-    if not 0 < math.prod(point_shape) <= MOST_POINTS:
-        raise InputError(
-            f"A curve has {math.prod(point_shape):,} points; the limits are 1 and {MOST_POINTS:,}. "
-            "Curves are rows: transpose the array, or use a coarser grid."
-        )
-    found = Grid(point_shape[-1], labels, math.prod(point_shape[:-1]), channels)
-    if grid is not None:
-        found = _with_stated_labels(found, as_labels(grid))
-    return Curves(_matrix(values, shape, point_shape), found, shape, point_shape, source)
-
-
-def _with_stated_labels(found: Grid, labels: np.ndarray) -> Grid:
-    stated = replace(found, points=len(labels), labels=labels)
-    has_positions = found.labels is not None and found.labels.dtype.kind != "U"
-    stated.require_same(found if has_positions else replace(found, labels=None), "grid=")
-    return stated
-
-
-def _transposed(array: xr.DataArray, channel: Hashable | None) -> xr.DataArray:
-    if channel is not None and channel not in array.dims:
-        raise InputError(f"There is no dimension {channel!r}. {suggest(channel, array.dims)}")
-    channels = [] if channel is None else [channel]
-    if array.ndim < 2 + len(channels):
-        raise InputError(
-            f"The array has dimensions {array.dims}, none of which counts curves. "
-            "For a single curve, use .expand_dims('curve')."
-        )
-    grid_dim = find_grid_dim(array.isel(dict.fromkeys(channels, 0)))
-    return array.transpose(..., *channels, grid_dim)
-
-
-def _channel_before_points(values: Array, channel: Hashable) -> Array:
-    if (
-        not isinstance(channel, int | np.integer)
-        or values.ndim < 3
-        or not -values.ndim <= channel < values.ndim
-    ):
-        raise InputError(
-            f"channel={channel!r} is not an axis of curves with shape {values.shape}. Give a "
-            "dimension's name for xarray input, and an axis of a 3-D array for other input."
-        )
-    return np.moveaxis(values, channel, -2)
-
-
-def _frame_values(frame: pd.DataFrame) -> np.ndarray:
-    frame = frame.infer_objects()
-    text = [name for name, kind in frame.dtypes.items() if not pd.api.types.is_numeric_dtype(kind)]
-    if text:
-        raise InputError(
-            f"These columns do not hold numbers: {listing(text)}. Move labels to the index."
-        )
-    return frame.to_numpy(np.float64, na_value=np.nan)
-
-
-def _numbers(values: Any) -> Array:
-    if is_lazy(values):
-        if values.dtype.kind not in "fiub" or values.ndim < 2:
-            raise InputError(
-                "Curves are real numbers on two or more dimensions, not "
-                f"{values.dtype} with shape {values.shape}."
-            )
-        if isinstance(values._meta, np.ma.MaskedArray):
-            values = da.ma.filled(values.astype(np.float64), np.nan)
-        return values.compute_chunk_sizes() if np.isnan(values.shape).any() else values
-    if isinstance(values, np.ma.MaskedArray):
-        values = np.ma.filled(values.astype(np.float64), np.nan)
-    if getattr(getattr(values, "dtype", None), "kind", None) in ("m", "M"):
-        raise InputError(f"Curves are real numbers, not {values.dtype}.")
-    rules = {"ensure_all_finite": False, "allow_nd": True, "ensure_min_samples": 0}
-    try:
-        return check_array(values, dtype=[np.float64, np.float32], **rules)
-    except ValueError as error:
-        raise InputError(str(error)) from None
-
-
-def _matrix(values: Array, shape: tuple[int, ...], point_shape: tuple[int, ...]) -> Array:
-    length = math.prod(point_shape)
-    if not is_lazy(values):
-        return values.reshape(-1, length)
-    # Merging dimensions keeps C order only if each block is one run of that order.
-    room = lazy_block_rows(math.prod(shape), length)
-    chunks: list[Any] = [-1] * len(point_shape)
-    for axis in reversed(range(len(shape))):
-        fits = 0 < shape[axis] <= room
-        chunks.insert(0, -1 if fits else plan_chunks(values.chunks[axis], room))
-        room = room // shape[axis] if fits else 1
-    return whole_rows(da.reshape(values.rechunk(tuple(chunks)), (math.prod(shape), length)))

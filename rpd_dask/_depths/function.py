@@ -1,32 +1,57 @@
 """Depth in one call."""
 
-from typing import Any
+from typing import Unpack
 
+from .._curves.curves import CurvesLike, Labels, PerCurve
 from .._errors import InputError
+from .._options.keywords import takes
+from .._options.table import ProjectionOptions
 from .grouped import GroupedDepth
 from .projection import ProjectionDepth
 
 
-def depth(curves: Any, reference: Any = None, *, by: Any = None, **params: Any) -> Any:
-    """The regularized projection depth of each curve, in (0, 1].
+@takes(ProjectionOptions, defaults=True)
+def depth(
+    curves: CurvesLike,
+    reference: CurvesLike | None = None,
+    *,
+    by: Labels | None = None,
+    missing: str = "raise",
+    **options: Unpack[ProjectionOptions],
+) -> PerCurve:
+    """The regularized projection depth of each curve. :class:`ProjectionDepth` tells more.
 
     Parameters
     ----------
-    curves : array, DataFrame, Dask array or DataArray
-        One curve a row. The result is of the same kind, and lazy if ``curves`` is.
-    reference : optional
+    curves : array, DataFrame, Dask array, DataArray or path
+        One curve a row.
+    reference : the same, optional
         The sample to measure against; by default, ``curves`` themselves.
     by : str or array-like, optional
         A coordinate's name, or a label for each curve. Each group is then its own reference.
-    **params
-        Passed to :class:`ProjectionDepth`.
+    missing : {"raise", "omit"}, default "raise"
+        With ``"omit"``, a curve with NaN or infinity is left out of the fit and has NaN depth.
+    **options
+
+    Returns
+    -------
+    array, Series, Dask array or DataArray
+        Above 0 and at most 1; low for odd curves. Of the same kind as ``curves``, and lazy if
+        those are.
+
+    Examples
+    --------
+    >>> import rpd_dask as rpd
+    >>> curves = rpd.datasets.simulate("D4", n=100, m=1)  # The last is out of phase.
+    >>> int(rpd.depth(curves).argmin("curve"))
+    99
     """
-    model: Any = ProjectionDepth(**params)
+    each = ProjectionDepth(missing=missing, **options)
     if by is not None and not isinstance(by, str):
         if reference is not None:
             raise InputError("With a reference, by= must name a coordinate that both samples have.")
-        return GroupedDepth(model).fit_score(curves, groups=by)
-    model = model if by is None else GroupedDepth(model, by)
-    return (
-        model.fit_score(curves) if reference is None else model.fit(reference).score_samples(curves)
-    )
+        return GroupedDepth(each).fit_score(curves, groups=by)
+    model = each if by is None else GroupedDepth(each, by)
+    if reference is None:
+        return model.fit_score(curves)
+    return model.fit(reference).score_samples(curves)

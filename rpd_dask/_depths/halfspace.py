@@ -2,10 +2,10 @@
 
 from collections.abc import Hashable
 from functools import partial
-from typing import Any
 
 import dask.array as da
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.linalg import eigh
 
 from .._chunked.blocks import Array, is_lazy, plan_chunks, row_blocks, shared, task, tree_reduce
@@ -27,11 +27,10 @@ from .._errors import InputError
 from .._kernels.jit import writable
 from .._kernels.ranks import combine, lower_halfspace_counts
 from .._models.depth import DepthEstimator
-from .._models.saving import State
-from .._parameters import number, seed_from, whole_number
+from .._models.state import State
+from .._parameters import Seed, number, seed_from, whole_number
 
 MOST_POINTS = 2_500  # A covariance matrix then takes 50 MB.
-_FITTED = ("_centre", "_loadings", "eigenvalues_", "directions_", "lambda_", "_scores")
 
 
 def _moments(block: np.ndarray, rescaling: Rescaling) -> np.ndarray:
@@ -84,7 +83,7 @@ class RegularizedHalfspaceDepth(DepthEstimator):
         Fewer are used if the curves span fewer dimensions.
     n_directions : int, default 1_000
         Directions to draw.
-    missing, random_state, grid, channel
+    missing, random_state, grid, channel : optional
         As for :class:`ProjectionDepth`.
 
     Attributes
@@ -95,6 +94,13 @@ class RegularizedHalfspaceDepth(DepthEstimator):
         The kept directions, as unit rows of component scores.
     lambda_ : float
         The bound on their norm.
+
+    Examples
+    --------
+    >>> import rpd_dask as rpd
+    >>> curves = rpd.datasets.simulate("D1", n=100, m=1)  # The last is shifted far.
+    >>> float(rpd.RegularizedHalfspaceDepth().fit_score(curves)[-1])
+    0.01
     """
 
     _SELF_COUNT = 1
@@ -105,9 +111,9 @@ class RegularizedHalfspaceDepth(DepthEstimator):
         n_components: int = 6,
         n_directions: int = 1_000,
         missing: str = "raise",
-        random_state: Any = 0,
+        random_state: Seed = 0,
         *,
-        grid: Any = None,
+        grid: ArrayLike | None = None,
         channel: Hashable | None = None,
     ) -> None:
         self.u = u
@@ -161,7 +167,8 @@ class RegularizedHalfspaceDepth(DepthEstimator):
         query, directions = self._component_scores(curves), self.directions_
         if not is_lazy(query):
             parts = even_parts(len(directions), local_threads())
-            counts = thread_map(lambda p: _least_counts(query, self._scores, directions[p]), parts)
+            count = partial(_least_counts, query, self._scores)
+            counts = thread_map(count, (directions[part] for part in parts))
             return np.min(counts, axis=0) / self.n_curves_
         # Each task sorts the reference anew, so it takes as many queries as memory allows.
         query = query.rechunk(
@@ -176,11 +183,20 @@ class RegularizedHalfspaceDepth(DepthEstimator):
         return curves.like_values(da.concatenate(blocks) / self.n_curves_)
 
     def _state(self) -> State:
-        return super()._state() | {name.strip("_"): getattr(self, name) for name in _FITTED}
+        return super()._state() | {
+            "centre": self._centre,
+            "loadings": self._loadings,
+            "eigenvalues": self.eigenvalues_,
+            "directions": self.directions_,
+            "lambda": self.lambda_,
+            "scores": self._scores,
+        }
 
     def _restore(self, state: State) -> None:
         super()._restore(state)
-        self.__dict__.update({name: state[name.strip("_")] for name in _FITTED})
+        self._centre, self._loadings = state["centre"], state["loadings"]
+        self.eigenvalues_, self.directions_ = state["eigenvalues"], state["directions"]
+        self.lambda_, self._scores = state["lambda"], state["scores"]
 
 
 def _leading_components(covariance: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray]:

@@ -1,18 +1,20 @@
 """Depths built from a curve's rank at each grid point."""
 
 from abc import abstractmethod
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from functools import partial
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._chunked.blocks import Array, collect
 from .._curves.curves import Curves
 from .._curves.gaps import blank_incomplete
 from .._engine.rank_table import RankTable
 from .._models.depth import DepthEstimator
-from .._models.saving import State
+from .._models.state import State
+
+Count = Callable[[np.ndarray, np.ndarray], np.ndarray]  # Of the curves below and above.
 
 
 def _halfspace(n: int, below: np.ndarray, above: np.ndarray) -> np.ndarray:
@@ -26,16 +28,16 @@ def _bands(n: int, below: np.ndarray, above: np.ndarray) -> np.ndarray:
 
 
 def _weighted_sum(
-    count: Any, below: np.ndarray, above: np.ndarray, weights: np.ndarray
+    count: Count, below: np.ndarray, above: np.ndarray, weights: np.ndarray
 ) -> np.ndarray:
     return np.einsum("t,tn->n", weights, count(below, above))[None]
 
 
-def _least(count: Any, below: np.ndarray, above: np.ndarray, weights: np.ndarray) -> np.ndarray:
+def _least(count: Count, below: np.ndarray, above: np.ndarray, weights: np.ndarray) -> np.ndarray:
     return count(below, above).min(axis=0, keepdims=True)
 
 
-def _best_values(ordered: np.ndarray, start: int, count: Any) -> list[float]:
+def _best_values(ordered: np.ndarray, start: int, count: Count) -> list[float]:
     best = []
     for column in ordered:
         values, below, ties = np.unique(column, return_index=True, return_counts=True)
@@ -48,21 +50,25 @@ class _PointwiseDepth(DepthEstimator):
     """Counts are summed as whole numbers and divided last, so equal depths are exactly equal."""
 
     def __init__(
-        self, missing: str = "raise", *, grid: Any = None, channel: Hashable | None = None
+        self,
+        missing: str = "raise",
+        *,
+        grid: ArrayLike | None = None,
+        channel: Hashable | None = None,
     ) -> None:
         self.missing = missing
         self.grid = grid
         self.channel = channel
 
     @abstractmethod
-    def _count(self) -> tuple[Any, int]:
+    def _count(self) -> tuple[Count, int]:
         """What is counted at one point, given the curves below and above; and out of how many."""
 
     def _fit(self, curves: Curves) -> None:
         self._table = RankTable.of(self._begin_fit(curves))
         self.n_curves_ = self._table.n
 
-    def _over_points(self, reduce: Any, curves: Curves) -> Array:
+    def _over_points(self, reduce: Callable[..., np.ndarray], curves: Curves) -> Array:
         values = self._map(blank_incomplete, curves, cost=1, columns=curves.values.shape[1])
         return self._table.summarise(
             partial(reduce, self._count()[0]), 1, values, self._grid.quadrature()
@@ -90,13 +96,29 @@ class IntegratedDepth(_PointwiseDepth):
     """Integrated halfspace depth (FD; Fraiman and Muniz 2001).
 
     The mean over the grid of the smaller of two shares: the reference curves at or above the
-    curve, and those at or below it. ``missing``, ``grid`` and ``channel`` are as for
-    :class:`ProjectionDepth`.
+    curve, and those at or below it.
+
+    Parameters
+    ----------
+    missing, grid, channel : optional
+        As for :class:`ProjectionDepth`.
+
+    Attributes
+    ----------
+    n_curves_ : int
+        Curves in the fit.
+
+    Examples
+    --------
+    >>> import rpd_dask as rpd
+    >>> reference = [[1, 1], [2, 2], [3, 3], [4, 4]]
+    >>> rpd.IntegratedDepth().fit(reference).score_samples([[2, 3], [2, 9]]).round(2)
+    array([0.5 , 0.25])
     """
 
     _SELF_COUNT = 1
 
-    def _count(self) -> tuple[Any, int]:
+    def _count(self) -> tuple[Count, int]:
         return partial(_halfspace, self.n_curves_), self.n_curves_
 
 
@@ -104,6 +126,23 @@ class InfimalDepth(IntegratedDepth):
     """Infimal halfspace depth (ID; Mosler 2013): as :class:`IntegratedDepth`, with the minimum.
 
     A new curve that leaves the reference's envelope has depth 0.
+
+    Parameters
+    ----------
+    missing, grid, channel : optional
+        As for :class:`ProjectionDepth`.
+
+    Attributes
+    ----------
+    n_curves_ : int
+        Curves in the fit.
+
+    Examples
+    --------
+    >>> import rpd_dask as rpd
+    >>> reference = [[1, 1], [2, 2], [3, 3], [4, 4]]
+    >>> rpd.InfimalDepth().fit(reference).score_samples([[2, 3], [2, 9]]).round(2)
+    array([0.5, 0. ])
     """
 
     def _depth(self, curves: Curves) -> Array:
@@ -115,10 +154,27 @@ class ModifiedBandDepth(_PointwiseDepth):
     """Modified band depth (MBD; López-Pintado and Romo 2009).
 
     The mean over the grid of the share of pairs of reference curves whose closed band holds
-    the curve. ``missing``, ``grid`` and ``channel`` are as for :class:`ProjectionDepth`.
+    the curve.
+
+    Parameters
+    ----------
+    missing, grid, channel : optional
+        As for :class:`ProjectionDepth`.
+
+    Attributes
+    ----------
+    n_curves_ : int
+        Curves in the fit.
+
+    Examples
+    --------
+    >>> import rpd_dask as rpd
+    >>> reference = [[1, 1], [2, 2], [3, 3], [4, 4]]
+    >>> rpd.ModifiedBandDepth().fit(reference).score_samples([[2, 3], [2, 9]]).round(2)
+    array([0.83, 0.42])
     """
 
     _SELF_COUNT = 2
 
-    def _count(self) -> tuple[Any, int]:
+    def _count(self) -> tuple[Count, int]:
         return partial(_bands, self.n_curves_), self.n_curves_ * (self.n_curves_ - 1)

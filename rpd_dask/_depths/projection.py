@@ -1,13 +1,13 @@
 """Regularized projection depth."""
 
 from collections.abc import Hashable
-from typing import Any
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from .._chunked.blocks import Array, take_rows
-from .._curves.curves import Curves
+from .._curves.curves import Curves, CurvesLike, Labels, PerCurve
 from .._curves.gaps import completeness
 from .._engine.channels import channel_scales
 from .._engine.directions import require_room_for
@@ -18,8 +18,10 @@ from .._engine.projection_median import projection_median
 from .._engine.rescaling import Rescaling
 from .._models.depth import DepthEstimator
 from .._models.estimator import LEAST_CURVES
-from .._models.saving import State
-from .._parameters import choice, number, seed_from, whole_number
+from .._models.parts import ON_OUTLYINGNESS, Explanation, FenceScale, outlyingness_of
+from .._models.scorer import DirectionPools
+from .._models.state import State
+from .._parameters import Seed, choice, number, seed_from, whole_number
 
 
 class ProjectionDepth(DepthEstimator):
@@ -93,9 +95,9 @@ class ProjectionDepth(DepthEstimator):
         sample_size: int | None = None,
         missing: str = "raise",
         precision: str = "float32",
-        random_state: Any = 0,
+        random_state: Seed = 0,
         *,
-        grid: Any = None,
+        grid: ArrayLike | None = None,
         channel: Hashable | None = None,
     ) -> None:
         self.u = u
@@ -109,13 +111,29 @@ class ProjectionDepth(DepthEstimator):
         self.grid = grid
         self.channel = channel
 
-    def outlyingness(self, X: Any) -> Any:
-        """Each curve's largest distance from the median, in MADs: ``1 / depth - 1``."""
-        curves = self._query_input(X)
-        return curves.per_curve(self._outlyingness(curves), "outlyingness")
+    def outlyingness(self, X: CurvesLike) -> PerCurve:
+        """Each curve's largest distance from the median, in MADs.
 
-    def explain(self, X: Any) -> xr.Dataset:
+        Parameters
+        ----------
+        X : array, DataFrame, Dask array, DataArray or path
+            Curves on the grid of the fit.
+
+        Returns
+        -------
+        array, Series, Dask array or DataArray
+            ``1 / depth - 1``.
+        """
+        curves = self._query(X)
+        return curves.per_curve(self._outlyingness(curves, None), "outlyingness")
+
+    def explain(self, X: CurvesLike) -> xr.Dataset:
         """Where along ``t`` each curve is odd; lazy if ``X`` is.
+
+        Parameters
+        ----------
+        X : array, DataFrame, Dask array, DataArray or path
+            Curves on the grid of the fit.
 
         Returns
         -------
@@ -125,29 +143,28 @@ class ProjectionDepth(DepthEstimator):
             distance: the shares add up to ``outlyingness``, and the largest shows when the
             curve is odd.
         """
-        curves = self._query_input(X)
-        return explanation(curves, self._explain(curves))
+        curves = self._query(X)
+        return self._explain(curves, None).labelled(curves)
 
-    def _explain(self, curves: Curves) -> Array:
+    def _explains(self) -> bool:
+        return True
+
+    def _explain(self, curves: Curves, groups: Labels | None) -> Explanation:
         columns = 2 * curves.values.shape[1]
-        return self._map(self._model.explain, curves, cost=self._cost(), columns=columns)
+        found = self._map(self._fitted.explain, curves, cost=self._cost(), columns=columns)
+        return Explanation.from_columns(found)
 
     def _cost(self) -> int:
-        return len(self._model.mads) * len(self.weights_)
+        return len(self._fitted.mads) * len(self.weights_)
 
-    def _outlyingness(self, curves: Curves) -> Array:
-        return self._map(self._model.scorer().outlyingness, curves, cost=self._cost())
+    def _outlyingness(self, curves: Curves, groups: Labels | None) -> Array:
+        return self._map(self._fitted.scorer().outlyingness, curves, cost=self._cost())
 
-    @staticmethod
-    def _oddness(depths: np.ndarray) -> np.ndarray:
-        return 1 / depths - 1
-
-    @staticmethod
-    def _depth_at(oddness: float) -> float:
-        return 1 / (1 + oddness)
+    def _fence_scale(self) -> FenceScale:
+        return ON_OUTLYINGNESS
 
     def _depth(self, curves: Curves) -> Array:
-        return 1 / (1 + self._outlyingness(curves))
+        return 1 / (1 + self._outlyingness(curves, None))
 
     def _check_parameters(self, curves: Curves) -> None:
         super()._check_parameters(curves)
@@ -167,53 +184,77 @@ class ProjectionDepth(DepthEstimator):
         )
         reference = _subsample(whole, self.sample_size, settings.seed)
         weights = np.sqrt(curves.grid.quadrature()) / channel_scales(reference, curves.grid)
-        self._model, outlyingness = fit_projection(reference, weights, settings)
+        self._fitted, outlyingness = fit_projection(reference, weights, settings)
         self.n_curves_ = reference.survey.n_complete
         return 1 / (1 + outlyingness) if outlyingness is not None and reference is whole else None
 
     @property
     def directions_(self) -> np.ndarray:
-        return self._model.directions
+        """The kept directions, as unit rows."""
+        return self._fitted.directions
 
     @property
     def weights_(self) -> np.ndarray:
-        return self._model.rescaling.weights
+        """What each point is multiplied by before it is projected."""
+        return self._fitted.rescaling.weights
 
     @property
     def medians_(self) -> np.ndarray:
-        rescaling = self._model.rescaling
-        return self._model.medians * rescaling.scale + self.directions_ @ (
+        """The median of the reference along each direction."""
+        rescaling = self._fitted.rescaling
+        return self._fitted.medians * rescaling.scale + self.directions_ @ (
             rescaling.centre * rescaling.weights
         )
 
     @property
     def mads_(self) -> np.ndarray:
-        return self._model.mads * self._model.rescaling.scale
+        """The MAD of the reference along each direction."""
+        return self._fitted.mads * self._fitted.rescaling.scale
 
     @property
     def beta_(self) -> float:
-        return self._model.beta * self._model.rescaling.scale
+        """The least MAD that a direction had to have."""
+        return self._fitted.beta * self._fitted.rescaling.scale
 
     @property
     def precision_(self) -> str:
-        return self._model.rescaling.dtype
+        """The precision that was used."""
+        return self._fitted.rescaling.dtype
 
     def _maximiser(self, curves: Curves, depths: np.ndarray) -> np.ndarray:
-        return projection_median(self._model, curves.values, self._oddness(depths))
+        return projection_median(self._fitted, curves.values, outlyingness_of(depths))
 
-    def _share(self, common: dict[Any, Any]) -> None:
-        self._model = self._model.sharing(common)
+    def _share(self, pools: DirectionPools) -> None:
+        self._fitted = self._fitted.sharing(pools)
 
     def _state(self) -> State:
-        model = vars(self._model).copy()
-        rescaling, directions = model.pop("rescaling"), model.pop("pool")
-        return super()._state() | vars(rescaling) | model | {"directions": directions}
+        fitted, rescaling = self._fitted, self._fitted.rescaling
+        return super()._state() | {
+            "centre": rescaling.centre,
+            "weights": rescaling.weights,
+            "scale": rescaling.scale,
+            "dtype": rescaling.dtype,
+            "medians": fitted.medians,
+            "mads": fitted.mads,
+            "beta": fitted.beta,
+            "seed": fitted.seed,
+            "draws": fitted.draws,
+            "pooled": fitted.pooled,
+            "directions": fitted.pool,
+        }
 
     def _restore(self, state: State) -> None:
         super()._restore(state)
-        rescaling = Rescaling(*(state[key] for key in ("centre", "weights", "scale", "dtype")))
-        keys = ("directions", "medians", "mads", "beta", "seed", "draws", "pooled")
-        self._model = FittedDirections(rescaling, *(state[key] for key in keys))
+        self._fitted = FittedDirections(
+            Rescaling(state["centre"], state["weights"], state["scale"], state["dtype"]),
+            pool=state["directions"],
+            medians=state["medians"],
+            mads=state["mads"],
+            beta=state["beta"],
+            seed=state["seed"],
+            draws=state["draws"],
+            pooled=state["pooled"],
+        )
 
 
 def _subsample(reference: Reference, size: int | None, seed: int) -> Reference:
@@ -229,18 +270,9 @@ def _subsample(reference: Reference, size: int | None, seed: int) -> Reference:
     return Reference.of(take_rows(values, chosen))
 
 
-def explanation(curves: Curves, columns: Array) -> xr.Dataset:
-    """Label the directions and contributions that ``FittedDirections.explain`` puts side by side."""
-    template, length = curves.template(), curves.values.shape[1]
-    taken = {"direction", "contribution", "outlyingness"} & {*template.dims, *template.coords}
-    template = template.rename({name: f"{name}_" for name in taken})
-    direction, contribution = columns[:, :length], columns[:, length:]
-    variables = {
-        "direction": (template.dims, direction.reshape(template.shape)),
-        "contribution": (template.dims, contribution.reshape(template.shape)),
-        "outlyingness": (
-            template.dims[: len(curves.shape)],
-            contribution.sum(1).reshape(curves.shape),
-        ),
-    }
-    return xr.Dataset(variables, template.coords)
+def running_depths(depth: ProjectionDepth, curves: Curves) -> np.ndarray:
+    """Each curve's depth by the first direction, by the first two, and so on."""
+    depth._check_query(curves)
+    fitted, rows = depth._fitted, np.asarray(curves.values)
+    distances = np.abs(fitted.rescaling.offsets(rows) @ fitted.directions.T - fitted.medians)
+    return 1 / (1 + np.maximum.accumulate(distances / fitted.mads, axis=1))

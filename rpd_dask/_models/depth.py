@@ -1,17 +1,21 @@
-"""The interface of a depth."""
+"""The methods that every depth has."""
 
 from abc import abstractmethod
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
-from .._chunked.blocks import Array, rows_at
-from .._curves.curves import Curves
+from .._chunked.blocks import Array
+from .._curves.curves import Curves, CurvesLike, Labels, PerCurve
+from .._errors import InputError
 from .estimator import CurveEstimator
 
 
 class DepthEstimator(CurveEstimator):
+    # In the depth of a reference curve, how many n-ths are owed to its counting itself.
+    _SELF_COUNT = 0
+
     @abstractmethod
     def _fit(self, curves: Curves) -> Array | None:
         """Fit; return the curves' own depths if they come for free."""
@@ -19,51 +23,76 @@ class DepthEstimator(CurveEstimator):
     @abstractmethod
     def _depth(self, curves: Curves) -> Array: ...
 
-    def fit(self, X: Any, y: Any = None) -> Self:
-        """Take ``X`` as the reference sample. This computes, even if ``X`` is lazy."""
-        self._fit(self._fit_input(X))
+    def fit(self, X: CurvesLike, y: object = None) -> Self:
+        """Take ``X`` as the reference sample. This computes, even if ``X`` is lazy.
+
+        Parameters
+        ----------
+        X : array, DataFrame, Dask array, DataArray or path
+            One curve a row.
+        y : ignored
+
+        Returns
+        -------
+        self
+        """
+        self._learn(self._prepare(X), None, score=False)
         return self
 
-    def fit_score(self, X: Any, y: Any = None) -> Any:
-        """``fit(X).score_samples(X)``, sharing work between the two where it can."""
-        curves = self._fit_input(X)
-        depths = self._fit(curves)
-        return curves.per_curve(self._depth(curves) if depths is None else depths, "depth")
+    def fit_score(self, X: CurvesLike, y: object = None) -> PerCurve:
+        """``fit(X).score_samples(X)``, sharing work between the two where it can.
 
-    def score_samples(self, X: Any) -> Any:
-        """The depth of each curve, of the same kind as ``X``: labelled, and lazy, if that is."""
-        curves = self._query_input(X)
+        Parameters
+        ----------
+        X : array, DataFrame, Dask array, DataArray or path
+            One curve a row.
+        y : ignored
+
+        Returns
+        -------
+        array, Series, Dask array or DataArray
+            The depth of each curve.
+        """
+        curves = self._prepare(X)
+        depths = self._learn(curves, None, score=True)
+        assert depths is not None
+        return curves.per_curve(depths, "depth")
+
+    def score_samples(self, X: CurvesLike) -> PerCurve:
+        """The depth of each curve in the reference sample.
+
+        Parameters
+        ----------
+        X : array, DataFrame, Dask array, DataArray or path
+            Curves on the grid of the fit.
+
+        Returns
+        -------
+        array, Series, Dask array or DataArray
+            Of the same kind as ``X``: labelled, and lazy, if that is.
+        """
+        curves = self._query(X)
         return curves.per_curve(self._depth(curves), "depth")
 
-    def _fit_input(self, X: Any) -> Curves:
-        curves = self._as_curves(X)
-        self._check_parameters(curves)  # Before anything is read.
-        return curves.held()
-
-    def _query_input(self, X: Any) -> Curves:
+    def _query(self, X: CurvesLike) -> Curves:
         check_is_fitted(self)
-        return self._require_scorable(self._as_curves(X))
+        return self._prepare(X)
 
-    @staticmethod
-    def _oddness(depths: np.ndarray) -> np.ndarray:
-        """A decreasing scale on which ordinary curves' depths are about Gaussian."""
-        return -depths
+    def _learn(self, curves: Curves, groups: Labels | None, *, score: bool) -> Array | None:
+        self._check_parameters(curves)  # Before anything is read.
+        curves = curves.held()
+        depths = self._fit(curves)
+        return self._score(curves, groups) if score and depths is None else depths
 
-    @staticmethod
-    def _depth_at(oddness: float) -> float:
-        return -oddness
+    def _score(self, curves: Curves, groups: Labels | None) -> Array:
+        check_is_fitted(self)
+        if groups is not None:
+            raise InputError(f"groups= was given, but this {type(self).__name__} has no groups.")
+        return self._depth(curves)
 
-    # In the depth of a reference curve, how many n-ths are owed to its counting itself.
-    _SELF_COUNT = 0
-
-    def _without_self(self, depths: np.ndarray) -> np.ndarray:
-        """Correct the reference curves' own depths, as the k-sample test needs."""
-        n, own = self.n_curves_, self._SELF_COUNT
-        return (depths - own / n) * (n / (n - own))
-
-    def _maximiser(self, curves: Curves, depths: np.ndarray) -> np.ndarray:
-        """The deepest curve that can be found, given the reference and its depths."""
-        return rows_at(curves.values, [int(np.nanargmax(depths))])[0]
-
-    def _share(self, common: dict[Any, Any]) -> None:
-        """Give up any part of the fit that ``common`` can hold once for many models."""
+    def _without_self(self, depths: np.ndarray, own: np.ndarray) -> np.ndarray:
+        n, count = self.n_curves_, self._SELF_COUNT
+        if not count:
+            return depths
+        # The correction must not break ties by rounding.
+        return np.where(own, (depths - count / n) * (n / (n - count)), depths).round(13)

@@ -1,35 +1,38 @@
-"""What every estimator of curves shares: inputs, missing values, and the model's grid."""
+"""What every estimator that reads curves itself shares: gaps, and the model's grid."""
 
 from collections.abc import Callable, Hashable
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator
 from sklearn.utils import Tags
 
 from .._chunked.blocks import Array, is_lazy, map_rows
-from .._curves.curves import Curves, as_curves
+from .._curves.conversion import as_curves
+from .._curves.curves import Curves, CurvesLike
 from .._curves.gaps import completeness, incomplete_error, score_block
 from .._curves.grid import Grid
 from .._engine.median_mad import Reference
-from .._errors import InputError
+from .._errors import TooFewCurvesError
 from .._parameters import choice
-from .saving import Saveable, State
+from .saving import Saveable
+from .scorer import Scorer
+from .state import State
 
 LEAST_CURVES = 3
-TOO_FEW = "Too few curves"
 
 
-class CurveEstimator(Saveable):
+class CurveEstimator(Scorer, Saveable):
     """Subclasses see only matrices, and give NaN for incomplete rows."""
 
     missing: str
     channel: Hashable | None
-    grid: Any
+    grid: ArrayLike | None
     n_curves_: int
 
-    def _as_curves(self, X: Any) -> Curves:
+    def _prepare(self, X: CurvesLike) -> Curves:
         return as_curves(X, channel=self.channel, grid=self.grid)
 
     def _check_parameters(self, curves: Curves) -> None:
@@ -43,42 +46,62 @@ class CurveEstimator(Saveable):
         record_features(self, curves)
         reference = Reference.of(curves.values) if len(curves) else None
         n = reference.survey.n_complete if reference else 0
-        if reference and reference.survey.first_incomplete is not None and self.missing == "raise":
+        if reference and reference.survey.first_incomplete is not None and self._refuses_gaps():
             raise incomplete_error(curves.describe(reference.survey.first_incomplete))
         if reference is None or n < LEAST_CURVES:
-            raise InputError(
-                f"{TOO_FEW}: depth needs at least {LEAST_CURVES} complete ones, "
+            raise TooFewCurvesError(
+                f"Too few curves: depth needs at least {LEAST_CURVES} complete ones, "
                 f"and got {n} (n_samples = {n})."
             )
         return reference
 
-    def _tolerate_gaps(self) -> None:
-        """How the fit's sample was checked has no bearing on the curves that a command scores."""
-        self.missing = "omit"
+    def _refuses_gaps(self) -> bool:
+        return self.missing == "raise"
 
-    def _require_scorable(self, curves: Curves) -> Curves:
+    def _tolerate_gaps(self) -> None:
+        self.missing = "omit"
+        super()._tolerate_gaps()
+
+    def _check_reference(self, curves: Curves) -> None:
+        self._check_parameters(curves)
+        self._require_complete(curves)
+
+    def _check_query(self, curves: Curves) -> None:
         """Lazy curves are checked for gaps only as they are computed."""
         self._grid.require_same(curves.grid, type(self).__name__)
         if not is_lazy(curves.values):
             self._require_complete(curves)
-        return curves
 
     def _require_complete(self, curves: Curves) -> None:
-        if self.missing == "raise" and not (complete := completeness(curves.values)).all():
+        if self._refuses_gaps() and not (complete := completeness(curves.values)).all():
             raise incomplete_error(curves.describe(int(np.argmin(complete))))
 
     def _map(
-        self, function: Callable[[np.ndarray], np.ndarray], curves: Curves, **options: Any
+        self,
+        function: Callable[[np.ndarray], np.ndarray],
+        curves: Curves,
+        *,
+        cost: int,
+        columns: int | None = None,
     ) -> Array:
-        strict = self.missing == "raise" and is_lazy(curves.values)
-        return map_rows(partial(score_block, function, strict), curves.values, **options)
+        """Check the curves, and apply a function to their blocks."""
+        self._check_query(curves)
+        strict = self._refuses_gaps() and is_lazy(curves.values)
+        checked = partial(score_block, function, strict)
+        return map_rows(checked, curves.values, cost=cost, columns=columns)
 
     def _state(self) -> State:
-        names = getattr(self, "feature_names_in_", None)
-        return {**vars(self._grid), "feature_names": names, "n_curves": self.n_curves_}
+        return {
+            "points": self._grid.points,
+            "labels": self._grid.labels,
+            "n_channels": self._grid.n_channels,
+            "channels": self._grid.channels,
+            "feature_names": getattr(self, "feature_names_in_", None),
+            "n_curves": self.n_curves_,
+        }
 
     def _restore(self, state: State) -> None:
-        self._grid = Grid(*(state[key] for key in ("points", "labels", "n_channels", "channels")))
+        self._grid = Grid(state["points"], state["labels"], state["n_channels"], state["channels"])
         self.n_features_in_, self.n_curves_ = self._grid.points, state["n_curves"]
         if state["feature_names"] is not None:
             self.feature_names_in_ = state["feature_names"].astype(object)
@@ -88,11 +111,11 @@ class CurveEstimator(Saveable):
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
-        tags.input_tags.allow_nan = self.missing == "omit"
+        tags.input_tags.allow_nan = not self._refuses_gaps()
         return tags
 
 
-def record_features(estimator: Any, curves: Curves) -> None:
+def record_features(estimator: BaseEstimator, curves: Curves) -> None:
     """Set the attributes by which scikit-learn knows what an estimator was fitted to."""
     estimator.n_features_in_ = curves.grid.points
     estimator.__dict__.pop("feature_names_in_", None)
@@ -101,7 +124,7 @@ def record_features(estimator: Any, curves: Curves) -> None:
             estimator.feature_names_in_ = curves.source.columns.to_numpy(object)
 
 
-def copy_features(source: Any, target: Any) -> None:
+def copy_features(source: object, target: BaseEstimator) -> None:
     for name in ("n_features_in_", "feature_names_in_"):
         if hasattr(source, name):
             setattr(target, name, getattr(source, name))

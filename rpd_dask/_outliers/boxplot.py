@@ -2,16 +2,18 @@
 
 from collections.abc import Hashable
 from functools import partial
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._chunked.blocks import Array, is_lazy, map_rows, rows_at, take_rows
 from .._chunked.execute import compute, persist
 from .._chunked.resources import memory_budget
-from .._curves.curves import Curves
+from .._curves.curves import Curves, Labels
 from .._curves.gaps import blank_incomplete, completeness
 from .._engine.rank_table import RankTable
+from .._models.parts import Threshold
+from .._models.state import State
 from .._parameters import number
 from .classical import ClassicalDetector, at_most, positive_scale
 
@@ -71,7 +73,7 @@ class FunctionalBoxplot(ClassicalDetector):
     ----------
     factor : float, default 1.5
         The fences lie this many band widths beyond the band.
-    missing, grid, channel
+    missing, grid, channel : optional
         As for :class:`ProjectionDepth`.
 
     Attributes
@@ -80,16 +82,22 @@ class FunctionalBoxplot(ClassicalDetector):
         The deepest curve, and the edges of the central band.
     erl_ : ndarray
         The extreme rank length depth of each curve in the fit.
-    """
 
-    _FITTED = ("median_", "lower_", "upper_", "erl_")
+    Examples
+    --------
+    >>> import rpd_dask as rpd
+    >>> curves = rpd.datasets.simulate("D1", n=100, m=2)  # Two are shifted far.
+    >>> labels = rpd.FunctionalBoxplot().fit_predict(curves)
+    >>> labels[curves.label == 1].to_numpy()
+    array([-1, -1])
+    """
 
     def __init__(
         self,
         factor: float = 1.5,
         missing: str = "raise",
         *,
-        grid: Any = None,
+        grid: ArrayLike | None = None,
         channel: Hashable | None = None,
     ) -> None:
         self.factor = factor
@@ -97,7 +105,7 @@ class FunctionalBoxplot(ClassicalDetector):
         self.grid = grid
         self.channel = channel
 
-    def _learn(self, curves: Curves, groups: Any, *, score: bool) -> None:
+    def _learn(self, curves: Curves, groups: Labels | None, *, score: bool) -> None:
         number("factor", self.factor, 0, np.inf, "()")
         table = RankTable.of(self._begin_fit(curves))
         complete = (
@@ -118,12 +126,28 @@ class FunctionalBoxplot(ClassicalDetector):
             self.upper_ - self.lower_, self._grid
         )
 
-    def _score(self, curves: Curves, groups: Any = None) -> Array:
-        return self._map(
-            partial(_score, *self._band()), self._require_scorable(curves), cost=len(self.lower_)
-        )
+    def _score(self, curves: Curves, groups: Labels | None) -> Array:
+        return self._map(partial(_score, *self._band()), curves, cost=len(self.lower_))
 
-    def _calibrate(self, curves: Curves, scores: np.ndarray, groups: Any = None) -> np.ndarray:
+    def _choose_threshold(self, scores: np.ndarray, group: Hashable) -> Threshold:
         reason = f"The fences lie {self.factor:g} widths beyond the band of the deeper half."
-        self._thresholds = [at_most(1 / (1.5 + self.factor), "boxplot", reason)]
-        return np.asarray(scores < self.threshold_)
+        return at_most(1 / (1.5 + self.factor), "boxplot", reason)
+
+    def _state(self) -> State:
+        return super()._state() | {
+            "median": self.median_,
+            "lower": self.lower_,
+            "upper": self.upper_,
+            "erl": self.erl_,
+        }
+
+    def _restore(self, state: State) -> None:
+        super()._restore(state)
+        self.median_, self.erl_ = state["median"], state["erl"]
+        self.lower_, self.upper_ = state["lower"], state["upper"]
+
+
+def fences(boxplot: FunctionalBoxplot) -> np.ndarray:
+    """The lower fence and the upper, a row each."""
+    middle, width = boxplot._band()
+    return middle + np.outer([-1, 1], (0.5 + boxplot.factor) * width)

@@ -1,114 +1,186 @@
 """What all outlier detectors share: a score in [0, 1], and a threshold below which it flags."""
 
 from abc import abstractmethod
-from typing import Any, Self
+from collections.abc import Hashable, Sequence
+from typing import Self, TypeVar
 
 import numpy as np
+import pandas as pd
 from sklearn.base import OutlierMixin
 from sklearn.utils.validation import check_is_fitted
 
 from .._chunked.blocks import Array
 from .._chunked.execute import compute
-from .._curves.curves import Curves
+from .._curves.curves import Curves, CurvesLike, Labels, PerCurve
+from .._curves.labels import members
 from .._errors import InputError
-from .._models.estimator import record_features
+from .._models.interface import Model
+from .._models.parts import Threshold
 from .._models.saving import Saveable
-from .thresholds import Threshold
+from .._models.scorer import Scorer
+from .._models.state import State
+
+Value = TypeVar("Value")
 
 
-class Detector(OutlierMixin, Saveable):
+class Detector(OutlierMixin, Scorer, Saveable):
     """A fit has three stages, which a run saves one by one: learn, score and calibrate."""
 
-    _thresholds: list[Threshold]
+    _FLAGS = True
+    _TAKES_GROUPS = False
 
     @abstractmethod
-    def _as_curves(self, X: Any) -> Curves: ...
+    def _choose_threshold(self, scores: np.ndarray, group: Hashable) -> Threshold:
+        """From the scores of one reference group, some of which may be NaN."""
 
-    @abstractmethod
-    def _learn(self, curves: Curves, groups: Any, *, score: bool) -> Array | None:
-        """Fit what scoring needs; with ``score``, perhaps return the curves' own scores."""
+    def fit(self, X: CurvesLike, y: object = None, *, groups: Labels | None = None) -> Self:
+        """Learn from ``X``, and choose the threshold. This computes, even if ``X`` is lazy.
 
-    @abstractmethod
-    def _score(self, curves: Curves, groups: Any = None) -> Array: ...
+        Parameters
+        ----------
+        X : array, DataFrame, Dask array, DataArray or path
+            One curve a row.
+        y : ignored
+        groups : array-like, optional
+            A label for each curve, in place of ``by``, for a detector that has that.
 
-    @abstractmethod
-    def _calibrate(self, curves: Curves, scores: np.ndarray, groups: Any = None) -> np.ndarray:
-        """Set the thresholds from the reference's scores, and return which of it is flagged."""
-
-    def _takes_groups(self) -> bool:
-        return False
-
-    def fit(self, X: Any, y: Any = None, *, groups: Any = None) -> Self:
-        """Learn from ``X``, and choose the threshold. This computes, even if ``X`` is lazy."""
-        self.fit_predict(X, groups=groups)
+        Returns
+        -------
+        self
+        """
+        self._fit_flag(self._prepare(X), groups)
         return self
 
-    def fit_predict(self, X: Any, y: Any = None, *, groups: Any = None) -> Any:
-        """Fit, and label ``X``: -1 for an outlier and +1 for any other curve."""
-        self.__dict__.pop("_thresholds", None)
-        curves = self._as_curves(X)
-        scores = self._learn(curves, groups, score=True)
-        self._require_groups_fit(groups)
-        (scores,) = compute("Scoring", self._score(curves, groups) if scores is None else scores)
-        flagged = self._calibrate(curves, scores, groups)
-        record_features(self, curves)
+    def fit_predict(
+        self, X: CurvesLike, y: object = None, *, groups: Labels | None = None
+    ) -> PerCurve:
+        """Fit, and label the same curves.
+
+        Parameters
+        ----------
+        X, y, groups
+            As for :meth:`fit`.
+
+        Returns
+        -------
+        array, Series, Dask array or DataArray
+            -1 for an outlier, and +1 for any other curve.
+        """
+        curves = self._prepare(X)
+        flagged = self._fit_flag(curves, groups)
         return curves.per_curve(curves.like_values(_labels(flagged)), "label")
 
-    def predict(self, X: Any, *, groups: Any = None) -> Any:
-        """Label new curves by the fitted threshold: -1 for an outlier, else +1.
+    def predict(self, X: CurvesLike, *, groups: Labels | None = None) -> PerCurve:
+        """Label new curves by the fitted threshold.
 
-        A curve with no score, for its gaps or its group, gets +1; ``score_samples`` is NaN there.
+        Parameters
+        ----------
+        X, groups
+            As for :meth:`fit`.
+
+        Returns
+        -------
+        array, Series, Dask array or DataArray
+            -1 for an outlier, else +1. A curve with no score, for its gaps or its group, gets
+            +1; ``score_samples`` is NaN there.
         """
-        curves = self._query_input(X, groups)
-        return curves.per_curve(_labels(self._margins(curves, groups) < 0), "label")
+        curves = self._query(X, groups)
+        flagged = Model(self).flag(curves, self._score(curves, groups), groups)
+        return curves.per_curve(_labels(flagged), "label")
 
-    def decision_function(self, X: Any, *, groups: Any = None) -> Any:
-        """The score minus the threshold; negative for outliers."""
-        curves = self._query_input(X, groups)
-        return curves.per_curve(self._margins(curves, groups), "margin")
+    def decision_function(self, X: CurvesLike, *, groups: Labels | None = None) -> PerCurve:
+        """Each curve's score minus the threshold.
 
-    def score_samples(self, X: Any, *, groups: Any = None) -> Any:
-        """How ordinary each curve is: its depth, or the detector's stand-in for one."""
-        curves = self._query_input(X, groups)
+        Parameters
+        ----------
+        X, groups
+            As for :meth:`fit`.
+
+        Returns
+        -------
+        array, Series, Dask array or DataArray
+            Negative for outliers.
+        """
+        curves = self._query(X, groups)
+        margins = Model(self).margins(curves, self._score(curves, groups), groups)
+        return curves.per_curve(margins, "margin")
+
+    def score_samples(self, X: CurvesLike, *, groups: Labels | None = None) -> PerCurve:
+        """How ordinary each curve is: its depth, or the detector's stand-in for one.
+
+        Parameters
+        ----------
+        X, groups
+            As for :meth:`fit`.
+
+        Returns
+        -------
+        array, Series, Dask array or DataArray
+            Low for odd curves. Of the same kind as ``X``: labelled, and lazy, if that is.
+        """
+        curves = self._query(X, groups)
         return curves.per_curve(self._score(curves, groups), "depth")
 
     @property
-    def threshold_(self) -> Any:
-        return self._attribute("depth")
+    def threshold_(self) -> float | pd.Series:
+        """Curves that score below this are outliers. With groups, a Series."""
+        return self._of_groups([threshold.depth for threshold in self._thresholds])
 
     @property
-    def offset_(self) -> Any:
+    def offset_(self) -> float | pd.Series:
         """scikit-learn's name for the threshold."""
         return self.threshold_
 
     @property
-    def rule_(self) -> Any:
-        return self._attribute("rule")
+    def rule_(self) -> str | pd.Series:
+        """The rule that set the threshold."""
+        return self._of_groups([threshold.rule for threshold in self._thresholds])
 
     @property
-    def reason_(self) -> Any:
-        return self._attribute("reason")
+    def reason_(self) -> str | pd.Series:
+        """Why the threshold is where it is, in a sentence or two."""
+        return self._of_groups([threshold.reason for threshold in self._thresholds])
 
-    def _attribute(self, name: str) -> Any:
-        return getattr(self._thresholds[0], name)
+    def _of_groups(self, values: Sequence[Value]) -> Value | pd.Series:
+        check_is_fitted(self)
+        groups = self._groups()
+        return pd.Series(values, groups.names) if groups.named else values[0]
 
-    def _threshold_of_each(self, curves: Curves, groups: Any = None) -> Array:
-        return self.threshold_
+    def _fit_flag(self, curves: Curves, groups: Labels | None) -> np.ndarray:
+        if not self._TAKES_GROUPS:
+            self._refuse(groups)
+        return Model(self).fit_flag(curves, groups)
 
-    def _margins(self, curves: Curves, groups: Any) -> Array:
-        return self._score(curves, groups) - self._threshold_of_each(curves, groups)
+    def _calibrate(self, curves: Curves, scores: np.ndarray, groups: Labels | None) -> np.ndarray:
+        known = self._groups()
+        if not known.named:
+            self._thresholds = [self._choose_threshold(scores, None)]
+            return scores < self._thresholds[0].depth
+        (codes,) = compute("Reading labels", known.codes(curves, groups))
+        self._thresholds = [
+            self._choose_threshold(scores[rows], group)
+            for group, rows in zip(known.names, members(codes, len(known)), strict=True)
+        ]
+        return np.asarray(scores < np.append(self.threshold_, np.nan)[codes])
 
-    def _require_groups_fit(self, groups: Any) -> None:
-        if groups is not None and not self._takes_groups():
+    def _refuse(self, groups: Labels | None) -> None:
+        if groups is not None:
             raise InputError(f"groups= was given, but this {type(self).__name__} has no groups.")
 
-    def _query_input(self, X: Any, groups: Any) -> Curves:
+    def _query(self, X: CurvesLike, groups: Labels | None = None) -> Curves:
         check_is_fitted(self)
-        self._require_groups_fit(groups)
-        return self._as_curves(X)
+        if groups is not None and not self._groups().named:
+            self._refuse(groups)
+        return self._prepare(X)
+
+    def _threshold_state(self) -> State:
+        return {"thresholds": [[each.depth, each.rule, each.reason] for each in self._thresholds]}
+
+    def _restore_thresholds(self, state: State) -> None:
+        self._thresholds = [Threshold(*each) for each in state["thresholds"]]
 
     def __sklearn_is_fitted__(self) -> bool:
-        return hasattr(self, "_thresholds")
+        return bool(self._thresholds)
 
 
 def _labels(flagged: Array) -> Array:

@@ -2,21 +2,22 @@
 
 from collections.abc import Hashable
 from functools import partial
-from typing import Any
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 from scipy.stats import chi2
 
 from .._chunked.blocks import Array, map_rows
 from .._chunked.execute import compute
-from .._curves.curves import Curves
+from .._curves.curves import Curves, CurvesLike, Labels
 from .._curves.gaps import blank_incomplete
 from .._engine.median_mad import pointwise_median_mad
-from .._parameters import seed_from
-from .classical import ClassicalDetector, positive_scale
+from .._models.parts import Threshold
+from .._models.state import State
+from .._parameters import Seed, seed_from
+from .classical import ClassicalDetector, labelled, positive_scale
 from .mcd import ellipses, squared_distances, tightest_half
-from .thresholds import Threshold
 
 _GAUSSIAN_MAD = 1.4826
 _MOST_OUTLYING = 1e60  # Its fourth power, which the covariance takes, is still finite.
@@ -47,23 +48,29 @@ class MagnitudeShape(ClassicalDetector):
 
     Parameters
     ----------
-    missing, random_state, grid, channel
+    missing, random_state, grid, channel : optional
         As for :class:`ProjectionDepth`.
 
     Attributes
     ----------
     cutoff_ : float
         On the squared distance.
-    """
 
-    _FITTED = ("cutoff_", "_medians", "_scales", "_ellipse")
+    Examples
+    --------
+    >>> import rpd_dask as rpd
+    >>> curves = rpd.datasets.simulate("D3", n=100, m=2)  # Two are rough.
+    >>> labels = rpd.MagnitudeShape().fit_predict(curves)
+    >>> labels[curves.label == 1].to_numpy()
+    array([-1, -1])
+    """
 
     def __init__(
         self,
         missing: str = "raise",
-        random_state: Any = 0,
+        random_state: Seed = 0,
         *,
-        grid: Any = None,
+        grid: ArrayLike | None = None,
         channel: Hashable | None = None,
     ) -> None:
         self.missing = missing
@@ -71,24 +78,33 @@ class MagnitudeShape(ClassicalDetector):
         self.grid = grid
         self.channel = channel
 
-    def indices(self, X: Any) -> xr.Dataset:
-        """Each curve's magnitude ``mo``, shape ``vo``, and robust squared ``distance``."""
-        curves = self._query_input(X, None)
+    def indices(self, X: CurvesLike) -> xr.Dataset:
+        """Where each curve lies in the MS-plot.
+
+        Parameters
+        ----------
+        X : array, DataFrame, Dask array, DataArray or path
+            Curves on the grid of the fit.
+
+        Returns
+        -------
+        xarray.Dataset
+            The magnitude ``mo``, the shape ``vo``, and the robust squared ``distance``.
+        """
+        curves = self._query(X)
         points = self._points(curves)
-        return self._labelled(
+        return labelled(
             curves, {"mo": points[:, 0], "vo": points[:, 1], "distance": self._distances(points)}
         )
 
     def _points(self, curves: Curves) -> Array:
         function = partial(_mean_and_variance, self._medians, self._scales, self._grid.quadrature())
-        return self._map(
-            function, self._require_scorable(curves), cost=len(self._scales), columns=2
-        )
+        return self._map(function, curves, cost=len(self._scales), columns=2)
 
     def _distances(self, points: Array) -> Array:
         return map_rows(partial(_distances, self._ellipse), points, cost=1)
 
-    def _learn(self, curves: Curves, groups: Any, *, score: bool) -> None:
+    def _learn(self, curves: Curves, groups: Labels | None, *, score: bool) -> None:
         self._medians, mads = pointwise_median_mad(self._begin_fit(curves))
         self._scales = _GAUSSIAN_MAD * positive_scale(mads, curves.grid)
         (points,) = compute("Magnitude and shape", self._points(curves))
@@ -100,10 +116,30 @@ class MagnitudeShape(ClassicalDetector):
         self._ellipse = ellipses(points[:, retained], ddof=1)
         self.n_curves_, self.cutoff_ = n, 32.3 + 2000 / n + 800_000 / n**3
 
-    def _score(self, curves: Curves, groups: Any = None) -> Array:
+    def _score(self, curves: Curves, groups: Labels | None) -> Array:
         return 1 / (1 + np.sqrt(self._distances(self._points(curves))))
 
-    def _calibrate(self, curves: Curves, scores: np.ndarray, groups: Any = None) -> np.ndarray:
+    def _choose_threshold(self, scores: np.ndarray, group: Hashable) -> Threshold:
         reason = f"Curves at a robust squared distance above {self.cutoff_:.1f} are flagged."
-        self._thresholds = [Threshold(1 / (1 + self.cutoff_**0.5), "MS-plot", reason)]
-        return np.asarray(scores < self.threshold_)
+        return Threshold(1 / (1 + self.cutoff_**0.5), "MS-plot", reason)
+
+    def _state(self) -> State:
+        return super()._state() | {
+            "cutoff": self.cutoff_,
+            "medians": self._medians,
+            "scales": self._scales,
+            "ellipse": self._ellipse,
+        }
+
+    def _restore(self, state: State) -> None:
+        super()._restore(state)
+        self.cutoff_, self._ellipse = state["cutoff"], state["ellipse"]
+        self._medians, self._scales = state["medians"], state["scales"]
+
+
+def cutoff_outline(detector: MagnitudeShape) -> np.ndarray:
+    """Points around the ellipse beyond which curves are flagged: a row of mo, and one of vo."""
+    angles, ellipse = np.linspace(0, 2 * np.pi, 400), detector._ellipse
+    centre = ellipse[:2, None]
+    rays = np.array([np.cos(angles), np.sin(angles)]) * np.sqrt(ellipse[2:4, None])
+    return centre + rays * np.sqrt(detector.cutoff_ / squared_distances(centre + rays, ellipse))

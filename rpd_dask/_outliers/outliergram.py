@@ -2,19 +2,20 @@
 
 from collections.abc import Hashable
 from functools import partial
-from typing import Any
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from .._chunked.blocks import Array, rows_at
 from .._chunked.execute import compute
-from .._curves.curves import Curves
+from .._curves.curves import Curves, CurvesLike, Labels
 from .._curves.gaps import blank_incomplete
 from .._engine.rank_table import RankTable
-from .._models.saving import State
+from .._models.parts import Threshold
+from .._models.state import State
 from .._parameters import number
-from .classical import ClassicalDetector, at_most
+from .classical import ClassicalDetector, at_most, labelled
 
 _ROUNDING = 1e-9  # Distances that differ by less are equal.
 _EDGE = 0.05  # The share of curves, at the top and at the bottom, that may be shifted.
@@ -47,23 +48,29 @@ class Outliergram(ClassicalDetector):
     ----------
     factor : float, default 1.5
         The cutoff lies this many interquartile ranges above the distances' third quartile.
-    missing, grid, channel
+    missing, grid, channel : optional
         As for :class:`ProjectionDepth`.
 
     Attributes
     ----------
     cutoff_ : float
         On the distance.
-    """
 
-    _FITTED = ("cutoff_",)
+    Examples
+    --------
+    >>> import rpd_dask as rpd
+    >>> curves = rpd.datasets.simulate("D4", n=100, m=2)  # Two are out of phase.
+    >>> labels = rpd.Outliergram().fit_predict(curves)
+    >>> labels[curves.label == 1].to_numpy()
+    array([-1, -1])
+    """
 
     def __init__(
         self,
         factor: float = 1.5,
         missing: str = "raise",
         *,
-        grid: Any = None,
+        grid: ArrayLike | None = None,
         channel: Hashable | None = None,
     ) -> None:
         self.factor = factor
@@ -71,20 +78,30 @@ class Outliergram(ClassicalDetector):
         self.grid = grid
         self.channel = channel
 
-    def indices(self, X: Any) -> xr.Dataset:
-        """Each curve's ``mei``, ``mbd``, and ``distance`` below the parabola."""
-        curves = self._query_input(X, None)
-        return self._labelled(curves, self._indices(curves))
+    def indices(self, X: CurvesLike) -> xr.Dataset:
+        """Where each curve lies in the outliergram.
 
-    def _learn(self, curves: Curves, groups: Any, *, score: bool) -> None:
+        Parameters
+        ----------
+        X : array, DataFrame, Dask array, DataArray or path
+            Curves on the grid of the fit.
+
+        Returns
+        -------
+        xarray.Dataset
+            The modified epigraph index ``mei``, the modified band depth ``mbd``, and the
+            ``distance`` below the parabola.
+        """
+        curves = self._query(X)
+        return labelled(curves, self._indices(curves))
+
+    def _learn(self, curves: Curves, groups: Labels | None, *, score: bool) -> None:
         number("factor", self.factor, 0, np.inf, "()")
         self._table = RankTable.of(self._begin_fit(curves))
         self.n_curves_, self.cutoff_ = self._table.n, np.inf
 
     def _values(self, curves: Curves) -> Array:
-        return self._map(
-            blank_incomplete, self._require_scorable(curves), cost=1, columns=curves.values.shape[1]
-        )
+        return self._map(blank_incomplete, curves, cost=1, columns=curves.values.shape[1])
 
     def _indices(self, curves: Curves) -> dict[str, Array]:
         weights = self._grid.quadrature()
@@ -98,17 +115,19 @@ class Outliergram(ClassicalDetector):
         mei, mbd = epigraphs / (n * points), bands / (n * (n - 1) / 2 * points)
         return {"mei": mei, "mbd": mbd, "distance": parabola(mei, n) - mbd}
 
-    def _score(self, curves: Curves, groups: Any = None) -> Array:
+    def _score(self, curves: Curves, groups: Labels | None) -> Array:
         return 1 / (2 + self._indices(curves)["distance"])
 
-    def _calibrate(self, curves: Curves, scores: np.ndarray, groups: Any = None) -> np.ndarray:
+    def _choose_threshold(self, scores: np.ndarray, group: Hashable) -> Threshold:
+        reason = f"Curves lying {self.cutoff_:.3g} or more below the parabola are flagged."
+        return at_most(1 / (2 + self.cutoff_), "outliergram", reason)
+
+    def _calibrate(self, curves: Curves, scores: np.ndarray, groups: Labels | None) -> np.ndarray:
         indices = self._indices(curves)
         mei, distance = compute("Epigraph index", indices["mei"], indices["distance"])
         lower, upper = np.nanquantile(distance, [0.25, 0.75])
         self.cutoff_ = float(upper + max(self.factor * (upper - lower), _ROUNDING))
-        reason = f"Curves lying {self.cutoff_:.3g} or more below the parabola are flagged."
-        self._thresholds = [at_most(1 / (2 + self.cutoff_), "outliergram", reason)]
-        flagged = np.asarray(scores < self.threshold_)
+        flagged = super()._calibrate(curves, scores, groups)
         if flagged.any():
             values, ordered = self._values(curves), self._table.ordered
             ends = np.nanargmin(values, axis=0), np.nanargmax(values, axis=0)
@@ -137,8 +156,12 @@ class Outliergram(ClassicalDetector):
         return np.where((below + above < self.n_curves_ - 1).all(axis=1), -np.inf, distances)
 
     def _state(self) -> State:
-        return super()._state() | {"ordered": self._table.ordered.reshape(-1)}
+        return super()._state() | {
+            "cutoff": self.cutoff_,
+            "ordered": self._table.ordered.reshape(-1),
+        }
 
     def _restore(self, state: State) -> None:
         super()._restore(state)
+        self.cutoff_ = state["cutoff"]
         self._table = RankTable.from_flat(state["ordered"], self.n_curves_)

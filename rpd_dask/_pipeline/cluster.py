@@ -4,13 +4,17 @@ import logging
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from importlib import import_module, metadata
-from typing import Any
+from typing import TYPE_CHECKING
 
 import dask
 from dask.system import CPU_COUNT
 from dask.utils import parse_bytes
 
+from .. import _version
 from .._errors import ClusterError, InputError
+
+if TYPE_CHECKING:
+    from distributed import Client, LocalCluster
 
 _MUST_MATCH = ("rpd-dask", "dask", "distributed")
 _PATIENCE_SECONDS = 30
@@ -26,7 +30,10 @@ _OWN_CLUSTER = {
 
 @contextmanager
 def connected(
-    scheduler: str | None, workers: int | None, threads: int | None, memory_limit: str | None
+    scheduler: str | None = None,
+    workers: int | None = None,
+    threads: int | None = None,
+    memory_limit: str | None = None,
 ) -> Iterator[None]:
     """With no arguments, leave the active scheduler, by default threads, in charge."""
     if scheduler and (workers or threads or memory_limit):
@@ -47,7 +54,7 @@ def connected(
         yield
 
 
-def _start(workers: int | None, threads: int, memory_limit: str | None) -> Any:
+def _start(workers: int | None, threads: int, memory_limit: str | None) -> "LocalCluster":
     from distributed import LocalCluster
 
     try:
@@ -67,7 +74,7 @@ def _start(workers: int | None, threads: int, memory_limit: str | None) -> Any:
     )
 
 
-def _import_ahead(client: Any) -> None:
+def _import_ahead(client: "Client") -> None:
     """Have the workers import the engine while this process imports the rest."""
     from distributed import fire_and_forget
 
@@ -81,7 +88,7 @@ def _import(module: str) -> None:
     import_module(module, __package__)
 
 
-def _join(address: str) -> Any:
+def _join(address: str) -> "Client":
     from distributed import Client
 
     try:
@@ -93,7 +100,7 @@ def _join(address: str) -> Any:
         ) from None
 
 
-def _require_same_versions(client: Any) -> None:
+def _require_same_versions(client: "Client") -> None:
     # Local, so that it travels by value and runs where the package is missing.
     def versions(names: tuple[str, ...] = _MUST_MATCH) -> dict[str, str | None]:
         found: dict[str, str | None] = {}
@@ -102,7 +109,10 @@ def _require_same_versions(client: Any) -> None:
                 found[name] = metadata.version(name)
             except metadata.PackageNotFoundError:
                 found[name] = None
-        return found
+        try:
+            return found | {"code": import_module("rpd_dask._version").CODE}
+        except ImportError:
+            return found | {"code": None}
 
     ours = versions()
     nodes = {"The scheduler": client.run_on_scheduler(versions)}
@@ -115,3 +125,9 @@ def _require_same_versions(client: Any) -> None:
                     f"{node} {has}, but this command runs {name} {ours[name]}. "
                     "Install the same version on the scheduler and every worker."
                 )
+        if theirs["code"] != _version.CODE:
+            raise ClusterError(
+                f"{node} runs other code of rpd-dask ({theirs['code']}) than this command "
+                f"({_version.CODE}). Install the same on the scheduler and every worker, and "
+                "restart them."
+            )

@@ -11,6 +11,7 @@ from .._io.location import Location
 from .._io.results import require_free_table, write_table
 from .._io.stores import open_store, require_free
 from .._io.workspace import Workspace
+from .._models.interface import Model
 from .._models.saving import load_model
 from .._report.page import LEAST_LISTED, MOST_LISTED, Findings, render
 from .._text import listing
@@ -66,9 +67,9 @@ def require_ours(folder: Location) -> None:
 
 
 def _draft_report(
-    work: Workspace, summary: dict[str, Any], model: Any, archive: Archive, ranking: Ranking
+    work: Workspace, summary: dict[str, Any], model: Model, archive: Archive, ranking: Ranking
 ) -> None:
-    scores, curves = ranking.scores, model._as_curves(archive.lazy())
+    scores, curves = ranking.scores, model.prepare(archive.lazy())
     outliers = ranking.outliers()
     extra = ranking.least_deep(LEAST_LISTED)
     listed = np.concatenate([outliers[:MOST_LISTED], extra[~ranking.flagged[extra]]])
@@ -93,11 +94,11 @@ def _draft_report(
 
 
 def finish(
-    stages: Stages, archive: Archive, details: dict[str, Any], warnings: list[str]
+    stages: Stages, archive: Archive, details: dict[str, object], warnings: list[str]
 ) -> dict[str, Any]:
     """Draft what people read, and publish everything, the summary last."""
     work, (place, base) = stages.work, stages.place(SCORES)
-    model = load_model(stages.place(MODEL)[0])
+    model = Model(load_model(stages.place(MODEL)[0]))
     ranking = Ranking(open_store(place, "scores", base), archive)
     summary = {_FORMAT: SUMMARY_FORMAT, **summarize(ranking, archive, model), **details}
     summary["warnings"] += warnings
@@ -122,6 +123,7 @@ def report(folder: Location) -> Location:
             raise StoreError(
                 f"The curves have changed since {folder} was scored. Update it, or run it again."
             )
-        _draft_report(work, summary, load_model(folder / MODEL), archive, Ranking(scores, archive))
+        model = Model(load_model(folder / MODEL))
+        _draft_report(work, summary, model, archive, Ranking(scores, archive))
         work.publish({REPORT: "replace"})
     return folder / REPORT

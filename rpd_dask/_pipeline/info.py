@@ -1,17 +1,16 @@
 """What a path holds."""
 
-from typing import Any
-
 from .._io.arrays import open_curves
 from .._io.location import Location
 from .._io.stores import open_store, store_kind, verify
 from .._models.saving import load_model
+from .._options.table import ArrayOptions
 from .folder import finished_summary, read_summary
 from .stages import CURVES, MODEL, SCORES
 from .summary import describe_model
 
 
-def info(path: str, options: dict[str, Any], *, check: bool) -> dict[str, Any]:
+def info(path: str, options: ArrayOptions, *, check: bool) -> dict[str, object]:
     location = Location.of(path)
     if location.is_folder() and (read_summary(location) or (location / ".work").exists()):
         summary = finished_summary(location)
@@ -20,7 +19,7 @@ def info(path: str, options: dict[str, Any], *, check: bool) -> dict[str, Any]:
                 verify(location / name)
         return {"kind": "run", **summary}
     kind = store_kind(location) if location.is_folder() else None
-    found: dict[str, Any] = {"kind": kind or "array"}
+    found: dict[str, object] = {"kind": kind or "array"}
     if kind is not None:
         dataset = open_store(location, kind)
         found["format"] = dataset.attrs["rpd_dask_format"]

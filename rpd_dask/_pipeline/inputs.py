@@ -1,19 +1,23 @@
-"""The curves that a command works on, and estimators set up to suit them."""
+"""The curves that a command works on."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import xarray as xr
 from sklearn.base import BaseEstimator, clone
 
-from .. import __version__
 from .._depths.projection import ProjectionDepth
+from .._errors import InputError
 from .._io.arrays import open_curves, open_unchunked
 from .._io.ingest import Input, ingest_quietly, inputs_from
 from .._io.location import Location
-from .._io.stores import fingerprint, open_store, store_kind
+from .._io.stores import open_store, store_kind
 from .._io.tables.sources import is_array
+from .._options.table import ReadingOptions
+from .fingerprints import work_fingerprint
+
+Estimator = TypeVar("Estimator", bound=BaseEstimator)
 
 
 @dataclass(frozen=True)
@@ -26,7 +30,7 @@ class Archive:
 
     @classmethod
     def open(
-        cls, location: Location, options: dict[str, Any], base: Location | None = None
+        cls, location: Location, options: ReadingOptions, base: Location | None = None
     ) -> "Archive":
         ours = location.is_folder() and store_kind(location)
         store = open_store(location, "curves", base) if ours else xr.Dataset()
@@ -48,50 +52,39 @@ class Archive:
     def lazy(self, rows: np.ndarray | None = None) -> xr.DataArray:
         return open_curves(self.data if rows is None else self.data.isel(curve=rows))
 
-    def adapt(self, estimator: Any) -> Any:
+    def adapt(self, estimator: Estimator) -> Estimator:
         """A copy of the estimator that knows of the archive's gaps and channels."""
         estimator = clone(estimator)
-        if estimator.get_params().get("depth", True) is None:
-            estimator.set_params(depth=ProjectionDepth())
-        settings = {"missing": "omit"} if self.omit else {}
+        while unset := [k for k in _keys(estimator, "depth") if estimator.get_params()[k] is None]:
+            estimator.set_params(**{unset[0]: ProjectionDepth()})
+        if self.omit:
+            estimator.set_params(**dict.fromkeys(_keys(estimator, "missing"), "omit"))
         if self.attributes and "channel" in self.data.dims:  # Named with --value, so not a guess.
-            settings["channel"] = "channel"
-        keys = {key: key.rpartition("__")[2] for key in estimator.get_params()}
-        return estimator.set_params(
-            **{key: settings[name] for key, name in keys.items() if name in settings}
-        )
+            if not (keys := _keys(estimator, "channel")):
+                raise InputError("These curves have channels, but the model has no channel=.")
+            estimator.set_params(**dict.fromkeys(keys, "channel"))
+        return estimator
 
 
-def is_read_in_place(inputs: list[Input], options: dict[str, Any]) -> bool:
-    """One array that needs no folding or filling is not copied into a store of our own."""
+def _keys(estimator: BaseEstimator, parameter: str) -> list[str]:
+    """Wherever the estimator, or one within it, has this parameter."""
+    return [key for key in estimator.get_params() if key.rpartition("__")[2] == parameter]
+
+
+def place_to_read(inputs: list[Input], options: ReadingOptions) -> Location | None:
+    """One array that needs no folding or filling is read in place, not copied into a store."""
     source, *others = (each.source for each in inputs)
     plain = not options.get("time") and options.get("missing") not in ("interpolate", "zero")
-    return plain and not others and isinstance(source, Location) and is_array(source)
+    if plain and not others and isinstance(source, Location) and is_array(source):
+        return source
+    return None
 
 
-def load(source: str, options: dict[str, Any]) -> tuple[Archive, str]:
+def load(source: str, options: ReadingOptions) -> tuple[Archive, str]:
     """The curves in an array file or a wide table, and their fingerprint."""
     inputs = inputs_from(source)
-    stamp = fingerprint([each.digest for each in inputs], options)
-    if is_read_in_place(inputs, options):
-        return Archive.open(Location.of(inputs[0].source), options), stamp  # type: ignore[arg-type]
+    stamp = work_fingerprint([each.digest for each in inputs], options)
+    if place := place_to_read(inputs, options):
+        return Archive.open(place, options), stamp
     curves = ingest_quietly(source, None, False, options)
     return Archive(curves, xr.Dataset(attrs=curves.attrs), omit=True), stamp
-
-
-def parameters(estimator: Any) -> dict[str, Any]:
-    """An estimator's class and parameters, as JSON."""
-
-    def plain(value: Any) -> Any:
-        if isinstance(value, BaseEstimator):
-            return parameters(value)
-        if value is None or isinstance(value, bool | int | float | str):
-            return value
-        return np.asarray(value).tolist() if np.asarray(value).dtype.kind in "biuf" else repr(value)
-
-    found = estimator.get_params(deep=False)
-    return {"class": type(estimator).__name__} | {key: plain(value) for key, value in found.items()}
-
-
-def model_fingerprint(curves: str, estimator: Any, *more: Any) -> str:
-    return fingerprint(curves, parameters(estimator), __version__, *more)

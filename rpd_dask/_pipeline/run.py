@@ -1,82 +1,101 @@
 """A whole run: inputs in, a folder of results out."""
 
-from typing import Any
+from typing import Any, Unpack
 
 from .._errors import InputError, StoreError
-from .._io.ingest import inputs_from, require_replaceable, write_curves
+from .._io.ingest import Inputs, inputs_from, require_replaceable, write_curves
 from .._io.location import Location, PathLike
-from .._io.stores import fingerprint, verify
+from .._io.stores import verify
 from .._io.tables.options import completed
 from .._io.workspace import Workspace
+from .._models.saving import require_saveable
+from .._options.keywords import takes
+from .._options.option import given
+from .._options.table import DetectorOptions, ReadingOptions, RunOptions
 from .._outliers.detector import Detector
-from .._outliers.low_depth import OutlierDetector
-from .flags import command_line, model_options
+from .._text import listing
+from . import reproducing
+from .fingerprints import model_fingerprint, work_fingerprint
 from .folder import finish, require_ours
-from .inputs import Archive, is_read_in_place, model_fingerprint, parameters
+from .inputs import Archive, place_to_read
+from .method import detector_from
 from .stages import CURVES, MODEL, SCORES, Stages
 
 
-def run(inputs: Any, output: PathLike, model: Any = None, **options: Any) -> dict[str, Any]:
+def _detector(model: Detector | None, options: RunOptions) -> Detector:
+    if model is None:
+        return detector_from(options)
+    if not isinstance(model, Detector):
+        raise InputError(f"model= takes a detector such as OutlierDetector(), not {model!r}.")
+    if method := given(DetectorOptions, options):
+        raise InputError(f"With model=, set {listing(method)} on the model itself.")
+    require_saveable(model)
+    return model
+
+
+@takes(RunOptions)
+def run(
+    inputs: Inputs, output: PathLike, model: Detector | None = None, **options: Unpack[RunOptions]
+) -> dict[str, Any]:
     """Read curves, fit, score and flag them, and write the results to a folder.
 
-    Repeating a call resumes it, and redoes only what its inputs or parameters have changed.
+    Repeating a call resumes it, and redoes only what its inputs, its parameters or a new
+    version of rpd-dask have changed. A class of your own is always fitted again.
 
     Parameters
     ----------
     inputs : path, URL, glob, DataFrame or xarray object, or a list of them
+        As for :func:`ingest`.
     output : path or URL
+        The folder for the results.
     model : detector, optional
-        By default :class:`OutlierDetector`.
+        By default, the one that the options from ``detector`` on describe.
     **options
-        How to read the inputs, as for :func:`ingest`.
 
     Returns
     -------
     dict
         The content of ``summary.json``.
+
+    Examples
+    --------
+    >>> import tempfile, rpd_dask as rpd
+    >>> curves = rpd.datasets.simulate("D1", n=100, m=2)
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     rpd.run(curves, folder)["n_outliers"]
+    2
     """
-    detector = OutlierDetector() if model is None else model
-    if not isinstance(detector, Detector):
-        raise InputError(f"model= takes a detector such as OutlierDetector(), not {model!r}.")
-    recipe, sources, folder = completed(options), inputs_from(inputs), Location.of(output)
+    detector, reading = _detector(model, options), given(ReadingOptions, options)
+    settled, sources, folder = completed(reading), inputs_from(inputs), Location.of(output)
     if not sources:
         raise InputError("A run needs an input.")
     if folder.exists() and not folder.is_folder():
         raise StoreError(f"{folder} already holds something else: it is a file, not a folder.")
-    stamp = fingerprint([each.digest for each in sources], recipe, options.get("missing"))
-    given = {key: value for key, value in options.items() if value not in (None, ())}
+    stamp = work_fingerprint([each.digest for each in sources], settled, reading.get("missing"))
     with Workspace.inside(folder) as work:
         require_ours(folder)
-        stages, source = Stages(work), sources[0].source
-        in_place = is_read_in_place(sources, options)
-        if not (isinstance(source, Location) and in_place and source == folder / CURVES):
+        stages, place = Stages(work), place_to_read(sources, reading)
+        if place != folder / CURVES:
             require_replaceable(folder / CURVES, sources)
-            if in_place and (folder / CURVES).exists():
+            if place and (folder / CURVES).exists():
                 if not (folder / SCORES).exists():
                     raise StoreError(f"{folder} already holds other curves. Choose another output.")
                 stages.plan[CURVES] = "remove"
-        if isinstance(source, Location) and in_place:
-            archive = Archive.open(source, options)
+        if place:
+            archive = Archive.open(place, reading)
         else:
             if not stages.is_done(CURVES, stamp):
-                write_curves(sources, options, work.draft(CURVES), stage=stamp)
+                write_curves(sources, reading, work.draft(CURVES), stage=stamp)
             archive = Archive.open(stages.place(CURVES)[0], {})
         detector = archive.adapt(detector)
         stages.fit_and_score(detector, archive, model_fingerprint(stamp, detector))
         for name in {CURVES, MODEL, SCORES} - set(stages.plan):  # Kept from an earlier run.
             if (folder / name).exists():
                 verify(folder / name)
-        external = in_place and source != folder / CURVES
-        files = [str(each.source) for each in sources if isinstance(each.source, Location)]
-        # What came from memory can be read again only from the run's own store.
-        again, reading = (files, given) if len(files) == len(sources) else ([CURVES], {})
-        line = command_line(
-            ["run", *again, "-o", "OUTPUT"], reading | model_options(parameters(detector))
-        )
         details = {
-            "source": str(source) if external else CURVES,
-            "ingested": not in_place,
-            "options": given,
-            "reproduce": [line],
+            "source": CURVES if place in (None, folder / CURVES) else str(place),
+            "ingested": not place,
+            "options": reading,
+            **reproducing.of_run(sources, folder, reading, archive, detector),
         }
         return finish(stages, archive, details, [])

@@ -2,7 +2,6 @@
 
 import io
 import itertools
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -10,11 +9,10 @@ import xarray as xr
 from .._chunked.blocks import Array, blocks_of, is_lazy, map_rows, task
 from .._chunked.execute import compute
 from .._curves.curves import Curves
-from .._depths.grouped import GroupedDepth
-from .._depths.projection import ProjectionDepth
 from .._errors import ClusterError
 from .._io.location import Location
-from .._outliers.detector import Detector
+from .._models.interface import Model
+from .._models.parts import outlyingness_of
 
 
 def _save_part(scores: np.ndarray, place: Location) -> None:
@@ -45,27 +43,15 @@ def resumable(scores: Array, folder: Location) -> np.ndarray:
     return result
 
 
-def fitted_depth(detector: Detector) -> Any:
-    """The detector's depth; with groups, that of the first."""
-    depth = getattr(detector, "depth_", None)
-    return next(iter(depth.models_.values())) if isinstance(depth, GroupedDepth) else depth
-
-
 def _largest(contributions: np.ndarray, start: int) -> np.ndarray:
     return np.nan_to_num(contributions, nan=-np.inf).argmax(axis=1)
 
 
-def odd_points(detector: Any, curves: Curves, flagged: np.ndarray) -> np.ndarray:
+def odd_points(model: Model, curves: Curves, flagged: np.ndarray) -> np.ndarray:
     """For each flagged curve, the point that adds most to its outlyingness; -1 for the rest."""
     points = np.full(len(curves), -1, np.int32)
-    if flagged.any() and isinstance(fitted_depth(detector), ProjectionDepth):
-        groups = {}
-        if isinstance(detector.depth_, GroupedDepth):
-            groups["groups"] = detector.depth_._labels(curves, None)[flagged]
-        subset = curves.subset(flagged)
-        contributions = detector.explain(subset, **groups).contribution.data.reshape(
-            len(subset), -1
-        )
+    if flagged.any() and model.explains:
+        contributions = model.explain(curves, wanted=flagged).contribution
         (points[flagged],) = compute(
             "Explaining", map_rows(_largest, contributions, cost=1, dtype=np.intp)
         )
@@ -73,21 +59,18 @@ def odd_points(detector: Any, curves: Curves, flagged: np.ndarray) -> np.ndarray
 
 
 def scores_dataset(
-    detector: Any, curves: Curves, depths: np.ndarray, flagged: np.ndarray | None
+    model: Model, curves: Curves, depths: np.ndarray, flagged: np.ndarray | None
 ) -> xr.Dataset:
     """``flagged`` is None for a model that has no threshold."""
-    with np.errstate(divide="ignore"):
-        values = {"depth": depths, "outlyingness": 1 / depths - 1}
+    values = {"depth": depths, "outlyingness": outlyingness_of(depths)}
     if flagged is not None:
-        values |= {"outlier": flagged, "odd_point": odd_points(detector, curves, flagged)}
+        values |= {"outlier": flagged, "odd_point": odd_points(model, curves, flagged)}
     return xr.Dataset({name: curves.per_curve(flat, name) for name, flat in values.items()})
 
 
-def score_new(model: Any, data: xr.DataArray, parts: Location) -> xr.Dataset:
+def score_new(model: Model, data: xr.DataArray, parts: Location) -> xr.Dataset:
     """Score against a saved model and its threshold."""
-    curves = model._as_curves(data)
-    depths = resumable(curves.flat(model.score_samples(curves)), parts)
-    if not isinstance(model, Detector):
-        return scores_dataset(model, curves, depths, None)
-    (thresholds,) = compute("Reading labels", model._threshold_of_each(curves))
-    return scores_dataset(model, curves, depths, depths < thresholds)
+    curves = model.prepare(data)
+    depths = resumable(model.score(curves), parts)
+    flagged = np.asarray(model.flag(curves, depths)) if model.is_detector else None
+    return scores_dataset(model, curves, depths, flagged)

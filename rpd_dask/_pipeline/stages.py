@@ -1,17 +1,16 @@
 """The stages of a run. Each leaves a sealed draft, which a repeat of the command finds again."""
 
 import warnings
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from .._chunked.execute import compute
-from .._errors import InputError, SkippedGroupWarning
+from .._curves.curves import Curves
+from .._errors import SkippedGroupWarning, TooFewCurvesError
 from .._io.location import Location
 from .._io.stores import create_store, seal, store_attributes
 from .._io.workspace import Plan, Workspace
-from .._models.estimator import TOO_FEW
+from .._models.interface import Model
 from .._models.saving import load_model, write_model
 from .._outliers.detector import Detector
 from .inputs import Archive
@@ -55,23 +54,21 @@ class Stages:
         done = [self.is_done(name, fingerprint) for name in (MODEL, SCORES)]
         if all(done):
             return
-        curves = detector._as_curves(archive.lazy()).held()
-        reference = (
-            curves if window is None else detector._as_curves(archive.lazy(np.flatnonzero(window)))
-        )
+        model = Model(detector)
+        curves = model.prepare(archive.lazy()).held()
+        reference = curves if window is None else model.prepare(archive.lazy(window.nonzero()[0]))
         learned = self.work.draft("learned.zarr")
         if store_attributes(learned).get("fingerprint") != fingerprint:
-            learn(detector, reference, archive)
-            detector._thresholds = []
+            _learn(model, reference, archive)
             write_model(detector, learned, fingerprint)
-        detector = load_model(learned)
-        depths = resumable(detector._score(curves), self.parts(fingerprint))
+        model = Model(load_model(learned))
+        depths = resumable(model.score(curves), self.parts(fingerprint))
         rows = slice(None) if window is None else window
-        flagged = own = detector._calibrate(reference, depths[rows])
+        flagged = own = model.calibrate(reference, depths[rows])
         if window is not None:
-            flagged = depths < compute("Reading labels", detector._threshold_of_each(curves))[0]
+            flagged = np.asarray(model.flag(curves, depths))
             flagged[window] = own
-        write_model(detector, self.work.draft(MODEL), fingerprint)
+        write_model(model.estimator, self.work.draft(MODEL), fingerprint)
         self.plan[MODEL] = "replace"
         fit = {
             "curves": len(curves),
@@ -79,7 +76,7 @@ class Stages:
             "outliers": int(own.sum()),
         }
         self.write_scores(
-            scores_dataset(detector, curves, depths, flagged),
+            scores_dataset(model, curves, depths, flagged),
             archive,
             fingerprint,
             fingerprint,
@@ -87,7 +84,12 @@ class Stages:
         )
 
     def write_scores(
-        self, scores: xr.Dataset, archive: Archive, fingerprint: str, model: str, fit: Any
+        self,
+        scores: xr.Dataset,
+        archive: Archive,
+        fingerprint: str,
+        model: str,
+        fit: dict[str, int],
     ) -> None:
         create_store(scores, self.work.draft(SCORES), "Writing scores")
         seal(
@@ -98,22 +100,21 @@ class Stages:
         self.plan[SCORES] = "replace"
 
 
-def provenance(archive: Archive, fingerprint: str, model: str) -> dict[str, Any]:
+def provenance(archive: Archive, fingerprint: str, model: str) -> dict[str, object]:
     """What an update needs in order to tell which scores are out of date."""
     of_curves = {key: archive.attributes.get(key) for key in ("origin", "revision")}
     return {"fingerprint": fingerprint, "model": model, **of_curves}
 
 
-def learn(detector: Detector, curves: Any, archive: Archive) -> None:
+def _learn(model: Model, curves: Curves, archive: Archive) -> None:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", SkippedGroupWarning)  # The summary lists them.
-            detector._learn(curves, None, score=False)
-    except InputError as error:
-        unscored = archive.attributes.get("curves", {}).get("unscored")
-        if not unscored or TOO_FEW not in str(error):
+            model.learn(curves)
+    except TooFewCurvesError as error:
+        if not (unscored := archive.attributes.get("curves", {}).get("unscored")):
             raise
-        raise InputError(
+        raise TooFewCurvesError(
             f"{error} {unscored} curves lack over a quarter of their points; "
             "check --step and --missing."
         ) from None

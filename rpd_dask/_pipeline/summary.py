@@ -1,19 +1,21 @@
 """What a run found: the ranked curves, and the summary for people and schedulers."""
 
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from sklearn.base import BaseEstimator
 
-from .. import __version__
 from .._chunked.resources import slices
-from .._depths.grouped import GroupedDepth
 from .._io.results import rows_of
-from .._outliers.detector import Detector
+from .._models.interface import Model
+from .._models.parts import ReferenceGroups
 from .._text import listing, point_names
-from .inputs import Archive, parameters
+from .._version import VERSION
+from .fingerprints import parameters
+from .inputs import Archive
 
 _LEAST_DEEP = 12
 _UNSCORED_LOOKED_AT = 1000
@@ -80,7 +82,7 @@ class Ranking:
         return (table.drop(columns="outlier") for table in self.tables(self.outliers()))
 
 
-def records(table: pd.DataFrame) -> list[dict[str, Any]]:
+def records(table: pd.DataFrame) -> list[dict[str, object]]:
     """Rows as JSON values: dates as text, and null for what is missing or infinite."""
     columns = {}
     for name, column in table.items():
@@ -90,33 +92,38 @@ def records(table: pd.DataFrame) -> list[dict[str, Any]]:
     return list(pd.DataFrame(columns).to_dict("records"))
 
 
-def describe_model(model: Any) -> dict[str, Any]:
-    described: dict[str, Any] = {"model": parameters(model)}
-    depth = getattr(model, "depth_", model)
-    if isinstance(depth, GroupedDepth):
-        skipped = {str(name): reason for name, reason in depth.skipped_.items()}
-        described |= {"groups": len(depth.models_), "skipped_groups": skipped}
-        if isinstance(model, Detector):
-            described["thresholds"] = {str(name): value for name, value in model.threshold_.items()}
-    elif isinstance(model, Detector):
-        described |= {"threshold": model.threshold_, "rule": model.rule_, "reason": model.reason_}
+def describe_model(estimator: BaseEstimator) -> dict[str, object]:
+    described: dict[str, object] = {"model": parameters(estimator)}
+    if not hasattr(estimator, "score_samples"):  # A classifier.
+        return described
+    model = Model(estimator)
+    groups, thresholds = model.groups, model.thresholds
+    if groups.named:
+        skipped = {str(name): reason for name, reason in groups.skipped.items()}
+        described |= {"groups": len(groups), "skipped_groups": skipped}
+        if thresholds:
+            pairs = zip(groups.names, thresholds, strict=True)
+            described["thresholds"] = {str(name): each.depth for name, each in pairs}
+    elif thresholds:
+        (only,) = thresholds
+        described |= {"threshold": only.depth, "rule": only.rule, "reason": only.reason}
     return described
 
 
-def summarize(ranking: Ranking, archive: Archive, model: Any) -> dict[str, Any]:
+def summarize(ranking: Ranking, archive: Archive, model: Model) -> dict[str, Any]:
     n, scored = len(ranking.depths), int(np.isfinite(ranking.depths).sum())
-    read: dict[str, Any] = {
+    read: dict[str, object] = {
         key: archive.attributes[key] for key in ("input", "curves") if key in archive.attributes
     }
     summary: dict[str, Any] = {
-        "version": __version__,
+        "version": VERSION,
         "n_curves": n,
         "n_points": len(ranking.points),
         "n_scored": scored,
         "n_unscored": n - scored,
         "n_outliers": int(ranking.flagged.sum()) if "outlier" in ranking.scores else None,
         **read,
-        **describe_model(model),
+        **describe_model(model.estimator),
         "least_deep": records(ranking.table(ranking.least_deep(_LEAST_DEEP))),
     }
     warnings = archive.warnings
@@ -127,14 +134,14 @@ def summarize(ranking: Ranking, archive: Archive, model: Any) -> dict[str, Any]:
     if n > scored:
         cause = "for gaps or for want of a fitted group" if "groups" in summary else "for gaps"
         warnings.append(f"Curves left unscored, {cause}: {n - scored:,}.")
-        if unknown := _unknown_groups(ranking, getattr(model, "depth_", model)):
+        if unknown := _unknown_groups(ranking, model.groups):
             warnings.append(f"The model has never seen the groups {listing(unknown)}.")
     return summary | {"warnings": warnings}
 
 
-def _unknown_groups(ranking: Ranking, depth: Any) -> list[Any]:
+def _unknown_groups(ranking: Ranking, groups: ReferenceGroups) -> list[Hashable]:
     """Among the latest unscored curves; to read every label would slow an update."""
-    if not isinstance(depth, GroupedDepth):
+    if not groups.named:
         return []
     latest = ranking.table(np.flatnonzero(np.isnan(ranking.depths))[-_UNSCORED_LOOKED_AT:])
-    return depth._unknown(latest[depth.by]) if depth.by in latest else []
+    return groups.unknown(latest[groups.by].to_numpy()) if groups.by in latest else []

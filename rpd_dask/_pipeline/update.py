@@ -1,6 +1,6 @@
 """Adding new data to a run, and scoring only what is new."""
 
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 import xarray as xr
@@ -8,16 +8,20 @@ from scipy.stats import binom
 
 from .._errors import InputError
 from .._io.editor import Editor
-from .._io.ingest import Input, inputs_from, write_curves
+from .._io.ingest import Input, Inputs, inputs_from, write_curves
 from .._io.location import Location, PathLike
 from .._io.stores import fingerprint, open_store, storable, store_attributes, store_kind
 from .._io.tables.options import DAY_MS, duration_ms
-from .._io.tables.sources import source_name
 from .._io.workspace import Workspace
+from .._models.interface import Model
 from .._models.saving import load_model
-from .flags import command_line
+from .._options.keywords import takes
+from .._options.option import given
+from .._options.table import ReadingOptions, UpdateOptions
+from . import reproducing
+from .fingerprints import model_fingerprint, unseen_code, work_fingerprint
 from .folder import finish, finished_summary, open_source, source_of
-from .inputs import Archive, model_fingerprint
+from .inputs import Archive
 from .scoring import score_new
 from .stages import CURVES, MODEL, SCORES, Stages, provenance
 
@@ -27,37 +31,39 @@ _DRIFT_LEVEL = 1e-3
 _STRAY_SHARE = 0.02
 
 
+@takes(UpdateOptions)
 def update(
-    folder: PathLike,
-    inputs: Any = (),
-    *,
-    refit: bool = False,
-    window: str | None = None,
-    **options: Any,
+    folder: PathLike, inputs: Inputs = (), **options: Unpack[UpdateOptions]
 ) -> dict[str, Any]:
     """Add inputs to a run, and score the new or changed curves against its model and threshold.
 
-    Repeating a call changes nothing.
+    Repeating a call changes nothing. Give reading options only where these inputs differ from
+    the run's, such as in ``date_order``.
 
     Parameters
     ----------
     folder : path or URL
         The output of :func:`run`.
-    inputs : optional
+    inputs : path, URL, glob, DataFrame or xarray object, or a list of them, optional
         Read with the run's own options. Without inputs, curves that were appended to the
         run's store are scored.
-    refit : bool, default False
-        Renew the model and threshold, and score every curve again.
-    window : str, optional
-        Refit on only the latest curves, such as ``"90d"``.
     **options
-        Options of :func:`ingest` that differ for these inputs, such as ``date_order``.
 
     Returns
     -------
     dict
         The content of ``summary.json``, in which ``update`` tells what this call did.
+
+    Examples
+    --------
+    >>> import tempfile, rpd_dask as rpd
+    >>> curves = rpd.datasets.bike_network(n_stations=2, n_days=60)
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     first = rpd.run(curves[:-2], folder)
+    ...     rpd.update(folder, curves[-2:])["update"]["curves_scored"]
+    2
     """
+    refit, window = bool(options.get("refit")), options.get("window")
     if window is not None and not refit:
         raise InputError("--window is the span to refit on, and needs --refit.")
     place, sources = Location.of(folder), inputs_from(inputs)
@@ -65,7 +71,7 @@ def update(
         raise FileNotFoundError(f"{place} does not exist. Make it with rpd-dask run.")
     with Workspace.inside(place) as work:
         summary, stages = finished_summary(place), Stages(work)
-        archive = _extended(stages, summary, sources, options)
+        archive = _extended(stages, summary, sources, given(ReadingOptions, options))
         model, scored = load_model(place / MODEL), store_attributes(place / SCORES)
         state = fingerprint(*(archive.attributes[key] for key in ("origin", "digests")))
         if refit:
@@ -77,7 +83,7 @@ def update(
             )
             rows = np.arange(archive.data.sizes["curve"] if stages.plan else 0)
         else:
-            rows = _score_stale(stages, model, archive, scored, state)
+            rows = _score_stale(stages, Model(model), archive, scored, state)
         if not stages.plan:
             return summary | {
                 "update": {"curves_scored": 0, "outliers": 0, "refit": False, "drift": False}
@@ -93,15 +99,14 @@ def update(
             "drift": bool(drift),
         }
         source = CURVES if CURVES in stages.plan else summary["source"]
-        words = ["update", "OUTPUT", *(source_name(each.source) for each in sources)]
-        line = command_line(words, options | {"refit": refit, "window": window})
-        details = {key: summary[key] for key in ("ingested", "options")}
-        details |= {"source": source, "reproduce": [*summary["reproduce"], line], "update": done}
+        details = {key: summary[key] for key in ("ingested", "options")} | {"source": source}
+        details |= reproducing.of_update(summary, sources, options, _tampered(place, summary))
+        details["update"] = done
         return finish(stages, archive, details, drift)
 
 
 def _extended(
-    stages: Stages, summary: dict[str, Any], sources: list[Input], options: dict[str, Any]
+    stages: Stages, summary: dict[str, Any], sources: list[Input], options: ReadingOptions
 ) -> Archive:
     """The run's curves with the inputs added, as a draft if that changes them."""
     work, base = stages.work, source_of(stages.work.folder, summary)
@@ -111,7 +116,9 @@ def _extended(
             "'rpd-dask ingest', and run on that store; or use 'rpd-dask score' for the new curves."
         )
     held, draft = store_attributes(base), work.draft(CURVES)
-    stamp = fingerprint(held["origin"], held["digests"], [each.digest for each in sources], options)
+    stamp = work_fingerprint(
+        held["origin"], held["digests"], [each.digest for each in sources], options
+    )
     if store_attributes(draft).get("fingerprint") != stamp and not write_curves(
         sources, options, draft, base, stamp
     ):
@@ -122,6 +129,13 @@ def _extended(
             (draft / name).write((base / name).read())
         stages.plan[CURVES] = "replace"
     return open_source(draft, summary, base)
+
+
+def _tampered(folder: Location, summary: dict[str, Any]) -> bool:
+    """Whether the published scores are of other curves or another model than the published."""
+    scores, curves = store_attributes(folder / SCORES), store_attributes(source_of(folder, summary))
+    same_curves = all(scores.get(key) == curves.get(key) for key in ("origin", "revision"))
+    return not same_curves or scores["model"] != store_attributes(folder / MODEL)["fingerprint"]
 
 
 def _latest(archive: Archive, window: str | None) -> np.ndarray | None:
@@ -138,13 +152,14 @@ def _latest(archive: Archive, window: str | None) -> np.ndarray | None:
 
 
 def _score_stale(
-    stages: Stages, model: Any, archive: Archive, scored: dict[str, Any], state: str
+    stages: Stages, model: Model, archive: Archive, scored: dict[str, Any], state: str
 ) -> np.ndarray:
     """Draft scores for the rows that have none, or outdated ones, and return those rows."""
     work = stages.work
     model_stamp = store_attributes(work.folder / MODEL)["fingerprint"]
-    stamp, n = fingerprint(state, model_stamp), archive.data.sizes["curve"]
-    if not hasattr(model, "threshold_"):
+    stamp = work_fingerprint(state, model_stamp, unseen_code(model.estimator))
+    n = archive.data.sizes["curve"]
+    if not model.is_detector:
         raise InputError(f"{work.folder / MODEL} is not a detector, so it has no threshold.")
     if (scored.get("model"), scored.get("origin")) != (model_stamp, archive.attributes["origin"]):
         scores = score_new(model, archive.lazy(), stages.parts(stamp))

@@ -14,8 +14,7 @@ from .._chunked.blocks import rows_at
 from .._chunked.execute import compute
 from .._curves.curves import Curves
 from .._curves.labels import members
-from .._depths.grouped import GroupedDepth
-from .._depths.projection import ProjectionDepth
+from .._models.interface import Model
 from .._text import what_was_read
 from . import charts
 from .sampling import bands, daily, sample_size, some
@@ -30,7 +29,7 @@ _SCORES = ("depth", "outlyingness", "outlier", "odd_at", "gaps")
 @dataclass(frozen=True)
 class Findings:
     summary: dict[str, Any]
-    model: Any
+    model: Model
     curves: Curves
     points: Sequence[str]
     depths: np.ndarray
@@ -61,21 +60,13 @@ def _labels(table: pd.DataFrame) -> pd.DataFrame:
     return table[names[:_MOST_LABELS]].astype(str).map(lambda text: str(text)[:120])
 
 
-def _references(found: Findings) -> tuple[list[Any], list[str], np.ndarray]:
-    """The fitted depth and the name of each group, and each curve's group. One group if none."""
-    depth = getattr(found.model, "depth_", None)
-    if not isinstance(depth, GroupedDepth):
-        return [depth], [""], np.zeros(len(found.depths), np.int8)
-    (codes,) = compute("Reading labels", depth._codes(found.curves, None))
-    return list(depth.models_.values()), [str(name)[:120] for name in depth.models_], codes
-
-
 def render(found: Findings) -> str:
-    models, names, codes = _references(found)
+    names = [str(name)[:120] for name in found.model.groups.names]
+    (codes,) = compute("Reading labels", found.model.groups.codes(found.curves))
     scored = ~np.isnan(found.depths)
     groups = (
-        members(np.where(scored, codes, -1), len(models))
-        if len(models) > 1
+        members(np.where(scored, codes, -1), len(names))
+        if len(names) > 1
         else [np.flatnonzero(scored)]
     )
     featured = sorted(sorted(range(len(groups)), key=lambda k: -len(groups[k]))[:_MOST_TYPICAL])
@@ -88,7 +79,7 @@ def render(found: Findings) -> str:
     wanted = np.unique(np.concatenate([found.listed, deepest, *samples.values()]))
     rows = rows_at(found.curves.values, wanted) if len(wanted) else np.empty((0, 0))
 
-    def at(positions: Any) -> np.ndarray:
+    def at(positions: np.ndarray) -> np.ndarray:
         return rows[np.searchsorted(wanted, positions)]
 
     spread = {k: bands(at(sample)) for k, sample in samples.items()}
@@ -102,7 +93,7 @@ def render(found: Findings) -> str:
         }
         for i, (k, row) in enumerate(zip(featured, deepest, strict=True))
     ]
-    shares = _contributions(models, codes[found.listed], at(found.listed))
+    shares = _contributions(found)
     odd = [
         {
             "labels": list(labels.iloc[i]),
@@ -128,13 +119,13 @@ def render(found: Findings) -> str:
     )
 
 
-def _contributions(models: list[Any], codes: np.ndarray, rows: np.ndarray) -> np.ndarray | None:
-    if not isinstance(models[0], ProjectionDepth):
+def _contributions(found: Findings) -> np.ndarray | None:
+    if not found.model.explains or not len(found.listed):
         return None
-    shares = np.empty_like(rows)
-    for code in np.unique(codes):
-        shares[codes == code] = models[code]._model.explain(rows[codes == code])[:, rows.shape[1] :]
-    return np.nan_to_num(shares)
+    wanted = np.zeros(len(found.curves), bool)
+    wanted[found.listed] = True
+    (shares,) = compute("Explaining", found.model.explain(found.curves, wanted=wanted).contribution)
+    return np.nan_to_num(shares[np.searchsorted(np.flatnonzero(wanted), found.listed)])
 
 
 def _overviews(found: Findings) -> dict[str, charts.Chart]:

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from numpy.typing import ArrayLike
 
 from .._chunked.execute import compute
 from .._curves.curves import Curves
@@ -22,7 +23,7 @@ def prepared(ax: Axes | None, size: tuple[float, float] = (7.5, 4)) -> Axes:
     return ax
 
 
-def plain(label: Any) -> str:
+def plain(label: object) -> str:
     """Users' text stays text: matplotlib would typeset $...$, and hide a leading underscore."""
     text = str(label).replace("$", r"\$")
     return f" {text}" if text.startswith("_") else text
@@ -41,7 +42,7 @@ def legend(ax: Axes, **placement: Any) -> None:
     ax.legend(frameon=True, framealpha=0.85, edgecolor="none", fontsize="small", **placement)
 
 
-def flat(values: Any) -> np.ndarray:
+def flat(values: ArrayLike) -> np.ndarray:
     """One value for each curve, computed."""
     return np.asarray(compute("Reading", values)[0]).ravel()
 

@@ -1,6 +1,7 @@
 """Plots of the curves themselves."""
 
 import datetime
+from collections.abc import Hashable, Iterable
 from typing import Any
 
 import numpy as np
@@ -9,15 +10,21 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
+from matplotlib.typing import ColorType
+from numpy.typing import ArrayLike
 from sklearn.base import clone
+from sklearn.utils.validation import check_is_fitted
 
 from .._chunked.blocks import rows_at
-from .._curves.curves import Curves, as_curves
+from .._curves.conversion import as_curves
+from .._curves.curves import Curves, CurvesLike, Labels
 from .._curves.labels import factorize, members
-from .._depths import any_depth
+from .._depths.default import LOCATION_U, fresh_depth
 from .._depths.grouped import GroupedDepth
 from .._errors import InputError
-from .._outliers.boxplot import FunctionalBoxplot
+from .._models.adapters import DepthLike
+from .._models.interface import Model
+from .._outliers.boxplot import FunctionalBoxplot, fences
 from .._report.sampling import bands, sample_size, some
 from ._axes import (
     BLACK,
@@ -36,23 +43,52 @@ from ._axes import (
 _MOST_GROUPS = 21  # Seven colours in three dashes.
 
 
-def _draw(ax: Axes, x: np.ndarray, rows: np.ndarray, colours: Any, **style: Any) -> None:
+def _draw(
+    ax: Axes, x: np.ndarray, rows: np.ndarray, colours: Iterable[ColorType], **style: Any
+) -> None:
     for row, colour in zip(rows, colours, strict=False):
         ax.plot(x, row, color=colour, **style)
         style.pop("label", None)
 
 
 def curves(
-    data: Any, depths: Any = None, *, ax: Axes | None = None, channel: Any = None, most: int = 500
+    data: CurvesLike,
+    depths: ArrayLike | None = None,
+    *,
+    ax: Axes | None = None,
+    channel: Hashable | None = None,
+    most: int = 500,
 ) -> Axes:
     """Curves coloured by depth, with the deepest one and the band that holds the deeper half.
 
-    ``depths`` defaults to projection depth. Beyond ``most`` curves, a random sample is drawn,
-    together with the least deep.
+    Parameters
+    ----------
+    data : array, DataFrame, Dask array, DataArray or path
+        One curve a row.
+    depths : array-like, optional
+        The depth of each curve; by default, projection depth.
+    ax : Axes, optional
+        Where to draw; by default, a new figure.
+    channel : str or int, optional
+        As for :class:`ProjectionDepth`.
+    most : int, default 500
+        Beyond this many curves, a random sample is drawn, together with the least deep.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> import rpd_dask as rpd
+    >>> curves = rpd.datasets.bike_network(n_stations=2, n_days=100, n_faults=1)
+    >>> ax = rpd.plot.curves(curves)
+    >>> [text.get_text() for text in ax.get_legend().texts]
+    ['band of the deeper half', 'median (deepest curve)']
     """
     ax, sample = prepared(ax), as_curves(data, channel=channel)
     depths = (
-        any_depth.fit_score(any_depth.resolve(None), sample)
+        fresh_depth(None).fit_score(sample)
         if depths is None
         else flat(sample.labels(depths, "depths"))
     )
@@ -82,29 +118,53 @@ def curves(
 
 
 def outlier(
-    data: Any, model: Any, which: int | None = None, *, ax: Axes | None = None, groups: Any = None
+    data: CurvesLike,
+    model: DepthLike,
+    which: int | None = None,
+    *,
+    ax: Axes | None = None,
+    groups: Labels | None = None,
 ) -> Axes:
     """One curve against the usual bands, over bars that show what makes it odd.
 
-    ``model`` is a fitted :class:`ProjectionDepth`, :class:`GroupedDepth` or
-    :class:`OutlierDetector`. ``which`` is a position in ``data``; by default, the least deep.
+    Parameters
+    ----------
+    data : array, DataFrame, Dask array, DataArray or path
+        One curve a row.
+    model : fitted estimator
+        One that has ``explain``.
+    which : int, optional
+        A position in ``data``; by default, that of the least deep curve.
+    ax : Axes, optional
+        Where to draw; by default, a new figure.
+    groups : array-like, optional
+        A label for each curve, if the model was fitted with ``groups=``.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> import rpd_dask as rpd
+    >>> curves = rpd.datasets.simulate("D4", n=100, m=2)
+    >>> ax = rpd.plot.outlier(curves, rpd.OutlierDetector().fit(curves), 49)
+    >>> [text.get_text() for text in ax.get_legend().texts]
+    ['90% of the curves', '50%', 'curve 49']
     """
-    depth = getattr(model, "depth_", model)
-    ax, sample = prepared(ax), depth._query_input(data)
-    passed = {} if groups is None else {"groups": groups}
+    check_is_fitted(model)
+    fitted = Model(model)
+    ax, sample = prepared(ax), fitted.prepare(data)
     if which is None:
-        which = int(np.nanargmin(flat(any_depth.score(depth, sample, **passed))))
-    peers = np.arange(len(sample))
-    if isinstance(depth, GroupedDepth):
-        codes = flat(depth._codes(sample, groups))
-        if codes[which] < 0:
-            raise InputError(f"The group of {sample.describe(which)} was not fitted.")
-        depth, peers = list(depth.models_.values())[codes[which]], peers[codes == codes[which]]
-    if not hasattr(depth, "explain"):
-        raise InputError(f"{type(depth).__name__} has no explain; ProjectionDepth has.")
+        which = int(np.nanargmin(flat(fitted.score(sample, groups))))
+    codes = flat(fitted.groups.codes(sample, groups))
+    if codes[which] < 0:
+        raise InputError(f"The group of {sample.describe(which)} was not fitted.")
+    peers, wanted = np.flatnonzero(codes == codes[which]), np.zeros(len(sample), bool)
+    wanted[which] = True
+    shares = flat(fitted.explain(sample, groups, wanted=wanted).contribution)
     drawn = some(peers, sample_size(sample.values.shape[1], 2000))
     rows = rows_at(sample.values, [which % len(sample), *drawn])
-    shares = depth.explain(Curves.bare(rows[:1], sample.grid)).contribution.data.ravel()
     x, spread = abscissa(ax, sample), bands(rows[1:])
     ax.fill_between(
         x, spread[0], spread[4], color=BLUE, alpha=0.14, linewidth=0, label="90% of the curves"
@@ -140,19 +200,41 @@ def _share_strip(ax: Axes, x: np.ndarray, shares: np.ndarray) -> None:
     strip.set_ylabel("contribution", fontsize="small")
 
 
-def deepest_by_group(data: Any, by: Any, depth: Any = None, *, ax: Axes | None = None) -> Axes:
+def deepest_by_group(
+    data: CurvesLike, by: Labels, depth: DepthLike | None = None, *, ax: Axes | None = None
+) -> Axes:
     """The deepest curve of each group; of the 21 largest, if there are more.
 
-    ``by`` is a coordinate's name, or a label for each curve. ``depth`` defaults to
-    :class:`ProjectionDepth` with ``u=0.5``.
+    Parameters
+    ----------
+    data : array, DataFrame, Dask array, DataArray or path
+        One curve a row.
+    by : str or array-like
+        A coordinate's name, or a label for each curve.
+    depth : depth estimator, optional
+        By default :class:`ProjectionDepth` with ``u=0.5``.
+    ax : Axes, optional
+        Where to draw; by default, a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> import rpd_dask as rpd
+    >>> curves = rpd.datasets.bike_network(n_stations=2, n_days=100, n_faults=1)
+    >>> ax = rpd.plot.deepest_by_group(curves, "id")
+    >>> [text.get_text() for text in ax.get_legend().texts]
+    ['S001', 'S002']
     """
-    model = GroupedDepth(any_depth.resolve(depth, u=0.5))
-    ax, sample = prepared(ax), model._as_curves(data)
+    model = Model(GroupedDepth(fresh_depth(depth, u=LOCATION_U).estimator))
+    ax, sample = prepared(ax), model.prepare(data)
     codes, names = factorize(sample.labels(by, "by"))
     largest = np.sort(np.argsort(-np.bincount(codes[codes >= 0]), kind="stable")[:_MOST_GROUPS])
     kept = np.isin(codes, largest)
     subset = sample.subset(kept)
-    depths = flat(model.fit_score(subset, groups=names[codes[kept]]))
+    depths = model.fit_score(subset, names[codes[kept]])
     fitted = [
         (k, rows)
         for k, rows in enumerate(members(codes[kept], len(names)))
@@ -169,21 +251,44 @@ def deepest_by_group(data: Any, by: Any, depth: Any = None, *, ax: Axes | None =
 
 
 def boxplot(
-    data: Any, detector: FunctionalBoxplot | None = None, *, ax: Axes | None = None, most: int = 100
+    data: CurvesLike,
+    detector: FunctionalBoxplot | None = None,
+    *,
+    ax: Axes | None = None,
+    most: int = 100,
 ) -> Axes:
-    """The functional boxplot: median, central band, fences and up to ``most`` flagged curves.
+    """The functional boxplot: median, central band, fences and flagged curves.
 
-    A copy of ``detector`` is fitted to the data.
+    Parameters
+    ----------
+    data : array, DataFrame, Dask array, DataArray or path
+        One curve a row.
+    detector : FunctionalBoxplot, optional
+        A copy of it is fitted to the data.
+    ax : Axes, optional
+        Where to draw; by default, a new figure.
+    most : int, default 100
+        The most flagged curves to draw.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> import rpd_dask as rpd
+    >>> curves = rpd.datasets.simulate("D1", n=100, m=2)
+    >>> ax = rpd.plot.boxplot(curves)
+    >>> [text.get_text() for text in ax.get_legend().texts]
+    ['deeper half', 'fences', 'median', 'flagged (2)']
     """
     detector = clone(detector or FunctionalBoxplot())
-    ax, sample = prepared(ax), detector._as_curves(data)
-    (flagged,) = np.nonzero(flat(detector.fit_predict(sample)) == -1)
-    x, (middle, width) = abscissa(ax, sample), detector._band()
+    ax, sample = prepared(ax), Model(detector).prepare(data)
+    x, flagged = abscissa(ax, sample), np.flatnonzero(Model(detector).fit_flag(sample))
     ax.fill_between(
         x, detector.lower_, detector.upper_, color=BLUE, alpha=0.3, linewidth=0, label="deeper half"
     )
-    fences = middle + np.outer([-1, 1], (0.5 + detector.factor) * width)
-    _draw(ax, x, fences, [BLUE] * 2, linestyle="--", linewidth=1, label="fences")
+    _draw(ax, x, fences(detector), [BLUE] * 2, linestyle="--", linewidth=1, label="fences")
     ax.plot(x, detector.median_, color=BLACK, linewidth=2, label="median")
     rows = rows_at(sample.values, some(flagged, most))
     _draw(ax, x, rows, [VERMILION] * len(rows), linewidth=0.8, label=f"flagged ({len(flagged):,})")

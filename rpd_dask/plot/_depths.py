@@ -1,18 +1,23 @@
 """Plots of depth values."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 from matplotlib import dates as date_ticks
 from matplotlib.axes import Axes
+from numpy.typing import ArrayLike
 from scipy.special import logit
+from sklearn.utils.validation import check_is_fitted
 
 from .._chunked.blocks import rows_at
-from .._depths.projection import ProjectionDepth
+from .._curves.curves import Curves, CurvesLike
+from .._depths.projection import ProjectionDepth, running_depths
 from .._errors import InputError
+from .._models.adapters import DepthLike
+from .._models.interface import Model
+from .._models.parts import Threshold
 from .._outliers.thresholds import logit_mixture
 from .._report.sampling import daily
 from .._text import WEEKDAYS
@@ -21,14 +26,39 @@ from ._axes import BLACK, BLUE, PALETTE, SKY, VERMILION, flat, legend, note, pre
 _MOST_YEARS = 12
 
 
-def _threshold(detector: Any) -> float | None:
+def _threshold(detector: DepthLike | None) -> Threshold | None:
     """One line cannot stand for the thresholds of many groups."""
-    threshold = getattr(detector, "threshold_", None)
-    return threshold if isinstance(threshold, float) and threshold > 0 else None
+    if detector is None or not (model := Model(detector)).thresholds or model.groups.named:
+        return None
+    return model.thresholds[0] if model.thresholds[0].depth > 0 else None
 
 
-def depth_density(depths: Any, detector: Any = None, *, ax: Axes | None = None) -> Axes:
-    """A histogram of the logit depths, the fitted mixture, and a fitted detector's threshold."""
+def depth_density(
+    depths: ArrayLike, detector: DepthLike | None = None, *, ax: Axes | None = None
+) -> Axes:
+    """A histogram of the logit depths, with the fitted mixture and the threshold.
+
+    Parameters
+    ----------
+    depths : array, Series, Dask array or DataArray
+        The depth of each curve.
+    detector : fitted detector, optional
+        Its threshold is drawn, unless it has one for each group.
+    ax : Axes, optional
+        Where to draw; by default, a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> import rpd_dask as rpd
+    >>> curves = rpd.datasets.simulate("D1", n=100, m=2)
+    >>> detector = rpd.OutlierDetector().fit(curves)
+    >>> rpd.plot.depth_density(detector.score_samples(curves), detector).get_xlabel()
+    'logit depth'
+    """
     ax, depths = prepared(ax), flat(depths)
     logits = logit(depths[(depths > 0) & (depths < 1)])
     heights, edges = np.histogram(
@@ -39,8 +69,9 @@ def depth_density(depths: Any, detector: Any = None, *, ax: Axes | None = None) 
         x = np.linspace(edges[0], edges[-1], 400)
         name = ("one Gaussian", "two Gaussians")[len(mixture.means) - 1]
         ax.plot(x, np.exp(mixture.log_density(x)), color=BLACK, label=f"best fit: {name}")
-    if threshold := _threshold(detector):
-        label = f"{detector.rule_} threshold: {(depths < threshold).sum():,} flagged"
+    if chosen := _threshold(detector):
+        threshold = chosen.depth
+        label = f"{chosen.rule} threshold: {(depths < threshold).sum():,} flagged"
         ax.axvline(logit(threshold), color=VERMILION, linestyle="--", label=label)
         ticks = np.unique(logits[logits < logit(threshold)].round(2))
         ax.plot(ticks, 0 * ticks + 0.03, "|", color=VERMILION, transform=ax.get_xaxis_transform())
@@ -49,7 +80,7 @@ def depth_density(depths: Any, detector: Any = None, *, ax: Axes | None = None) 
     return ax
 
 
-def _by_day(ax: Axes, depths: Any, dates: Any) -> tuple[np.ndarray, np.ndarray]:
+def _by_day(ax: Axes, depths: ArrayLike, dates: ArrayLike | None) -> tuple[np.ndarray, np.ndarray]:
     if dates is None and isinstance(depths, pd.Series):
         dates = depths.index
     elif dates is None and isinstance(depths, xr.DataArray):
@@ -61,27 +92,56 @@ def _by_day(ax: Axes, depths: Any, dates: Any) -> tuple[np.ndarray, np.ndarray]:
         )
     if isinstance(getattr(dates, "dtype", None), pd.DatetimeTZDtype):
         dates = pd.DatetimeIndex(dates).tz_localize(None)
-    if dates is None or (dates := flat(dates)).dtype.kind != "M":
+    if dates is None or (stamps := flat(dates)).dtype.kind != "M":
         raise InputError("These depths have no dates. Pass dates=, with one for each curve.")
     values = flat(depths)
-    if len(dates) != len(values):
+    if len(stamps) != len(values):
         raise InputError(
-            f"There are {len(values)} depths and {len(dates)} dates. Give one for each."
+            f"There are {len(values)} depths and {len(stamps)} dates. Give one for each."
         )
-    days, least = daily(dates, values)
+    days, least = daily(stamps, values)
     if len(days) < np.isfinite(values).sum():
         note(ax, f"Least depth on each day, of {len(values):,} curves")
     return days, least
 
 
 def depth_over_time(
-    depths: Any, detector: Any = None, *, dates: Any = None, ax: Axes | None = None
+    depths: ArrayLike,
+    detector: DepthLike | None = None,
+    *,
+    dates: ArrayLike | None = None,
+    ax: Axes | None = None,
 ) -> Axes:
-    """Depth by date, with a fitted detector's threshold. Dates come from the depths' labels."""
+    """The least depth on each date, with the threshold.
+
+    Parameters
+    ----------
+    depths : array, Series, Dask array or DataArray
+        The depth of each curve.
+    detector : fitted detector, optional
+        Its threshold is drawn, unless it has one for each group.
+    dates : array-like, optional
+        A date for each curve; by default, from the labels of ``depths``.
+    ax : Axes, optional
+        Where to draw; by default, a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> import rpd_dask as rpd
+    >>> curves = rpd.datasets.bike_network(n_stations=2, n_days=100, n_faults=1)
+    >>> ax = rpd.plot.depth_over_time(rpd.depth(curves))
+    >>> ax.get_title("right")
+    'Least depth on each day, of 200 curves'
+    """
     ax = prepared(ax, (7.5, 3.2))
     days, least = _by_day(ax, depths, dates)
     ax.plot(days, least, ".", color=BLUE, markersize=4)
-    if threshold := _threshold(detector):
+    if chosen := _threshold(detector):
+        threshold = chosen.depth
         ax.axhline(threshold, color=VERMILION, linestyle="--", linewidth=1, label="threshold")
         ax.plot(
             days[least < threshold], least[least < threshold], "X", color=VERMILION, label="flagged"
@@ -92,8 +152,30 @@ def depth_over_time(
     return ax
 
 
-def calendar(depths: Any, *, dates: Any = None, ax: Axes | None = None) -> Axes:
-    """Depth as a calendar, a row of weeks for each of the latest 12 years. Dark days are odd."""
+def calendar(depths: ArrayLike, *, dates: ArrayLike | None = None, ax: Axes | None = None) -> Axes:
+    """Depth as a calendar, a row of weeks for each of the latest 12 years. Dark days are odd.
+
+    Parameters
+    ----------
+    depths : array, Series, Dask array or DataArray
+        The depth of each curve.
+    dates : array-like, optional
+        A date for each curve; by default, from the labels of ``depths``.
+    ax : Axes, optional
+        Where to draw; by default, a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> import rpd_dask as rpd
+    >>> curves = rpd.datasets.bike_network(n_stations=2, n_days=100, n_faults=1)
+    >>> ax = rpd.plot.calendar(rpd.depth(curves))
+    >>> ax.get_yticklabels()[0].get_text()
+    '2024  Mon'
+    """
     ax = prepared(ax)
     days, least = _by_day(ax, depths, dates)
     stamps = pd.DatetimeIndex(days)
@@ -120,35 +202,55 @@ def calendar(depths: Any, *, dates: Any = None, ax: Axes | None = None) -> Axes:
 
 
 def convergence(
-    data: Any,
-    model: Any = None,
+    data: CurvesLike,
+    model: DepthLike | None = None,
     which: Sequence[int] | None = None,
     *,
     ax: Axes | None = None,
 ) -> Axes:
-    """The depth of a few curves as directions are added, up to the fitted model's own number.
+    """The depth of a few curves as directions are added, up to the model's own number.
 
-    ``which`` holds positions in ``data``; by default the deepest, a middling and the least deep.
+    Parameters
+    ----------
+    data : array, DataFrame, Dask array, DataArray or path
+        One curve a row.
+    model : fitted estimator, optional
+        A :class:`ProjectionDepth`, or a detector on one. By default one is fitted to the data.
+    which : sequence of int, optional
+        Positions in ``data``; by default the deepest curve, a middling one and the least deep.
+    ax : Axes, optional
+        Where to draw; by default, a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> import rpd_dask as rpd
+    >>> curves = rpd.datasets.simulate("D1", n=100, m=2)
+    >>> ax = rpd.plot.convergence(curves)
+    >>> [text.get_text() for text in ax.get_legend().texts]
+    ['deepest', 'middling', 'least deep']
     """
-    model = ProjectionDepth().fit(data) if model is None else getattr(model, "depth_", model)
-    if not isinstance(model, ProjectionDepth):
-        raise InputError(f"Convergence is of one ProjectionDepth, not of {type(model).__name__}.")
-    ax, sample, which = prepared(ax), model._query_input(data), [] if which is None else list(which)
+    fitted = Model(ProjectionDepth().fit(data) if model is None else model)
+    check_is_fitted(fitted.estimator)
+    depth = fitted.innermost
+    if fitted.groups.named or not isinstance(depth, ProjectionDepth):
+        raise InputError(f"Convergence is of one ProjectionDepth, not of {fitted.estimator!r}.")
+    ax, sample, which = prepared(ax), fitted.prepare(data), [] if which is None else list(which)
     names = [f"curve {position}" for position in which]
     if not which:
-        depths = flat(model._depth(sample))
+        depths = flat(fitted.score(sample))
         order = np.argsort(depths)[: np.isfinite(depths).sum()]
         which, names = list(order[[-1, len(order) // 2, 0]]), ["deepest", "middling", "least deep"]
-    rows, fitted = rows_at(sample.values, which), model._model
-    rescaled = fitted.rescaling.offsets(rows)
-    running = np.maximum.accumulate(
-        np.abs(rescaled @ fitted.directions.T - fitted.medians) / fitted.mads, axis=1
-    )
+    rows = rows_at(sample.values, which)
+    running = running_depths(depth, fitted.transformed(Curves.bare(rows, sample.grid)))
     counts = np.unique(np.geomspace(1, running.shape[1], 400).round().astype(int))
-    for i, (name, worst) in enumerate(zip(names, running, strict=True)):
+    for i, (name, row) in enumerate(zip(names, running, strict=True)):
         ax.plot(
             counts,
-            1 / (1 + worst[counts - 1]),
+            row[counts - 1],
             color=PALETTE[i % 7],
             drawstyle="steps-post",
             label=name,

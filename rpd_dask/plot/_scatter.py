@@ -1,18 +1,20 @@
 """Plots with a point for each curve."""
 
+from collections.abc import Hashable, Sequence
 from itertools import combinations
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from sklearn.base import clone
+from sklearn.utils.validation import check_is_fitted
 
+from .._analysis.classifiers import DepthClassifier
+from .._curves.curves import CurvesLike, Labels
 from .._curves.labels import encode
-from .._depths import any_depth
 from .._errors import InputError
-from .._outliers.magnitude_shape import MagnitudeShape
-from .._outliers.mcd import squared_distances
+from .._models.interface import Model
+from .._outliers.magnitude_shape import MagnitudeShape, cutoff_outline
 from .._outliers.outliergram import Outliergram, parabola
 from .._report.sampling import some
 from .._text import listing
@@ -22,14 +24,43 @@ _MOST_POINTS = 5000
 
 
 def depth_depth(
-    classifier: Any, data: Any, labels: Any, pair: Any = None, *, ax: Axes | None = None
+    classifier: DepthClassifier,
+    data: CurvesLike,
+    labels: Labels,
+    pair: Sequence[Hashable] | None = None,
+    *,
+    ax: Axes | None = None,
 ) -> Axes:
-    """The depth-depth plot of a fitted classifier, with its boundary.
+    """The depth-depth plot of a classifier, with its boundary.
 
-    ``labels`` is a coordinate's name, or a class for each curve. ``pair`` names the two classes
-    to show; by default, the first two.
+    Parameters
+    ----------
+    classifier : fitted DDClassifier or MaxDepthClassifier
+        Gives the depths and the boundary.
+    data : array, DataFrame, Dask array, DataArray or path
+        One curve a row.
+    labels : str or array-like
+        A coordinate's name, or a class for each curve.
+    pair : two classes, optional
+        Those to show; by default, the first two.
+    ax : Axes, optional
+        Where to draw; by default, a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> import rpd_dask as rpd
+    >>> curves = rpd.datasets.simulate("C1", n=100)
+    >>> classifier = rpd.DDClassifier().fit(curves, "label")
+    >>> rpd.plot.depth_depth(classifier, curves, "label").get_xlabel()
+    'depth in class 0'
     """
-    ax, sample = prepared(ax, (5, 4.8)), classifier._query_input(data)
+    check_is_fitted(classifier)
+    models = [Model(depth) for depth in classifier.depths_]
+    ax, sample = prepared(ax, (5, 4.8)), models[0].prepare(data)
     classes = pd.Index(classifier.classes_)
     chosen = sorted({0, 1} if pair is None else set(classes.get_indexer(pair)))
     if len(chosen) != 2 or chosen[0] < 0:
@@ -37,7 +68,7 @@ def depth_depth(
     codes = encode(flat(sample.labels(labels, "labels")), classes)
     (rows,), wanted = np.nonzero(np.isin(codes, chosen)), np.zeros(len(sample), bool)
     wanted[some(rows, _MOST_POINTS)] = True
-    x, y = (flat(any_depth.score(classifier.depths_[k], sample.subset(wanted))) for k in chosen)
+    x, y = (flat(models[k].score(sample.subset(wanted))) for k in chosen)
     for code, colour, marker in zip(chosen, (BLUE, ORANGE), "o^", strict=True):
         own = codes[wanted] == code
         ax.plot(
@@ -67,7 +98,9 @@ def depth_depth(
     return ax
 
 
-def _flagged_scatter(ax: Axes, detector: Any, data: Any, x: str, y: str) -> None:
+def _flagged_scatter(
+    ax: Axes, detector: Outliergram | MagnitudeShape, data: CurvesLike, x: str, y: str
+) -> None:
     flagged = flat(detector.fit_predict(data)) == -1
     indices = detector.indices(data)[[x, y]].compute()
     shown = 0
@@ -80,8 +113,31 @@ def _flagged_scatter(ax: Axes, detector: Any, data: Any, x: str, y: str) -> None
     note_sample(ax, shown, len(flagged))
 
 
-def outliergram(data: Any, detector: Outliergram | None = None, *, ax: Axes | None = None) -> Axes:
-    """Band depth against the epigraph index. A copy of ``detector`` is fitted to the data."""
+def outliergram(
+    data: CurvesLike, detector: Outliergram | None = None, *, ax: Axes | None = None
+) -> Axes:
+    """Band depth against the epigraph index.
+
+    Parameters
+    ----------
+    data : array, DataFrame, Dask array, DataArray or path
+        One curve a row.
+    detector : Outliergram, optional
+        A copy of it is fitted to the data.
+    ax : Axes, optional
+        Where to draw; by default, a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> import rpd_dask as rpd
+    >>> curves = rpd.datasets.simulate("D4", n=100, m=2)
+    >>> rpd.plot.outliergram(curves).get_ylabel()
+    'modified band depth'
+    """
     ax, detector = prepared(ax), clone(detector or Outliergram())
     _flagged_scatter(ax, detector, data, "mei", "mbd")
     x = np.linspace(0, 1, 200)
@@ -102,18 +158,33 @@ def outliergram(data: Any, detector: Outliergram | None = None, *, ax: Axes | No
 
 
 def magnitude_shape(
-    data: Any, detector: MagnitudeShape | None = None, *, ax: Axes | None = None
+    data: CurvesLike, detector: MagnitudeShape | None = None, *, ax: Axes | None = None
 ) -> Axes:
-    """The MS-plot. A copy of ``detector`` is fitted to the data."""
+    """The MS-plot: how far each curve lies out, against how much that varies along it.
+
+    Parameters
+    ----------
+    data : array, DataFrame, Dask array, DataArray or path
+        One curve a row.
+    detector : MagnitudeShape, optional
+        A copy of it is fitted to the data.
+    ax : Axes, optional
+        Where to draw; by default, a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> import rpd_dask as rpd
+    >>> curves = rpd.datasets.simulate("D3", n=100, m=2)
+    >>> rpd.plot.magnitude_shape(curves).get_ylabel()
+    'shape (VO)'
+    """
     ax, detector = prepared(ax), clone(detector or MagnitudeShape())
     _flagged_scatter(ax, detector, data, "mo", "vo")
-    angles, (*centre, xx, yy, _) = np.linspace(0, 2 * np.pi, 400), detector._ellipse
-    centre = np.array(centre)[:, None]
-    rays = np.array([np.cos(angles) * xx**0.5, np.sin(angles) * yy**0.5])
-    outline = centre + rays * np.sqrt(
-        detector.cutoff_ / squared_distances(centre + rays, detector._ellipse)
-    )
-    ax.plot(*outline, "--", color=BLACK, linewidth=1, label="cutoff")
+    ax.plot(*cutoff_outline(detector), "--", color=BLACK, linewidth=1, label="cutoff")
     ax.set(xlabel="magnitude (MO)", ylabel="shape (VO)", ylim=(0, None))
     legend(ax)
     return ax

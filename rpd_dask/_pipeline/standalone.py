@@ -1,24 +1,29 @@
 """The commands that do one step each: fit, score, classify and compare."""
 
 import warnings
-from typing import Any
+from collections.abc import Mapping
 
 import numpy as np
 import xarray as xr
 
+from .._analysis import classifiers
 from .._analysis.kruskal import kruskal
-from .._chunked.execute import compute
 from .._chunked.resources import slices
 from .._errors import InputError, SkippedGroupWarning
 from .._io.location import Location
 from .._io.results import require_free_table, rows_of, write_table
-from .._io.stores import create_store, fingerprint, require_free, seal, store_attributes
+from .._io.stores import create_store, require_free, seal, store_attributes
 from .._io.tables.cells import variable_name
 from .._io.workspace import Workspace
+from .._models.interface import Model
 from .._models.saving import load_model
+from .._options.option import given
+from .._options.table import ComparisonOptions, DepthOptions, ReadingOptions
 from .._outliers.detector import Detector
+from .fingerprints import work_fingerprint
 from .folder import OUTLIERS, SUMMARY
 from .inputs import load
+from .method import depth_from
 from .scoring import score_new
 from .summary import Ranking, describe_model, records, summarize
 
@@ -26,7 +31,7 @@ _TABLES = (".csv", ".parquet")
 _ROWS_AT_ONCE = 2**18
 
 
-def fit(source: str, output: str, detector: Detector, options: dict[str, Any]) -> dict[str, Any]:
+def fit(source: str, output: str, detector: Detector, options: ReadingOptions) -> dict[str, object]:
     require_free(Location.of(output), "model")
     archive, _ = load(source, options)
     detector = archive.adapt(detector)
@@ -46,10 +51,11 @@ def _require_output(target: Location, kind: str, column: str) -> None:
         raise InputError(f"The output must end in .zarr, .csv or .parquet, unlike {target.name!r}.")
 
 
-def score(source: str, model_path: str, output: str, options: dict[str, Any]) -> dict[str, Any]:
-    target, model = Location.of(output), load_model(model_path)
-    if not hasattr(model, "score_samples"):
-        raise InputError(f"{model_path} holds a {type(model).__name__}, which gives no depths.")
+def score(source: str, model_path: str, output: str, options: ReadingOptions) -> dict[str, object]:
+    target, loaded = Location.of(output), load_model(model_path)
+    if not hasattr(loaded, "score_samples"):
+        raise InputError(f"{model_path} holds a {type(loaded).__name__}, which gives no depths.")
+    model = Model(loaded)
     _require_output(target, "scores", "outlyingness")
     # A run's own list of outliers is not ours to replace.
     listed = (
@@ -59,12 +65,12 @@ def score(source: str, model_path: str, output: str, options: dict[str, Any]) ->
     )
     if target.name == listed:
         raise InputError(f"{OUTLIERS} is written beside the scores. Give the scores another name.")
-    if isinstance(model, Detector):
+    if model.is_detector:
         require_free_table(target.parent / listed, "outlyingness")
     archive, stamp = load(source, options)
     if archive.omit:
-        model._tolerate_gaps()
-    stamp = fingerprint(stamp, store_attributes(Location.of(model_path))["fingerprint"])
+        model.tolerate_gaps()
+    stamp = work_fingerprint(stamp, store_attributes(Location.of(model_path))["fingerprint"])
     with Workspace.beside(target, resumable=True) as work:
         scores = score_new(model, archive.lazy(), work.draft(f"scores-{stamp}"))
         ranking, plan = Ranking(scores, archive), {target.name: "replace"}
@@ -73,7 +79,7 @@ def score(source: str, model_path: str, output: str, options: dict[str, Any]) ->
         else:
             create_store(scores, work.draft(target.name), "Writing scores")
             seal(work.draft(target.name), "scores")
-        if isinstance(model, Detector):
+        if model.is_detector:
             write_table(ranking.outlier_tables(), work.draft(listed))
             plan[listed] = "replace"
         summary = summarize(ranking, archive, model)
@@ -82,18 +88,21 @@ def score(source: str, model_path: str, output: str, options: dict[str, Any]) ->
 
 
 def classify(
-    train: str, by: str, apply: str, output: str, classifier: Any, options: dict[str, Any]
-) -> dict[str, Any]:
+    train: str, by: str, apply: str, output: str, options: Mapping[str, object]
+) -> dict[str, object]:
     target = Location.of(output)
     _require_output(target, "classes", "predicted")
-    (known, _), (unknown, _) = load(train, options), load(apply, options)
+    by_depth_alone = options.get("classifier") == "max"
+    kind = classifiers.MaxDepthClassifier if by_depth_alone else classifiers.DDClassifier
+    classifier, reading = kind(depth_from(options)), given(ReadingOptions, options)
+    (known, _), (unknown, _) = load(train, reading), load(apply, reading)
     classifier = known.adapt(classifier).fit(known.lazy(), by)
-    if unknown.omit:
-        classifier._tolerate_gaps()
-    curves = classifier._query_input(unknown.lazy())
-    (depths,) = compute("Classifying", classifier._depths(curves))
+    models = [Model(depth) for depth in classifier.depths_]
+    for model in models if unknown.omit else ():
+        model.tolerate_gaps()
+    curves = models[0].prepare(unknown.lazy())
+    depths, winners = classifiers.classify(classifier, curves)
     names = classifier.classes_.astype(str).tolist()
-    winners = np.where(np.isnan(depths).any(axis=1), -1, classifier._scores(depths).argmax(axis=1))
     columns = {"predicted": np.array([*names, ""], object)[winners]}
     for name, column in zip(names, depths.T, strict=True):
         columns[variable_name(f"depth_{name}", list(columns))] = column
@@ -121,11 +130,11 @@ def classify(
     }
 
 
-def compare(
-    source: str, by: str, depth: Any, options: dict[str, Any], **test: Any
-) -> dict[str, Any]:
-    archive, _ = load(source, options)
-    result = kruskal(archive.lazy(), by, archive.adapt(depth), **test)
+def compare(source: str, by: str, options: Mapping[str, object]) -> dict[str, object]:
+    depth, test = depth_from(options), given(ComparisonOptions, options)
+    archive, _ = load(source, given(ReadingOptions, options))
+    seed = given(DepthOptions, options).get("random_state", 0)
+    result = kruskal(archive.lazy(), by, archive.adapt(depth), random_state=seed, **test)
     return {
         "statistic": result.statistic,
         "df": result.df,

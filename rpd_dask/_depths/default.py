@@ -1,0 +1,58 @@
+"""What ``depth=`` stands for: a copy of the given estimator, or else projection depth."""
+
+from typing import Self
+
+import numpy as np
+from sklearn.base import BaseEstimator, clone
+
+from .._curves.curves import Curves
+from .._errors import InputError
+from .._models.adapters import DepthLike
+from .._models.interface import Model
+from .projection import ProjectionDepth
+
+LOCATION_U = 0.5
+
+
+def fresh_depth(depth: DepthLike | None, *, u: float = 0.001) -> Model:
+    """An unfitted copy. ``u`` is the default for the task at hand."""
+    if depth is None:
+        return Model(ProjectionDepth(u=u))
+    if isinstance(depth, type) or not (hasattr(depth, "fit") and hasattr(depth, "score_samples")):
+        raise InputError(f"depth= takes an estimator such as ProjectionDepth(), not {depth!r}.")
+    return Model(clone(depth, safe=False))
+
+
+def fit_part(template: Model, curves: Curves, wanted: np.ndarray, name: str) -> Model:
+    """Fit a copy to one class or group, which an error then names."""
+    model = fresh_depth(template.estimator)
+    try:
+        model.fit(curves.subset(wanted))
+    except InputError as error:
+        raise type(error)(f"Cannot fit {name}. {error}") from None
+    return model
+
+
+class DefaultDepthMixin(BaseEstimator):
+    """Lets a search set ``depth__u`` and the like while ``depth`` is left at None."""
+
+    depth: DepthLike | None
+
+    def set_params(self, **params: object) -> Self:
+        """Set parameters, as in scikit-learn.
+
+        Parameters
+        ----------
+        **params
+            Those like ``depth__u`` go to the depth, which by default is a new
+            :class:`ProjectionDepth`.
+
+        Returns
+        -------
+        self
+        """
+        if params.get("depth", self.depth) is None:
+            if any(name.startswith("depth__") for name in params):
+                params["depth"] = ProjectionDepth()
+        super().set_params(**params)
+        return self

@@ -1,0 +1,168 @@
+"""An estimator as JSON, and the arrays that the JSON points into."""
+
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from sklearn.base import BaseEstimator
+
+from .._chunked.blocks import Array, is_lazy
+from .._errors import InputError, StoreError
+from .registry import is_built_in, registered, saved_name
+from .state import HasState, State
+
+_LAZY_CHUNK = 2**20
+_WHAT_IS_SAVED = "A model holds only numbers, text, NumPy arrays, lists and rpd-dask's estimators."
+
+
+def _is_plain(value: object) -> bool:
+    """Whether the value loads back as what it is."""
+    if isinstance(value, list | tuple):
+        return all(map(_is_plain, value))
+    if isinstance(value, HasState):
+        return bool(value.__sklearn_is_fitted__())
+    return value is None or isinstance(value, int | float | str | np.ndarray | np.number | np.bool_)
+
+
+def _added_attributes(estimator: HasState, state: State) -> dict[str, object]:
+    """Whatever a user's class keeps beyond its parameters and the state of its base."""
+    blank = object.__new__(type(estimator))
+    blank.__dict__.update(estimator.get_params(deep=False))
+    blank._restore(state)
+    added = {name: value for name, value in vars(estimator).items() if name not in vars(blank)}
+    for name, value in added.items():
+        if not _is_plain(value):
+            raise InputError(
+                f"{type(estimator).__name__} cannot be saved: its attribute {name} is a "
+                f"{type(value).__name__}. {_WHAT_IS_SAVED}"
+            )
+    return added
+
+
+class Encoder:
+    """The models in a list, one for each class or group, put their arrays end to end in one
+    variable, so that a thousand groups do not make thousands of Zarr arrays.
+    """
+
+    def __init__(self) -> None:
+        self._pieces: dict[str, list[Array]] = {}
+        self._lengths: dict[str, int] = {}
+        self._seen: dict[int, tuple[object, dict[str, object]]] = {}
+
+    def dataset(self) -> xr.Dataset:
+        joined = {name: np.concatenate(pieces) for name, pieces in self._pieces.items()}
+        return xr.Dataset(
+            {
+                name: ([f"{name}.dim_{axis}" for axis in range(array.ndim)], array)
+                for name, array in joined.items()
+            }
+        )
+
+    def encode(self, value: object, name: str = "", *, fitted: bool) -> object:
+        if isinstance(value, BaseEstimator):
+            return self._estimator(value, name, fitted)
+        if isinstance(value, list | tuple):
+            return [self.encode(item, name, fitted=fitted) for item in value]
+        if isinstance(value, np.random.RandomState | np.random.Generator):
+            return None  # The fit is stored; the generator's later draws are not part of it.
+        if isinstance(value, np.generic | np.ndarray) and not value.ndim:
+            value = value.item()
+        if isinstance(value, float) and not np.isfinite(value):
+            return {"float": repr(value)}
+        if value is None or isinstance(value, bool | int | float | str):
+            return value
+        if not (is_lazy(value) or np.asarray(value).ndim):
+            raise InputError(
+                f"The model cannot be saved: {name.rpartition('.')[2]} is a "
+                f"{type(value).__name__}. {_WHAT_IS_SAVED}"
+            )
+        if id(value) not in self._seen:
+            array = value if is_lazy(value) else np.asarray(value)
+            self._seen[id(value)] = value, self._array(array, name.lstrip("."))
+        return self._seen[id(value)][1]
+
+    def _estimator(self, estimator: BaseEstimator, name: str, fitted: bool) -> dict[str, object]:
+        if not isinstance(estimator, HasState):
+            raise InputError(
+                f"{type(estimator).__name__} cannot be saved, as it could not be loaded without "
+                "running code from the store. Subclass BaseDepth or BaseDetector instead."
+            )
+        state = estimator._state() if fitted else {}
+        parts = {"params": estimator.get_params(deep=False), "state": state}
+        if fitted and not is_built_in(type(estimator)):
+            parts["attributes"] = _added_attributes(estimator, state)
+        described: dict[str, object] = {"class": saved_name(type(estimator))}
+        for part, values in parts.items():
+            prefix = name if part == "state" else f"{name}.{part}"
+            described[part] = {
+                key: self.encode(value, f"{prefix}.{key}", fitted=part != "params")
+                for key, value in values.items()
+            }
+        return described
+
+    def _array(self, array: Array, name: str) -> dict[str, object]:
+        if array.dtype == object:
+            array = np.asarray(pd.Index(array).infer_objects())
+            if array.dtype == object and not all(isinstance(item, str) for item in array):
+                raise InputError(
+                    f"Labels must be all text, numbers or datetime64 without a zone to be saved. "
+                    f"Convert them, as with .astype(str) ({name})."
+                )
+        # Arrays of one name but of different widths or kinds cannot share a variable.
+        if first := self._pieces.get(name, [])[:1]:
+            if (first[0].shape[1:], first[0].dtype.kind) != (array.shape[1:], array.dtype.kind):
+                return self._array(array, f"{name}_")
+        start = self._lengths.get(name, 0)
+        self._pieces.setdefault(name, []).append(array)
+        self._lengths[name] = start + len(array)
+        return {
+            "array": name,
+            "rows": [start, start + len(array)],
+            "text": array.dtype.kind in "UO",
+            "lazy": is_lazy(array),
+        }
+
+
+class Decoder:
+    def __init__(self, variables: Mapping[Hashable, xr.Variable]) -> None:
+        self._variables = variables
+        self._arrays: dict[tuple[str, int, int], Array] = {}  # Those that were shared stay shared.
+
+    def decode(self, value: object) -> Any:
+        if isinstance(value, list):
+            return [self.decode(item) for item in value]
+        if not isinstance(value, dict):
+            return value
+        if "float" in value:
+            return float(value["float"])
+        return self._array(**value) if "array" in value else self._estimator(value)
+
+    def _array(self, array: str, rows: list[int], text: bool, lazy: bool) -> Array:
+        if (key := (array, rows[0], rows[1])) not in self._arrays:
+            variable, part = self._variables[array], slice(*rows)
+            # What was too large for one process when it was saved stays in the store.
+            values = variable[part].chunk(_LAZY_CHUNK).data if lazy else variable.load().data[part]
+            self._arrays[key] = np.array(values.tolist(), dtype=str) if text else values
+        return self._arrays[key]
+
+    def _estimator(self, described: dict[str, Any]) -> HasState:
+        name = described["class"]
+        kind = registered(name)
+        if kind is None and "." in name:
+            raise StoreError(
+                f"The model is of the class {name}, which this program has not defined. Import "
+                "or define that class, and then load the model in Python."
+            )
+        if not (isinstance(kind, type) and issubclass(kind, HasState)):
+            raise KeyError(name)
+        params, state, attributes = (
+            {key: self.decode(item) for key, item in described.get(part, {}).items()}
+            for part in ("params", "state", "attributes")
+        )
+        estimator = kind(**params)
+        if state:
+            estimator._restore(state)
+        estimator.__dict__.update(attributes)
+        return estimator

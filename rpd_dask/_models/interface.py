@@ -1,0 +1,151 @@
+"""The one way in which the analyses, the pipeline, the report and the plots use a model."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from .._chunked.blocks import Array, is_lazy
+from .._chunked.execute import compute
+from .._curves.curves import Curves, CurvesLike, Labels
+from .._errors import InputError
+from .adapters import DepthLike, scorer_of
+from .parts import Explanation, FenceScale, ReferenceGroups, Threshold
+from .scorer import DirectionPools
+
+
+class Model:
+    """Any depth or detector: ours, a user's, another library's, or a pipeline.
+
+    It holds nothing but the estimator, which ``learn`` and ``calibrate`` fit in place. Scores
+    are flat, low for odd curves, NaN where there is none, and lazy if the curves are. Where a
+    method takes ``groups``, None stands for the model's own ``by``.
+    """
+
+    def __init__(self, estimator: DepthLike) -> None:
+        self.estimator, self._scorer = estimator, scorer_of(estimator)
+
+    @property
+    def innermost(self) -> object:
+        """The estimator that does the scoring, inside any detector, groups or pipeline."""
+        return self._scorer._innermost()._estimator()
+
+    def prepare(self, X: CurvesLike) -> Curves:
+        """Read any input as this model does, with its grid and channels."""
+        return self._scorer._prepare(X)
+
+    def transformed(self, curves: Curves) -> Curves:
+        """The curves as they reach ``innermost``."""
+        return self._scorer._transformed(curves)
+
+    def check_reference(self, curves: Curves) -> None:
+        """Refuse bad parameters and gaps now, so that no part of the curves gets the blame."""
+        self._scorer._check_reference(curves)
+
+    def tolerate_gaps(self) -> None:
+        """From now on, give NaN for a curve with gaps, however the fit treated those."""
+        self._scorer._tolerate_gaps()
+
+    def learn(self, curves: Curves, groups: Labels | None = None) -> None:
+        """Fit what scoring needs. A detector then has no threshold until ``calibrate``."""
+        self._learn(curves, groups, score=False)
+
+    def score(self, curves: Curves, groups: Labels | None = None) -> Array:
+        return self._scorer._score(curves, groups)
+
+    def fit(self, curves: Curves, groups: Labels | None = None) -> None:
+        """Learn and, if this is a detector, calibrate."""
+        if self.is_detector:
+            self.fit_flag(curves, groups)
+        else:
+            self.learn(curves, groups)
+
+    def fit_score(self, curves: Curves, groups: Labels | None = None) -> np.ndarray:
+        """Fit, and give the curves' own scores, computed."""
+        scores = self._learn_and_score(curves, groups)
+        if self.is_detector:
+            self.calibrate(curves, scores, groups)
+        return scores
+
+    def fit_flag(self, curves: Curves, groups: Labels | None = None) -> np.ndarray:
+        """Fit a detector, and tell which of the curves are outliers."""
+        return self.calibrate(curves, self._learn_and_score(curves, groups), groups)
+
+    def _learn(self, curves: Curves, groups: Labels | None, *, score: bool) -> Array | None:
+        if self.is_detector:
+            self._scorer._thresholds = ()
+        return self._scorer._learn(curves, groups, score=score)
+
+    def _learn_and_score(self, curves: Curves, groups: Labels | None) -> np.ndarray:
+        scores = self._learn(curves, groups, score=True)
+        scores = self.score(curves, groups) if scores is None else scores
+        return np.asarray(compute("Scoring", scores)[0])
+
+    @property
+    def groups(self) -> ReferenceGroups:
+        return self._scorer._groups()
+
+    @property
+    def is_detector(self) -> bool:
+        return self._scorer._FLAGS
+
+    @property
+    def fence_scale(self) -> FenceScale:
+        return self._scorer._fence_scale()
+
+    def calibrate(
+        self, curves: Curves, scores: np.ndarray, groups: Labels | None = None
+    ) -> np.ndarray:
+        """Set the thresholds from the reference's own scores, and tell which of it is flagged."""
+        return self._scorer._calibrate(curves, scores, groups)
+
+    @property
+    def thresholds(self) -> Sequence[Threshold]:
+        """One for each of ``groups``; none for a depth."""
+        return self._scorer._thresholds
+
+    def margins(self, curves: Curves, scores: Array, groups: Labels | None = None) -> Array:
+        """Each score minus the threshold of its curve's group; lazy if the scores are."""
+        levels = np.array([*(threshold.depth for threshold in self.thresholds), np.nan])
+        if not (known := self.groups).named:
+            return scores - levels[0]
+        codes = known.codes(curves, groups)
+        if is_lazy(scores) and is_lazy(chunked := curves.like_values(codes)):
+            return scores - chunked.map_blocks(levels.take, meta=levels[:0])
+        return scores - levels[compute("Reading labels", codes)[0]]
+
+    def flag(self, curves: Curves, scores: Array, groups: Labels | None = None) -> Array:
+        """Which of these scored curves are outliers, by the fitted thresholds."""
+        return self.margins(curves, scores, groups) < 0
+
+    @property
+    def explains(self) -> bool:
+        return self._scorer._explains()
+
+    def explain(
+        self, curves: Curves, groups: Labels | None = None, *, wanted: np.ndarray | None = None
+    ) -> Explanation:
+        """Explain every curve, or those that the mask ``wanted`` selects."""
+        self._require_explanations("explain")
+        if wanted is None:
+            return self._scorer._explain(curves, groups)
+        return self._scorer._explain_some(curves, groups, wanted)
+
+    def outlyingness(self, curves: Curves, groups: Labels | None = None) -> Array:
+        self._require_explanations("outlyingness")
+        return self._scorer._outlyingness(curves, groups)
+
+    def _require_explanations(self, what: str) -> None:
+        if not self.explains:
+            raise InputError(f"{type(self.innermost).__name__} has no {what}; ProjectionDepth has.")
+
+    def without_self(self, depths: np.ndarray, own: np.ndarray) -> np.ndarray:
+        """The depths, if those that ``own`` marks as the reference did not count themselves."""
+        return self._scorer._without_self(depths, own)
+
+    def maximiser(self, curves: Curves, depths: np.ndarray) -> np.ndarray:
+        """The deepest curve that can be found, given the reference and its depths."""
+        return self._scorer._maximiser(curves, depths)
+
+    def share(self, pools: DirectionPools) -> None:
+        """Give up any directions that the pools can hold once for many models."""
+        self._scorer._share(pools)

@@ -1,0 +1,103 @@
+"""The values that a model hands to the layers above."""
+
+from collections.abc import Callable, Hashable, Mapping
+from dataclasses import dataclass, field
+from functools import partial
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from .._chunked.blocks import Array, is_lazy
+from .._curves.curves import Curves, Labels
+from .._curves.labels import encode, factorize
+from .._errors import InputError
+
+
+@dataclass(frozen=True)
+class Threshold:
+    """Curves that score below ``depth`` are outliers."""
+
+    depth: float
+    rule: str
+    reason: str
+
+
+@dataclass(frozen=True)
+class FenceScale:
+    """A decreasing map of depths, under which those of ordinary curves are about Gaussian."""
+
+    oddness: Callable[[np.ndarray], np.ndarray]
+    depth_at: Callable[[float], float]
+
+
+def outlyingness_of(depths: np.ndarray) -> np.ndarray:
+    with np.errstate(divide="ignore"):
+        return 1 / depths - 1
+
+
+ON_DEPTH = FenceScale(np.negative, np.negative)
+ON_OUTLYINGNESS = FenceScale(outlyingness_of, lambda outlyingness: 1 / (1 + outlyingness))
+
+
+@dataclass(frozen=True)
+class ReferenceGroups:
+    """The sets of curves that are each their own reference. An ungrouped model has one."""
+
+    names: pd.Index = field(default_factory=lambda: pd.Index([""]))
+    named: bool = False
+    by: str | None = None
+    skipped: Mapping[Hashable, str] = field(default_factory=dict)  # Why each was not fitted.
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    def labels(self, curves: Curves, groups: Labels | None) -> Array:
+        """Each curve's label: from ``groups`` if given, and else from the coordinate ``by``."""
+        if (labels := self.by if groups is None else groups) is None:
+            raise InputError(
+                "Name a coordinate with by=, or pass groups= with a label for each curve."
+            )
+        return curves.labels(labels, "groups")
+
+    def codes(self, curves: Curves, groups: Labels | None = None) -> Array:
+        """Each curve's place in ``names``, or -1; lazy if the labels are."""
+        if not self.named:
+            return np.zeros(len(curves), np.int8)
+        labels, code = self.labels(curves, groups), partial(encode, names=self.names)
+        if is_lazy(labels):
+            return labels.map_blocks(code, meta=np.empty(0, np.intp))
+        return code(labels)
+
+    def unknown(self, labels: np.ndarray) -> list[Hashable]:
+        """Those of the labels that the fit never saw."""
+        names = factorize(labels)[1]
+        return [name for name in names if name not in self.names and name not in self.skipped]
+
+
+@dataclass(frozen=True)
+class Explanation:
+    """What makes each curve odd, a row each. Its contributions add up to its outlyingness."""
+
+    direction: Array
+    contribution: Array
+
+    @classmethod
+    def from_columns(cls, columns: Array) -> "Explanation":
+        """From the two side by side, as one task returns them."""
+        length = columns.shape[1] // 2
+        return cls(columns[:, :length], columns[:, length:])
+
+    def labelled(self, curves: Curves) -> xr.Dataset:
+        template = curves.template()
+        taken = {"direction", "contribution", "outlyingness"} & {*template.dims, *template.coords}
+        template = template.rename({name: f"{name}_" for name in taken})
+        variables = {
+            "direction": (template.dims, self.direction.reshape(template.shape)),
+            "contribution": (template.dims, self.contribution.reshape(template.shape)),
+            "outlyingness": (
+                template.dims[: len(curves.shape)],
+                self.contribution.sum(1).reshape(curves.shape),
+            ),
+        }
+        return xr.Dataset(variables, template.coords)

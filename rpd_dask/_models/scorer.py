@@ -1,0 +1,103 @@
+"""The hooks by which a depth or a detector implements ``Model``."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from typing import ClassVar
+
+import numpy as np
+
+from .._chunked.blocks import Array, is_lazy, rows_at
+from .._chunked.execute import compute
+from .._chunked.resources import memory_budget
+from .._curves.curves import Curves, CurvesLike, Labels
+from .._errors import InputError
+from .parts import ON_DEPTH, Explanation, FenceScale, ReferenceGroups, Threshold
+
+DirectionPools = dict[int, np.ndarray]  # By seed.
+
+
+class Scorer(ABC):
+    """Three hooks are required. ``Model`` says what each is for.
+
+    One that wraps others lists them in ``_inner``, and then answers as they do by default.
+    """
+
+    _FLAGS: ClassVar[bool] = False
+    _thresholds: Sequence[Threshold] = ()
+
+    @abstractmethod
+    def _prepare(self, X: CurvesLike) -> Curves: ...
+
+    @abstractmethod
+    def _learn(self, curves: Curves, groups: Labels | None, *, score: bool) -> Array | None: ...
+
+    @abstractmethod
+    def _score(self, curves: Curves, groups: Labels | None) -> Array: ...
+
+    def _inner(self) -> Iterator["Scorer"]:
+        yield from ()
+
+    def _first(self) -> "Scorer | None":
+        return next(self._inner(), None)
+
+    def _innermost(self) -> "Scorer":
+        return first._innermost() if (first := self._first()) else self
+
+    def _estimator(self) -> object:
+        return self
+
+    def _transformed(self, curves: Curves) -> Curves:
+        return first._transformed(curves) if (first := self._first()) else curves
+
+    def _check_reference(self, curves: Curves) -> None:
+        return None
+
+    def _check_query(self, curves: Curves) -> None:
+        if first := self._first():
+            first._check_query(curves)
+
+    def _refuses_gaps(self) -> bool:
+        return first._refuses_gaps() if (first := self._first()) else False
+
+    def _tolerate_gaps(self) -> None:
+        for inner in self._inner():
+            inner._tolerate_gaps()
+
+    def _groups(self) -> ReferenceGroups:
+        return first._groups() if (first := self._first()) else ReferenceGroups()
+
+    def _fence_scale(self) -> FenceScale:
+        return first._fence_scale() if (first := self._first()) else ON_DEPTH
+
+    def _calibrate(self, curves: Curves, scores: np.ndarray, groups: Labels | None) -> np.ndarray:
+        raise InputError(f"{type(self).__name__} is not a detector, so it has no threshold.")
+
+    def _explains(self) -> bool:
+        return first._explains() if (first := self._first()) else False
+
+    def _explain(self, curves: Curves, groups: Labels | None) -> Explanation:
+        return next(self._inner())._explain(curves, groups)
+
+    def _explain_some(
+        self, curves: Curves, groups: Labels | None, wanted: np.ndarray
+    ) -> Explanation:
+        known, subset = self._groups(), curves.subset(wanted)
+        labels = known.labels(curves, groups)[wanted] if known.named else None
+        # A few curves come to the model, which may be far larger than they are.
+        if is_lazy(subset.values) and subset.values.nbytes <= memory_budget() // 16:
+            values, labels = compute("Reading curves", subset.values, labels)
+            subset = Curves.bare(values, curves.grid)
+        return self._explain(subset, labels)
+
+    def _outlyingness(self, curves: Curves, groups: Labels | None) -> Array:
+        return next(self._inner())._outlyingness(curves, groups)
+
+    def _without_self(self, depths: np.ndarray, own: np.ndarray) -> np.ndarray:
+        return first._without_self(depths, own) if (first := self._first()) else depths
+
+    def _maximiser(self, curves: Curves, depths: np.ndarray) -> np.ndarray:
+        return rows_at(curves.values, [int(np.nanargmax(depths))])[0]
+
+    def _share(self, pools: DirectionPools) -> None:
+        for inner in self._inner():
+            inner._share(pools)

@@ -134,3 +134,10 @@ def test_commands_take_them(name, tmp_path):
         flagged(DETECTORS[name](), rpd.open_curves(tmp_path / "out/curves.zarr"))
     )
     assert invoke_json("update", tmp_path / "out", tmp_path / "later.csv")["n_scored"] == 124
+
+
+def test_pointwise_medians_of_long_curves_with_a_gap():
+    curves = walks(21, 600)
+    curves[0, 599] = np.nan
+    detector = rpd.MagnitudeShape(missing="omit").fit(curves)
+    np.testing.assert_array_equal(detector._medians, np.median(curves[1:], axis=0))

@@ -16,7 +16,7 @@ from rpd_dask._io.stores import FORMAT_VERSION
 
 @pytest.fixture(params=range(1, FORMAT_VERSION + 1))
 def folder(request, tmp_path):
-    archive = Path(__file__).parent / f"formats/v{request.param}.tar.gz"
+    archive = Path(__file__).parents[1] / f"formats/v{request.param}.tar.gz"
     shutil.unpack_archive(archive, tmp_path, filter="data")
     return tmp_path
 

@@ -2,7 +2,18 @@
 
 
 class InputError(ValueError):
-    """The curves, a parameter or a file cannot be used; the message says why."""
+    """The curves, a parameter or a file cannot be used; the message says why.
+
+    Examples
+    --------
+    >>> import xarray as xr
+    >>> from rpd_dask import InputError, open_curves
+    >>> try:
+    ...     open_curves(xr.Dataset({"load": (("day", "t"), [[1, 2]])}), variable="loads")
+    ... except InputError as error:
+    ...     print(error)
+    There is no variable 'loads'. Did you mean 'load'?
+    """
 
 
 class TooFewCurvesError(InputError):
@@ -10,19 +21,71 @@ class TooFewCurvesError(InputError):
 
 
 class StoreError(OSError):
-    """A store is incomplete, damaged or from a newer release, or an output is taken."""
+    """A store is incomplete, damaged or from a newer release, or an output is taken.
+
+    Examples
+    --------
+    A folder that holds other files is never overwritten.
+
+    >>> import tempfile
+    >>> from pathlib import Path
+    >>> from rpd_dask import StoreError, datasets, ingest
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     Path(folder, "notes.txt").touch()
+    ...     try:
+    ...         ingest(datasets.simulate("D1", n=10), folder)
+    ...     except StoreError as error:
+    ...         print("already holds something else" in str(error))
+    True
+    """
 
 
 class ClusterError(OSError):
-    """A cluster cannot be reached, or runs other software than the client."""
+    """A cluster cannot be reached, or runs other software than the client.
+
+    Examples
+    --------
+    It is an :class:`OSError`, so a handler for other failures of the network catches it too.
+
+    >>> from rpd_dask import ClusterError
+    >>> try:
+    ...     raise ClusterError("The scheduler does not answer.")
+    ... except OSError as error:
+    ...     print(error)
+    The scheduler does not answer.
+    """
 
 
 class InputWarning(UserWarning):
-    """The input was used, but perhaps not as it was meant."""
+    """The input was used, but perhaps not as it was meant.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> from rpd_dask import InputWarning, datasets, ingest
+    >>> curves = datasets.simulate("D1", n=10)
+    >>> with warnings.catch_warnings(record=True) as caught:
+    ...     warnings.simplefilter("always", InputWarning)
+    ...     once = ingest([curves, curves])
+    >>> print(caught[0].message)
+    Some inputs are exact copies of others, and were read once.
+    """
 
 
 class SkippedGroupWarning(UserWarning):
-    """Some groups could not be fitted, so their curves have no depth."""
+    """Some groups could not be fitted, so their curves have no depth.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> from rpd_dask import GroupedDepth, SkippedGroupWarning, datasets
+    >>> curves = datasets.simulate("D1", n=50, m=1)  # One curve alone has the label 1.
+    >>> with warnings.catch_warnings(record=True) as caught:
+    ...     warnings.simplefilter("always", SkippedGroupWarning)
+    ...     depth = GroupedDepth(by="label").fit(curves)
+    >>> print(caught[0].message)
+    No depth for the groups '1'; see skipped_ for the reasons.
+    """
 
 
 class LockedError(StoreError):

@@ -2,8 +2,11 @@
 
 import difflib
 import re
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Iterable, Mapping
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    import numpy as np
 
 WEEKDAYS = ("Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "Sunday")
 
@@ -28,7 +31,7 @@ def printable(text: str) -> str:
     return re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]", lambda found: repr(found[0])[1:-1], text)
 
 
-def point_names(grid: Iterable[Any], options: dict[str, Any]) -> list[str]:
+def point_names(grid: "np.ndarray", options: Mapping[str, object]) -> list[str]:
     """Clock times for curves that were folded from timestamps; otherwise the grid's labels."""
     if not options.get("time"):
         return [
@@ -59,7 +62,7 @@ _REPAIRS = {
 }
 
 
-def what_was_read(summary: dict[str, Any]) -> list[str]:
+def what_was_read(summary: Mapping[str, Any]) -> list[str]:
     """Sentences on the latest input, and on the gaps in all curves."""
     if "input" not in summary:
         return []

@@ -3,7 +3,7 @@
 import uuid
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, TypeAlias
+from typing import TypeAlias, TypeVar, cast, overload
 
 import dask
 import dask.array as da
@@ -12,12 +12,15 @@ from dask.core import flatten
 from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import DataNode, List, Task, TaskRef
+from dask.typing import DaskCollection
+from numpy.typing import DTypeLike
 from typing_extensions import TypeIs
 
 from .execute import compute
-from .resources import local_threads, memory_budget, slices, thread_map, total_threads
+from .resources import Result, local_threads, memory_budget, slices, thread_map, total_threads
 
 Array: TypeAlias = np.ndarray | da.Array
+SameArray = TypeVar("SameArray", np.ndarray, da.Array, Array)  # Lazy out if lazy in.
 
 _LARGEST_BLOCK = 32 * 2**20
 _FAIR_BLOCK = 4 * 2**20
@@ -57,22 +60,23 @@ def whole_rows(array: da.Array) -> da.Array:
     return array.rechunk((plan_chunks(array.chunks[0], most), -1))
 
 
-def _node(node: Task | DataNode, dependencies: Sequence[Any] = ()) -> Delayed:
+def _node(node: Task | DataNode, dependencies: Sequence[Delayed] = ()) -> Delayed:
     """Built by hand, as ``dask.delayed`` walks the whole graph of each argument at each call."""
-    graph = HighLevelGraph.from_collections(str(node.key), {node.key: node}, dependencies)
+    collections = cast("Sequence[DaskCollection]", dependencies)  # Dask's own hints disagree.
+    graph = HighLevelGraph.from_collections(str(node.key), {node.key: node}, collections)
     return Delayed(node.key, graph)
 
 
-def shared(value: Any) -> Delayed:
+def shared(value: object) -> Delayed:
     """Put a value in the graph once, under its own key, however many tasks use it."""
     return _node(DataNode(f"shared-{uuid.uuid4().hex}", value))
 
 
-def task(function: Callable[..., Any], *args: Any) -> Delayed:
+def task(function: Callable[..., object], *args: object) -> Delayed:
     """A lazy call. Each argument is a value, a ``Delayed``, or a list of ``Delayed``."""
     dependencies: list[Delayed] = []
 
-    def argument(arg: Any) -> Any:
+    def argument(arg: object) -> object:
         if isinstance(arg, list) and arg and isinstance(arg[0], Delayed):
             return List(*map(argument, arg))
         if isinstance(arg, Delayed):
@@ -91,7 +95,11 @@ def blocks_of(array: da.Array) -> list[Delayed]:
     return [Delayed(key, graph, layer=array.name) for key in flatten(array.__dask_keys__())]
 
 
-def row_blocks(array: Array) -> list[tuple[Any, int]]:
+@overload
+def row_blocks(array: np.ndarray) -> Sequence[tuple[np.ndarray, int]]: ...
+@overload
+def row_blocks(array: da.Array) -> Sequence[tuple[Delayed, int]]: ...
+def row_blocks(array: Array) -> Sequence[tuple[np.ndarray | Delayed, int]]:
     """Each block of a matrix of whole rows, as a task argument, with its first row's index."""
     if is_lazy(array):
         starts = np.cumsum((0, *array.chunks[0]))[:-1].tolist()
@@ -100,7 +108,9 @@ def row_blocks(array: Array) -> list[tuple[Any, int]]:
     return [(array[part], part.start) for part in parts]
 
 
-def collect(stage: str, function: Callable[..., Any], array: Array, *args: Any) -> list[Any]:
+def collect(
+    stage: str, function: Callable[..., Result], array: Array, *args: object
+) -> list[Result]:
     """Compute ``function(block, start, *args)`` for each block of rows."""
     if not is_lazy(array):
         return thread_map(lambda block: function(*block, *args), row_blocks(array))
@@ -108,7 +118,7 @@ def collect(stage: str, function: Callable[..., Any], array: Array, *args: Any) 
     return list(compute(stage, *(task(function, *block, *common) for block in row_blocks(array))))
 
 
-def tree_reduce(merge: Callable[..., Any], parts: Sequence[Delayed], *args: Any) -> Delayed:
+def tree_reduce(merge: Callable[..., object], parts: Sequence[Delayed], *args: object) -> Delayed:
     """Reduce with ``merge(list_of_parts, *args)``, a few neighbours at a time."""
     while len(parts) > 1:
         groups = [parts[start : start + _FAN_IN] for start in range(0, len(parts), _FAN_IN)]
@@ -120,18 +130,18 @@ def tree_reduce(merge: Callable[..., Any], parts: Sequence[Delayed], *args: Any)
 
 def map_rows(
     function: Callable[[np.ndarray, int], np.ndarray],
-    array: Array,
+    array: SameArray,
     *,
     cost: int,
     columns: int | None = None,
-    dtype: Any = np.float64,
-) -> Array:
+    dtype: DTypeLike = np.float64,
+) -> SameArray:
     """Apply ``function(block, start)``, which gives a value or ``columns`` values for each row.
 
     The result is lazy if the array is. ``cost``, the operations per row, tells whether
     threads are worth starting.
     """
-    tail = () if columns is None else (columns,)
+    tail: tuple[int, ...] = () if columns is None else (columns,)
     if not is_lazy(array):
         rows = max(_WORK_PER_THREAD // max(1, cost), len(array) // (32 * local_threads()))
         rows = min(rows, block_rows(array.shape[1], memory_budget(local=True)))
@@ -150,7 +160,10 @@ def map_rows(
 
 
 def _call_on_block(
-    block: np.ndarray, function: Callable[..., np.ndarray], starts: np.ndarray, block_id: Any = None
+    block: np.ndarray,
+    function: Callable[[np.ndarray, int], np.ndarray],
+    starts: np.ndarray,
+    block_id: tuple[int, ...] = (),
 ) -> np.ndarray:
     return function(block, int(starts[block_id[0]]))
 
@@ -173,7 +186,7 @@ def _filter(block: np.ndarray, packed_mask: np.ndarray) -> np.ndarray:
     return block[np.unpackbits(packed_mask, count=len(block)).view(bool)]
 
 
-def rows_at(array: Array, positions: Any) -> np.ndarray:
+def rows_at(array: Array, positions: np.ndarray | list[int]) -> np.ndarray:
     """Some rows, computed, in the order asked for. Only the blocks that hold them are read."""
     if not is_lazy(array):
         return np.asarray(array[positions], np.float64)

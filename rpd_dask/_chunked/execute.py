@@ -2,17 +2,21 @@
 
 import uuid
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping, Sized
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypedDict
 
 import dask
 from dask.callbacks import Callback
 from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph
+from dask.typing import Graph, Key
 
 from .resources import active_client, local_threads
+
+if TYPE_CHECKING:
+    from distributed import Future
 
 Listener = Callable[[str, int, int], None]  # Stage, tasks done, tasks in all.
 
@@ -42,11 +46,12 @@ def step(stage: str) -> Iterator[None]:
     announce(stage, 1, 1)
 
 
-def flattened(collections: tuple[Any, ...]) -> tuple[Any, ...]:
+def flattened(collections: tuple[object, ...]) -> tuple[object, ...]:
     """Give delayed values one layer between them; Dask culls many in quadratic time."""
-    if not all(isinstance(each, Delayed) for each in collections):
+    delayed = [each for each in collections if isinstance(each, Delayed)]
+    if len(delayed) < len(collections):
         return collections
-    graphs: list[Any] = [each.__dask_graph__() for each in collections]
+    graphs = [each.__dask_graph__() for each in delayed]
     layers = {
         name: layer
         for graph in graphs
@@ -57,10 +62,10 @@ def flattened(collections: tuple[Any, ...]) -> tuple[Any, ...]:
     name = uuid.uuid4().hex
     tasks = {key: node for layer in layers.values() for key, node in layer.items()}
     graph = HighLevelGraph.from_collections(name, tasks)
-    return tuple(Delayed(each.key, graph, layer=name) for each in collections)
+    return tuple(Delayed(each.key, graph, layer=name) for each in delayed)
 
 
-def compute(stage: str, *collections: Any, local: bool = False) -> tuple[Any, ...]:
+def compute(stage: str, *collections: object, local: bool = False) -> tuple[Any, ...]:
     """``dask.compute``; with ``local``, on this process's threads whatever is active."""
     if not any(map(dask.is_dask_collection, collections)):
         return collections
@@ -74,7 +79,7 @@ def compute(stage: str, *collections: Any, local: bool = False) -> tuple[Any, ..
     return tuple(client.gather(futures))
 
 
-def persist(stage: str, *collections: Any, local: bool = False) -> tuple[Any, ...]:
+def persist(stage: str, *collections: object, local: bool = False) -> tuple[Any, ...]:
     collections = flattened(collections)
     if local or active_client() is None:
         return tuple(dask.persist(*collections, **_local_options(stage, local)))
@@ -90,13 +95,20 @@ def _large_graphs_allowed() -> Iterator[None]:
         yield
 
 
-def _local_options(stage: str, local: bool) -> dict[str, Any]:
-    options: dict[str, Any] = {}
+class _LocalOptions(TypedDict, total=False):
+    scheduler: str
+    callbacks: list[tuple[Callable[..., object] | None, ...]]
+
+
+def _local_options(stage: str, local: bool) -> _LocalOptions:
+    options: _LocalOptions = {}
     if local:
         options["scheduler"] = "threads" if local_threads() > 1 else "synchronous"
     if listener := _listener.get():
 
-        def report(key: Any, result: Any, graph: Any, state: dict[str, Any], worker: Any) -> None:
+        def report(
+            key: Key, result: object, graph: Graph, state: Mapping[str, Sized], worker: object
+        ) -> None:
             done = len(state["finished"])
             left = sum(len(state[name]) for name in ("ready", "waiting", "running"))
             listener(stage, done, done + left)
@@ -105,15 +117,15 @@ def _local_options(stage: str, local: bool) -> dict[str, Any]:
     return options
 
 
-def _watch(futures: list[Any], stage: str, listener: Listener) -> None:
+def _watch(futures: "list[Future[object]]", stage: str, listener: Listener) -> None:
     from distributed import futures_of
     from distributed.diagnostics.progressbar import TextProgressBar
 
     class Relay(TextProgressBar):
-        def _draw_bar(self, remaining: int, all: int, **_: Any) -> None:
+        def _draw_bar(self, remaining: int, all: int, **_: object) -> None:
             listener(stage, all - remaining, all)
 
-        def _draw_stop(self, **_: Any) -> None:
+        def _draw_stop(self, **_: object) -> None:
             pass
 
     Relay(futures_of(futures), interval="200ms")

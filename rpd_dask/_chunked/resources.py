@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from functools import cache
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, TypeVar
 
 import dask
 from dask.base import get_scheduler
@@ -15,6 +15,9 @@ from dask.system import CPU_COUNT
 from dask.utils import parse_bytes
 
 from .._errors import InputError
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -24,7 +27,7 @@ _SHARE_OF_WORKER = 0.125  # The rest is for the interpreter, Dask's own buffers 
 _state = threading.local()
 
 
-def active_client() -> Any:
+def active_client() -> "Client | None":
     """The ``distributed`` client that Dask would compute on, or None."""
     if "distributed" not in sys.modules and not dask.config.get("scheduler-address", None):
         return None

@@ -1,10 +1,10 @@
 """The points that curves are observed on."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from .._errors import InputError
 from .._text import listing
@@ -12,7 +12,7 @@ from .._text import listing
 _SPACING_TOLERANCE = 1e-3  # Of one step; covers grids that were stored in float32.
 
 
-def as_labels(values: Any) -> np.ndarray:
+def as_labels(values: ArrayLike) -> np.ndarray:
     """Numbers or times where the labels are that, even if written as text; otherwise text."""
     index = pd.Index(values)
     if isinstance(index, pd.DatetimeIndex):
@@ -27,7 +27,7 @@ def as_labels(values: Any) -> np.ndarray:
         return text
 
 
-def _positions(labels: np.ndarray | None, origin: Any = None) -> np.ndarray | None:
+def _positions(labels: np.ndarray | None, origin: np.generic | None = None) -> np.ndarray | None:
     if labels is None or labels.dtype.kind not in "fiumM":
         return None
     if labels.dtype.kind in "mM":

@@ -1,14 +1,21 @@
 """The median and MAD of a reference sample along any directions, by the route that fits."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial, reduce
-from typing import Any
 
 import numpy as np
 
 from .._chunked.blocks import Array, is_lazy, map_rows, row_blocks, shared, task
 from .._chunked.execute import compute, persist, step
-from .._chunked.resources import local_threads, memory_budget, slices, thread_map, total_threads
+from .._chunked.resources import (
+    Result,
+    local_threads,
+    memory_budget,
+    slices,
+    thread_map,
+    total_threads,
+)
 from .._curves.gaps import blank_incomplete
 from .._kernels.jit import writable
 from .._kernels.panels import aligned_empty
@@ -69,9 +76,11 @@ class _Resident:
         return np.stack(self.measure(directions)[:2])
 
 
-def _joined(blocks: list[np.ndarray], *rest: Any) -> _Resident:
+def _joined(
+    blocks: list[np.ndarray], n: int, sample: np.ndarray | None, n_sample: int
+) -> _Resident:
     panels = aligned_empty((sum(map(len, blocks)), *blocks[0].shape[1:]), blocks[0].dtype)
-    return _Resident(np.concatenate(blocks, out=panels), *rest)
+    return _Resident(np.concatenate(blocks, out=panels), n, sample, n_sample)
 
 
 class MedianMadFinder:
@@ -85,7 +94,7 @@ class MedianMadFinder:
             self._reduction = Reduction(values, n, sample, rescaling, reference.budget)
             return
         packed = rescaling.panels(sample) if len(values) > _MOST_IN_CACHE else None
-        if self._lazy:
+        if is_lazy(values):
             common = shared(rescaling)
             blocks = [task(Rescaling.panels, common, block) for block, _ in row_blocks(values)]
             (self._resident,) = persist(
@@ -110,6 +119,7 @@ class MedianMadFinder:
     def measure(self, directions: np.ndarray, stage: str) -> tuple[np.ndarray, np.ndarray]:
         if self._reduction is not None:
             return self._reduction.measure(directions.astype(self._dtype), stage)
+        results: Sequence[np.ndarray]
         if self._lazy:
             pieces = (
                 directions[p].astype(self._dtype)
@@ -133,7 +143,9 @@ class MedianMadFinder:
         medians, mads, worst = zip(*parts, strict=True)
         return np.concatenate(medians), np.concatenate(mads), reduce(np.maximum, worst)
 
-    def _on_threads(self, function: Any, directions: np.ndarray, stage: str) -> Any:
+    def _on_threads(
+        self, function: Callable[[np.ndarray], Result], directions: np.ndarray, stage: str
+    ) -> list[Result]:
         with step(stage):
             return thread_map(
                 function,

@@ -60,10 +60,10 @@ class RankTable:
             columns = blank_incomplete(values).T
             parts = thread_map(lambda part: _sorted(columns[part], n), _thread_slices(values.shape))
             return cls(np.concatenate(parts))
-        columns = map_rows(blank_incomplete, values, cost=1, columns=values.shape[1]).T
-        columns = columns.rechunk((_points_at_once(len(values)), -1), method="tasks")
-        ordered = columns.map_blocks(
-            _sorted, n, chunks=(columns.chunks[0], n), meta=np.empty((0, 0))
+        rows = map_rows(blank_incomplete, values, cost=1, columns=values.shape[1])
+        by_point = rows.T.rechunk((_points_at_once(len(values)), -1), method="tasks")
+        ordered = by_point.map_blocks(
+            _sorted, n, chunks=(by_point.chunks[0], n), meta=np.empty((0, 0))
         )
         return cls(*persist("Sorting", ordered))
 

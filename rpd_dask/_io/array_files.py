@@ -2,7 +2,7 @@
 
 import json
 import math
-from typing import Any
+from typing import TYPE_CHECKING, cast
 
 import dask.array as da
 import numpy as np
@@ -15,6 +15,9 @@ from .._errors import InputError
 from .._text import listing
 from .location import Location
 from .stores import open_store, store_kind, zarr_store
+
+if TYPE_CHECKING:
+    from zarr.types import AnyArray
 
 _NPY = b"\x93NUMPY"
 _NETCDF_ENGINES = {b"\x89HDF": "h5netcdf", b"CDF\x01": "scipy", b"CDF\x02": "scipy"}
@@ -47,7 +50,7 @@ def open_array_file(location: Location) -> xr.Dataset | xr.DataArray:
     return xr.open_dataset(file, engine=_NETCDF_ENGINES[magic[:4]], cache=False)
 
 
-def _unlabelled(values: Any) -> xr.DataArray:
+def _unlabelled(values: da.Array) -> xr.DataArray:
     leading = ["curve"] if values.ndim == 2 else [f"dim_{i}" for i in range(values.ndim - 1)]
     return xr.DataArray(values, dims=[*leading, "t"][: values.ndim], name="values")
 
@@ -62,7 +65,8 @@ def _open_zarr(location: Location) -> xr.Dataset | xr.DataArray:
     except (FileNotFoundError, ValueError):
         raise InputError(f"{location} is a folder, but not a Zarr store.") from None
     try:
-        return xr.open_dataset(store, engine="zarr", consolidated=False, cache=False)
+        # xarray takes a Zarr store here, though its hints leave that out.
+        return xr.open_dataset(store, engine="zarr", consolidated=False, cache=False)  # type: ignore[arg-type]
     except KeyError:  # Not written by xarray: the arrays do not name their dimensions.
         arrays = {name: _bare_array(array) for name, array in node.arrays() if array.ndim >= 2}
         if len(arrays) == 1:
@@ -79,11 +83,12 @@ def _is_bare(location: Location) -> bool:
     return (location / ".zarray").exists()
 
 
-def _bare_array(array: Any) -> xr.DataArray:
+def _bare_array(array: "AnyArray") -> xr.DataArray:
     rows = block_rows(math.prod(array.shape[1:]), memory_budget())
     chunks = (max(1, rows // array.chunks[0]) * array.chunks[0], *array.shape[1:])
     values = da.from_array(array, chunks=chunks, name=False, inline_array=True)
-    names = getattr(array.metadata, "dimension_names", None) or array.attrs.get("_ARRAY_DIMENSIONS")
+    in_attributes = cast("list[str] | None", array.attrs.get("_ARRAY_DIMENSIONS"))
+    names = getattr(array.metadata, "dimension_names", None) or in_attributes
     return xr.DataArray(values, dims=names) if names and all(names) else _unlabelled(values)
 
 

@@ -3,7 +3,6 @@
 import math
 import uuid
 from collections.abc import Hashable
-from typing import Any
 
 import xarray as xr
 
@@ -30,18 +29,38 @@ def open_curves(
 
     Parameters
     ----------
-    source : path, URL or xarray object
-        A Zarr store (version 2 or 3), a NetCDF file or a ``.npy`` array.
-    variable : str, optional
+    source : str, path-like, xarray.Dataset or xarray.DataArray
+        The path or URL of a Zarr store (version 2 or 3), a NetCDF file or a ``.npy`` array;
+        or an xarray object that is open already.
+    variable : str, default=None
         The variable that holds the curves, where there are several.
-    along : str, optional
-        The dimension that each curve runs along, where that is not clear.
+    along : str, default=None
+        The dimension that each curve runs along, where that is not clear. By default it is
+        ``t``, or else the last one.
 
     Returns
     -------
-    xarray.DataArray
+    curves : xarray.DataArray
         Backed by Dask, with dimensions ``("curve", "t")``. Several leading dimensions keep
         their names.
+
+    See Also
+    --------
+    ingest : Make curves from tables.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> import numpy as np
+    >>> from rpd_dask import open_curves
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     np.save(f"{folder}/curves.npy", np.arange(12.0).reshape(3, 4))
+    ...     curves = open_curves(f"{folder}/curves.npy")
+    ...     mean = curves.mean("curve").to_numpy()
+    >>> dict(curves.sizes)
+    {'curve': 3, 't': 4}
+    >>> mean
+    array([4., 5., 6., 7.])
     """
     return _chunked(open_unchunked(source, variable, along))
 
@@ -50,11 +69,9 @@ def open_unchunked(
     source: PathLike | Location | xr.Dataset | xr.DataArray, variable: str | None, along: str | None
 ) -> xr.DataArray:
     """The curves with our names for their dimensions, and no Dask unless they had it."""
-    is_open = isinstance(source, xr.Dataset | xr.DataArray)
-    opened: Any = source if is_open else open_array_file(Location.of(source))  # type: ignore[arg-type]
-    array: xr.DataArray = (
-        _choose_variable(opened, variable) if isinstance(opened, xr.Dataset) else opened
-    )
+    if not isinstance(source, xr.Dataset | xr.DataArray):
+        source = open_array_file(Location.of(source))
+    array = _choose_variable(source, variable) if isinstance(source, xr.Dataset) else source
     if array.ndim < 2:
         raise InputError(
             f"{array.name or 'The array'} has dimensions {array.dims}, but curves need two: one "

@@ -1,7 +1,8 @@
 """Writing a store along ``curve`` piece by piece: from nothing, or as a patch to another."""
 
 import json
-from typing import Any
+from collections.abc import Mapping
+from typing import TYPE_CHECKING
 
 import numpy as np
 import xarray as xr
@@ -9,6 +10,9 @@ import zarr
 
 from .location import Location
 from .stores import ROOT, CheckedStore, chunk_rows, create_store, quiet_zarr, seal, zarr_store
+
+if TYPE_CHECKING:
+    from zarr.types import AnyArray
 
 _TIME_UNITS = {"seconds": "s", "milliseconds": "ms", "microseconds": "us", "nanoseconds": "ns"}
 
@@ -18,7 +22,7 @@ class Editor:
 
     def __init__(self, draft: Location, base: Location | None = None) -> None:
         self._draft, self._base = draft, base
-        self._arrays: dict[str, Any] = {}
+        self._arrays: dict[str, AnyArray] = {}
         self.length = 0
         draft.remove()
         if base is not None:
@@ -31,7 +35,7 @@ class Editor:
 
     def _open(self) -> None:
         stored: dict[str, int] = {}
-        base = self._base and zarr_store(self._base)
+        base = zarr_store(self._base) if self._base else None
         store = CheckedStore(
             zarr_store(self._draft, read_only=False), str(self._base or self._draft), base, stored
         )
@@ -57,16 +61,16 @@ class Editor:
         for name, array in self._arrays.items():
             array.oindex[rows] = _encoded(dataset[name], array)
 
-    def finish(self, kind: str, attributes: dict[str, Any]) -> None:
+    def finish(self, kind: str, attributes: Mapping[str, object]) -> None:
         with quiet_zarr():
             zarr.consolidate_metadata(zarr_store(self._draft, read_only=False))
         inherited = json.loads((self._base / ROOT).read())["attributes"] if self._base else {}
-        seal(self._draft, kind, inherited | attributes)
+        seal(self._draft, kind, {**inherited, **attributes})
 
 
-def _encoded(variable: xr.DataArray, array: Any) -> np.ndarray:
+def _encoded(variable: xr.DataArray, array: "AnyArray") -> np.ndarray:
     values = variable.to_numpy()
     if values.dtype.kind not in "mM":
         return values
-    unit = _TIME_UNITS[array.attrs["units"].split()[0]]
+    unit = _TIME_UNITS[str(array.attrs["units"]).split()[0]]
     return values.astype(f"{values.dtype.kind}8[{unit}]").view(np.int64)

@@ -3,11 +3,12 @@
 import tempfile
 import warnings
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, Unpack
+from typing import TypeAlias, Unpack
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from .._errors import InputError, InputWarning, StoreError
@@ -18,7 +19,7 @@ from .editor import Editor
 from .location import Location, PathLike
 from .stores import fingerprint, open_store, require_free, store_attributes
 from .tables.block import COMPLETE, FILLED, UNSCORED, Block, join
-from .tables.log import ReadingLog
+from .tables.log import Conventions, ReadingLog
 from .tables.long import read_long
 from .tables.merge import find_stored, merged, require_same_form
 from .tables.options import completed
@@ -26,6 +27,10 @@ from .tables.series import SeriesTable
 from .tables.sources import Source, digest, expand, is_array, open_table, source_name
 from .tables.wide import read_array, read_wide
 from .workspace import Workspace
+
+_OneInput: TypeAlias = PathLike | pd.DataFrame | xr.Dataset | xr.DataArray
+# What ingest, run and update read. Text is a path, a URL or a glob.
+Inputs: TypeAlias = _OneInput | Iterable[_OneInput]
 
 _DROPPED = "dropped"  # A group of the store, where late readings can still complete them.
 _REMEMBERED = ("date_order", "hour_ending", "decimal")
@@ -37,12 +42,12 @@ class Input:
     digest: str
 
 
-def inputs_from(inputs: Any) -> list[Input]:
+def inputs_from(inputs: Inputs) -> list[Input]:
     return [Input(source, digest(source)) for source in expand(inputs)]
 
 
 def _read(
-    sources: Sequence[Source], options: ReadingOptions, known: dict[str, Any], log: ReadingLog
+    sources: Sequence[Source], options: ReadingOptions, known: Conventions, log: ReadingLog
 ) -> tuple[ReadingOptions, Iterator[Block]]:
     """The blocks, and the options with whatever an array's dimensions add to it."""
     if options["time"] is None:
@@ -56,7 +61,7 @@ def _read(
 
 
 def _rows(
-    source: Source, options: ReadingOptions, known: dict[str, Any], log: ReadingLog
+    source: Source, options: ReadingOptions, known: Conventions, log: ReadingLog
 ) -> Iterator[Block]:
     if is_array(source):
         return read_array(
@@ -132,7 +137,7 @@ class _Writer:
         self.waiting = waiting.isel(curve=np.setdiff1d(np.arange(waiting.sizes["curve"]), rows))
         return join([merged(old, block.take(known), self.options, self.log)[0], block.take(~known)])
 
-    def finish(self, attributes: dict[str, Any]) -> None:
+    def finish(self, attributes: dict[str, object]) -> None:
         if self.waiting is not None:
             self.dropped.insert(0, self.template.from_dataset(self.waiting))
         self.totals["dropped"] = sum(map(len, self.dropped))
@@ -173,7 +178,7 @@ def write_curves(
     known = before.get("conventions", {})
     options, blocks = _read([each.source for each in fresh], options, known, log)
     writer = _Writer(draft, base, options, log)
-    used: Any = np.False_  # Whether each point has any reading.
+    used: np.ndarray | np.bool_ = np.False_  # Whether each point has any reading.
     for block in blocks:
         writer.add(block)
         used = used | block.cells["readings"].any(axis=(0, 1))
@@ -183,16 +188,12 @@ def write_curves(
         raise InputError(f"There are no rows of data in {source_name(fresh[0].source)}.")
     if not base and options["time"] and used.sum() == 1 and writer.editor.length > 2:
         raise InputError(
-            f"All readings fall on one point of the {options['period']}. Name the column of hours with "
-            "--hour; for daily readings, use --period week --step 1d."
+            f"All readings fall on one point of the {options['period']}. Name the column of "
+            "hours with --hour; for daily readings, use --period week --step 1d."
         )
-    found = {key: log.conventions[key] for key in _REMEMBERED if key in log.conventions}
-    if (
-        base
-        and found.get("hour_ending")
-        and "hour_ending" not in known
-        and not options["hour_ending"]
-    ):
+    found = {key: log.conventions.get(key) for key in _REMEMBERED if key in log.conventions}
+    newly_ending = found.get("hour_ending") and "hour_ending" not in known
+    if base and newly_ending and not options["hour_ending"]:
         raise StoreError(
             f"The new hours run from 1 to 24, but those in {base} were read as starting from 0. "
             "Ingest all files afresh with --hour-ending."
@@ -221,7 +222,7 @@ def require_replaceable(store: Location, inputs: Sequence[Input]) -> None:
 
 @takes(ReadingOptions)
 def ingest(
-    inputs: Any,
+    inputs: Inputs,
     output: PathLike | None = None,
     *,
     append: bool = False,
@@ -231,19 +232,39 @@ def ingest(
 
     Parameters
     ----------
-    inputs : path, URL, glob, DataFrame or xarray object, or a list of them
-        CSV or TSV (also compressed), Parquet, xlsx, Zarr, NetCDF or ``.npy``.
-    output : path or URL, optional
-        The Zarr store to write. Without it, the curves are returned in memory.
-    append : bool, default False
+    inputs : str, path-like, DataFrame or xarray object, or an iterable of them
+        The data, or their path, URL or glob. Files may be CSV or TSV (also compressed),
+        Parquet, xlsx, Zarr, NetCDF or ``.npy``.
+    output : str or path-like, default=None
+        The path or URL of the Zarr store to write. Without it, the curves are returned in memory.
+    append : bool, default=False
         Add to the store, with the options that it was made with. Repeating this is harmless.
     **options
 
     Returns
     -------
-    xarray.DataArray
+    curves : xarray.DataArray
         As from :func:`open_curves`. Its attributes ``input`` and ``curves`` tell what was
         read, filled, dropped and left unscored. Doubts about the input are issued as warnings.
+
+    See Also
+    --------
+    open_curves : Open the store again, or curves that are arrays already.
+
+    Examples
+    --------
+    Two days of hourly readings make two curves; here of four points, each the sum of six hours.
+
+    >>> import pandas as pd
+    >>> from rpd_dask import ingest
+    >>> hours = pd.date_range("2024-01-01", periods=48, freq="h")
+    >>> table = pd.DataFrame({"when": hours, "rentals": range(48)})
+    >>> curves = ingest(table, time="when", value="rentals", step="6h", agg="sum")
+    >>> curves.to_numpy()
+    array([[ 15.,  51.,  87., 123.],
+           [159., 195., 231., 267.]])
+    >>> curves.weekday.to_numpy().tolist()
+    ['Monday', 'Tuesday']
     """
     curves = ingest_quietly(inputs, output, append, options)
     for message in curves.attrs["input"]["warnings"]:
@@ -252,7 +273,7 @@ def ingest(
 
 
 def ingest_quietly(
-    inputs: Any, output: PathLike | None, append: bool, options: ReadingOptions
+    inputs: Inputs, output: PathLike | None, append: bool, options: ReadingOptions
 ) -> xr.DataArray:
     """For commands, which print the warnings themselves."""
     if output is None:

@@ -6,7 +6,7 @@ import shutil
 import uuid
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import IO, Literal
 from urllib.parse import unquote
 
 import fsspec
@@ -60,12 +60,12 @@ class Location:
             return Location(path if self.is_local else self.fs.unstrip_protocol(path))
         return Location(self.url.removesuffix(self.path.lstrip("/")) + path.lstrip("/"))
 
-    def for_fsspec(self) -> tuple[str, dict[str, Any]]:
+    def for_fsspec(self) -> tuple[str, dict[str, str | bool]]:
         """The URL and its storage options."""
         if self.url.startswith("http"):
             return self.url, {}
         # Listings go stale as soon as a worker or another run writes.
-        options: dict[str, Any] = {"use_listings_cache": False}
+        options: dict[str, str | bool] = {"use_listings_cache": False}
         if keyed := re.fullmatch(r"(s3a?://)([^:/@]+):([^@]*)@(.*)", self.url):
             return keyed[1] + keyed[4], options | {
                 "key": unquote(keyed[2]),
@@ -74,7 +74,7 @@ class Location:
         return self.url, options
 
     @cached_property
-    def _resolved(self) -> tuple[Any, str]:
+    def _resolved(self) -> tuple[fsspec.AbstractFileSystem, str]:
         if self.is_local:
             return fsspec.filesystem("file", auto_mkdir=True), self.url
         url, options = self.for_fsspec()
@@ -85,7 +85,7 @@ class Location:
         return fs, path
 
     @property
-    def fs(self) -> Any:
+    def fs(self) -> fsspec.AbstractFileSystem:
         return self._resolved[0]
 
     @property
@@ -107,7 +107,7 @@ class Location:
         paths = (path.rstrip("/") for path in self.fs.ls(self.path, detail=False))
         return sorted(os.path.basename(path) for path in paths if path != self.path)
 
-    def open(self, mode: str = "rb") -> Any:
+    def open(self, mode: Literal["rb", "wb"] = "rb") -> IO[bytes]:
         return self.fs.open(self.path, mode)
 
     def read(self) -> bytes:

@@ -8,7 +8,7 @@ import time
 import uuid
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from typing import Any
+from typing import TypedDict, cast
 
 import filelock
 import psutil
@@ -43,14 +43,24 @@ def locked(lock: Location, output: Location) -> Iterator[Callable[[], None]]:
                 os.unlink(lock.path)
 
 
-def _holder(lock: Location) -> dict[str, Any]:
+class _Holder(TypedDict, total=False):
+    """What a lease file says; empty if there is none."""
+
+    host: str
+    pid: int
+    started: float
+    token: str
+    renewed: float
+
+
+def _holder(lock: Location) -> _Holder:
     try:
-        return dict(json.loads(lock.read()))
+        return cast("_Holder", dict(json.loads(lock.read())))
     except (FileNotFoundError, ValueError):
         return {}
 
 
-def _is_alive(holder: dict[str, Any]) -> bool:
+def _is_alive(holder: _Holder) -> bool:
     if time.time() - holder.get("renewed", 0) > _EXPIRY_SECONDS:
         return False
     if holder["host"] != socket.gethostname():

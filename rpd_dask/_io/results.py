@@ -3,8 +3,7 @@
 import csv
 import io
 import re
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Hashable, Iterable
 
 import numpy as np
 import pandas as pd
@@ -22,7 +21,7 @@ def rows_of(dataset: xr.Dataset, positions: np.ndarray, like: str) -> pd.DataFra
     """The curves at these flat positions of the variable ``like``: labels first, then values."""
     dims, order = dataset[like].dims, np.argsort(positions)
     places = dict(zip(dims, np.unravel_index(positions[order], dataset[like].shape), strict=True))
-    columns: dict[Any, Any] = {
+    columns: dict[Hashable, np.ndarray] = {
         dim: place for dim, place in places.items() if dim not in dataset.coords
     }
     for name in (*dataset.coords, *dataset.data_vars):
@@ -39,7 +38,7 @@ def rows_of(dataset: xr.Dataset, positions: np.ndarray, like: str) -> pd.DataFra
     return pd.DataFrame(columns).iloc[np.argsort(order)].reset_index(drop=True)
 
 
-def _as_text(cell: Any) -> Any:
+def _as_text(cell: object) -> object:
     return f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) else cell
 
 

@@ -5,14 +5,16 @@ import itertools
 import json
 import math
 import warnings
-from collections.abc import Iterator
+from collections.abc import Container, Iterator, Mapping
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, TypedDict
 
 import google_crc32c
 import numpy as np
 import pandas as pd
 import xarray as xr
+from zarr.abc.buffer import Buffer, BufferPrototype
+from zarr.abc.store import ByteRequest, Store
 from zarr.codecs import BloscCodec, Crc32cCodec
 from zarr.storage import FsspecStore, LocalStore, WrapperStore
 
@@ -33,13 +35,13 @@ def chunk_rows(row_length: int) -> int:
     return int(2 ** np.clip(np.floor(np.log2(_CHUNK_VALUES / max(1, row_length))), 0, 16))
 
 
-def zarr_store(location: Location, *, read_only: bool = True) -> Any:
+def zarr_store(location: Location, *, read_only: bool = True) -> Store:
     if location.is_local:
         return LocalStore(location.path, read_only=read_only)
     return FsspecStore.from_url(*location.for_fsspec(), read_only=read_only)
 
 
-class CheckedStore(WrapperStore[Any]):
+class CheckedStore(WrapperStore[Store]):
     """We write every chunk, so one that is absent was lost; Zarr would read it as fill.
 
     A patch holds only the chunks that differ from its ``base``. ``stored`` limits the check
@@ -47,15 +49,21 @@ class CheckedStore(WrapperStore[Any]):
     """
 
     def __init__(
-        self, store: Any, name: str = "", base: Any = None, stored: dict[str, int] | None = None
+        self,
+        store: Store,
+        name: str = "",
+        base: Store | None = None,
+        stored: dict[str, int] | None = None,
     ) -> None:
         super().__init__(store)
         self.name, self.base, self.stored = name, base, stored
 
-    def _with_store(self, store: Any) -> "CheckedStore":
+    def _with_store(self, store: Store) -> "CheckedStore":
         return CheckedStore(store, self.name, self.base, self.stored)
 
-    async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
+    async def get(
+        self, key: str, prototype: BufferPrototype, byte_range: ByteRequest | None = None
+    ) -> Buffer | None:
         content = await self._store.get(key, prototype, byte_range)
         array, *place = key.split("/")
         if place[:1] != ["c"]:
@@ -94,7 +102,7 @@ def verify(location: Location) -> None:
             _require_intact((location / key).read() if key in present else None, key, str(location))
 
 
-def fingerprint(*parts: Any) -> str:
+def fingerprint(*parts: object) -> str:
     """Tells whether stored work was done from the same inputs and parameters."""
     return hashlib.sha256(json.dumps(parts, sort_keys=True, default=repr).encode()).hexdigest()[:32]
 
@@ -107,7 +115,7 @@ def quiet_zarr() -> Iterator[None]:
         yield
 
 
-def is_ours(attributes: dict[Any, Any]) -> bool:
+def is_ours(attributes: Container[str]) -> bool:
     return _KIND in attributes
 
 
@@ -141,8 +149,8 @@ def open_store(place: PathLike | Location, kind: str, base: Location | None = No
             f"{location} has format version {version}, newer than the version {FORMAT_VERSION} "
             "that this release reads. Upgrade rpd-dask."
         )
-    store: Any = CheckedStore(
-        zarr_store(location), str(base or location), base and zarr_store(base)
+    store = CheckedStore(
+        zarr_store(location), str(base or location), zarr_store(base) if base else None
     )
     dataset: xr.Dataset = xr.open_zarr(store, chunks=None, consolidated=True, zarr_format=3)
     return dataset
@@ -171,8 +179,15 @@ def storable(dataset: xr.Dataset) -> xr.Dataset:
     return dataset
 
 
-def _encoding(variable: xr.Variable, rows: int | None) -> dict[str, Any]:
-    encoding: dict[str, Any] = {
+class _Encoding(TypedDict, total=False):
+    compressors: tuple[BloscCodec, Crc32cCodec]
+    chunks: tuple[int, ...]
+    units: str
+    dtype: str
+
+
+def _encoding(variable: xr.Variable, rows: int | None) -> _Encoding:
+    encoding: _Encoding = {
         "compressors": (BloscCodec(cname="lz4", shuffle="shuffle"), Crc32cCodec())
     }
     if variable.ndim:
@@ -231,8 +246,8 @@ def create_store(
         compute(stage, writes)
 
 
-def seal(location: Location, kind: str, attributes: dict[str, Any] | None = None) -> None:
+def seal(location: Location, kind: str, attributes: Mapping[str, object] | None = None) -> None:
     """Mark a store as complete, in one write."""
     root = json.loads((location / ROOT).read())
-    root["attributes"] |= (attributes or {}) | {_FORMAT: FORMAT_VERSION, _KIND: kind}
+    root["attributes"] |= {**(attributes or {}), _FORMAT: FORMAT_VERSION, _KIND: kind}
     (location / ROOT).write(json.dumps(root).encode())

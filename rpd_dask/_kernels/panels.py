@@ -8,13 +8,12 @@ project to equal values, and no result depends on how the curves were chunked.
 """
 
 import math
-from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike
 
 from .jit import inlined, kernel, writable
-from .simd import filled, load, multiply_add
+from .simd import Strip, filled, load, multiply_add
 
 PANEL = 64
 TILE = 4  # Directions projected at once.
@@ -80,7 +79,9 @@ def _pack(
 
 
 @inlined
-def project_tile(panels: np.ndarray, first_curve: int, directions: np.ndarray, first: int) -> Any:
+def project_tile(
+    panels: np.ndarray, first_curve: int, directions: np.ndarray, first: int
+) -> tuple[Strip, Strip, Strip, Strip]:
     """Project one strip of curves on four directions; past the end, the last one repeats."""
     points, last = panels.shape[1], len(directions) - 1
     second, third, fourth = min(first + 1, last), min(first + 2, last), min(first + 3, last)

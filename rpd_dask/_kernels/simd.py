@@ -5,13 +5,22 @@ operations say it outright. They emit portable LLVM vector code and no CPU's own
 Comparisons return one bit per lane, and are false for NaN.
 """
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import TypeAlias, cast
 
 import numba
 from llvmlite import binding, ir
 from numba.core import cgutils, types
+from numba.core.base import BaseContext
+from numba.core.datamodel import DataModelManager
+from numba.core.typing import Context, Signature
 from numba.extending import intrinsic, models, register_model
+
+# An intrinsic gets the types of its arguments, and returns a signature and what emits its code.
+_Generate: TypeAlias = Callable[
+    [BaseContext, ir.IRBuilder, Signature, Sequence[ir.Value]], ir.Value | None
+]
+_Typed: TypeAlias = tuple[Signature, _Generate]
 
 _I32, _I64 = ir.IntType(32), ir.IntType(64)
 
@@ -31,20 +40,26 @@ _STRIP_BITS = _strip_bits()
 
 
 class Strip(types.Type):
-    def __init__(self, dtype: Any) -> None:
+    def __init__(self, dtype: types.Float) -> None:
         self.dtype = dtype
         self.lanes = _STRIP_BITS // dtype.bitwidth
         super().__init__(name=f"Strip({dtype} x {self.lanes})")
 
 
+def _strip_of(array: types.Array) -> Strip:
+    return Strip(cast("types.Float", array.dtype))
+
+
 @register_model(Strip)
 class _StripModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, strip: Strip) -> None:
+    def __init__(self, manager: DataModelManager, strip: Strip) -> None:
         element = manager.lookup(strip.dtype).get_value_type()
         super().__init__(manager, strip, ir.VectorType(element, strip.lanes))
 
 
-def _widen(context: Any, builder: Any, value: Any, kind: Any, strip: Strip) -> Any:
+def _widen(
+    context: BaseContext, builder: ir.IRBuilder, value: ir.Value, kind: types.Type, strip: Strip
+) -> ir.Value:
     """Return a strip as it is, and a scalar repeated in every lane."""
     if isinstance(kind, Strip):
         return value
@@ -53,14 +68,16 @@ def _widen(context: Any, builder: Any, value: Any, kind: Any, strip: Strip) -> A
     return builder.shuffle_vector(first, blank, ir.Constant(ir.VectorType(_I32, strip.lanes), None))
 
 
-def _address(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+def _address(
+    context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]
+) -> ir.Value:
     kind = signature.args[0]
     data = context.make_array(kind)(context, builder, args[0]).data
-    vector = context.get_value_type(Strip(kind.dtype))
+    vector = context.get_value_type(_strip_of(kind))
     return builder.bitcast(builder.gep(data, [args[1]]), vector.as_pointer())
 
 
-def _call(builder: Any, name: str, *operands: Any) -> Any:
+def _call(builder: ir.IRBuilder, name: str, *operands: ir.Value) -> ir.Value:
     vector = operands[0].type
     bits = 32 if vector.element == ir.FloatType() else 64
     prototype = ir.FunctionType(vector, [vector] * len(operands))
@@ -70,54 +87,71 @@ def _call(builder: Any, name: str, *operands: Any) -> Any:
     )
 
 
-def _lanewise(emit: Callable[..., Any], kinds: tuple[Any, ...], result: Any = None) -> Any:
+def _lanewise(
+    emit: Callable[..., ir.Value], kinds: tuple[types.Type, ...], result: types.Type | None = None
+) -> _Typed:
     strip = next(kind for kind in kinds if isinstance(kind, Strip))
 
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]
+    ) -> ir.Value:
         pairs = zip(args, signature.args, strict=True)
         return emit(builder, *(_widen(context, builder, *pair, strip) for pair in pairs))
 
     return (result or strip)(*kinds), generate
 
 
-def _bits(builder: Any, comparison: str, left: Any, right: Any) -> Any:
+def _bits(builder: ir.IRBuilder, comparison: str, left: ir.Value, right: ir.Value) -> ir.Value:
     flags = builder.fcmp_ordered(comparison, left, right)
     return builder.zext(builder.bitcast(flags, ir.IntType(left.type.count)), _I64)
 
 
-def _choose(builder: Any, comparison: str, left: Any, right: Any, yes: Any, no: Any) -> Any:
+def _choose(
+    builder: ir.IRBuilder,
+    comparison: str,
+    left: ir.Value,
+    right: ir.Value,
+    yes: ir.Value,
+    no: ir.Value,
+) -> ir.Value:
     return builder.select(builder.fcmp_ordered(comparison, left, right), yes, no)
 
 
 @intrinsic
-def lanes(_: Any, array: Any) -> Any:
+def lanes(_: Context, array: types.Array) -> _Typed:
     """How many of the array's elements a strip holds; always a divisor of 64."""
-    return types.int64(array), lambda *_: _I64(Strip(array.dtype).lanes)
+    return types.int64(array), lambda *_: _I64(_strip_of(array).lanes)
 
 
 @intrinsic
-def filled(_: Any, like: Any, value: Any) -> Any:
-    strip = Strip(like.dtype)
+def filled(_: Context, like: types.Array, value: types.Type) -> _Typed:
+    strip = _strip_of(like)
 
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]
+    ) -> ir.Value:
         return _widen(context, builder, args[1], signature.args[1], strip)
 
     return strip(like, value), generate
 
 
 @intrinsic
-def load(_: Any, array: Any, start: Any) -> Any:
+def load(_: Context, array: types.Array, start: types.Integer) -> _Typed | None:
     """Read a strip from a C-contiguous array at a flat index, with no bounds check."""
 
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]
+    ) -> ir.Value:
         return builder.load(_address(context, builder, signature, args), align=1)
 
-    return (Strip(array.dtype)(array, types.int64), generate) if array.layout == "C" else None
+    return (_strip_of(array)(array, types.int64), generate) if array.layout == "C" else None
 
 
 @intrinsic
-def store(_: Any, array: Any, start: Any, strip: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+def store(_: Context, array: types.Array, start: types.Integer, strip: Strip) -> _Typed | None:
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]
+    ) -> None:
         builder.store(args[2], _address(context, builder, signature, args), align=1)
 
     fits = array.layout == "C" and array.dtype == strip.dtype
@@ -125,54 +159,56 @@ def store(_: Any, array: Any, start: Any, strip: Any) -> Any:
 
 
 @intrinsic
-def multiply_add(_: Any, left: Any, right: Any, total: Any) -> Any:
+def multiply_add(_: Context, left: types.Type, right: types.Type, total: types.Type) -> _Typed:
     return _lanewise(lambda b, *args: _call(b, "fmuladd", *args), (left, right, total))
 
 
 @intrinsic
-def distance(_: Any, left: Any, right: Any) -> Any:
+def distance(_: Context, left: types.Type, right: types.Type) -> _Typed:
     return _lanewise(lambda b, x, y: _call(b, "fabs", b.fsub(x, y)), (left, right))
 
 
 @intrinsic
-def times(_: Any, left: Any, right: Any) -> Any:
+def times(_: Context, left: types.Type, right: types.Type) -> _Typed:
     return _lanewise(lambda b, x, y: b.fmul(x, y), (left, right))
 
 
 @intrinsic
-def larger(_: Any, candidate: Any, best: Any) -> Any:
+def larger(_: Context, candidate: types.Type, best: types.Type) -> _Typed:
     """The lanewise maximum; a NaN candidate loses."""
     return _lanewise(lambda b, x, y: _choose(b, ">", x, y, x, y), (candidate, best))
 
 
 @intrinsic
-def smaller(_: Any, candidate: Any, best: Any) -> Any:
+def smaller(_: Context, candidate: types.Type, best: types.Type) -> _Typed:
     """The lanewise minimum; a NaN candidate loses."""
     return _lanewise(lambda b, x, y: _choose(b, "<", x, y, x, y), (candidate, best))
 
 
 @intrinsic
-def where_at_most(_: Any, left: Any, right: Any, yes: Any, no: Any) -> Any:
+def where_at_most(
+    _: Context, left: types.Type, right: types.Type, yes: types.Type, no: types.Type
+) -> _Typed:
     return _lanewise(lambda b, *args: _choose(b, "<=", *args), (left, right, yes, no))
 
 
 @intrinsic
-def below(_: Any, left: Any, right: Any) -> Any:
+def below(_: Context, left: types.Type, right: types.Type) -> _Typed:
     return _lanewise(lambda b, x, y: _bits(b, "<", x, y), (left, right), types.int64)
 
 
 @intrinsic
-def at_most(_: Any, left: Any, right: Any) -> Any:
+def at_most(_: Context, left: types.Type, right: types.Type) -> _Typed:
     return _lanewise(lambda b, x, y: _bits(b, "<=", x, y), (left, right), types.int64)
 
 
 @intrinsic
-def count_bits(_: Any, mask: Any) -> Any:
+def count_bits(_: Context, mask: types.Integer) -> _Typed:
     return types.int64(types.int64), lambda _, builder, __, args: builder.ctpop(args[0])
 
 
 @intrinsic
-def first_bit(_: Any, mask: Any) -> Any:
+def first_bit(_: Context, mask: types.Integer) -> _Typed:
     """The lowest lane that is set; 64 if none is."""
     zero_is_undefined = ir.IntType(1)(0)
     return types.int64(types.int64), lambda _, builder, __, args: builder.cttz(

@@ -29,8 +29,34 @@ def bike_network(
     """Hourly rentals, one curve for each station and day, with a few planted faults.
 
     Working days have two commuter peaks and weekends one hump; volume follows the station,
-    the season and the weather. The coordinates are ``id``, ``date``, ``weekday`` and
-    ``fault``, which is empty for a sound curve.
+    the season and the weather.
+
+    Parameters
+    ----------
+    n_stations : int, default=40
+        The number of stations.
+    n_days : int, default=730
+        The number of days, from 1 January 2024 on.
+    n_faults : int, default=8
+        How many curves get a fault. Four kinds take turns: a clock that is six hours off, a
+        stuck counter, an event at night, and an afternoon that is logged at once.
+    random_state : int or None, default=0
+        Seeds the simulation. None gives another network at each call.
+
+    Returns
+    -------
+    curves : xarray.DataArray of shape (n_days * n_stations, 24)
+        With dimensions ``("curve", "t")``. The coordinates are ``id``, ``date``, ``weekday``
+        and ``fault``, which is empty for a sound curve.
+
+    Examples
+    --------
+    >>> from rpd_dask.datasets import bike_network
+    >>> curves = bike_network(n_stations=3, n_days=14, n_faults=2)
+    >>> curves.shape
+    (42, 24)
+    >>> sorted(fault for fault in curves.fault.to_numpy() if fault)
+    ['clock six hours off', 'counter stuck']
     """
     if n_stations < 1 or n_days < 1 or not 0 <= n_faults <= n_stations * n_days:
         raise InputError("A network needs a station, a day, and no more faults than curves.")

@@ -1,14 +1,13 @@
 """Samples from the paper's models, in memory or lazily."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import dask.array as da
 import numpy as np
 import xarray as xr
 
 from .._errors import InputError
-from .._parameters import choice, number, seed_from, whole_number
+from .._parameters import Seed, choice, number, seed_from, whole_number
 from ._models import GRID, NAMES, populations
 
 _BATCH = 4096  # Curves that share a generator, whatever the chunks.
@@ -45,7 +44,7 @@ def simulate(
     *,
     c: float = 0.0,
     chunks: int | None = None,
-    random_state: Any = 0,
+    random_state: Seed = 0,
 ) -> xr.DataArray:
     """Draw curves from a model of Bočinec, Nagy and Yeon, on 101 points in [0, 1].
 
@@ -54,16 +53,34 @@ def simulate(
     model : str
         D1 to D6 (outliers), C1 to C3 (classes), T1 to T4 (two-sample tests) or L1 to L5
         (location under contamination).
-    n : int
+    n : int, default=500
         Curves in all.
-    m : int, optional
+    m : int, default=None
         How many of them come from the second population: by default 5% for D and L, and half
         for C and T. They are spread evenly, and the coordinate ``label`` is 1 for them.
-    c : float in [0, 1]
-        The strength of the difference in the T models; 0 is the null hypothesis.
-    chunks : int, optional
+    c : float, default=0.0
+        The strength of the difference in the T models, from 0 to 1; 0 is the null hypothesis.
+    chunks : int, default=None
         Return a lazy array with this many curves in a chunk. The values are the same.
-    random_state : int, optional
+    random_state : int, RandomState, Generator or None, default=0
+        Seeds the sample. None gives another sample at each call.
+
+    Returns
+    -------
+    curves : xarray.DataArray of shape (n, 101)
+        With dimensions ``("curve", "t")`` and the coordinate ``label``. Backed by Dask if
+        ``chunks`` is given.
+
+    Examples
+    --------
+    >>> from rpd_dask.datasets import simulate
+    >>> curves = simulate("D1", n=10, m=2)
+    >>> curves.shape
+    (10, 101)
+    >>> curves.label.to_numpy().tolist()
+    [0, 0, 0, 0, 1, 0, 0, 0, 0, 1]
+    >>> simulate("D1", n=10, m=2, chunks=4).chunks
+    ((4, 4, 2), (101,))
     """
     model, n = choice("model", model, *NAMES), whole_number("n", n, 1, 3 * 10**9)
     m = n // (20 if model[0] in "DL" else 2) if m is None else whole_number("m", m, 0, n)

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -29,7 +28,7 @@ class Block:
     def __len__(self) -> int:
         return len(self.cells["value"])
 
-    def take(self, rows: Any) -> "Block":
+    def take(self, rows: np.ndarray | slice) -> "Block":
         labels, cells = (
             {k: v[rows] for k, v in part.items()} for part in (self.labels, self.cells)
         )
@@ -45,14 +44,16 @@ class Block:
         several = len(self.channels) > 1
         dims = ("curve", "channel", "t") if several else ("curve", "t")
         cells = self.cells | {"value": values}
-        variables: dict[str, Any] = {k: (dims, v if several else v[:, 0]) for k, v in cells.items()}
+        variables: dict[str, tuple[object, ...]] = {
+            k: (dims, v if several else v[:, 0]) for k, v in cells.items()
+        }
         meanings = {
             "flag_values": [COMPLETE, FILLED, UNSCORED],
             "flag_meanings": "complete filled unscored",
         }
         variables["status"] = ("curve", status.astype(np.int8), meanings)
         variables["revision"] = ("curve", np.full(len(self), revision, np.int32))
-        coords: dict[str, Any] = {
+        coords: dict[str, np.ndarray | tuple[str, np.ndarray]] = {
             k: ("curve", v) for k, v in (self.labels | {"gaps": gaps}).items()
         }
         coords |= {} if self.grid is None else {"t": self.grid}

@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -13,7 +12,7 @@ from .numbers import is_string, is_text
 from .table import Batch
 
 
-def as_text(column: Any) -> Any:
+def as_text(column: pa.Array) -> pa.Array:
     """Labels are text, so 007 stays 007; an empty cell is the empty text."""
     if pa.types.is_floating(column.type):  # Whole numbers in a column that had gaps.
         column = pc.if_else(pc.is_nan(column), None, column)
@@ -23,7 +22,7 @@ def as_text(column: Any) -> Any:
     return pc.utf8_trim_whitespace(pc.utf8_trim(text, "\0"))
 
 
-def _empty(column: Any) -> np.ndarray:
+def _empty(column: pa.Array) -> np.ndarray:
     if is_string(column):
         return np.asarray(pc.equal(pc.utf8_trim_whitespace(column), "").fill_null(True))
     return np.asarray(column.is_null(nan_is_null=True))

@@ -9,9 +9,9 @@ import itertools
 import lzma
 import zipfile
 import zlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import IO, TYPE_CHECKING, cast
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -25,6 +25,9 @@ from .layout import filled, row_with, usual_width
 from .log import ReadingLog
 from .table import HEAD_ROWS, Batch, Table, batches_of_rows, find_header, named_columns
 
+if TYPE_CHECKING:
+    from _csv import Reader
+
 _SEPARATORS = "\t;|, "  # Among equals the rarer wins: a comma may be a decimal mark.
 _HEAD_CHARACTERS = 2**21
 _BLOCK_BYTES = 2**23
@@ -37,7 +40,7 @@ _MARKS = (
 )
 
 
-def _only_member(file: Any) -> Any:
+def _only_member(file: IO[bytes]) -> IO[bytes]:
     archive = zipfile.ZipFile(file)
     names = [n for n in archive.namelist() if not n.endswith("/") and not n.startswith("__MACOSX")]
     if len(names) != 1:
@@ -45,7 +48,7 @@ def _only_member(file: Any) -> Any:
     return archive.open(names[0])
 
 
-_DECOMPRESSORS: dict[bytes, Any] = {
+_DECOMPRESSORS: dict[bytes, Callable[[IO[bytes]], IO[bytes] | io.BufferedIOBase]] = {
     b"\x1f\x8b": gzip.open,
     **{b"BZh%d" % level: bz2.open for level in range(1, 10)},
     b"\xfd7zXZ": lzma.open,
@@ -74,11 +77,11 @@ def _raw(text: str) -> bytes:
     return text.encode("utf-8", "surrogateescape")
 
 
-def _longest(cells: Any) -> int:
+def _longest(cells: pa.Array) -> int:
     return int(pc.max(pc.binary_length(cells)).as_py() or 0)
 
 
-def _suspect(cells: Any) -> bool:
+def _suspect(cells: pa.Array) -> bool:
     """Arrow misses a quote that follows a space, and lets an unclosed one swallow lines."""
     content = cells.buffers()[2]
     raw = content.to_pybytes() if content else b""
@@ -108,7 +111,7 @@ class DelimitedTable(Table):
         self._regular = all(not filled(row[len(self.columns) :]) for row in head[skip:])
 
     @staticmethod
-    def _reader(lines: Any, separator: str) -> Any:
+    def _reader(lines: Iterable[str], separator: str) -> "Reader":
         return csv.reader(lines, delimiter=separator, skipinitialspace=True)
 
     def _choose_separator(self, lines: list[str], options: ReadingOptions) -> str:
@@ -134,13 +137,13 @@ class DelimitedTable(Table):
         return max(_SEPARATORS, key=merit)
 
     @contextmanager
-    def _bytes(self) -> Iterator[Any]:
+    def _bytes(self) -> Iterator[IO[bytes]]:
         with self._location.open() as file:
             magic = file.read(5)
             file.seek(0)
             opener = next((f for mark, f in _DECOMPRESSORS.items() if magic.startswith(mark)), None)
             try:
-                yield opener(file) if opener else file
+                yield cast("IO[bytes]", opener(file)) if opener else file
             except (
                 EOFError,
                 zlib.error,
@@ -155,7 +158,7 @@ class DelimitedTable(Table):
                 ) from None
 
     @contextmanager
-    def _text(self) -> Iterator[Any]:
+    def _text(self) -> Iterator[IO[str]]:
         errors = "surrogateescape" if self._encoding.startswith("utf-8") else "strict"
         with self._bytes() as stream:
             yield io.TextIOWrapper(stream, self._encoding, errors, newline="")
@@ -202,7 +205,7 @@ class DelimitedTable(Table):
                         raise pa.ArrowInvalid("Irregular rows")
                     yield cells
 
-    def _checked_rows(self, text: Any, log: ReadingLog) -> Iterator[list[bytes]]:
+    def _checked_rows(self, text: IO[str], log: ReadingLog) -> Iterator[list[bytes]]:
         reader = self._reader(
             itertools.islice(text, self._skipped_lines, None), str(self.separator)
         )
@@ -226,7 +229,7 @@ class DelimitedTable(Table):
             if row:
                 yield [_raw(cell) for cell in row]
 
-    def _decoded(self, cells: Any, log: ReadingLog) -> Any:
+    def _decoded(self, cells: pa.Array, log: ReadingLog) -> pa.Array:
         try:
             return cells.cast(pa.string())
         except pa.ArrowInvalid:

@@ -11,14 +11,13 @@ from ..._options.table import ReadingOptions
 from ..._text import WEEKDAYS
 from .block import Block
 from .log import ReadingLog
-from .options import DAY_MS, Timing
+from .options import DAY_MS, EPOCH_WEEKDAY, Timing
 from .spill import Spill
 
 MOST_CELLS_PER_PERIOD = 200_000_000
 MOST_CELLS_PER_READING = 1000  # Applies beyond _FEW_CELLS.
 _FEW_CELLS = 20_000_000
 _CELLS_AT_ONCE = 2**21
-EPOCH_WEEKDAY = 3  # 1970-01-01 was a Thursday, and weeks start on Monday.
 
 
 def _require_room(spill: Spill, n_ids: int, options: ReadingOptions) -> int:
@@ -41,13 +40,14 @@ def _require_room(spill: Spill, n_ids: int, options: ReadingOptions) -> int:
 def fold(spill: Spill, ids: list[str], options: ReadingOptions, log: ReadingLog) -> Iterator[Block]:
     if not spill.sizes:
         return
+    timing = Timing.of(options)
     cells_per_period = _require_room(spill, max(1, len(ids)), options)
     names = np.array(ids or [""], object)
     order, done = np.argsort(names), 0
     ranks, periods = np.argsort(order), np.array(sorted(spill.sizes))
-    if len(periods) > 1 and np.diff(periods).max() * Timing.of(options).period_days > 366:
+    if len(periods) > 1 and np.diff(periods).max() * timing.period_days > 366:
         before = np.diff(periods).argmax()
-        first, last = _dates(periods[before : before + 2], options).astype("datetime64[D]")
+        first, last = _dates(periods[before : before + 2], timing).astype("datetime64[D]")
         log.warn(f"There are no readings between {first} and {last}. Is a year mistyped?")
     earliest = np.full(len(names), periods[-1])
     latest = np.full(len(names), periods[0] - 1)
@@ -65,17 +65,17 @@ def fold(spill: Spill, ids: list[str], options: ReadingOptions, log: ReadingLog)
         np.minimum.at(earliest, seen_ids, seen_periods)
         np.maximum.at(latest, seen_ids, seen_periods)
         curves += len(keys)
-        dates = _dates(seen_periods, options)
+        dates = _dates(seen_periods, timing)
         labels = {"id": names[order][seen_ids]} if options["id"] else {}
         labels |= {"date": dates, "weekday": _weekdays(dates)}
         channels = [
-            _fold(rows, records["ms"], values, len(keys), options, log)
+            _fold(rows, records["ms"], values, len(keys), timing, options["agg"], log)
             for values in records["values"].T
         ]
         cells = {
             name: np.stack([channel[name] for channel in channels], axis=1) for name in channels[0]
         }
-        yield Block(labels, cells, Timing.of(options).hours(), tuple(options["value"]))
+        yield Block(labels, cells, timing.hours(), tuple(options["value"]))
         done += len(records)
         announce("Folding into curves", done, sum(spill.sizes.values()))
     if absent := int((latest - earliest + 1).clip(0).sum()) - curves:
@@ -99,10 +99,8 @@ def _settle_repeats(
     return np.ones(len(files), bool)
 
 
-def _dates(periods: np.ndarray, options: ReadingOptions) -> np.ndarray:
-    days = periods * Timing.of(options).period_days - (
-        EPOCH_WEEKDAY if options["period"] == "week" else 0
-    )
+def _dates(periods: np.ndarray, timing: Timing) -> np.ndarray:
+    days = periods * timing.period_days - timing.lead_days
     return days.astype("datetime64[D]").astype("datetime64[s]")
 
 
@@ -116,33 +114,26 @@ def _fold(
     ms: np.ndarray,
     values: np.ndarray,
     n: int,
-    options: ReadingOptions,
+    timing: Timing,
+    agg: str,
     log: ReadingLog,
 ) -> dict[str, np.ndarray]:
     present = ~np.isnan(values)
     if not present.all():
         rows, ms, values = rows[present], ms[present], values[present]
-    points, within = np.divmod(ms, np.int32(Timing.of(options).step_ms))
-    cells, size = rows * Timing.of(options).points + points, n * Timing.of(options).points
+    points, within = np.divmod(ms, np.int32(timing.step_ms))
+    cells, size = rows * timing.points + points, n * timing.points
     readings = np.bincount(cells, minlength=size)
-    total = (
-        readings.astype(np.float64)
-        if options["agg"] == "count"
-        else np.bincount(cells, values, size)
-    )
-    value = np.where(
-        readings, total / (np.maximum(readings, 1) if options["agg"] == "mean" else 1), np.nan
-    )
-    first, last = (
-        np.where(readings, Timing.of(options).step_ms, 0).astype(np.int32),
-        np.zeros(size, np.int32),
-    )
+    total = readings.astype(np.float64) if agg == "count" else np.bincount(cells, values, size)
+    value = np.where(readings, total / (np.maximum(readings, 1) if agg == "mean" else 1), np.nan)
+    first = np.where(readings, timing.step_ms, 0).astype(np.int32)
+    last = np.zeros(size, np.int32)
     np.minimum.at(first, cells, within)
     np.maximum.at(last, cells, within)
     crowded = readings[cells] > 1
-    instants = np.sort(cells[crowded] * Timing.of(options).step_ms + within[crowded])
+    instants = np.sort(cells[crowded] * timing.step_ms + within[crowded])
     log.count("readings", len(cells))
     log.count("duplicate_timestamps", (instants[1:] == instants[:-1]).sum())
     log.count("readings_aggregated", crowded.sum())
     folded = {"value": value, "readings": readings.astype(np.int32), "first": first, "last": last}
-    return {name: array.reshape(n, Timing.of(options).points) for name, array in folded.items()}
+    return {name: array.reshape(n, timing.points) for name, array in folded.items()}

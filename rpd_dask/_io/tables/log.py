@@ -2,22 +2,33 @@
 
 from collections import Counter
 from dataclasses import dataclass, field
-from typing import Any
+from typing import SupportsInt, TypedDict
 
 _ALWAYS = ("rows", "readings", "duplicate_timestamps", "blank_rows")
 
 
+class Conventions(TypedDict, total=False):
+    """What was decided from the data."""
+
+    date_order: str
+    hour_ending: bool
+    decimal: str
+    label_columns: list[str]
+
+
 @dataclass
 class ReadingLog:
+    """Filled in while the inputs are read, and stored with the curves."""
+
     counts: Counter[str] = field(default_factory=Counter)
     warnings: list[str] = field(default_factory=list)
-    conventions: dict[str, Any] = field(default_factory=dict)  # Decided from the data.
+    conventions: Conventions = field(default_factory=Conventions)
 
     def warn(self, message: str) -> None:
         if message not in self.warnings:
             self.warnings.append(message)
 
-    def count(self, what: str, number: Any) -> None:
+    def count(self, what: str, number: SupportsInt) -> None:
         self.counts[what] += int(number)
 
     def absorb(self, other: "ReadingLog") -> None:
@@ -26,6 +37,6 @@ class ReadingLog:
         for message in other.warnings:
             self.warn(message)
 
-    def as_dict(self) -> dict[str, Any]:
+    def as_dict(self) -> dict[str, object]:
         counts = dict.fromkeys(_ALWAYS, 0) | {k: n for k, n in sorted(self.counts.items()) if n}
         return {**counts, **self.conventions, "warnings": self.warnings}

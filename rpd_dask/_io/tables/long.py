@@ -3,9 +3,9 @@
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from functools import cached_property, partial
-from typing import Any
 
 import numpy as np
+import pyarrow as pa
 import pyarrow.compute as pc
 
 from ..._chunked.execute import announce
@@ -14,9 +14,9 @@ from ..._options.table import ReadingOptions
 from ..._text import suggest
 from .block import Block
 from .cells import as_text, data_rows, without_remarks
-from .fold import EPOCH_WEEKDAY, fold
+from .fold import fold
 from .layout import find_column
-from .log import ReadingLog
+from .log import Conventions, ReadingLog
 from .numbers import NumberReader
 from .options import DAY_MS, Timing
 from .spill import Spill
@@ -31,7 +31,7 @@ class _Scan:
         self,
         tables: Sequence[Table],
         options: ReadingOptions,
-        known: dict[str, Any],
+        known: Conventions,
         ending: bool | None,
     ) -> None:
         self.tables, self.options, self.known, self.ending = tables, options, known, ending
@@ -64,10 +64,9 @@ class _Scan:
     def _date_order(self, table: Table, example: str) -> str:
         order = self.options["date_order"] or self._date_orders[self.tables.index(table)]
         if order is None:
-            others: set[Any] = set(filter(None, self._date_orders)) or {
-                self.known.get("date_order")
-            }
-            order = others.pop() if len(others) == 1 else None
+            others = set(filter(None, self._date_orders))
+            if len(others) <= 1:
+                order = others.pop() if others else self.known.get("date_order")
         if order is None:
             raise InputError(
                 f"The dates in {table.name}, such as {example!r}, are ambiguous: they could be day "
@@ -85,7 +84,7 @@ class _Scan:
         announce("Reading tables", len(self.tables), len(self.tables))
 
     def _records(self, table: Table, dtype: np.dtype) -> Iterator[np.ndarray]:
-        options, log = self.options, self.log
+        options, log, timing = self.options, self.log, Timing.of(self.options)
         names = list(dict.fromkeys(named_columns(options)))
         places = [find_column(name, table.columns, table.name) for name in names]
         numbers = NumberReader(
@@ -103,12 +102,10 @@ class _Scan:
             else:
                 records["values"] = 1
             records["id"] = self._id_codes(cells[options["id"]]) if options["id"] else 0
-            days = EPOCH_WEEKDAY if options["period"] == "week" else 0
-            shifted = np.where(timed, ms, 0) + days * DAY_MS - bool(self.ending)
-            records["period"], records["ms"] = np.divmod(
-                shifted, Timing.of(options).period_days * DAY_MS
-            )
-            log.conventions |= {"decimal": numbers.decimal} if numbers.decimal else {}
+            shifted = np.where(timed, ms, 0) + timing.lead_days * DAY_MS - bool(self.ending)
+            records["period"], records["ms"] = np.divmod(shifted, timing.period_days * DAY_MS)
+            if numbers.decimal:
+                log.conventions["decimal"] = numbers.decimal
             log.count("rows", len(ms))
             log.count("empty_values", np.isnan(records["values"]).sum())
             if not timed.all():
@@ -117,7 +114,7 @@ class _Scan:
                 records = records[timed]
             yield records
 
-    def _times(self, table: Table, cells: dict[str, Any]) -> np.ndarray:
+    def _times(self, table: Table, cells: dict[str, pa.Array]) -> np.ndarray:
         def reader(column: str) -> TimeReader:
             return TimeReader(
                 f"Column {column!r} of {table.name}",
@@ -143,7 +140,7 @@ class _Scan:
             self.ending = bool(self.evident_ending())
         return stamps.ms
 
-    def _id_codes(self, column: Any) -> np.ndarray:
+    def _id_codes(self, column: pa.Array) -> np.ndarray:
         encoded = pc.dictionary_encode(column, null_encoding="encode")
         codes = [
             self.ids.setdefault(name, len(self.ids))
@@ -155,7 +152,7 @@ class _Scan:
 
 
 def read_long(
-    tables: Sequence[Table], options: ReadingOptions, known: dict[str, Any], log: ReadingLog
+    tables: Sequence[Table], options: ReadingOptions, known: Conventions, log: ReadingLog
 ) -> Iterator[Block]:
     """Blocks in order of date, then id. ``known`` holds the conventions of earlier files."""
     if not options["value"] and options["agg"] != "count":
@@ -173,6 +170,7 @@ def read_long(
                 continue
             scan.require_one_convention()
             log.absorb(scan.log)
-            log.conventions |= {} if ending is None else {"hour_ending": ending}
+            if ending is not None:
+                log.conventions["hour_ending"] = ending
             yield from fold(spill, list(scan.ids), options, log)
             return

@@ -2,7 +2,6 @@
 
 import re
 import unicodedata
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -48,18 +47,18 @@ def loose_number(cell: str) -> float:
     return float(text) if re.match(_PLAIN, text) else np.nan
 
 
-def is_string(array: Any) -> bool:
+def is_string(array: pa.Array) -> bool:
     return bool(pa.types.is_string(array.type) or pa.types.is_large_string(array.type))
 
 
-def _tidy(cells: Any) -> Any:
+def _tidy(cells: pa.Array) -> pa.Array:
     """Plain digits, and the minus sign in front, where accountants use brackets or put it last."""
     cells = pc.utf8_trim_whitespace(pc.utf8_normalize(cells, "NFKC"))
     cells = pc.replace_substring(cells, "\u2212", "-")
     return pc.replace_substring_regex(cells, r"^\((\d[^()]*)\)$|^(\d[^-]*)-$", r"-\1\2")
 
 
-def _any(cells: Any, pattern: str) -> bool:
+def _any(cells: pa.Array, pattern: str) -> bool:
     return bool(pc.any(pc.match_substring_regex(cells, pattern)).as_py())
 
 
@@ -72,14 +71,14 @@ class NumberReader:
         """``usual`` is the mark of earlier files, for a file that does not show its own."""
         self.table, self.decimal, self._separator, self._usual = table, decimal, separator, usual
 
-    def read(self, columns: dict[str, Any]) -> list[np.ndarray]:
+    def read(self, columns: dict[str, pa.Array]) -> list[np.ndarray]:
         """Float64 columns, with NaN for empty cells."""
         texts = [column for column in columns.values() if is_string(column)]
         if self.decimal is None and texts:
             self._decide(pc.unique(pa.chunked_array([text.cast(pa.string()) for text in texts])))
         return [self._column(name, column) for name, column in columns.items()]
 
-    def _decide(self, cells: Any) -> None:
+    def _decide(self, cells: pa.Array) -> None:
         cells = pc.replace_substring_regex(_tidy(cells), _SPACERS, "")
         unclear = pc.match_substring_regex(cells, r"^[+-]?[1-9]\d{0,2}[.,]\d{3}$")
         clear, doubtful = cells.filter(pc.invert(unclear)), cells.filter(unclear)
@@ -108,7 +107,7 @@ class NumberReader:
                 "Name the decimal mark with --decimal . or --decimal ,"
             )
 
-    def _column(self, name: str, column: Any) -> np.ndarray:
+    def _column(self, name: str, column: pa.Array) -> np.ndarray:
         if pa.types.is_temporal(column.type):
             raise InputError(f"Column {name!r} of {self.table} holds times, not numbers.")
         try:
@@ -123,7 +122,7 @@ class NumberReader:
             )
         return np.asarray(values)
 
-    def _parse(self, name: str, column: Any) -> np.ndarray:
+    def _parse(self, name: str, column: pa.Array) -> np.ndarray:
         text = _tidy(column)
         text = pc.if_else(pc.is_in(pc.utf8_lower(text), pa.array(NOTHING)), None, text)
         decimal, thousands = (",", r"\.") if self.decimal == "," else (r"\.", ",")

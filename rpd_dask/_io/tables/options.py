@@ -14,6 +14,7 @@ from ..._options.table import ReadingOptions
 from ..._parameters import MOST_POINTS, choice
 
 DAY_MS = 86_400_000
+EPOCH_WEEKDAY = 3  # 1970-01-01 was a Thursday, and weeks start on Monday.
 _UNITS_MS = {
     "s": 1000,
     "sec": 1000,
@@ -50,6 +51,11 @@ class Timing:
     @property
     def points(self) -> int:
         return self.period_days * DAY_MS // self.step_ms
+
+    @property
+    def lead_days(self) -> int:
+        """How long before 1970 the period that is numbered 0 starts."""
+        return EPOCH_WEEKDAY if self.period_days == 7 else 0
 
     def hours(self) -> np.ndarray:
         """When each point starts, in hours since the start of its period."""

@@ -4,7 +4,8 @@ import glob
 import hashlib
 import os
 import zipfile
-from typing import Any, TypeAlias
+from collections.abc import Iterable
+from typing import TypeAlias, cast
 
 import pandas as pd
 import xarray as xr
@@ -13,7 +14,7 @@ from dask.base import tokenize
 from ..._errors import InputError
 from ..._options.table import ReadingOptions
 from ..array_files import is_array_file, open_array_file
-from ..location import Location
+from ..location import Location, PathLike
 from .delimited import DelimitedTable
 from .series import SeriesTable
 from .table import FrameTable, ParquetTable, Table
@@ -50,13 +51,14 @@ def _files(location: Location) -> list[Location]:
     return [file for each in members for file in _files(each)]
 
 
-def expand(inputs: Any) -> list[Source]:
+def expand(inputs: PathLike | Source | Iterable[PathLike | Source]) -> list[Source]:
     single = isinstance(
         inputs, str | os.PathLike | Location | pd.DataFrame | xr.Dataset | xr.DataArray
     )
+    items = cast("Iterable[PathLike | Source]", [inputs] if single else inputs)
     sources: list[Source] = []
     seen: set[Location] = set()
-    for item in [inputs] if single else inputs:
+    for item in items:
         if isinstance(item, pd.DataFrame | xr.Dataset | xr.DataArray):
             sources.append(item)
             continue

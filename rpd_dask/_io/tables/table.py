@@ -4,7 +4,7 @@ import itertools
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import TYPE_CHECKING
 
 import pandas as pd
 import pyarrow as pa
@@ -15,7 +15,10 @@ from ..location import Location
 from .layout import Rows, filled, first_full_row, row_with, starts_with_header
 from .log import ReadingLog
 
-Batch = list[Any]  # An Arrow array for each column asked for.
+if TYPE_CHECKING:
+    from pyarrow.parquet import ParquetFile
+
+Batch = list[pa.Array]  # One for each column asked for.
 
 BATCH_CELLS = 2**21
 HEAD_ROWS = 200
@@ -51,14 +54,14 @@ def find_header(head: Rows, options: ReadingOptions, name: str) -> tuple[list[st
 
 
 def batches_of_rows(
-    rows: Iterable[Sequence[Any]], columns: Sequence[int], kind: Any
+    rows: Iterable[Sequence[str | bytes]], columns: Sequence[int], kind: pa.DataType
 ) -> Iterator[Batch]:
     wanted = ([row[i] if i < len(row) else "" for i in columns] for row in rows)
     while batch := list(itertools.islice(wanted, max(1, BATCH_CELLS // 8 // len(columns)))):
         yield [pa.array(cells, kind) for cells in zip(*batch, strict=True)]
 
 
-def _plain(array: Any) -> Any:
+def _plain(array: pa.Array | pa.ChunkedArray) -> pa.Array:
     array = array.combine_chunks() if isinstance(array, pa.ChunkedArray) else array
     array = array.dictionary_decode() if pa.types.is_dictionary(array.type) else array
     text = pa.types.is_binary(array.type) or pa.types.is_string_view(array.type)
@@ -72,7 +75,7 @@ class ParquetTable(Table):
             self.columns = file.schema_arrow.names
 
     @contextmanager
-    def _opened(self) -> Iterator[Any]:
+    def _opened(self) -> Iterator["ParquetFile"]:
         from pyarrow import parquet
 
         with self._location.open() as file:

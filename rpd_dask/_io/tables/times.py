@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -52,11 +51,11 @@ class Stamps:
 class _Fields:
     """The named groups of a pattern, for each text."""
 
-    def __init__(self, texts: Any, pattern: str) -> None:
+    def __init__(self, texts: pa.Array, pattern: str) -> None:
         self._groups = pc.extract_regex(texts, pattern)
         self.matched = self._groups.is_valid().to_numpy(zero_copy_only=False)
 
-    def text(self, name: str) -> Any:
+    def text(self, name: str) -> pa.Array:
         return pc.struct_field(self._groups, name).fill_null("")
 
     def length(self, name: str) -> np.ndarray:
@@ -81,7 +80,7 @@ class _Fields:
         return ms, valid & (ms <= DAY_MS)
 
 
-def _stamp_fields(texts: Any) -> _Fields:
+def _stamp_fields(texts: pa.Array) -> _Fields:
     texts = pc.utf8_lower(texts)
     fields = _Fields(texts, _STAMP)
     if not fields.matched.all():
@@ -95,7 +94,7 @@ def _order_unstated(fields: _Fields) -> np.ndarray:
     return np.asarray(fields.matched & (fields.length("a") <= 2) & (fields.length("named") == 0))
 
 
-def _distinct(column: Any) -> tuple[Any, np.ndarray]:
+def _distinct(column: pa.Array) -> tuple[pa.Array, np.ndarray]:
     """The distinct trimmed texts that are not empty, and each cell's place among them, or -1."""
     encoded = pc.dictionary_encode(column.cast(pa.string()).fill_null(""))
     texts = pc.utf8_trim_whitespace(pc.utf8_normalize(encoded.dictionary, "NFKC"))
@@ -104,7 +103,7 @@ def _distinct(column: Any) -> tuple[Any, np.ndarray]:
     return texts.filter(present), places[np.asarray(encoded.indices)]
 
 
-def date_order_of(batches: Iterable[Any]) -> str | None:
+def date_order_of(batches: Iterable[pa.Array]) -> str | None:
     """Day first or month first, if a column's values can only be one of them."""
     seen: list[set[float]] = [set(), set(), set()]
     for column in filter(is_string, batches):
@@ -131,7 +130,7 @@ class TimeReader:
     def __init__(self, where: str, tz: str | None, date_order: Callable[[str], str]) -> None:
         self._where, self._tz, self._date_order = where, tz, date_order
 
-    def stamps(self, column: Any) -> Stamps:
+    def stamps(self, column: pa.Array) -> Stamps:
         if pa.types.is_timestamp(column.type) or pa.types.is_date(column.type):
             ms = self._typed(column)
             return Stamps(ms, _midnights(ms[ms != NO_TIME] % DAY_MS))
@@ -141,7 +140,7 @@ class TimeReader:
         parsed = self._texts(texts) if len(texts) else Stamps(np.empty(0, np.int64), set())
         return Stamps(np.append(parsed.ms, NO_TIME)[places], parsed.midnights)
 
-    def clocks(self, column: Any) -> Stamps:
+    def clocks(self, column: pa.Array) -> Stamps:
         """Hours as numbers or as clock times, in milliseconds since midnight."""
         if pa.types.is_duration(column.type):
             column = pa.array(column.to_pandas() / pd.Timedelta(hours=1))
@@ -162,30 +161,30 @@ class TimeReader:
         self._require(valid, texts, "an hour from 0 to 24, or a time such as 13:30")
         return Stamps(np.append(ms, NO_TIME)[places], _midnights(ms))
 
-    def _require(self, valid: np.ndarray, texts: Any, expected: str) -> None:
+    def _require(self, valid: np.ndarray, texts: pa.Array, expected: str) -> None:
         if not valid.all():
             raise InputError(
                 f"{self._where} holds {str(texts[int(valid.argmin())])!r}, "
                 f"which is not {expected}. Correct or remove that row."
             )
 
-    def _require_years(self, ms: np.ndarray, texts: Any) -> None:
+    def _require_years(self, ms: np.ndarray, texts: pa.Array) -> None:
         years = ms.astype("datetime64[ms]").astype("datetime64[Y]").astype(np.int64) + 1970
         valid = (ms == NO_TIME) | ((years >= FIRST_YEAR) & (years <= LAST_YEAR))
         self._require(valid, texts, f"within the limits of the years {FIRST_YEAR} to {LAST_YEAR}")
 
-    def _local(self, utc_ms: np.ndarray, tz: Any) -> np.ndarray:
+    def _local(self, utc_ms: np.ndarray, tz: str) -> np.ndarray:
         stamps = pd.DatetimeIndex(utc_ms.astype("datetime64[ms]"), tz="UTC").tz_convert(tz)
         return np.asarray(stamps.tz_localize(None).to_numpy("datetime64[ms]").view(np.int64))
 
-    def _typed(self, column: Any) -> np.ndarray:
+    def _typed(self, column: pa.Array) -> np.ndarray:
         zone = getattr(column.type, "tz", None)
         stamps = column.cast(pa.timestamp("ms", zone), safe=False)
         ms = np.asarray(stamps.cast(pa.int64()).fill_null(NO_TIME))
         self._require_years(ms, column)
         return self._local(ms, self._tz or zone) if zone else ms
 
-    def _texts(self, texts: Any) -> Stamps:
+    def _texts(self, texts: pa.Array) -> Stamps:
         try:
             ms = np.asarray(texts.cast(pa.timestamp("ms")).cast(pa.int64()))
         except pa.ArrowInvalid:
@@ -197,7 +196,7 @@ class TimeReader:
         self._require_years(ms, texts)
         return Stamps(ms, _midnights(ms % DAY_MS))
 
-    def _counted(self, texts: Any) -> np.ndarray | None:
+    def _counted(self, texts: pa.Array) -> np.ndarray | None:
         """Spreadsheet day numbers, and Unix time in seconds or finer."""
         try:
             numbers = np.asarray(pc.replace_substring(texts, ",", ".").cast(pa.float64()))
@@ -210,7 +209,7 @@ class TimeReader:
                 return self._local((numbers / per_ms).astype(np.int64), self._tz or "UTC")
         return None
 
-    def _spelled(self, fields: _Fields, texts: Any) -> Stamps:
+    def _spelled(self, fields: _Fields, texts: pa.Array) -> Stamps:
         self._require(
             fields.matched, texts, "a date in a spelling that can be read, such as 2011-08-23 13:00"
         )

@@ -4,7 +4,6 @@ import math
 import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -18,7 +17,7 @@ from ..._text import listing
 from .block import Block
 from .cells import as_text, data_rows, variable_name
 from .layout import find_column
-from .log import ReadingLog
+from .log import Conventions, ReadingLog
 from .numbers import NOTHING, NumberReader, is_string, is_text, loose_number
 from .table import BATCH_CELLS, Table
 from .times import TimeReader, date_order_of
@@ -47,7 +46,7 @@ def _form(name: str) -> str | None:
     return form if "0" in form else None
 
 
-def _holds_numbers(name: str, column: Any) -> bool:
+def _holds_numbers(name: str, column: pa.Array) -> bool:
     if _LABEL_NAME.match(name):
         return False
     if not is_string(column):
@@ -134,7 +133,7 @@ def _block(
 
 
 def read_wide(
-    table: Table, options: ReadingOptions, known: dict[str, Any], log: ReadingLog
+    table: Table, options: ReadingOptions, known: Conventions, log: ReadingLog
 ) -> Iterator[Block]:
     points, labels = _split_columns(table, options, log)
     header = [table.columns[i] for i in points]
@@ -163,7 +162,8 @@ def read_wide(
         texts = (as_text(column).to_numpy(zero_copy_only=False) for column in batch[len(points) :])
         block = _block(values, dict(zip(names, texts, strict=True)), grid, log)
         block = _without_footer(block, table.name, log)
-        log.conventions |= {"decimal": numbers.decimal} if numbers.decimal else {}
+        if numbers.decimal:
+            log.conventions["decimal"] = numbers.decimal
         if len(block):
             yield block
 

@@ -5,7 +5,7 @@ import itertools
 import zipfile
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import TYPE_CHECKING
 
 import pyarrow as pa
 
@@ -17,8 +17,13 @@ from .layout import filled, row_with
 from .log import ReadingLog
 from .table import HEAD_ROWS, Batch, Table, batches_of_rows, find_header, named_columns
 
+if TYPE_CHECKING:
+    from openpyxl import Workbook
+    from openpyxl.cell.read_only import EmptyCell, ReadOnlyCell
+    from openpyxl.worksheet._read_only import ReadOnlyWorksheet
 
-def _cell_text(cell: Any) -> str:
+
+def _cell_text(cell: "ReadOnlyCell | EmptyCell") -> str:
     value = cell.value
     if isinstance(value, datetime.datetime):  # Times that were filled down fall just short.
         value = (value + datetime.timedelta(seconds=0.5)).replace(microsecond=0)
@@ -60,7 +65,7 @@ class WorkbookTable(Table):
         self.columns, self._skip = find_header(heads[self._sheet], options, self.name)
 
     @contextmanager
-    def _opened(self) -> Iterator[Any]:
+    def _opened(self) -> Iterator["Workbook"]:
         import openpyxl
 
         with self._location.open() as file:
@@ -71,7 +76,7 @@ class WorkbookTable(Table):
             yield book
 
     @staticmethod
-    def _rows(sheet: Any) -> Iterator[list[str]]:
+    def _rows(sheet: "ReadOnlyWorksheet") -> Iterator[list[str]]:
         sheet.reset_dimensions()  # Some writers state too few rows.
         return ([_cell_text(cell) for cell in row] for row in sheet.iter_rows())
 

@@ -125,7 +125,9 @@ def test_they_serve_the_analyses_and_skip_gaps():
         DistanceDepth(missing="raise").fit(curves)
 
 
-@pytest.mark.parametrize("wrong", [lambda c: -c[:, 0] ** 2, lambda c: 0.5, lambda c: c[:, 0] * np.nan])
+@pytest.mark.parametrize(
+    "wrong", [lambda c: -(c[:, 0] ** 2), lambda c: 0.5, lambda c: c[:, 0] * np.nan]
+)
 def test_scores_that_are_no_depths_are_refused(wrong):
     class Wrong(DistanceDepth):
         def score_curves(self, curves):

@@ -24,7 +24,9 @@ def piped(depth):
 @pytest.mark.parametrize("seed", range(10))
 def test_a_single_outlier_is_found(seed):
     curves = simulate("D4", 100, 1, random_state=seed)
-    bare, wrapped = (rpd.OutlierDetector(wrap(rpd.ProjectionDepth())) for wrap in (lambda d: d, piped))
+    bare, wrapped = (
+        rpd.OutlierDetector(wrap(rpd.ProjectionDepth())) for wrap in (lambda d: d, piped)
+    )
     assert wrapped.fit_predict(curves)[-1] == -1
     assert wrapped.threshold_ == bare.fit(curves).threshold_
 
@@ -44,7 +46,9 @@ def test_grids_groups_and_explanations_are_the_depths(by, lazy):
 
 def test_the_test_leaves_a_curve_out_of_its_own_group():
     curves, groups, depth = walks(40), np.arange(40) % 2, rpd.ModifiedBandDepth()
-    assert tuple(rpd.kruskal(curves, groups, piped(depth))) == tuple(rpd.kruskal(curves, groups, depth))
+    assert tuple(rpd.kruskal(curves, groups, piped(depth))) == tuple(
+        rpd.kruskal(curves, groups, depth)
+    )
 
 
 def test_steps_are_fitted_once_and_may_fill_gaps_or_change_the_points(tmp_path):

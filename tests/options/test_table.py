@@ -2,6 +2,7 @@
 
 import inspect
 import pydoc
+import re
 
 import pytest
 from runs import invoke
@@ -45,7 +46,7 @@ def test_functions_show_their_keywords_and_refuse_others(function, options):
 @pytest.mark.parametrize("name", main.commands)
 def test_help_is_grouped_and_ends_with_examples(name):
     text = invoke(name, "--help").stdout
-    titles = [line.strip() for line in text.splitlines() if line.endswith(":")]
+    titles = re.findall(r"^ *(\w+:)$", text, re.MULTILINE)
     order = ["Options:", "Reading:", "Method:", "Running:", "Examples:"]
     assert titles == [title for title in order if title in titles]
     assert titles[-2:] == order[-2:]

@@ -85,7 +85,9 @@ def test_the_antimode_is_the_dip_of_the_density():
     "depths", [[0.5] * 50, [1, 0.5, 0.5], [1, 1, 1], [1, 0.4, 0.3, 0.35, np.nan]]
 )
 def test_degenerate_depths_flag_nothing(depths):
-    assert choose_threshold(np.array(depths), "auto", 5e-5, 0.2, ON_OUTLYINGNESS).depth <= np.nanmin(depths)
+    assert choose_threshold(
+        np.array(depths), "auto", 5e-5, 0.2, ON_OUTLYINGNESS
+    ).depth <= np.nanmin(depths)
 
 
 def test_chunked_input_gives_the_same_flags_lazily(scheduler, small_budget, nothing_computes):

@@ -35,7 +35,7 @@ def test_parameters_and_returns(name):
     entries = re.findall(r"^\*{0,2}(\w[\w, ]*)", section(documented, "Parameters"), re.MULTILINE)
     described = {word for entry in entries for word in re.findall(r"\w+", entry)}
     assert described == set(signature.parameters) - {"self"}
-    if not isinstance(documented, type) and signature.return_annotation is not None:
+    if not isinstance(documented, type) and signature.return_annotation not in (None, "None"):
         assert section(documented, "Returns")
 
 

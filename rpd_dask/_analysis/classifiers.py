@@ -1,5 +1,7 @@
 """Classifying curves by their depth in each class."""
 
+from __future__ import annotations
+
 from abc import abstractmethod
 from functools import partial
 from itertools import combinations

@@ -1,5 +1,7 @@
 """The depth-based k-sample test of Chenouri and Small (2012)."""
 
+from __future__ import annotations
+
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
 from itertools import combinations

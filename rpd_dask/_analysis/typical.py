@@ -1,5 +1,7 @@
 """The typical curve: the deepest one, the trimmed mean, and the maximiser of depth."""
 
+from __future__ import annotations
+
 import math
 
 import numpy as np

@@ -20,7 +20,7 @@ class SectionedCommand(click.Command):
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         sections: dict[str, list[tuple[str, str]]] = {"Options": []}
         for parameter in self.get_params(ctx):
-            if record := parameter.get_help_record(ctx):
+            if isinstance(parameter, click.Option) and (record := parameter.get_help_record(ctx)):
                 title = parameter.section if isinstance(parameter, _Flag) else "Options"
                 sections.setdefault(title, []).append(record)
         for title, records in sections.items():

@@ -1,5 +1,7 @@
 """The base class for a user's own depth."""
 
+from __future__ import annotations
+
 from collections.abc import Hashable
 
 from numpy.typing import ArrayLike

@@ -1,5 +1,7 @@
 """What ``depth=`` stands for: a copy of the given estimator, or else projection depth."""
 
+from __future__ import annotations
+
 from typing import Self
 
 import numpy as np

@@ -1,5 +1,7 @@
 """Depth in one call."""
 
+from __future__ import annotations
+
 from typing import Unpack
 
 from .._curves.curves import CurvesLike, Labels, PerCurve

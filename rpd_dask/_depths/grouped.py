@@ -1,5 +1,7 @@
 """Depth within groups: each station, or each weekday, is its own reference."""
 
+from __future__ import annotations
+
 import warnings
 from collections.abc import Hashable, Iterator
 from typing import Self

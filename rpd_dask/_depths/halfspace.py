@@ -1,5 +1,7 @@
 """Regularized halfspace depth."""
 
+from __future__ import annotations
+
 from collections.abc import Hashable
 from functools import partial
 

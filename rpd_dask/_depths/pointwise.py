@@ -1,5 +1,7 @@
 """Depths built from a curve's rank at each grid point."""
 
+from __future__ import annotations
+
 from abc import abstractmethod
 from collections.abc import Callable, Hashable
 from functools import partial

@@ -1,5 +1,7 @@
 """Regularized projection depth."""
 
+from __future__ import annotations
+
 from collections.abc import Hashable
 
 import numpy as np

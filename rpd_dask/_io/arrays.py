@@ -1,5 +1,7 @@
 """Finding the curves in an array: their variable, their dimensions and their chunks."""
 
+from __future__ import annotations
+
 import math
 import uuid
 from collections.abc import Hashable

@@ -1,5 +1,7 @@
 """From tables to a store of curves."""
 
+from __future__ import annotations
+
 import tempfile
 import warnings
 from collections import Counter

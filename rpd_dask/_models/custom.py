@@ -1,5 +1,7 @@
 """What the base classes for a user's own depth and detector share."""
 
+from __future__ import annotations
+
 from abc import abstractmethod
 from collections.abc import Hashable
 from typing import ClassVar, Literal

@@ -1,5 +1,7 @@
 """The methods that every depth has."""
 
+from __future__ import annotations
+
 from abc import abstractmethod
 from typing import Self
 

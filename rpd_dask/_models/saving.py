@@ -1,5 +1,7 @@
 """Estimators as Zarr stores: arrays and JSON, never a pickle."""
 
+from __future__ import annotations
+
 import uuid
 from typing import Any
 

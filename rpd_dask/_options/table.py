@@ -11,9 +11,8 @@ from .._exports import DEPTHS, DETECTORS
 from .option import Option, numbers
 
 if TYPE_CHECKING:
+    from numpy.random import Generator, RandomState
     from numpy.typing import ArrayLike
-
-    from .._parameters import Seed
 
 
 class _TableShape(TypedDict, total=False):
@@ -77,7 +76,8 @@ class ProjectionOptions(TypedDict, total=False):
         Literal["float32", "float64"], Option("Of the projections.", default="float32")
     ]
     random_state: Annotated[
-        "Seed", Option("Seeds whatever is random.", flag="--seed", parse=int, default=0)
+        "int | RandomState | Generator | None",
+        Option("Seeds whatever is random.", flag="--seed", parse=int, default=0),
     ]
     grid: Annotated[
         "ArrayLike | None",

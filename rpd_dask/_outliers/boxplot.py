@@ -1,5 +1,7 @@
 """The functional boxplot on extreme rank length."""
 
+from __future__ import annotations
+
 from collections.abc import Hashable
 from functools import partial
 

@@ -1,5 +1,7 @@
 """The base class for a user's own detector."""
 
+from __future__ import annotations
+
 from collections.abc import Hashable, Iterator
 
 import numpy as np

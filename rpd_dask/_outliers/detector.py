@@ -1,5 +1,7 @@
 """What all outlier detectors share: a score in [0, 1], and a threshold below which it flags."""
 
+from __future__ import annotations
+
 from abc import abstractmethod
 from collections.abc import Hashable, Sequence
 from typing import Self, TypeVar

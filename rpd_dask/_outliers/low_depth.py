@@ -1,5 +1,7 @@
 """Flagging the curves of low depth."""
 
+from __future__ import annotations
+
 from collections.abc import Hashable, Iterator
 
 import numpy as np

@@ -1,5 +1,7 @@
 """The magnitude-shape plot as a detector."""
 
+from __future__ import annotations
+
 from collections.abc import Hashable
 from functools import partial
 

@@ -1,5 +1,7 @@
 """The outliergram."""
 
+from __future__ import annotations
+
 from collections.abc import Hashable
 from functools import partial
 

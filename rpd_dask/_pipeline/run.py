@@ -1,5 +1,7 @@
 """A whole run: inputs in, a folder of results out."""
 
+from __future__ import annotations
+
 from typing import Any, Unpack
 
 from .._errors import InputError, StoreError

@@ -1,5 +1,7 @@
 """Adding new data to a run, and scoring only what is new."""
 
+from __future__ import annotations
+
 from typing import Any, Unpack
 
 import numpy as np

@@ -1,5 +1,7 @@
 """The Capital Bikeshare data that the paper analyses."""
 
+from __future__ import annotations
+
 import zipfile
 from collections.abc import Sequence
 from pathlib import Path

@@ -1,5 +1,7 @@
 """A simulated bike-sharing network."""
 
+from __future__ import annotations
+
 import numpy as np
 import pandas as pd
 import xarray as xr

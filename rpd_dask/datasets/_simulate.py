@@ -1,5 +1,7 @@
 """Samples from the paper's models, in memory or lazily."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 
 import dask.array as da

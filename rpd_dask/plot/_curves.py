@@ -1,5 +1,7 @@
 """Plots of the curves themselves."""
 
+from __future__ import annotations
+
 import datetime
 from collections.abc import Hashable, Iterable
 from typing import Any

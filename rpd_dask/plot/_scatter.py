@@ -1,5 +1,7 @@
 """Plots with a point for each curve."""
 
+from __future__ import annotations
+
 from collections.abc import Hashable, Sequence
 from itertools import combinations
 

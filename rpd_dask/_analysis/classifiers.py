@@ -201,7 +201,9 @@ class DepthClassifier(ClassifierMixin, TransformerMixin, DefaultDepthMixin, Save
         return Model(self.depths_[0]).prepare(X)
 
     def _depths(self, curves: Curves) -> Array:
-        depths = np.stack([Model(depth).score(curves) for depth in self.depths_], axis=1)
+        depths = np.stack(
+            [Model(depth, as_depth=True).score(curves) for depth in self.depths_], axis=1
+        )
         return depths.rechunk({1: -1}) if is_lazy(depths) else depths
 
     def _scores(self, depths: Array) -> Array:

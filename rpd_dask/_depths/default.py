@@ -22,7 +22,7 @@ def fresh_depth(depth: DepthLike | None, *, u: float = 0.001) -> Model:
         return Model(ProjectionDepth(u=u))
     if isinstance(depth, type) or not (hasattr(depth, "fit") and hasattr(depth, "score_samples")):
         raise InputError(f"depth= takes an estimator such as ProjectionDepth(), not {depth!r}.")
-    return Model(clone(depth, safe=False))
+    return Model(clone(depth, safe=False), as_depth=True)
 
 
 def fit_part(template: Model, curves: Curves, wanted: np.ndarray, name: str) -> Model:

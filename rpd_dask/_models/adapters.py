@@ -15,6 +15,8 @@ from .parts import Explanation
 from .registry import is_built_in
 from .scorer import Scorer
 
+_SCORING_METHODS = ("fit", "fit_score", "score_samples")
+
 
 class DepthLike(Protocol):
     """Anything that can serve as a depth: it scores odd curves low."""
@@ -24,22 +26,27 @@ class DepthLike(Protocol):
     def score_samples(self, X: Any, /) -> Any: ...
 
 
-def scorer_of(estimator: DepthLike) -> Scorer:
-    kind = type(estimator)
+def scorer_of(estimator: DepthLike, *, as_depth: bool = False) -> Scorer:
+    """``as_depth`` is for what stands in a ``depth=``, which may even be a detector."""
     if isinstance(estimator, Scorer):
-        # A subclass that redefines these must not be bypassed through the hooks.
-        intact = is_built_in(kind.fit) and is_built_in(kind.score_samples)
-        return estimator if intact or estimator._FLAGS else _Opaque(estimator)
-    if isinstance(estimator, Pipeline) and _is_our_depth(scorer_of(estimator[-1])):
-        return _Piped(estimator)
-    return _Opaque(estimator)
+        redefined = any(_redefines(estimator, name) for name in _SCORING_METHODS)
+        return (
+            _Subclassed(estimator)
+            if redefined and (as_depth or not estimator._FLAGS)
+            else estimator
+        )
+    if isinstance(estimator, Pipeline):
+        last = scorer_of(estimator[-1])
+        if not (last._FLAGS or isinstance(last, _Foreign)):
+            return _Piped(estimator)
+    return _Foreign(estimator)
 
 
-def _is_our_depth(scorer: Scorer) -> bool:
-    return not (scorer._FLAGS or isinstance(scorer, _Opaque))
+def _redefines(estimator: Scorer, method: str) -> bool:
+    return hasattr(estimator, method) and not is_built_in(getattr(type(estimator), method))
 
 
-class _Opaque(Scorer):
+class _Foreign(Scorer):
     """Known by ``fit`` and ``score_samples`` alone."""
 
     def __init__(self, estimator: DepthLike) -> None:
@@ -48,25 +55,42 @@ class _Opaque(Scorer):
     def _estimator(self) -> object:
         return self.estimator
 
-    def _inner(self) -> Iterator[Scorer]:
-        if isinstance(self.estimator, Scorer):
-            yield self.estimator
-
-    def _explains(self) -> bool:
-        return False
-
     def _prepare(self, X: CurvesLike) -> Curves:
-        return first._prepare(X) if (first := self._first()) else as_curves(X)
+        return as_curves(X)
 
     def _learn(self, curves: Curves, groups: Labels | None, *, score: bool) -> None:
-        self.estimator.fit(curves if self._first() else curves.values, **_keyword(groups))
+        self.estimator.fit(curves.values)
 
     def _score(self, curves: Curves, groups: Labels | None) -> Array:
-        given = curves if self._first() else curves.values
-        return curves.flat(self.estimator.score_samples(given, **_keyword(groups)))
+        return curves.flat(self.estimator.score_samples(curves.values))
 
 
-def _keyword(groups: Labels | None) -> dict[str, Labels]:
+class _Subclassed(Scorer):
+    """One of ours whose public methods a user redefined, so that the hooks would bypass them."""
+
+    def __init__(self, estimator: Any) -> None:
+        self.estimator = estimator
+
+    def _inner(self) -> Iterator[Scorer]:
+        yield self.estimator
+
+    def _prepare(self, X: CurvesLike) -> Curves:
+        return self.estimator._prepare(X)
+
+    def _learn(self, curves: Curves, groups: Labels | None, *, score: bool) -> Array | None:
+        if score and _redefines(self.estimator, "fit_score"):
+            return curves.flat(self.estimator.fit_score(curves, **group_keyword(groups)))
+        self.estimator.fit(curves, **group_keyword(groups))
+        return None
+
+    def _score(self, curves: Curves, groups: Labels | None) -> Array:
+        return curves.flat(self.estimator.score_samples(curves, **group_keyword(groups)))
+
+    def _maximiser(self, curves: Curves, depths: np.ndarray) -> np.ndarray:
+        return self.estimator._maximiser(curves, depths)
+
+
+def group_keyword(groups: Labels | None) -> dict[str, Labels]:
     return {} if groups is None else {"groups": groups}
 
 

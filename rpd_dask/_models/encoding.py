@@ -10,7 +10,7 @@ from sklearn.base import BaseEstimator
 
 from .._chunked.blocks import Array, is_lazy
 from .._errors import InputError, StoreError
-from .registry import is_built_in, registered, saved_name
+from .registry import is_built_in, is_users_name, register, registered
 from .state import HasState, State
 
 _LAZY_CHUNK = 2**20
@@ -60,11 +60,14 @@ class Encoder:
             }
         )
 
-    def encode(self, value: object, name: str = "", *, fitted: bool) -> object:
+    def encode(
+        self, value: object, name: str = "", *, fitted: bool, keep_tuples: bool = False
+    ) -> object:
         if isinstance(value, BaseEstimator):
             return self._estimator(value, name, fitted)
         if isinstance(value, list | tuple):
-            return [self.encode(item, name, fitted=fitted) for item in value]
+            items = [self.encode(x, name, fitted=fitted, keep_tuples=keep_tuples) for x in value]
+            return {"tuple": items} if keep_tuples and isinstance(value, tuple) else items
         if isinstance(value, np.random.RandomState | np.random.Generator):
             return None  # The fit is stored; the generator's later draws are not part of it.
         if isinstance(value, np.generic | np.ndarray) and not value.ndim:
@@ -91,13 +94,16 @@ class Encoder:
             )
         state = estimator._state() if fitted else {}
         parts = {"params": estimator.get_params(deep=False), "state": state}
-        if fitted and not is_built_in(type(estimator)):
+        is_users = not is_built_in(type(estimator))
+        if fitted and is_users:
             parts["attributes"] = _added_attributes(estimator, state)
-        described: dict[str, object] = {"class": saved_name(type(estimator))}
+        described: dict[str, object] = {"class": register(type(estimator))}
         for part, values in parts.items():
             prefix = name if part == "state" else f"{name}.{part}"
             described[part] = {
-                key: self.encode(value, f"{prefix}.{key}", fitted=part != "params")
+                key: self.encode(
+                    value, f"{prefix}.{key}", fitted=part != "params", keep_tuples=is_users
+                )
                 for key, value in values.items()
             }
         return described
@@ -137,6 +143,8 @@ class Decoder:
             return value
         if "float" in value:
             return float(value["float"])
+        if "tuple" in value:
+            return tuple(self.decode(value["tuple"]))
         return self._array(**value) if "array" in value else self._estimator(value)
 
     def _array(self, array: str, rows: list[int], text: bool, lazy: bool) -> Array:
@@ -150,7 +158,7 @@ class Decoder:
     def _estimator(self, described: dict[str, Any]) -> HasState:
         name = described["class"]
         kind = registered(name)
-        if kind is None and "." in name:
+        if kind is None and is_users_name(name):
             raise StoreError(
                 f"The model is of the class {name}, which this program has not defined. Import "
                 "or define that class, and then load the model in Python."

@@ -21,8 +21,8 @@ class Model:
     method takes ``groups``, None stands for the model's own ``by``.
     """
 
-    def __init__(self, estimator: DepthLike) -> None:
-        self.estimator, self._scorer = estimator, scorer_of(estimator)
+    def __init__(self, estimator: DepthLike, *, as_depth: bool = False) -> None:
+        self.estimator, self._scorer = estimator, scorer_of(estimator, as_depth=as_depth)
 
     @property
     def innermost(self) -> object:

@@ -17,7 +17,8 @@ from .._engine.rank_table import RankTable
 from .._models.parts import Threshold
 from .._models.state import State
 from .._parameters import number
-from .classical import ClassicalDetector, at_most, positive_scale
+from .classical import at_most, positive_scale
+from .detector import CurveDetector
 
 
 def _two_sided_ranks(
@@ -64,7 +65,7 @@ def _score(middle: np.ndarray, width: np.ndarray, rows: np.ndarray) -> np.ndarra
         return np.asarray(1 / (1 + (np.abs(blank_incomplete(rows) - middle) / width).max(axis=1)))
 
 
-class FunctionalBoxplot(ClassicalDetector):
+class FunctionalBoxplot(CurveDetector):
     """Flags curves that touch or leave the inflated envelope of the deeper half of the sample.
 
     Sun and Genton (2011), ordered by extreme rank length (Myllymäki and others 2017). Where
@@ -120,7 +121,7 @@ class FunctionalBoxplot(ClassicalDetector):
         band = take_rows(values, central)
         self.lower_, self.upper_ = compute("Central band", band.min(axis=0), band.max(axis=0))
         self.median_, self.erl_ = rows_at(values, order[:1])[0], np.full(len(curves), np.nan)
-        self.erl_[complete], self.n_curves_ = depths, table.n
+        self.erl_[complete] = depths
 
     def _band(self) -> tuple[np.ndarray, np.ndarray]:
         """The middle and the width of the central band."""

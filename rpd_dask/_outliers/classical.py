@@ -8,10 +8,7 @@ import xarray as xr
 from .._chunked.blocks import Array
 from .._curves.curves import Curves
 from .._curves.grid import Grid
-from .._models.estimator import CurveEstimator
 from .._models.parts import Threshold
-from .._models.state import State
-from .detector import Detector
 
 
 def at_most(score: float, rule: str, reason: str) -> Threshold:
@@ -32,12 +29,3 @@ def positive_scale(scale: np.ndarray, grid: Grid) -> np.ndarray:
 def labelled(curves: Curves, columns: dict[str, Array]) -> xr.Dataset:
     named = replace(curves, source=curves.template())
     return xr.Dataset({name: named.per_curve(flat, name) for name, flat in columns.items()})
-
-
-class ClassicalDetector(Detector, CurveEstimator):
-    def _state(self) -> State:
-        return super()._state() | self._threshold_state()
-
-    def _restore(self, state: State) -> None:
-        super()._restore(state)
-        self._restore_thresholds(state)

@@ -18,11 +18,11 @@ from .._models.parts import Threshold
 from .._models.scorer import Scorer
 from .._models.state import State
 from .._parameters import number
-from .detector import Detector
+from .detector import CurveDetector
 from .thresholds import ALPHA, MAX_SHARE, choose_threshold
 
 
-class BaseDetector(Detector, CustomEstimator):
+class BaseDetector(CurveDetector, CustomEstimator):
     """The base class for a detector of your own: write ``fit_curves`` and ``score_curves``.
 
     The subclass then takes any input, scores lazily, can be saved, and works with groups and
@@ -136,9 +136,8 @@ class BaseDetector(Detector, CustomEstimator):
         return Threshold(level, "custom", f"{name} chose it.")
 
     def _state(self) -> State:
-        return super()._state() | self._threshold_state() | {"grouped": self._grouped}
+        return super()._state() | {"grouped": self._grouped}
 
     def _restore(self, state: State) -> None:
         super()._restore(state)
-        self._restore_thresholds(state)
         self._grouped = state["grouped"]

@@ -15,7 +15,9 @@ from .._chunked.blocks import Array
 from .._chunked.execute import compute
 from .._curves.curves import Curves, CurvesLike, Labels, PerCurve
 from .._curves.labels import members
+from .._engine.median_mad import Reference
 from .._errors import InputError
+from .._models.estimator import CurveEstimator
 from .._models.interface import Model
 from .._models.parts import Threshold
 from .._models.saving import Saveable
@@ -183,6 +185,22 @@ class Detector(OutlierMixin, Scorer, Saveable):
 
     def __sklearn_is_fitted__(self) -> bool:
         return bool(self._thresholds)
+
+
+class CurveDetector(Detector, CurveEstimator):
+    """A detector that reads the curves itself, and not through a depth."""
+
+    def _begin_fit(self, curves: Curves) -> Reference:
+        reference = super()._begin_fit(curves)
+        self.n_curves_ = reference.survey.n_complete
+        return reference
+
+    def _state(self) -> State:
+        return super()._state() | self._threshold_state()
+
+    def _restore(self, state: State) -> None:
+        super()._restore(state)
+        self._restore_thresholds(state)
 
 
 def _labels(flagged: Array) -> Array:

@@ -12,7 +12,7 @@ from .._chunked.blocks import Array
 from .._curves.curves import Curves, CurvesLike, Labels, PerCurve
 from .._depths.default import DefaultDepthMixin, fresh_depth
 from .._depths.grouped import GroupedDepth
-from .._models.adapters import DepthLike, scorer_of
+from .._models.adapters import DepthLike, group_keyword, scorer_of
 from .._models.estimator import copy_features, record_features
 from .._models.interface import Model
 from .._models.parts import Threshold
@@ -100,10 +100,10 @@ class OutlierDetector(DefaultDepthMixin, Detector):
         array, Series, Dask array or DataArray
             ``1 / depth - 1``.
         """
-        curves, model = self._query(X, groups), Model(self)
-        if not model.explains and not model.groups.named and hasattr(self.depth_, "outlyingness"):
-            return self.depth_.outlyingness(X)
-        return curves.per_curve(model.outlyingness(curves, groups), "outlyingness")
+        curves = self._query(X, groups)
+        if hasattr(self.depth_, "outlyingness"):
+            return self.depth_.outlyingness(X, **group_keyword(groups))
+        return curves.per_curve(Model(self).outlyingness(curves, groups), "outlyingness")
 
     def explain(self, X: CurvesLike, *, groups: Labels | None = None) -> xr.Dataset:
         """Where along ``t`` each curve is odd.
@@ -118,10 +118,10 @@ class OutlierDetector(DefaultDepthMixin, Detector):
         xarray.Dataset
             As from :meth:`ProjectionDepth.explain`.
         """
-        curves, model = self._query(X, groups), Model(self)
-        if not model.explains and not model.groups.named and hasattr(self.depth_, "explain"):
-            return self.depth_.explain(X)
-        return model.explain(curves, groups).labelled(curves)
+        curves = self._query(X, groups)
+        if hasattr(self.depth_, "explain"):
+            return self.depth_.explain(X, **group_keyword(groups))
+        return Model(self).explain(curves, groups).labelled(curves)
 
     def __getattr__(self, name: str) -> np.ndarray | float:
         if name not in _OF_THE_DEPTH:
@@ -146,12 +146,12 @@ class OutlierDetector(DefaultDepthMixin, Detector):
         self.depth_: DepthLike = depth
         record_features(self, curves)
         if score:
-            return Model(depth).fit_score(curves, groups)
-        Model(depth).fit(curves, groups)
+            return Model(depth, as_depth=True).fit_score(curves, groups)
+        Model(depth, as_depth=True).fit(curves, groups)
         return None
 
     def _score(self, curves: Curves, groups: Labels | None) -> Array:
-        return Model(self.depth_).score(curves, groups)
+        return Model(self.depth_, as_depth=True).score(curves, groups)
 
     def _choose_threshold(self, scores: np.ndarray, group: Hashable) -> Threshold:
         return choose_threshold(scores, self.rule, self.alpha, self.max_share, self._fence_scale())

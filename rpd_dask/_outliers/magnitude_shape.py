@@ -18,7 +18,8 @@ from .._engine.median_mad import pointwise_median_mad
 from .._models.parts import Threshold
 from .._models.state import State
 from .._parameters import Seed, seed_from
-from .classical import ClassicalDetector, labelled, positive_scale
+from .classical import labelled, positive_scale
+from .detector import CurveDetector
 from .mcd import ellipses, squared_distances, tightest_half
 
 _GAUSSIAN_MAD = 1.4826
@@ -41,7 +42,7 @@ def _distances(ellipse: np.ndarray, points: np.ndarray, start: int) -> np.ndarra
     return squared_distances(points.T, ellipse)
 
 
-class MagnitudeShape(ClassicalDetector):
+class MagnitudeShape(CurveDetector):
     """Flags curves by the mean and the variance of their pointwise outlyingness (MS-plot).
 
     Dai and Genton (2018, 2019). Where the pointwise MAD is 0, the smallest one elsewhere
@@ -116,7 +117,7 @@ class MagnitudeShape(ClassicalDetector):
         share = min((n + 3) // 2, n - 1) / n
         retained = raw <= chi2.ppf(0.975, 2) * np.quantile(raw, share) / chi2.ppf(share, 2)
         self._ellipse = ellipses(points[:, retained], ddof=1)
-        self.n_curves_, self.cutoff_ = n, 32.3 + 2000 / n + 800_000 / n**3
+        self.cutoff_ = 32.3 + 2000 / n + 800_000 / n**3
 
     def _score(self, curves: Curves, groups: Labels | None) -> Array:
         return 1 / (1 + np.sqrt(self._distances(self._points(curves))))

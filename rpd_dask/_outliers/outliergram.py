@@ -17,7 +17,8 @@ from .._engine.rank_table import RankTable
 from .._models.parts import Threshold
 from .._models.state import State
 from .._parameters import number
-from .classical import ClassicalDetector, at_most, labelled
+from .classical import at_most, labelled
+from .detector import CurveDetector
 
 _ROUNDING = 1e-9  # Distances that differ by less are equal.
 _EDGE = 0.05  # The share of curves, at the top and at the bottom, that may be shifted.
@@ -38,7 +39,7 @@ def parabola(mei: Array, n: int) -> Array:
     return -2 / (n * (n - 1)) + 2 * (n + 1) / (n - 1) * mei - 2 * n / (n - 1) * mei**2
 
 
-class Outliergram(ClassicalDetector):
+class Outliergram(CurveDetector):
     """Flags curves whose band depth is too small for their height in the sample.
 
     Arribas-Gil and Romo (2014), unadjusted, with the conventions of the R package roahd. In
@@ -100,7 +101,7 @@ class Outliergram(ClassicalDetector):
     def _learn(self, curves: Curves, groups: Labels | None, *, score: bool) -> None:
         number("factor", self.factor, 0, np.inf, "()")
         self._table = RankTable.of(self._begin_fit(curves))
-        self.n_curves_, self.cutoff_ = self._table.n, np.inf
+        self.cutoff_ = np.inf
 
     def _values(self, curves: Curves) -> Array:
         return self._map(blank_incomplete, curves, cost=1, columns=curves.values.shape[1])

@@ -1,6 +1,8 @@
 """Users' own depths and detectors, and their subclasses of ours."""
 
 import json
+import subprocess
+import sys
 
 import numpy as np
 import pandas as pd
@@ -101,7 +103,7 @@ def test_a_program_without_the_class_is_told_which_it_lacks(tmp_path):
 def test_a_store_cannot_name_code_to_import(tmp_path):
     DistanceDepth().fit(walks(20)).save(tmp_path / "model")
     root = json.loads((tmp_path / "model/zarr.json").read_text())
-    for name in ("fractions.Fraction", "run"):
+    for name in ("fractions:Fraction", "run"):
         root["attributes"]["model"]["class"] = name
         (tmp_path / "model/zarr.json").write_text(json.dumps(root))
         with pytest.raises(rpd.StoreError):
@@ -154,6 +156,58 @@ def test_a_subclass_of_ours_keeps_its_methods_and_attributes(tmp_path):
     np.testing.assert_array_equal(
         loaded.score_samples(curves), rpd.depth(curves, n_directions=50) ** 2
     )
+
+
+def test_a_subclass_that_only_wraps_a_method_loses_nothing():
+    class Wrapping(rpd.ProjectionDepth):
+        def fit_score(self, X, y=None):
+            calls.append(len(X))
+            return super().fit_score(X)
+
+        def outlyingness(self, X):
+            return 2 * super().outlyingness(X)
+
+    calls, curves, groups = [], walks(40, 4), np.arange(40) % 2
+    np.testing.assert_array_equal(rpd.median(curves, Wrapping(0.5)), rpd.median(curves))
+    ours, theirs = (rpd.OutlierDetector(kind()) for kind in (rpd.ProjectionDepth, Wrapping))
+    np.testing.assert_array_equal(
+        theirs.fit(curves).outlyingness(curves), 2 * ours.fit(curves).outlyingness(curves)
+    )
+    xr.testing.assert_equal(
+        *(each.fit(curves, groups=groups).explain(curves, groups=groups) for each in (ours, theirs))
+    )
+    assert calls == [40, 40, 20, 20]
+
+
+def test_tuples_load_as_tuples(tmp_path):
+    depth = DistanceDepth().fit(walks(20))
+    depth.places_ = [(0, 1), (2, (3,))]
+    depth.save(tmp_path / "model")
+    assert rpd.load_model(tmp_path / "model").places_ == depth.places_
+
+
+SCRIPT = """
+import distributed, numpy as np, rpd_dask as rpd
+
+class Far(rpd.BaseDetector):
+    def fit_curves(self, curves): self.centre_ = np.median(curves, axis=0)
+    def score_curves(self, curves): return 1 / (1 + np.abs(curves - self.centre_).mean(axis=1))
+
+if __name__ == "__main__":
+    with distributed.Client(n_workers=1, host="127.0.0.1", dashboard_address="127.0.0.1:0"):
+        curves = rpd.datasets.bike_network(2, 30)
+        print(rpd.run(curves, "out", Far(by="id"))["n_scored"])
+        print(type(rpd.load_model("out/model.zarr")) is Far)
+"""
+
+
+@pytest.mark.slow
+def test_a_class_of_a_script_survives_the_trip_to_the_workers(tmp_path):
+    (tmp_path / "script.py").write_text(SCRIPT)
+    done = subprocess.run(
+        [sys.executable, "script.py"], cwd=tmp_path, capture_output=True, check=False
+    )
+    assert done.stdout.split() == [b"60", b"True"], done.stderr
 
 
 @pytest.mark.parametrize("held", [{"a": 1}, pd.Series([1.0]), StandardScaler(), [len]])

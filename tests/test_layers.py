@@ -1,36 +1,139 @@
+"""Imports point down through the layers, however they are spelled."""
+
 import ast
+from importlib.util import resolve_name
 from pathlib import Path
 
+import pytest
+
 import rpd_dask
+from rpd_dask._exports import EXPORTS
 
+PACKAGE = Path(rpd_dask.__file__).parent
+# The loose modules, less __init__, which offers every layer, and __main__, which starts _cli.
+LOOSE = {path.stem for path in PACKAGE.glob("*.py")} - {"__init__", "__main__"}
+# From the bottom up. Parts of one layer may import each other.
 LAYERS = (
-    "_kernels",
-    "_chunked",
-    "_io",
-    "datasets",
-    "_depths",
-    "_analysis",
-    "_report",
-    "plot",
-    "_pipeline",
-    "_cli",
+    {*LOOSE, "_options"},
+    {"_kernels"},
+    {"_chunked"},
+    {"_io", "datasets"},
+    {"_curves"},
+    {"_engine"},
+    {"_models"},
+    {"_depths"},
+    {"_outliers", "_analysis"},
+    {"_report", "plot"},
+    {"_pipeline"},
+    {"_cli"},
 )
+HEIGHT = {f"rpd_dask.{part}": height for height, layer in enumerate(LAYERS) for part in layer}
+HOMES = {name: export.module.partition(".")[0] for name, export in EXPORTS.items()}
+HOMES["__version__"] = "_version"
 
 
-def imports(layer):
-    """What a layer's modules import: our own layers by name, and other packages."""
-    folder = Path(rpd_dask.__file__).parent / layer
-    for path in folder.rglob("*.py"):
-        to_root = len(path.relative_to(folder).parts) + 1
-        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
-            if isinstance(node, ast.ImportFrom) and node.module and node.level in (0, to_root):
-                yield node.module.partition(".")[0]
-            elif isinstance(node, ast.Import):
-                yield from (alias.name.partition(".")[0] for alias in node.names)
+def dotted_names(source, package):
+    """The absolute name of all that a module of ``package`` imports, at any depth of its code."""
+    nodes, roots = list(ast.walk(ast.parse(source))), set()
+    for node in nodes:
+        match node:
+            case ast.Import(names=aliases):
+                for alias in aliases:
+                    yield alias.name
+                    if not alias.asname or alias.name == "rpd_dask":
+                        if alias.name.partition(".")[0] == "rpd_dask":
+                            roots.add(alias.asname or "rpd_dask")
+            case ast.ImportFrom(module=module, names=aliases, level=level):
+                base = resolve_name("." * level + (module or ""), package)
+                for alias in aliases:
+                    everything = (base, alias.name) == ("rpd_dask", "*")
+                    names = rpd_dask.__all__ if everything else [alias.name]
+                    yield from (f"{base}.{name}" for name in names)
+            case ast.Call(
+                func=ast.Name(id="import_module") | ast.Attribute(attr="import_module"),
+                args=[ast.Constant(value=str(name)), *_],
+            ):
+                yield resolve_name(name, package)
+    for node in nodes:  # The root loads a name on first use, so each use is an import.
+        match node:
+            case ast.Attribute(value=ast.Name(id=name), attr=attribute) if name in roots:
+                yield f"rpd_dask.{attribute}"
+
+
+def imports(source, package):
+    """Our own parts as ``rpd_dask.<part>``, and other packages by their first name."""
+    found = set()
+    for name in dotted_names(source, package):
+        first, *rest = name.split(".")
+        if first != "rpd_dask":
+            found.add(first)
+        elif rest:
+            found.add(f"rpd_dask.{HOMES.get(rest[0], rest[0])}")
+    return found
+
+
+def imports_by_file(part):
+    paths = [PACKAGE / f"{part}.py"] if part in LOOSE else (PACKAGE / part).rglob("*.py")
+    files = {path.relative_to(PACKAGE.parent): path.read_text("utf-8") for path in paths}
+    return {str(file): imports(code, ".".join(file.parent.parts)) for file, code in files.items()}
+
+
+def test_every_folder_is_in_one_layer():
+    folders = {path.relative_to(PACKAGE).parts[0] for path in PACKAGE.glob("*/**/*.py")}
+    assert sorted(part for layer in LAYERS for part in layer) == sorted(folders | LOOSE)
 
 
 def test_imports_point_down():
-    assert "_kernels" in set(imports("_depths"))
-    for height, layer in enumerate(LAYERS):
-        assert not set(imports(layer)) & set(LAYERS[height + 1 :]), layer
-    assert not set(imports("_kernels")) & {"dask", "xarray", "pandas"}
+    assert any("rpd_dask._kernels" in names for names in imports_by_file("_engine").values())
+    upward = [
+        f"{file} imports {name}"
+        for height, layer in enumerate(LAYERS)
+        for part in layer
+        for file, names in imports_by_file(part).items()
+        for name in names
+        if name.startswith("rpd_dask.") and HEIGHT.get(name, len(LAYERS)) > height
+    ]
+    assert not upward, "\n".join(sorted(upward))
+
+
+def test_kernels_know_nothing_of_chunks_or_labels():
+    for file, names in imports_by_file("_kernels").items():
+        assert not names & {"dask", "xarray", "pandas"}, file
+
+
+@pytest.mark.parametrize(
+    "source",
+    [
+        "from ..._pipeline.run import run",
+        "from ..._pipeline import steps",
+        "from ..._pipeline import *",
+        "from ... import _pipeline",
+        "from ... import run",
+        "from ... import update as renew",
+        "from rpd_dask._pipeline.run import run",
+        "from rpd_dask import _pipeline",
+        "from rpd_dask import run",
+        "import rpd_dask._pipeline.run",
+        "import rpd_dask._pipeline.run as running",
+        "import rpd_dask\nrpd_dask.run()",
+        "def f():\n    return rpd.run()\nimport rpd_dask as rpd",
+        "def f():\n    from ... import run",
+        "class C:\n    def f(self):\n        import rpd_dask._pipeline",
+        "if TYPE_CHECKING:\n    from ..._pipeline.folder import Folder",
+        "import_module('..._pipeline.run', __package__)",
+        "importlib.import_module('rpd_dask._pipeline')",
+    ],
+)
+def test_the_resolver_catches_each_form(source):
+    assert imports(source, "rpd_dask._io.tables") == {"rpd_dask._pipeline"}
+
+
+def test_the_resolver_tells_our_parts_from_their_namesakes():
+    source = "from .. import run\nfrom . import plot\nimport datasets.x\nfrom dask import array"
+    assert imports(source, "rpd_dask._io.tables") == {"rpd_dask._io", "datasets", "dask"}
+    assert imports("from .. import plot, __version__", "rpd_dask._io") == {
+        "rpd_dask.plot",
+        "rpd_dask._version",
+    }
+    assert imports("from . import run", "rpd_dask") == {"rpd_dask._pipeline"}
+    assert imports("from .. import *", "rpd_dask._io") > {"rpd_dask._pipeline", "rpd_dask.plot"}

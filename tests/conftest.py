@@ -20,7 +20,7 @@ def cluster():
         yield client
 
 
-@pytest.fixture(params=["threads", "distributed"])
+@pytest.fixture(params=["threads", pytest.param("distributed", marks=pytest.mark.slow)])
 def scheduler(request):
     chosen = request.getfixturevalue("cluster") if request.param == "distributed" else "threads"
     with dask.config.set(scheduler=chosen):

@@ -21,6 +21,7 @@ CLUSTER, POLICY = yaml.safe_load_all((DEPLOY / "kubernetes/cluster.yaml").read_t
 CRON_JOB = yaml.safe_load((DEPLOY / "kubernetes/cronjob.yaml").read_text())
 
 
+@pytest.mark.slow
 def test_the_compose_file_is_valid_and_publishes_no_port():
     pytest.importorskip("check_jsonschema")
     check = [sys.executable, "-m", "check_jsonschema", "--builtin-schema", "vendor.compose-spec"]
@@ -28,6 +29,7 @@ def test_the_compose_file_is_valid_and_publishes_no_port():
     assert not [name for name, service in COMPOSE["services"].items() if "ports" in service]
 
 
+@pytest.mark.slow
 def test_the_kubernetes_manifests_are_valid():
     kubernetes = pytest.importorskip("kubernetes_validate")
     jsonschema = pytest.importorskip("jsonschema")
@@ -57,6 +59,7 @@ def test_the_recipes_use_real_commands_and_options():
         assert main.commands[name].make_context(name, arguments).params
 
 
+@pytest.mark.slow
 def test_the_dockerfile_installs_a_command_that_works_with_no_kernel_cache(tmp_path):
     """Runs its COPY, pip and ENTRYPOINT lines, with this environment's dependencies."""
     pytest.importorskip("hatchling")

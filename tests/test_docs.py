@@ -24,6 +24,7 @@ def examples(page):
     return re.findall(r"^```(python|sh)\n(.*?)^```", text(page), re.DOTALL | re.MULTILINE)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.name)
 def test_the_examples_run(page, tmp_path, monkeypatch):
     matplotlib.use("agg")

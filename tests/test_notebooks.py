@@ -5,6 +5,7 @@ import pytest
 NOTEBOOKS = Path(__file__).parent.parent / "notebooks"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "size", "pictures"),
     [("1-bike-study", 0, 5), ("2-million-curves", 20_000, 2), ("3-classical-depths", 100, 3)],

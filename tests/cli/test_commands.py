@@ -19,11 +19,13 @@ def table(tmp_path, monkeypatch):
     return "table.csv"
 
 
+@pytest.mark.slow
 def test_help_imports_nothing_heavy():
     code = "import sys, rpd_dask._cli; assert not {'numpy', 'dask'} & set(sys.modules)"
     subprocess.run([sys.executable, "-c", code], check=True)
 
 
+@pytest.mark.slow
 def test_run_writes_everything_and_names_when_the_outlier_was_odd(table, tmp_path):
     result = invoke("run", table, "-o", "out", *QUICK_FLAGS)
     assert "007 2024-03-12 Tuesday" in " ".join(result.stdout.split())
@@ -46,6 +48,7 @@ def test_run_writes_everything_and_names_when_the_outlier_was_odd(table, tmp_pat
     )
 
 
+@pytest.mark.slow
 def test_the_steps_one_by_one_equal_the_run(table):
     invoke("run", table, "-o", "out", "--by", "id", *QUICK_FLAGS)
     invoke("ingest", table, "-o", "curves.zarr", *TABLE_FLAGS)
@@ -88,6 +91,7 @@ def test_gaps_in_an_array_are_refused_unless_told_otherwise(tmp_path):
     assert invoke_json(*arguments, "--missing", "drop")["n_unscored"] == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [(), ("--by", "kind"), ("--detector", "msplot")])
 def test_a_strict_model_leaves_gaps_unscored_when_told_to(method, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -108,6 +112,7 @@ def test_channels_from_several_values(table):
     assert (found["n_points"], found["least_deep"][0]["odd_at"]) == (48, "load 07:00")
 
 
+@pytest.mark.slow
 def test_compare_and_classify(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for name, seed in (("train.csv", 0), ("new.csv", 1)):
@@ -169,6 +174,7 @@ def test_failures_have_their_own_exit_codes_and_lose_nothing(table, tmp_path):
     assert json.loads(invoke("info", "absent", "--json", expect=3).stdout)["exit_code"] == 3
 
 
+@pytest.mark.slow
 def test_the_demo_finds_its_faults_on_a_local_cluster(tmp_path):
     result = command("demo", "--stations", 10, "--workers", 2, "--json", cwd=tmp_path)
     assert result.returncode == 0, result.stderr

@@ -132,6 +132,7 @@ def test_they_serve_in_every_application(name, tmp_path):
     np.testing.assert_array_equal(grouped[labels], clone(depth).fit_score(curves[labels]))
 
 
+@pytest.mark.slow
 @EACH
 def test_commands_take_them(name, tmp_path):
     with_spike().to_csv(tmp_path / "table.csv")

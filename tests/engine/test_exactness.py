@@ -26,6 +26,7 @@ def assert_exact(model, curves, depths):
     assert 0 < np.min(depths) <= np.max(depths) <= 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("precision", TOLERANCE)
 @pytest.mark.parametrize("case", HARD)
 def test_in_memory_at_the_default_number_of_directions(case, precision):
@@ -45,6 +46,7 @@ def test_reduced_across_chunks(case, precision, scheduler, small_budget):
     assert_exact(model, curves, depths)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", HARD)
 def test_the_routes_agree_to_the_last_bit(case, monkeypatch):
     curves = HARD[case](40_000)
@@ -77,6 +79,7 @@ def test_one_row_chunks_that_split_t(budget, scheduler):
         assert_exact(model, curves, model.fit_score(da.from_array(curves, (1, 3))).compute())
 
 
+@pytest.mark.slow
 @settings(max_examples=40)
 @given(
     case=st.sampled_from(sorted(HARD)),

@@ -37,6 +37,7 @@ def test_a_fit_reads_smooth_curves_three_times(u):
     assert Counter(reads.values()) == {3: CURVES // BLOCK}
 
 
+@pytest.mark.slow
 def test_a_restart_in_float64_wastes_only_the_pilot(monkeypatch):
     measured, honest = [], reduction.Reduction.measure
 

@@ -35,6 +35,7 @@ def test_one_curve_then_appends_and_a_longer_id(tmp_path, small_chunks):
     assert store.date[-1] == np.datetime64("2024-04-01")
 
 
+@pytest.mark.slow
 @settings(max_examples=12)
 @given(
     agg=st.sampled_from(["mean", "sum", "count"]),
@@ -57,6 +58,7 @@ def test_any_split_in_time_gives_the_curves_of_the_whole(
     assert curves.attrs["curves"] == whole.attrs["curves"]
 
 
+@pytest.mark.slow
 def test_late_events_count_once_however_often_they_are_sent(tmp_path):
     trips = pd.DataFrame(
         {"at": pd.Timestamp("2024-01-01") + pd.to_timedelta([5, 20, 50, 70], "min")}

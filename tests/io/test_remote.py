@@ -48,6 +48,7 @@ def bucket(s3):
     return name
 
 
+@pytest.mark.slow
 def test_the_pipeline_from_and_to_s3_shows_no_credentials(s3, bucket, tmp_path):
     first, later = with_spike(), with_spike(3, "2024-06-01")
     s3.pipe({f"{bucket}/in/a.csv": first.to_csv().encode(), f"{bucket}/later": later.to_parquet()})
@@ -66,6 +67,7 @@ def test_the_pipeline_from_and_to_s3_shows_no_credentials(s3, bucket, tmp_path):
     assert not [name for name, content in files.items() if b"Secret" in content]
 
 
+@pytest.mark.slow
 def test_a_store_on_s3_is_replaced_whole(bucket):
     for points in (9, 4):
         model = rpd.ProjectionDepth(n_directions=20).fit(
@@ -78,6 +80,7 @@ def test_a_store_on_s3_is_replaced_whole(bucket):
     assert invoke_json("info", f"s3://{bucket}/model.zarr")["kind"] == "model"
 
 
+@pytest.mark.slow
 def test_a_lease_blocks_only_while_its_holder_lives(s3, bucket):
     folder, lock = Location.of(f"s3://{bucket}/out"), f"{bucket}/out/.work/lock"
 

@@ -49,6 +49,7 @@ def separate_cluster(folder, protocol, env):
         yield json.loads(file.read_text())["address"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("protocol", ["tcp", "tls"])
 def test_a_run_on_separate_processes(protocol, tmp_path):
     np.save(tmp_path / "curves.npy", walks(500))
@@ -70,6 +71,7 @@ def test_a_run_on_separate_processes(protocol, tmp_path):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("version", "message"), [("0.0.1", r"has rpd-dask 0\.0\.1"), (None, "lacks rpd-dask")]
 )

@@ -57,6 +57,7 @@ def arguments(name, scene, output):
     return ["run", str(scene / "new.csv"), "-o", str(output), *QUICK_FLAGS]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "moment", "not_redone"),
     [
@@ -84,6 +85,7 @@ def test_a_command_killed_at_each_stage_resumes(name, moment, not_redone, scene,
     assert_same_results(output, scene / name)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["run", "update"])
 def test_a_disk_that_fills_up_at_any_write(name, scene, tmp_path, monkeypatch):
     """Every write ends in a rename. From some rename on, they all fail."""
@@ -131,6 +133,7 @@ def test_finished_score_chunks_are_not_redone(tmp_path, monkeypatch, small_budge
     assert len(saved) == len(set(saved)) + 1 == 6
 
 
+@pytest.mark.slow
 def test_a_rerun_redoes_only_what_changed(scene, tmp_path):
     table, flags = shutil.copy(scene / "old.csv", tmp_path), [*QUICK_FLAGS, "-o", tmp_path / "out"]
 
@@ -164,6 +167,7 @@ def test_a_lost_chunk_is_named_by_every_command(scene, tmp_path):
         assert "value/c/0/0" in invoke(*line, expect=4).stderr
 
 
+@pytest.mark.slow
 def test_a_worker_killed_in_the_middle_of_a_fit():
     curves, params = walks(60_000), {"n_directions": 3000, "n_pilot": 50}
     killed = threading.Event()

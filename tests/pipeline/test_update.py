@@ -42,6 +42,7 @@ def test_late_readings_complete_a_partial_day(run):
     assert_scores_are_current(run)
 
 
+@pytest.mark.slow
 def test_changes_behind_the_runs_back_are_caught_up_with(run):
     rpd.ingest(LATER, run / "curves.zarr", append=True)
     assert rpd.update(run)["update"]["curves_scored"] == 6
@@ -50,6 +51,7 @@ def test_changes_behind_the_runs_back_are_caught_up_with(run):
     assert_scores_are_current(run)
 
 
+@pytest.mark.slow
 def test_drift_is_reported_and_a_refit_on_a_window_ends_it(run):
     def shifted(days, start):
         table = readings(days, start, seed=days)
@@ -67,6 +69,7 @@ def test_drift_is_reported_and_a_refit_on_a_window_ends_it(run):
     assert not rpd.update(run, shifted(15, "2024-08-01"))["update"]["drift"]
 
 
+@pytest.mark.slow
 def test_a_new_station_has_no_reference_until_a_refit(tmp_path):
     rpd.run(with_spike(), tmp_path, rpd.OutlierDetector(QUICK.depth, by="id"), **OPTIONS)
     found = rpd.update(tmp_path, with_spike(5, "2024-06-01", ids=["007", "new"]))

@@ -24,6 +24,7 @@ def browser():
         yield driver.chromium.launch(executable_path=chromium, args=quiet)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("width", [1200, 375])
 def test_the_table_sorts_and_opens_with_no_error_or_request(width, browser, tmp_path):
     rpd.run(with_spike(ids=[HOSTILE, "b"]), tmp_path, QUICK, **OPTIONS)
@@ -52,6 +53,7 @@ def test_the_table_sorts_and_opens_with_no_error_or_request(width, browser, tmp_
     assert (trouble, requests) == ([], [page.url])
 
 
+@pytest.mark.slow
 def test_it_stays_small_with_many_long_outliers(tmp_path):
     curves = np.random.default_rng(0).normal(size=(2000, 1500))
     curves[:300] *= 50

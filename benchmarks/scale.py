@@ -39,7 +39,7 @@ def run_command(arguments: list[str], workers: int) -> tuple[float, list[str]]:
 
 def bare_speed_up(rounds: int = 3) -> float:
     """What two cores gain over one on the scoring kernel alone: the most that Dask could."""
-    scorer = rpd.ProjectionDepth().fit(walks(1000, 24))._fitted.scorer()
+    scorer = rpd.ProjectionDepth().fit(walks(1000, 24))._fitted.packed()
     curves, seconds = walks(1_000_000, 24), {1: 0.0, 2: 0.0}
     scorer.outlyingness(curves[:1])
     for threads in (1, 2) * rounds:

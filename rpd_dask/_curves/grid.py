@@ -48,13 +48,17 @@ class Grid:
 
     def quadrature(self) -> np.ndarray:
         """A weight for each value, with mean 1: equal on an even grid, else the trapezoid's."""
-        weights, positions = np.ones(self.points), _positions(self.labels)
-        if positions is not None and self.points > 2:
-            steps = np.diff(positions)
-            ordered = (steps > 0).all() or (steps < 0).all()
-            if ordered and np.ptp(steps) > _SPACING_TOLERANCE * np.abs(steps).min():
-                weights = np.convolve(np.abs(steps), [0.5, 0.5])
+        weights, steps = np.ones(self.points), np.abs(np.diff(self.places()))
+        if self.points > 2 and np.ptp(steps) > _SPACING_TOLERANCE * steps.min():
+            weights = np.convolve(steps, [0.5, 0.5])
         return np.tile(weights / weights.mean(), self.n_channels)
+
+    def places(self) -> np.ndarray:
+        """Where the points lie, if that is known and in order; otherwise 0, 1, 2 and so on."""
+        positions = _positions(self.labels)
+        if positions is not None and ((steps := np.diff(positions)) > 0).all() | (steps < 0).all():
+            return positions
+        return np.arange(self.points, dtype=np.float64)
 
     def span(self) -> float:
         """The length of the domain; 1 if the points have no positions."""

@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from .._chunked.blocks import Array, take_rows
+from .._chunked.blocks import Array, map_rows, take_rows
 from .._curves.curves import Curves, CurvesLike, Labels, PerCurve
 from .._curves.gaps import completeness
+from .._curves.preprocessing import Preprocessing
 from .._engine.channels import channel_scales
 from .._engine.directions import require_room_for
 from .._engine.fitted_directions import FittedDirections
@@ -59,6 +62,15 @@ class ProjectionDepth(DepthEstimator):
     channel : str or int, optional
         The dimension, or axis, that lists each curve's channels. Each channel is divided by
         its robust scale. Without it, every leading dimension counts curves.
+    scale : {"mad", "two-sided"}, default "mad"
+        ``"two-sided"`` suits skewed curves. Above the median it measures in units of the distance
+        to the 85% quantile, and below it in those of the distance to the 15% quantile. Each is at
+        least a tenth of their sum, and their mean stands in for the MAD.
+    preprocess : str or list of str, optional
+        Steps applied in order to each channel of each curve: ``"centre"`` subtracts its mean,
+        ``"standardize"`` also divides by its standard deviation, ``"log"`` gives
+        ``sign(x) * log(1 + |x|)``, ``"derivative"`` gives its slope, and ``"smooth"`` a moving
+        average. The attributes and ``explain`` then refer to the result.
 
     Attributes
     ----------
@@ -66,6 +78,8 @@ class ProjectionDepth(DepthEstimator):
         Unit rows. With channels, T counts the points of all of them, end to end.
     medians_, mads_ : ndarray of shape (M,)
         Of ``(X * weights_) @ directions_.T``.
+    scales_ : ndarray of shape (M, 2)
+        The scale below and above each median; by default, both are the MAD.
     weights_ : ndarray of shape (T,)
         All 1 for one channel on an even grid.
     beta_ : float
@@ -101,6 +115,8 @@ class ProjectionDepth(DepthEstimator):
         *,
         grid: ArrayLike | None = None,
         channel: Hashable | None = None,
+        scale: str = "mad",
+        preprocess: str | Sequence[str] | None = None,
     ) -> None:
         self.u = u
         self.beta = beta
@@ -112,6 +128,8 @@ class ProjectionDepth(DepthEstimator):
         self.random_state = random_state
         self.grid = grid
         self.channel = channel
+        self.scale = scale
+        self.preprocess = preprocess
 
     def outlyingness(self, X: CurvesLike) -> PerCurve:
         """Each curve's largest distance from the median, in MADs.
@@ -153,14 +171,32 @@ class ProjectionDepth(DepthEstimator):
 
     def _explain(self, curves: Curves, groups: Labels | None) -> Explanation:
         columns = 2 * curves.values.shape[1]
-        found = self._map(self._fitted.explain, curves, cost=self._cost(), columns=columns)
+        found = self._apply(self._fitted.explain, curves, columns)
         return Explanation.from_columns(found)
 
-    def _cost(self) -> int:
-        return len(self._fitted.mads) * len(self.weights_)
+    def _apply(
+        self,
+        function: Callable[[np.ndarray], np.ndarray],
+        curves: Curves,
+        columns: int | None = None,
+    ) -> Array:
+        prepared = partial(Preprocessing.of(self.preprocess, self._grid).then, function)
+        cost = len(self._fitted.medians) * len(self.weights_)
+        return self._map(prepared, curves, cost=cost, columns=columns)
+
+    def _transformed(self, curves: Curves) -> Curves:
+        steps, length = Preprocessing.of(self.preprocess, curves.grid), curves.values.shape[1]
+        if not steps.steps:
+            return curves
+        values = map_rows(steps, curves.values, cost=100 * length, columns=length)
+        return replace(curves, values=values)
+
+    def _held_out(self, scores: np.ndarray) -> np.ndarray:
+        two_sided = self.scale == "two-sided"
+        return 1 / (1 + outlyingness_of(scores) * optimism(np.isfinite(scores).sum(), two_sided))
 
     def _outlyingness(self, curves: Curves, groups: Labels | None) -> Array:
-        return self._map(self._fitted.scorer().outlyingness, curves, cost=self._cost())
+        return self._apply(self._fitted.packed().outlyingness, curves)
 
     def _fence_scale(self) -> FenceScale:
         return ON_OUTLYINGNESS
@@ -171,6 +207,8 @@ class ProjectionDepth(DepthEstimator):
     def _check_parameters(self, curves: Curves) -> None:
         super()._check_parameters(curves)
         number("u", self.u, 0, 1)
+        choice("scale", self.scale, "mad", "two-sided")
+        Preprocessing.of(self.preprocess, curves.grid)
         choice("precision", self.precision, "float32", "float64")
         if self.beta is not None:
             number("beta", self.beta, 0, np.inf)
@@ -180,9 +218,15 @@ class ProjectionDepth(DepthEstimator):
             require_room_for(name, getattr(self, name), curves.values.shape[1])
 
     def _fit(self, curves: Curves) -> Array | None:
-        whole, seed = self._begin_fit(curves), seed_from(self.random_state)
+        whole, seed = self._begin_fit(self._transformed(curves)), seed_from(self.random_state)
         settings = Settings(
-            self.u, self.beta, self.n_directions, self.n_pilot, self.precision, seed
+            self.u,
+            self.beta,
+            self.n_directions,
+            self.n_pilot,
+            self.precision,
+            seed,
+            self.scale == "two-sided",
         )
         reference = _subsample(whole, self.sample_size, settings.seed)
         weights = np.sqrt(curves.grid.quadrature()) / channel_scales(reference, curves.grid)
@@ -214,6 +258,11 @@ class ProjectionDepth(DepthEstimator):
         return self._fitted.mads * self._fitted.rescaling.scale
 
     @property
+    def scales_(self) -> np.ndarray:
+        """The scale below and above the median along each direction."""
+        return self._fitted.sides * self._fitted.rescaling.scale
+
+    @property
     def beta_(self) -> float:
         """The least MAD that a direction had to have."""
         return self._fitted.beta * self._fitted.rescaling.scale
@@ -224,6 +273,8 @@ class ProjectionDepth(DepthEstimator):
         return self._fitted.rescaling.dtype
 
     def _maximiser(self, curves: Curves, depths: np.ndarray) -> np.ndarray:
+        if self.preprocess:  # The steps cannot be undone.
+            return super()._maximiser(curves, depths)
         return projection_median(self._fitted, curves.values, outlyingness_of(depths))
 
     def _share(self, pools: DirectionPools) -> None:
@@ -237,7 +288,7 @@ class ProjectionDepth(DepthEstimator):
             "scale": rescaling.scale,
             "dtype": rescaling.dtype,
             "medians": fitted.medians,
-            "mads": fitted.mads,
+            "mads": fitted.scales,
             "beta": fitted.beta,
             "seed": fitted.seed,
             "draws": fitted.draws,
@@ -251,12 +302,21 @@ class ProjectionDepth(DepthEstimator):
             Rescaling(state["centre"], state["weights"], state["scale"], state["dtype"]),
             pool=state["directions"],
             medians=state["medians"],
-            mads=state["mads"],
+            scales=state["mads"],
             beta=state["beta"],
             seed=state["seed"],
             draws=state["draws"],
             pooled=state["pooled"],
         )
+
+
+def optimism(n: int, two_sided: bool) -> float:
+    """How many times more outlying an odd curve would be, had it not been among the n in the fit.
+
+    Leaving it out moves the median away, and the scale inward, by a fraction of the gap between
+    neighbours. The figures are those gaps for Gaussian projections; docs/methods.md tests them.
+    """
+    return 1 + (2.7 if two_sided else 1.7) / n
 
 
 def _subsample(reference: Reference, size: int | None, seed: int) -> Reference:
@@ -276,5 +336,6 @@ def running_depths(depth: ProjectionDepth, curves: Curves) -> np.ndarray:
     """Each curve's depth by the first direction, by the first two, and so on."""
     depth._check_query(curves)
     fitted, rows = depth._fitted, np.asarray(curves.values)
-    distances = np.abs(fitted.rescaling.offsets(rows) @ fitted.directions.T - fitted.medians)
-    return 1 / (1 + np.maximum.accumulate(distances / fitted.mads, axis=1))
+    offsets = fitted.rescaling.offsets(rows) @ fitted.directions.T - fitted.medians
+    distances = np.maximum(-offsets / fitted.sides[:, 0], offsets / fitted.sides[:, 1])
+    return 1 / (1 + np.maximum.accumulate(distances, axis=1))

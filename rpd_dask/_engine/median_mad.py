@@ -20,6 +20,7 @@ from .._curves.gaps import blank_incomplete
 from .._kernels.jit import writable
 from .._kernels.panels import aligned_empty
 from .._kernels.project import ROWS_AT_ONCE, guess_windows, measure
+from .._kernels.quantiles import median_and_sides
 from .._kernels.windowed import measure_in_windows
 from .reduction import Reduction, bracket_sample_size
 from .rescaling import Rescaling, rescaling_sample_size
@@ -63,6 +64,7 @@ class _Resident:
     n: int
     sample: np.ndarray | None
     n_sample: int
+    two_sided: bool
 
     def measure(self, directions: np.ndarray, least_mad: float = np.inf) -> tuple[np.ndarray, ...]:
         panels = writable(self.panels)
@@ -72,38 +74,44 @@ class _Resident:
         guess = guess_windows(self.sample, self.n_sample, directions, _SIGMAS)
         return measure_in_windows(panels, self.n, directions, *guess)
 
-    def median_mad(self, directions: np.ndarray) -> np.ndarray:
-        return np.stack(self.measure(directions)[:2])
+    def median_mad(self, directions: np.ndarray) -> tuple[np.ndarray, ...]:
+        if self.two_sided:
+            return median_and_sides(self.panels, self.n, directions.astype(self.panels.dtype))
+        return self.measure(directions)[:2]
 
 
 def _joined(
-    blocks: list[np.ndarray], n: int, sample: np.ndarray | None, n_sample: int
+    blocks: list[np.ndarray], n: int, sample: np.ndarray | None, n_sample: int, two_sided: bool
 ) -> _Resident:
     panels = aligned_empty((sum(map(len, blocks)), *blocks[0].shape[1:]), blocks[0].dtype)
-    return _Resident(np.concatenate(blocks, out=panels), n, sample, n_sample)
+    return _Resident(np.concatenate(blocks, out=panels), n, sample, n_sample, two_sided)
 
 
 class MedianMadFinder:
-    """Measures directions, in rescaled units. Every route gives the same numbers."""
+    """Measures directions, in rescaled units. Every route gives the same numbers.
 
-    def __init__(self, reference: Reference, rescaling: Rescaling) -> None:
+    If ``two_sided``, each MAD gives way to a pair: the scale below the median, and that above.
+    """
+
+    def __init__(self, reference: Reference, rescaling: Rescaling, two_sided: bool = False) -> None:
         values, n, sample = reference.values, reference.survey.n_complete, reference.survey.sample
         self._dtype, self._size, self._lazy = rescaling.dtype, values.size, is_lazy(values)
         self._reduction, self.scores_too = None, False
-        if not _fits_one_task(values, rescaling.dtype, reference.budget):
-            self._reduction = Reduction(values, n, sample, rescaling, reference.budget)
+        many = len(values) > _MOST_IN_CACHE
+        if (many and two_sided) or not _fits_one_task(values, rescaling.dtype, reference.budget):
+            self._reduction = Reduction(values, n, sample, rescaling, reference.budget, two_sided)
             return
-        packed = rescaling.panels(sample) if len(values) > _MOST_IN_CACHE else None
+        packed = rescaling.panels(sample) if many else None
         if is_lazy(values):
             common = shared(rescaling)
             blocks = [task(Rescaling.panels, common, block) for block, _ in row_blocks(values)]
             (self._resident,) = persist(
-                "Loading curves", task(_joined, blocks, n, shared(packed), len(sample))
+                "Loading curves", task(_joined, blocks, n, shared(packed), len(sample), two_sided)
             )
         else:
             panels, self.shrinkage = rescaling.pack(values)
-            self._resident = _Resident(panels, n, packed, len(sample))
-            self.scores_too = packed is None
+            self._resident = _Resident(panels, n, packed, len(sample), two_sided)
+            self.scores_too = not (many or two_sided)
 
     @property
     def rereads(self) -> bool:
@@ -119,7 +127,7 @@ class MedianMadFinder:
     def measure(self, directions: np.ndarray, stage: str) -> tuple[np.ndarray, np.ndarray]:
         if self._reduction is not None:
             return self._reduction.measure(directions.astype(self._dtype), stage)
-        results: Sequence[np.ndarray]
+        results: Sequence[tuple[np.ndarray, ...]]
         if self._lazy:
             pieces = (
                 directions[p].astype(self._dtype)
@@ -130,7 +138,7 @@ class MedianMadFinder:
             )
         else:
             results = self._on_threads(self._resident.median_mad, directions, stage)
-        medians, mads = np.concatenate(results, axis=1)
+        medians, mads = map(np.concatenate, zip(*results, strict=True))
         return medians, mads
 
     def measure_and_score(

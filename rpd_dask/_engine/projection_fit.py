@@ -9,8 +9,9 @@ import numpy as np
 from .._errors import InputError
 from .._kernels.panels import size_cap
 from .._kernels.project import measure
+from .._kernels.quantiles import median_and_sides
 from .directions import MAIN, PILOT, draw, keep_rows
-from .fitted_directions import FittedDirections, unshrunk
+from .fitted_directions import FittedDirections, one_scale, unshrunk
 from .median_mad import MedianMadFinder, Reference, pointwise_median_mad
 from .rescaling import Rescaling
 
@@ -30,6 +31,7 @@ class Settings:
     n_pilot: int
     precision: str
     seed: int
+    two_sided: bool
 
 
 class _PoorRescalingError(Exception):
@@ -66,10 +68,14 @@ class _Fit:
         self, reference: Reference, rescaling: Rescaling, settings: Settings, last_resort: bool
     ) -> None:
         self.rescaling, self.settings, self.last_resort = rescaling, settings, last_resort
-        self.finder, self.sample = MedianMadFinder(reference, rescaling), reference.survey.sample
+        self.finder, self.sample = (
+            MedianMadFinder(reference, rescaling, settings.two_sided),
+            reference.survey.sample,
+        )
         self.points, wanted = len(rescaling.centre), settings.n_directions
         self.directions = np.empty((wanted, self.points))
-        self.medians, self.mads = np.empty((2, wanted))
+        self.medians = np.empty(wanted)
+        self.scales = np.empty((wanted, 2) if settings.two_sided else wanted)
         self.draws = np.empty(wanted, np.int64)
         self.drawn = self.found = 0
         self.worst = np.zeros(1)
@@ -87,7 +93,7 @@ class _Fit:
         while self.found < len(self.draws):
             self._next_batch(beta, acceptance)
         model = FittedDirections(
-            self.rescaling, self.directions, self.medians, self.mads, beta, seed, self.draws
+            self.rescaling, self.directions, self.medians, self.scales, beta, seed, self.draws
         )
         scored = self.finder.scores_too
         return model, unshrunk(self.worst, self.finder.shrinkage) if scored else None
@@ -100,7 +106,7 @@ class _Fit:
         if not self.finder.rereads:
             return None
         sample = self.sample[:_REHEARSED_CURVES]
-        rehearsed = measure(
+        rehearsed = (median_and_sides if self.settings.two_sided else measure)(
             self.rescaling.panels(sample), len(sample), pilot.astype(self.rescaling.dtype)
         )
         try:
@@ -108,9 +114,9 @@ class _Fit:
         except (_PoorRescalingError, InputError):
             return None
 
-    def _choose_beta(self, medians: np.ndarray, mads: np.ndarray) -> tuple[float, float]:
+    def _choose_beta(self, medians: np.ndarray, scales: np.ndarray) -> tuple[float, float]:
         """From the pilot: beta, in rescaled units, and the share of directions that pass it."""
-        settings = self.settings
+        settings, mads = self.settings, one_scale(scales)
         if settings.beta is not None:
             beta = settings.beta / self.rescaling.scale
         else:
@@ -153,15 +159,16 @@ class _Fit:
         return medians, mads
 
     def _keep(
-        self, batch: np.ndarray, medians: np.ndarray, mads: np.ndarray, beta: float
+        self, batch: np.ndarray, medians: np.ndarray, scales: np.ndarray, beta: float
     ) -> np.ndarray:
         """Add to the model those directions that pass and are needed, and return them."""
+        mads = one_scale(scales)
         if not beta:
             self._check_rescaling(medians, mads, mads.min())
         keep = np.flatnonzero((mads >= beta) & (mads > 0))[: len(self.draws) - self.found]
         new = slice(self.found, self.found + len(keep))
         keep_rows(batch, keep, self.directions[new])
-        self.medians[new], self.mads[new] = medians[keep], mads[keep]
+        self.medians[new], self.scales[new] = medians[keep], scales[keep]
         self.draws[new] = self.drawn + keep
         self.drawn, self.found = self.drawn + len(batch), new.stop
         if self.drawn >= 20 / _LEAST_ACCEPTANCE and self.found < self.drawn * _LEAST_ACCEPTANCE:
@@ -181,9 +188,10 @@ class _Fit:
 
     def _hopeless(self, beta: float, passed: int, drawn: int, mads: np.ndarray) -> InputError:
         if not mads.any():
+            share, scale = ("70%", "scale") if self.settings.two_sided else ("half", "MAD")
             return InputError(
-                "More than half of the curves are identical, so the MAD is 0 in every direction "
-                "and depth is undefined. Leave out the repeated curve (often all zeros)."
+                f"More than {share} of the curves are identical, so the {scale} is 0 in every "
+                "direction and depth is undefined. Leave out the repeated curve (often all zeros)."
             )
         cure = "u" if self.settings.beta is None else "beta, or give u instead"
         return InputError(

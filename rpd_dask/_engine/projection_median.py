@@ -26,11 +26,19 @@ def _box(offsets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return axes[real] * extent[real, None], limits[real] / extent[real, None]
 
 
-def _minimax(slopes: np.ndarray, targets: np.ndarray, limits: np.ndarray) -> np.ndarray:
-    """Minimise ``max |slopes @ x - targets|``, adding the violated constraints a few at a time."""
+def _minimax(
+    slopes: np.ndarray, targets: np.ndarray, limits: np.ndarray, sides: np.ndarray
+) -> np.ndarray:
+    """Minimise ``max |slopes @ x - targets|``, each in the unit that ``sides`` gives its sign.
+
+    The violated constraints are added a few at a time.
+    """
     x, level, active = np.zeros(len(limits)), 0.0, np.zeros(len(targets), bool)
     while True:
-        excess = np.where(active, 0, np.abs(slopes @ x - targets) - level)
+        misses = slopes @ x - targets
+        excess = np.where(
+            active, 0, np.maximum(-misses / sides[:, 0], misses / sides[:, 1]) - level
+        )
         worst = np.argsort(-excess)[: max(_ADDED_AT_ONCE, 2 * len(x))]
         if excess[worst[0]] <= _TOLERANCE:
             return x
@@ -38,7 +46,7 @@ def _minimax(slopes: np.ndarray, targets: np.ndarray, limits: np.ndarray) -> np.
         both = np.vstack([slopes[active], -slopes[active]])
         solution = linprog(
             np.append(np.zeros(len(x)), 1),
-            np.hstack([both, -np.ones((len(both), 1))]),
+            np.hstack([both, -np.concatenate([sides[active, 1], sides[active, 0]])[:, None]]),
             np.concatenate([targets[active], -targets[active]]),
             bounds=[*limits, (0, None)],
             method="highs-ipm",
@@ -59,5 +67,10 @@ def projection_median(
     rescaled = rescaling.offsets(rows)
     axes, limits = _box(rescaled - rescaled[0])
     slopes = directions @ axes.T / model.mads[:, None]
-    steps = _minimax(slopes, (model.medians - directions @ rescaled[0]) / model.mads, limits)
+    steps = _minimax(
+        slopes,
+        (model.medians - directions @ rescaled[0]) / model.mads,
+        limits,
+        model.sides / model.mads[:, None],
+    )
     return np.asarray(rows[0] + steps @ axes * rescaling.scale / rescaling.weights)

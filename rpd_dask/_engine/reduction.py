@@ -19,6 +19,7 @@ from .._chunked.resources import even_parts, local_threads, slices, total_thread
 from .._kernels.bounds import Bounds, bound
 from .._kernels.panels import TILE, size_cap
 from .._kernels.project import guess_windows
+from .._kernels.quantiles import guess_quantile_windows, two_sided_scales
 from .._kernels.sift import WINDOWS, edges_of
 from .._kernels.tally import Probe, Tally, merge, tally
 from .rescaling import Rescaling
@@ -71,8 +72,15 @@ class Reduction:
     """Measures directions over curves that no task sees all of."""
 
     def __init__(
-        self, values: Array, n: int, sample: np.ndarray, rescaling: Rescaling, budget: int
+        self,
+        values: Array,
+        n: int,
+        sample: np.ndarray,
+        rescaling: Rescaling,
+        budget: int,
+        two_sided: bool = False,
     ) -> None:
+        self._two_sided = two_sided
         self._n, self._budget, self._local = n, budget, not is_lazy(values)
         self._threads = local_threads() if self._local else total_threads()
         self._dtype = np.dtype(rescaling.dtype)
@@ -89,21 +97,23 @@ class Reduction:
             self._blocks = list(persist("Loading curves", *self._blocks, local=self._local))
 
     def measure(self, directions: np.ndarray, stage: str) -> tuple[np.ndarray, np.ndarray]:
-        medians, mads = np.empty((2, len(directions)))
+        m = len(directions)
+        medians, mads = np.empty(m), np.empty((m, 2) if self._two_sided else m)
         search = self._first_guess(directions, f"{stage}, sample")
         for number in range(1, _MOST_PASSES):
             logger.debug("%s, pass %d: %d directions", stage, number, len(search.index))
             bounds = self._pass(directions[search.index], search, f"{stage}, pass {number}")
-            medians[search.index], mads[search.index] = bounds.median[:, 0], bounds.mad[:, 0]
+            medians[search.index], mads[search.index] = bounds.median[:, 0], bounds.mad[..., 0]
             search = self._narrow(search, bounds)
             if not len(search.index):
-                return medians, mads
+                return medians, two_sided_scales(medians, mads) if self._two_sided else mads
         raise RuntimeError("The medians did not settle. Do the curves change between reads?")
 
     def _first_guess(self, directions: np.ndarray, stage: str) -> _Search:
         sample = shared(self._sample)
+        guess = guess_quantile_windows if self._two_sided else guess_windows
         tasks = [
-            task(guess_windows, sample, self._n_sample, shared(directions[part]), _SIGMAS)
+            task(guess, sample, self._n_sample, shared(directions[part]), _SIGMAS)
             for part in slices(len(directions), _SAMPLED_PER_TASK)
         ]
         windows, shares = map(
@@ -153,7 +163,7 @@ class Reduction:
         for part in parts:
             pieces = [task(Tally.part, each, part) for each in merged]
             whole = tree_reduce(merge, pieces, probe.capacity[part])
-            yield task(bound, whole, probe.edges[part], self._n, _SIGMAS)
+            yield task(bound, whole, probe.edges[part], self._n, _SIGMAS, self._two_sided)
 
     def _narrow(self, search: _Search, bounds: Bounds) -> _Search:
         certain = _intersect(search.certain, bounds.certain)
@@ -162,9 +172,12 @@ class Reduction:
         restart = stalled | (_widths(certain) < 0).any(axis=1)
         certain[restart] = _intersect(bounds.certain[restart], self._everything)
 
-        # A MAD that hangs between two neighbouring floats is as exact as it can be.
-        slack = np.where(stalled, 4 * np.finfo(self._dtype).eps, 0) * bounds.mad[:, 0]
-        settled = (_widths(bounds.median) == 0) & (_widths(bounds.mad) <= slack)
+        if self._two_sided:
+            known = (_widths(bounds.mad) == 0).all(axis=1)
+        else:  # A MAD that hangs between two neighbouring floats is as exact as it can be.
+            slack = np.where(stalled, 4 * np.finfo(self._dtype).eps, 0) * bounds.mad[:, 0]
+            known = _widths(bounds.mad) <= slack
+        settled = (_widths(bounds.median) == 0) & known
 
         likely = _intersect(certain, bounds.likely)
         hit = np.isfinite(bounds.certain).all(axis=(1, 2)) & (_widths(likely) >= 0).all(axis=1)

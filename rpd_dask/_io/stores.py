@@ -22,7 +22,7 @@ from .._chunked.execute import compute
 from .._errors import StoreError
 from .location import Location, PathLike
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _FORMAT, _KIND = "rpd_dask_format", "rpd_dask_kind"
 ROOT = "zarr.json"
 _CHUNK_VALUES = 2**20

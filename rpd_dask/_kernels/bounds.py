@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .jit import kernel, writable
+from .quantiles import between, quantile_place
 from .sift import WINDOWS
 from .tally import Tally
 
@@ -24,23 +25,28 @@ class Bounds(NamedTuple):
     """Lower and upper bounds for each direction, and where to look next."""
 
     median: np.ndarray  # (directions, 2)
-    mad: np.ndarray  # (directions, 2)
+    mad: np.ndarray  # (directions, 2); if two-sided, (directions, 2, 2) for the outer quantiles
     certain: np.ndarray  # (directions, windows, 2): closed windows that hold the answer
     likely: np.ndarray  # Narrower ones, that hold it if the data are smooth within a bin.
     n_certain: np.ndarray  # (directions,): about how many values they hold
     n_likely: np.ndarray
 
 
-def bound(tally: Tally, edges: np.ndarray, n: int, sigmas: float) -> Bounds:
+def bound(
+    tally: Tally, edges: np.ndarray, n: int, sigmas: float, two_sided: bool = False
+) -> Bounds:
     """Bound the median and MAD; ``likely`` windows allow this many standard errors."""
     kept = np.array(tally.kept)
     for run in np.split(kept, np.cumsum(tally.n_kept)[:-1]):
         run.sort()
     m = len(tally.n_kept)
-    limits, windows, sizes = np.empty((2, m, 2, 2)), np.empty((2, m, WINDOWS, 2)), np.empty((2, m))
+    limits, windows, sizes = np.empty((2, m, 3, 2)), np.empty((2, m, WINDOWS, 2)), np.empty((2, m))
     parts = tuple(map(writable, tally[:5]))
-    _bound(parts, kept, writable(edges), n, sigmas, limits, windows, sizes)
-    return Bounds(limits[0, :, 0], limits[0, :, 1], windows[0], windows[1], sizes[0], sizes[1])
+    _bound(parts, kept, writable(edges), n, sigmas, two_sided, limits, windows, sizes)
+    median, rest = (
+        (limits[0, :, 1], limits[0, :, ::2]) if two_sided else limits[0, :, :2].swapaxes(0, 1)
+    )
+    return Bounds(median, rest, windows[0], windows[1], sizes[0], sizes[1])
 
 
 @kernel
@@ -50,6 +56,7 @@ def _bound(
     edges: np.ndarray,
     n: int,
     sigmas: float,
+    two_sided: bool,
     limits: np.ndarray,
     windows: np.ndarray,
     sizes: np.ndarray,
@@ -61,9 +68,11 @@ def _bound(
         start += n_kept[i]
         cells = _cells(n_below[i], counts[i], least[i], greatest[i], values, edges[i], n)
         for kind in range(2):
-            _enclose(
-                cells, n, sigmas if kind else np.inf, values, limits[kind, i], windows[kind, i]
-            )
+            errors = sigmas if kind else np.inf
+            if two_sided:
+                _enclose_quantiles(cells, n, errors, values, limits[kind, i], windows[kind, i])
+            else:
+                _enclose(cells, n, errors, values, limits[kind, i], windows[kind, i])
             sizes[kind, i] = 0
             for window in range(WINDOWS):
                 sizes[kind, i] += _population(cells, windows[kind, i, window])
@@ -178,6 +187,24 @@ def _enclose(
     windows[0, 0], windows[0, 1] = median[0] - farthest, median[1] - nearest
     windows[1, 0], windows[1, 1] = lower[0], upper[1]
     windows[2, 0], windows[2, 1] = median[0] + nearest, median[1] + farthest
+
+
+@kernel
+def _enclose_quantiles(
+    cells: np.ndarray,
+    n: int,
+    sigmas: float,
+    like: np.ndarray,
+    limits: np.ndarray,
+    windows: np.ndarray,
+) -> None:
+    for which in range(WINDOWS):
+        first, second, share = quantile_place(n, which)
+        lower = _order_statistic(cells, first, sigmas)
+        upper = _order_statistic(cells, second, sigmas)
+        for side in range(2):
+            limits[which, side] = between(lower[side], upper[side], share, like)
+        windows[which, 0], windows[which, 1] = lower[0], upper[1]
 
 
 @kernel

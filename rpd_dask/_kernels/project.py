@@ -5,17 +5,29 @@ import numpy as np
 from .jit import inlined, kernel, writable
 from .panels import PANEL, TILE, aligned_empty, project_tile
 from .select import GAUSSIAN_DENSITY, count_below, median_and_mad, select, to_distances
-from .simd import below, distance, filled, first_bit, lanes, larger, load, store, times
+from .simd import (
+    Strip,
+    below,
+    distance,
+    filled,
+    first_bit,
+    lanes,
+    larger,
+    load,
+    store,
+    times,
+    where_at_most,
+)
 
 ROWS_AT_ONCE = 16  # Directions whose projections are held: each panel is then read from L1.
 
 
-def _row_buffer(panels: np.ndarray) -> np.ndarray:
+def row_buffer(panels: np.ndarray) -> np.ndarray:
     return aligned_empty((ROWS_AT_ONCE, len(panels) * PANEL), panels.dtype)
 
 
 @kernel
-def _project_rows(panels: np.ndarray, directions: np.ndarray, rows: np.ndarray) -> None:
+def project_rows(panels: np.ndarray, directions: np.ndarray, rows: np.ndarray) -> None:
     length = rows.shape[1]
     for curve in range(0, length, lanes(panels)):
         for first in range(0, len(directions), TILE):
@@ -36,7 +48,7 @@ def measure(
     """
     medians, mads = np.empty((2, len(directions)))
     worst = np.zeros(len(panels) * PANEL, panels.dtype)
-    _measure(panels, n, directions, least_mad, _row_buffer(panels), medians, mads, worst)
+    _measure(panels, n, directions, least_mad, row_buffer(panels), medians, mads, worst)
     return medians, mads, worst
 
 
@@ -55,7 +67,7 @@ def _measure(
     expected_mad = 0.3
     for i in range(len(directions)):
         if i % ROWS_AT_ONCE == 0:
-            _project_rows(panels, directions[i : i + ROWS_AT_ONCE], rows)
+            project_rows(panels, directions[i : i + ROWS_AT_ONCE], rows)
         row = rows[i % ROWS_AT_ONCE]
         medians[i], mads[i] = median_and_mad(row, n, expected_mad, scratch)
         if mads[i] > 0:
@@ -78,7 +90,7 @@ def guess_windows(
     windows, shares = np.empty((len(directions), 3, 2)), np.empty((len(directions), 2))
     reach = int(np.ceil(sigmas * np.sqrt(n) / 2))
     _guess_windows(
-        writable(panels), n, writable(directions), reach, _row_buffer(panels), windows, shares
+        writable(panels), n, writable(directions), reach, row_buffer(panels), windows, shares
     )
     return windows, shares
 
@@ -98,7 +110,7 @@ def _guess_windows(
     spacing = 0.3 / (GAUSSIAN_DENSITY * n)
     for i in range(len(directions)):
         if i % ROWS_AT_ONCE == 0:
-            _project_rows(panels, directions[i : i + ROWS_AT_ONCE], rows)
+            project_rows(panels, directions[i : i + ROWS_AT_ONCE], rows)
         row = rows[i % ROWS_AT_ONCE]
         low = select(row, lower, lower, 0.0, spacing, scratch)[0]
         high = select(row, upper, upper, low + 2 * reach * spacing, spacing, scratch)[0]
@@ -125,6 +137,15 @@ def _guess_windows(
 
 
 @inlined
+def _standardized(strip: Strip, i: int, medians: np.ndarray, reciprocals: np.ndarray) -> Strip:
+    """``reciprocals`` has one value for each direction, or one for each side of its median."""
+    offsets = distance(strip, medians[i])
+    if reciprocals.ndim == 1:
+        return times(offsets, reciprocals[i])
+    return times(offsets, where_at_most(strip, medians[i], reciprocals[i, 0], reciprocals[i, 1]))
+
+
+@inlined
 def _standardized_tile(
     panels: np.ndarray,
     curve: int,
@@ -137,10 +158,10 @@ def _standardized_tile(
     last = len(directions) - 1
     second, third, fourth = min(first + 1, last), min(first + 2, last), min(first + 3, last)
     return (
-        times(distance(a, medians[first]), reciprocals[first]),
-        times(distance(b, medians[second]), reciprocals[second]),
-        times(distance(c, medians[third]), reciprocals[third]),
-        times(distance(d, medians[fourth]), reciprocals[fourth]),
+        _standardized(a, first, medians, reciprocals),
+        _standardized(b, second, medians, reciprocals),
+        _standardized(c, third, medians, reciprocals),
+        _standardized(d, fourth, medians, reciprocals),
     )
 
 

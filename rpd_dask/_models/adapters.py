@@ -86,6 +86,9 @@ class _Subclassed(Scorer):
     def _score(self, curves: Curves, groups: Labels | None) -> Array:
         return curves.flat(self.estimator.score_samples(curves, **group_keyword(groups)))
 
+    def _held_out(self, scores: np.ndarray) -> None:
+        return None
+
     def _maximiser(self, curves: Curves, depths: np.ndarray) -> np.ndarray:
         return self.estimator._maximiser(curves, depths)
 

@@ -92,6 +92,9 @@ class DepthEstimator(CurveEstimator):
             raise InputError(f"groups= was given, but this {type(self).__name__} has no groups.")
         return self._depth(curves)
 
+    def _held_out(self, scores: np.ndarray) -> np.ndarray | None:
+        return self._without_self(scores, np.ones(len(scores), bool)) if self._SELF_COUNT else None
+
     def _without_self(self, depths: np.ndarray, own: np.ndarray) -> np.ndarray:
         n, count = self.n_curves_, self._SELF_COUNT
         if not count:

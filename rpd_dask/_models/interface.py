@@ -142,6 +142,10 @@ class Model:
         """The depths, if those that ``own`` marks as the reference did not count themselves."""
         return self._scorer._without_self(depths, own)
 
+    def held_out(self, scores: np.ndarray) -> np.ndarray | None:
+        """What the reference's own scores would be on new curves; None if that is unknown."""
+        return self._scorer._held_out(scores)
+
     def maximiser(self, curves: Curves, depths: np.ndarray) -> np.ndarray:
         """The deepest curve that can be found, given the reference and its depths."""
         return self._scorer._maximiser(curves, depths)

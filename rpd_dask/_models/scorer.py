@@ -95,6 +95,9 @@ class Scorer(ABC):
     def _without_self(self, depths: np.ndarray, own: np.ndarray) -> np.ndarray:
         return first._without_self(depths, own) if (first := self._first()) else depths
 
+    def _held_out(self, scores: np.ndarray) -> np.ndarray | None:
+        return first._held_out(scores) if (first := self._first()) else None
+
     def _maximiser(self, curves: Curves, depths: np.ndarray) -> np.ndarray:
         return rows_at(curves.values, [int(np.nanargmax(depths))])[0]
 

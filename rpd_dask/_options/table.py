@@ -86,6 +86,16 @@ class ProjectionOptions(TypedDict, total=False):
     channel: Annotated[
         str | int | None, Option("The dimension that lists a curve's channels.", "DIM")
     ]
+    scale: Annotated[
+        Literal["mad", "two-sided"], Option("Two-sided suits skewed curves.", default="mad")
+    ]
+    preprocess: Annotated[
+        Sequence[str] | None,
+        Option(
+            "Transform each curve first. Several steps apply in order.",
+            choices=("centre", "center", "standardize", "log", "derivative", "smooth"),
+        ),
+    ]
 
 
 class _WhichDepth(TypedDict, total=False):
@@ -113,6 +123,19 @@ class _WhichDetector(TypedDict, total=False):
 
 
 class DetectorOptions(_WhichDetector, DepthOptions, total=False):
+    views: Annotated[
+        Sequence[str],
+        Option(
+            "What --detector multiview looks at; one or several.",
+            flag="--view",
+            choices=("auto", "level", "shape", "pattern", "calendar"),
+            default="auto",
+        ),
+    ]
+    contamination: Annotated[float | None, Option("Flag this share of the curves.", "SHARE")]
+    false_alarm_rate: Annotated[
+        float | None, Option("Or flag this share of new, ordinary curves.", "SHARE")
+    ]
     rule: Annotated[
         Literal["auto", "mixture", "fence"], Option("Chooses the threshold.", default="auto")
     ]

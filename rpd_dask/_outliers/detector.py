@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import warnings
 from abc import abstractmethod
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterator, Sequence
+from functools import partial
 from typing import Self, TypeVar
 
 import numpy as np
@@ -11,20 +13,22 @@ import pandas as pd
 from sklearn.base import OutlierMixin
 from sklearn.utils.validation import check_is_fitted
 
-from .._chunked.blocks import Array
+from .._chunked.blocks import Array, is_lazy, map_rows
 from .._chunked.execute import compute
 from .._curves.curves import Curves, CurvesLike, Labels, PerCurve
 from .._curves.labels import members
 from .._engine.median_mad import Reference
-from .._errors import InputError
+from .._errors import InputError, InputWarning
 from .._models.estimator import CurveEstimator
 from .._models.interface import Model
 from .._models.parts import Threshold
 from .._models.saving import Saveable
 from .._models.scorer import Scorer
 from .._models.state import State
+from .ranks import RankedScores, at_contamination, p_values_by_group
 
 Value = TypeVar("Value")
+Rows = np.ndarray | slice
 
 
 class Detector(OutlierMixin, Scorer, Saveable):
@@ -32,6 +36,7 @@ class Detector(OutlierMixin, Scorer, Saveable):
 
     _FLAGS = True
     _TAKES_GROUPS = False
+    _ranked: Sequence[RankedScores] = ()  # One for each reference group.
 
     @abstractmethod
     def _choose_threshold(self, scores: np.ndarray, group: Hashable) -> Threshold:
@@ -52,7 +57,7 @@ class Detector(OutlierMixin, Scorer, Saveable):
         -------
         self
         """
-        self._fit_flag(self._prepare(X), groups)
+        Model(self).fit(self._fit_input(X, groups), groups)
         return self
 
     def fit_predict(
@@ -70,8 +75,8 @@ class Detector(OutlierMixin, Scorer, Saveable):
         array, Series, Dask array or DataArray
             -1 for an outlier, and +1 for any other curve.
         """
-        curves = self._prepare(X)
-        flagged = self._fit_flag(curves, groups)
+        curves = self._fit_input(X, groups)
+        flagged = Model(self).fit_flag(curves, groups)
         return curves.per_curve(curves.like_values(_labels(flagged)), "label")
 
     def predict(self, X: CurvesLike, *, groups: Labels | None = None) -> PerCurve:
@@ -125,6 +130,50 @@ class Detector(OutlierMixin, Scorer, Saveable):
         curves = self._query(X, groups)
         return curves.per_curve(self._score(curves, groups), "depth")
 
+    def fit_score(
+        self, X: CurvesLike, y: object = None, *, groups: Labels | None = None
+    ) -> PerCurve:
+        """``fit(X).score_samples(X)``, scoring the curves only once.
+
+        Parameters
+        ----------
+        X, y, groups
+            As for :meth:`fit`.
+
+        Returns
+        -------
+        array, Series, Dask array or DataArray
+            Low for odd curves.
+        """
+        curves = self._fit_input(X, groups)
+        return curves.per_curve(curves.like_values(Model(self).fit_score(curves, groups)), "depth")
+
+    def p_values(self, X: CurvesLike, *, groups: Labels | None = None) -> PerCurve:
+        """For each new curve, the chance that an ordinary one scores as low.
+
+        It is the curve's rank among the scores of the reference, which are first corrected for
+        having helped to fit.
+
+        Parameters
+        ----------
+        X, groups
+            As for :meth:`fit`.
+
+        Returns
+        -------
+        array, Series, Dask array or DataArray
+            From ``1 / (n + 1)`` to 1, for n reference curves; NaN where there is no score.
+        """
+        curves = self._query(X, groups)
+        if not self._ranked:
+            raise InputError("This model was saved before p-values existed. Fit it again.")
+        codes = self._groups().codes(curves, groups)
+        codes = curves.like_values(codes if is_lazy(curves.values) else np.asarray(codes))
+        table = np.stack([self._score(curves, groups), codes], axis=1)
+        table = table.rechunk({1: -1}) if is_lazy(table) else table
+        ranks = partial(p_values_by_group, self._ranked)
+        return curves.per_curve(map_rows(ranks, table, cost=100), "p_value")
+
     @property
     def threshold_(self) -> float | pd.Series:
         """Curves that score below this are outliers. With groups, a Series."""
@@ -150,22 +199,33 @@ class Detector(OutlierMixin, Scorer, Saveable):
         groups = self._groups()
         return pd.Series(values, groups.names) if groups.named else values[0]
 
-    def _fit_flag(self, curves: Curves, groups: Labels | None) -> np.ndarray:
+    def _fit_input(self, X: CurvesLike, groups: Labels | None) -> Curves:
         if not self._TAKES_GROUPS:
             self._refuse(groups)
-        return Model(self).fit_flag(curves, groups)
+        return self._prepare(X)
+
+    def _reference_scores(
+        self, curves: Curves, scores: np.ndarray, groups: Labels | None, parts: list[Rows]
+    ) -> Iterator[np.ndarray]:
+        """For each group, whose rows ``parts`` gives: the scores that p-values rank among."""
+        return (scores[rows] for rows in parts)
 
     def _calibrate(self, curves: Curves, scores: np.ndarray, groups: Labels | None) -> np.ndarray:
         known = self._groups()
-        if not known.named:
-            self._thresholds = [self._choose_threshold(scores, None)]
-            return scores < self._thresholds[0].depth
         (codes,) = compute("Reading labels", known.codes(curves, groups))
+        parts: list[Rows] = list(members(codes, len(known))) if known.named else [slice(None)]
+        reference = self._reference_scores(curves, scores, groups, parts)
+        self._ranked = list(map(RankedScores.of, reference))
         self._thresholds = [
-            self._choose_threshold(scores[rows], group)
-            for group, rows in zip(known.names, members(codes, len(known)), strict=True)
+            self._controlled(scores[rows], ranked) or self._choose_threshold(scores[rows], name)
+            for name, rows, ranked in zip(known.names, parts, self._ranked, strict=True)
         ]
-        return np.asarray(scores < np.append(self.threshold_, np.nan)[codes])
+        levels = np.append(self.threshold_, np.nan)
+        return np.asarray(scores < (levels[codes] if known.named else levels[0]))
+
+    def _controlled(self, scores: np.ndarray, ranked: RankedScores) -> Threshold | None:
+        """The threshold that the user asked for, in a detector that lets them."""
+        return None
 
     def _refuse(self, groups: Labels | None) -> None:
         if groups is not None:
@@ -178,13 +238,36 @@ class Detector(OutlierMixin, Scorer, Saveable):
         return self._prepare(X)
 
     def _threshold_state(self) -> State:
-        return {"thresholds": [[each.depth, each.rule, each.reason] for each in self._thresholds]}
+        return {
+            "thresholds": [[each.depth, each.rule, each.reason] for each in self._thresholds],
+            "ranked": [[each.scores, each.n] for each in self._ranked],
+        }
 
     def _restore_thresholds(self, state: State) -> None:
         self._thresholds = [Threshold(*each) for each in state["thresholds"]]
+        self._ranked = [RankedScores(*each) for each in state.get("ranked", ())]  # Since format 2.
 
     def __sklearn_is_fitted__(self) -> bool:
         return bool(self._thresholds)
+
+
+class ControlledDetector(Detector):
+    """A detector whose user may set the share of flags, in place of its own rule."""
+
+    _TAKES_GROUPS = True
+
+    contamination: float | None
+    false_alarm_rate: float | None
+
+    def _controlled(self, scores: np.ndarray, ranked: RankedScores) -> Threshold | None:
+        if self.contamination is not None:
+            return at_contamination(scores, self.contamination)
+        if self.false_alarm_rate is None:
+            return None
+        if (ranked.n + 1) * self.false_alarm_rate < 1:
+            message = "There are too few curves for this false_alarm_rate, so none is flagged."
+            warnings.warn(message, InputWarning, stacklevel=2)
+        return ranked.at_false_alarm_rate(self.false_alarm_rate)
 
 
 class CurveDetector(Detector, CurveEstimator):

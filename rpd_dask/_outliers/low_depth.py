@@ -12,6 +12,7 @@ from .._chunked.blocks import Array
 from .._curves.curves import Curves, CurvesLike, Labels, PerCurve
 from .._depths.default import DefaultDepthMixin, fresh_depth
 from .._depths.grouped import GroupedDepth
+from .._errors import InputError
 from .._models.adapters import DepthLike, group_keyword, scorer_of
 from .._models.estimator import copy_features, record_features
 from .._models.interface import Model
@@ -19,17 +20,19 @@ from .._models.parts import Threshold
 from .._models.scorer import Scorer
 from .._models.state import State
 from .._parameters import choice, number
-from .detector import Detector
+from .cross_fitting import cross_fitted_scores
+from .detector import ControlledDetector, Rows
+from .ranks import check_flag_control
 from .thresholds import ALPHA, MAX_SHARE, RULES, choose_threshold
 
-_OF_THE_DEPTH = ("directions_", "medians_", "mads_", "beta_")
+_OF_THE_DEPTH = ("directions_", "medians_", "mads_", "scales_", "beta_")
 
 
 def _last_step(depth: DepthLike) -> DepthLike:
     return _last_step(depth[-1]) if isinstance(depth, Pipeline) else depth
 
 
-class OutlierDetector(DefaultDepthMixin, Detector):
+class OutlierDetector(DefaultDepthMixin, ControlledDetector):
     """Flags the curves whose depth is below a threshold that it chooses from the sample.
 
     Parameters
@@ -49,6 +52,11 @@ class OutlierDetector(DefaultDepthMixin, Detector):
     by : str, optional
         A coordinate. Each of its groups gets its own reference and threshold. For input
         without labels, pass ``groups=`` to each method instead.
+    contamination : float in (0, 0.5], optional
+        In place of a rule: flag this share of the reference, or of each of its groups.
+    false_alarm_rate : float in (0, 0.5], optional
+        In place of a rule: flag this share of new curves that are like the reference, namely
+        those with ``p_values`` up to it. Another library's depth is fitted ten more times for it.
 
     Attributes
     ----------
@@ -70,8 +78,6 @@ class OutlierDetector(DefaultDepthMixin, Detector):
     (array([ 99, 199]),)
     """
 
-    _TAKES_GROUPS = True
-
     def __init__(
         self,
         depth: DepthLike | None = None,
@@ -80,12 +86,16 @@ class OutlierDetector(DefaultDepthMixin, Detector):
         alpha: float = ALPHA,
         max_share: float = MAX_SHARE,
         by: str | None = None,
+        contamination: float | None = None,
+        false_alarm_rate: float | None = None,
     ) -> None:
         self.depth = depth
         self.rule = rule
         self.alpha = alpha
         self.max_share = max_share
         self.by = by
+        self.contamination = contamination
+        self.false_alarm_rate = false_alarm_rate
 
     def outlyingness(self, X: CurvesLike, *, groups: Labels | None = None) -> PerCurve:
         """Each curve's largest distance from the median, in MADs.
@@ -139,6 +149,9 @@ class OutlierDetector(DefaultDepthMixin, Detector):
         choice("rule", self.rule, *RULES)
         number("alpha", self.alpha, 0, 1, "()")
         number("max_share", self.max_share, 0, 1, "[]")
+        check_flag_control(self.contamination, self.false_alarm_rate)
+        if self.rule != "auto" and (self.contamination or self.false_alarm_rate):
+            raise InputError("contamination and false_alarm_rate replace the rule. Leave that out.")
         depth = fresh_depth(self.depth).estimator
         if self.by is not None or groups is not None:
             if not isinstance(_last_step(depth), GroupedDepth):
@@ -152,6 +165,19 @@ class OutlierDetector(DefaultDepthMixin, Detector):
 
     def _score(self, curves: Curves, groups: Labels | None) -> Array:
         return Model(self.depth_, as_depth=True).score(curves, groups)
+
+    def _reference_scores(
+        self, curves: Curves, scores: np.ndarray, groups: Labels | None, parts: list[Rows]
+    ) -> Iterator[np.ndarray]:
+        last, refitted = _last_step(self.depth_), None
+        depths = last.models_.values() if isinstance(last, GroupedDepth) else [self.depth_]
+        for depth, rows in zip(depths, parts, strict=True):
+            held_out = Model(depth, as_depth=True).held_out(scores[rows])
+            if held_out is None and self.false_alarm_rate is not None:
+                if refitted is None:
+                    refitted = cross_fitted_scores(Model(self.depth_), curves, groups)
+                held_out = refitted[rows]
+            yield scores[rows] if held_out is None else held_out
 
     def _choose_threshold(self, scores: np.ndarray, group: Hashable) -> Threshold:
         return choose_threshold(scores, self.rule, self.alpha, self.max_share, self._fence_scale())

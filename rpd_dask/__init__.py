@@ -40,6 +40,7 @@ if TYPE_CHECKING:  # For editors, which cannot follow _exports.py.
     from ._outliers.custom import BaseDetector as BaseDetector
     from ._outliers.low_depth import OutlierDetector as OutlierDetector
     from ._outliers.magnitude_shape import MagnitudeShape as MagnitudeShape
+    from ._outliers.multiview.detector import MultiViewDetector as MultiViewDetector
     from ._outliers.outliergram import Outliergram as Outliergram
     from ._pipeline.run import run as run
     from ._pipeline.update import update as update

@@ -20,6 +20,7 @@ EXPORTS = {
     "BaseDepth": Export("_depths.custom"),
     "depth": Export("_depths.function"),
     "OutlierDetector": Export("_outliers.low_depth", detector="depth"),
+    "MultiViewDetector": Export("_outliers.multiview.detector", detector="multiview"),
     "FunctionalBoxplot": Export("_outliers.boxplot", detector="boxplot"),
     "Outliergram": Export("_outliers.outliergram", detector="outliergram"),
     "MagnitudeShape": Export("_outliers.magnitude_shape", detector="msplot"),

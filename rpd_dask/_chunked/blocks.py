@@ -60,6 +60,12 @@ def whole_rows(array: da.Array) -> da.Array:
     return array.rechunk((plan_chunks(array.chunks[0], most), -1))
 
 
+def side_by_side(matrices: Sequence[Array]) -> Array:
+    """Join matrices of equally many rows into blocks of whole rows."""
+    joined = np.concatenate(matrices, axis=1)
+    return joined.rechunk({1: -1}) if is_lazy(joined) else joined
+
+
 def _node(node: Task | DataNode, dependencies: Sequence[Delayed] = ()) -> Delayed:
     """Built by hand, as ``dask.delayed`` walks the whole graph of each argument at each call."""
     collections = cast("Sequence[DaskCollection]", dependencies)  # Dask's own hints disagree.

@@ -44,16 +44,15 @@ def _placed(result: Result, output: str) -> Result:
 @harnessed(display.ranked)
 def demo(output: str, stations: int, days: int) -> Result:
     """Run on a simulated bike network with planted faults."""
-    from .._pipeline.run import run
-    from ..datasets import bike_network
+    from .._pipeline.demo import demo
 
-    return _placed(run(bike_network(stations, days), output, by="weekday"), output)
+    return _placed(demo(output, stations, days), output)
 
 
 @main.command(
     "run",
     epilog=examples(
-        f"run {_TABLE} -o results",
+        f"run {_TABLE} --detector multiview -o out",
         "run spectra.csv -o results --by batch",
         "run curves.zarr -o results --workers 4 --memory-limit 2GB",
     ),

@@ -42,9 +42,15 @@ def ranked(result: Result) -> str:
     )
     page = "; open report.html there." if "reproduce" in result else ""
     lines += [*_threshold(result), "", "Least deep:", table(result["least_deep"])]
-    return "\n".join(
-        [*lines, *(["", f"Results are in {result['output']}{page}"] if "output" in result else [])]
-    )
+    if faults := result.get("faults"):
+        lines += [
+            "",
+            f"Found {faults['found']} of {faults['planted']} planted faults, "
+            f"among the {faults['among']:,} least deep curves.",
+        ]
+    lines += ["", result["suggestion"]] if "suggestion" in result else []
+    lines += ["", f"Results are in {result['output']}{page}"] if "output" in result else []
+    return "\n".join(lines)
 
 
 def ingested(result: Result) -> str:

@@ -138,18 +138,21 @@ class Curves:
         plain = labels.data if is_lazy(labels.data) else np.asarray(labels)
         return xr.Variable(labels.dims, plain).set_dims(sizes).data
 
-    def _coordinate(self, name: str) -> xr.DataArray | pd.Index:
-        names: list[Hashable] = []
+    def coordinates(self) -> list[Hashable]:
+        """The names that ``labels`` takes."""
         if isinstance(self.source, xr.DataArray):
             dims = self.source.dims[: len(self.shape)]
-            names = [*_coords_on(self.source, dims), *dims]
-            if name in names:
-                return self.source[name]
-        elif self.source is not None:
-            names = [level for level in self.source.index.names if level is not None]
-            if name in names:
-                return self.source.index.get_level_values(name)
-        raise InputError(f"The curves have no coordinate {name!r}. {suggest(name, names)}")
+            return list(dict.fromkeys([*_coords_on(self.source, dims), *dims]))
+        names = [] if self.source is None else self.source.index.names
+        return [name for name in names if name is not None]
+
+    def _coordinate(self, name: str) -> xr.DataArray | pd.Index:
+        if self.source is None or name not in self.coordinates():
+            hint = suggest(name, self.coordinates())
+            raise InputError(f"The curves have no coordinate {name!r}. {hint}")
+        if isinstance(self.source, xr.DataArray):
+            return self.source[name]
+        return self.source.index.get_level_values(name)
 
 
 CurvesLike: TypeAlias = ArrayLike | xr.Dataset | PathLike | Curves

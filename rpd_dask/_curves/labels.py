@@ -8,7 +8,7 @@ from .._chunked.execute import compute
 from .._text import WEEKDAYS
 
 
-def _factorize_block(labels: np.ndarray) -> tuple[np.ndarray, pd.Index]:
+def factorize_block(labels: np.ndarray) -> tuple[np.ndarray, pd.Index]:
     codes, names = pd.Series(
         labels.astype(object) if labels.dtype.kind == "T" else labels
     ).factorize()
@@ -21,9 +21,9 @@ def factorize(labels: Array) -> tuple[np.ndarray, pd.Index]:
     They are sorted, weekdays from Monday on. Lazy labels are never all in memory as text.
     """
     if is_lazy(labels):
-        parts = compute("Reading labels", *(task(_factorize_block, b) for b in blocks_of(labels)))
+        parts = compute("Reading labels", *(task(factorize_block, b) for b in blocks_of(labels)))
     else:
-        parts = (_factorize_block(labels),)
+        parts = (factorize_block(labels),)
     names = parts[0][1].append([part[1] for part in parts[1:]]).unique()
     if names.isin(WEEKDAYS).all():
         names = pd.Index([day for day in WEEKDAYS if day in names])
@@ -37,7 +37,7 @@ def factorize(labels: Array) -> tuple[np.ndarray, pd.Index]:
 
 def encode(labels: np.ndarray, names: pd.Index) -> np.ndarray:
     """Each label's place among the names, or -1."""
-    codes, own = _factorize_block(labels)
+    codes, own = factorize_block(labels)
     return np.append(names.get_indexer(own), -1)[codes]
 
 

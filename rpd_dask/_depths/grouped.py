@@ -4,18 +4,19 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Hashable, Iterator
+from functools import partial
 from typing import Self
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from sklearn.base import clone
 from sklearn.utils.validation import check_is_fitted
 
 from .._chunked.blocks import Array, is_lazy
 from .._chunked.execute import compute
 from .._curves.curves import Curves, CurvesLike, Labels, PerCurve
-from .._curves.labels import factorize, members
-from .._errors import InputError, SkippedGroupWarning
+from .._errors import SkippedGroupWarning
 from .._models.adapters import DepthLike, scorer_of
 from .._models.estimator import record_features
 from .._models.group_fits import Method, apply_by_group, fit_groups
@@ -28,6 +29,18 @@ from .._models.state import State
 from .._parameters import seed_from
 from .._text import listing
 from .default import DefaultDepthMixin, fresh_depth
+
+
+def _fit(
+    template: Model, score: bool, curves: Curves, pools: DirectionPools
+) -> tuple[DepthLike, np.ndarray | None]:
+    model, depths = Model(clone(template.estimator, safe=False)), None
+    if score:
+        depths = model.fit_score(curves)
+    else:
+        model.fit(curves)
+    model.share(pools)
+    return model.estimator, depths
 
 
 def _explanation_columns(model: Model, curves: Curves) -> Array:
@@ -173,29 +186,18 @@ class GroupedDepth(DefaultDepthMixin, Scorer, Saveable):
         drawing = template.innermost
         if is_built_in(type(drawing)) and hasattr(drawing, "random_state"):
             drawing.random_state = seed_from(drawing.random_state)  # So directions are shared.
-        codes, names = factorize(ReferenceGroups(by=self.by).labels(curves, groups))
+        labels = ReferenceGroups(by=self.by).labels(curves, groups)
         template.check_reference(curves)
-        places, depths = members(codes, len(names)), np.full(len(curves) if score else 0, np.nan)
+        depths, fit = np.full(len(curves) if score else 0, np.nan), partial(_fit, template, score)
         models: dict[Hashable, DepthLike] = {}
-        failures: dict[Hashable, InputError] = {}
+        skipped: dict[Hashable, str] = {}
         pools: DirectionPools = {}
-        fits = fit_groups(template.estimator, curves, places, score)
-        for name, rows, (fitted, own) in zip(names, places, fits, strict=False):
-            if isinstance(fitted, InputError):
-                failures[name] = fitted
-                continue
+        for name, rows, (fitted, own) in fit_groups(fit, curves, labels, skipped):
             Model(fitted).share(pools)
             models[name] = fitted
             if score:
                 depths[rows] = own
-        if not models:
-            why = next(iter(failures.values()), InputError("No curve has a label."))
-            raise type(why)(f"None of the {len(names)} groups can be fitted. {why}")
-        if failures:
-            message = f"No depth for the groups {listing(failures)}; see skipped_ for the reasons."
-            warnings.warn(message, SkippedGroupWarning, stacklevel=3)
-        self.models_ = models
-        self.skipped_ = {name: str(error) for name, error in failures.items()}
+        self.models_, self.skipped_ = models, skipped
         record_features(self, curves)
         return depths
 

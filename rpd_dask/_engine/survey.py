@@ -18,7 +18,7 @@ class Survey:
     sample: np.ndarray  # In random order, so that its first rows are a sample too.
 
 
-def _priority(positions: np.ndarray) -> np.ndarray:
+def priorities(positions: np.ndarray) -> np.ndarray:
     """A uniform number in [0, 1) for each position (the SplitMix64 finaliser)."""
     bits = (positions.astype(np.uint64) + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15)
     bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
@@ -30,7 +30,7 @@ def _survey_block(
     block: np.ndarray, start: int, rate: float
 ) -> tuple[int, list[int], np.ndarray, np.ndarray]:
     complete = complete_rows(block)
-    priority = _priority(np.arange(start, start + len(block)))
+    priority = priorities(np.arange(start, start + len(block)))
     chosen = complete & (priority < rate)
     first_incomplete = (start + np.flatnonzero(~complete)[:1]).tolist()
     return int(complete.sum()), first_incomplete, priority[chosen], block[chosen]
@@ -41,10 +41,10 @@ def survey(values: Array, sample_size: int) -> Survey:
     wanted = sample_size + 6 * sample_size**0.5
     rate = wanted / max(1, len(values))
     while True:
-        counts, incomplete, priorities, rows = zip(
+        counts, incomplete, each_priority, rows = zip(
             *collect("Reading curves", _survey_block, values, rate), strict=True
         )
-        n_complete, priority = sum(counts), np.concatenate(priorities)
+        n_complete, priority = sum(counts), np.concatenate(each_priority)
         if len(priority) >= min(sample_size, n_complete):
             sample = np.concatenate(rows)[np.argsort(priority)[:sample_size]]
             first = min((position for part in incomplete for position in part), default=None)

@@ -1,58 +1,51 @@
-"""Fitting a copy of one model to each group of curves, and applying each to its own."""
+"""Fitting a model to each group of curves, and applying each to its own."""
 
-from collections.abc import Callable, Iterator, Sequence
+import warnings
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from functools import partial
 
 import dask.array as da
 import numpy as np
-from sklearn.base import clone
 
-from .._chunked.blocks import Array, blocks_of, is_lazy, map_rows, shared, task
+from .._chunked.blocks import Array, blocks_of, is_lazy, map_rows, shared, side_by_side, task
 from .._chunked.execute import announce, compute, listening
-from .._chunked.resources import memory_budget, one_thread, slices, thread_map
+from .._chunked.resources import Result, memory_budget, one_thread, slices, thread_map
 from .._curves.curves import Curves
 from .._curves.gaps import require_complete_block
 from .._curves.grid import Grid
-from .._curves.labels import members
-from .._errors import InputError
+from .._curves.labels import factorize, members
+from .._errors import InputError, SkippedGroupWarning
+from .._text import listing
 from .adapters import DepthLike
 from .interface import Model
 from .scorer import DirectionPools
 
 _GROUPS_PER_TASK = 32
 
-Fitted = tuple[DepthLike | InputError, np.ndarray | None]  # A model or why there is none; scores.
 Method = Callable[[Model, Curves], Array]
+Fit = Callable[[Curves, DirectionPools], Result]
 
 
-def _fit_group(template: DepthLike, curves: Curves, score: bool, pools: DirectionPools) -> Fitted:
-    model, scores = Model(clone(template, safe=False)), None
+def _attempt(fit: Fit[Result], curves: Curves, pools: DirectionPools) -> Result | InputError:
     try:
-        if score:
-            scores = model.fit_score(curves)
-        else:
-            model.fit(curves)
+        return fit(curves, pools)
     except InputError as error:
-        return error.with_traceback(None), None
-    model.share(pools)
-    return model.estimator, scores
+        return error.with_traceback(None)
 
 
 def _fit_batch(
-    values: np.ndarray, groups: list[np.ndarray], template: DepthLike, grid: Grid, score: bool
-) -> list[Fitted]:
+    values: np.ndarray, groups: list[np.ndarray], fit: Fit[Result], grid: Grid
+) -> list[Result | InputError]:
     pools: DirectionPools = {}
     with listening(None):
-        return [
-            _fit_group(template, Curves.bare(values[rows], grid), score, pools) for rows in groups
-        ]
+        return [_attempt(fit, Curves.bare(values[rows], grid), pools) for rows in groups]
 
 
 def _fit_batch_alone(
-    values: np.ndarray, groups: list[np.ndarray], template: DepthLike, grid: Grid, score: bool
-) -> list[Fitted]:
+    values: np.ndarray, groups: list[np.ndarray], fit: Fit[Result], grid: Grid
+) -> list[Result | InputError]:
     with one_thread():
-        return _fit_batch(values, groups, template, grid, score)
+        return _fit_batch(values, groups, fit, grid)
 
 
 def _batches(count: int) -> list[slice]:
@@ -73,10 +66,28 @@ def _waves(groups: list[np.ndarray], most_rows: int) -> Iterator[list[np.ndarray
 
 
 def fit_groups(
-    template: DepthLike, curves: Curves, groups: list[np.ndarray], score: bool
-) -> Iterator[Fitted]:
-    """``groups`` holds the positions of each group's curves."""
-    common = (template, curves.grid, score)
+    fit: Fit[Result], curves: Curves, labels: Array, skipped: dict[Hashable, str]
+) -> Iterator[tuple[Hashable, np.ndarray, Result]]:
+    """Each group's name, positions and fit. Those that cannot be fitted go to ``skipped``."""
+    codes, names = factorize(labels)
+    places, why = members(codes, len(names)), InputError("No curve has a label.")
+    for name, rows, result in zip(names, places, _fit_all(fit, curves, places), strict=False):
+        if isinstance(result, InputError):
+            why = why if skipped else result
+            skipped[name] = str(result)
+        else:
+            yield name, rows, result
+    if len(skipped) == len(names):
+        raise type(why)(f"None of the {len(names)} groups can be fitted. {why}")
+    if skipped:
+        message = f"No depth for the groups {listing(skipped)}; see skipped_ for the reasons."
+        warnings.warn(message, SkippedGroupWarning, stacklevel=4)
+
+
+def _fit_all(
+    fit: Fit[Result], curves: Curves, groups: list[np.ndarray]
+) -> Iterator[Result | InputError]:
+    common = (fit, curves.grid)
     if not is_lazy(in_memory := curves.values):
         batches = [groups[part] for part in _batches(len(groups))]
         for fits in thread_map(lambda batch: _fit_batch(in_memory, batch, *common), batches):
@@ -89,7 +100,7 @@ def fit_groups(
         wanted[np.concatenate(wave)] = True
         subset, done = curves.subset(wanted), done + len(wave)
         if len(subset) > most_rows:
-            yield _fit_group(template, subset, score, {})
+            yield _attempt(fit, subset, {})
             continue
         values = blocks_of(da.asarray(subset.values).rechunk(-1))[0]
         positions = np.flatnonzero(wanted)
@@ -149,5 +160,5 @@ def apply_by_group(
     if not is_lazy(curves.values):
         return apply(curves.values, np.asarray(codes))
     column = curves.like_values(codes).astype(np.float64)[:, None]
-    coded = da.concatenate([column, curves.values], axis=1).rechunk({1: -1})
+    coded = side_by_side([column, curves.values])
     return map_rows(partial(_apply_to_block, apply, strict), coded, cost=1, columns=columns)

@@ -49,8 +49,23 @@ class Model:
         """Fit what scoring needs. A detector then has no threshold until ``calibrate``."""
         self._learn(curves, groups, score=False)
 
-    def score(self, curves: Curves, groups: Labels | None = None) -> Array:
-        return self._scorer._score(curves, groups)
+    def score(
+        self, curves: Curves, groups: Labels | None = None, *, wanted: np.ndarray | None = None
+    ) -> Array:
+        """Score every curve; or those that the mask ``wanted`` selects, amid the others."""
+        if wanted is None:
+            return self._scorer._score(curves, groups)
+        return self._scorer._score_some(curves, groups, wanted)
+
+    @property
+    def context_days(self) -> int:
+        """A curve's score may depend on the curves up to this many days from it."""
+        return self._scorer._context_days()
+
+    @property
+    def view_names(self) -> tuple[str, ...]:
+        """Of a model whose explanations name a view, and give the expected curve."""
+        return self._scorer._view_names()
 
     def fit(self, curves: Curves, groups: Labels | None = None) -> None:
         """Learn and, if this is a detector, calibrate."""

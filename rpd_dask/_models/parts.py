@@ -81,6 +81,9 @@ class Explanation:
 
     direction: Array
     contribution: Array
+    expected: Array | None = None
+    view: Array | None = None  # A place in ``view_names``, or NaN.
+    view_names: tuple[str, ...] = ()
 
     @classmethod
     def from_columns(cls, columns: Array) -> "Explanation":
@@ -90,14 +93,24 @@ class Explanation:
 
     def labelled(self, curves: Curves) -> xr.Dataset:
         template = curves.template()
-        taken = {"direction", "contribution", "outlyingness"} & {*template.dims, *template.coords}
+        of_points = {"direction": self.direction, "contribution": self.contribution}
+        of_curves = {"outlyingness": self.contribution.sum(1)}
+        if self.expected is not None and self.view is not None:
+            names = np.array([*self.view_names, ""])
+            name = partial(_named, names)
+            of_points["expected"] = self.expected
+            of_curves["view"] = (
+                self.view.map_blocks(name, meta=names[:0])
+                if is_lazy(self.view)
+                else name(self.view)
+            )
+        taken = {*of_points, *of_curves} & {*template.dims, *template.coords}
         template = template.rename({name: f"{name}_" for name in taken})
-        variables = {
-            "direction": (template.dims, self.direction.reshape(template.shape)),
-            "contribution": (template.dims, self.contribution.reshape(template.shape)),
-            "outlyingness": (
-                template.dims[: len(curves.shape)],
-                self.contribution.sum(1).reshape(curves.shape),
-            ),
-        }
+        leading = template.dims[: len(curves.shape)]
+        variables = {k: (template.dims, v.reshape(template.shape)) for k, v in of_points.items()}
+        variables |= {k: (leading, v.reshape(curves.shape)) for k, v in of_curves.items()}
         return xr.Dataset(variables, template.coords)
+
+
+def _named(names: np.ndarray, places: np.ndarray) -> np.ndarray:
+    return names[np.nan_to_num(places, nan=-1).astype(np.intp)]

@@ -72,6 +72,15 @@ class Scorer(ABC):
     def _calibrate(self, curves: Curves, scores: np.ndarray, groups: Labels | None) -> np.ndarray:
         raise InputError(f"{type(self).__name__} is not a detector, so it has no threshold.")
 
+    def _context_days(self) -> int:
+        return 0
+
+    def _score_some(self, curves: Curves, groups: Labels | None, wanted: np.ndarray) -> Array:
+        return self._score(curves, groups)[wanted]
+
+    def _view_names(self) -> tuple[str, ...]:
+        return ()
+
     def _explains(self) -> bool:
         return first._explains() if (first := self._first()) else False
 

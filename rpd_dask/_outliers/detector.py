@@ -13,7 +13,7 @@ import pandas as pd
 from sklearn.base import OutlierMixin
 from sklearn.utils.validation import check_is_fitted
 
-from .._chunked.blocks import Array, is_lazy, map_rows
+from .._chunked.blocks import Array, is_lazy, map_rows, side_by_side
 from .._chunked.execute import compute
 from .._curves.curves import Curves, CurvesLike, Labels, PerCurve
 from .._curves.labels import members
@@ -169,8 +169,7 @@ class Detector(OutlierMixin, Scorer, Saveable):
             raise InputError("This model was saved before p-values existed. Fit it again.")
         codes = self._groups().codes(curves, groups)
         codes = curves.like_values(codes if is_lazy(curves.values) else np.asarray(codes))
-        table = np.stack([self._score(curves, groups), codes], axis=1)
-        table = table.rechunk({1: -1}) if is_lazy(table) else table
+        table = side_by_side([self._score(curves, groups)[:, None], codes[:, None]])
         ranks = partial(p_values_by_group, self._ranked)
         return curves.per_curve(map_rows(ranks, table, cost=100), "p_value")
 

@@ -4,6 +4,12 @@ from __future__ import annotations
 
 from typing import Any, Unpack
 
+import numpy as np
+
+from .._chunked.blocks import Array
+from .._chunked.execute import compute
+from .._curves.conversion import as_curves
+from .._curves.origins import days_of, id_keys_of
 from .._errors import InputError, StoreError
 from .._io.ingest import Inputs, inputs_from, require_replaceable, write_curves
 from .._io.location import Location, PathLike
@@ -33,6 +39,24 @@ def _detector(model: Detector | None, options: RunOptions) -> Detector:
         raise InputError(f"With model=, set {listing(method)} on the model itself.")
     require_saveable(model)
     return model
+
+
+def _varies(keys: Array) -> bool:
+    """Judged by the two ends, as to read every label would slow a large run."""
+    return len(np.unique(np.concatenate(compute("Reading labels", keys[:1000], keys[-1000:])))) > 1
+
+
+def _suggestion(archive: Archive) -> dict[str, str]:
+    curves = as_curves(archive.lazy())
+    if days_of(curves) is not None:
+        has = "dates"
+    elif (keys := id_keys_of(curves)) is not None and _varies(keys):
+        has = "several ids"
+    else:
+        return {}
+    return {
+        "suggestion": f"These curves have {has}, so --detector multiview is likely to find more."
+    }
 
 
 @takes(RunOptions)
@@ -94,10 +118,12 @@ def run(
         for name in {CURVES, MODEL, SCORES} - set(stages.plan):  # Kept from an earlier run.
             if (folder / name).exists():
                 verify(folder / name)
-        details = {
+        details: dict[str, object] = {
             "source": CURVES if place in (None, folder / CURVES) else str(place),
             "ingested": not place,
             "options": reading,
             **reproducing.of_run(sources, folder, reading, archive, detector),
         }
+        if model is None and not options.get("detector"):
+            details |= _suggestion(archive)
         return finish(stages, archive, details, [])

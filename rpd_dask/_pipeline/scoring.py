@@ -6,13 +6,15 @@ import itertools
 import numpy as np
 import xarray as xr
 
-from .._chunked.blocks import Array, blocks_of, is_lazy, map_rows, task
+from .._chunked.blocks import Array, blocks_of, is_lazy, map_rows, side_by_side, task
 from .._chunked.execute import compute
 from .._curves.curves import Curves
+from .._curves.origins import days_of
 from .._errors import ClusterError
 from .._io.location import Location
 from .._models.interface import Model
 from .._models.parts import outlyingness_of
+from .inputs import Archive
 
 
 def _save_part(scores: np.ndarray, place: Location) -> None:
@@ -47,15 +49,39 @@ def _largest(contributions: np.ndarray, start: int) -> np.ndarray:
     return np.nan_to_num(contributions, nan=-np.inf).argmax(axis=1)
 
 
-def odd_points(model: Model, curves: Curves, flagged: np.ndarray) -> np.ndarray:
-    """For each flagged curve, the point that adds most to its outlyingness; -1 for the rest."""
-    points = np.full(len(curves), -1, np.int32)
-    if flagged.any() and model.explains:
-        contributions = model.explain(curves, wanted=flagged).contribution
-        (points[flagged],) = compute(
-            "Explaining", map_rows(_largest, contributions, cost=1, dtype=np.intp)
-        )
-    return points
+def _reason_columns(block: np.ndarray, start: int) -> np.ndarray:
+    """From the view, the contributions, the curve and the expected curve, side by side."""
+    shares, observed, expected = np.split(block[:, 1:], 3, axis=1)
+    rows, points = np.arange(len(block)), _largest(shares, start)
+    return np.column_stack([points, block[:, 0], observed[rows, points], expected[rows, points]])
+
+
+def _reasons(model: Model, curves: Curves, flagged: np.ndarray) -> dict[str, np.ndarray]:
+    """For each flagged curve: the point that adds most to its outlyingness, and any view."""
+    reasons = {"odd_point": np.full(len(curves), -1, np.int32)}
+    if model.view_names:
+        reasons["odd_view"] = np.full(len(curves), -1, np.int8)
+        for name in ("odd_value", "odd_expected"):
+            reasons[name] = np.full(len(curves), np.nan, np.float32)
+    if not (flagged.any() and model.explains):
+        return reasons
+    found = model.explain(curves, wanted=flagged)
+    if found.view is None or found.expected is None:
+        columns = map_rows(_largest, found.contribution, cost=1, dtype=np.intp)[:, None]
+    else:
+        parts = [
+            found.view[:, None],
+            found.contribution,
+            curves.subset(flagged).values,
+            found.expected,
+        ]
+        columns = map_rows(_reason_columns, side_by_side(parts), cost=1, columns=len(reasons))
+    with np.errstate(over="ignore"):
+        for reason, column in zip(
+            reasons.values(), compute("Explaining", columns)[0].T, strict=True
+        ):
+            reason[flagged] = column
+    return reasons
 
 
 def scores_dataset(
@@ -64,13 +90,31 @@ def scores_dataset(
     """``flagged`` is None for a model that has no threshold."""
     values = {"depth": depths, "outlyingness": outlyingness_of(depths)}
     if flagged is not None:
-        values |= {"outlier": flagged, "odd_point": odd_points(model, curves, flagged)}
-    return xr.Dataset({name: curves.per_curve(flat, name) for name, flat in values.items()})
+        values |= {"outlier": flagged, **_reasons(model, curves, flagged)}
+    scores = xr.Dataset({name: curves.per_curve(flat, name) for name, flat in values.items()})
+    if "odd_view" in scores:
+        codes = list(range(len(model.view_names)))
+        scores.odd_view.attrs = {"flag_values": codes, "flag_meanings": " ".join(model.view_names)}
+    return scores
 
 
-def score_new(model: Model, data: xr.DataArray, parts: Location) -> xr.Dataset:
-    """Score against a saved model and its threshold."""
-    curves = model.prepare(data)
-    depths = resumable(model.score(curves), parts)
+def score_new(
+    model: Model, archive: Archive, parts: Location, rows: np.ndarray | None = None
+) -> xr.Dataset:
+    """Score all the curves, or some rows, against a saved model and its threshold."""
+    read = rows
+    if rows is not None and model.context_days:
+        days = np.asarray(days_of(model.prepare(archive.lazy())))
+        span = np.nanmin(days[rows], initial=np.inf), np.nanmax(days[rows], initial=-np.inf)
+        near = (days >= span[0] - model.context_days) & (days <= span[1] + model.context_days)
+        read = np.union1d(rows, np.flatnonzero(near))
+    curves = model.prepare(archive.lazy(read))
+    if rows is None or read is rows:
+        wanted, depths = None, resumable(model.score(curves), parts)
+    else:
+        curves, wanted = curves.held(), np.isin(np.asarray(read), rows)
+        depths = np.full(len(curves), np.nan)
+        depths[wanted] = resumable(model.score(curves, wanted=wanted), parts)
     flagged = np.asarray(model.flag(curves, depths)) if model.is_detector else None
-    return scores_dataset(model, curves, depths, flagged)
+    scores = scores_dataset(model, curves, depths, flagged)
+    return scores if wanted is None else scores.isel(curve=wanted)

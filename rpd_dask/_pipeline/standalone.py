@@ -72,7 +72,7 @@ def score(source: str, model_path: str, output: str, options: ReadingOptions) ->
         model.tolerate_gaps()
     stamp = work_fingerprint(stamp, store_attributes(Location.of(model_path))["fingerprint"])
     with Workspace.beside(target, resumable=True) as work:
-        scores = score_new(model, archive.lazy(), work.draft(f"scores-{stamp}"))
+        scores = score_new(model, archive, work.draft(f"scores-{stamp}"))
         ranking, plan = Ranking(scores, archive), {target.name: "replace"}
         if target.name.endswith(_TABLES):
             write_table(ranking.tables(np.arange(len(ranking.depths))), work.draft(target.name))

@@ -21,6 +21,7 @@ _LEAST_DEEP = 12
 _UNSCORED_LOOKED_AT = 1000
 _ROWS_AT_ONCE = 2**18
 _MOST_REMEMBERED = 20_000
+_REASON_COLUMNS = {"odd_view": "view", "odd_value": "observed", "odd_expected": "expected"}
 
 
 class Ranking:
@@ -72,6 +73,13 @@ class Ranking:
         if "odd_point" in table:
             table["odd_at"] = np.array([*self.points, ""], object)[table.pop("odd_point")]
             last.append("odd_at")
+        if "odd_view" in table:
+            views = [*self.scores.odd_view.attrs["flag_meanings"].split(), ""]
+            table["odd_view"] = np.array(views, object)[table["odd_view"]]
+            # A label of the user's keeps its name.
+            names = {old: old if new in table else new for old, new in _REASON_COLUMNS.items()}
+            table = table.rename(columns=names)
+            last += names.values()
         return table[[*first, *(name for name in table if name not in first + last), *last]]
 
     def tables(self, positions: np.ndarray) -> Iterator[pd.DataFrame]:

@@ -164,7 +164,7 @@ def _score_stale(
     if not model.is_detector:
         raise InputError(f"{work.folder / MODEL} is not a detector, so it has no threshold.")
     if (scored.get("model"), scored.get("origin")) != (model_stamp, archive.attributes["origin"]):
-        scores = score_new(model, archive.lazy(), stages.parts(stamp))
+        scores = score_new(model, archive, stages.parts(stamp))
         fit = {
             "curves": n,
             "scored": int(scores.depth.count()),
@@ -174,7 +174,7 @@ def _score_stale(
         return np.arange(n)
     rows = np.flatnonzero(archive.store.revision.to_numpy() > scored["revision"])
     if len(rows) and not stages.is_done(SCORES, stamp, "patch"):
-        scores = storable(score_new(model, archive.lazy(rows), stages.parts(stamp)).compute())
+        scores = storable(score_new(model, archive, stages.parts(stamp), rows).compute())
         editor = Editor(work.draft(SCORES), work.folder / SCORES)
         changed = rows < editor.length
         if changed.any():

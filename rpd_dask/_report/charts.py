@@ -77,6 +77,12 @@ def curve_chart(curve: np.ndarray, bands: np.ndarray, names: Sequence[str], kind
     return Chart([*shapes, (kind, _line(curve, axis))], _named_ticks(names), axis.ticks())
 
 
+def beside_expected(curve: np.ndarray, expected: np.ndarray, names: Sequence[str]) -> Chart:
+    axis = Axis.around(curve, expected)
+    shapes = [("line expected", _line(expected, axis)), ("line odd", _line(curve, axis))]
+    return Chart(shapes, _named_ticks(names), axis.ticks())
+
+
 def _bars(places: np.ndarray, heights: np.ndarray, count: int, axis: Axis) -> str:
     base, half = float(axis.share(0.0)), max(0.42 / count, 0.002)
     corners = np.array([-half, -half, half, half])

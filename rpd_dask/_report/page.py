@@ -23,7 +23,6 @@ MOST_LISTED = 200
 LEAST_LISTED = 12
 _MOST_TYPICAL = 8
 _MOST_LABELS = 6
-_SCORES = ("depth", "outlyingness", "outlier", "odd_at", "gaps")
 
 
 @dataclass(frozen=True)
@@ -55,7 +54,8 @@ def _template() -> jinja2.Template:
 
 
 def _labels(table: pd.DataFrame) -> pd.DataFrame:
-    names = [name for name in table if name not in _SCORES]
+    """The labels come before the depth."""
+    names = [name for name in table.columns[: table.columns.get_loc("depth")] if name != "gaps"]
     names = [name for name in names if name != "curve"] or names
     return table[names[:_MOST_LABELS]].astype(str).map(lambda text: str(text)[:120])
 
@@ -93,7 +93,7 @@ def render(found: Findings) -> str:
         }
         for i, (k, row) in enumerate(zip(featured, deepest, strict=True))
     ]
-    shares = _contributions(found)
+    shares, expected, views = _reasons(found)
     odd = [
         {
             "labels": list(labels.iloc[i]),
@@ -101,7 +101,10 @@ def render(found: Findings) -> str:
             "flagged": found.flagged[row],
             "gaps": table.get("gaps", np.zeros(count, int))[i],
             "point": None if shares is None else int(shares[i].argmax()),
-            "chart": charts.curve_chart(at(row), spread[codes[row]], found.points, "line odd"),
+            "view": None if views is None else found.model.view_names[int(views[i])],
+            "chart": charts.curve_chart(at(row), spread[codes[row]], found.points, "line odd")
+            if expected is None
+            else charts.beside_expected(at(row), expected[i], found.points),
             "shares": None if shares is None else charts.bar_chart(shares[i], found.points),
         }
         for i, row in enumerate(found.listed)
@@ -119,13 +122,18 @@ def render(found: Findings) -> str:
     )
 
 
-def _contributions(found: Findings) -> np.ndarray | None:
+def _reasons(found: Findings) -> tuple[np.ndarray | None, ...]:
+    """For the listed curves: the contributions, the expected curves and the views, where known."""
     if not found.model.explains or not len(found.listed):
-        return None
+        return None, None, None
     wanted = np.zeros(len(found.curves), bool)
     wanted[found.listed] = True
-    (shares,) = compute("Explaining", found.model.explain(found.curves, wanted=wanted).contribution)
-    return np.nan_to_num(shares[np.searchsorted(np.flatnonzero(wanted), found.listed)])
+    why, order = (
+        found.model.explain(found.curves, wanted=wanted),
+        np.argsort(np.argsort(found.listed)),
+    )
+    parts = compute("Explaining", why.contribution, why.expected, why.view)
+    return tuple(None if part is None else np.nan_to_num(part[order]) for part in parts)
 
 
 def _overviews(found: Findings) -> dict[str, charts.Chart]:

@@ -18,6 +18,7 @@ from sklearn.base import clone
 from sklearn.utils.validation import check_is_fitted
 
 from .._chunked.blocks import rows_at
+from .._chunked.execute import compute
 from .._curves.conversion import as_curves
 from .._curves.curves import Curves, CurvesLike, Labels
 from .._curves.labels import factorize, members
@@ -129,6 +130,8 @@ def outlier(
 ) -> Axes:
     """One curve against the usual bands, over bars that show what makes it odd.
 
+    A :class:`MultiViewDetector` gives the curve that it expected, in place of the bands.
+
     Parameters
     ----------
     data : array, DataFrame, Dask array, DataArray or path
@@ -164,19 +167,29 @@ def outlier(
         raise InputError(f"The group of {sample.describe(which)} was not fitted.")
     peers, wanted = np.flatnonzero(codes == codes[which]), np.zeros(len(sample), bool)
     wanted[which] = True
-    shares = flat(fitted.explain(sample, groups, wanted=wanted).contribution)
-    drawn = some(peers, sample_size(sample.values.shape[1], 2000))
-    rows = rows_at(sample.values, [which % len(sample), *drawn])
-    x, spread = abscissa(ax, sample), bands(rows[1:])
-    ax.fill_between(
-        x, spread[0], spread[4], color=BLUE, alpha=0.14, linewidth=0, label="90% of the curves"
-    )
-    ax.fill_between(x, spread[1], spread[3], color=BLUE, alpha=0.25, linewidth=0, label="50%")
-    ax.plot(x, rows[0], color=VERMILION, linewidth=2, label=plain(_name(sample, which)))
-    note_sample(ax, len(drawn), len(peers))
+    why = fitted.explain(sample, groups, wanted=wanted)
+    shares, expected, view = compute("Explaining", why.contribution, why.expected, why.view)
+    x, name = abscissa(ax, sample), _name(sample, which)
+    if expected is None:
+        drawn = some(peers, sample_size(sample.values.shape[1], 2000))
+        row, *others = rows_at(sample.values, [which % len(sample), *drawn])
+        _bands(ax, x, np.array(others))
+        note_sample(ax, len(drawn), len(peers))
+    else:
+        (row,) = rows_at(sample.values, [which % len(sample)])
+        ax.plot(x, expected[0], "--", color=BLUE, linewidth=1.5, label="expected")
+        if not np.isnan(view[0]):
+            note(ax, f"Oddest in the {why.view_names[int(view[0])]} view")
+    ax.plot(x, row, color=VERMILION, linewidth=2, label=plain(name))
     legend(ax, loc="upper left", ncols=3, columnspacing=1)
-    _share_strip(ax, x, shares)
+    _share_strip(ax, x, shares[0])
     return ax
+
+
+def _bands(ax: Axes, x: np.ndarray, rows: np.ndarray) -> None:
+    low, lower, _, upper, high = bands(rows)
+    ax.fill_between(x, low, high, color=BLUE, alpha=0.14, linewidth=0, label="90% of the curves")
+    ax.fill_between(x, lower, upper, color=BLUE, alpha=0.25, linewidth=0, label="50%")
 
 
 def _name(sample: Curves, position: int) -> str:

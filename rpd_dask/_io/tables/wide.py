@@ -25,6 +25,7 @@ from .times import TimeReader, date_order_of
 _OUR_NAMES = (
     *("curve", "t", "channel", "value", "readings", "first", "last", "status", "revision", "gaps"),
     *("depth", "outlyingness", "outlier", "odd_point", "odd_at", "rank", "zarr.json", "dropped"),
+    *("odd_view", "odd_value", "odd_expected"),
 )
 _LABEL_NAME = re.compile(
     r"(?i)^(|unnamed.*|__index.*|index|no|nr|code|year|class|label|group"

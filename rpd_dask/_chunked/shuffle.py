@@ -1,0 +1,146 @@
+"""Bringing together the rows of a matrix that share a key, which is their first column."""
+
+import io
+import os
+import tempfile
+import weakref
+from collections.abc import Callable, Sequence
+from operator import getitem
+
+import dask.array as da
+import numpy as np
+from dask.delayed import Delayed
+
+from .blocks import Array, is_lazy, row_blocks, shared, task
+from .execute import compute, flattened, step
+from .resources import Result, memory_budget, thread_map
+
+_ROWS_PER_THREAD = 2**14
+
+
+class _Spilled:
+    """Arrays that wait on disk, so that memory never holds a whole shuffle."""
+
+    def __init__(self, arrays: Sequence[np.ndarray]) -> None:
+        handle, self.path = tempfile.mkstemp(prefix="rpd-dask-")
+        weakref.finalize(self, os.unlink, self.path)
+        self.starts = [0]
+        with os.fdopen(handle, "wb") as file:
+            for array in arrays:
+                np.save(file, array)
+                self.starts.append(file.tell())
+
+    def __getitem__(self, number: int) -> "_SpilledPiece":
+        return _SpilledPiece(self, number)
+
+    def read(self, number: int) -> np.ndarray:
+        with open(self.path, "rb") as file:
+            file.seek(self.starts[number])
+            return np.load(io.BytesIO(file.read(self.starts[number + 1] - self.starts[number])))
+
+    def __reduce__(self) -> tuple[type, tuple[list[np.ndarray]]]:
+        return list, ([self.read(number) for number in range(len(self.starts) - 1)],)
+
+
+class _SpilledPiece:
+    def __init__(self, spilled: _Spilled, number: int) -> None:
+        self.spilled, self.number = spilled, number
+
+    def __array__(self, dtype: object = None, copy: object = None) -> np.ndarray:
+        return self.spilled.read(self.number)
+
+    def __reduce__(self) -> tuple[Callable[..., np.ndarray], tuple[np.ndarray]]:
+        return np.asarray, (np.asarray(self),)  # Another worker cannot see this one's disk.
+
+
+def _split(rows: np.ndarray, parts: np.ndarray, count: int) -> list[np.ndarray]:
+    order = np.argsort(parts, kind="stable")
+    return np.split(rows[order], np.cumsum(np.bincount(parts, minlength=count))[:-1])
+
+
+def _part_of(rows: np.ndarray, count: int) -> np.ndarray:
+    return rows[:, 0].astype(np.int64) % count
+
+
+def _scatter(block: np.ndarray, start: int, count: int, spill: bool) -> object:
+    """Each row takes its position along, as a last column."""
+    placed = np.column_stack([block, np.arange(start, start + len(block))])
+    pieces = _split(placed, _part_of(block, count), count)
+    return _Spilled(pieces) if spill else pieces
+
+
+def _exchanged(senders: list[Delayed], count: int) -> list[list[Delayed]]:
+    return [[task(getitem, sender, number) for sender in senders] for number in range(count)]
+
+
+def _parts(table: da.Array) -> list[list[Delayed]]:
+    blocks, spill = row_blocks(table), table.nbytes > 2 * memory_budget()
+    return _exchanged([task(_scatter, *block, len(blocks), spill) for block in blocks], len(blocks))
+
+
+def _local_parts(table: np.ndarray) -> list[np.ndarray]:
+    count = max(1, len(table) // _ROWS_PER_THREAD)
+    return [p for p in _split(np.arange(len(table)), _part_of(table, count), count) if len(p)]
+
+
+def _joined(pieces: list[np.ndarray]) -> np.ndarray:
+    return np.concatenate([np.asarray(piece) for piece in pieces])
+
+
+def _apply(function: Callable[[np.ndarray], Result], pieces: list[np.ndarray]) -> Result | None:
+    rows = _joined(pieces)
+    return function(rows[:, :-1]) if len(rows) else None
+
+
+def collect_by_key(
+    stage: str, function: Callable[[np.ndarray], Result], table: Array
+) -> list[Result]:
+    """Compute a function of parts of the table. Each has all the rows of its keys, in order."""
+    if not is_lazy(table):
+        with step(stage):
+            return thread_map(function, (table[rows] for rows in _local_parts(table)))
+    common = shared(function)
+    results = compute(stage, *(task(_apply, common, pieces) for pieces in _parts(table)))
+    return [result for result in results if result is not None]
+
+
+Answer = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]  # A mask of rows, and their results.
+
+
+def _answer(function: Answer, pieces: list[np.ndarray], ends: np.ndarray, columns: int) -> object:
+    rows = _joined(pieces)
+    if not len(rows):
+        return [np.empty((0, columns + 1))] * len(ends)
+    answered, results = function(rows[:, :-1])
+    positions = rows[answered, -1]
+    homes = np.searchsorted(ends, positions, "right")
+    return _split(np.column_stack([results, positions]), homes, len(ends))
+
+
+def _in_order(pieces: list[np.ndarray]) -> np.ndarray:
+    rows = _joined(pieces)
+    return rows[np.argsort(rows[:, -1]), :-1]
+
+
+def map_by_key(function: Answer, table: Array, wanted: np.ndarray | None, columns: int) -> Array:
+    """As ``collect_by_key``, but lazy, and giving a row of results for each wanted row, in order.
+
+    The function must answer for exactly the rows that ``wanted`` marks; None stands for all.
+    """
+    if not is_lazy(table):
+
+        def answer(rows: np.ndarray) -> np.ndarray:
+            answered, results = function(table[rows])
+            return np.column_stack([results, rows[answered]])
+
+        return _in_order([np.empty((0, columns + 1)), *thread_map(answer, _local_parts(table))])
+    ends, common = np.cumsum(table.chunks[0]), shared(function)
+    answers = [task(_answer, common, pieces, ends, columns) for pieces in _parts(table)]
+    blocks = flattened(tuple(task(_in_order, pieces) for pieces in _exchanged(answers, len(ends))))
+    sizes = table.chunks[0] if wanted is None else [p.sum() for p in np.split(wanted, ends[:-1])]
+    return da.concatenate(
+        [
+            da.from_delayed(block, (int(size), columns), np.float64)
+            for block, size in zip(blocks, sizes, strict=True)
+        ]
+    )

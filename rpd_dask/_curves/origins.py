@@ -1,0 +1,78 @@
+"""Whose each curve is, and of which day: its ``id`` and its date, as numbers."""
+
+import datetime
+import hashlib
+from collections.abc import Callable
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from .._chunked.blocks import Array, is_lazy
+from .curves import Curves
+from .labels import factorize_block
+
+
+def _dated(name: object, dtype: object) -> bool:
+    kind = getattr(dtype, "kind", None)
+    return kind == "M" or (name == "date" and kind in ("O", "U", "T"))
+
+
+def _date_labels(curves: Curves) -> Array | None:
+    """The coordinate ``date``, or else the only one that holds dates."""
+    source = curves.source
+    if isinstance(source, xr.DataArray):
+        found = [n for n in curves.coordinates() if _dated(n, source[n].dtype)]
+        found = ["date"] if "date" in found else found
+        if len(found) != 1:
+            return None
+        stamps = source[found[0]]
+        if isinstance(stamps.dtype, pd.DatetimeTZDtype):
+            stamps = stamps.copy(data=stamps.to_index().tz_localize(None))
+        return curves.labels(stamps, "dates")
+    if source is None:
+        return None
+    levels = [source.index.get_level_values(level) for level in range(source.index.nlevels)]
+    levels = [x for x in levels if _dated(x.name, x.dtype) or x.inferred_type == "date"]
+    levels = [level for level in levels if level.name == "date"] or levels
+    if len(levels) != 1:
+        return None
+    return np.asarray(levels[0].tz_localize(None) if levels[0].dtype.kind == "M" else levels[0])
+
+
+def _day_numbers(labels: np.ndarray) -> np.ndarray:
+    if labels.dtype.kind != "M":  # Only the year-first spelling is beyond doubt.
+        codes, names = factorize_block(labels)
+        texts = [str(x)[:10] if isinstance(x, str | datetime.date) else "" for x in names]
+        parsed = pd.to_datetime(texts, format="%Y-%m-%d", errors="coerce").to_numpy("M8[D]")
+        labels = np.append(parsed, np.datetime64("NaT"))[codes]
+    return np.where(np.isnat(labels), np.nan, labels.astype("M8[D]").astype(np.int64))
+
+
+def _key(name: object) -> int:
+    """Saved models hold these, so they never change. 7, 7.0 and "7" are one id."""
+    text = str(int(name) if isinstance(name, float) and name.is_integer() else name)
+    digest = hashlib.blake2b(text.encode(errors="replace"), digest_size=8).digest()
+    return int.from_bytes(digest, "little") >> 12  # Exact in a float64.
+
+
+def _keys(labels: np.ndarray) -> np.ndarray:
+    codes, names = factorize_block(labels)
+    return np.array([*map(_key, names), _key("")], np.float64)[codes]
+
+
+def _converted(function: Callable[[np.ndarray], np.ndarray], labels: Array) -> Array:
+    return labels.map_blocks(function, meta=np.empty(0)) if is_lazy(labels) else function(labels)
+
+
+def days_of(curves: Curves) -> Array | None:
+    """Days since 1970, or NaN where a date is absent; None if the curves have no dates."""
+    labels = _date_labels(curves)
+    return None if labels is None else _converted(_day_numbers, labels)
+
+
+def id_keys_of(curves: Curves) -> Array | None:
+    """A number that stands for each curve's ``id``; None if the curves have none."""
+    if "id" not in curves.coordinates():
+        return None
+    return _converted(_keys, curves.labels("id", "id"))

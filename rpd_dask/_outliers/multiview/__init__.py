@@ -1,0 +1,1 @@
+"""The multi-view detector. docs/multi-view.md says how it works."""

@@ -1,0 +1,53 @@
+"""Curves in the context of their ids' other days."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..._kernels.nearby_days import find_nearby, medians_of_rows
+from .habits import Habits
+from .table import KINDS, Rows
+
+REACH_DAYS = 84
+_NEARBY = np.array([24, 12, 12])  # Workdays, Saturdays or Sundays to compare with.
+_LEAST_NEARBY = 4
+
+
+def nearby_medians(values: np.ndarray, nearby: np.ndarray, otherwise: np.ndarray) -> np.ndarray:
+    medians = np.array(otherwise, np.float32)
+    if nearby.size:
+        medians_of_rows(values, nearby, _LEAST_NEARBY, medians)
+    return medians
+
+
+@dataclass(frozen=True)
+class Context:
+    """Complete curves. If they are dated, all that there are of their ids."""
+
+    habits: Habits
+    ids: np.ndarray
+    kinds: np.ndarray
+    forms: np.ndarray
+    idle: np.ndarray
+    nearby: np.ndarray  # For each curve, the rows of its nearest days of the same kind, up to a -1.
+
+    @classmethod
+    def of(cls, rows: Rows, habits: Habits, last_day: float) -> "Context":
+        """Days after ``last_day`` look only back, so that later data never changes a score."""
+        ids, kinds = habits.places(rows.keys), rows.kinds()
+        idle, days = habits.idle(rows, ids), np.ascontiguousarray(rows.days)
+        (dated,) = np.nonzero(~idle & ~np.isnan(days))
+        nearby = np.full((len(ids), _NEARBY.max() if len(dated) else 0), -1, np.int32)
+        if len(dated):
+            series = ids * KINDS + kinds
+            order = dated[np.lexsort([days[dated], series[dated]])]
+            find_nearby(order, series, days, _NEARBY[kinds], float(REACH_DAYS), last_day, nearby)
+        return cls(habits, ids, kinds, habits.forms(rows, ids), idle, nearby)
+
+    def profiles(self, rows: np.ndarray) -> np.ndarray:
+        """The usual forms of each curve's id on its kind of day; NaN for a short history."""
+        return self.habits.profiles[self.ids[rows], self.kinds[rows]]
+
+    def recent(self, rows: np.ndarray, otherwise: np.ndarray) -> np.ndarray:
+        """The median forms of the nearby days, where there are enough."""
+        return nearby_medians(self.forms, self.nearby[rows], otherwise)

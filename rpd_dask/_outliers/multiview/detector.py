@@ -1,0 +1,346 @@
+"""The multi-view detector."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from functools import partial
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from ..._chunked.blocks import Array, is_lazy, map_rows, take_rows
+from ..._chunked.execute import compute
+from ..._chunked.shuffle import map_by_key
+from ..._curves.curves import Curves, CurvesLike, Labels
+from ..._curves.gaps import complete_rows, require_complete_block
+from ..._curves.grid import Grid
+from ..._curves.labels import members
+from ..._curves.origins import days_of, id_keys_of
+from ..._errors import InputError
+from ..._models.group_fits import fit_groups
+from ..._models.parts import Explanation, ReferenceGroups, Threshold
+from ..._models.state import State
+from ..._parameters import Seed, choice, seed_from
+from ..detector import ControlledDetector, CurveDetector
+from ..detector import Rows as Positions
+from ..ranks import check_flag_control
+from .combination import default_threshold
+from .context import REACH_DAYS
+from .fitting import fit_pool
+from .measures import MEASURES, VIEWS
+from .pool import Pool
+from .table import DAY, GROUP, KEY, LABELS, MARK, Rows, table_of
+
+_MOST_REMEMBERED = 2**22  # Values of the latest curves, kept as the context of new ones.
+_LEAST_PER_ID = 3
+_ONE_A_DAY = 0.9
+
+PoolMethod = Callable[[Pool, Rows, np.ndarray], np.ndarray]
+
+
+def _pairs(table: np.ndarray) -> np.ndarray:
+    return table[:, KEY] + 1j * table[:, DAY]
+
+
+def _answer(
+    pools: Sequence[Pool], past: np.ndarray, method: PoolMethod, columns: int, table: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Results for the marked rows. ``past`` adds the days of their ids that the table lacks."""
+    wanted = table[:, MARK] > 0
+    (places,) = np.nonzero(wanted)
+    results = np.full((len(places), columns), np.nan)
+    past = past[np.isin(past[:, KEY], np.unique(table[wanted, KEY]))]
+    if len(past := past[~np.isin(_pairs(past), _pairs(table))] if len(past) else past):
+        table = np.concatenate([table, past])
+    groups = np.where(complete_rows(table[:, LABELS:]), table[:, GROUP], -1).astype(np.intp)
+    for pool, rows in zip(pools, members(groups, len(pools)), strict=True):
+        if (own := table[rows, MARK] > 0).any():
+            part = table if len(rows) == len(table) else table[rows]
+            results[np.searchsorted(places, rows[own])] = method(pool, Rows.of(part), own)
+    return wanted, results
+
+
+def _answer_alone(
+    answer: Callable[..., tuple], known: np.ndarray, block: np.ndarray, start: int
+) -> np.ndarray:
+    """Without dates, a curve of a new id is an id of its own, or the chunks would matter."""
+    block = block.copy()
+    (new,) = np.nonzero(~np.isin(block[:, KEY], known))
+    block[new, KEY] = -1.0 - np.arange(len(new))
+    return answer(block)[1]
+
+
+def _checked(block: np.ndarray, start: int) -> np.ndarray:
+    require_complete_block(block[:, LABELS:], start)
+    return block
+
+
+class MultiViewDetector(ControlledDetector, CurveDetector):
+    """Flags the curves that are odd in level, shape or pattern, or for their date.
+
+    It needs no tuning. With a coordinate or index level ``id``, each id is judged by its own
+    size and history. With dates, one curve a day for each id, a curve is also compared with its
+    id's nearest workdays, Saturdays or Sundays.
+
+    Parameters
+    ----------
+    views : "auto", str or list of str, default "auto"
+        Any of ``"level"``, ``"shape"``, ``"pattern"`` and ``"calendar"``. By default all, the
+        last if the curves have dates.
+    contamination : float in (0, 0.5], optional
+        Flag this share of the reference. By default, clear outliers are flagged, and borderline
+        ones too while the flags stay under 3% of the curves.
+    false_alarm_rate : float in (0, 0.5], optional
+        Or flag this share of new curves that are like the reference.
+    by : str, optional
+        A coordinate. Each of its groups gets its own reference and threshold. Ids need none.
+    random_state : int, RandomState, Generator or None, default 0
+        Seeds the directions and the filters.
+    missing, grid, channel : optional
+        As for :class:`ProjectionDepth`.
+
+    Attributes
+    ----------
+    views_ : list of str
+        The views that are in use.
+    skipped_ : dict
+        For each group that could not be fitted, the reason.
+    threshold_, rule_, reason_
+        As for :class:`OutlierDetector`. A middling curve scores 0.5.
+
+    Examples
+    --------
+    >>> import rpd_dask as rpd
+    >>> curves = rpd.datasets.bike_network(n_stations=3, n_days=200, n_faults=1)
+    >>> detector = rpd.MultiViewDetector()
+    >>> oddest = int(detector.fit_score(curves).argmin("curve"))
+    >>> curves.fault[oddest].item(), detector.views_
+    ('clock six hours off', ['level', 'shape', 'pattern', 'calendar'])
+    """
+
+    def __init__(
+        self,
+        views: str | Sequence[str] = "auto",
+        contamination: float | None = None,
+        false_alarm_rate: float | None = None,
+        by: str | None = None,
+        random_state: Seed = 0,
+        *,
+        missing: str = "raise",
+        grid: ArrayLike | None = None,
+        channel: Hashable | None = None,
+    ) -> None:
+        self.views = views
+        self.contamination = contamination
+        self.false_alarm_rate = false_alarm_rate
+        self.by = by
+        self.random_state = random_state
+        self.missing = missing
+        self.grid = grid
+        self.channel = channel
+
+    def explain(self, X: CurvesLike, *, groups: Labels | None = None) -> xr.Dataset:
+        """In which view each curve is oddest, when, and what was expected; lazy if ``X`` is.
+
+        Parameters
+        ----------
+        X, groups
+            As for :meth:`fit`.
+
+        Returns
+        -------
+        xarray.Dataset
+            ``view`` is the view's name, and ``expected`` the usual curve for that id and date.
+            ``contribution`` is each point's share of ``outlyingness``, which is
+            ``1 / score - 1``; the largest shows when the curve is odd. ``direction`` is the
+            departure from the expected, as a unit vector.
+        """
+        curves = self._query(X, groups)
+        return self._explain(curves, groups).labelled(curves)
+
+    @property
+    def skipped_(self) -> dict[Hashable, str]:
+        """For each group that could not be fitted, the reason."""
+        return dict(self._reference_groups.skipped)
+
+    def _asked_views(self) -> list[str] | None:
+        given = self.views if isinstance(self.views, list | tuple) else [self.views]
+        views = [choice("views", view, "auto", *VIEWS) for view in given]
+        if not views or ("auto" in views and len(views) > 1):
+            raise InputError(f"views takes 'auto' or the names of some views, not {self.views!r}.")
+        return None if views == ["auto"] else [view for view in VIEWS if view in views]
+
+    def _check_parameters(self, curves: Curves) -> None:
+        super()._check_parameters(curves)
+        check_flag_control(self.contamination, self.false_alarm_rate)
+        self._asked_views()
+
+    def _learn(self, curves: Curves, groups: Labels | None, *, score: bool) -> Array | None:
+        curves = curves.held()
+        self._begin_fit(curves)
+        keys, days = compute("Reading labels", id_keys_of(curves), days_of(curves))
+        keys, days = self._choose_views(keys, days, len(curves))
+        names = [name for name, kind in MEASURES.items() if kind.VIEW in self.views_]
+        names = [name for name in names if name != "textured" or curves.grid.points > 2]
+        fit = partial(fit_pool, names, curves.grid, seed_from(self.random_state))
+        table = table_of(curves, keys, days, 0.0, 0.0)
+        whole = Curves.bare(table, Grid(table.shape[1]))
+        if self.by is None and groups is None:
+            self._reference_groups, fits = ReferenceGroups(), [fit(whole, {})]
+        else:
+            skipped: dict[Hashable, str] = {}
+            labels = ReferenceGroups(by=self.by).labels(curves, groups)
+            fitted = {name: each for name, _, each in fit_groups(fit, whole, labels, skipped)}
+            self._reference_groups = ReferenceGroups(pd.Index(list(fitted)), True, self.by, skipped)
+            fits = list(fitted.values())
+        self._pools, self._held_out_scores = [f[0] for f in fits], [f[1] for f in fits]
+        self._past = np.empty((0, table.shape[1]))
+        if isinstance(days, np.ndarray):
+            self._remember(table_of(curves, keys, days, self._codes(curves, groups), 0.0), days)
+        return self._score(curves, groups) if score else None
+
+    def _choose_views(
+        self, keys: np.ndarray | None, days: np.ndarray | None, n: int
+    ) -> tuple[np.ndarray | float, np.ndarray | float]:
+        """Decide whether ids and dates count, and return them as they then do."""
+        ids, distinct = pd.factorize(np.zeros(n) if keys is None else keys)
+        counts = np.bincount(ids)
+        self._by_id = keys is not None and counts[counts >= _LEAST_PER_ID].sum() >= n / 2
+        self._only_key = float(distinct[0]) if len(distinct) == 1 or not self._by_id else None
+        dated = False
+        if days is not None:
+            known = ~np.isnan(days)
+            slots = ids[known] * self._by_id * 2**32 + days[known].astype(np.int64)
+            dated = len(pd.unique(slots)) >= _ONE_A_DAY * n
+        asked = self._asked_views()
+        if asked and "calendar" in asked and not dated:
+            raise InputError(
+                "The calendar view needs a date for each curve, and one curve a day for each id. "
+                "Name those coordinates date and id."
+            )
+        self.views_ = asked or [view for view in VIEWS if dated or view != "calendar"]
+        return (
+            keys if keys is not None and self._by_id else float(distinct[0]),
+            days if days is not None and "calendar" in self.views_ else np.nan,
+        )
+
+    def _remember(self, table: Array, days: np.ndarray) -> None:
+        ordered, room = np.sort(days[~np.isnan(days)]), _MOST_REMEMBERED // table.shape[1]
+        latest = days > ordered[-room - 1] if len(ordered) > room else ~np.isnan(days)
+        (self._past,) = compute("Reading curves", take_rows(table, latest))
+
+    def _groups(self) -> ReferenceGroups:
+        return self._reference_groups
+
+    def _codes(self, curves: Curves, groups: Labels | None) -> Array | float:
+        return self._groups().codes(curves, groups) if self._groups().named else 0.0
+
+    def _context_days(self) -> int:
+        return 2 * REACH_DAYS if "calendar" in self.views_ else 0
+
+    def _table(self, curves: Curves, groups: Labels | None, wanted: np.ndarray | None) -> Array:
+        self._check_query(curves)
+        keys = id_keys_of(curves) if self._by_id else None
+        days = days_of(curves) if self._context_days() else np.nan
+        if days is None or (keys is None and self._only_key is None):
+            raise InputError(
+                f"The detector was fitted to curves with {'dates' if days is None else 'ids'}, "
+                "but these have none. Give them the same coordinates."
+            )
+        marks = 1.0 if wanted is None else wanted
+        own_keys = self._only_key or 0.0 if keys is None else keys
+        table = table_of(curves, own_keys, days, self._codes(curves, groups), marks)
+        if is_lazy(table) and self._refuses_gaps():
+            return map_rows(_checked, table, cost=1, columns=table.shape[1])
+        return table
+
+    def _apply(
+        self,
+        method: PoolMethod,
+        columns: int,
+        curves: Curves,
+        groups: Labels | None,
+        wanted: np.ndarray | None,
+    ) -> Array:
+        table = self._table(curves, groups, wanted)
+        answer = partial(_answer, self._pools, self._past, method, columns)
+        if self._context_days():
+            return map_by_key(answer, table, wanted, columns)
+        known = np.concatenate([pool.habits.keys for pool in self._pools])
+        table = table if wanted is None else take_rows(table, wanted)
+        return map_rows(partial(_answer_alone, answer, known), table, cost=10**4, columns=columns)
+
+    def _score(self, curves: Curves, groups: Labels | None) -> Array:
+        return curves.like_values(self._apply(Pool.score, 1, curves, groups, None)[:, 0])
+
+    def _score_some(self, curves: Curves, groups: Labels | None, wanted: np.ndarray) -> Array:
+        return self._apply(Pool.score, 1, curves, groups, wanted)[:, 0]
+
+    def _explains(self) -> bool:
+        return True
+
+    def _view_names(self) -> tuple[str, ...]:
+        return VIEWS
+
+    def _explain(self, curves: Curves, groups: Labels | None) -> Explanation:
+        return self._explain_some(curves, groups, None)
+
+    def _explain_some(
+        self, curves: Curves, groups: Labels | None, wanted: np.ndarray | None
+    ) -> Explanation:
+        length = curves.values.shape[1]
+        found = self._apply(Pool.explain, 1 + 3 * length, curves, groups, wanted)
+        direction, shares, expected = (found[:, 1 + k * length :][:, :length] for k in range(3))
+        return Explanation(direction, shares, expected, found[:, 0], VIEWS)
+
+    def _outlyingness(self, curves: Curves, groups: Labels | None) -> Array:
+        return 1 / self._score(curves, groups) - 1
+
+    def _reference_scores(
+        self, curves: Curves, scores: np.ndarray, groups: Labels | None, parts: list[Positions]
+    ) -> Iterator[np.ndarray]:
+        for rows, held_out in zip(parts, self._held_out_scores, strict=True):
+            # Beyond the sample, nearly no curve helped to fit. But no day had only earlier ones.
+            beyond = np.isfinite(scores[rows]).sum() > 4 * len(held_out) > 4000
+            yield scores[rows] if beyond and not self._context_days() else held_out
+
+    def _choose_threshold(self, scores: np.ndarray, group: Hashable) -> Threshold:
+        return default_threshold(scores)
+
+    def _state(self) -> State:
+        groups, pools = self._groups(), [pool.state() for pool in self._pools]
+        return (
+            super()._state()
+            | {f"pool_{key}": [pool[key] for pool in pools] for key in pools[0]}
+            | {
+                "views": self.views_,
+                "by_id": self._by_id,
+                "only_key": self._only_key,
+                "past": self._past if len(self._past) else None,
+                "held_out": self._held_out_scores,
+                "groups": groups.names if groups.named else None,
+                "skipped": pd.Index(list(groups.skipped)) if groups.skipped else [],
+                "reasons": list(groups.skipped.values()),
+            }
+        )
+
+    def _restore(self, state: State) -> None:
+        super()._restore(state)
+        columns = {
+            key.removeprefix("pool_"): state[key] for key in state if key.startswith("pool_")
+        }
+        self._pools = [
+            Pool.restored(dict(zip(columns, row, strict=True)))
+            for row in zip(*columns.values(), strict=True)
+        ]
+        self.views_, self._by_id, self._only_key = state["views"], state["by_id"], state["only_key"]
+        nothing = np.empty((0, LABELS + self._grid.points * self._grid.n_channels))
+        self._past = nothing if state["past"] is None else state["past"]
+        self._held_out_scores, self._reference_groups = state["held_out"], ReferenceGroups()
+        if state["groups"] is not None:
+            skipped = dict(zip(pd.Index(state["skipped"]), state["reasons"], strict=True))
+            self._reference_groups = ReferenceGroups(
+                pd.Index(state["groups"]), True, self.by, skipped
+            )

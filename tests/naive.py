@@ -33,3 +33,11 @@ def band_depth(query, reference):
     first, second = reference[np.array(np.triu_indices(len(reference), 1))]
     low, high = np.minimum(first, second), np.maximum(first, second)
     return ((low <= query[:, None]) & (query[:, None] <= high)).mean(axis=(1, 2))
+
+
+def two_sided_depth(query, reference, directions):
+    centre = np.median(reference, axis=0)
+    low, medians, high = np.quantile(project(reference - centre, directions), [0.15, 0.5, 0.85], 0)
+    below, above = (np.maximum(side, (high - low) / 10) for side in (medians - low, high - medians))
+    offsets = project(query - centre, directions) - medians
+    return 1 / (1 + np.where(offsets < 0, -offsets / below, offsets / above).max(axis=1))

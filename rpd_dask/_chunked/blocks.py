@@ -1,5 +1,6 @@
 """Blocks of whole rows, and the graphs that map and reduce over them."""
 
+import sys
 import uuid
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -12,7 +13,7 @@ from dask.core import flatten
 from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import DataNode, List, Task, TaskRef
-from dask.typing import DaskCollection
+from dask.typing import DaskCollection, Key
 from numpy.typing import DTypeLike
 from typing_extensions import TypeIs
 
@@ -94,10 +95,19 @@ def task(function: Callable[..., object], *args: object) -> Delayed:
     return _node(Task(key, function, *map(argument, args)), dependencies)
 
 
+def _futures_in(array: da.Array) -> dict[Key, object]:
+    """Optimizing drops these from the graph, and the cluster would then release their data."""
+    if (distributed := sys.modules.get("distributed")) is None:
+        return {}
+    layers = (layer for layer in array.dask.layers.values() if layer.is_materialized())
+    return {k: v for layer in layers for k, v in layer.items() if isinstance(v, distributed.Future)}
+
+
 def blocks_of(array: da.Array) -> list[Delayed]:
     """The blocks of an array that is chunked along its first axis only."""
+    held = _futures_in(array)
     (array,) = dask.optimize(array)
-    graph = HighLevelGraph.from_collections(array.name, dict(array.__dask_graph__()))
+    graph = HighLevelGraph.from_collections(array.name, held | dict(array.__dask_graph__()))
     return [Delayed(key, graph, layer=array.name) for key in flatten(array.__dask_keys__())]
 
 

@@ -1,5 +1,8 @@
 """Labels of classes and groups, as small integer codes."""
 
+import uuid
+from collections.abc import Callable
+
 import numpy as np
 import pandas as pd
 
@@ -39,6 +42,13 @@ def encode(labels: np.ndarray, names: pd.Index) -> np.ndarray:
     """Each label's place among the names, or -1."""
     codes, own = factorize_block(labels)
     return np.append(names.get_indexer(own), -1)[codes]
+
+
+def map_labels(function: Callable[[np.ndarray], np.ndarray], labels: Array, dtype: type) -> Array:
+    if not is_lazy(labels):
+        return function(labels)
+    # A fresh name, as a cluster complains if two graphs fuse one key differently.
+    return labels.map_blocks(function, meta=np.empty(0, dtype), name=f"labels-{uuid.uuid4().hex}")
 
 
 def members(codes: np.ndarray, count: int) -> list[np.ndarray]:

@@ -2,15 +2,14 @@
 
 import datetime
 import hashlib
-from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from .._chunked.blocks import Array, is_lazy
+from .._chunked.blocks import Array
 from .curves import Curves
-from .labels import factorize_block
+from .labels import factorize_block, map_labels
 
 
 def _dated(name: object, dtype: object) -> bool:
@@ -61,18 +60,14 @@ def _keys(labels: np.ndarray) -> np.ndarray:
     return np.array([*map(_key, names), _key("")], np.float64)[codes]
 
 
-def _converted(function: Callable[[np.ndarray], np.ndarray], labels: Array) -> Array:
-    return labels.map_blocks(function, meta=np.empty(0)) if is_lazy(labels) else function(labels)
-
-
 def days_of(curves: Curves) -> Array | None:
     """Days since 1970, or NaN where a date is absent; None if the curves have no dates."""
     labels = _date_labels(curves)
-    return None if labels is None else _converted(_day_numbers, labels)
+    return None if labels is None else map_labels(_day_numbers, labels, np.float64)
 
 
 def id_keys_of(curves: Curves) -> Array | None:
     """A number that stands for each curve's ``id``; None if the curves have none."""
     if "id" not in curves.coordinates():
         return None
-    return _converted(_keys, curves.labels("id", "id"))
+    return map_labels(_keys, curves.labels("id", "id"), np.float64)

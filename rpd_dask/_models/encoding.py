@@ -41,6 +41,10 @@ def _added_attributes(estimator: HasState, state: State) -> dict[str, object]:
     return added
 
 
+def _form(array: Array) -> tuple[object, ...]:
+    return array.shape[1:], "text" if array.dtype.kind == "U" else array.dtype
+
+
 class Encoder:
     """The models in a list, one for each class or group, put their arrays end to end in one
     variable, so that a thousand groups do not make thousands of Zarr arrays.
@@ -116,10 +120,9 @@ class Encoder:
                     f"Labels must be all text, numbers or datetime64 without a zone to be saved. "
                     f"Convert them, as with .astype(str) ({name})."
                 )
-        # Arrays of one name but of different widths or kinds cannot share a variable.
-        if first := self._pieces.get(name, [])[:1]:
-            if (first[0].shape[1:], first[0].dtype.kind) != (array.shape[1:], array.dtype.kind):
-                return self._array(array, f"{name}_")
+        # Arrays of one name but of different widths or types cannot share a variable.
+        if name in self._pieces and _form(self._pieces[name][0]) != _form(array):
+            return self._array(array, f"{name}_")
         start = self._lengths.get(name, 0)
         self._pieces.setdefault(name, []).append(array)
         self._lengths[name] = start + len(array)

@@ -10,7 +10,7 @@ import xarray as xr
 
 from .._chunked.blocks import Array, is_lazy
 from .._curves.curves import Curves, Labels
-from .._curves.labels import encode, factorize
+from .._curves.labels import encode, factorize, map_labels
 from .._errors import InputError
 
 
@@ -65,9 +65,7 @@ class ReferenceGroups:
         if not self.named:
             return np.zeros(len(curves), np.int8)
         labels, code = self.labels(curves, groups), partial(encode, names=self.names)
-        if is_lazy(labels):
-            return labels.map_blocks(code, meta=np.empty(0, np.intp))
-        return code(labels)
+        return map_labels(code, labels, np.intp)
 
     def unknown(self, labels: np.ndarray) -> list[Hashable]:
         """Those of the labels that the fit never saw."""

@@ -178,9 +178,10 @@ def test_failures_have_their_own_exit_codes_and_lose_nothing(table, tmp_path):
 def test_the_demo_finds_its_faults_on_a_local_cluster(tmp_path):
     result = command("demo", "--stations", 10, "--workers", 2, "--json", cwd=tmp_path)
     assert result.returncode == 0, result.stderr
-    assert all(
-        row["fault"] and row["outlier"] for row in json.loads(result.stdout)["least_deep"][:8]
-    )
+    found = json.loads(result.stdout)
+    assert all(row["fault"] and row["outlier"] for row in found["least_deep"][:8])
+    assert all(row["odd_at"].endswith(":00") for row in found["least_deep"][:8])
+    assert found["faults"] == {"planted": 8, "found": 8, "among": 8}
 
 
 def test_the_real_bike_days(real_data, tmp_path):

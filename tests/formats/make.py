@@ -11,6 +11,7 @@ import pandas as pd
 
 import rpd_dask as rpd
 from rpd_dask._io.stores import FORMAT_VERSION
+from rpd_dask._outliers.multiview import measures
 
 OPTIONS = {"time": "time", "id": "id", "value": "load", "step": "6h", "missing": "drop"}
 
@@ -27,16 +28,22 @@ def write(folder: Path) -> None:
     models = [depth, halfspace, rpd.IntegratedDepth(), rpd.InfimalDepth(), rpd.ModifiedBandDepth()]
     models += [rpd.FunctionalBoxplot(), rpd.Outliergram(), rpd.MagnitudeShape()]
     models += [rpd.DDClassifier(depth), rpd.MaxDepthClassifier(depth)]
+    models += [rpd.MultiViewDetector(false_alarm_rate=0.1)]
     expected = {}
     for model in models:
         name = type(model).__name__
         model.fit(curves, "id").save(folder / name)
         method = "decision_function" if hasattr(model, "predict") else "score_samples"
         expected[name] = [method, getattr(model, method)(curves).data.tolist()]
+    skewed = rpd.ProjectionDepth(n_directions=8, scale="two-sided", preprocess=["log", "smooth"])
+    detector = rpd.OutlierDetector(skewed).fit(curves)
+    detector.save(folder / "TwoSided")
+    expected["TwoSided"] = ["p_values", detector.p_values(curves).data.tolist()]
     (folder / "expected.json").write_text(json.dumps(expected))
 
 
 if __name__ == "__main__":
+    measures._DIRECTIONS = 8  # Keeps the archive tiny.
     archive = Path(__file__).parent / f"v{FORMAT_VERSION}"
     if archive.with_suffix(".tar.gz").exists():
         sys.exit("This version has its archive already.")

@@ -54,6 +54,20 @@ def test_the_table_sorts_and_opens_with_no_error_or_request(width, browser, tmp_
 
 
 @pytest.mark.slow
+def test_a_flag_shows_its_view_and_the_expected_curve(browser, tmp_path):
+    rpd.run(with_spike(), tmp_path, detector="multiview", **OPTIONS)
+    page = browser.new_page()
+    page.goto((tmp_path / "report.html").as_uri())
+    first = pd.read_csv(tmp_path / "outliers.csv").iloc[0]
+    assert page.locator(".row").first.locator("td").all_inner_texts()[-3:] == [
+        "07:00",
+        first["view"],
+        "yes",
+    ]
+    page.get_by_role("button", name="Open curve 1", exact=True).click()
+    assert page.locator(".detail:visible path.expected").count() == 1
+
+
 def test_it_stays_small_with_many_long_outliers(tmp_path):
     curves = np.random.default_rng(0).normal(size=(2000, 1500))
     curves[:300] *= 50

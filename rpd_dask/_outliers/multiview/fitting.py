@@ -30,7 +30,7 @@ from .table import DAY, GROUP, KEY, KINDS, LABELS, Rows, kinds_of, marked
 _SAMPLED, _FOR_OFFSETS, _FOR_COMBINATION = 1, 2, 4  # The bits of a row's mark.
 _MOST_SAMPLED, _LEAST_SAMPLED, _SAMPLED_VALUES = 2**14, 512, 2**22
 _PER_ID_UNDATED, _PER_CELL = 500, 24
-_MOST_SHOWN = 1024
+_MOST_SHOWN, _USUAL_SHARE = 1024, 0.9
 _FLOOR = 0.01  # Of a measure's median.
 
 
@@ -89,8 +89,8 @@ def _first_pass(channels: int, last_day: float, table: np.ndarray) -> tuple[Habi
     )
 
 
-def _sample(parts: list[_Sampled]) -> tuple[Compared, np.ndarray]:
-    """In random order, and with the pooled profiles where an id has none."""
+def _sample(parts: list[_Sampled]) -> tuple[Compared, np.ndarray, np.ndarray]:
+    """The sample in random order, its kinds of day, and the profiles that pool all ids."""
     joined = _Sampled(*map(np.concatenate, zip(*parts, strict=True)))
     _, kinds, forms, profiles, recent = (each[np.argsort(joined.ranks)] for each in joined)
     if len(forms) < LEAST_CURVES:
@@ -98,7 +98,7 @@ def _sample(parts: list[_Sampled]) -> tuple[Compared, np.ndarray]:
     pooled = grouped_medians(forms, kinds, KINDS, LEAST_FOR_PROFILE)
     pooled = np.where(np.isnan(pooled), np.median(forms, axis=0), pooled)
     filled = (np.where(np.isnan(each), pooled[kinds], each) for each in (profiles, recent))
-    return Compared(forms, *filled), pooled
+    return Compared(forms, *filled), kinds, pooled
 
 
 class _Scores(NamedTuple):
@@ -159,6 +159,7 @@ def _yardsticks(
     grid: Grid,
     seed: int,
     sample: Compared,
+    kinds: np.ndarray,
     profiles: np.ndarray,
     directions: DirectionPools,
 ) -> Yardsticks:
@@ -166,8 +167,16 @@ def _yardsticks(
     for measure in measures.values():
         if isinstance(measure, Projected):
             Model(measure.depth).share(directions)
-    typical = [np.median(measure.score(sample.first(256))) for measure in measures.values()]
-    return Yardsticks(measures, _FLOOR * np.array(typical) + 1e-6, profiles)
+    some = sample.first(256)
+    pooled = profiles[kinds[: len(some.forms)]]
+    own, borrowed = (
+        np.array([np.median(measure.score(curves)) for measure in measures.values()])
+        for curves in (some, Compared(some.forms, pooled, pooled))
+    )
+    floors = _FLOOR * own + 1e-6
+    return Yardsticks(
+        measures, floors, profiles, np.log((borrowed + floors) / (own + floors)).clip(0)
+    )
 
 
 def fit_pool(
@@ -187,9 +196,9 @@ def fit_pool(
 
     first = partial(_first_pass, grid.n_channels, last_day)
     each_habits, each_sample = zip(*collect_by_key("Fitting ids", first, table), strict=True)
-    habits, (sample, profiles) = Habits.joined(list(each_habits)), _sample(list(each_sample))
+    habits, (sample, kinds, profiles) = Habits.joined(list(each_habits)), _sample(list(each_sample))
     with step("Fitting views"), listening(None):
-        yardsticks = _yardsticks(names, grid, seed, sample, profiles, directions)
+        yardsticks = _yardsticks(names, grid, seed, sample, kinds, profiles, directions)
 
     second = partial(_second_pass, habits, yardsticks, last_day)
     usual, own, latest = zip(*collect_by_key("Weighing views", second, table), strict=True)
@@ -203,7 +212,9 @@ def fit_pool(
 
     spreads = np.quantile(np.abs(sample.forms - sample.recent), 0.7, axis=0)
     spreads = (spreads + 0.5 * spreads.mean() + 1e-9).astype(np.float32)
-    shown = Examples(sample.forms[: 2 if dated else _MOST_SHOWN].copy())
+    some = sample.first(LEAST_CURVES if dated else _MOST_SHOWN)
+    oddness = combination.oddness(yardsticks.plain_logs(some) - pooled, np.zeros(len(pooled)))
+    shown = Examples(some.forms[oddness <= np.quantile(oddness, _USUAL_SHARE)])
     pool = Pool(habits, yardsticks, offsets, combination, last_day, spreads, shown)
     logs, nearby = _relative(list(latest), offsets)
     projected = np.array([isinstance(measure, Projected) for measure in measures])

@@ -60,18 +60,8 @@ class Habits:
         deviations = grouped_medians(units.std(axis=2), counted, count)
         forms = _forms(units, deviations[ids])
         own = grouped_medians(forms, np.where(active, cells, -1), count * KINDS, LEAST_FOR_PROFILE)
-        own = own.reshape(count, KINDS, -1)
-        lacking = np.where(active & np.isnan(own[:, :, 0]).any(axis=1)[ids], ids, -1)
-        if rows.kinds().any():
-            overall = grouped_medians(
-                forms[lacking >= 0], ids[lacking >= 0], count, LEAST_FOR_PROFILE
-            )
-        else:
-            overall = own[:, 0]
-        profiles = np.where(np.isnan(own), overall[:, None], own)
-        return cls(
-            keys, centres, sizes, deviations, idle_levels.reshape(count, KINDS, -1), profiles
-        )
+        by_kind = (each.reshape(count, KINDS, -1) for each in (idle_levels, own))
+        return cls(keys, centres, sizes, deviations, *by_kind)
 
     @classmethod
     def joined(cls, parts: list["Habits"]) -> "Habits":

@@ -24,20 +24,24 @@ class Yardsticks:
     measures: dict[str, Measure]
     floors: np.ndarray  # Added to each measure's scores, so that none has a logarithm of -inf.
     profiles: np.ndarray  # By kind of day, for an id with a short history.
+    handicaps: np.ndarray  # What using those, and not its own, adds to each log score.
 
     def compared(self, context: Context, rows: np.ndarray) -> Compared:
         profiles = context.profiles(rows)
         profiles = np.where(np.isnan(profiles), self.profiles[context.kinds[rows]], profiles)
         return Compared(context.forms[rows], profiles, context.recent(rows, profiles))
 
+    def plain_logs(self, curves: Compared) -> np.ndarray:
+        scores = np.column_stack([each.score(curves) for each in self.measures.values()])
+        return np.asarray(np.log(scores + self.floors))
+
     def logs(self, context: Context, wanted: np.ndarray) -> np.ndarray:
         """A row for each curve of the context; NaN for those that the mask does not want."""
         logs = np.full((len(wanted), len(self.measures)), np.nan, np.float32)
 
         def fill(rows: np.ndarray) -> None:
-            curves = self.compared(context, rows)
-            scores = np.column_stack([each.score(curves) for each in self.measures.values()])
-            logs[rows] = np.log(scores + self.floors)
+            short = np.isnan(context.profiles(rows)[:, :1])
+            logs[rows] = self.plain_logs(self.compared(context, rows)) - short * self.handicaps
 
         (rows,), most = np.nonzero(wanted), _VALUES_AT_ONCE // context.forms.shape[1]
         thread_map(fill, [rows[part] for part in slices(len(rows), min(_ROWS_AT_ONCE, most), 64)])
@@ -59,7 +63,7 @@ class Pool:
     combination: Combination
     last_day: float
     spreads: np.ndarray  # Of the forms about the expected, at each point.
-    examples: Examples  # Sample curves in their ids' units, to show what was expected.
+    examples: Examples  # The forms of usual curves, to show what was expected of undated ones.
 
     def _scored(self, rows: Rows, wanted: np.ndarray) -> tuple[Context, np.ndarray, np.ndarray]:
         """The log scores of the wanted curves and of their nearby days; 0 for an idle curve."""
@@ -84,10 +88,8 @@ class Pool:
         worst, idle = self.combination.each(logs, nearby).argmax(axis=1), context.idle[places]
         views = np.array([VIEWS.index(measure.VIEW) for measure in measures])[worst]
         forms, _, expected = self.yardsticks.compared(context, places)
-        # Without a calendar, one profile cannot stand for curves of several kinds.
-        if not context.nearby.size and (by_example := views != VIEWS.index("level")).any():
-            alike = self.examples.nearest(forms[by_example])[1]
-            expected[by_example] = np.median(self.examples.rows[alike], axis=1)
+        if not context.nearby.size:  # One profile cannot stand for curves of several kinds.
+            expected = np.median(self.examples.rows[self.examples.nearest(forms)[1]], axis=1)
         expected[idle] = forms[idle]
         departures = np.empty(units_of(forms).shape)
         for number in np.unique(worst):
@@ -112,6 +114,7 @@ class Pool:
             "measures": [measure.state() for measure in yardsticks.measures.values()],
             "floors": yardsticks.floors,
             "pooled_profiles": yardsticks.profiles,
+            "handicaps": yardsticks.handicaps,
             "offsets": self.offsets,
             "limits": combination.limits,
             "measure_centres": combination.centres,
@@ -132,7 +135,7 @@ class Pool:
         measures = {name: MEASURES[name].restored(own) for name, own in named}
         return cls(
             Habits(*these("keys", "centres", "sizes", "deviations", "idle_levels", "profiles")),
-            Yardsticks(measures, *these("floors", "pooled_profiles")),
+            Yardsticks(measures, *these("floors", "pooled_profiles", "handicaps")),
             state["offsets"],
             Combination(*these("limits", "measure_centres", "factors", "centre", "spread")),
             state["last_day"],

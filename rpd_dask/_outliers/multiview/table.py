@@ -21,7 +21,8 @@ class Rows(NamedTuple):
 
     @classmethod
     def of(cls, table: np.ndarray) -> "Rows":
-        return cls(table[:, KEY], table[:, DAY], table[:, MARK].astype(np.int8), table[:, LABELS:])
+        values = np.ascontiguousarray(table[:, LABELS:])  # So that sums run in one order.
+        return cls(table[:, KEY], table[:, DAY], table[:, MARK].astype(np.int8), values)
 
     def kinds(self) -> np.ndarray:
         return kinds_of(self.days)

@@ -1,0 +1,59 @@
+"""The kernels of the multi-view detector, against plain NumPy."""
+
+import numpy as np
+import pytest
+from scipy.spatial.distance import cdist
+
+from rpd_dask._kernels.nearby_days import find_nearby, medians_of_rows
+from rpd_dask._outliers.multiview.patterns import Examples, Filters
+
+RNG = np.random.default_rng(0)
+
+
+@pytest.mark.parametrize("points", [1, 5, 24, 70])
+def test_filtered_summaries(points):
+    forms = RNG.normal(size=(70, 2 * points)).astype("f4")
+    filters = Filters.fit(forms, points, 8, np.random.default_rng(1))
+    expected = []
+    for start, step, taps, levels in zip(
+        filters.starts, filters.dilations, filters.taps, filters.levels, strict=True
+    ):
+        padded = np.pad(forms[:, start : start + points], ((0, 0), (4 * step, 4 * step)), "edge")
+        out = sum(tap * padded[:, k * step :][:, :points] for k, tap in enumerate(taps))
+        counts = [[(out > level + slack).sum(1) for level in levels] for slack in (1e-4, -1e-4)]
+        expected.append(
+            [
+                [out.max(1) + s, out.min(1) + s, *c]
+                for s, c in zip((-1e-4, 1e-4), counts, strict=True)
+            ]
+        )
+    least, most = np.concatenate(expected, axis=1)
+    found = filters._summaries(forms).T
+    assert ((least <= found) & (found <= most)).all()
+
+
+@pytest.mark.parametrize("count", [3, 11, 150])
+def test_nearest_examples_leave_the_row_itself_out(count):
+    examples, new = (RNG.normal(size=(n, 7)).astype("f4") for n in (count, 70))
+    k = min(10, count - 1)
+    for rows, skipped in ((examples, 1), (new, 0)):
+        distances, places = Examples(examples).nearest(rows)
+        every = cdist(rows, examples)
+        np.testing.assert_array_equal(places, every.argsort(axis=1)[:, skipped : skipped + k])
+        np.testing.assert_allclose(distances, np.take_along_axis(every, places, 1), rtol=1e-4)
+
+
+@pytest.mark.parametrize("last_day", [-np.inf, 40.0, np.inf])
+def test_nearby_days_and_their_medians(last_day):
+    series, days = np.divmod(RNG.choice(300, 120, replace=False), 100)
+    days, nearby = days.astype(float), np.full((120, 6), -1, np.int32)
+    find_nearby(np.lexsort([days, series]), series, days, 4 + series, 9.0, last_day, nearby)
+    values, medians = RNG.normal(size=(120, 11)).astype("f4"), np.zeros((120, 11), "f4")
+    medians_of_rows(values, nearby, 3, medians)
+    for i, gaps in enumerate(days - days[:, None]):
+        allowed = (series == series[i]) & (abs(gaps) <= 9) & (gaps != 0)
+        (others,) = np.nonzero(allowed & ((gaps < 0) | (days <= last_day)))
+        expected = others[np.lexsort([gaps[others], abs(gaps[others])])][: 4 + series[i]]
+        assert nearby[i][nearby[i] >= 0].tolist() == expected.tolist()
+        usual = np.median(values[expected], axis=0) if len(expected) >= 3 else 0
+        np.testing.assert_allclose(medians[i], usual, atol=1e-6)

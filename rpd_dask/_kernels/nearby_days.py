@@ -3,6 +3,8 @@
 import numpy as np
 
 from .jit import kernel
+from .panels import PANEL
+from .simd import lanes, larger, load, smaller, store
 
 
 @kernel
@@ -37,28 +39,35 @@ def find_nearby(
                 size += 1
 
 
+def with_slack(values: np.ndarray) -> np.ndarray:
+    """In float32, with rows after the last, into which a strip may run past the end of a row."""
+    return np.pad(
+        np.asarray(values, np.float32, order="C"), ((0, -(-PANEL // values.shape[1])), (0, 0))
+    )
+
+
 @kernel
 def medians_of_rows(
     values: np.ndarray, chosen: np.ndarray, least: int, medians: np.ndarray
 ) -> None:
-    """Each row of ``chosen`` lists rows of values, up to a -1. Too short a list changes nothing."""
-    columns = values.shape[1]
-    ordered, moving = np.empty((chosen.shape[1], columns), values.dtype), np.empty_like(values[0])
+    """Each row of ``chosen`` lists rows of values, up to a -1. Too short a list changes nothing.
+
+    ``values`` must come from ``with_slack``.
+    """
+    columns, width = values.shape[1], lanes(values)
+    ordered = np.empty(chosen.shape[1] * PANEL, values.dtype)
     for i in range(len(chosen)):
         size = 0
         while size < chosen.shape[1] and chosen[i, size] >= 0:
-            # An insertion without branches, so that the columns go through in vectors.
-            source = values[chosen[i, size]]
-            for t in range(columns):
-                moving[t] = source[t]
-            for k in range(size):
-                held = ordered[k]
-                for t in range(columns):
-                    a, b = held[t], moving[t]
-                    held[t], moving[t] = a if a < b else b, b if a < b else a
-            for t in range(columns):
-                ordered[size, t] = moving[t]
             size += 1
-        if size >= least:
-            for t in range(columns):
-                medians[i, t] = 0.5 * ordered[(size - 1) // 2, t] + 0.5 * ordered[size // 2, t]
+        for start in range(0, columns if size >= least else 0, width):
+            for count in range(size):  # An insertion sort without branches, a strip at a time.
+                moving = load(values, chosen[i, count] * columns + start)
+                for k in range(count):
+                    held = load(ordered, k * width)
+                    store(ordered, k * width, smaller(held, moving))
+                    moving = larger(held, moving)
+                store(ordered, count * width, moving)
+            lower, upper = (size - 1) // 2 * width, size // 2 * width
+            for t in range(min(width, columns - start)):
+                medians[i, start + t] = 0.5 * ordered[lower + t] + 0.5 * ordered[upper + t]

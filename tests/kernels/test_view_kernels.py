@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.spatial.distance import cdist
 
-from rpd_dask._kernels.nearby_days import find_nearby, medians_of_rows
+from rpd_dask._kernels.nearby_days import find_nearby, medians_of_rows, with_slack
 from rpd_dask._outliers.multiview.patterns import Examples, Filters
 
 RNG = np.random.default_rng(0)
@@ -49,7 +49,7 @@ def test_nearby_days_and_their_medians(last_day):
     days, nearby = days.astype(float), np.full((120, 6), -1, np.int32)
     find_nearby(np.lexsort([days, series]), series, days, 4 + series, 9.0, last_day, nearby)
     values, medians = RNG.normal(size=(120, 11)).astype("f4"), np.zeros((120, 11), "f4")
-    medians_of_rows(values, nearby, 3, medians)
+    medians_of_rows(with_slack(values), nearby, 3, medians)
     for i, gaps in enumerate(days - days[:, None]):
         allowed = (series == series[i]) & (abs(gaps) <= 9) & (gaps != 0)
         (others,) = np.nonzero(allowed & ((gaps < 0) | (days <= last_day)))

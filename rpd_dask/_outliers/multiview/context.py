@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._kernels.nearby_days import find_nearby, medians_of_rows
+from ..._kernels.nearby_days import find_nearby, medians_of_rows, with_slack
 from .habits import Habits
 from .table import KINDS, Rows
 
@@ -14,6 +14,7 @@ _LEAST_NEARBY = 4
 
 
 def nearby_medians(values: np.ndarray, nearby: np.ndarray, otherwise: np.ndarray) -> np.ndarray:
+    """``values`` must come from ``with_slack``."""
     medians = np.array(otherwise, np.float32)
     if nearby.size:
         medians_of_rows(values, nearby, _LEAST_NEARBY, medians)
@@ -27,7 +28,7 @@ class Context:
     habits: Habits
     ids: np.ndarray
     kinds: np.ndarray
-    forms: np.ndarray
+    forms: np.ndarray  # With slack.
     idle: np.ndarray
     nearby: np.ndarray  # For each curve, the rows of its nearest days of the same kind, up to a -1.
 
@@ -42,7 +43,7 @@ class Context:
             series = ids * KINDS + kinds
             order = dated[np.lexsort([days[dated], series[dated]])]
             find_nearby(order, series, days, _NEARBY[kinds], float(REACH_DAYS), last_day, nearby)
-        return cls(habits, ids, kinds, habits.forms(rows, ids), idle, nearby)
+        return cls(habits, ids, kinds, with_slack(habits.forms(rows, ids)), idle, nearby)
 
     def profiles(self, rows: np.ndarray) -> np.ndarray:
         """The usual forms of each curve's id on its kind of day; NaN for a short history."""

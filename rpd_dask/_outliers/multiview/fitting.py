@@ -16,6 +16,7 @@ from ..._curves.grid import Grid
 from ..._depths.projection import optimism
 from ..._engine.survey import priorities
 from ..._errors import InputError, TooFewCurvesError
+from ..._kernels.nearby_days import with_slack
 from ..._models.estimator import LEAST_CURVES
 from ..._models.interface import Model
 from ..._models.scorer import DirectionPools
@@ -111,7 +112,7 @@ class _Scores(NamedTuple):
 
 
 def _scores(context: Context, logs: np.ndarray, wanted: np.ndarray, ids: np.ndarray) -> _Scores:
-    nearby = nearby_medians(logs, context.nearby[wanted], logs[wanted] * np.nan)
+    nearby = nearby_medians(with_slack(logs), context.nearby[wanted], logs[wanted] * np.nan)
     return _Scores(ids[wanted], context.kinds[wanted], logs[wanted], nearby)
 
 

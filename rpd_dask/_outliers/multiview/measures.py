@@ -14,9 +14,8 @@ from .patterns import Examples, Filters, Texture, coarse
 
 VIEWS = ("level", "shape", "pattern", "calendar")
 _DIRECTIONS = 2000
-_MOST_EXAMPLES = 2048
-_FILTERS_TIMES_EXAMPLES = 48 * _MOST_EXAMPLES  # Fewer examples leave time for more filters.
-_MOST_FILTERS = 96
+_MOST_EXAMPLES, _FILTERS = 2048, 96
+_LARGE_SAMPLE = 10_000  # From here on, time matters: half the examples and filters are used.
 _JITTER = 1e-6  # Gives every direction a scale, even where most curves are identical.
 
 
@@ -124,8 +123,8 @@ class Filtered(Measure):
 
     @classmethod
     def fit(cls, sample: Compared, grid: Grid, seed: int) -> Self:
-        forms = sample.forms[:_MOST_EXAMPLES]
-        count = min(_MOST_FILTERS, _FILTERS_TIMES_EXAMPLES // len(forms))
+        thrift = 2 if len(sample.forms) > _LARGE_SAMPLE else 1
+        forms, count = sample.forms[: _MOST_EXAMPLES // thrift], _FILTERS // thrift
         filters = Filters.fit(forms, grid.points, count, np.random.default_rng(seed))
         return cls(filters, Examples(filters.features(forms)))
 

@@ -1,6 +1,7 @@
 """Features that describe a curve's pattern, and its distance from the nearest examples in them."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.ndimage import convolve1d
@@ -119,13 +120,17 @@ class Examples:
 
     rows: np.ndarray
 
+    @cached_property
+    def _half_squares(self) -> np.ndarray:
+        return _squares(self.rows).astype(np.float32) / 2
+
     def nearest(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The distances and the places of each row's neighbours."""
         examples, panels = writable(self.rows), as_panels(rows)
         size = min(NEIGHBOURS + 1, len(examples))
         halves = np.full((len(panels) * PANEL, size), np.inf, np.float32)
         places = np.zeros(halves.shape, np.int32)
-        find_nearest(panels, examples, _squares(examples).astype(np.float32) / 2, halves, places)
+        find_nearest(panels, examples, writable(self._half_squares), halves, places)
         own = _squares(rows)[:, None]
         squares = np.maximum(own + 2 * halves[: len(rows)], 0)
         kept = np.arange(size - 1) + (squares[:, :1] <= _SAME * own)

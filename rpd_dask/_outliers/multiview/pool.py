@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._chunked.resources import slices, thread_map
+from ..._kernels.nearby_days import with_slack
 from ..._models.state import State
 from .combination import Combination, depths_of
 from .context import Context, nearby_medians
@@ -72,7 +73,11 @@ class Pool:
         ids = self.habits.places(rows.keys)
         logs -= self.offsets[ids, context.kinds]  # The last row, for a new id, is the pool's.
         own = np.nan_to_num(logs[wanted])
-        return context, own, nearby_medians(logs, context.nearby[wanted], np.zeros_like(own))
+        return (
+            context,
+            own,
+            nearby_medians(with_slack(logs), context.nearby[wanted], np.zeros_like(own)),
+        )
 
     def _oddness(self, idle: np.ndarray, logs: np.ndarray, nearby: np.ndarray) -> np.ndarray:
         return np.where(idle, 0, self.combination.oddness(logs, nearby))

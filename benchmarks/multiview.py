@@ -20,7 +20,7 @@ METHODS = {
     "MultiViewDetector": lambda curves: rpd.MultiViewDetector().fit_score(curves),
     "IsolationForest": lambda curves: IsolationForest(n_jobs=-1).fit_predict(curves.to_numpy()),
 }
-ROUNDS = 3
+ROUNDS = 2
 
 
 def fleet_store(path: Path, meters: int) -> str:
@@ -41,7 +41,7 @@ def show_speed(folder: Path) -> None:
     rows = []
     for name, store in stores.items():
         turns = [[measure(job, method, store).seconds for method in METHODS] for _ in range(ROUNDS)]
-        times = np.median(turns, axis=0)
+        times = np.mean(turns, axis=0)
         rows.append([name, *(f"{each:.1f} s: {each / times[0]:.2f}x" for each in times)])
     print_table(["1,000,000 x 24 from Zarr", *METHODS], rows)
 

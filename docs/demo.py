@@ -7,10 +7,10 @@ from matplotlib import pyplot
 import rpd_dask as rpd
 
 curves = rpd.datasets.bike_network()
-detector = rpd.OutlierDetector(by="weekday").fit(curves)
+detector = rpd.MultiViewDetector().fit(curves)
 night_event = int((curves.fault == "night event").argmax("curve"))
 figure, (left, right) = pyplot.subplots(1, 2, figsize=(12, 4), layout="constrained")
-rpd.plot.curves(curves, detector.score_samples(curves), ax=left, most=300)
+rpd.plot.curves(curves, ax=left, most=300)
 rpd.plot.outlier(curves, detector, night_event, ax=right)
 for ax in (left, right):
     ax.set(xlabel="hour", ylabel="rentals")

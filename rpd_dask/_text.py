@@ -48,6 +48,13 @@ def point_names(grid: "np.ndarray", options: Mapping[str, object]) -> list[str]:
     return names
 
 
+def p_values_in_words(pvalue: float, method: str, by_shuffles: float | None) -> str:
+    if method == "permutation":
+        return f"p = {pvalue:.3g} by permutation"
+    extra = "" if by_shuffles is None else f", permutation p = {by_shuffles:.3g}"
+    return f"p = {pvalue:.3g} by chi-squared{extra}"
+
+
 _REPAIRS = {
     "blank_rows": "blank rows skipped",
     "repeated_headers": "repeated headers skipped",

@@ -68,7 +68,7 @@ def classification(model: str, which: str, run: int) -> Records:
 def testing(model: str, c: float, which: str, run: int) -> Records:
     sample = simulate(model, 100, c=c, random_state=_seed(model, c, run))
     for name, depth in chosen(DEPTHS, which, run).items():
-        result = rpd.kruskal(sample.data, sample.label.data, depth)
+        result = rpd.kruskal(sample.data, sample.label.data, depth, method="chi2")
         yield "rejection", f"{model} c={c}", name, result.pvalue < 0.05
 
 
@@ -111,7 +111,7 @@ def bike(days: Any, which: str, run: int) -> Records:
                 "bike",
                 case,
                 name,
-                min(1, 5 * rpd.kruskal(days.data[rows], groups[rows], depth).pvalue),
+                min(1, 5 * rpd.kruskal(days.data[rows], groups[rows], depth, method="chi2").pvalue),
             )
 
 

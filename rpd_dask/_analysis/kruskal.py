@@ -2,24 +2,27 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterator
+import warnings
+from collections import defaultdict
+from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import combinations
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 
 from .._chunked.blocks import is_lazy
-from .._chunked.execute import announce, compute, listening
-from .._chunked.resources import memory_budget, slices, thread_map
-from .._curves.curves import Curves, CurvesLike, Labels
+from .._chunked.resources import memory_budget
+from .._curves.curves import CurvesLike, Labels
 from .._curves.labels import factorize
-from .._depths.default import fit_part, fresh_depth
-from .._errors import InputError
+from .._depths.default import fresh_depth
+from .._errors import InputError, InputWarning
 from .._models.adapters import DepthLike
-from .._models.interface import Model
 from .._parameters import Seed, choice, seed_from, whole_number
+from .._text import p_values_in_words
+from .rank_test import Part, RankTest, depths_in_group
+
+_MOST_SHUFFLED = 10**6  # Values. Beyond, a thousand refits take too long to start unasked.
 
 
 @dataclass(frozen=True, repr=False)
@@ -29,19 +32,22 @@ class KruskalResult:
     Parameters
     ----------
     statistic, pvalue, df : float, float, int
-        H, its chi-squared p-value, and the degrees of freedom. These and the rest are read as
+        H, its p-value, and the degrees of freedom. These and the rest are read as
         attributes.
     groups : DataFrame
         Each group's ``size``, and the ``statistic`` with that group as the reference.
     permutation_pvalue : float or None
         The p-value by shuffling the labels, if that was done.
     pairwise : DataFrame or None
-        For each pair: ``first``, ``second``, ``statistic``, ``pvalue`` and ``adjusted``.
+        For each pair: ``first``, ``second``, ``statistic``, ``pvalue``, ``adjusted`` and
+        ``method``.
+    method : {"chi2", "permutation"}
+        How ``pvalue`` was found.
 
     Examples
     --------
     >>> import rpd_dask as rpd
-    >>> result = rpd.kruskal(rpd.datasets.simulate("T1", n=100), "label")
+    >>> result = rpd.kruskal(rpd.datasets.simulate("T1", n=100), "label", method="chi2")
     >>> statistic, pvalue = result
     >>> result.df, result.groups["size"].tolist()
     (1, [50, 50])
@@ -53,15 +59,14 @@ class KruskalResult:
     groups: pd.DataFrame
     permutation_pvalue: float | None = None
     pairwise: pd.DataFrame | None = None
+    method: str = "chi2"
 
     def __iter__(self) -> Iterator[float]:
         return iter((self.statistic, self.pvalue))
 
     def _headline(self) -> str:
         text = f"Depth Kruskal-Wallis test: H = {self.statistic:.4g}, df = {self.df}"
-        text += f", p = {self.pvalue:.3g}"
-        extra = self.permutation_pvalue
-        return text if extra is None else f"{text}, permutation p = {extra:.3g}"
+        return f"{text}, {p_values_in_words(self.pvalue, self.method, self.permutation_pvalue)}"
 
     def _tables(self) -> list[pd.DataFrame]:
         return [self.groups] if self.pairwise is None else [self.groups, self.pairwise]
@@ -75,22 +80,6 @@ class KruskalResult:
         return "".join([f"<p><strong>{self._headline()}</strong></p>", *tables])
 
 
-def _h(depths: np.ndarray, codes: np.ndarray) -> float:
-    """The tie-corrected Kruskal-Wallis statistic: n - 1 times the ranks' explained variance."""
-    ranks = stats.rankdata(depths) - (len(depths) + 1) / 2
-    sizes, sums, total = np.bincount(codes), np.bincount(codes, ranks), np.square(ranks).sum()
-    between = (sums[sizes > 0] ** 2 / sizes[sizes > 0]).sum()
-    return float((len(depths) - 1) * between / total) if total else 0.0
-
-
-def _depths_in_group(
-    template: Model, curves: Curves, codes: np.ndarray, code: int, name: Hashable
-) -> np.ndarray:
-    own = codes == code
-    model = fit_part(template, curves, own, f"group {str(name)!r}")
-    return model.without_self(np.asarray(compute("Scoring", model.score(curves))[0], float), own)
-
-
 def adjust(pvalues: np.ndarray, method: str) -> np.ndarray:
     if method == "bonferroni":
         return np.minimum(1, pvalues * len(pvalues))
@@ -99,39 +88,20 @@ def adjust(pvalues: np.ndarray, method: str) -> np.ndarray:
     return np.minimum(1, stepped)[np.argsort(order)]
 
 
-def _pairwise(against: np.ndarray, names: pd.Index, method: str) -> pd.DataFrame:
-    """``against[i, j]`` is H for groups i and j, ranked by depth in group i."""
-    first, second = np.array(list(combinations(range(len(names)), 2))).T
-    statistic = (against[first, second] + against[second, first]) / 2
-    pvalue = stats.chi2.sf(statistic, 1)
-    columns = {"first": names[first], "second": names[second], "statistic": statistic}
-    return pd.DataFrame(columns | {"pvalue": pvalue, "adjusted": adjust(pvalue, method)})
-
-
-def _permuted_statistics(
-    template: Model,
-    curves: Curves,
-    codes: np.ndarray,
-    usable: np.ndarray,
-    seeds: list[np.random.SeedSequence],
-) -> list[float]:
-    def statistic(seed: np.random.SeedSequence) -> float:
-        shuffled = np.full(len(codes), -1)
-        shuffled[usable] = np.random.default_rng(seed).permutation(codes[usable])
-        depths = (
-            _depths_in_group(template, curves, shuffled, k, k) for k in range(codes.max() + 1)
-        )
-        try:
-            with listening(None):
-                return float(np.mean([_h(each[usable], shuffled[usable]) for each in depths]))
-        except InputError:  # The shuffle made a group of mostly identical curves.
-            return np.inf  # Counting it as extreme keeps the test conservative.
-
-    found: list[float] = []
-    for part in slices(len(seeds), 1 if is_lazy(curves.values) else 32):
-        found += thread_map(statistic, seeds[part])
-        announce("Permutations", len(found), len(seeds))
-    return found
+def _pvalue(test: RankTest, method: str, shuffles: int, seed: int) -> tuple[float, str]:
+    if method == "auto" and not test.chi2_serves():
+        size = (test.codes >= 0).sum() * test.curves.values.shape[1]
+        if size <= _MOST_SHUFFLED or shuffles:
+            method = "permutation"
+        else:
+            message = (
+                "The chi-squared p-value may be too small for these groups, and the curves are "
+                "too many to shuffle unasked. Use method='permutation' (--method)."
+            )
+            warnings.warn(message, InputWarning, stacklevel=4)
+    if method == "permutation":
+        return test.permutation_pvalue(shuffles, seed), method
+    return test.chi2_pvalue(), "chi2"
 
 
 def kruskal(
@@ -142,11 +112,12 @@ def kruskal(
     n_permutations: int = 0,
     pairwise: str | None = None,
     random_state: Seed = 0,
+    method: str = "auto",
 ) -> KruskalResult:
     """Test whether groups of curves come from one distribution.
 
     All curves are ranked by their depth in one group at a time. H is the mean of the resulting
-    Kruskal-Wallis statistics, referred to chi-squared with k - 1 degrees of freedom.
+    Kruskal-Wallis statistics.
 
     Parameters
     ----------
@@ -157,11 +128,15 @@ def kruskal(
     depth : depth estimator, optional
         By default :class:`ProjectionDepth`.
     n_permutations : int, default 0
-        Also find a p-value by shuffling the labels. Each shuffle refits every group.
+        Shuffle the labels exactly this often, whatever the method, for ``permutation_pvalue``.
+        Each shuffle refits every group.
     pairwise : {"holm", "bonferroni"}, optional
         Also test each pair of groups, and adjust those p-values in this way.
     random_state : int, RandomState, Generator or None, default 0
         Seeds the shuffles.
+    method : {"auto", "chi2", "permutation"}, default "auto"
+        Refer H to chi-squared with k - 1 degrees of freedom, or to up to 999 shuffles. ``"auto"``
+        shuffles where that law fails, as it does for groups of under 100 curves.
 
     Returns
     -------
@@ -175,6 +150,7 @@ def kruskal(
     True
     """
     whole_number("n_permutations", n_permutations, 0)
+    choice("method", method, "auto", "chi2", "permutation")
     if pairwise is not None:
         choice("pairwise", pairwise, "holm", "bonferroni")
     template = fresh_depth(depth)
@@ -188,26 +164,31 @@ def kruskal(
         sample = sample.computed()  # Many small fits are faster without graphs.
     template.check_reference(sample)
 
-    k = len(names)
-    each, against = np.empty(k), np.zeros((k, k))
+    k, seed = len(names), seed_from(random_state)
+    pairs = list(combinations(range(k), 2)) if pairwise else []
+    parts: dict[tuple[int, ...], list[Part]] = defaultdict(list)
     for code, name in enumerate(names):
-        depths = _depths_in_group(template, sample, codes, code, name)
-        usable = ~np.isnan(depths)
-        each[code] = _h(depths[usable], codes[usable])
-        for other in range(k if pairwise else 0):
-            pair = usable & ((codes == code) | (codes == other))
-            against[code, other] = _h(depths[pair], codes[pair])
-    statistic, permutation_pvalue = float(each.mean()), None
-    if n_permutations:
-        seeds = np.random.SeedSequence(seed_from(random_state)).spawn(n_permutations)
-        permuted = np.array(_permuted_statistics(template, sample, codes, usable, seeds))
-        as_extreme = int((permuted >= statistic * (1 - 1e-12)).sum())
-        permutation_pvalue = (1 + as_extreme) / (1 + len(seeds))
-    return KruskalResult(
-        statistic,
-        float(stats.chi2.sf(statistic, k - 1)),
-        k - 1,
-        pd.DataFrame({"size": np.bincount(codes[usable], minlength=k), "statistic": each}, names),
-        permutation_pvalue,
-        _pairwise(against, names, pairwise) if pairwise else None,
-    )
+        depths = depths_in_group(template, sample, codes == code, name)
+        usable = np.where(np.isnan(depths.found), -1, codes)
+        parts[()].append(Part.of(depths, usable))
+        for pair in (pair for pair in pairs if code in pair):
+            parts[pair].append(Part.of(depths, np.where(np.isin(usable, pair), usable, -1)))
+    test = RankTest(template, sample, usable, parts[()])
+    pvalue, used = _pvalue(test, method, n_permutations, seed)
+    by_shuffles = pvalue if used == "permutation" else None
+    if n_permutations and by_shuffles is None:
+        by_shuffles = test.permutation_pvalue(n_permutations, seed)
+
+    def compared(pair: tuple[int, int]) -> tuple[object, ...]:
+        own = RankTest(template, sample, np.where(np.isin(usable, pair), usable, -1), parts[pair])
+        found = (pvalue, used) if k == 2 else _pvalue(own, method, n_permutations, seed)
+        return *names[list(pair)], own.statistic, *found
+
+    table = None
+    if pairwise:
+        columns = ["first", "second", "statistic", "pvalue", "method"]
+        table = pd.DataFrame(map(compared, pairs), columns=columns)
+        table.insert(4, "adjusted", adjust(table.pvalue.to_numpy(), pairwise))
+    sizes = np.bincount(usable[usable >= 0], minlength=k)
+    each = pd.DataFrame({"size": sizes, "statistic": [part.statistic for part in parts[()]]}, names)
+    return KruskalResult(test.statistic, pvalue, k - 1, each, by_shuffles, table, used)

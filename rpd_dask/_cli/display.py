@@ -1,6 +1,6 @@
 """Results in words, for people."""
 
-from .._text import printable, what_was_read
+from .._text import p_values_in_words, printable, what_was_read
 from .harness import Result
 
 
@@ -73,9 +73,8 @@ def classified(result: Result) -> str:
 
 
 def compared(result: Result) -> str:
-    headline = f"H = {result['statistic']:.4g}, df = {result['df']}, p = {result['pvalue']:.3g}"
-    if result["permutation_pvalue"] is not None:
-        headline += f", permutation p = {result['permutation_pvalue']:.3g}"
+    found = p_values_in_words(result["pvalue"], result["method"], result["permutation_pvalue"])
+    headline = f"H = {result['statistic']:.4g}, df = {result['df']}, {found}"
     return "\n\n".join(
         [headline, *(table(result[key]) for key in ("groups", "pairwise") if result[key])]
     )

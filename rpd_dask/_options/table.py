@@ -157,6 +157,10 @@ class ComparisonOptions(TypedDict, total=False):
     n_permutations: Annotated[
         int, Option("Also shuffle the labels this often.", flag="--permutations", least=0)
     ]
+    method: Annotated[
+        Literal["auto", "chi2", "permutation"],
+        Option("Gives the p-value. Auto shuffles where chi-squared fails.", default="auto"),
+    ]
     pairwise: Annotated[
         Literal["holm", "bonferroni"] | None, Option("Also test each pair, adjusted so.")
     ]

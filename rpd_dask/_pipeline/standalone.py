@@ -139,6 +139,7 @@ def compare(source: str, by: str, options: Mapping[str, object]) -> dict[str, ob
         "statistic": result.statistic,
         "df": result.df,
         "pvalue": result.pvalue,
+        "method": result.method,
         "permutation_pvalue": result.permutation_pvalue,
         "groups": records(result.groups.rename_axis("group").reset_index()),
         "pairwise": None if result.pairwise is None else records(result.pairwise),

@@ -18,7 +18,7 @@ def test_the_statistic_is_the_mean_of_scipys_with_ties():
     for group in range(3):
         depths = rpd.depth(curves, curves[groups == group], **FEW)
         each.append(stats.kruskal(*(depths[groups == other] for other in range(3))).statistic)
-    statistic, pvalue = rpd.kruskal(curves, groups, QUICK)
+    statistic, pvalue = rpd.kruskal(curves, groups, QUICK, method="chi2")
     assert statistic == pytest.approx(np.mean(each))
     assert pvalue == pytest.approx(stats.chi2.sf(np.mean(each), 2))
 
@@ -33,6 +33,37 @@ def test_pairwise_tests_are_the_two_sample_tests_and_find_the_odd_group():
     assert (result.pairwise.adjusted < 0.01).tolist() == [False, True, True]
     assert "rough" in repr(result)
     assert "<b>" not in result._repr_html_()
+
+
+def test_small_groups_are_shuffled_and_say_so():
+    """Chi-squared rejects about a quarter of these; 40 valid tests reject over 6 once in 300."""
+    rng, groups, depth = (
+        np.random.default_rng(0),
+        np.arange(20) % 2,
+        rpd.ProjectionDepth(n_directions=1000, n_pilot=10),
+    )
+    samples = rng.normal(size=(40, 20, 48))
+    results = [rpd.kruskal(curves, groups, depth, n_permutations=19) for curves in samples]
+    assert sum(result.pvalue <= 0.05 for result in results) <= 6
+    assert {(each.method, each.pvalue == each.permutation_pvalue) for each in results} == {
+        ("permutation", True)
+    }
+    assert "by permutation" in repr(rpd.kruskal(samples[0], groups, QUICK))
+
+
+def test_large_groups_and_plain_differences_keep_chi_squared():
+    curves, groups = walks(2000), np.arange(2000) % 2
+    assert rpd.kruskal(curves, groups, QUICK).method == "chi2"
+    curves[::2] *= 50 * (-1) ** np.arange(12)
+    plain = rpd.kruskal(curves[:80] + 1e3 * groups[:80, None], groups[:80], QUICK)
+    assert (plain.method, plain.pvalue < 1e-9) == ("chi2", True)
+
+
+def test_shuffling_stops_early_only_for_a_large_p_value():
+    curves, groups, band = walks(16), np.arange(16) % 2, rpd.ModifiedBandDepth()
+    fixed = rpd.kruskal(curves, groups, band, n_permutations=999).pvalue
+    assert rpd.kruskal(curves, groups, band).pvalue == pytest.approx(fixed, rel=0.5)
+    assert rpd.kruskal(curves + 100 * groups[:, None], groups, band).pvalue <= 0.003
 
 
 def test_adjustments():

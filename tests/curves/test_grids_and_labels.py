@@ -47,7 +47,7 @@ def test_channels_are_scaled_robustly_and_never_guessed(small_budget):
 def test_labels_of_the_kinds_that_pandas_and_xarray_make():
     kinds = ("day", pd.Categorical(["a", "b"] * 15))
     cube = xr.DataArray(walks(60).reshape(2, 30, 12), {"kind": kinds}, ("direction", "day", "t"))
-    assert rpd.kruskal(cube, "kind", QUICK).groups["size"].tolist() == [30, 30]
+    assert rpd.kruskal(cube, "kind", QUICK, method="chi2").groups["size"].tolist() == [30, 30]
     model = rpd.ProjectionDepth(**FEW).fit(cube)
     assert model.explain(cube).direction.dims == ("direction_", "day", "t")
     stacked = cube.drop_vars("kind").stack(curve=("direction", "day"))

@@ -56,6 +56,7 @@ def test_the_papers_five_conclusions_on_the_bike_data(real_data):
         (day < 4, day),
     ]
     rejected = [
-        5 * rpd.kruskal(days[rows], groups[rows]).pvalue < 0.05 for rows, groups in hypotheses
+        5 * rpd.kruskal(days[rows], groups[rows], method="chi2").pvalue < 0.05
+        for rows, groups in hypotheses
     ]
     assert (len(days), rejected) == (655, [True, True, True, True, False])

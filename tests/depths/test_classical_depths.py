@@ -116,7 +116,9 @@ def test_the_test_leaves_each_curve_out_of_its_own_group(name):
             12
         )
         each.append(stats.kruskal(depths[::2], depths[1::2]).statistic)
-    assert rpd.kruskal(curves, groups, ALL[name]).statistic == pytest.approx(np.mean(each))
+    assert rpd.kruskal(curves, groups, ALL[name], method="chi2").statistic == pytest.approx(
+        np.mean(each)
+    )
 
 
 @EACH

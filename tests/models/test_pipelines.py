@@ -46,8 +46,8 @@ def test_grids_groups_and_explanations_are_the_depths(by, lazy):
 
 def test_the_test_leaves_a_curve_out_of_its_own_group():
     curves, groups, depth = walks(40), np.arange(40) % 2, rpd.ModifiedBandDepth()
-    assert tuple(rpd.kruskal(curves, groups, piped(depth))) == tuple(
-        rpd.kruskal(curves, groups, depth)
+    assert tuple(rpd.kruskal(curves, groups, piped(depth), method="chi2")) == tuple(
+        rpd.kruskal(curves, groups, depth, method="chi2")
     )
 
 

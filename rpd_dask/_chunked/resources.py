@@ -54,14 +54,14 @@ def memory_budget(*, local: bool = False) -> int:
 
 def local_threads() -> int:
     """How many threads a computation in this process may start."""
-    if getattr(_state, "alone", False) or _on_worker():
+    if getattr(_state, "alone", False) or on_worker():
         return 1
     if dask.config.get("scheduler", None) in ("sync", "synchronous", "single-threaded"):
         return 1
     return int(dask.config.get("num_workers", None) or CPU_COUNT)
 
 
-def _on_worker() -> bool:
+def on_worker() -> bool:
     if "distributed" not in sys.modules:
         return False
     from distributed import get_worker

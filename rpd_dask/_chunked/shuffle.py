@@ -13,13 +13,16 @@ from dask.delayed import Delayed
 
 from .blocks import Array, is_lazy, row_blocks, shared, task
 from .execute import compute, flattened, step
-from .resources import Result, memory_budget, thread_map
+from .resources import Result, memory_budget, on_worker, thread_map
 
 _ROWS_PER_THREAD = 2**14
 
 
 class _Spilled:
-    """Arrays that wait on disk, so that memory never holds a whole shuffle."""
+    """Arrays that wait on disk, so that memory never holds a whole shuffle.
+
+    Not for a cluster: its workers spill by themselves, and must see true sizes to pace transfers.
+    """
 
     def __init__(self, arrays: Sequence[np.ndarray]) -> None:
         handle, self.path = tempfile.mkstemp(prefix="rpd-dask-")
@@ -50,12 +53,13 @@ class _SpilledPiece:
         return self.spilled.read(self.number)
 
     def __reduce__(self) -> tuple[Callable[..., np.ndarray], tuple[np.ndarray]]:
-        return np.asarray, (np.asarray(self),)  # Another worker cannot see this one's disk.
+        return np.asarray, (np.asarray(self),)  # The file goes with the process that wrote it.
 
 
 def _split(rows: np.ndarray, parts: np.ndarray, count: int) -> list[np.ndarray]:
     order = np.argsort(parts, kind="stable")
-    return np.split(rows[order], np.cumsum(np.bincount(parts, minlength=count))[:-1])
+    # Copies: a view would keep all the rows in memory.
+    return [rows[some] for some in np.split(order, np.bincount(parts, None, count).cumsum()[:-1])]
 
 
 def _part_of(rows: np.ndarray, count: int) -> np.ndarray:
@@ -66,7 +70,7 @@ def _scatter(block: np.ndarray, start: int, count: int, spill: bool) -> object:
     """Each row takes its position along, as a last column."""
     placed = np.column_stack([block, np.arange(start, start + len(block))])
     pieces = _split(placed, _part_of(block, count), count)
-    return _Spilled(pieces) if spill else pieces
+    return _Spilled(pieces) if spill and not on_worker() else pieces
 
 
 def _exchanged(senders: list[Delayed], count: int) -> list[list[Delayed]]:

@@ -136,7 +136,8 @@ def kruskal(
         Seeds the shuffles.
     method : {"auto", "chi2", "permutation"}, default "auto"
         Refer H to chi-squared with k - 1 degrees of freedom, or to up to 999 shuffles. ``"auto"``
-        shuffles where that law fails, as it does for groups of under 100 curves.
+        shuffles where that law fails, as it does for groups of under 100 curves,
+        unless the groups differ beyond doubt.
 
     Returns
     -------

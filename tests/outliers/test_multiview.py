@@ -175,3 +175,5 @@ def test_the_storms_the_earthquake_and_the_holiday_are_among_few_flags(real_data
     flagged = days.date[rpd.MultiViewDetector().fit_predict(days) == -1].dt.strftime("%F")
     assert {"2011-08-27", "2012-10-29", "2011-08-23", "2012-07-04"} <= set(flagged.data)
     assert len(flagged) <= 25
+    sandy = rpd.MultiViewDetector().fit(days).explain(days)[{"curve": 667}]
+    assert (sandy.date.dt.day, sandy.contribution.idxmax("t")) == (29, 8)  # The absent rush hour.

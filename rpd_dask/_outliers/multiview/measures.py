@@ -62,8 +62,12 @@ class Measure(ABC):
     def departures(
         self, forms: np.ndarray, expected: np.ndarray, spreads: np.ndarray
     ) -> np.ndarray:
-        """How far each point lies from what was expected, as this measure sees it."""
-        return (shapes_of if self.ON_SHAPE else units_of)((forms - expected) / spreads)
+        """How far each point lies from what was expected.
+
+        A pattern has no one point, so it goes by the plain difference, which a reader can see.
+        """
+        by_shape = self.ON_SHAPE and self.VIEW != "pattern"
+        return (shapes_of if by_shape else units_of)((forms - expected) / spreads)
 
 
 @dataclass(frozen=True)
@@ -198,17 +202,6 @@ class Textured(Measure):
 
     def score(self, curves: Compared) -> np.ndarray:
         return self.crowd.distances(self.texture.features(shapes_of(curves.forms)), 0.3)
-
-    def departures(
-        self, forms: np.ndarray, expected: np.ndarray, spreads: np.ndarray
-    ) -> np.ndarray:
-        own, usual = (self.texture.at_each_step(shapes_of(each)) for each in (forms, expected))
-        steps = own - usual - np.median(own - usual, axis=2, keepdims=True)  # A median is smoother.
-        edged = np.pad(steps, ((0, 0), (0, 0), (1, 1)), "edge")
-        nearby = (edged[:, :, 1:] + edged[:, :, :-1]).reshape(len(forms), -1) / 2
-        # Roughness is a stretch's; within that, the point farthest from the expected stands out.
-        pointwise = np.abs(super().departures(forms, expected, spreads))
-        return np.asarray(nearby * np.sqrt(pointwise))
 
     def state(self) -> list[object]:
         crowd, texture = self.crowd, self.texture

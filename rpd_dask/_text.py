@@ -1,5 +1,6 @@
 """Small helpers for messages. Standard library only, so that the command starts fast."""
 
+import datetime
 import difflib
 import re
 from collections.abc import Iterable, Mapping
@@ -33,7 +34,7 @@ def printable(text: str) -> str:
 
 def point_names(grid: "np.ndarray", options: Mapping[str, object]) -> list[str]:
     """Clock times for curves that were folded from timestamps; otherwise the grid's labels."""
-    if not options.get("time"):
+    if options.get("time") is None:
         return [
             f"{p:.10g}" if isinstance(p, float) else re.sub(r"T00:00:00[.0]*$", "", str(p))
             for p in grid
@@ -44,7 +45,10 @@ def point_names(grid: "np.ndarray", options: Mapping[str, object]) -> list[str]:
         clock = f"{seconds // 3600:02d}:{seconds // 60 % 60:02d}" + (
             f":{seconds % 60:02d}" if seconds % 60 else ""
         )
-        names.append(f"{WEEKDAYS[day][:3]} {clock}" if options["period"] == "week" else clock)
+        date = datetime.date(2001, 1, 1) + datetime.timedelta(day)  # Not a leap year.
+        days = {"week": WEEKDAYS[day % 7][:3], "month": f"day {day + 1}", "year": f"{date:%m-%d}"}
+        long_step = options["period"] in ("month", "year") and not (grid % 24).any()
+        names.append(f"{days.get(str(options['period']), '')} {'' if long_step else clock}".strip())
     return names
 
 
@@ -56,6 +60,14 @@ def p_values_in_words(pvalue: float, method: str, by_shuffles: float | None) -> 
 
 
 _REPAIRS = {
+    "missing_value_codes": "codes for missing values",
+    "bad_cells": "unreadable cells",
+    "duplicates_dropped": "repeated rows dropped",
+    "doubled_readings_averaged": "readings of a doubled hour averaged",
+    "stamps_moved": "stamps moved by seconds",
+    "sums_scaled": "partial sums scaled up",
+    "register_resets": "register resets",
+    "readings_left_out": "readings on days that not every period has",
     "blank_rows": "blank rows skipped",
     "repeated_headers": "repeated headers skipped",
     "rows_without_time": "rows without a time left out",

@@ -35,7 +35,7 @@ def open_curves(
         The path or URL of a Zarr store (version 2 or 3), a NetCDF file or a ``.npy`` array;
         or an xarray object that is open already.
     variable : str, default=None
-        The variable that holds the curves, where there are several.
+        The variable that holds the curves, where there are several; ``"data/x"`` in a group.
     along : str, default=None
         The dimension that each curve runs along, where that is not clear. By default it is
         ``t``, or else the last one.
@@ -72,7 +72,12 @@ def open_unchunked(
 ) -> xr.DataArray:
     """The curves with our names for their dimensions, and no Dask unless they had it."""
     if not isinstance(source, xr.Dataset | xr.DataArray):
-        source = open_array_file(Location.of(source))
+        source = open_array_file(Location.of(source), variable)
+        variable = (
+            variable and variable.rpartition("/")[2]
+            if variable not in getattr(source, "data_vars", ())
+            else variable
+        )
     array = _choose_variable(source, variable) if isinstance(source, xr.Dataset) else source
     if array.ndim < 2:
         raise InputError(

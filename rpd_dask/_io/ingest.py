@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import tempfile
 import warnings
-from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import TypeAlias, Unpack
@@ -17,25 +16,25 @@ from .._errors import InputError, InputWarning, StoreError
 from .._options.keywords import takes
 from .._options.table import ReadingOptions
 from .arrays import open_curves
-from .editor import Editor
 from .location import Location, PathLike
 from .stores import fingerprint, open_store, require_free, store_attributes
-from .tables.block import COMPLETE, FILLED, UNSCORED, Block, join
+from .tables.array_rows import read_array
+from .tables.block import Block
+from .tables.digests import digest
 from .tables.log import Conventions, ReadingLog
 from .tables.long import read_long
-from .tables.merge import find_stored, merged, require_same_form
 from .tables.options import completed
 from .tables.series import SeriesTable
-from .tables.sources import Source, digest, expand, is_array, open_table, source_name
-from .tables.wide import read_array, read_wide
+from .tables.sources import Source, expand, is_array, open_table, require_applicable, source_name
+from .tables.wide import read_columns, read_wide
 from .workspace import Workspace
+from .writer import Writer
 
 _OneInput: TypeAlias = PathLike | pd.DataFrame | xr.Dataset | xr.DataArray
 # What ingest, run and update read. Text is a path, a URL or a glob.
 Inputs: TypeAlias = _OneInput | Iterable[_OneInput]
 
-_DROPPED = "dropped"  # A group of the store, where late readings can still complete them.
-_REMEMBERED = ("date_order", "hour_ending", "decimal")
+_REMEMBERED = ("date_order", "hour_ending", "decimal", "slots", "pace_ms")
 
 
 @dataclass(frozen=True)
@@ -67,93 +66,10 @@ def _rows(
 ) -> Iterator[Block]:
     if is_array(source):
         return read_array(
-            open_curves(source, variable=options["variable"], along=options["along"]), log
+            open_curves(source, variable=options["variable"], along=options["along"]), options, log
         )
-    return read_wide(open_table(source, options), options, known, log)
-
-
-def _tally(dataset: xr.Dataset) -> Counter[str]:
-    status, gaps = dataset.status.to_numpy(), dataset.gaps.to_numpy()
-    states = {"complete": COMPLETE, "filled": FILLED, "unscored": UNSCORED}
-    counts = Counter({name: int((status == code).sum()) for name, code in states.items()})
-    counts["points_filled"] = int(gaps[status == FILLED].sum())
-    return counts
-
-
-class _Writer:
-    """Sends each block's curves to their place: a stored row, a new row, or the dropped ones."""
-
-    def __init__(
-        self, draft: Location, base: Location | None, options: ReadingOptions, log: ReadingLog
-    ) -> None:
-        self.draft, self.options, self.log = draft, options, log
-        self.stored = open_store(base, "curves") if base else None
-        self.before = self.stored.attrs if self.stored else {}
-        self.revision = self.before.get("revision", -1) + 1
-        self.totals: Counter[str] = Counter(self.before.get("curves", {}))
-        self.editor, self.form = Editor(draft, base), self.stored
-        self.dropped: list[Block] = []
-        self.waiting = (
-            open_store(base / _DROPPED, "curves").load()
-            if base and self.totals["dropped"]
-            else None
-        )
-
-    def add(self, block: Block) -> None:
-        if self.form is None:
-            self.form = block.take(slice(0)).to_dataset("drop", 0)
-        require_same_form(block, self.form, "The input")
-        self.template = block.take(slice(0))
-        if self.stored is not None:
-            block = self._continue_stored(block, self.stored)
-        if self.waiting is not None:
-            block = self._continue_dropped(block, self.waiting)
-        if self.options["missing"] == "drop":
-            self.dropped.append(block.take(block.gaps() > 0))
-            block = block.take(block.gaps() == 0)
-        if len(block):
-            dataset = block.to_dataset(self.options["missing"], self.revision)
-            self.editor.append(dataset)
-            self.totals.update(_tally(dataset))
-            self.log.count("curves_added", len(block))
-
-    def _continue_stored(self, block: Block, stored: xr.Dataset) -> Block:
-        rows = find_stored(block, stored, self.options)
-        if (known := rows >= 0).any():
-            old = stored.isel(curve=rows[known]).load()
-            updated, changed = merged(
-                block.from_dataset(old), block.take(known), self.options, self.log
-            )
-            if changed.any():
-                dataset = updated.take(changed).to_dataset(self.options["missing"], self.revision)
-                self.editor.replace(rows[known][changed], dataset)
-                self.totals.update(_tally(dataset))
-                self.totals.subtract(_tally(old.isel(curve=changed)))
-                self.log.count("curves_changed", changed.sum())
-        return block.take(~known)
-
-    def _continue_dropped(self, block: Block, waiting: xr.Dataset) -> Block:
-        rows = find_stored(block, waiting, self.options)
-        known = rows >= 0
-        old = block.from_dataset(waiting.isel(curve=rows[known]))
-        self.waiting = waiting.isel(curve=np.setdiff1d(np.arange(waiting.sizes["curve"]), rows))
-        return join([merged(old, block.take(known), self.options, self.log)[0], block.take(~known)])
-
-    def finish(self, attributes: dict[str, object]) -> None:
-        if self.waiting is not None:
-            self.dropped.insert(0, self.template.from_dataset(self.waiting))
-        self.totals["dropped"] = sum(map(len, self.dropped))
-        if not self.editor.length:
-            raise InputError(
-                f"All {self.totals['dropped']} curves have gaps, so --missing drop leaves none."
-            )
-        if self.totals["dropped"] or self.waiting is not None:
-            side = Editor(self.draft / _DROPPED)
-            side.append(join(self.dropped).to_dataset("drop", self.revision))
-            side.finish("curves", {"recipe": self.options})
-        self.editor.finish(
-            "curves", attributes | {"revision": self.revision, "curves": dict(self.totals)}
-        )
+    read = read_wide if options["along"] is None else read_columns
+    return read(open_table(source, options), options, known, log)
 
 
 def write_curves(
@@ -177,21 +93,26 @@ def write_curves(
         options["overlap"] = "add"
     if not fresh:
         return False
-    known = before.get("conventions", {})
+    require_applicable(given, options, [each.source for each in inputs])
+    known, log.registers = before.get("conventions", {}), dict(before.get("registers", {}))
     options, blocks = _read([each.source for each in fresh], options, known, log)
-    writer = _Writer(draft, base, options, log)
+    writer = Writer(draft, base, options, log)
     used: np.ndarray | np.bool_ = np.False_  # Whether each point has any reading.
     for block in blocks:
         writer.add(block)
         used = used | block.cells["readings"].any(axis=(0, 1))
     if not np.ndim(used):
-        if base:
+        if not base:
+            finding = f"There are no rows of data in {source_name(fresh[0].source)}."
+            raise InputError(" ".join([finding, *log.warnings]))
+        if log.registers == {
+            k: list(map(tuple, v)) for k, v in before.get("registers", {}).items()
+        }:
             return False
-        raise InputError(f"There are no rows of data in {source_name(fresh[0].source)}.")
-    if not base and options["time"] and used.sum() == 1 and writer.editor.length > 2:
+    if not base and options["time"] is not None and used.sum() == 1 and writer.editor.length > 2:
         raise InputError(
             f"All readings fall on one point of the {options['period']}. Name the column of "
-            "hours with --hour; for daily readings, use --period week --step 1d."
+            "hours with --hour; for daily readings, use --step 1d and --period week, month or year."
         )
     found = {key: log.conventions.get(key) for key in _REMEMBERED if key in log.conventions}
     newly_ending = found.get("hour_ending") and "hour_ending" not in known
@@ -207,6 +128,7 @@ def write_curves(
         "digests": [*before.get("digests", ()), *(each.digest for each in fresh)],
         "input": {"files": [source_name(each.source) for each in fresh], **log.as_dict()},
     }
+    described |= {"registers": log.registers} if log.registers else {}
     writer.finish(described | {"fingerprint": stage})
     return True
 
@@ -236,7 +158,7 @@ def ingest(
     ----------
     inputs : str, path-like, DataFrame or xarray object, or an iterable of them
         The data, or their path, URL or glob. Files may be CSV or TSV (also compressed),
-        Parquet, xlsx, Zarr, NetCDF or ``.npy``.
+        JSON Lines, Parquet, xlsx, Zarr, NetCDF or ``.npy``.
     output : str or path-like, default=None
         The path or URL of the Zarr store to write. Without it, the curves are returned in memory.
     append : bool, default=False

@@ -46,6 +46,10 @@ class Location:
         return "://" not in self.url
 
     @property
+    def is_http(self) -> bool:
+        return self.url.startswith("http")
+
+    @property
     def name(self) -> str:
         path = self.url if self.is_local else re.sub(r"\?[^/]*=.*", "", self.url)
         return os.path.basename(path)
@@ -62,7 +66,7 @@ class Location:
 
     def for_fsspec(self) -> tuple[str, dict[str, str | bool]]:
         """The URL and its storage options."""
-        if self.url.startswith("http"):
+        if self.is_http:
             return self.url, {}
         # Listings go stale as soon as a worker or another run writes.
         options: dict[str, str | bool] = {"use_listings_cache": False}
@@ -95,10 +99,20 @@ class Location:
     def exists(self) -> bool:
         return bool(self.fs.exists(self.path))
 
+    def absence(self) -> OSError:
+        """Why it does not seem to exist. To fsspec, a host that is busy or refuses has no files."""
+        try:
+            if self.is_http:
+                self.read()
+        except OSError as error:
+            if not isinstance(error, FileNotFoundError):
+                return error
+        return FileNotFoundError(f"{self} does not exist.")
+
     def is_folder(self) -> bool:
         # Over HTTP, fsspec takes any page for a listing.
-        if self.url.startswith("http"):
-            return self.name.endswith(".zarr")
+        if self.is_http:
+            return self.name.endswith(".zarr") or (".zarr/" in self.url and "." not in self.name)
         return bool(self.fs.isdir(self.path))
 
     def children(self) -> list[str]:
@@ -111,7 +125,13 @@ class Location:
         return self.fs.open(self.path, mode)
 
     def read(self) -> bytes:
-        return bytes(self.fs.cat_file(self.path))
+        try:
+            return bytes(self.fs.cat_file(self.path))
+        except Exception as error:
+            if isinstance(error, OSError) or not self.is_http:
+                raise
+            # aiohttp's errors share no base with OSError.
+            raise ConnectionError(f"Cannot read {self}: {redact(str(error))}") from None
 
     def write(self, content: bytes) -> None:
         """Replace the file in one step; object stores do so by themselves."""

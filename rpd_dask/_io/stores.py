@@ -175,7 +175,12 @@ def storable(dataset: xr.Dataset) -> xr.Dataset:
     dataset = dataset.reset_index(stacked)
     for name, variable in list(dataset.variables.items()):
         if variable.dtype.kind in "US":
-            dataset[name] = variable.astype(str).astype(object)
+            text = (
+                variable
+                if variable.dtype.kind == "U"
+                else xr.DataArray(variable).str.decode("utf-8", "backslashreplace").variable
+            )
+            dataset[name] = text.astype(str).astype(object)
     return dataset
 
 
@@ -198,9 +203,10 @@ def _encoding(variable: xr.Variable, rows: int | None) -> _Encoding:
             min(size, _TEXT_ROWS) if variable.dtype.kind in "OT" else size,
             *inner,
         )
-    if variable.dtype.kind == "M":
+    if variable.dtype.kind in "mM":
         unit = {"s": "seconds", "ms": "milliseconds", "us": "microseconds", "ns": "nanoseconds"}
-        units = f"{unit[np.datetime_data(variable.dtype)[0]]} since 1970-01-01"
+        units = unit[np.datetime_data(variable.dtype)[0]]
+        units += " since 1970-01-01" if variable.dtype.kind == "M" else ""
         encoding |= {"units": units, "dtype": "int64"}
     return encoding
 

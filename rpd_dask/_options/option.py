@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
 from types import NoneType, UnionType
-from typing import Literal, TypeVar, Union, cast, get_args, get_origin
+from typing import Literal, TypeGuard, TypeVar, Union, cast, get_args, get_origin
 
 Table = TypeVar("Table", bound=Mapping[str, object])
 
@@ -19,6 +19,7 @@ class Option:
     short: str | None = None
     off: str | None = None  # The flag that sets a switch to False.
     least: int | None = None
+    usually_one: bool = False  # Repeatable, but a single value is kept as it is, not in a list.
     # The rest follow from the annotation, where it is enough to tell.
     choices: tuple[str, ...] = ()
     parse: Callable[[str], object] | None = None  # ``bool`` makes a switch.
@@ -62,10 +63,14 @@ def rows(table: type) -> dict[str, Option]:
     }
 
 
+def _is_single(value: object) -> TypeGuard[Sequence[object]]:
+    return isinstance(value, list | tuple) and len(value) == 1
+
+
 def given(table: type[Table], keywords: Mapping[str, object]) -> Table:
     """Those of the keywords that belong to the table and have a value."""
     chosen = {
-        keyword: value
+        keyword: value[0] if rows(table)[keyword].usually_one and _is_single(value) else value
         for keyword, value in keywords.items()
         if keyword in rows(table) and value is not None
         if not (isinstance(value, tuple) and not value)

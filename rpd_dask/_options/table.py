@@ -16,13 +16,32 @@ if TYPE_CHECKING:
 
 
 class _TableShape(TypedDict, total=False):
-    time: Annotated[str | None, Option("Timestamps or dates. Without it, a row is a curve.", "COL")]
+    time: Annotated[
+        Sequence[str] | str | None,
+        Option(
+            "Timestamps, or the parts of a date. Without it, a row is a curve.",
+            "COL",
+            usually_one=True,
+        ),
+    ]
     hour: Annotated[str | None, Option("The hour or clock time, if --time has only dates.", "COL")]
-    value: Annotated[Sequence[str], Option("The readings. Several make channels.", "COL")]
+    value: Annotated[
+        Sequence[str],
+        Option("The readings; several make channels. By default, a column a meter.", "COL"),
+    ]
     id: Annotated[str | None, Option("What each reading belongs to, such as a station.", "COL")]
-    period: Annotated[Literal["day", "week"], Option("The span of one curve.", default="day")]
+    period: Annotated[
+        Literal["day", "week", "month", "year"], Option("The span of one curve.", default="day")
+    ]
     step: Annotated[str, Option("The spacing of its points.", "DURATION", default="1h")]
     tz: Annotated[str | None, Option("Convert UTC and offset times to this zone.", "ZONE")]
+    source_tz: Annotated[str | None, Option("The zone of times that name none.", "ZONE")]
+    label: Annotated[
+        Sequence[str], Option("A column that holds no readings, such as a class.", "COL")
+    ]
+    cumulative: Annotated[
+        bool, Option("The readings are a register's running total.", default=False)
+    ]
     agg: Annotated[
         Literal["mean", "sum", "count"], Option("Combines the readings in a step.", default="mean")
     ]
@@ -30,7 +49,7 @@ class _TableShape(TypedDict, total=False):
 
 class ArrayOptions(TypedDict, total=False):
     variable: Annotated[str | None, Option("The variable that holds the curves.", "NAME")]
-    along: Annotated[str | None, Option("The dimension that each curve runs along.", "DIM")]
+    along: Annotated[str | None, Option("The dimension or column that curves run along.", "NAME")]
 
 
 class CurvesOptions(ArrayOptions, total=False):
@@ -45,6 +64,14 @@ class CurvesOptions(ArrayOptions, total=False):
 
 
 class ReadingOptions(_TableShape, CurvesOptions, total=False):
+    na_value: Annotated[Sequence[str], Option("Means no reading, such as -9999.", "CODE")]
+    bad_cells: Annotated[
+        Literal["error", "gap"], Option("For a cell that cannot be read.", default="error")
+    ]
+    duplicates: Annotated[
+        Literal["keep", "drop"] | None,
+        Option("For rows with the same id, time and value.", default_text="drop in a meter's sums"),
+    ]
     date_order: Annotated[
         Literal["dmy", "mdy", "ymd"] | None, Option("Settles dates like 01/02/11.")
     ]
@@ -54,7 +81,7 @@ class ReadingOptions(_TableShape, CurvesOptions, total=False):
     decimal: Annotated[Literal[".", ","] | None, Option("Settles numbers like 1,234.")]
     encoding: Annotated[str | None, Option("Such as cp1250, if not Unicode.", "NAME")]
     separator: Annotated[str | None, Option("The CSV separator, or 'tab'.", "CHAR")]
-    header: Annotated[bool | None, Option("Whether a wide table has a header.", off="--no-header")]
+    header: Annotated[bool | None, Option("Whether a table has a header.", off="--no-header")]
     sheet: Annotated[str | None, Option("The sheet of a workbook.", "NAME")]
     overlap: Annotated[
         Literal["auto", "add", "replace"],

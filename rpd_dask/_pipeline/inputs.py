@@ -14,7 +14,8 @@ from .._io.ingest import Input, ingest_quietly, inputs_from
 from .._io.location import Location
 from .._io.stores import open_store, store_kind
 from .._io.tables.sources import is_array
-from .._options.table import ReadingOptions
+from .._options.option import given, rows
+from .._options.table import CurvesOptions, ReadingOptions
 from .fingerprints import work_fingerprint
 
 Estimator = TypeVar("Estimator", bound=BaseEstimator)
@@ -74,7 +75,8 @@ def _keys(estimator: BaseEstimator, parameter: str) -> list[str]:
 def place_to_read(inputs: list[Input], options: ReadingOptions) -> Location | None:
     """One array that needs no folding or filling is read in place, not copied into a store."""
     source, *others = (each.source for each in inputs)
-    plain = not options.get("time") and options.get("missing") not in ("interpolate", "zero")
+    plain = set(given(ReadingOptions, options)) <= {*rows(CurvesOptions), "overlap", "date_order"}
+    plain = plain and options.get("missing") not in ("interpolate", "zero")
     if plain and not others and isinstance(source, Location) and is_array(source):
         return source
     return None

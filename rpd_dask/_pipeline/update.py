@@ -13,7 +13,7 @@ from .._io.editor import Editor
 from .._io.ingest import Input, Inputs, inputs_from, write_curves
 from .._io.location import Location, PathLike
 from .._io.stores import fingerprint, open_store, storable, store_attributes, store_kind
-from .._io.tables.options import DAY_MS, duration_ms
+from .._io.tables.timing import DAY_MS, duration_ms
 from .._io.workspace import Workspace
 from .._models.interface import Model
 from .._models.saving import load_model

@@ -141,3 +141,10 @@ def test_the_bike_data_is_downloaded_once(website, tmp_path):
         load(url=f"http://{website}/absent.zip")
     with pytest.raises(rpd.InputError, match="did not give an archive"):
         load(url=f"http://{website}/")
+
+
+@pytest.mark.slow
+def test_npy_on_s3(s3, bucket, tmp_path):
+    np.save(tmp_path / "x.npy", values := np.arange(40.0).reshape(10, 4))
+    s3.put_file(tmp_path / "x.npy", f"{bucket}/x.npy")
+    np.testing.assert_array_equal(rpd.open_curves(f"s3://{bucket}/x.npy")[3:], values[3:])

@@ -2,13 +2,21 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import xarray as xr
 
 from ..._errors import InputError
+from .cadence import usual_readings
+from .log import ReadingLog
 
 COMPLETE, FILLED, UNSCORED = 0, 1, 2
+OUR_NAMES = (
+    *("curve", "t", "channel", "value", "readings", "first", "last", "status", "revision", "gaps"),
+    *("depth", "outlyingness", "outlier", "odd_point", "odd_at", "rank", "zarr.json", "dropped"),
+    *("odd_view", "odd_value", "odd_expected"),
+)
 _MOST_FILLED = 0.25
 
 
@@ -24,6 +32,9 @@ class Block:
     cells: dict[str, np.ndarray]
     grid: np.ndarray | None
     channels: tuple[str, ...] = ()
+    derived: tuple[str, ...] = ()  # Labels that no column gave, and that a store may lack.
+    summed_step_ms: int = 0  # Set where a step that lacks readings has too small a sum.
+    scaled_since: int | None = None  # The revision from which a store holds those scaled up.
 
     def __len__(self) -> int:
         return len(self.cells["value"])
@@ -35,7 +46,18 @@ class Block:
         return replace(self, labels=labels, cells=cells)
 
     def gaps(self) -> np.ndarray:
-        return np.asarray((self.cells["readings"] == 0).sum(axis=(1, 2), dtype=np.int32))
+        return np.asarray((self.coverage < 1).sum(axis=(1, 2), dtype=np.int32))
+
+    @cached_property
+    def coverage(self) -> np.ndarray:
+        """The share of its usual readings that each point has. A curve's own cells decide it."""
+        readings = self.cells["readings"]
+        if not self.summed_step_ms or readings.max(initial=0) < 2:
+            return readings > 0
+        usual = usual_readings(
+            readings, self.cells["first"], self.cells["last"], self.summed_step_ms
+        )
+        return np.asarray(np.minimum(readings / np.maximum(usual, 1), 1))
 
     def to_dataset(self, missing: str, revision: int) -> xr.Dataset:
         """The stored form: gaps treated, and marked as such."""
@@ -65,7 +87,11 @@ class Block:
         shape = (dataset.sizes["curve"], *self.cells["value"].shape[1:])
         cells = {name: dataset[name].to_numpy().reshape(shape) for name in self.cells}
         cells["value"] = np.where(cells["readings"] > 0, cells["value"], np.nan)
-        return replace(self, labels=self.labels_of(dataset), cells=cells)
+        block = replace(self, labels=self.labels_of(dataset), cells=cells)
+        if self.scaled_since is not None:
+            scaled = dataset["revision"].to_numpy() >= self.scaled_since
+            cells["value"][scaled] *= block.coverage[scaled]
+        return block
 
     def labels_of(self, dataset: xr.Dataset) -> dict[str, np.ndarray]:
         return {
@@ -75,16 +101,19 @@ class Block:
     def _treated(self, missing: str) -> np.ndarray:
         values = self.cells["value"]
         absent = np.isnan(values)
-        if missing == "error" and absent.any():
-            row, _, point = np.unravel_index(absent.argmax(), absent.shape)
+        if missing == "error" and (short := self.coverage < 1).any():
+            row, _, point = place = np.unravel_index(short.argmax(), short.shape)
             name = ", ".join(f"{key}={labels[row]}" for key, labels in self.labels.items())
+            lacks = "no reading" if absent[place] else "too few readings"
             raise InputError(
-                f"The curve {name or row} has no reading at point "
+                f"The curve {name or row} has {lacks} at point "
                 f"{point if self.grid is None else self.grid[point]}. "
                 "Choose --missing interpolate, zero or drop."
             )
         if missing == "zero":
             return np.where(absent, 0.0, values)
+        if self.scaled_since is not None:
+            values = values / np.where(absent, 1, self.coverage)
         shares = absent.mean(axis=2).max(axis=1)
         rows = (shares > 0) & (shares <= _MOST_FILLED) & (missing == "interpolate")
         if rows.any():
@@ -107,6 +136,16 @@ def _interpolated(values: np.ndarray, grid: np.ndarray | None) -> np.ndarray:
     left, right = np.take_along_axis(values, before, -1), np.take_along_axis(values, after, -1)
     spans = np.where(after == before, 1, places[after] - places[before])
     return np.asarray(left + (right - left) * (places - places[before]) / spans)
+
+
+def whole_curves(
+    values: np.ndarray, labels: dict[str, np.ndarray], grid: np.ndarray | None, log: ReadingLog
+) -> Block:
+    present = ~np.isnan(values)
+    log.count("rows", len(values))
+    log.count("readings", present.sum())
+    cells = {"value": values[:, None], "readings": present[:, None].astype(np.int32)}
+    return Block(labels, cells, grid)
 
 
 def join(blocks: Sequence[Block]) -> Block:

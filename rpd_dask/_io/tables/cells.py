@@ -18,6 +18,8 @@ def as_text(column: pa.Array) -> pa.Array:
         column = pc.if_else(pc.is_nan(column), None, column)
         if pc.all(pc.equal(pc.floor(column), column)).as_py():
             column = column.cast(pa.int64(), safe=False)
+    if pa.types.is_duration(column.type):  # Arrow would give a count with no unit.
+        column = pa.array([x if x is None else str(x) for x in column.to_pylist()], pa.string())
     text = pc.replace_substring(column.cast(pa.string()).fill_null(""), "\u00a0", " ")
     return pc.utf8_trim_whitespace(pc.utf8_trim(text, "\0"))
 
@@ -47,8 +49,11 @@ def data_rows(batch: Batch, header: Sequence[str], log: ReadingLog) -> Batch:
     return [column.filter(~dropped) for column in batch] if dropped.any() else batch
 
 
-def without_remarks(batch: Batch, table: str, log: ReadingLog) -> Batch:
-    """Drop, with a warning, totals and notes: rows with words where the time, first, should be."""
+def without_remarks(batch: Batch, numeric: Sequence[int], table: str, log: ReadingLog) -> Batch:
+    """Drop, with a warning, totals and notes: rows with words where the time, first, should be.
+
+    ``numeric`` gives the columns of readings.
+    """
     if not is_string(batch[0]):
         return batch
     (rows,) = np.nonzero(
@@ -64,6 +69,10 @@ def without_remarks(batch: Batch, table: str, log: ReadingLog) -> Batch:
         remark = remark | np.all([_empty(column) for column in others], axis=0)
     else:
         remark = remark | np.asarray(pc.match_substring_regex(first, r"^\D*(:|$)"))
+    if numeric and all(is_string(batch[i]) for i in numeric):  # Words there too: units, or types.
+        words = [pc.match_substring_regex(batch[i].take(rows), r"^\s*(\pL|\[|$)") for i in numeric]
+        words.append(pc.invert(pc.match_substring_regex(first, r"\d\D+\d")))
+        remark = remark | np.all([np.asarray(each.fill_null(True)) for each in words], axis=0)
     if remark.any():
         log.count("remark_rows", remark.sum())
         log.warn(

@@ -1,5 +1,6 @@
 """Finding the header in the first rows of a table."""
 
+import re
 import unicodedata
 from collections import Counter
 from collections.abc import Sequence
@@ -12,19 +13,47 @@ from .numbers import is_text, loose_number
 
 Rows = Sequence[Sequence[str]]
 
+_LIKE_TIME = re.compile(
+    r"\d[-/.:]\d+[-/.:]\d|\d:\d\d|^\d{4}-\d\d|\d[- ]?[a-z]{3,9}[- ]?\d\d|\d, \d{4}", re.I
+)
+_MOST_NOTE_ROWS = 6
+
 
 def _key(name: str) -> str:
-    return " ".join(unicodedata.normalize("NFKC", name).casefold().replace("_", " ").split())
+    name = unicodedata.normalize("NFKC", name).casefold().lstrip("# ")
+    return " ".join(name.replace("_", " ").split())
+
+
+def is_position(name: str) -> bool:
+    return name.isascii() and name.isdigit()
+
+
+def find_columns(name: str, columns: Sequence[str], table: str) -> list[int]:
+    """By name, or else by position from 1.
+
+    Letter case and stray spaces do not matter, unless they tell two columns apart.
+    """
+    matches = [i for i, column in enumerate(columns) if column == name]
+    matches = matches or [i for i, column in enumerate(columns) if _key(column) == _key(name)]
+    if not matches and is_position(name) and 1 <= int(name) <= len(columns):
+        return [int(name) - 1]
+    if not matches:
+        named = suggest(name, filter(None, columns))
+        advice = named if any(columns) else f"Give a position from 1 to {len(columns)}."
+        raise InputError(f"{table} has no column {name!r}. {advice}")
+    return matches if name else matches[:1]  # Trailing separators make further nameless ones.
+
+
+def same_name_error(name: str, places: Sequence[int], table: str) -> InputError:
+    return InputError(
+        f"{table} has {len(places)} columns named {name!r}. "
+        f"Give the position of the one you mean: {' or '.join(str(i + 1) for i in places)}."
+    )
 
 
 def find_column(name: str, columns: Sequence[str], table: str) -> int:
-    """Letter case and stray spaces do not matter, unless they tell two columns apart."""
-    matches = [i for i, column in enumerate(columns) if column == name]
-    matches = matches or [i for i, column in enumerate(columns) if _key(column) == _key(name)]
-    if not matches:
-        raise InputError(f"{table} has no column {name!r}. {suggest(name, filter(None, columns))}")
-    if len(matches) > 1:
-        raise InputError(f"{table} has {len(matches)} columns named {name!r}. Rename all but one.")
+    if len(matches := find_columns(name, columns, table)) > 1:
+        raise same_name_error(name, matches, table)
     return matches[0]
 
 
@@ -47,6 +76,32 @@ def first_full_row(rows: Rows) -> int:
     """Titles and notes above a table fill few of its columns."""
     widest = max(map(filled, rows), default=0)
     return next((i for i, row in enumerate(rows) if filled(row) > widest / 2), 0)
+
+
+def like_time(cell: str) -> bool:
+    return bool(_LIKE_TIME.search(cell))
+
+
+def like_data(cell: str) -> bool:
+    return like_time(cell) or not np.isnan(loose_number(cell))
+
+
+def leading_notes(rows: Rows) -> int:
+    """How many rows under a header give units or formats: words, where data follows."""
+    if not rows or not any(is_text(cell) and not like_time(cell) for cell in rows[0]):
+        return 0
+    later = [row for row in rows[1:30] if filled(row)][-10:]
+    places = [
+        i
+        for i in range(max(map(len, later), default=0))
+        if sum(i < len(row) and like_data(row[i]) for row in later) > len(later) / 2
+    ]
+    for count, row in enumerate(rows[:_MOST_NOTE_ROWS]):
+        cells = [row[i] for i in places if i < len(row)]
+        words = sum(is_text(cell) and not re.match(r"\W*\d\d*[.,]\d", cell) for cell in cells)
+        if any(map(like_time, cells)) or words <= 3 * sum(map(like_data, cells)):
+            return count
+    return 0
 
 
 def starts_with_header(rows: Rows, table: str) -> bool:

@@ -14,6 +14,11 @@ class Conventions(TypedDict, total=False):
     hour_ending: bool
     decimal: str
     label_columns: list[str]
+    slots: tuple[int, int]  # Of a column of settlement periods: how many a day, and the first.
+    pace_ms: int  # Of stamps that are seconds off.
+
+
+Registers = dict[str, list[tuple[int, int, float]]]  # By id: channel, time and reading.
 
 
 @dataclass
@@ -23,6 +28,7 @@ class ReadingLog:
     counts: Counter[str] = field(default_factory=Counter)
     warnings: list[str] = field(default_factory=list)
     conventions: Conventions = field(default_factory=Conventions)
+    registers: Registers = field(default_factory=dict)
 
     def warn(self, message: str) -> None:
         if message not in self.warnings:

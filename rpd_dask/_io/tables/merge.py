@@ -38,10 +38,14 @@ def require_same_form(block: Block, stored: xr.Dataset, source: str) -> None:
     raise InputError(f"{source} does not match the curves before it: it has {problem}.")
 
 
+def _by_labels(options: ReadingOptions) -> bool:
+    return options["time"] is not None or options["id"] is not None
+
+
 def _keys(block: Block, options: ReadingOptions) -> pd.MultiIndex:
     """Without a time or an id, only a row's whole content can tell that it was seen before."""
     columns = [block.labels[name] for name in sorted(block.labels)]
-    if not (options["time"] or options["id"]):
+    if not _by_labels(options):
         columns.append(
             np.array(
                 [row.tobytes() for row in np.nan_to_num(block.cells["value"], nan=np.inf)], object
@@ -56,7 +60,7 @@ def find_stored(block: Block, stored: xr.Dataset, options: ReadingOptions) -> np
     if not block.labels:
         return rows
     candidates, keys = np.arange(stored.sizes["curve"]), _keys(block, options)
-    if options["time"]:
+    if options["time"] is not None:
         candidates = candidates[
             np.isin(
                 stored.date.to_numpy(), np.unique(block.labels["date"]).astype(stored.date.dtype)
@@ -64,7 +68,7 @@ def find_stored(block: Block, stored: xr.Dataset, options: ReadingOptions) -> np
         ]
     for part in slices(len(candidates), max(1, 2**21 // stored.sizes["t"])):
         piece = stored.isel(curve=candidates[part])
-        by_labels = options["time"] or options["id"]
+        by_labels = _by_labels(options)
         theirs = _keys(
             replace(block, labels=block.labels_of(piece))
             if by_labels
@@ -91,10 +95,10 @@ def merged(
     """
     before, after = old.cells, new.cells
     both = (before["readings"] > 0) & (after["readings"] > 0)
-    replaces, known = both, np.zeros_like(both)
-    if options["time"] and options["overlap"] == "add":
+    replaces, known, timed = both, np.zeros_like(both), options["time"] is not None
+    if timed and options["overlap"] == "add":
         replaces = known
-    elif options["time"] and options["overlap"] == "auto":
+    elif timed and options["overlap"] == "auto":
         starts, ends = after["first"] - before["first"], before["last"] - after["last"]
         extra, same_span = after["readings"] - before["readings"], (starts == 0) & (ends == 0)
         repeats = (starts == 0) | (ends == 0) | (both & same_span & (extra == 0)).any()

@@ -2,12 +2,18 @@
 
 import re
 import unicodedata
+from collections.abc import Sequence
+from decimal import Decimal
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from ..._errors import InputError
+from ..._options.table import ReadingOptions
+from .bad_cells import BadCells
+from .codes import without_codes
+from .log import ReadingLog
 
 NOTHING = (
     "",
@@ -27,6 +33,7 @@ NOTHING = (
     "?",
 )
 _SPACERS = "[ \u00a0\u202f'\u2019]"
+_CURRENCY = r" ?(?:[A-Z]{0,2}\$|[¢£¥₠-₿]|Kč|zł) ?"
 _PLAIN = r"^[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?$"
 
 
@@ -40,11 +47,24 @@ def is_text(cell: str) -> bool:
 
 def loose_number(cell: str) -> float:
     """A cell's rough value under any convention, to tell numbers from text; else NaN."""
-    text = re.sub(rf"{_SPACERS}|^\(|(?<=\d)[)-]$", "", unicodedata.normalize("NFKC", cell).strip())
+    text = re.sub(_CURRENCY, "", unicodedata.normalize("NFKC", cell).strip())
+    text = re.sub(rf"{_SPACERS}|^\(|(?<=\d)[)-]$", "", text)
     text = text.replace("\u2212", "-").replace(",", ".")
     if re.fullmatch(_grouped(r"\.") + r"(\.\d+)?", text):
         text = text.replace(".", "", text.count(".") - 1)
     return float(text) if re.match(_PLAIN, text) else np.nan
+
+
+def unmistakable(number: float | Decimal) -> str:
+    """A number's text with no decimal mark, so that it reads alike under either: 1125e-3."""
+    sign, digits, exponent = Decimal(str(number)).as_tuple()
+    finite = isinstance(exponent, int)
+    return f"{'-' * sign}{''.join(map(str, digits))}e{exponent}" if finite else str(number)
+
+
+def numeric_codes(codes: Sequence[str]) -> list[float]:
+    texts = (code.strip().replace(",", ".").replace("\u2212", "-") for code in codes)
+    return [float(text) for text in texts if re.match(_PLAIN, text)]
 
 
 def is_string(array: pa.Array) -> bool:
@@ -54,7 +74,7 @@ def is_string(array: pa.Array) -> bool:
 def _tidy(cells: pa.Array) -> pa.Array:
     """Plain digits, and the minus sign in front, where accountants use brackets or put it last."""
     cells = pc.utf8_trim_whitespace(pc.utf8_normalize(cells, "NFKC"))
-    cells = pc.replace_substring(cells, "\u2212", "-")
+    cells = pc.replace_substring_regex(pc.replace_substring(cells, "\u2212", "-"), _CURRENCY, "")
     return pc.replace_substring_regex(cells, r"^\((\d[^()]*)\)$|^(\d[^-]*)-$", r"-\1\2")
 
 
@@ -66,17 +86,55 @@ class NumberReader:
     """Parses the numbers of one file, under one decimal mark."""
 
     def __init__(
-        self, table: str, decimal: str | None, separator: str | None, usual: str | None
+        self,
+        table: str,
+        options: ReadingOptions,
+        separator: str | None,
+        usual: str | None,
+        log: ReadingLog,
     ) -> None:
         """``usual`` is the mark of earlier files, for a file that does not show its own."""
-        self.table, self.decimal, self._separator, self._usual = table, decimal, separator, usual
+        self.table, self._separator, self._usual, self._log = table, separator, usual, log
+        self.decimal: str | None = options["decimal"]
+        self._codes, self._bad = options["na_value"], BadCells.of(options["bad_cells"], log)
+        self._any_read = False
 
     def read(self, columns: dict[str, pa.Array]) -> list[np.ndarray]:
         """Float64 columns, with NaN for empty cells."""
+        columns = {name: self._without_worded_codes(column) for name, column in columns.items()}
         texts = [column for column in columns.values() if is_string(column)]
         if self.decimal is None and texts:
             self._decide(pc.unique(pa.chunked_array([text.cast(pa.string()) for text in texts])))
-        return [self._column(name, column) for name, column in columns.items()]
+        if self.decimal:
+            self._log.conventions["decimal"] = self.decimal
+        parsed = {name: self._column(name, column) for name, column in columns.items()}
+        self._any_read = self._any_read or any(np.isfinite(v).any() for v, _ in parsed.values())
+        for name, (_, wrong) in parsed.items():
+            if wrong.any():
+                self._complain(name, columns[name].filter(wrong))
+        codes = numeric_codes(self._codes)
+        return [without_codes(values, codes, self._log) for values, _ in parsed.values()]
+
+    def _without_worded_codes(self, column: pa.Array) -> pa.Array:
+        if not self._codes or not is_string(column):
+            return column
+        codes = pa.array([code.strip().lower() for code in self._codes])
+        coded = pc.is_in(pc.utf8_lower(pc.utf8_trim_whitespace(column)), codes)
+        self._log.count("missing_value_codes", coded.true_count)
+        return pc.if_else(coded, None, column)
+
+    def _complain(self, name: str, wrong: pa.Array) -> None:
+        example, expected, hint = str(wrong[0].as_py()), "a number", ""
+        if re.fullmatch(r"(?i)\W*inf(inity)?\W*", example):
+            expected = "a number, but infinite"
+        elif not np.isnan(loose_number(example)):
+            expected += f" with the decimal mark {self.decimal or '.'!r}"
+            hint = " For the other mark, give --decimal."
+        elif not re.search(r"\d", example):
+            hint = " If it means no reading, give it as --na-value."
+        every = not self._any_read and len(wrong) > 1
+        where = f"Column {name!r} of {self.table}"
+        self._bad.found(where, example, expected, len(wrong), every=every, hint=hint)
 
     def _decide(self, cells: pa.Array) -> None:
         cells = pc.replace_substring_regex(_tidy(cells), _SPACERS, "")
@@ -107,35 +165,27 @@ class NumberReader:
                 "Name the decimal mark with --decimal . or --decimal ,"
             )
 
-    def _column(self, name: str, column: pa.Array) -> np.ndarray:
+    def _column(self, name: str, column: pa.Array) -> tuple[np.ndarray, np.ndarray]:
+        """The values, and which cells are no numbers."""
         if pa.types.is_temporal(column.type):
             raise InputError(f"Column {name!r} of {self.table} holds times, not numbers.")
         try:
             if self.decimal == "," and is_string(column):
                 raise pa.ArrowInvalid
             values = column.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
+            wrong = np.isinf(values)
         except pa.ArrowInvalid:
-            values = self._parse(name, column)
-        if np.isinf(values).any():
-            raise InputError(
-                f"Column {name!r} of {self.table} holds an infinite value. Empty that cell."
-            )
-        return np.asarray(values)
+            values, wrong = self._parse(column)
+        return np.where(wrong, np.nan, values) if wrong.any() else values, wrong
 
-    def _parse(self, name: str, column: pa.Array) -> np.ndarray:
+    def _parse(self, column: pa.Array) -> tuple[np.ndarray, np.ndarray]:
         text = _tidy(column)
         text = pc.if_else(pc.is_in(pc.utf8_lower(text), pa.array(NOTHING)), None, text)
         decimal, thousands = (",", r"\.") if self.decimal == "," else (r"\.", ",")
         spacer = f"({thousands}|{_SPACERS})"
         grouped = pc.match_substring_regex(text, rf"^{_grouped(spacer)}({decimal}\d*)?$")
         valid = pc.or_(grouped, pc.match_substring_regex(text, _PLAIN.replace(r"\.", decimal)))
-        if len(wrong := column.filter(pc.invert(valid))):
-            raise InputError(
-                f"Column {name!r} of {self.table} holds {wrong[0].as_py()!r}, which is not a "
-                f"number with the decimal mark {decimal[-1]!r}. Correct or empty the cell, or give "
-                "--decimal."
-            )
-        text = pc.replace_substring(
-            pc.replace_substring_regex(text, rf"{spacer}|^\+", ""), ",", "."
-        )
-        return np.asarray(text.cast(pa.float64()).to_numpy(zero_copy_only=False))
+        text = pc.replace_substring_regex(pc.if_else(valid, text, None), rf"{spacer}|^\+", "")
+        values = pc.replace_substring(text, ",", ".").cast(pa.float64())
+        values = values.to_numpy(zero_copy_only=False)
+        return values, ~np.asarray(valid.fill_null(True)) | np.isinf(values)

@@ -1,66 +1,31 @@
 """Completing and checking the reading options. A store keeps them, so an append needs none."""
 
-import re
 import zoneinfo
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping
 from typing import cast
-
-import numpy as np
 
 from ..._errors import InputError
 from ..._options.option import given, rows
 from ..._options.table import ReadingOptions
 from ..._parameters import MOST_POINTS, choice
+from .timing import Timing
 
-DAY_MS = 86_400_000
-EPOCH_WEEKDAY = 3  # 1970-01-01 was a Thursday, and weeks start on Monday.
-_UNITS_MS = {
-    "s": 1000,
-    "sec": 1000,
-    "m": 60_000,
-    "min": 60_000,
-    "h": 3_600_000,
-    "d": DAY_MS,
-    "w": 7 * DAY_MS,
-}
 # These shape the stored curves. The other options describe one file.
-_FIXED = ("period", "step", "tz", "agg", "missing")
-_NEED_TIME = ("agg", "hour", "period", "step", "tz", "value")
+_FIXED = ("period", "step", "tz", "agg", "missing", "cumulative")
+_NEED_TIME = (
+    *("agg", "hour", "period", "step", "tz", "value"),
+    *("source_tz", "cumulative", "duplicates", "hour_ending"),
+)
+_COLUMNS = ("time", "hour", "value", "id", "label")
 
 
-def duration_ms(text: str, option: str) -> int:
-    found = re.fullmatch(r"(\d*\.?\d*) *([a-z]+)", str(text).strip().lower())
-    unit = found and re.sub(r"^(s|min|h|d|w)(econd|ute|our|r|ay|eek)?s?$", r"\1", found[2])
-    if not found or unit not in _UNITS_MS or found[1] == ".":
-        raise InputError(f"{option} takes a duration such as 30s, 15min, 1h or 90d, not {text!r}.")
-    return round(float(found[1] or 1) * _UNITS_MS[unit])
+def flag_of(keyword: str) -> str:
+    return rows(ReadingOptions)[keyword].flag
 
 
-@dataclass(frozen=True)
-class Timing:
-    """The span of a curve that is folded from timestamps, and the spacing of its points."""
-
-    period_days: int
-    step_ms: int
-
-    @classmethod
-    def of(cls, options: ReadingOptions) -> "Timing":
-        return cls(7 if options["period"] == "week" else 1, duration_ms(options["step"], "--step"))
-
-    @property
-    def points(self) -> int:
-        return self.period_days * DAY_MS // self.step_ms
-
-    @property
-    def lead_days(self) -> int:
-        """How long before 1970 the period that is numbered 0 starts."""
-        return EPOCH_WEEKDAY if self.period_days == 7 else 0
-
-    def hours(self) -> np.ndarray:
-        """When each point starts, in hours since the start of its period."""
-        hours = np.arange(self.points) * self.step_ms / 3_600_000
-        return hours if self.step_ms % 3_600_000 else hours.astype(np.int64)
+def time_columns(options: ReadingOptions) -> list[str]:
+    time = options["time"]
+    return [] if time is None else [time] if isinstance(time, str) else list(time)
 
 
 def completed(
@@ -71,28 +36,33 @@ def completed(
     merged = {**(stored or {}), "overlap": "auto", **stated}
     if merged.get("agg") == "count":
         merged.setdefault("missing", "zero")  # No event is a count of 0, not a gap.
+    if merged.get("cumulative"):
+        merged.setdefault("agg", "sum")
     for keyword, option in rows(ReadingOptions).items():
         value = merged.setdefault(keyword, option.default)
         if option.choices and value is not None:
             choice(option.flag, value, *option.choices)
-        if option.repeatable:
-            several = () if value is None else [value] if isinstance(value, str) else value
-            merged[keyword] = list(cast("list[str]", several))
+        if isinstance(value, Iterable) and not isinstance(value, str):
+            merged[keyword] = list(map(str, value))
+        elif option.repeatable and not option.usually_one:
+            merged[keyword] = [] if value is None else [str(value)]
+        elif keyword in _COLUMNS and value is not None:
+            merged[keyword] = str(value)
     result = cast("ReadingOptions", merged)
     if result["time"] is not None:
         _check_timed(result)
-    elif misplaced := [name for name in _NEED_TIME if name in stated]:
+    elif misplaced := [name for name in _NEED_TIME if stated.get(name, False) is not False]:
         raise InputError(
-            f"--{misplaced[0]} is for tables with a time column. Name that with --time."
+            f"{flag_of(misplaced[0])} is for tables with a time column. Name that with --time."
         )
     if stored:
-        _require_compatible(result, cast("ReadingOptions", stored))
+        _require_compatible(result, cast("ReadingOptions", {"cumulative": False, **stored}))
     return result
 
 
 def _check_timed(options: ReadingOptions) -> None:
     timing, step, values = Timing.of(options), options["step"], options["value"]
-    if not timing.step_ms or timing.period_days * DAY_MS % timing.step_ms or timing.points < 2:
+    if not timing.divides():
         raise InputError(f"--step {step} does not divide a {options['period']} into equal parts.")
     if (length := timing.points * max(1, len(values))) > MOST_POINTS:
         raise InputError(
@@ -101,11 +71,26 @@ def _check_timed(options: ReadingOptions) -> None:
         )
     if len({name.casefold() for name in values}) < len(values):
         raise InputError("--value names a column twice.")
-    if (zone := options["tz"]) is not None:
+    for flag, zone in (("--tz", options["tz"]), ("--source-tz", options["source_tz"])):
         try:
-            zoneinfo.ZoneInfo(zone)
+            zoneinfo.ZoneInfo("UTC" if zone is None else zone)
         except (KeyError, ValueError, OSError):
-            raise InputError(f"--tz takes a zone such as Europe/Prague, not {zone!r}.") from None
+            raise InputError(f"{flag} takes a zone such as Europe/Prague, not {zone!r}.") from None
+    counts = options["agg"] == "count"
+    clashes = {
+        "--source-tz needs --tz, the zone to convert to.": (
+            options["source_tz"] and not options["tz"]
+        ),
+        "--along is for curves that are given whole. Leave out --along or --time.": (
+            options["along"] is not None
+        ),
+        "With --time, --label only names columns that are no meters. Leave it out.": (
+            options["label"] and (values or counts)
+        ),
+        "--cumulative needs readings, and --agg count has none.": options["cumulative"] and counts,
+    }
+    for message in filter(clashes.get, clashes):
+        raise InputError(message)
 
 
 def _require_compatible(options: ReadingOptions, stored: ReadingOptions) -> None:
@@ -116,6 +101,8 @@ def _require_compatible(options: ReadingOptions, stored: ReadingOptions) -> None
                 f"The store was made with --{name} {stored.get(name)}, and cannot take "
                 f"curves made with {options.get(name)}. Leave the option out."
             )
-    for name in ("time", "id"):
+    # A column for each meter gives ids without --id.
+    by_columns = stored["time"] is not None and not stored["value"] and stored["agg"] != "count"
+    for name in ("time",) if by_columns else ("time", "id"):
         if (options.get(name) is None) != (stored.get(name) is None):
             raise InputError(f"The store was made without --{name}. Leave the option out.")

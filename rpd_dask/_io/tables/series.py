@@ -1,9 +1,12 @@
 """An xarray variable with a continuous time axis, read as a long table."""
 
+import datetime
 import math
+import re
 from collections.abc import Iterator, Sequence
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import xarray as xr
 
@@ -12,7 +15,42 @@ from ..._errors import InputError
 from ..._options.table import ReadingOptions
 from ..._text import suggest
 from .log import ReadingLog
-from .table import BATCH_CELLS, Batch, Table
+from .options import time_columns
+from .table import BATCH_CELLS, Batch, Table, label_texts
+from .times import FIRST_YEAR, LAST_YEAR
+
+_ZONE_IN_UNITS = re.compile(r"since .*\d[ T]\d[\d:.]* ?(?:Z|UTC|GMT|([+-])(\d\d?):?(\d\d)?)\s*$")
+
+
+def _on_model_calendar(times: xr.DataArray) -> bool:
+    return isinstance(times.to_index(), xr.CFTimeIndex)
+
+
+def _on_real_dates(dataset: xr.Dataset, time: str, name: str) -> xr.Dataset:
+    years = dataset[time].dt.year
+    if years.min() < FIRST_YEAR or years.max() > LAST_YEAR:
+        raise InputError(
+            f"{name} runs from the year {int(years.min())} to {int(years.max())}; the limits are "
+            f"{FIRST_YEAR} and {LAST_YEAR}. Shift its times."
+        )
+    dataset = dataset.swap_dims({dataset[time].dims[0]: time})
+    real = dataset.convert_calendar("standard", time, align_on="year", use_cftime=False)
+    real[time].encoding = dataset[time].encoding
+    return real
+
+
+def _instants(times: xr.DataArray) -> pd.Index:
+    """With the zone that the units name; xarray moves such times to UTC, and forgets it."""
+    index = times.to_index()
+    if index.dtype.kind != "M":
+        return index
+    zone = index.tz
+    if zone is None and (stated := _ZONE_IN_UNITS.search(times.encoding.get("units", ""))):
+        offset = datetime.timedelta(hours=int(stated[2] or 0), minutes=int(stated[3] or 0))
+        zone = datetime.timezone(-offset if stated[1] == "-" else offset)
+    # Times stored as fractional days fall just short.
+    rounded = (index.tz_convert(None) if index.tz else index).round("s")
+    return rounded if zone is None else rounded.tz_localize("UTC").tz_convert(zone)
 
 
 class SeriesTable(Table):
@@ -22,10 +60,15 @@ class SeriesTable(Table):
         dataset = (
             data if isinstance(data, xr.Dataset) else data.to_dataset(name=data.name or "value")
         )
-        self.name, time = name, str(options["time"])
+        self.name, (time, *more) = name, time_columns(options)
+        if more:
+            raise InputError(f"{name} is an array, which has one time axis. Give --time once.")
         if time not in dataset.coords or dataset[time].ndim != 1:
             raise InputError(f"{name} has no time axis {time!r}. {suggest(time, dataset.coords)}")
         (self._axis,) = dataset[time].dims
+        self._moved = dataset[time].dt.calendar if _on_model_calendar(dataset[time]) else None
+        if self._moved:
+            dataset, self._axis = _on_real_dates(dataset, time, name), time
         candidates = [
             str(key)
             for key, array in dataset.items()
@@ -34,6 +77,7 @@ class SeriesTable(Table):
         values = options["value"] or (
             (options["variable"],) if options["variable"] else tuple(candidates)
         )
+        values = [str(value).rpartition("/")[2] for value in values]  # Without its group.
         for value in values:
             if value not in candidates:
                 raise InputError(f"{name} has no series {value!r}. {suggest(value, candidates)}")
@@ -42,10 +86,7 @@ class SeriesTable(Table):
         self._arrays = [
             a.transpose(self._axis, ...) for a in xr.broadcast(*(dataset[v] for v in values))
         ]
-        self._times, self._ids = dataset[time].to_index(), self._series_ids(options["id"])
-        if self._times.dtype.kind == "M":  # Times stored as fractional days fall just short.
-            utc = self._times.tz_convert("UTC") if self._times.tz else self._times
-            self._times = utc.round("s").tz_convert(self._times.tz) if utc.tz else utc.round("s")
+        self._times, self._ids = _instants(dataset[time]), self._series_ids(options["id"])
         self.columns = [time, options["id"] or "id", *values]
         self.options: ReadingOptions = {
             "value": values,
@@ -59,13 +100,15 @@ class SeriesTable(Table):
             raise InputError(
                 f"{self.name} has no coordinate {coordinate!r}. {suggest(coordinate, one.coords)}"
             )
-        labels = [
-            one[name].broadcast_like(one).to_numpy().ravel().astype(object).astype(str)
-            for name in names
-        ]
+        labels = [label_texts(one[name].broadcast_like(one).to_numpy().ravel()) for name in names]
         return pa.array(["/".join(parts) for parts in zip(*labels, strict=True)] or [""])
 
     def batches(self, columns: Sequence[int], log: ReadingLog) -> Iterator[Batch]:
+        if self._moved in ("360_day", "all_leap", "366_day"):
+            log.warn(
+                f"The {self._moved} calendar of {self.name} was put on real dates: a 360-day year "
+                "is spread over the real one, and a 29 February that does not exist is left out."
+            )
         series = math.prod(self._arrays[0].shape[1:])
         times = pa.array(self._times if self._times.dtype != object else self._times.astype(str))
         for part in slices(len(times), 2 * BATCH_CELLS // series // len(self._arrays)):

@@ -1,42 +1,54 @@
-"""From what the user names, to tables; and telling whether an input has changed."""
+"""From what the user names, to tables."""
 
 import glob
-import hashlib
 import os
 import zipfile
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import TypeAlias, cast
 
 import pandas as pd
 import xarray as xr
-from dask.base import tokenize
 
 from ..._errors import InputError
+from ..._options.option import given
 from ..._options.table import ReadingOptions
 from ..array_files import is_array_file, open_array_file
 from ..location import Location, PathLike
 from .delimited import DelimitedTable
+from .json_lines import JsonTable
+from .lakes import PartitionedTable, partitions_of, refuse_logged
+from .options import flag_of
 from .series import SeriesTable
 from .table import FrameTable, ParquetTable, Table
+from .text_file import TextFile
 from .workbook import WorkbookTable
 
 Source: TypeAlias = Location | pd.DataFrame | xr.Dataset | xr.DataArray
 
 _OLD_EXCEL = b"\xd0\xcf\x11\xe0"
+_TABLES = ("text", "workbook", "parquet", "frame"), "tables"
+_APPLIES_TO: dict[str, tuple[tuple[str, ...], str]] = {
+    "variable": (("array",), "arrays"),
+    "sheet": (("workbook",), "workbooks"),
+    "header": (("text", "workbook"), "CSV files and workbooks"),
+    **dict.fromkeys(("separator", "encoding"), (("text",), "text files")),
+    **dict.fromkeys(("hour", "label", "decimal", "bad_cells"), _TABLES),
+}
 
 
 def _files(location: Location) -> list[Location]:
     """A file or store as it is; the files in a folder; the matches of a pattern."""
-    if (
-        not location.url.startswith("http")
-        and glob.has_magic(location.path)
-        and not location.exists()
-    ):
+    if not location.is_http and glob.has_magic(location.path) and not location.exists():
         paths = sorted(location.fs.glob(location.path))
         members = [location.sibling(path) for path in paths]
+        for folder in {member.parent for member in members}:
+            refuse_logged(folder)
+    elif location.is_http and is_array_file(location):  # A host need not list a store.
+        return [location]
     elif not location.exists():
-        raise FileNotFoundError(f"{location} does not exist.")
+        raise location.absence()
     elif location.is_folder() and not is_array_file(location):
+        refuse_logged(location)
         members = [
             location / name for name in location.children() if not name.startswith((".", "_", "~$"))
         ]
@@ -81,22 +93,6 @@ def is_array(source: Source) -> bool:
     )
 
 
-def digest(source: Source) -> str:
-    """Of a file's content. For a store, of its files' names, sizes and times of change."""
-    if not isinstance(source, Location):
-        return str(tokenize(source))
-    if source.is_folder():
-        files = sorted(source.fs.find(source.path, detail=True).items())
-        keys = ("size", "mtime", "ETag", "LastModified")
-        listed = [(name.removeprefix(source.path), *map(info.get, keys)) for name, info in files]
-        return hashlib.sha256(repr(listed).encode()).hexdigest()[:32]
-    hasher = hashlib.sha256()
-    with source.open() as file:
-        while block := file.read(2**23):
-            hasher.update(block)
-    return hasher.hexdigest()[:32]
-
-
 def open_table(source: Source, options: ReadingOptions) -> Table:
     """The content tells the format; the file's name does not matter."""
     if isinstance(source, pd.DataFrame):
@@ -104,7 +100,15 @@ def open_table(source: Source, options: ReadingOptions) -> Table:
     if not isinstance(source, Location):
         return SeriesTable(source, options, source_name(source))
     if is_array_file(source):
-        return SeriesTable(open_array_file(source), options, str(source))
+        variable = next(iter(options["value"]), options["variable"])
+        return SeriesTable(open_array_file(source, variable), options, str(source))
+    table, partitions = _open_file(source, options), partitions_of(source)
+    return PartitionedTable(table, partitions) if partitions else table
+
+
+def _format(source: Source) -> str:
+    if not isinstance(source, Location) or is_array(source):
+        return "array" if is_array(source) else "frame"
     with source.open() as file:
         magic = file.read(4)
         is_workbook = (
@@ -117,5 +121,26 @@ def open_table(source: Source, options: ReadingOptions) -> Table:
             f"{source} is in the old xls format, or encrypted. Save it as xlsx or CSV."
         )
     if magic == b"PAR1":
-        return ParquetTable(source)
-    return WorkbookTable(source, options) if is_workbook else DelimitedTable(source, options)
+        return "parquet"
+    return "workbook" if is_workbook else "text"
+
+
+def _open_file(source: Location, options: ReadingOptions) -> Table:
+    if (kind := _format(source)) != "text":
+        return (ParquetTable if kind == "parquet" else WorkbookTable)(source, options)
+    file = TextFile(source, options["encoding"])
+    return JsonTable(file) if file.is_json else DelimitedTable(file, options)
+
+
+def require_applicable(
+    stated: ReadingOptions, options: ReadingOptions, sources: Sequence[Source]
+) -> None:
+    """Refuse an option that none of the inputs has a use for."""
+    needs = _APPLIES_TO | ({"id": _TABLES} if options["time"] is None else {})
+    for keyword in sorted(needs.keys() & given(ReadingOptions, stated).keys()):
+        formats, words = needs[keyword]
+        if not any(_format(source) in formats for source in sources):
+            raise InputError(
+                f"{flag_of(keyword)} is for {words}, and does not apply to "
+                f"{source_name(sources[0])}. Leave it out."
+            )

@@ -7,15 +7,18 @@ from types import TracebackType
 
 import numpy as np
 
+from .timing import LEFT_OUT, Timing
+
 
 class Spill:
     """Takes batches of records, and gives them back a few whole periods at a time."""
 
-    def __init__(self, channels: int) -> None:
+    def __init__(self, timing: Timing, channels: int) -> None:
+        self.timing, self.left_out = timing, 0
         self.dtype = np.dtype(
             [
                 ("period", "i4"),
-                ("ms", "i4"),
+                ("ms", "i4" if timing.length_ms < 2**31 else "i8"),
                 ("id", "i4"),
                 ("file", "i4"),
                 ("values", "f8", (channels,)),
@@ -34,7 +37,13 @@ class Spill:
     ) -> None:
         self._file.close()
 
-    def add(self, records: np.ndarray) -> None:
+    def add(self, ms: np.ndarray, ids: np.ndarray, values: np.ndarray, file: int) -> None:
+        records = np.empty(len(ms), self.dtype)
+        records["period"], records["ms"] = self.timing.place(ms)
+        records["id"], records["file"], records["values"] = ids, file, values
+        if self.timing.days > 7:
+            records = records[records["ms"] != LEFT_OUT]
+            self.left_out += len(ms) - len(records)
         if not len(records):
             return
         first = records["period"].min()

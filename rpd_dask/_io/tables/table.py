@@ -1,19 +1,34 @@
 """A table, whatever its file format: column names, and batches of Arrow arrays."""
 
 import itertools
+import re
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from decimal import Decimal
 from typing import TYPE_CHECKING
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 
 from ..._errors import InputError
 from ..._options.table import ReadingOptions
+from ..._text import listing
 from ..location import Location
-from .layout import Rows, filled, first_full_row, row_with, starts_with_header
+from .layout import (
+    Rows,
+    filled,
+    first_full_row,
+    is_position,
+    leading_notes,
+    like_data,
+    row_with,
+    starts_with_header,
+)
 from .log import ReadingLog
+from .numbers import unmistakable
+from .options import time_columns
 
 if TYPE_CHECKING:
     from pyarrow.parquet import ParquetFile
@@ -28,29 +43,56 @@ class Table(ABC):
     name: str
     columns: list[str]
     separator: str | None = None
+    partitions: frozenset[int] = frozenset()  # The columns that come from the file's path.
+    _numbers: Collection[int] = ()
+    _dates: Collection[int] = ()
+    _notes: Rows = ()
 
     @abstractmethod
     def batches(self, columns: Sequence[int], log: ReadingLog) -> Iterator[Batch]: ...
 
+    def expect(self, *, numbers: Collection[int], dates: Collection[int] = ()) -> None:
+        """Say what columns are wanted as, for formats that type each cell by itself."""
+        self._numbers, self._dates = frozenset(numbers), frozenset(dates)
+
+    def _warn_of_notes(self, log: ReadingLog) -> None:
+        log.count("remark_rows", len(self._notes))
+        for row in self._notes:
+            words = listing(dict.fromkeys(filter(None, row)), 4)
+            log.warn(
+                f"A row of units or notes under the header of {self.name} was left out: {words}."
+            )
+
 
 def named_columns(options: ReadingOptions) -> list[str]:
-    return [
-        name
-        for name in (options["time"], options["hour"], options["id"], *options["value"])
-        if name
-    ]
+    """The names that mark the header's row."""
+    names = (
+        *time_columns(options),
+        *(options["hour"], options["id"], options["along"]),
+        *(*options["value"], *options["label"]),
+    )
+    return [name for name in names if name and not is_position(name)]
 
 
-def find_header(head: Rows, options: ReadingOptions, name: str) -> tuple[list[str], int]:
-    """The column names, and how many rows come before the data."""
+def find_header(head: Rows, options: ReadingOptions, name: str) -> tuple[list[str], int, Rows]:
+    """The column names, how many rows come before the data, and the last of those if notes."""
     if not any(map(filled, head)):
         raise InputError(f"{name} is empty.")
-    place = row_with(named_columns(options), head)
-    has_header = place is not None or options["time"] is not None or options["header"]
+    names, times = named_columns(options), time_columns(options)
+    place = row_with(names, head)
+    has_header = place is not None or options["header"]
     place = first_full_row(head) if place is None else place
-    if has_header or (options["header"] is None and starts_with_header(head[place:], name)):
-        return [cell.strip() for cell in head[place]], place + 1
-    return [""] * max(map(len, head[place:])), place
+    if not has_header and options["header"] is None:
+        first = head[place]
+        axis = times[0] if times else options["along"]
+        if axis is not None and is_position(axis) and 0 < int(axis) <= len(first):
+            has_header = not like_data(first[int(axis) - 1])
+        else:
+            has_header = axis is not None or starts_with_header(head[place:], name)
+    if not has_header:
+        return [""] * max(map(len, head[place:])), place, ()
+    end = place + 1 + leading_notes(head[place + 1 :])
+    return [cell.strip() for cell in head[place]], end, head[place + 1 : end]
 
 
 def batches_of_rows(
@@ -61,18 +103,45 @@ def batches_of_rows(
         yield [pa.array(cells, kind) for cells in zip(*batch, strict=True)]
 
 
+def _label_text(label: object) -> str:
+    if not isinstance(label, bytes):
+        return str(label)
+    try:
+        return label.decode()
+    except UnicodeDecodeError:
+        return label.hex() if re.search(rb"[\0-\x1f\x7f-\x9f]", label) else label.decode("latin-1")
+
+
+def label_texts(labels: np.ndarray) -> np.ndarray:
+    texts = [_label_text(label) for label in labels.ravel().tolist()]
+    return np.array(texts, object).reshape(labels.shape)
+
+
 def _plain(array: pa.Array | pa.ChunkedArray) -> pa.Array:
+    """Numbers, times or text. Bytes, UUIDs, lists and the like become their text."""
     array = array.combine_chunks() if isinstance(array, pa.ChunkedArray) else array
     array = array.dictionary_decode() if pa.types.is_dictionary(array.type) else array
-    text = pa.types.is_binary(array.type) or pa.types.is_string_view(array.type)
-    return array.cast(pa.string()) if text or pa.types.is_large_string(array.type) else array
+    kind = array.type
+    if pa.types.is_string_view(kind) or pa.types.is_large_string(kind):
+        return array.cast(pa.string())
+    if pa.types.is_binary(kind):
+        with suppress(pa.ArrowInvalid):
+            return array.cast(pa.string())
+    if pa.types.is_nested(kind) or isinstance(kind, pa.BaseExtensionType) or "binary" in str(kind):
+        return pa.array(
+            [x if x is None else _label_text(x) for x in array.to_pylist()], pa.string()
+        )
+    return array
 
 
 class ParquetTable(Table):
-    def __init__(self, location: Location) -> None:
+    def __init__(self, location: Location, options: ReadingOptions) -> None:
         self._location, self.name = location, str(location)
         with self._opened() as file:
             self.columns = file.schema_arrow.names
+            # Spark's timestamps are instants in UTC, though their type does not say so.
+            spark = options["tz"] and not options["source_tz"]
+            self._in_utc = {c.path for c in file.schema if spark and c.physical_type == "INT96"}
 
     @contextmanager
     def _opened(self) -> Iterator["ParquetFile"]:
@@ -88,7 +157,12 @@ class ParquetTable(Table):
         names = [self.columns[i] for i in columns]
         with self._opened() as file:
             for batch in file.iter_batches(max(1, BATCH_CELLS // len(names)), columns=names):
-                yield [_plain(batch.column(name)) for name in names]
+                yield [
+                    batch[name].cast(pa.timestamp(batch[name].type.unit, "UTC"))
+                    if name in self._in_utc and not batch[name].type.tz
+                    else _plain(batch[name])
+                    for name in names
+                ]
 
 
 class FrameTable(Table):
@@ -103,4 +177,14 @@ class FrameTable(Table):
         size = max(1, BATCH_CELLS // len(columns))
         for start in range(0, len(self._frame), size):
             series = (self._frame.iloc[start : start + size, i] for i in columns)
-            yield [_plain(pa.array(s.astype("string") if s.dtype == object else s)) for s in series]
+            yield [self._array(each, place) for each, place in zip(series, columns, strict=True)]
+
+    def _array(self, series: pd.Series, place: int) -> pa.Array:
+        if series.dtype != object:
+            return _plain(pa.array(series))
+        if pd.api.types.infer_dtype(series) != "string":
+            spell = unmistakable if place in self._numbers else _label_text
+            series = series.map(
+                lambda x: spell(x) if isinstance(x, float | Decimal) else _label_text(x), "ignore"
+            )
+        return _plain(pa.array(series.astype("string")))

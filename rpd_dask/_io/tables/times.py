@@ -9,8 +9,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ..._errors import InputError
+from .bad_cells import BadCells
 from .numbers import NOTHING, is_string
-from .options import DAY_MS
+from .timing import DAY_MS
+from .zones import to_local
 
 NO_TIME = np.iinfo(np.int64).min
 FIRST_YEAR, LAST_YEAR = 1678, 2261  # What xarray decodes by default.
@@ -26,17 +28,41 @@ _STAMP = (
     rf"(?:(?:t|_|,? +(?:at )?){_CLOCK})?"
     r" ?(?P<utc>z|utc|gmt)?(?:(?P<sign>[+-])(?P<zone_hour>\d{1,2}):?(?P<zone_minute>\d{2})?)?$"
 )
-# Month names become year-month-day, which "!" marks; compact dates get their dashes.
+_MARK = r"(?:dst|mes?z|(?:[cew]es?|[aceimnphjk][sd]|a[cekw][sd]|nz[sd]|bs)t)"
+_UNTIL = r"(?: - | ?[\x{2013}\x{2014}~] ?| to | bis )"
+# What marks the doubled hour of a clock change goes: 02:00 DST, 02:00*, 2B:00.
+_UNMARKED = (
+    (rf" ?\(?{_MARK}\)?( |$)| ?\*$", r"\1"),
+    (r"(^| )(\d\d?)[abx](:|$)", r"\1\2\3"),
+    (r"(:\d\d) ?[abx]$", r"\1"),
+)
+_CLOCK_REWRITES = (
+    *_UNMARKED,
+    (r"^(?:he|hour|h) ?(\d)", r"\1"),
+    (rf"^(\d[\d:.]*(?: ?[ap]m|h)?)(?:{_UNTIL}|-)\d[\d:.]*(?: ?[ap]m|h)?$", r"\1"),
+)
+# An interval stands for its start. Month names become year-month-day,
+# which "!" marks; compact dates get their dashes.
 _REWRITES = (
     (r"[\s\x{a0}\x{202f}]+", " "),
+    (r"\((utc|gmt)\)", r"\1"),
+    *_UNMARKED,
+    (
+        rf"^(.*?\d:\d\d\S*?(?: [ap]m| utc)?)(?:{_UNTIL}|/)"
+        r"(?:\d.*\d:|\d\d?:|pt?\d|[a-z]{3}).*$",
+        r"\1",
+    ),
+    (rf"^(\d+[-/.]\d+[-/.]\d+)(?:{_UNTIL}|/)\d+[-/.]\d+[-/.]\d+$", r"\1"),
+    (r"^(\d+[-/.]\d+[-/.]\d+) - ", r"\1 "),
     (r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? ", ""),
     (r"(\d)(st|nd|rd|th)\b", r"\1"),
     (rf"^(\d{{4}})[-/ ]{_MONTH}[-/ ](\d{{1,2}})", r"\1-\2-\3!"),
     (rf"^(\d{{1,2}})\.?[-/ ]?{_MONTH},?[-/ ]?(\d{{4}}|\d{{2}})\b(!?)", r"\3-\2-\1!"),
     (rf"^{_MONTH}[-/ ](\d{{1,2}}),?[-/ ](\d{{4}}|\d{{2}})\b", r"\3-\1-\2!"),
     *((f"-{name}-", f"-{number + 1}-") for number, name in enumerate(_MONTHS)),
-    (r"^((?:19|20)\d\d)(0[1-9]|1[0-2])([0-3]\d)(?:[t _]?([0-2]\d))", r"\1-\2-\3 \4"),
+    (r"^((?:19|20)\d\d)(0[1-9]|1[0-2])([0-3]\d)(?:[t _:-]?([0-2]\d))", r"\1-\2-\3 \4"),
     (r"^(\d{4})(\d\d)(\d\d)$", r"\1-\2-\3"),
+    (r"^(\d{4})[-/m](\d\d?)$", r"\1-\2-1"),
 )
 
 
@@ -46,6 +72,7 @@ class Stamps:
 
     ms: np.ndarray
     midnights: set[int]
+    bare: np.ndarray | np.bool_ = np.True_  # Which of them name no zone.
 
 
 class _Fields:
@@ -120,6 +147,13 @@ def date_order_of(batches: Iterable[pa.Array]) -> str | None:
     return "dmy" if max(first) > 12 else "mdy" if max(second) > 12 else None
 
 
+def ambiguous_dates(table: str, example: str) -> InputError:
+    return InputError(
+        f"The dates in {table}, such as {example!r}, are ambiguous: they could be day "
+        "first or month first. Settle it with --date-order dmy, mdy or ymd."
+    )
+
+
 def _midnights(clock: np.ndarray) -> set[int]:
     return {hour for hour in (0, 24) if (clock == hour * 3_600_000).any()}
 
@@ -127,24 +161,36 @@ def _midnights(clock: np.ndarray) -> set[int]:
 class TimeReader:
     """Parses one column of one file. ``date_order`` is asked only if the dates need it."""
 
-    def __init__(self, where: str, tz: str | None, date_order: Callable[[str], str]) -> None:
+    def __init__(
+        self,
+        where: str,
+        tz: str | None,
+        date_order: Callable[[str], str],
+        bad: BadCells | None = None,
+    ) -> None:
         self._where, self._tz, self._date_order = where, tz, date_order
+        self._bad, self._any_read = bad or BadCells(), False
 
     def stamps(self, column: pa.Array) -> Stamps:
         if pa.types.is_timestamp(column.type) or pa.types.is_date(column.type):
-            ms = self._typed(column)
-            return Stamps(ms, _midnights(ms[ms != NO_TIME] % DAY_MS))
+            return self._typed(column)
         if pa.types.is_floating(column.type):
             column = pa.array(column.to_pandas().map("{:.15g}".format), pa.string())
         texts, places = _distinct(column)
+        self._begin(len(texts), places)
         parsed = self._texts(texts) if len(texts) else Stamps(np.empty(0, np.int64), set())
-        return Stamps(np.append(parsed.ms, NO_TIME)[places], parsed.midnights)
+        bare = np.append(parsed.bare, False)[places] if parsed.bare.ndim else parsed.bare
+        return Stamps(self._spread(parsed.ms), parsed.midnights, bare)
 
     def clocks(self, column: pa.Array) -> Stamps:
         """Hours as numbers or as clock times, in milliseconds since midnight."""
         if pa.types.is_duration(column.type):
             column = pa.array(column.to_pandas() / pd.Timedelta(hours=1))
-        texts, places = _distinct(column)
+        written, places = _distinct(column)
+        self._begin(len(written), places)
+        texts = pc.utf8_lower(written)
+        for pattern, replacement in _CLOCK_REWRITES:
+            texts = pc.replace_substring_regex(texts, pattern, replacement)
         # In a column of hours, "8.30" could be either 8:30 or 8:18, unless others tell.
         hours = pd.to_numeric(
             pc.replace_substring(texts, ",", ".").to_pandas(), errors="coerce"
@@ -154,59 +200,72 @@ class TimeReader:
         if military:
             texts = pc.utf8_lpad(texts, 4, "0")
         if np.isnan(hours).any() or military or (dotted.all() and (hours % 1).any()):
-            ms, valid = _Fields(pc.utf8_lower(texts), f"^{_CLOCK}$").clock()
+            ms, valid = _Fields(texts, f"^{_CLOCK}$").clock()
         else:
             ms = np.round(hours.clip(-1, 25) * 3_600_000).astype(np.int64)
             valid = (hours >= 0) & (hours <= 24)
-        self._require(valid, texts, "an hour from 0 to 24, or a time such as 13:30")
-        return Stamps(np.append(ms, NO_TIME)[places], _midnights(ms))
+        self._require(valid, written, "an hour from 0 to 24, or a time such as 13:30")
+        return Stamps(self._spread(ms), _midnights(ms[self._good]))
+
+    def _begin(self, count: int, places: np.ndarray) -> None:
+        self._good, self._places = np.ones(count, bool), places
+
+    def _spread(self, ms: np.ndarray) -> np.ndarray:
+        """From the distinct texts back to the cells."""
+        self._any_read |= bool(self._good.any())
+        return np.append(np.where(self._good, ms, NO_TIME), NO_TIME)[self._places]
 
     def _require(self, valid: np.ndarray, texts: pa.Array, expected: str) -> None:
-        if not valid.all():
-            raise InputError(
-                f"{self._where} holds {str(texts[int(valid.argmin())])!r}, "
-                f"which is not {expected}. Correct or remove that row."
+        if (wrong := self._good & ~valid).any():
+            self._good &= valid
+            count = int(np.append(wrong, False)[self._places].sum())
+            every = count > 1 and not (self._any_read or self._good.any())
+            self._bad.found(
+                self._where, str(texts[int(wrong.argmax())]), expected, count, every=every
             )
 
-    def _require_years(self, ms: np.ndarray, texts: pa.Array) -> None:
-        years = ms.astype("datetime64[ms]").astype("datetime64[Y]").astype(np.int64) + 1970
-        valid = (ms == NO_TIME) | ((years >= FIRST_YEAR) & (years <= LAST_YEAR))
+    def _require_years(self, ms: np.ndarray, texts: pa.Array) -> np.ndarray:
+        first, end = (
+            np.datetime64(str(y), "ms").astype(np.int64) for y in (FIRST_YEAR, LAST_YEAR + 1)
+        )
+        valid = (ms == NO_TIME) | ((ms >= first) & (ms < end))
         self._require(valid, texts, f"within the limits of the years {FIRST_YEAR} to {LAST_YEAR}")
+        return ms if self._good.all() else np.where(self._good, ms, NO_TIME)
 
-    def _local(self, utc_ms: np.ndarray, tz: str) -> np.ndarray:
-        stamps = pd.DatetimeIndex(utc_ms.astype("datetime64[ms]"), tz="UTC").tz_convert(tz)
-        return np.asarray(stamps.tz_localize(None).to_numpy("datetime64[ms]").view(np.int64))
-
-    def _typed(self, column: pa.Array) -> np.ndarray:
+    def _typed(self, column: pa.Array) -> Stamps:
         zone = getattr(column.type, "tz", None)
         stamps = column.cast(pa.timestamp("ms", zone), safe=False)
-        ms = np.asarray(stamps.cast(pa.int64()).fill_null(NO_TIME))
-        self._require_years(ms, column)
-        return self._local(ms, self._tz or zone) if zone else ms
+        self._begin(len(column), np.arange(len(column)))
+        ms = self._require_years(np.asarray(stamps.cast(pa.int64()).fill_null(NO_TIME)), column)
+        ms = to_local(ms, self._tz or zone) if zone else ms
+        return Stamps(ms, _midnights(ms[ms != NO_TIME] % DAY_MS), np.bool_(not zone))
 
     def _texts(self, texts: pa.Array) -> Stamps:
         try:
-            ms = np.asarray(texts.cast(pa.timestamp("ms")).cast(pa.int64()))
+            ms, bare = np.asarray(texts.cast(pa.timestamp("ms")).cast(pa.int64())), True
         except pa.ArrowInvalid:
             fields = _stamp_fields(texts)
-            counted = None if fields.matched.all() else self._counted(texts)
+            counted = None if fields.matched.mean() > 0.5 else self._counted(texts)
             if counted is None:
                 return self._spelled(fields, texts)
-            ms = counted
-        self._require_years(ms, texts)
-        return Stamps(ms, _midnights(ms % DAY_MS))
+            ms, bare = counted
+        ms = self._require_years(ms, texts)
+        return Stamps(ms, _midnights(ms[self._good] % DAY_MS), np.bool_(bare))
 
-    def _counted(self, texts: pa.Array) -> np.ndarray | None:
-        """Spreadsheet day numbers, and Unix time in seconds or finer."""
-        try:
-            numbers = np.asarray(pc.replace_substring(texts, ",", ".").cast(pa.float64()))
-        except pa.ArrowInvalid:
-            return None
-        if ((numbers > 2e4) & (numbers < 8e4)).all():
-            return np.round((numbers - 25_569) * 86_400).astype(np.int64) * 1000
+    def _counted(self, texts: pa.Array) -> tuple[np.ndarray, bool] | None:
+        """Spreadsheet day numbers, which are bare; and Unix time in seconds or finer."""
+        dotted = pc.replace_substring(texts, ",", ".")
+        numeric = pc.match_substring_regex(dotted, r"^\d+(\.\d*)?([eE]\+?\d+)?$")
+        numbers = np.asarray(pc.if_else(numeric, dotted, "0").cast(pa.float64()))
+        if (valid := (numbers > 2e4) & (numbers < 8e4)).mean() > 0.5:
+            self._require(valid, texts, "a spreadsheet's day number, as the others are")
+            return np.round((numbers * valid - 25_569) * 86_400).astype(np.int64) * 1000, True
         for per_ms in (1e-3, 1, 1e3, 1e6):
-            if ((numbers > 3e11 * per_ms) & (numbers < 4e12 * per_ms)).all():
-                return self._local((numbers / per_ms).astype(np.int64), self._tz or "UTC")
+            if (valid := (numbers > 3e11 * per_ms) & (numbers < 4e12 * per_ms)).mean() > 0.5:
+                self._require(valid, texts, "a Unix time, as the others are")
+                return to_local(
+                    (numbers * valid / per_ms).astype(np.int64), self._tz or "UTC"
+                ), False
         return None
 
     def _spelled(self, fields: _Fields, texts: pa.Array) -> Stamps:
@@ -227,13 +286,12 @@ class TimeReader:
         clock, valid = fields.clock()
         valid &= (month >= 1) & (month <= 12) & (days.astype("datetime64[M]") == months)
         self._require(valid, texts, f"a real date and time in the order {order}")
-        ms = days.astype(np.int64) * DAY_MS + clock
-        self._require_years(ms, texts)
-        zoned = (fields.length("utc") > 0) | (fields.length("sign") > 0)
+        ms = self._require_years(days.astype(np.int64) * DAY_MS + clock, texts)
+        zoned = ((fields.length("utc") > 0) | (fields.length("sign") > 0)) & self._good
         if self._tz and zoned.any():
             minutes = (60 * fields.number("zone_hour") + fields.number("zone_minute")).astype(
                 np.int64
             )
             offsets = np.where(fields.equals("sign", "-"), -60_000, 60_000) * minutes
-            ms = np.where(zoned, self._local(ms - offsets, self._tz), ms)
-        return Stamps(ms, _midnights(clock))
+            ms = np.where(zoned, to_local((ms - offsets) * zoned, self._tz), ms)
+        return Stamps(ms, _midnights(clock[self._good]), ~zoned)

@@ -1,0 +1,72 @@
+"""Telling a meter, which reads at a steady pace, from a log of events."""
+
+import numpy as np
+
+from .timing import HOUR_MS
+
+_PACES_MS = tuple(60_000 * minutes for minutes in (60, 30, 15, 10, 5, 1))
+_LEAST_STAMPS, _SAMPLE = 8, 2000
+
+
+def tally(
+    rows: np.ndarray, ms: np.ndarray, size: int, step_ms: int, points: int
+) -> dict[str, np.ndarray]:
+    """Each reading's ``cell``; and each cell's ``readings``, and when its first and last came."""
+    steps, within = np.divmod(ms, ms.dtype.type(step_ms))
+    within = within.astype(np.int32 if step_ms < 2**31 else np.int64, copy=False)
+    cells = rows * points + steps
+    readings = np.bincount(cells, minlength=size * points)
+    first = np.where(readings, step_ms, 0).astype(within.dtype)
+    last = np.zeros_like(first)
+    np.minimum.at(first, cells, within)
+    np.maximum.at(last, cells, within)
+    return {"cell": cells, "readings": readings.astype(np.int32), "first": first, "last": last}
+
+
+def usual_readings(
+    readings: np.ndarray, first: np.ndarray, last: np.ndarray, step_ms: int
+) -> np.ndarray:
+    """How many readings a full step of each curve has, or 0 if they keep no pace.
+
+    The bounds are such that events at random times all but never pass.
+    """
+    points, occupied = readings.shape[-1], (readings > 0).sum(axis=-1, keepdims=True)
+    middle = np.minimum(points - (occupied + 1) // 2, points - 1)
+    usual = np.take_along_axis(np.sort(readings), middle, -1)
+    pace = step_ms / np.maximum(usual, 1)
+    even = (readings == usual) & (np.abs(last - first - (step_ms - pace)) <= pace / 10)
+    full, crowded = (each.sum(axis=-1, keepdims=True) for each in (even, readings > usual))
+    several = (full >= np.clip(points - 1, 3, 8)) & (full >= occupied / 2)
+    single = full >= max(12, 0.85 * points)
+    return usual * np.where(usual > 1, several & (crowded <= 1 + occupied / 20), single)
+
+
+def _slack_ms(pace_ms: int) -> int:
+    return min(pace_ms // 20, 120_000)
+
+
+def _offsets(ms: np.ndarray, pace_ms: int) -> np.ndarray:
+    return (ms + pace_ms // 2) % pace_ms - pace_ms // 2
+
+
+def unsteady_pace(ms: np.ndarray, known: int) -> int:
+    """The pace that the stamps keep to within seconds, if not exactly; otherwise 0."""
+    if not (ms % 60_000).any():
+        return 0
+    stamps = np.unique(ms[:: -(-len(ms) // _SAMPLE)])
+    stamps = np.unique(ms) if len(stamps) < _LEAST_STAMPS else stamps
+    if len(stamps) < _LEAST_STAMPS:
+        return known
+    for pace in _PACES_MS:
+        offsets = _offsets(stamps, pace)
+        if (np.abs(offsets) <= _slack_ms(pace)).mean() >= 0.98:
+            # 00:59:59 is how some exports write the end of the hour that starts at 00:00.
+            return 0 if ((offsets >= -1000) & (offsets < 0)).all() else pace
+    return 0
+
+
+def on_time(ms: np.ndarray, pace_ms: int, step_ms: int, *, ending: bool) -> np.ndarray:
+    """Move the stamps that a few seconds put into the wrong step onto its boundary."""
+    offsets = _offsets(ms, np.gcd(step_ms, 24 * HOUR_MS))
+    astray = (offsets > 0 if ending else offsets < 0) & (np.abs(offsets) <= _slack_ms(pace_ms))
+    return np.where(astray & (step_ms >= pace_ms), ms - offsets, ms)

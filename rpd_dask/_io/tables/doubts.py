@@ -1,0 +1,84 @@
+"""Warnings about curves that were read as asked, but probably not as meant."""
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..._options.table import ReadingOptions
+from .block import Block
+from .log import ReadingLog
+from .timing import DAY_MS, Timing, duration_text
+
+_SAMPLE = 2000
+_AXIS_NAME = re.compile(
+    r"(?i)^\W*(wave|lambda|λ|nm\b|freq|hz\b|cm.?-?1|raman|m/?z\b|ppm\b|energy|2.?theta|[xt]$)"
+)
+_EDGE_COLUMNS = 3
+
+
+def doubt_folded(block: Block, options: ReadingOptions, log: ReadingLog) -> None:
+    values, timing = block.cells["value"][:_SAMPLE], Timing.of(options)
+    values = values.reshape(-1, timing.points)
+    rises = np.diff(values)
+    rising = ((rises > 0).sum(axis=1) >= 5) & ~(rises < 0).any(axis=1)
+    if options["agg"] != "count" and not options["cumulative"] and rising.mean() > 0.5:
+        log.warn(
+            "The readings only ever rise, as a register's do. "
+            "To get the amount in each step, give --cumulative."
+        )
+    known = ~np.isnan(values)
+    if options["missing"] == "zero" or (known.mean(axis=1) >= 0.75).mean() > 0.5:
+        return
+    curves, points = np.nonzero(known)
+    spacings = np.diff(points)[np.diff(curves) == 0]
+    pace = int(np.median(spacings)) * timing.step_ms if len(spacings) else 0
+    if pace > timing.step_ms:
+        step = "1mo" if 28 * DAY_MS <= pace <= 31 * DAY_MS else duration_text(pace)
+        log.warn(
+            f"Readings come about every {step}, so with --step {options['step']} most points "
+            f"are gaps. Give --step {step}."
+        )
+
+
+def _like_label(column: np.ndarray, inner: np.ndarray) -> bool:
+    """Whole numbers, where the curves go on in another manner: a class, a counter or a stamp."""
+    column, inner = column[~np.isnan(column)], inner[~np.isnan(inner)]
+    if len(column) < 4 or not len(inner) or (column % 1).any() or not column.any():
+        return False
+    counter = (np.diff(column) == 1).all() and not (np.diff(inner) == 1).all()
+    stamp = np.abs(column).min() > max(1e5, 1000 * np.abs(inner).max())
+    few = len(np.unique(column)) <= len(np.unique(inner)) / 4
+    return bool(counter or stamp or few or (inner % 1 != 0).mean() > 0.5)
+
+
+def doubt_edges(
+    values: np.ndarray, columns: Sequence[tuple[int, str]], table: str, log: ReadingLog
+) -> None:
+    """``columns`` has the place and the name of each point."""
+    values, places = values[:_SAMPLE], list(range(len(columns)))
+    for edge in (places, places[::-1]) if len(places) > _EDGE_COLUMNS + 1 else ():
+        outer = edge[:_EDGE_COLUMNS]
+        # Counts are few and whole at night; a label differs from its very neighbour.
+        breaks = [
+            n for n, i in enumerate(outer) if _like_label(values[:, i], values[:, edge[n + 1]])
+        ]
+        for i in outer[: max(breaks, default=-1) + 1]:
+            place, name = columns[i]
+            if _like_label(values[:, i], values[:, edge[max(breaks) + 1]]):
+                log.warn(
+                    f"Column {name or place + 1} of {table} looks like a class or a stamp, but "
+                    f"was read as a point of the curves. If it is none, give --label {place + 1}."
+                )
+
+
+def doubt_direction(name: str, first_column: np.ndarray, table: str, log: ReadingLog) -> None:
+    steps = np.diff(first_column)
+    if len(steps) < 4 or not ((steps > 0).all() or (steps < 0).all()):
+        return
+    even = np.allclose(steps, steps[0], rtol=0.05) and abs(steps[0]) != 1
+    if even or _AXIS_NAME.match(name):
+        log.warn(
+            f"Each row of {table} was read as a curve, but its first column looks like an axis. "
+            f"If each column is a curve, give --along {name or 1}."
+        )

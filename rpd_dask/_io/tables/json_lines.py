@@ -1,0 +1,63 @@
+"""JSON Lines, and JSON arrays of records."""
+
+import json
+from collections.abc import Iterator, Sequence
+from decimal import Decimal
+
+import pyarrow as pa
+
+from ..._errors import InputError
+from .log import ReadingLog
+from .numbers import unmistakable
+from .table import Batch, Table, batches_of_rows
+from .text_file import TextFile, mended
+
+
+def _flat(value: object, path: str) -> Iterator[tuple[str, object]]:
+    """``{"a": {"b": 1}, "c": [2, 3]}`` has the columns a.b, c.0 and c.1."""
+    if not isinstance(value, dict | list):
+        yield path, value
+        return
+    for key, each in value.items() if isinstance(value, dict) else enumerate(value):
+        yield from _flat(each, f"{path}.{key}" if path else str(key))
+
+
+class JsonTable(Table):
+    def __init__(self, file: TextFile) -> None:
+        self._file, self.name = file, file.name
+        # A key may first appear in the last record.
+        self.columns = list(dict.fromkeys(key for record in self._records() for key in record))
+        if not self.columns:
+            raise InputError(f"{self.name} is empty.")
+
+    def _records(self) -> Iterator[dict[str, object]]:
+        decode = json.JSONDecoder(parse_float=Decimal).decode
+        with self._file.text() as text:
+            for number, line in enumerate(text, 1):
+                if not line.strip():
+                    continue
+                is_array = line.lstrip().startswith("[") and (number == 1 and "]" not in line[-3:])
+                try:
+                    found = decode(
+                        mended(line + text.read() if is_array else line).lstrip("\ufeff")
+                    )
+                except json.JSONDecodeError as error:
+                    raise InputError(
+                        f"Line {number + is_array * (error.lineno - 1)} of {self.name} is not a "
+                        f"whole JSON record: {error.msg}. Give a record a line, or an array."
+                    ) from None
+                several = isinstance(found, list) and all(isinstance(x, dict | list) for x in found)
+                for record in found if several else [found]:
+                    yield dict(_flat(record, ""))
+
+    def _text(self, value: object, place: int) -> str:
+        if place in self._numbers and isinstance(value, Decimal):
+            return unmistakable(value)
+        return "" if value is None else str(value)
+
+    def batches(self, columns: Sequence[int], log: ReadingLog) -> Iterator[Batch]:
+        rows = (
+            [self._text(record.get(self.columns[i]), i) for i in columns]
+            for record in self._records()
+        )
+        yield from batches_of_rows(rows, range(len(columns)), pa.string())

@@ -1,0 +1,81 @@
+"""Readings that share an id and a time: overlapping files, repeated rows and clock changes."""
+
+import numpy as np
+import pandas as pd
+
+from ..._options.table import ReadingOptions
+from .cadence import tally, usual_readings
+from .log import ReadingLog
+from .timing import DAY_MS, HOUR_MS, Timing, month_numbers, weekday_numbers
+
+_MONTHS_OF_CLOCK_CHANGES = (2, 3, 4, 9, 10, 11)
+
+
+def settle_files(
+    instants: np.ndarray, files: np.ndarray, options: ReadingOptions, log: ReadingLog
+) -> np.ndarray:
+    """Which readings to keep, where files repeat an id and time: all, or the last file's."""
+    codes, distinct = pd.factorize(instants)
+    last_file = np.zeros(len(distinct), files.dtype)
+    np.maximum.at(last_file, codes, files)
+    repeated = files < last_file[codes]
+    if options["overlap"] != "add":
+        log.count("readings_superseded", repeated.sum())
+        return np.asarray(~repeated)
+    if repeated.any():
+        log.warn(f"Several files have readings at the same times, combined by {options['agg']}.")
+    return np.ones(len(files), bool)
+
+
+def _when_clocks_go_back(records: np.ndarray, timing: Timing) -> np.ndarray:
+    """A weekend night in spring or autumn. Bare times do not say more about their zone."""
+    stamps = timing.dates(records["period"]) + records["ms"].astype("m8[ms]")
+    night = (records["ms"] + 2 * HOUR_MS) % DAY_MS <= 6 * HOUR_MS
+    season = np.isin(month_numbers(stamps), _MONTHS_OF_CLOCK_CHANGES)
+    return np.asarray(night & season & (weekday_numbers(stamps) >= 4))
+
+
+def _metered(
+    records: np.ndarray, rows: np.ndarray, earlier: np.ndarray, exact: np.ndarray, timing: Timing
+) -> np.ndarray:
+    """The curves with a steady pace, whose only repeats are copies or one doubled hour."""
+    size, once = rows.max() + 1, earlier == 0
+    cells = tally(rows[once], records["ms"][once], size, timing.step_ms, timing.points)
+    shaped = (cells[name].reshape(size, -1) for name in ("readings", "first", "last"))
+    metered = usual_readings(next(shaped), next(shaped), next(shaped), timing.step_ms)[:, 0] > 0
+    metered[rows[earlier > 1]] = False
+    (differing,) = np.nonzero(~once & ~exact & metered[rows])
+    times = pd.Series(records["ms"][differing]).groupby(rows[differing])
+    spread = (times.transform("max") - times.transform("min")).to_numpy() >= HOUR_MS
+    metered[rows[differing[spread | ~_when_clocks_go_back(records[differing], timing)]]] = False
+    return np.asarray(metered)
+
+
+def settle_rows(
+    records: np.ndarray, rows: np.ndarray, options: ReadingOptions, log: ReadingLog
+) -> tuple[np.ndarray, np.ndarray]:
+    """The records and their rows, without the repeats that would inflate a meter's sums."""
+    present = ~np.isnan(records["values"]).all(axis=1)
+    records, rows, timing = records[present], rows[present], Timing.of(options)
+    table = pd.DataFrame(records["values"]).assign(at=rows * timing.length_ms + records["ms"])
+    exact, earlier = table.duplicated().to_numpy(), table.groupby("at").cumcount().to_numpy()
+    metered = np.zeros(len(rows), bool)
+    if options["agg"] == "sum":
+        metered = _metered(records, rows, earlier, exact, timing)[rows]
+    copies = exact if options["duplicates"] == "drop" else exact & metered
+    log.count("duplicates_dropped", copies.sum())
+    if options["duplicates"] is None and copies.any():
+        log.warn(
+            "Rows that repeat another's id, time and value were counted once. "
+            "If every row counts, give --duplicates keep."
+        )
+    if (exact & ~copies).any():
+        log.warn(
+            "Rows that repeat another's id, time and value were all summed. Give --duplicates "
+            "drop if they are copies, or --duplicates keep if every row counts."
+        )
+    if (doubled := (earlier > 0) & ~exact & metered).any():
+        log.count("doubled_readings_averaged", doubled.sum())
+        pairs = table["at"].isin(table["at"][doubled]).to_numpy()
+        records["values"][pairs] = table[pairs].groupby("at").transform("mean")
+    return records[~copies & ~doubled], rows[~copies & ~doubled]

@@ -1,0 +1,126 @@
+"""Putting blocks of curves into a store, new or standing."""
+
+from collections import Counter
+from dataclasses import replace
+
+import numpy as np
+import xarray as xr
+
+from .._errors import InputError
+from .._options.table import ReadingOptions
+from .editor import Editor
+from .location import Location
+from .stores import open_store
+from .tables.block import COMPLETE, FILLED, UNSCORED, Block, join
+from .tables.log import ReadingLog
+from .tables.merge import find_stored, merged, require_same_form
+from .tables.timing import Timing
+
+_DROPPED = "dropped"  # A group of the store, where late readings can still complete them.
+
+
+def _tally(dataset: xr.Dataset) -> Counter[str]:
+    status, gaps = dataset.status.to_numpy(), dataset.gaps.to_numpy()
+    states = {"complete": COMPLETE, "filled": FILLED, "unscored": UNSCORED}
+    counts = Counter({name: int((status == code).sum()) for name, code in states.items()})
+    counts["points_filled"] = int(gaps[status == FILLED].sum())
+    return counts
+
+
+class Writer:
+    """Sends each block's curves to their place: a stored row, a new row, or the dropped ones."""
+
+    def __init__(
+        self, draft: Location, base: Location | None, options: ReadingOptions, log: ReadingLog
+    ) -> None:
+        self.draft, self.options, self.log = draft, options, log
+        self.stored = open_store(base, "curves") if base else None
+        self.before = self.stored.attrs if self.stored else {}
+        self.revision = self.before.get("revision", -1) + 1
+        self.scaled_since = self.before.get("scaled_since", self.revision)
+        self.totals: Counter[str] = Counter(self.before.get("curves", {}))
+        self.editor, self.form = Editor(draft, base), self.stored
+        self.dropped: list[Block] = []
+        self.template: Block | None = None
+        self.waiting = (
+            open_store(base / _DROPPED, "curves").load()
+            if base and self.totals["dropped"]
+            else None
+        )
+
+    def _fitted_to_store(self, block: Block) -> Block:
+        absent = [name for name in block.derived if self.form and name not in self.form.coords]
+        block = replace(block, labels={k: v for k, v in block.labels.items() if k not in absent})
+        options = self.options
+        if options["agg"] != "sum" or options["missing"] == "zero":
+            return block
+        since = self.scaled_since if options["missing"] == "interpolate" else None
+        return replace(block, summed_step_ms=Timing.of(options).step_ms, scaled_since=since)
+
+    def _stored_form(self, block: Block) -> xr.Dataset:
+        if block.scaled_since is not None and (short := (block.coverage % 1 > 0).sum()):
+            self.log.count("sums_scaled", short)
+            self.log.warn(
+                "Some steps lack part of their readings, and their sums were scaled up. "
+                "If an absent reading means zero, give --missing zero."
+            )
+        return block.to_dataset(self.options["missing"], self.revision)
+
+    def add(self, block: Block) -> None:
+        block = self._fitted_to_store(block)
+        if self.form is None:
+            self.form = block.take(slice(0)).to_dataset("drop", 0)
+        require_same_form(block, self.form, "The input")
+        self.template = block.take(slice(0))
+        if self.stored is not None:
+            block = self._continue_stored(block, self.stored)
+        if self.waiting is not None:
+            block = self._continue_dropped(block, self.waiting)
+        if self.options["missing"] == "drop":
+            self.dropped.append(block.take(block.gaps() > 0))
+            block = block.take(block.gaps() == 0)
+        if len(block):
+            dataset = self._stored_form(block)
+            self.editor.append(dataset)
+            self.totals.update(_tally(dataset))
+            self.log.count("curves_added", len(block))
+
+    def _continue_stored(self, block: Block, stored: xr.Dataset) -> Block:
+        rows = find_stored(block, stored, self.options)
+        if (known := rows >= 0).any():
+            old = stored.isel(curve=rows[known]).load()
+            updated, changed = merged(
+                block.from_dataset(old), block.take(known), self.options, self.log
+            )
+            if changed.any():
+                dataset = self._stored_form(updated.take(changed))
+                self.editor.replace(rows[known][changed], dataset)
+                self.totals.update(_tally(dataset))
+                self.totals.subtract(_tally(old.isel(curve=changed)))
+                self.log.count("curves_changed", changed.sum())
+        return block.take(~known)
+
+    def _continue_dropped(self, block: Block, waiting: xr.Dataset) -> Block:
+        rows = find_stored(block, waiting, self.options)
+        known = rows >= 0
+        old = block.from_dataset(waiting.isel(curve=rows[known]))
+        self.waiting = waiting.isel(curve=np.setdiff1d(np.arange(waiting.sizes["curve"]), rows))
+        return join([merged(old, block.take(known), self.options, self.log)[0], block.take(~known)])
+
+    def finish(self, attributes: dict[str, object]) -> None:
+        if self.template is None:  # Only a register moved on.
+            self.editor.finish("curves", attributes)
+            return
+        if self.waiting is not None:
+            self.dropped.insert(0, self.template.from_dataset(self.waiting))
+        self.totals["dropped"] = sum(map(len, self.dropped))
+        if not self.editor.length:
+            raise InputError(
+                f"All {self.totals['dropped']} curves have gaps, so --missing drop leaves none."
+            )
+        if self.totals["dropped"] or self.waiting is not None:
+            side = Editor(self.draft / _DROPPED)
+            side.append(join(self.dropped).to_dataset("drop", self.revision))
+            side.finish("curves", {"recipe": self.options})
+        own = {"revision": self.revision, "scaled_since": self.scaled_since}
+        self.editor.finish("curves", attributes | own | {"curves": dict(self.totals)})

@@ -1,0 +1,162 @@
+"""NetCDF, Zarr and .npy as other programs write them, and as plain web servers serve them."""
+
+import functools
+import threading
+from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
+
+import h5netcdf
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+import zarr
+from runs import QUICK
+
+import rpd_dask as rpd
+from rpd_dask._io import npy
+
+X = np.random.default_rng(0).random((40, 6))
+CURVES = xr.Dataset({"x": (("curve", "t"), X)})
+
+
+@pytest.mark.parametrize(
+    ("kind", "absent", "attributes"),
+    [
+        ("f4", 9.969209968386869e36, {}),
+        ("i2", -32767, {"scale_factor": 0.5}),
+        ("f4", -999, {"valid_range": [0.0, 100.0]}),
+        ("i2", 150, {"valid_max": np.int16(100), "scale_factor": 0.5}),
+        ("i2", 150, {"valid_range": [0.0, 50.0], "scale_factor": 0.5}),
+    ],
+)
+def test_unwritten_and_invalid_cells_are_gaps(kind, absent, attributes, tmp_path):
+    stored = np.array([[0, 100, absent], [1, 2, 3]], kind)
+    with h5netcdf.File(tmp_path / "a.nc", "w") as file:
+        file.dimensions = {"curve": 2, "t": 3}
+        file.create_variable("x", ("curve", "t"), data=stored).attrs.update(attributes)
+    expected = np.where(stored == stored[0, 2], np.nan, stored * attributes.get("scale_factor", 1))
+    np.testing.assert_array_equal(rpd.open_curves(tmp_path / "a.nc"), expected)
+
+
+@pytest.mark.parametrize("version", [2, 3])
+def test_an_array_reads_alike_by_its_group_and_by_its_own_path(version, tmp_path):
+    packing = {"dtype": "int16", "scale_factor": 0.01, "add_offset": 20, "_FillValue": -9999}
+    data = CURVES.where(CURVES.x > 0.1) + 20
+    data.to_zarr(tmp_path / "a", zarr_format=version, encoding={"x": packing}, consolidated=False)
+    for path in ("a", "a/x"):
+        np.testing.assert_allclose(rpd.open_curves(tmp_path / path), data.x, atol=0.006)
+    (tmp_path / "a/x").rename(tmp_path / "alone")
+    np.testing.assert_allclose(rpd.open_curves(tmp_path / "alone"), data.x, atol=0.006)
+
+
+def test_zeros_in_zarr_2_are_readings(tmp_path):
+    counts = (X * 3).astype("i4")
+    array = zarr.open_group(tmp_path / "a", zarr_format=2).create_array("n", data=counts)
+    array.attrs["_ARRAY_DIMENSIONS"] = ["curve", "t"]
+    np.testing.assert_array_equal(rpd.open_curves(tmp_path / "a"), counts)
+    assert rpd.ingest(tmp_path / "a", na_value=0).gaps.sum() == (counts == 0).sum()
+
+
+@pytest.mark.parametrize("kind", ["netcdf", "zarr"])
+def test_groups(kind, tmp_path):
+    def write(data, group, mode):
+        extra = {"engine": "h5netcdf"} if kind == "netcdf" else {"consolidated": False}
+        getattr(data, f"to_{kind}")(tmp_path / "a", group=group, mode=mode, **extra)
+
+    write(xr.Dataset(coords={"t": np.arange(6) * 5}), None, "w")
+    write(CURVES, "day/one", "a")
+    assert rpd.open_curves(tmp_path / "a").t[1] == 5
+    write(2 * CURVES, "night", "a")
+    np.testing.assert_array_equal(rpd.open_curves(tmp_path / "a", variable="night/x"), 2 * X)
+    with pytest.raises(rpd.InputError, match="group: 'day/one/x', 'night/x'"):
+        rpd.open_curves(tmp_path / "a")
+
+
+def test_cdf_5_is_refused_by_name(tmp_path):
+    (tmp_path / "a").write_bytes(b"CDF\x05" + bytes(44))
+    with pytest.raises(rpd.InputError, match="CDF-5"):
+        rpd.ingest(tmp_path / "a")
+
+
+def hours_file(path, count, **attributes):
+    times = ("time", np.arange(count), attributes)
+    xr.Dataset({"x": ("time", np.arange(count) % 24.0)}, {"time": times}).to_netcdf(
+        path / "a.nc", engine="scipy"
+    )
+    return path / "a.nc"
+
+
+@pytest.mark.parametrize(("tz", "at_midnight"), [(None, 0), ("America/New_York", 0), ("UTC", 19)])
+def test_units_with_an_offset(tz, at_midnight, tmp_path):
+    path = hours_file(tmp_path, 96, units="hours since 2024-01-01 00:00:00 -05:00")
+    assert rpd.ingest(path, time="time", tz=tz)[1, 0] == at_midnight
+
+
+@pytest.mark.parametrize(
+    ("calendar", "last"), [("noleap", "03-02"), ("360_day", "03-01"), ("julian", "03-01")]
+)
+def test_climate_calendars(calendar, last, tmp_path):
+    path = hours_file(tmp_path, 24 * 5, units="hours since 2024-02-26", calendar=calendar)
+    curves = rpd.ingest(path, time="time")
+    np.testing.assert_array_equal(curves, [np.arange(24)] * 5)
+    assert abs(curves.date[-1] - np.datetime64(f"2024-{last}")) <= np.timedelta64(
+        calendar == "360_day", "D"
+    )
+
+
+def test_labels_that_are_durations_or_bytes(tmp_path):
+    def labelled(unit):
+        leads, names = pd.to_timedelta([1, 2], unit), np.array(["Zürich".encode(), b"Bern"])
+        return CURVES.x[:2].assign_coords(lead=("curve", leads), name=("curve", names))
+
+    rpd.ingest(labelled("D"), tmp_path / "store")
+    curves = rpd.ingest(labelled("h"), tmp_path / "store", append=True)
+    np.testing.assert_array_equal(curves.lead, np.array([24, 48, 1, 2], "m8[h]"))
+    assert curves["name"][2] == "Zürich"
+
+
+class PlainHost(SimpleHTTPRequestHandler):
+    """No ranges and no listings."""
+
+    def log_message(self, *arguments):
+        pass
+
+    def list_directory(self, path):
+        self.send_error(404)
+
+    def send_head(self):
+        return self.send_error(503) if "busy" in self.path else super().send_head()
+
+
+@pytest.fixture
+def host(tmp_path):
+    server = ThreadingHTTPServer(("127.0.0.1", 0), functools.partial(PlainHost, directory=tmp_path))
+    server.handle_error = lambda *arguments: None  # Clients hang up on what they did not ask for.
+    threading.Thread(target=server.serve_forever, daemon=True).start()
+    yield f"http://127.0.0.1:{server.server_port}"
+    server.shutdown()
+    server.server_close()
+
+
+def test_npy_from_a_host_without_ranges(host, tmp_path, monkeypatch):
+    monkeypatch.setattr(npy, "block_rows", lambda *arguments: 7)
+    np.save(tmp_path / "x.npy", X)
+    np.testing.assert_array_equal(rpd.open_curves(f"{host}/x.npy"), X)
+
+
+def test_a_busy_host_is_not_a_missing_file(host):
+    for name in ("busy.csv", "busy.zarr"):
+        with pytest.raises(ConnectionError, match="503"):
+            rpd.ingest(f"{host}/{name}")
+    with pytest.raises(FileNotFoundError):
+        rpd.ingest(f"{host}/absent.csv")
+
+
+@pytest.mark.filterwarnings("ignore:.*onsolidated")
+def test_a_changed_store_on_a_host_without_listings_is_scored_again(host, tmp_path):
+    for odd in (7, 30):
+        (CURVES + 50 * (CURVES.curve == odd)).drop_vars("curve", errors="ignore").to_zarr(
+            tmp_path / "a.zarr", mode="w"
+        )
+        rpd.run(f"{host}/a.zarr", tmp_path / "out", QUICK)
+        assert xr.open_zarr(tmp_path / "out/scores.zarr").depth.argmin("curve") == odd

@@ -13,7 +13,7 @@ from .location import Location
 from .stores import open_store
 from .tables.block import COMPLETE, FILLED, UNSCORED, Block, join
 from .tables.log import ReadingLog
-from .tables.merge import find_stored, merged, require_same_form
+from .tables.merge import find_stored, in_stored_order, merged, require_same_form
 from .tables.timing import Timing
 
 _DROPPED = "dropped"  # A group of the store, where late readings can still complete them.
@@ -70,6 +70,7 @@ class Writer:
         block = self._fitted_to_store(block)
         if self.form is None:
             self.form = block.take(slice(0)).to_dataset("drop", 0)
+        block = in_stored_order(block, self.form)
         require_same_form(block, self.form, "The input")
         self.template = block.take(slice(0))
         if self.stored is not None:

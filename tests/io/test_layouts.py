@@ -341,3 +341,21 @@ def test_typed_labels_become_text(label, kind, text, tmp_path):
     table = pa.table({"key": pa.array([label] * 2, kind), "a": [1.0, 2], "b": [3.0, 5]})
     parquet.write_table(table, tmp_path / "table")
     assert rpd.ingest(tmp_path / "table").key[0] == text
+
+
+def test_scrambled_points_get_a_warning_and_later_files_go_by_name(tmp_path):
+    table = pd.DataFrame(WAVES).add_prefix("h")
+    assert "scrambled" in warned(rpd.ingest(table.sort_index(axis=1)))
+    assert not warned(rpd.ingest(table[:10], tmp_path / "store"))
+    curves = rpd.ingest(table.iloc[10:, ::-1], tmp_path / "store", append=True)
+    np.testing.assert_array_equal(curves, WAVES)
+
+
+def test_json_with_a_comment_and_a_stray_byte(tmp_path):
+    lines = TABLE.astype({"time": str}).to_json(orient="records", lines=True, force_ascii=False)
+    (tmp_path / "table").write_bytes(
+        b"// Export\n" + lines.encode().replace("é".encode(), b"\xe9", 1)
+    )
+    curves = rpd.ingest(tmp_path / "table", **OPTIONS)
+    np.testing.assert_array_equal(curves, as_curves(TABLE))
+    assert "--encoding" in warned(curves)

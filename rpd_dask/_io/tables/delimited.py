@@ -147,10 +147,7 @@ class DelimitedTable(Table):
         try:
             return cells.cast(pa.string())
         except pa.ArrowInvalid:
-            log.warn(
-                f"{self.name} is not UTF-8, and was read as Windows-1252. "
-                "If its text looks wrong, give --encoding."
-            )
+            self._file.warn_of_encoding(log)
             encoded = pc.dictionary_encode(cells)
             return pa.array(map(mend, encoded.dictionary.to_pylist()), pa.string()).take(
                 encoded.indices

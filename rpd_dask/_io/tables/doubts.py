@@ -6,8 +6,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..._options.table import ReadingOptions
+from ..._text import listing
 from .block import Block
+from .columns import form
 from .log import ReadingLog
+from .numbers import loose_number
 from .timing import DAY_MS, Timing, duration_text
 
 _SAMPLE = 2000
@@ -81,4 +84,19 @@ def doubt_direction(name: str, first_column: np.ndarray, table: str, log: Readin
         log.warn(
             f"Each row of {table} was read as a curve, but its first column looks like an axis. "
             f"If each column is a curve, give --along {name or 1}."
+        )
+
+
+def doubt_order(header: Sequence[str], table: str, log: ReadingLog) -> None:
+    """Such as h0, h1, h10, h2. A run that falls, or that starts over once, is meant so."""
+    forms = set(map(form, header))
+    pattern = r"-?\d+(?:[.,]\d+)?" if forms == {"0"} else r"\d+"
+    numbers = [re.findall(pattern, name) for name in header]
+    if len(forms) > 1 or any(len(found) != 1 for found in numbers):
+        return
+    positions = [loose_number(found[0]) for found in numbers]
+    if 1 < (np.diff(positions, append=positions[0]) < 0).sum() < len(header) - 1:
+        log.warn(
+            f"The points of {table} were read in the order of its columns, which seems "
+            f"scrambled: {listing(header, 5)}. If so, sort the columns."
         )

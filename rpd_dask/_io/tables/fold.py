@@ -8,6 +8,7 @@ import pandas as pd
 from ..._chunked.execute import announce
 from ..._errors import InputError
 from ..._options.table import ReadingOptions
+from ..._text import listing
 from .block import Block
 from .cadence import tally
 from .doubts import doubt_folded
@@ -82,6 +83,8 @@ def fold(spill: Spill, ids: list[str], options: ReadingOptions, log: ReadingLog)
         yield block
         done += len(records)
         announce("Folding into curves", done, sum(spill.sizes.values()))
+    if silent := names[order][latest < earliest].tolist():
+        log.warn(f"These ids have no reading, and so no curve: {listing(silent)}.")
     if absent := int((latest - earliest + 1).clip(0).sum()) - curves:
         log.count("absent_curves", absent)
         log.warn(f"Whole {options['period']}s have no reading at all, and so no curve: {absent:,}.")

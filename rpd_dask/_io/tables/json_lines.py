@@ -1,6 +1,7 @@
 """JSON Lines, and JSON arrays of records."""
 
 import json
+import re
 from collections.abc import Iterator, Sequence
 from decimal import Decimal
 
@@ -10,7 +11,9 @@ from ..._errors import InputError
 from .log import ReadingLog
 from .numbers import unmistakable
 from .table import Batch, Table, batches_of_rows
-from .text_file import TextFile, mended
+from .text_file import JSON_REMARKS, TextFile, mended
+
+_OPENS_ARRAY = re.compile(r"\s*\[(.*[^\]\s])?\s*")
 
 
 def _flat(value: object, path: str) -> Iterator[tuple[str, object]]:
@@ -26,21 +29,25 @@ class JsonTable(Table):
     def __init__(self, file: TextFile) -> None:
         self._file, self.name = file, file.name
         # A key may first appear in the last record.
-        self.columns = list(dict.fromkeys(key for record in self._records() for key in record))
+        self.columns = list(
+            dict.fromkeys(key for record in self._records(ReadingLog()) for key in record)
+        )
         if not self.columns:
             raise InputError(f"{self.name} is empty.")
 
-    def _records(self) -> Iterator[dict[str, object]]:
+    def _records(self, log: ReadingLog) -> Iterator[dict[str, object]]:
         decode = json.JSONDecoder(parse_float=Decimal).decode
         with self._file.text() as text:
             for number, line in enumerate(text, 1):
-                if not line.strip():
+                if not line.strip() or line.startswith(JSON_REMARKS):
                     continue
-                is_array = line.lstrip().startswith("[") and (number == 1 and "]" not in line[-3:])
+                is_array = bool(_OPENS_ARRAY.fullmatch(line))
+                content = line + text.read() if is_array else line
+                if not content.isascii() and mended(content) != content:
+                    self._file.warn_of_encoding(log)
+                    content = mended(content)
                 try:
-                    found = decode(
-                        mended(line + text.read() if is_array else line).lstrip("\ufeff")
-                    )
+                    found = decode(content.lstrip("\ufeff"))
                 except json.JSONDecodeError as error:
                     raise InputError(
                         f"Line {number + is_array * (error.lineno - 1)} of {self.name} is not a "
@@ -58,6 +65,6 @@ class JsonTable(Table):
     def batches(self, columns: Sequence[int], log: ReadingLog) -> Iterator[Batch]:
         rows = (
             [self._text(record.get(self.columns[i]), i) for i in columns]
-            for record in self._records()
+            for record in self._records(log)
         )
         yield from batches_of_rows(rows, range(len(columns)), pa.string())

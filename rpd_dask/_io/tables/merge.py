@@ -14,6 +14,19 @@ from .block import Block
 from .log import ReadingLog
 
 
+def in_stored_order(block: Block, stored: xr.Dataset) -> Block:
+    """Points that have the store's names, in another order, go by their names."""
+    if block.grid is None or "t" not in stored.coords:
+        return block
+    own, wanted = pd.Index(block.grid), stored.indexes["t"]
+    if own.equals(wanted) or len(own) != len(wanted) or not own.is_unique:
+        return block
+    if (order := own.get_indexer(wanted)).min() < 0:
+        return block
+    cells = {name: array[..., order] for name, array in block.cells.items()}
+    return replace(block, cells=cells, grid=block.grid[order])
+
+
 def require_same_form(block: Block, stored: xr.Dataset, source: str) -> None:
     """Refuse curves with other points, channels or labels than those before them."""
     labels = {str(n) for n, c in stored.coords.items() if c.dims == ("curve",)} - {"gaps"}

@@ -126,7 +126,7 @@ class NumberReader:
     def _complain(self, name: str, wrong: pa.Array) -> None:
         example, expected, hint = str(wrong[0].as_py()), "a number", ""
         if re.fullmatch(r"(?i)\W*inf(inity)?\W*", example):
-            expected = "a number, but infinite"
+            expected = "a number: it is infinite"
         elif not np.isnan(loose_number(example)):
             expected += f" with the decimal mark {self.decimal or '.'!r}"
             hint = " For the other mark, give --decimal."

@@ -18,9 +18,11 @@ import pyarrow as pa
 from ..._errors import InputError
 from ..._text import listing
 from ..location import Location
+from .log import ReadingLog
 from .table import HEAD_ROWS
 
 _HEAD_CHARACTERS = 2**21
+JSON_REMARKS = ("#", "//", "```")
 # Formats of one trade that would pass for CSV, and be misread.
 _OTHER_FORMATS = {
     "a NEM12 or NEM13 meter file": r'\A\s*"?100"?,"?NEM1[23]|^200,\w{10},.*\s+300,\d{8},',
@@ -65,11 +67,17 @@ def _detect_encoding(start: bytes) -> str:
     return "utf-8"
 
 
+def _as_windows(error: UnicodeError) -> tuple[str, int]:
+    bad = cast("UnicodeDecodeError", error)
+    return bad.object[bad.start : bad.end].decode("cp1252", "backslashreplace"), bad.end
+
+
+codecs.register_error("rpd-dask.cp1252", _as_windows)
+
+
 def mend(content: bytes) -> str:
-    try:
-        return content.decode()
-    except UnicodeDecodeError:
-        return content.decode("cp1252", "backslashreplace")
+    """UTF-8, and Windows-1252 for the bytes that are not."""
+    return content.decode(errors="rpd-dask.cp1252")
 
 
 def raw(text: str) -> bytes:
@@ -100,8 +108,15 @@ class TextFile:
                     f"{self.name} is {kind}, which is not supported. Convert it to CSV, or load "
                     "it with a library for that format and pass the DataFrame."
                 )
+        start = "".join(x for x in start.splitlines(True) if not x.startswith(JSON_REMARKS))
         self.is_json = bool(
             re.match(r'\s*(\{\s*["}]|\[\s*[\[{]|\[[-\d.,eE\s]+(\]\s*\n|\n))', start)
+        )
+
+    def warn_of_encoding(self, log: ReadingLog) -> None:
+        log.warn(
+            f"{self.name} is not UTF-8, and was read as Windows-1252. "
+            "If its text looks wrong, give --encoding."
         )
 
     @contextmanager

@@ -16,7 +16,7 @@ from .block import OUR_NAMES, Block, whole_curves
 from .cells import as_text, data_rows, variable_name
 from .codes import warn_of_codes
 from .columns import Columns, form, names_a_label
-from .doubts import doubt_direction, doubt_edges
+from .doubts import doubt_direction, doubt_edges, doubt_order
 from .layout import find_column
 from .log import Conventions, ReadingLog
 from .numbers import NumberReader, loose_number
@@ -50,7 +50,7 @@ def _weekday_source(columns: Columns, labels: dict[str, int]) -> str | None:
     dated = []
     for name, place in labels.items():
         texts = [text.lower() for text in columns.texts(place) if text]
-        compact = r"(19|20)\d{6}" if re.search(r"(?i)dat[eu]|day", name) else "$^"
+        compact = r"(19|20)\d{6}|[2-7]\d{4}" if re.search(r"(?i)dat[eu]|day", name) else "$^"
         like = sum(bool(_LIKE_DATE.fullmatch(t) or re.fullmatch(compact, t)) for t in texts)
         dated += [name] * (like > len(texts) / 2)
     dated = [name for name in dated if name.casefold() == "date"] or dated
@@ -108,6 +108,7 @@ def read_wide(
     if 0 not in columns.stated and not names_a_label(table.columns[0]):
         first = np.array([loose_number(text) for text in columns.texts(0)])
         doubt_direction(table.columns[0], first, table.name, log)
+    doubt_order(header, table.name, log)
     table.expect(numbers=points)
     for number, batch in enumerate(table.batches(points + labels, log)):
         batch = data_rows(batch, [table.columns[i] for i in points + labels], log)
@@ -139,9 +140,10 @@ def _without_notes(block: Block, table: str, log: ReadingLog) -> Block:
         or (empty[end - 1] and re.search(r":|^[#`*]|( \w+){2}", text(end - 1)))
     ):
         end -= 1
-    comments = [row for row in np.flatnonzero(empty[:end]).tolist() if re.match(r"#+\D", text(row))]
+    rows = np.flatnonzero(empty[:end]).tolist() if block.labels else []
+    comments = [row for row in rows if re.match(r"#+\D|-?$", text(row))]
     for row in (notes := [*comments, *range(end, len(block))])[-3:]:
-        log.warn(f"Totals or notes in {table} were left out, such as {text(row)!r}.")
+        log.warn(f"Totals or notes in {table} were left out, such as {text(row) or '-'!r}.")
     log.count("remark_rows", len(notes))
     return block.take(np.delete(np.arange(len(block)), notes)) if notes else block
 

@@ -30,8 +30,17 @@ def _empty(column: pa.Array) -> np.ndarray:
     return np.asarray(column.is_null(nan_is_null=True))
 
 
+def _all_start_with_digits(column: pa.Array) -> bool:
+    """A quick sign of a clean column, which spares it the patterns."""
+    if not is_string(column) or column.null_count or not len(column):
+        return False
+    return all("0" <= end[:1] <= "9" for end in pc.min_max(column).as_py().values())
+
+
 def data_rows(batch: Batch, header: Sequence[str], log: ReadingLog) -> Batch:
     """Drop and count blank rows, and the header where joined files repeat it."""
+    if not header[0][:1].isdigit() and _all_start_with_digits(batch[0]):
+        return batch
     blank = _empty(batch[0])
     for column in batch[1:]:
         blank = blank & _empty(column) if blank.any() else blank
@@ -54,7 +63,7 @@ def without_remarks(batch: Batch, numeric: Sequence[int], table: str, log: Readi
 
     ``numeric`` gives the columns of readings.
     """
-    if not is_string(batch[0]):
+    if not is_string(batch[0]) or _all_start_with_digits(batch[0]):
         return batch
     (rows,) = np.nonzero(
         np.asarray(pc.match_substring_regex(batch[0], r"^\s*[^\d\s]").fill_null(False))

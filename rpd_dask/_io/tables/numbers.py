@@ -42,6 +42,8 @@ def _grouped(mark: str) -> str:
 
 
 def is_text(cell: str) -> bool:
+    if cell.replace(".", "", 1).isdecimal():
+        return False
     return cell.strip().lower() not in NOTHING and bool(np.isnan(loose_number(cell)))
 
 

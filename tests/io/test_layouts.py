@@ -44,6 +44,7 @@ def parts(**forms):
 
 TIMES = [
     *map(spelled, ["%Y-%m-%d %H:%M", "%Y%m%d:%H%M", "%m/%d/%Y %H:%M DST", "%d %b %Y %H:%M (CET)"]),
+    spelled("%d%b%Y:%H:%M:%S"),
     interval("%d.%m.%Y %H:%M", " - "),
     interval("%Y-%m-%dT%H:%MZ", "/"),
     interval("%m/%d/%Y %I:%M %p", " to "),
@@ -140,7 +141,7 @@ TABLE = readings()
 WAVES = np.random.default_rng(0).normal(10, 1, (20, 12)).round(3)
 
 
-@pytest.mark.parametrize("code", [-200, -9999, 9999.9, -1, -32768, 1e20])
+@pytest.mark.parametrize("code", [-200, -6999, -9999, 9999.9, -1, -32768, 1e20])
 def test_a_likely_code_is_named_and_can_be_declared(code):
     counts = TABLE.assign(load=(np.arange(len(TABLE)) % 50).astype(float))
     assert not warned(rpd.ingest(counts, **OPTIONS))
@@ -222,6 +223,24 @@ def test_months_and_years_hold_the_days_that_all_have():
     lengths = rpd.ingest(table, time="d", agg="count", period="year", step="1mo")
     np.testing.assert_array_equal(lengths[1], days[365:731].month.value_counts().sort_index())
     assert rpd.ingest(table, period="year", step="1w", **options).shape == (3, 52)
+
+
+@pytest.mark.parametrize("form", ["%Y-%m", "%Y%m", "%m/%Y", "%b %Y"])
+def test_months_without_a_day(form, tmp_path):
+    months = pd.date_range("2020", periods=24, freq="MS")
+    table = pd.DataFrame(
+        {"m": months.strftime(form), "v": [f"CHF 1'{m:03d}" for m in months.month]}
+    )
+    curves = read(tmp_path, table, time="m", value="v", period="year", step="1mo")
+    np.testing.assert_array_equal(curves, [np.arange(1001, 1013)] * 2)
+
+
+def test_hours_that_are_counted_across_a_clock_change_get_a_warning():
+    table = pd.DataFrame(
+        {"d": np.repeat(["2024-03-30", "2024-03-31"], 24), "h": [*range(1, 25)] * 2}
+    )
+    curves = rpd.ingest(table[:-1].assign(v=1), time="d", hour="h", value="v")
+    assert "2024-03-31 has no hour 24" in warned(curves)
 
 
 def test_coarse_data_and_bare_times_say_what_would_help():

@@ -166,3 +166,26 @@ def test_what_a_register_cannot_tell_is_a_gap(change, gaps, tmp_path):
     assert np.flatnonzero(readings == 0).tolist() == gaps
     np.testing.assert_array_equal(curves.to_numpy().ravel()[readings > 0], table.kwh[readings > 0])
     assert 12 < curves.min() < curves.max() < 25
+
+
+@pytest.mark.parametrize("slower", ["30min", "1h"])
+def test_a_meter_that_changes_its_pace_lacks_nothing(slower):
+    before, after = meter(slower), meter()
+    change = pd.Timestamp("2023-05-09 08:00")
+    table = pd.concat([before[before.time < change], after[after.time >= change]])
+    np.testing.assert_array_equal(rpd.ingest(table, **SUM), hourly(table))
+
+
+def test_two_values_at_one_time_get_a_warning():
+    table = meter()
+    assert "two different values" in warned(
+        rpd.ingest(pd.concat([table, table[5:6].assign(kwh=1)]), **SUM)
+    )
+
+
+def test_23_59_beside_round_times_ends_the_day():
+    table = meter()
+    ends = (table.time + pd.Timedelta("15min")).clip(
+        upper=table.time.dt.floor("D") + pd.Timedelta("1439min")
+    )
+    np.testing.assert_array_equal(rpd.ingest(table.assign(time=ends), **SUM), hourly(table))

@@ -26,7 +26,7 @@ def tally(
 def usual_readings(
     readings: np.ndarray, first: np.ndarray, last: np.ndarray, step_ms: int
 ) -> np.ndarray:
-    """How many readings a full step of each curve has, or 0 if they keep no pace.
+    """How many readings each step should have, or 0 where they keep no pace.
 
     The bounds are such that events at random times all but never pass.
     """
@@ -38,7 +38,15 @@ def usual_readings(
     full, crowded = (each.sum(axis=-1, keepdims=True) for each in (even, readings > usual))
     several = (full >= np.clip(points - 1, 3, 8)) & (full >= occupied / 2)
     single = full >= max(12, 0.85 * points)
-    return usual * np.where(usual > 1, several & (crowded <= 1 + occupied / 20), single)
+    steady = np.where(usual > 1, several & (crowded <= 1 + occupied / 20), single)
+    # A curve that starts or ends at a slower pace lacks nothing there.
+    own_pace = step_ms / np.maximum(readings, 1)
+    slower = (readings < usual) & (np.abs(last - first - (step_ms - own_pace)) <= pace / 10)
+    for way in (1, -1):
+        ahead = readings[..., ::way]
+        run = np.logical_and.accumulate(slower[..., ::way] & (ahead == ahead[..., :1]), axis=-1)
+        steady = steady & ~(run & (run.sum(axis=-1, keepdims=True) >= 3))[..., ::way]
+    return np.asarray(usual * steady)
 
 
 def _slack_ms(pace_ms: int) -> int:

@@ -80,7 +80,7 @@ def without_remarks(batch: Batch, numeric: Sequence[int], table: str, log: Readi
         remark = remark | np.asarray(pc.match_substring_regex(first, r"^\D*(:|$)"))
     if numeric and all(is_string(batch[i]) for i in numeric):  # Words there too: units, or types.
         words = [pc.match_substring_regex(batch[i].take(rows), r"^\s*(\pL|\[|$)") for i in numeric]
-        words.append(pc.invert(pc.match_substring_regex(first, r"\d\D+\d")))
+        words.append(pc.invert(pc.match_substring_regex(first, r"\d\D+\d|[ /-]\d{4}$")))
         remark = remark | np.all([np.asarray(each.fill_null(True)) for each in words], axis=0)
     if remark.any():
         log.count("remark_rows", remark.sum())

@@ -8,7 +8,7 @@ import numpy as np
 from .log import ReadingLog
 
 _TELLING = re.compile(
-    r"-?9{2,}(\.9+)?|-?(7777|8888)|-?3276[678]|65535|-?214748364[78]|.*e\+[2-9]\d+"
+    r"-?9{2,}(\.9+)?|-?(7777|8888|\d9{3,})|-?3276[678]|65535|-?214748364[78]|.*e\+[2-9]\d+"
 )
 _ROUND = re.compile(r"-1|-9|-\d0{2,}")
 _LEAST_OTHERS = 12

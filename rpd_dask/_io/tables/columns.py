@@ -119,7 +119,10 @@ class Columns:
         ids = [names[i] or str(i + 1) for i in places]
         if len(set(ids)) < len(ids):
             twice = Counter(ids).most_common(1)[0][0]
-            raise InputError(f"{self._table.name} has two columns named {twice!r}.")
+            raise InputError(
+                f"{self._table.name} has two columns named {twice!r}. "
+                "Names become ids, so give each its own."
+            )
         return dict(zip(ids, places, strict=True))
 
     def mostly_repeats(self, places: Collection[int]) -> bool:

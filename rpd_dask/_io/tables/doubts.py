@@ -27,8 +27,8 @@ def doubt_folded(block: Block, options: ReadingOptions, log: ReadingLog) -> None
     rising = ((rises > 0).sum(axis=1) >= 5) & ~(rises < 0).any(axis=1)
     if options["agg"] != "count" and not options["cumulative"] and rising.mean() > 0.5:
         log.warn(
-            "The readings only ever rise, as a register's do. "
-            "To get the amount in each step, give --cumulative."
+            "Within most curves the readings never fall, like a register's. "
+            "If they are running totals, give --cumulative."
         )
     known = ~np.isnan(values)
     if options["missing"] == "zero" or (known.mean(axis=1) >= 0.75).mean() > 0.5:
@@ -71,7 +71,7 @@ def doubt_edges(
             if _like_label(values[:, i], values[:, edge[max(breaks) + 1]]):
                 log.warn(
                     f"Column {name or place + 1} of {table} looks like a class or a stamp, but "
-                    f"was read as a point of the curves. If it is none, give --label {place + 1}."
+                    f"was read as a point. If it is no reading, give --label {place + 1}."
                 )
 
 

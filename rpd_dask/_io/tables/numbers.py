@@ -33,7 +33,9 @@ NOTHING = (
     "?",
 )
 _SPACERS = "[ \u00a0\u202f'\u2019]"
-_CURRENCY = r" ?(?:[A-Z]{0,2}\$|[¢£¥₠-₿]|Kč|zł) ?"
+_CURRENCY = (
+    r" ?(?:[A-Z]{0,2}\$|[¢£¥₠-₿]|Kč|zł|kr\.?|CHF|EUR|USD|GBP|[SND][EOK]K|PLN|CZK|[AC][UA]D|JPY) ?"
+)
 _PLAIN = r"^[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?$"
 
 

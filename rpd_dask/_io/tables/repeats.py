@@ -35,20 +35,23 @@ def _when_clocks_go_back(records: np.ndarray, timing: Timing) -> np.ndarray:
     return np.asarray(night & season & (weekday_numbers(stamps) >= 4))
 
 
-def _metered(
-    records: np.ndarray, rows: np.ndarray, earlier: np.ndarray, exact: np.ndarray, timing: Timing
+def _steady(
+    records: np.ndarray, rows: np.ndarray, earlier: np.ndarray, timing: Timing
 ) -> np.ndarray:
-    """The curves with a steady pace, whose only repeats are copies or one doubled hour."""
+    """The curves whose times keep a pace, and occur twice at most."""
     size, once = rows.max() + 1, earlier == 0
     cells = tally(rows[once], records["ms"][once], size, timing.step_ms, timing.points)
-    shaped = (cells[name].reshape(size, -1) for name in ("readings", "first", "last"))
-    metered = usual_readings(next(shaped), next(shaped), next(shaped), timing.step_ms)[:, 0] > 0
-    metered[rows[earlier > 1]] = False
-    (differing,) = np.nonzero(~once & ~exact & metered[rows])
-    times = pd.Series(records["ms"][differing]).groupby(rows[differing])
+    readings, first, last = (cells[k].reshape(size, -1) for k in ("readings", "first", "last"))
+    steady = usual_readings(readings, first, last, timing.step_ms).max(axis=1) > 0
+    steady[rows[earlier > 1]] = False
+    return np.asarray(steady)
+
+
+def _unexplained(records: np.ndarray, rows: np.ndarray, timing: Timing) -> np.ndarray:
+    """Of these repeats, the rows whose own are not all within one doubled hour."""
+    times = pd.Series(records["ms"]).groupby(rows)
     spread = (times.transform("max") - times.transform("min")).to_numpy() >= HOUR_MS
-    metered[rows[differing[spread | ~_when_clocks_go_back(records[differing], timing)]]] = False
-    return np.asarray(metered)
+    return np.unique(rows[spread | ~_when_clocks_go_back(records, timing)])
 
 
 def settle_rows(
@@ -61,10 +64,17 @@ def settle_rows(
     exact, earlier = table.duplicated().to_numpy(), table.groupby("at").cumcount().to_numpy()
     metered = np.zeros(len(rows), bool)
     if options["agg"] == "sum":
-        metered = _metered(records, rows, earlier, exact, timing)[rows]
+        metered = _steady(records, rows, earlier, timing)[rows]
+        differing = metered & (earlier > 0) & ~exact
+        if len(unclear := _unexplained(records[differing], rows[differing], timing)):
+            metered &= ~np.isin(rows, unclear)
+            log.warn(
+                "Some times have two different values, which were summed. If one corrects the "
+                "other, remove the wrong one. For several meters, give --id or --duplicates keep."
+            )
     copies = exact if options["duplicates"] == "drop" else exact & metered
     log.count("duplicates_dropped", copies.sum())
-    if options["duplicates"] is None and copies.any():
+    if options["duplicates"] is None and len(_unexplained(records[copies], rows[copies], timing)):
         log.warn(
             "Rows that repeat another's id, time and value were counted once. "
             "If every row counts, give --duplicates keep."

@@ -44,6 +44,22 @@ def _joined(parts: Sequence[pa.Array], separator: str) -> pa.Array:
     return pc.binary_join_element_wise(*texts, separator)
 
 
+def _with_late_midnights(stamps: Stamps) -> Stamps:
+    """Beside times that are round, 23:59 stands for 24:00."""
+    clock = np.where(stamps.ms == NO_TIME, 0, stamps.ms % DAY_MS)
+    late = (clock == DAY_MS - 60_000) | (clock == DAY_MS - 1000)
+    if not late.any() or (clock[~late] % 300_000).any() or len(np.unique(clock)) < 12:
+        return stamps
+    return Stamps(stamps.ms + late * (DAY_MS - clock), {24}, stamps.bare)
+
+
+def _short_spring_day(dates: np.ndarray, ends: np.ndarray) -> np.datetime64 | None:
+    """A Sunday when clocks may go forward, and whose readings end an hour before midnight."""
+    short = np.setdiff1d(dates[ends == DAY_MS - HOUR_MS], dates[ends == DAY_MS]).astype("M8[ms]")
+    spring = np.isin(month_numbers(short), (3, 4, 9, 10)) & (weekday_numbers(short) == 6)
+    return short[spring][0].astype("M8[D]") if spring.any() else None
+
+
 class RowTimes:
     """Its methods take the cells of the columns at ``places``."""
 
@@ -111,13 +127,15 @@ class RowTimes:
                     "Leave out --hour or --tz."
                 )
             stamps = self._with_clock(stamps.ms, clock)
-        if zone and (bare := stamps.bare & (stamps.ms != NO_TIME)).any():
+        if 0 not in stamps.midnights:
+            stamps = _with_late_midnights(stamps)
+        if zone and zone != source and (bare := stamps.bare & (stamps.ms != NO_TIME)).any():
             if source:
                 stamps.ms = np.where(bare, to_local(to_utc(stamps.ms, source), zone), stamps.ms)
             else:
                 self._log.warn(
-                    f"The times in {self._table.name} name no zone, so --tz left them as they "
-                    "are. Say which zone they are in, such as --source-tz UTC."
+                    f"The times in {self._table.name} have no offset from UTC, so --tz left them "
+                    "as they are. Say which zone they are in, such as --source-tz UTC."
                 )
         return stamps
 
@@ -126,6 +144,11 @@ class RowTimes:
             return self._in_slots(dates, clock[0], *slots)
         minutes = [pc.utf8_lpad(as_text(part), 2, "0") for part in clock[1:]]
         clocks = self._clocks.clocks(_joined([clock[0], *minutes], ":") if minutes else clock[0])
+        if clocks.midnights == {24} and (day := _short_spring_day(dates, clocks.ms)) is not None:
+            self._log.warn(
+                f"{day} has no hour 24. If its hours are counted across a clock change, the later "
+                "ones were read an hour early; export timestamps instead."
+            )
         absent = (dates == NO_TIME) | (clocks.ms == NO_TIME)
         return Stamps(np.where(absent, NO_TIME, dates + clocks.ms), clocks.midnights)
 
@@ -160,12 +183,9 @@ class RowTimes:
                 f"{duration_text(length)}, but {dates[beyond][0].astype('M8[ms]').astype('M8[D]')} "
                 f"has no period {numbers[beyond][0]}. If the clocks change then, give --tz."
             )
-        short = np.setdiff1d(*(dates[elapsed + length == DAY_MS - h] for h in (HOUR_MS, 0)))
-        short = short.astype("M8[ms]")
-        spring = np.isin(month_numbers(short), (3, 4, 9, 10)) & (weekday_numbers(short) == 6)
-        if not zone and spring.any():
+        if not zone and (day := _short_spring_day(dates, elapsed + length)) is not None:
             self._log.warn(
-                f"{short[spring][0].astype('M8[D]')} lacks an hour of periods. "
+                f"{day} lacks an hour of periods. "
                 "If the clocks change then, give --tz to put its readings in their place."
             )
         bare = np.bool_(bool(self._options["source_tz"]))

@@ -1,4 +1,5 @@
 import os
+from collections import Counter
 from pathlib import Path
 
 import dask
@@ -8,6 +9,17 @@ from hypothesis import settings
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
+
+TRACED_CASES = 3
+
+
+def pytest_collection_modifyitems(config, items):
+    """Tracing doubles a test's time, so coverage counts only the first cases of the quick ones."""
+    cases = Counter()
+    for item in items if config.getoption("cov_source", None) else ():
+        cases[name := item.nodeid.partition("[")[0]] += 1
+        if cases[name] > TRACED_CASES or item.get_closest_marker("slow"):
+            item.add_marker("no_cover")
 
 
 @pytest.fixture(scope="session")

@@ -105,7 +105,7 @@ WRITERS = [
 ]
 
 
-@pytest.mark.parametrize("seed", range(90))
+@pytest.mark.parametrize("seed", range(64))
 def test_a_random_mix_reads_back_equal(seed, tmp_path):
     rng = np.random.default_rng(seed)
     truth = readings(

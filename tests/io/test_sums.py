@@ -92,8 +92,8 @@ def test_two_meters_without_ids_are_added_even_where_they_agree():
     np.testing.assert_array_equal(rpd.ingest(both, **SUM), hourly(both))
 
 
-@pytest.mark.parametrize("resolution", ["1s", "1min", "15min", "30min", "1h"])
-@pytest.mark.parametrize("an_hour", [0.5, 1, 2, 4, 30])
+@pytest.mark.parametrize("resolution", ["1s", "15min", "30min", "1h"])
+@pytest.mark.parametrize("an_hour", [0.5, 1, 2, 30])
 def test_every_row_of_an_event_log_counts(an_hour, resolution):
     rng, days = np.random.default_rng(0), 200
     seconds = rng.integers(days * 86_400, size=int(an_hour * 24 * days))

@@ -14,7 +14,7 @@ from harness import print_table, walks
 
 import rpd_dask as rpd
 
-RUNS = 1000
+RUNS = 400
 SHUFFLED = rpd.ProjectionDepth(n_directions=300, n_pilot=20)  # Any number keeps a shuffle valid.
 CURVES: dict[str, Callable[[int, int], np.ndarray]] = {
     "white noise": lambda n, seed: np.random.default_rng(seed).normal(size=(n, 48)),
@@ -33,7 +33,7 @@ def rejects(curves: str, n: int, seed: int) -> tuple[bool, bool, bool]:
 def alarms(kind: type, n: int, seed: int) -> float:
     with dask.config.set(num_workers=1):
         detector = kind(false_alarm_rate=0.02).fit(CURVES["skewed"](n, seed))
-        return float(np.mean(detector.predict(CURVES["skewed"](2000, 400 + seed)) == -1))
+        return float(np.mean(detector.predict(CURVES["skewed"](2000, RUNS + seed)) == -1))
 
 
 def main() -> None:

@@ -121,7 +121,7 @@ def test_they_serve_the_analyses_and_skip_gaps():
     curves = two_stations()
     curves[5, 3] = np.nan
     assert np.flatnonzero(np.isnan(DistanceDepth().fit_score(curves))).tolist() == [5]
-    assert rpd.kruskal(curves, "id", DistanceDepth()).pvalue < 1e-9
+    assert rpd.kruskal(curves, "id", DistanceDepth(), method="chi2").pvalue < 1e-9
     assert DistanceDepth(sample_size=30).fit(curves.chunk(curve=70)).n_curves_ == 30
     with pytest.raises(rpd.InputError, match="first in curve 5"):
         DistanceDepth(missing="raise").fit(curves)

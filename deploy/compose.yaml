@@ -1,13 +1,12 @@
-# docker compose -f deploy/compose.yaml run --build --rm job demo --scheduler tcp://scheduler:8786
+# docker compose -f deploy/compose.yaml build
+# docker compose -f deploy/compose.yaml run --rm job demo --scheduler tcp://scheduler:8786
 #
 # A scheduler executes whatever it is sent, so no port is published.
 name: rpd-dask
 
 x-common: &common
   image: rpd-dask:local
-  build:
-    context: ..
-    dockerfile: deploy/Dockerfile
+  pull_policy: never  # The scheduler's service alone builds it; builds of one tag would collide.
   read_only: true
   cap_drop: [ALL]
   volumes:
@@ -18,6 +17,9 @@ x-common: &common
 services:
   scheduler:
     <<: *common
+    build:
+      context: ..
+      dockerfile: deploy/Dockerfile
     entrypoint: [dask, scheduler]
     command: [--port, "8786", --dashboard-address, "127.0.0.1:8787"]
 

@@ -28,6 +28,7 @@ if TYPE_CHECKING:  # For editors, which cannot follow _exports.py.
     from ._depths.pointwise import IntegratedDepth as IntegratedDepth
     from ._depths.pointwise import ModifiedBandDepth as ModifiedBandDepth
     from ._depths.projection import ProjectionDepth as ProjectionDepth
+    from ._errors import AlertsError as AlertsError
     from ._errors import ClusterError as ClusterError
     from ._errors import InputError as InputError
     from ._errors import InputWarning as InputWarning
@@ -42,6 +43,7 @@ if TYPE_CHECKING:  # For editors, which cannot follow _exports.py.
     from ._outliers.magnitude_shape import MagnitudeShape as MagnitudeShape
     from ._outliers.multiview.detector import MultiViewDetector as MultiViewDetector
     from ._outliers.outliergram import Outliergram as Outliergram
+    from ._pipeline.forget import forget as forget
     from ._pipeline.run import run as run
     from ._pipeline.update import update as update
 else:

@@ -1,5 +1,7 @@
 """The errors that name a user's mistake or a damaged file, as opposed to a bug."""
 
+from typing import Any
+
 
 class InputError(ValueError):
     """The curves, a parameter or a file cannot be used; the message says why.
@@ -56,6 +58,34 @@ class ClusterError(OSError):
     """
 
 
+class AlertsError(Exception):
+    """The latest data has alerts, and ``fail_on_alerts`` was set. The results are published.
+
+    Parameters
+    ----------
+    summary : dict
+        What the call would have returned. It is kept as the attribute ``summary``.
+
+    Examples
+    --------
+    >>> import tempfile, rpd_dask as rpd
+    >>> curves = rpd.datasets.simulate("D1", n=100, m=2)
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     try:
+    ...         rpd.run(curves, folder, fail_on_alerts=True)
+    ...     except rpd.AlertsError as error:
+    ...         print(error, error.summary["alerts"][0]["kind"])
+    The latest data has alerts: 2. outlier
+    """
+
+    def __init__(self, summary: dict[str, Any]) -> None:
+        super().__init__(summary)
+        self.summary = summary
+
+    def __str__(self) -> str:
+        return f"The latest data has alerts: {self.summary['n_alerts']:,}."
+
+
 class InputWarning(UserWarning):
     """The input was used, but perhaps not as it was meant.
 
@@ -86,6 +116,10 @@ class SkippedGroupWarning(UserWarning):
     >>> print(caught[0].message)
     No depth for the groups '1'; see skipped_ for the reasons.
     """
+
+
+class MismatchError(ClusterError):
+    """A node runs other software, so what it computed cannot be trusted."""
 
 
 class LockedError(StoreError):

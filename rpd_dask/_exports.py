@@ -37,6 +37,8 @@ EXPORTS = {
     "ingest": Export("_io.ingest"),
     "run": Export("_pipeline.run"),
     "update": Export("_pipeline.update"),
+    "forget": Export("_pipeline.forget"),
+    "AlertsError": Export("_errors"),
     "ClusterError": Export("_errors"),
     "InputError": Export("_errors"),
     "InputWarning": Export("_errors"),

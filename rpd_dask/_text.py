@@ -10,6 +10,15 @@ if TYPE_CHECKING:
     import numpy as np
 
 WEEKDAYS = ("Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "Sunday")
+MONTHS = (
+    *("January", "February", "March", "April", "May", "June"),
+    *("July", "August", "September", "October", "November", "December"),
+)
+
+
+def label_text(label: object) -> str:
+    """7, 7.0 and "7" are one label. Saved models depend on this, so it never changes."""
+    return str(int(label) if isinstance(label, float) and label.is_integer() else label)
 
 
 def listing(names: Iterable[object], most: int = 12) -> str:

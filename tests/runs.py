@@ -48,6 +48,6 @@ def snapshot(folder):
 def assert_same_results(folder, expected):
     for name in ("curves.zarr", "model.zarr", "scores.zarr"):
         xr.testing.assert_equal(xr.open_zarr(folder / name), xr.open_zarr(expected / name))
-    for name in ("outliers.csv", "summary.json"):
+    for name in ("outliers.csv", "alerts.csv", "summary.json"):
         assert (folder / name).read_bytes() == (expected / name).read_bytes()
     assert not (folder / ".work").exists()

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import shlex
 import shutil
 import subprocess
@@ -85,3 +86,29 @@ def test_the_dockerfile_installs_a_command_that_works_with_no_kernel_cache(tmp_p
     subprocess.run(line, cwd=tmp_path, env=env, check=True)
     assert (tmp_path / "rpd-demo/report.html").exists()
     assert dict(lines)["USER"] not in ("0", "root")
+
+
+def test_one_compose_service_builds_the_image_of_all():
+    services = COMPOSE["services"].values()
+    assert (sum("build" in each for each in services), len({s["image"] for s in services})) == (
+        1,
+        1,
+    )
+
+
+@pytest.mark.parametrize(
+    ("slurm", "expected"),
+    [
+        ({"SLURM_CPUS_PER_TASK": "6", "SLURM_MEM_PER_NODE": "8000"}, "6 --memory-limit 1000MiB"),
+        ({"SLURM_CPUS_PER_TASK": "6", "SLURM_MEM_PER_CPU": "2000"}, "6 --memory-limit 1500MiB"),
+        ({"SLURM_CPUS_ON_NODE": "2", "SLURM_MEM_PER_NODE": "0"}, "2 --memory-limit [1-9]"),
+    ],
+)
+@pytest.mark.skipif(sys.platform != "linux", reason="Slurm runs on Linux")
+def test_the_slurm_script_shares_out_the_memory_however_it_was_asked_for(slurm, expected, tmp_path):
+    (tmp_path / "rpd-dask").symlink_to(shutil.which("echo"))
+    env = slurm | {"PATH": f"{tmp_path}:{os.environ['PATH']}"}
+    line = subprocess.check_output(
+        ["bash", DEPLOY / "slurm/run.sbatch", "demo"], env=env, text=True
+    )
+    assert re.match(f"demo --workers {expected}", line)

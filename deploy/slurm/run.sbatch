@@ -15,6 +15,12 @@ NUMBA_CACHE_DIR=$(mktemp -d)
 export NUMBA_CACHE_DIR
 trap 'rm -rf "$NUMBA_CACHE_DIR"' EXIT
 
+# Slurm sets one variable for --mem, another for --mem-per-cpu, and 0 or none for "all of it".
+cores=${SLURM_CPUS_PER_TASK:-${SLURM_CPUS_ON_NODE:-1}}
+memory=${SLURM_MEM_PER_NODE:-$((${SLURM_MEM_PER_CPU:-0} * cores))}
+if ((memory == 0)); then
+    memory=$(awk '/^MemTotal/ {print int($2 / 1024)}' /proc/meminfo)
+fi
+
 # Two shares of the memory are for the command itself.
-worker_memory=$((SLURM_MEM_PER_NODE / (SLURM_CPUS_PER_TASK + 2)))
-rpd-dask "$@" --workers "$SLURM_CPUS_PER_TASK" --memory-limit "${worker_memory}MiB"
+rpd-dask "$@" --workers "$cores" --memory-limit "$((memory / (cores + 2)))MiB"

@@ -18,6 +18,7 @@ from sklearn.utils.validation import check_is_fitted, column_or_1d
 from .._chunked.blocks import Array, is_lazy, map_rows
 from .._chunked.execute import compute
 from .._curves.curves import Curves, CurvesLike, Labels, PerCurve
+from .._curves.grouping import labels_from
 from .._curves.labels import factorize
 from .._depths.default import DefaultDepthMixin, fit_part, fresh_depth
 from .._errors import InputError
@@ -82,7 +83,7 @@ class DepthClassifier(ClassifierMixin, TransformerMixin, DefaultDepthMixin, Save
             y = np.asarray(y)
         if np.shape(y)[1:] == (1,) and len(curves.shape) == 1:
             y = column_or_1d(y, warn=True)
-        labels = curves.labels(y, "y")
+        labels = labels_from(curves, y, "y")
         codes, names = factorize(labels)
         if (codes < 0).any():
             raise InputError(f"y is NaN or empty for {curves.describe(int(codes.argmin()))}.")
@@ -176,7 +177,7 @@ class DepthClassifier(ClassifierMixin, TransformerMixin, DefaultDepthMixin, Save
         """
         curves = self._query(X)
         predicted, labels = compute(
-            "Classifying", curves.flat(self.predict(curves)), curves.labels(y, "y")
+            "Classifying", curves.flat(self.predict(curves)), labels_from(curves, y, "y")
         )
         weights = None if sample_weight is None else np.asarray(sample_weight)
         return float(np.average(predicted == labels, weights=weights))

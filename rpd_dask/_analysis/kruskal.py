@@ -14,6 +14,7 @@ import pandas as pd
 from .._chunked.blocks import is_lazy
 from .._chunked.resources import memory_budget
 from .._curves.curves import CurvesLike, Labels
+from .._curves.grouping import labels_from
 from .._curves.labels import factorize
 from .._depths.default import fresh_depth
 from .._errors import InputError, InputWarning
@@ -156,7 +157,7 @@ def kruskal(
         choice("pairwise", pairwise, "holm", "bonferroni")
     template = fresh_depth(depth)
     sample = template.prepare(curves)
-    codes, names = factorize(sample.labels(groups, "groups"))
+    codes, names = factorize(labels_from(sample, groups, "groups"))
     if (codes < 0).any():
         raise InputError(f"The group of {sample.describe(int(codes.argmin()))} is missing.")
     if len(names) < 2:

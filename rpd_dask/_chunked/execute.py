@@ -22,6 +22,7 @@ Listener = Callable[[str, int, int], None]  # Stage, tasks done, tasks in all.
 
 _MANY_LAYERS = 100
 _listener: ContextVar[Listener | None] = ContextVar("listener", default=None)
+_vet: ContextVar[Callable[[], None] | None] = ContextVar("vet", default=None)
 
 
 @contextmanager
@@ -31,6 +32,16 @@ def listening(listener: Listener | None) -> Iterator[None]:
         yield
     finally:
         _listener.reset(token)
+
+
+@contextmanager
+def vetting(vet: Callable[[], None]) -> Iterator[None]:
+    """Have ``vet`` raise if what a cluster has computed, or failed to, cannot be trusted."""
+    token = _vet.set(vet)
+    try:
+        yield
+    finally:
+        _vet.reset(token)
 
 
 def announce(stage: str, done: int, total: int) -> None:
@@ -74,9 +85,13 @@ def compute(stage: str, *collections: object, local: bool = False) -> tuple[Any,
         return tuple(dask.compute(*collections, **_local_options(stage, local)))
     with _large_graphs_allowed():
         futures = client.compute(list(collections))
-    if listener := _listener.get():
-        _watch(futures, stage, listener)
-    return tuple(client.gather(futures))
+    try:
+        if listener := _listener.get():
+            _watch(futures, stage, listener)
+        return tuple(client.gather(futures))
+    finally:
+        if (vet := _vet.get()) and client.status == "running":
+            vet()
 
 
 def persist(stage: str, *collections: object, local: bool = False) -> tuple[Any, ...]:

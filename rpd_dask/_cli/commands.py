@@ -1,9 +1,11 @@
 """The commands. Each imports what it needs only when it runs, so that help is instant."""
 
+from collections.abc import Callable
 from typing import Unpack
 
 import click
 
+from .._errors import AlertsError
 from .._options import table
 from .._options.option import given
 from .._version import VERSION
@@ -36,6 +38,13 @@ def _placed(result: Result, output: str) -> Result:
     return result | {"output": str(Location.of(output))}
 
 
+def _published(work: Callable[[], Result], output: str) -> Result:
+    try:
+        return _placed(work(), output)
+    except AlertsError as alerts:
+        raise AlertsError(_placed(alerts.summary, output)) from None
+
+
 @main.command(epilog=examples("demo", "demo --stations 400 --workers 2"))
 @click.option("-o", "--output", metavar="DIR", default="rpd-demo", show_default=True)
 @click.option("--stations", type=click.IntRange(1), default=40, show_default=True)
@@ -61,6 +70,7 @@ def demo(output: str, stations: int, days: int) -> Result:
 @click.option("-o", "--output", metavar="DIR", required=True, help="The folder for the results.")
 @_tables
 @_detector
+@flags("Running", table.AlertOptions)
 @_running
 @harnessed(display.ranked)
 def run_command(
@@ -69,7 +79,7 @@ def run_command(
     """Read, fit, score, flag and report. Repeat it to resume."""
     from .._pipeline.run import run
 
-    return _placed(run(inputs, output, **options), output)
+    return _published(lambda: run(inputs, output, **options), output)
 
 
 @main.command(
@@ -101,15 +111,35 @@ def ingest_command(
 @click.argument("inputs", nargs=-1)
 @_tables
 @flags("Method", table.RefitOptions)
+@flags("Running", table.NightlyOptions)
 @_running
-@harnessed(display.ranked)
+@harnessed(display.updated)
 def update_command(
     folder: str, inputs: tuple[str, ...], **options: Unpack[table.UpdateOptions]
 ) -> Result:
     """Add new data to a run, and score only what is new."""
     from .._pipeline.update import update
 
-    return _placed(update(folder, inputs, **options), folder)
+    return _published(lambda: update(folder, inputs, **options), folder)
+
+
+@main.command(
+    "forget", epilog=examples("forget results --id M017", "forget results --id 7 --refit")
+)
+@click.argument("folder", metavar="DIR")
+@click.option(
+    "--id", "ids", metavar="ID", multiple=True, required=True, help="Repeat it for several."
+)
+@flags("Method", table.RefitOptions)
+@_running
+@harnessed(display.forgotten)
+def forget_command(
+    folder: str, ids: tuple[str, ...], **options: Unpack[table.RefitOptions]
+) -> Result:
+    """Remove an id, such as a meter, from every file of a run."""
+    from .._pipeline.forget import forget
+
+    return _placed(forget(folder, ids, **options), folder)
 
 
 @main.command(epilog=examples("fit curves.zarr -o model.zarr --by id"))
@@ -144,12 +174,14 @@ def score(curves: str, model: str, output: str, **options: object) -> Result:
 
 @main.command(epilog=examples("compare curves.zarr --by weekday --pairwise holm"))
 @click.argument("curves")
-@click.option("--by", metavar="COORD", required=True, help="The coordinate that names the groups.")
+@click.option(
+    "--by", metavar="KEY", multiple=True, required=True, help="Names the groups; repeatable."
+)
 @_curves
 @flags("Method", table.ComparisonOptions, table.DepthOptions)
 @_running
 @harnessed(display.compared)
-def compare(curves: str, by: str, **options: object) -> Result:
+def compare(curves: str, by: tuple[str, ...], **options: object) -> Result:
     """Test whether groups of curves differ."""
     from .._pipeline import standalone
 
@@ -158,14 +190,16 @@ def compare(curves: str, by: str, **options: object) -> Result:
 
 @main.command(epilog=examples("classify known.csv --by species --apply new.csv -o classes.csv"))
 @click.argument("train")
-@click.option("--by", metavar="COORD", required=True, help="The coordinate that names the classes.")
+@click.option(
+    "--by", metavar="KEY", multiple=True, required=True, help="Names the classes; repeatable."
+)
 @click.option("--apply", metavar="CURVES", required=True, help="The curves to classify.")
 @click.option("-o", "--output", metavar="FILE", required=True, help=".zarr, .csv or .parquet")
 @_curves
 @flags("Method", table.ClassifierOptions, table.DepthOptions)
 @_running
 @harnessed(display.classified)
-def classify(train: str, by: str, apply: str, output: str, **options: object) -> Result:
+def classify(train: str, by: tuple[str, ...], apply: str, output: str, **options: object) -> Result:
     """Learn classes from labelled curves, and assign others."""
     from .._pipeline import standalone
 

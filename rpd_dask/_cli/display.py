@@ -3,6 +3,8 @@
 from .._text import p_values_in_words, printable, what_was_read
 from .harness import Result
 
+_MOST_ALERTS = 100  # Of each kind.
+
 
 def _cell(value: object) -> str:
     if isinstance(value, bool):
@@ -29,19 +31,57 @@ def _threshold(result: Result) -> list[str]:
     return []
 
 
+def _alerts(result: Result, most: int) -> list[str]:
+    """The first of each kind, so that many of one cannot hide the others."""
+    if not result["n_alerts"]:
+        return ["The latest data has no alerts."]
+    counts = ", ".join(f"{kind} {count:,}" for kind, count in result["alert_counts"].items())
+    names = _names_to_show(result["alerts"][0])
+    rows = [
+        {name: alert[name] for name in names}
+        for kind in result["alert_counts"]
+        for alert in [each for each in result["alerts"] if each["kind"] == kind][:most]
+    ]
+    more = result["n_alerts"] - len(rows)
+    headline = f"Alerts in the latest data: {counts}." + (" alerts.csv has all." if more else "")
+    return [headline, table(rows)] if rows else [headline]
+
+
+def _names_to_show(alert: Result) -> list[str]:
+    """Where there is no id or date, the other labels must tell which curve it is."""
+    labels = list(alert)[4 : list(alert).index("depth")]
+    named = alert["id"] is not None or alert["date"] is not None
+    return ["id", "date", *([] if named else labels), "kind", "reason"]
+
+
+def updated(result: Result) -> str:
+    done = result["update"]
+    lines = ["Nothing is new: the run is up to date."]
+    if covered := done["curves_scored"]:
+        lines = what_was_read(result)
+        lines.append(f"This update covered {covered:,} curves and flagged {done['outliers']:,}.")
+    return "\n".join([*lines, "", *_alerts(result, _MOST_ALERTS), "", *_whereabouts(result)])
+
+
+def forgotten(result: Result) -> str:
+    counts = ", ".join(f"{name} {count:,}" for name, count in result["forgotten"].items())
+    return "\n".join([f"Removed: {counts}.", *_whereabouts(result)])
+
+
+def _whereabouts(result: Result) -> list[str]:
+    page = "; open report.html there." if "reproduce" in result else ""
+    return [f"Results are in {result['output']}{page}"]
+
+
 def ranked(result: Result) -> str:
     lines = what_was_read(result)
-    if done := result.get("update"):
-        if not done["curves_scored"]:
-            return "Nothing is new: the run is up to date."
-        covered, flags = done["curves_scored"], done["outliers"]
-        lines.append(f"This update covered {covered:,} curves and flagged {flags:,}.")
     flagged = "" if result["n_outliers"] is None else f"; flagged: {result['n_outliers']:,}"
     lines.append(
         f"{result['n_scored']:,} curves of {result['n_points']:,} points have a depth{flagged}."
     )
-    page = "; open report.html there." if "reproduce" in result else ""
     lines += [*_threshold(result), "", "Least deep:", table(result["least_deep"])]
+    if result.get("latest", {}).get("scope", {}).get("dates") or "update" in result:
+        lines += ["", *_alerts(result, 0)] if "alerts" in result else []
     if faults := result.get("faults"):
         lines += [
             "",
@@ -49,7 +89,7 @@ def ranked(result: Result) -> str:
             f"among the {faults['among']:,} least deep curves.",
         ]
     lines += ["", result["suggestion"]] if "suggestion" in result else []
-    lines += ["", f"Results are in {result['output']}{page}"] if "output" in result else []
+    lines += ["", *_whereabouts(result)] if "output" in result else []
     return "\n".join(lines)
 
 
@@ -82,7 +122,7 @@ def compared(result: Result) -> str:
 
 def described(result: Result, indent: str = "") -> str:
     if result.get("kind") == "run":
-        return ranked({key: value for key, value in result.items() if key != "update"})
+        return ranked(result)
     lines = []
     for key, value in result.items():
         if isinstance(value, dict) and value:

@@ -1,13 +1,20 @@
 """The table of options as Click's flags, with their help in sections."""
 
-from collections.abc import Callable
+import copy
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import click
 
+from .._errors import InputError
+from .._options.config import CONFIG, read_config
 from .._options.option import Option, rows
+from .._redaction import redact
+from .._text import printable
 
 Function = TypeVar("Function", bound=Callable[..., object])
+
+_DOUBTS = "rpd_dask.doubts"
 
 
 class _Flag(click.Option):
@@ -16,7 +23,47 @@ class _Flag(click.Option):
         self.section = section
 
 
+def _configure(ctx: click.Context, parameter: click.Parameter, path: str | None) -> None:
+    if path is not None:
+        try:
+            ctx.default_map = read_config(path, str(ctx.command.name))
+        except InputError as error:
+            raise click.UsageError(printable(str(error))) from None
+
+
+def doubts_of(ctx: click.Context) -> list[str]:
+    """Warnings about the command line."""
+    return list(ctx.meta.get(_DOUBTS, ()))
+
+
 class SectionedCommand(click.Command):
+    """Takes ``--config``, notices an option that is given twice, and has its help in sections."""
+
+    def __init__(self, *args: Any, **settings: Any) -> None:
+        super().__init__(*args, **settings)
+        shown = {"help": CONFIG.help, "metavar": CONFIG.metavar}
+        early = {"is_eager": True, "expose_value": False, "callback": _configure}
+        self.params.append(_Flag([CONFIG.flag], section="Running", **shown, **early))
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        words, rest = list(args), super().parse_args(ctx, args)
+        ctx.meta[_DOUBTS] = list(self._repeats(ctx, words))
+        return rest
+
+    def _repeats(self, ctx: click.Context, words: list[str]) -> Iterator[str]:
+        """Click keeps only the last value, so parse again with options that keep all."""
+        options = [each for each in self.get_params(ctx) if isinstance(each, click.Option)]
+        twins = [copy.copy(option) for option in options]
+        for twin in twins:
+            twin.multiple = True
+        found = click.Command(None, params=[*twins]).make_parser(ctx).parse_args(words)[0]
+        for option in options:
+            values = found.get(str(option.name), ())
+            if not option.multiple and len(set(values)) > 1:
+                names = " or ".join([option.opts[-1], *option.secondary_opts])
+                last = "" if option.is_flag else f", {redact(values[-1])!r},"
+                yield f"{names} is given with different values. The last{last} counts."
+
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         sections: dict[str, list[tuple[str, str]]] = {"Options": []}
         for parameter in self.get_params(ctx):

@@ -12,24 +12,16 @@ from typing import Any, NoReturn
 
 import click
 
-from .._errors import ClusterError, InputError, LockedError, StoreError
+from .._errors import AlertsError
 from .._options.option import given, rows
 from .._options.table import ClusterOptions
 from .._redaction import redact
 from .._text import printable
+from .exits import ALERTS, explained
+from .flags import doubts_of
 
 Result = dict[str, Any]
 
-# The first match counts. Click itself exits with 2 on a bad command line.
-_EXIT_CODES: tuple[tuple[type[BaseException], int], ...] = (
-    (InputError, 3),
-    (FileNotFoundError, 3),
-    (LockedError, 5),
-    (StoreError, 4),
-    (ClusterError, 6),
-    (OSError, 7),
-    (KeyboardInterrupt, 130),
-)
 _LOG_INTERVAL = 10.0  # Seconds between the plain log lines of one stage.
 
 
@@ -44,36 +36,39 @@ def harnessed(
             as_json, quiet = bool(options.pop("json")), bool(options.pop("quiet"))
             cluster = given(ClusterOptions, options)
             own = {key: value for key, value in options.items() if key not in rows(ClusterOptions)}
+            doubts, code = doubts_of(click.get_current_context()), 0
+            for doubt in doubts:  # At once, as it may be the cause of an error or of a long wait.
+                _warn(doubt)
             try:
                 from .._pipeline.cluster import connected
 
-                with connected(**cluster), _progress(quiet):
+                with connected(**cluster, warn=_warn), _progress(quiet):
                     result = function(**own)
+            except AlertsError as alerts:
+                result, code = alerts.summary, ALERTS
             except click.ClickException:
                 raise
             except (Exception, KeyboardInterrupt) as error:
                 _fail(error, as_json)
             for warning in result.get("warnings", ()):
-                click.echo(f"Warning: {printable(warning)}", err=True)
+                _warn(warning)
+            if doubts:
+                result = result | {"warnings": [*doubts, *result.get("warnings", ())]}
             click.echo(json.dumps(result, indent=2) if as_json else printable(show(result)))
+            if code:
+                sys.exit(code)
 
         return command
 
     return decorate
 
 
-def _killed_workers(error: BaseException) -> bool:
-    distributed = sys.modules.get("distributed")  # If it is not loaded, it raised nothing.
-    return distributed is not None and isinstance(error, distributed.KilledWorker)
+def _warn(message: str) -> None:
+    click.echo(f"Warning: {printable(message)}", err=True)
 
 
 def _fail(error: BaseException, as_json: bool) -> NoReturn:
-    code = next((code for kind, code in _EXIT_CODES if isinstance(error, kind)), 1)
-    message = "Interrupted." if code == 130 else str(error)
-    if _killed_workers(error):
-        code, message = 6, "Workers keep dying, most likely from lack of memory. Give them more."
-    elif code == 1:
-        message = f"Unexpected {type(error).__name__}: {error}. RPD_DASK_DEBUG=1 shows where."
+    code, message = explained(error)
     if os.environ.get("RPD_DASK_DEBUG") == "1":
         click.echo(redact("".join(traceback.format_exception(error))), err=True)
     click.echo(f"Error: {printable(redact(message))}", err=True)

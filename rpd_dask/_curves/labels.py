@@ -8,7 +8,7 @@ import pandas as pd
 
 from .._chunked.blocks import Array, blocks_of, is_lazy, task
 from .._chunked.execute import compute
-from .._text import WEEKDAYS
+from .._text import MONTHS, WEEKDAYS
 
 
 def factorize_block(labels: np.ndarray) -> tuple[np.ndarray, pd.Index]:
@@ -21,15 +21,15 @@ def factorize_block(labels: np.ndarray) -> tuple[np.ndarray, pd.Index]:
 def factorize(labels: Array) -> tuple[np.ndarray, pd.Index]:
     """Each label's place among the distinct labels, or -1 if it is missing, and those labels.
 
-    They are sorted, weekdays from Monday on. Lazy labels are never all in memory as text.
+    They are sorted, weekdays and months by the calendar. Lazy labels are never all in memory.
     """
     if is_lazy(labels):
         parts = compute("Reading labels", *(task(factorize_block, b) for b in blocks_of(labels)))
     else:
         parts = (factorize_block(labels),)
     names = parts[0][1].append([part[1] for part in parts[1:]]).unique()
-    if names.isin(WEEKDAYS).all():
-        names = pd.Index([day for day in WEEKDAYS if day in names])
+    if names.isin(WEEKDAYS).all() or names.isin(MONTHS).all():
+        names = pd.Index([name for name in (*WEEKDAYS, *MONTHS) if name in names])
     else:
         names = names.sort_values(
             key=(lambda mixed: mixed.map(str)) if names.dtype == object else None
@@ -44,11 +44,15 @@ def encode(labels: np.ndarray, names: pd.Index) -> np.ndarray:
     return np.append(names.get_indexer(own), -1)[codes]
 
 
-def map_labels(function: Callable[[np.ndarray], np.ndarray], labels: Array, dtype: type) -> Array:
+def map_labels(
+    function: Callable[..., np.ndarray], labels: Array, dtype: type, *more: Array
+) -> Array:
+    """``more`` holds further arguments, chunked as the labels are."""
     if not is_lazy(labels):
-        return function(labels)
+        return function(labels, *more)
     # A fresh name, as a cluster complains if two graphs fuse one key differently.
-    return labels.map_blocks(function, meta=np.empty(0, dtype), name=f"labels-{uuid.uuid4().hex}")
+    name = f"labels-{uuid.uuid4().hex}"
+    return labels.map_blocks(function, *more, meta=np.empty(0, dtype), name=name)
 
 
 def members(codes: np.ndarray, count: int) -> list[np.ndarray]:

@@ -8,6 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from .._chunked.blocks import Array
+from .._text import label_text
 from .curves import Curves
 from .labels import factorize_block, map_labels
 
@@ -49,13 +50,12 @@ def _day_numbers(labels: np.ndarray) -> np.ndarray:
 
 
 def _key(name: object) -> int:
-    """Saved models hold these, so they never change. 7, 7.0 and "7" are one id."""
-    text = str(int(name) if isinstance(name, float) and name.is_integer() else name)
-    digest = hashlib.blake2b(text.encode(errors="replace"), digest_size=8).digest()
+    """Saved models hold these, so they never change."""
+    digest = hashlib.blake2b(label_text(name).encode(errors="replace"), digest_size=8).digest()
     return int.from_bytes(digest, "little") >> 12  # Exact in a float64.
 
 
-def _keys(labels: np.ndarray) -> np.ndarray:
+def id_keys(labels: np.ndarray) -> np.ndarray:
     codes, names = factorize_block(labels)
     return np.array([*map(_key, names), _key("")], np.float64)[codes]
 
@@ -70,4 +70,4 @@ def id_keys_of(curves: Curves) -> Array | None:
     """A number that stands for each curve's ``id``; None if the curves have none."""
     if "id" not in curves.coordinates():
         return None
-    return map_labels(_keys, curves.labels("id", "id"), np.float64)
+    return map_labels(id_keys, curves.labels("id", "id"), np.float64)

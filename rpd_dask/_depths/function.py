@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
-from typing import Unpack
+from typing import Unpack, cast
 
 from .._curves.curves import CurvesLike, Labels, PerCurve
+from .._curves.grouping import By, names_keys
 from .._errors import InputError
+from .._models.interface import Model
 from .._options.keywords import takes
 from .._options.table import ProjectionOptions
 from .grouped import GroupedDepth
@@ -18,6 +20,7 @@ def depth(
     reference: CurvesLike | None = None,
     *,
     by: Labels | None = None,
+    holidays: str | None = None,
     missing: str = "raise",
     **options: Unpack[ProjectionOptions],
 ) -> PerCurve:
@@ -29,8 +32,11 @@ def depth(
         One curve a row.
     reference : the same, optional
         The sample to measure against; by default, ``curves`` themselves.
-    by : str or array-like, optional
-        A coordinate's name, or a label for each curve. Each group is then its own reference.
+    by : str, list of str or array-like, optional
+        One or several keys, as for :class:`GroupedDepth`; or a label for each curve. Each group
+        is then its own reference.
+    holidays : str, optional
+        A region, such as ``"US"`` or ``"DE-BY"``, whose public holidays count as Sundays.
     missing : {"raise", "omit"}, default "raise"
         With ``"omit"``, a curve with NaN or infinity is left out of the fit and has NaN depth.
     **options
@@ -49,11 +55,12 @@ def depth(
     99
     """
     each = ProjectionDepth(missing=missing, **options)
-    if by is not None and not isinstance(by, str):
+    prepared = Model(each).prepare(curves)
+    if by is not None and not names_keys(by, prepared):
         if reference is not None:
             raise InputError("With a reference, by= must name a coordinate that both samples have.")
-        return GroupedDepth(each).fit_score(curves, groups=by)
-    model = each if by is None else GroupedDepth(each, by)
+        return GroupedDepth(each).fit_score(prepared, groups=by)
+    model = each if by is None else GroupedDepth(each, cast("By", by), holidays=holidays)
     if reference is None:
-        return model.fit_score(curves)
-    return model.fit(reference).score_samples(curves)
+        return model.fit_score(prepared)
+    return model.fit(reference).score_samples(prepared)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Hashable, Iterator
+from collections.abc import Collection, Hashable, Iterator, Mapping
 from functools import partial
 from typing import Self
 
@@ -16,6 +16,7 @@ from sklearn.utils.validation import check_is_fitted
 from .._chunked.blocks import Array, is_lazy
 from .._chunked.execute import compute
 from .._curves.curves import Curves, CurvesLike, Labels, PerCurve
+from .._curves.grouping import By
 from .._errors import SkippedGroupWarning
 from .._models.adapters import DepthLike, scorer_of
 from .._models.estimator import record_features
@@ -57,9 +58,13 @@ class GroupedDepth(DefaultDepthMixin, Scorer, Saveable):
     ----------
     depth : depth estimator, optional
         Fitted to each group; by default :class:`ProjectionDepth`.
-    by : str, optional
-        The coordinate, or the index level, that names each curve's group. For input without
-        labels, pass ``groups=`` to each method instead.
+    by : str or list of str, optional
+        The keys that name each curve's group: coordinates or index levels, or ``"weekday"``,
+        ``"daytype"`` (workday or weekend) and ``"month"``, which follow from the date. Several
+        make names such as ``"A, Monday"``. For input without labels, pass ``groups=`` to each
+        method instead.
+    holidays : str, optional
+        A region, such as ``"US"`` or ``"DE-BY"``, whose public holidays count as Sundays.
 
     Attributes
     ----------
@@ -76,9 +81,15 @@ class GroupedDepth(DefaultDepthMixin, Scorer, Saveable):
     ['S001', 'S002']
     """
 
-    def __init__(self, depth: DepthLike | None = None, by: str | None = None) -> None:
+    models_: dict[Hashable, DepthLike]
+    skipped_: dict[Hashable, str]
+
+    def __init__(
+        self, depth: DepthLike | None = None, by: By | None = None, *, holidays: str | None = None
+    ) -> None:
         self.depth = depth
         self.by = by
+        self.holidays = holidays
 
     def fit(self, X: CurvesLike, y: object = None, *, groups: Labels | None = None) -> Self:
         """Fit each group. One that is too small is listed in ``skipped_``, with a warning.
@@ -176,7 +187,23 @@ class GroupedDepth(DefaultDepthMixin, Scorer, Saveable):
         return map(scorer_of, getattr(self, "models_", {}).values())
 
     def _groups(self) -> ReferenceGroups:
-        return ReferenceGroups(pd.Index(list(self.models_)), True, self.by, self.skipped_)
+        return ReferenceGroups(
+            pd.Index(list(self.models_)), True, self.by, self.skipped_, self.holidays
+        )
+
+    def _adopt(self, other: GroupedDepth) -> None:
+        self.models_ |= other.models_
+        self._skip(other.skipped_)
+
+    def _skip(self, reasons: Mapping[Hashable, str]) -> None:
+        skipped = {**self.skipped_, **reasons}
+        self.skipped_ = {name: why for name, why in skipped.items() if name not in self.models_}
+
+    def _forget(self, groups: Collection[Hashable], id_keys: np.ndarray) -> None:
+        for name in groups:
+            self.models_.pop(name, None)
+            self.skipped_.pop(name, None)
+        super()._forget((), id_keys)
 
     def _without_self(self, depths: np.ndarray, own: np.ndarray) -> np.ndarray:
         return depths
@@ -186,7 +213,7 @@ class GroupedDepth(DefaultDepthMixin, Scorer, Saveable):
         drawing = template.innermost
         if is_built_in(type(drawing)) and hasattr(drawing, "random_state"):
             drawing.random_state = seed_from(drawing.random_state)  # So directions are shared.
-        labels = ReferenceGroups(by=self.by).labels(curves, groups)
+        labels = ReferenceGroups(by=self.by, holidays=self.holidays).labels(curves, groups)
         template.check_reference(curves)
         depths, fit = np.full(len(curves) if score else 0, np.nan), partial(_fit, template, score)
         models: dict[Hashable, DepthLike] = {}

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 import math
 import uuid
 from collections.abc import Hashable
@@ -15,6 +16,8 @@ from .array_files import open_array_file
 from .location import Location, PathLike
 from .stores import is_ours
 
+# How curves were folded from a table. As text in an attribute, it survives filtering and saving.
+FOLDING = "rpd_dask_folding"
 _GRID_NAMES = {
     *("time", "hour", "hr", "minute", "second", "step", "lag", "time_of_day", "dayofyear"),
     *("wavelength", "wavenumber", "frequency", "freq"),
@@ -125,7 +128,10 @@ def find_grid_dim(array: xr.DataArray, along: Hashable | None = None) -> Hashabl
 
 def _choose_variable(dataset: xr.Dataset, variable: str | None) -> xr.DataArray:
     if is_ours(dataset.attrs) and variable in (None, *dataset.attrs["recipe"]["value"]):
-        curves = dataset["value"]
+        curves, recipe = dataset["value"], dataset.attrs.get("folded_by", dataset.attrs["recipe"])
+        if recipe["time"] is not None:
+            folding = {"recipe": recipe, "conventions": dataset.attrs["conventions"]}
+            curves = curves.assign_attrs({FOLDING: json.dumps(folding)})
         return (
             curves.sel(channel=variable, drop=True)
             if variable and "channel" in curves.dims

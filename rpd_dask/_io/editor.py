@@ -8,8 +8,8 @@ import numpy as np
 import xarray as xr
 import zarr
 
-from .location import Location
-from .stores import ROOT, CheckedStore, chunk_rows, create_store, quiet_zarr, seal, zarr_store
+from .location import ROOT, Location
+from .stores import CheckedStore, chunk_rows, create_store, quiet_zarr, seal, zarr_store
 
 if TYPE_CHECKING:
     from zarr.types import AnyArray

@@ -24,6 +24,7 @@ from .tables.digests import digest
 from .tables.log import Conventions, ReadingLog
 from .tables.long import read_long
 from .tables.options import completed
+from .tables.refolding import folding_of, recipe_for_tables
 from .tables.series import SeriesTable
 from .tables.sources import Source, expand, is_array, open_table, require_applicable, source_name
 from .tables.wide import read_columns, read_wide
@@ -43,8 +44,8 @@ class Input:
     digest: str
 
 
-def inputs_from(inputs: Inputs) -> list[Input]:
-    return [Input(source, digest(source)) for source in expand(inputs)]
+def inputs_from(inputs: Inputs, *, allow_empty: bool = False) -> list[Input]:
+    return [Input(source, digest(source)) for source in expand(inputs, allow_empty)]
 
 
 def _read(
@@ -83,8 +84,10 @@ def write_curves(
 
     ``stage`` is the fingerprint by which a run finds this work again.
     """
-    before = open_store(base, "curves").attrs if base else {}
-    options, log = completed(given, before.get("recipe")), ReadingLog()
+    store = open_store(base, "curves") if base else xr.Dataset()
+    before, tables = store.attrs, not all(is_array(each.source) for each in inputs)
+    recipe = recipe_for_tables(store, given) if base and tables else before.get("recipe")
+    options, log = completed(given, recipe), ReadingLog()
     distinct = {each.digest: each for each in inputs}
     if len(distinct) < len(inputs):
         log.warn("Some inputs are exact copies of others, and were read once.")
@@ -128,6 +131,10 @@ def write_curves(
         "digests": [*before.get("digests", ()), *(each.digest for each in fresh)],
         "input": {"files": [source_name(each.source) for each in fresh], **log.as_dict()},
     }
+    if base and before["recipe"]["time"] is None and options["time"] is not None:
+        described["folded_by"] = recipe
+    elif not base and (folding := folding_of([each.source for each in fresh], options)):
+        described |= {"folded_by": folding["recipe"], "conventions": folding["conventions"]}
     described |= {"registers": log.registers} if log.registers else {}
     writer.finish(described | {"fingerprint": stage})
     return True
@@ -144,7 +151,7 @@ def require_replaceable(store: Location, inputs: Sequence[Input]) -> None:
         )
 
 
-@takes(ReadingOptions)
+@takes(ReadingOptions, config=True)
 def ingest(
     inputs: Inputs,
     output: PathLike | None = None,

@@ -15,6 +15,7 @@ from .._errors import InputError
 from .._redaction import redact, remember_secrets
 
 PathLike = str | os.PathLike[str]
+ROOT = "zarr.json"
 
 
 @dataclass(frozen=True, repr=False)
@@ -150,11 +151,13 @@ class Location:
         return [path[len(self.path) + 1 :] for path in self.fs.find(self.path)]
 
     def remove(self) -> None:
+        """Zarr's metadata goes first, so that a store that is half removed does not look whole."""
         # By exact names: fsspec would read a bracket in a path as a pattern.
         if self.is_local and os.path.isdir(self.path):
+            (self / ROOT).remove()
             shutil.rmtree(self.path)
         elif self.is_folder():
-            for name in self.files():
+            for name in sorted(self.files(), key=lambda name: not name.endswith(ROOT)):
                 self.fs.rm_file((self / name).path)
         elif self.exists():
             self.fs.rm_file(self.path)

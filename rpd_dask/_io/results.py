@@ -14,28 +14,44 @@ from pyarrow import parquet
 from .._errors import StoreError
 from .location import Location
 
+_STRETCH = 2**19
 _FORMULA = re.compile(r"(?![+-]?\d+\.?\d*$)(\s*[=+\-@]|[\t\r])")
+
+
+def values_at(variable: xr.Variable, rows: np.ndarray) -> np.ndarray:
+    """Rows in any order. Zarr reads stretches of them much faster than it picks single ones."""
+    if not len(rows):
+        return np.empty((0, *variable.shape[1:]), variable.dtype)
+    order = np.argsort(rows, kind="stable")
+    rows, chunk = rows[order], variable.encoding.get("chunks", (_STRETCH,))[0]
+    starts = np.flatnonzero((np.diff(rows // chunk) > 1) | (np.diff(rows // _STRETCH) > 0)) + 1
+    parts = [
+        variable[some[0] : some[-1] + 1].to_numpy()[some - some[0]]
+        for some in np.split(rows, starts)
+    ]
+    values = np.concatenate([p.astype(object) if p.dtype.kind in "TU" else p for p in parts])
+    return values[np.argsort(order, kind="stable")]
+
+
+def column_of(dataset: xr.Dataset, name: Hashable, positions: np.ndarray, like: str) -> np.ndarray:
+    """A label or a value, at these flat positions of the variable ``like``."""
+    places = np.unravel_index(positions, dataset[like].shape)
+    by_dim, variable = dict(zip(dataset[like].dims, places, strict=True)), dataset[name].variable
+    if variable.ndim == 1:
+        return values_at(variable, by_dim[variable.dims[0]])
+    if not len(positions):
+        return np.empty(0, object if variable.dtype.kind in "TU" else variable.dtype)
+    values = variable.isel({dim: xr.Variable("row", by_dim[dim]) for dim in variable.dims}).data
+    values = np.broadcast_to(values, len(positions))
+    return values.astype(object) if values.dtype.kind in "TU" else values
 
 
 def rows_of(dataset: xr.Dataset, positions: np.ndarray, like: str) -> pd.DataFrame:
     """The curves at these flat positions of the variable ``like``: labels first, then values."""
-    dims, order = dataset[like].dims, np.argsort(positions)
-    places = dict(zip(dims, np.unravel_index(positions[order], dataset[like].shape), strict=True))
-    columns: dict[Hashable, np.ndarray] = {
-        dim: place for dim, place in places.items() if dim not in dataset.coords
-    }
-    for name in (*dataset.coords, *dataset.data_vars):
-        variable = dataset[name].variable
-        indexers = {dim: xr.Variable("row", places[dim]) for dim in variable.dims if dim in places}
-        if len(indexers) == variable.ndim:
-            values = (
-                variable.isel(indexers).to_numpy()
-                if len(positions)
-                else np.empty(0, variable.dtype)
-            )
-            values = values.astype(object) if values.dtype.kind in "TU" else values
-            columns[name] = np.broadcast_to(values, len(positions))
-    return pd.DataFrame(columns).iloc[np.argsort(order)].reset_index(drop=True)
+    dims = dataset[like].dims
+    names = [*(dim for dim in dims if dim not in dataset.coords), *dataset.coords, *dataset]
+    names = [name for name in names if set(dataset[name].dims) <= set(dims)]
+    return pd.DataFrame({name: column_of(dataset, name, positions, like) for name in names})
 
 
 def _as_text(cell: object) -> object:
@@ -43,10 +59,14 @@ def _as_text(cell: object) -> object:
 
 
 def _csv(frame: pd.DataFrame, header: bool) -> bytes:
-    text = {name: frame[name].map(_as_text) for name in frame if frame[name].dtype.kind in "OT"}
     safe = frame.copy()
-    for name, cells in text.items():
-        safe[name] = cells
+    for name in (name for name in frame if frame[name].dtype.kind in "OT"):
+        cells = frame[name].to_numpy(object)
+        formulas = {cell: text for cell in set(cells) if (text := _as_text(cell)) is not cell}
+        if formulas:
+            safe[name] = pd.Series(
+                [formulas.get(cell, cell) for cell in cells], frame.index, object
+            )
     return str(
         safe.rename(columns=_as_text).to_csv(index=False, header=header, lineterminator="\r\n")
     ).encode()

@@ -20,11 +20,10 @@ from zarr.storage import FsspecStore, LocalStore, WrapperStore
 
 from .._chunked.execute import compute
 from .._errors import StoreError
-from .location import Location, PathLike
+from .location import ROOT, Location, PathLike
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _FORMAT, _KIND = "rpd_dask_format", "rpd_dask_kind"
-ROOT = "zarr.json"
 _CHUNK_VALUES = 2**20
 _TEXT = np.dtype("O", metadata={"element_type": str})
 _TEXT_ROWS = 2**13  # Text is slow to decode, and a few rows of it are often wanted.

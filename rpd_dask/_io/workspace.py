@@ -5,24 +5,24 @@ moving it into place. Each move can be repeated, so the next writer finishes a p
 crash cut short.
 """
 
-import json
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager, suppress
 from dataclasses import dataclass
 
-from .location import Location
-from .lock import locked
-from .stores import ROOT
+from .._errors import StoreError
+from .location import ROOT, Location
+from .lock import DRAFTS, Commitment, Hold, locked
 
 Plan = dict[str, str]  # For each name, in order: "replace", "patch" or "remove".
+_SET_ASIDE = "old"
 
 
 @dataclass(frozen=True)
 class Workspace:
     folder: Location  # Where the outputs go.
     hidden: Location
-    confirm_lock: Callable[[], None]
+    hold: Hold
 
     @classmethod
     @contextmanager
@@ -30,14 +30,18 @@ class Workspace:
         cls, folder: Location, hidden: Location, output: Location, resumable: bool
     ) -> Iterator["Workspace"]:
         try:
-            with locked(hidden / "lock", output) as confirm:
-                work = cls(folder, hidden, confirm)
-                work._carry_out()
+            with locked(hidden / "lock", output) as hold:
+                work = cls(folder, hidden, hold)
+                if plan := hold.committed():
+                    work._carry_out(plan)
+                elif resumable and hold.earlier_drafts:
+                    _copy_if_at_rest(hidden / hold.earlier_drafts, hidden / hold.drafts)
                 try:
                     yield work
                 except BaseException:
-                    if not resumable and not (hidden / "plan.json").exists():
-                        work._clear()
+                    with suppress(Exception):  # The first error tells more.
+                        if not resumable and not hold.committed():
+                            work._clear()
                     raise
         finally:
             if hidden.is_local:
@@ -48,6 +52,13 @@ class Workspace:
     def inside(cls, folder: Location) -> AbstractContextManager["Workspace"]:
         """For a folder of results. Drafts outlive a failure."""
         return cls._open(folder, folder / ".work", folder, True)
+
+    @classmethod
+    def of_run(cls, folder: Location) -> AbstractContextManager["Workspace"]:
+        """As ``inside``, for a folder that must exist."""
+        if not folder.is_folder():
+            raise FileNotFoundError(f"{folder} does not exist. Make it with rpd-dask run.")
+        return cls.inside(folder)
 
     @classmethod
     def beside(
@@ -63,56 +74,92 @@ class Workspace:
         return cls._open(output.parent, output.parent / f".{output.name}.work", output, resumable)
 
     def draft(self, name: str) -> Location:
-        return self.hidden / "new" / name
+        return self.hidden / self.hold.drafts / name
 
-    def publish(self, plan: Plan, *, last_is_mark: bool = False) -> None:
+    def publish(self, steps: Plan, *, last_is_mark: bool = False) -> None:
         """Move the drafts into place. A mark of completion is absent while the others move."""
-        self.confirm_lock()
-        mark = list(plan)[-1] if plan and last_is_mark else None
-        if plan:
-            (self.hidden / "plan.json").write(json.dumps({"steps": plan, "mark": mark}).encode())
-        self._carry_out()
-        self._clear()
+        mark = list(steps)[-1] if last_is_mark else None
+        plan = Commitment(steps=steps, mark=mark, drafts=self.hold.drafts)
+        self._require_drafts(plan)
+        self.hold.commit(plan)
+        self._carry_out(plan)
+
+    def _drafts_of(self, plan: Commitment) -> Location:
+        return self.hidden / plan.get("drafts", DRAFTS)
+
+    def _require_drafts(self, plan: Commitment) -> None:
+        for name, action in plan["steps"].items():
+            draft = self._drafts_of(plan) / name
+            if action != "remove" and not (draft / ROOT if draft.is_folder() else draft).exists():
+                self.hold.confirm()  # Most likely, a later writer removed it.
+                raise StoreError(
+                    f"The draft of {self.folder / name} is missing, so it cannot be published. "
+                    f"Remove {self.hidden}, and repeat the command."
+                )
 
     def _clear(self) -> None:
-        for name in self.hidden.children():
-            if name != "lock":
-                (self.hidden / name).remove()
+        names = [name for name in self.hidden.children() if name.startswith((DRAFTS, _SET_ASIDE))]
+        self.hold.confirm()  # After the listing, so that none of these is a later writer's.
+        for name in names:
+            (self.hidden / name).remove()
 
-    def _carry_out(self) -> None:
-        record = self.hidden / "plan.json"
-        if not record.exists():
-            return
-        plan = json.loads(record.read())
-        if plan["mark"] and self.draft(plan["mark"]).exists():
+    def _carry_out(self, plan: Commitment) -> None:
+        drafts = self._drafts_of(plan)
+        if not drafts.is_local:  # On a disk, a draft that is gone has been moved into place.
+            self._require_drafts(plan)
+        if plan["mark"] and (drafts / plan["mark"]).exists():
             self._set_aside(plan["mark"])
         for name, action in plan["steps"].items():
-            draft, target = self.draft(name), self.folder / name
+            draft = drafts / name
             if action == "remove":
                 self._set_aside(name)
             elif draft.exists():
                 if action == "replace" and draft.is_folder():
                     self._set_aside(name)
-                _transfer(draft, target)
-        record.remove()
+                _transfer(draft, self.folder / name, self.hold)
+        self.hold.commit(None)
         self._clear()
 
     def _set_aside(self, name: str) -> None:
         target = self.folder / name
         if not target.is_local:
-            (target / ROOT).remove()
-            target.remove()
+            files = [target / each for each in _roots_last(target.files())[::-1] if each]
+            self.hold.confirm()
+            for file in files or ([target] if target.exists() else []):
+                self.hold.confirm(hurried=True)
+                file.fs.rm_file(file.path)
         elif target.exists():
-            (self.hidden / "old" / name).remove()
-            target.rename_to(self.hidden / "old" / name)
+            (self.hidden / _SET_ASIDE / name).remove()
+            target.rename_to(self.hidden / _SET_ASIDE / name)
 
 
-def _transfer(draft: Location, target: Location) -> None:
+def _roots_last(names: Iterable[str]) -> list[str]:
+    """Chunks, then the arrays' metadata, then the root, which says how long the arrays are."""
+    return sorted(names, key=lambda name: (name.endswith(ROOT), -name.count("/")))
+
+
+def _transfer(draft: Location, target: Location, hold: Hold) -> None:
     """Locally by renaming; remotely by copying, so that the draft stays whole for a retry."""
     move = Location.rename_to if draft.is_local else Location.copy_to
-    if not draft.is_folder() or (draft.is_local and not target.exists()):
-        move(draft, target)
-        return
-    # Chunks, then the arrays' metadata, then the root, which says how long the arrays are.
-    for name in sorted(draft.files(), key=lambda name: (name.endswith(ROOT), -name.count("/"))):
-        move(draft / name, target / name)
+    whole = not draft.is_folder() or (draft.is_local and not target.exists())
+    moves = [] if whole else [(draft / name, target / name) for name in _roots_last(draft.files())]
+    hold.confirm()
+    for source, place in moves or [(draft, target)] * whole:
+        hold.confirm(hurried=True)
+        move(source, place)
+
+
+def _copy_if_at_rest(drafts: Location, own: Location) -> None:
+    """Resume from a copy, as a writer that only seemed dead may wake up and go on writing."""
+    before = drafts.fs.find(drafts.path, detail=True)
+    names = _roots_last(path[len(drafts.path) + 1 :] for path in before)
+    with suppress(FileNotFoundError):
+        for roots in (False, True):
+            for name in names:
+                if name.endswith(ROOT) == roots:
+                    (drafts / name).copy_to(own / name)
+            if drafts.fs.find(drafts.path, detail=True) != before:
+                break
+        else:
+            return
+    own.remove()

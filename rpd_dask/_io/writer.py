@@ -16,10 +16,10 @@ from .tables.log import ReadingLog
 from .tables.merge import find_stored, in_stored_order, merged, require_same_form
 from .tables.timing import Timing
 
-_DROPPED = "dropped"  # A group of the store, where late readings can still complete them.
+DROPPED = "dropped"  # A group of the store, where late readings can still complete them.
 
 
-def _tally(dataset: xr.Dataset) -> Counter[str]:
+def tally(dataset: xr.Dataset) -> Counter[str]:
     status, gaps = dataset.status.to_numpy(), dataset.gaps.to_numpy()
     states = {"complete": COMPLETE, "filled": FILLED, "unscored": UNSCORED}
     counts = Counter({name: int((status == code).sum()) for name, code in states.items()})
@@ -43,15 +43,15 @@ class Writer:
         self.dropped: list[Block] = []
         self.template: Block | None = None
         self.waiting = (
-            open_store(base / _DROPPED, "curves").load()
-            if base and self.totals["dropped"]
-            else None
+            open_store(base / DROPPED, "curves").load() if base and self.totals["dropped"] else None
         )
 
     def _fitted_to_store(self, block: Block) -> Block:
         absent = [name for name in block.derived if self.form and name not in self.form.coords]
         block = replace(block, labels={k: v for k, v in block.labels.items() if k not in absent})
         options = self.options
+        if self.form and "first" not in self.form:  # Made from an array, which has no times.
+            return replace(block, cells={k: block.cells[k] for k in ("value", "readings")})
         if options["agg"] != "sum" or options["missing"] == "zero":
             return block
         since = self.scaled_since if options["missing"] == "interpolate" else None
@@ -83,7 +83,7 @@ class Writer:
         if len(block):
             dataset = self._stored_form(block)
             self.editor.append(dataset)
-            self.totals.update(_tally(dataset))
+            self.totals.update(tally(dataset))
             self.log.count("curves_added", len(block))
 
     def _continue_stored(self, block: Block, stored: xr.Dataset) -> Block:
@@ -96,8 +96,8 @@ class Writer:
             if changed.any():
                 dataset = self._stored_form(updated.take(changed))
                 self.editor.replace(rows[known][changed], dataset)
-                self.totals.update(_tally(dataset))
-                self.totals.subtract(_tally(old.isel(curve=changed)))
+                self.totals.update(tally(dataset))
+                self.totals.subtract(tally(old.isel(curve=changed)))
                 self.log.count("curves_changed", changed.sum())
         return block.take(~known)
 
@@ -120,7 +120,7 @@ class Writer:
                 f"All {self.totals['dropped']} curves have gaps, so --missing drop leaves none."
             )
         if self.totals["dropped"] or self.waiting is not None:
-            side = Editor(self.draft / _DROPPED)
+            side = Editor(self.draft / DROPPED)
             side.append(join(self.dropped).to_dataset("drop", self.revision))
             side.finish("curves", {"recipe": self.options})
         own = {"revision": self.revision, "scaled_since": self.scaled_since}

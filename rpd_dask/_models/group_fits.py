@@ -78,7 +78,7 @@ def fit_groups(
         else:
             yield name, rows, result
     if len(skipped) == len(names):
-        raise type(why)(f"None of the {len(names)} groups can be fitted. {why}")
+        raise type(why)(f"None of the {len(names)} groups can be fitted. {why}") from why
     if skipped:
         message = f"No depth for the groups {listing(skipped)}; see skipped_ for the reasons."
         warnings.warn(message, SkippedGroupWarning, stacklevel=4)

@@ -1,6 +1,6 @@
 """The one way in which the analyses, the pipeline, the report and the plots use a model."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Hashable, Mapping, Sequence
 
 import numpy as np
 
@@ -118,6 +118,11 @@ class Model:
         """One for each of ``groups``; none for a depth."""
         return self._scorer._thresholds
 
+    @property
+    def reference_sizes(self) -> list[int]:
+        """How many curves set each threshold; none for a model from format 1."""
+        return self._scorer._reference_sizes()
+
     def margins(self, curves: Curves, scores: Array, groups: Labels | None = None) -> Array:
         """Each score minus the threshold of its curve's group; lazy if the scores are."""
         levels = np.array([*(threshold.depth for threshold in self.thresholds), np.nan])
@@ -164,6 +169,19 @@ class Model:
     def maximiser(self, curves: Curves, depths: np.ndarray) -> np.ndarray:
         """The deepest curve that can be found, given the reference and its depths."""
         return self._scorer._maximiser(curves, depths)
+
+    def adopt(self, other: "Model") -> None:
+        """Take over the groups of a copy that was fitted to groups which this model lacks."""
+        self._scorer._adopt(other._scorer)
+        self.share({})
+
+    def skip(self, reasons: Mapping[Hashable, str]) -> None:
+        """Note groups that could not be fitted."""
+        self._scorer._skip(reasons)
+
+    def forget(self, groups: Collection[Hashable], id_keys: np.ndarray) -> None:
+        """Drop these groups, and whatever is kept under these ids."""
+        self._scorer._forget(groups, id_keys)
 
     def share(self, pools: DirectionPools) -> None:
         """Give up any directions that the pools can hold once for many models."""

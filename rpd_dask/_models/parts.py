@@ -10,6 +10,7 @@ import xarray as xr
 
 from .._chunked.blocks import Array, is_lazy
 from .._curves.curves import Curves, Labels
+from .._curves.grouping import By, keys_of, labels_by, labels_from
 from .._curves.labels import encode, factorize, map_labels
 from .._errors import InputError
 
@@ -46,19 +47,26 @@ class ReferenceGroups:
 
     names: pd.Index = field(default_factory=lambda: pd.Index([""]))
     named: bool = False
-    by: str | None = None
+    by: By | None = None
     skipped: Mapping[Hashable, str] = field(default_factory=dict)  # Why each was not fitted.
+    holidays: str | None = None
 
     def __len__(self) -> int:
         return len(self.names)
 
-    def labels(self, curves: Curves, groups: Labels | None) -> Array:
-        """Each curve's label: from ``groups`` if given, and else from the coordinate ``by``."""
-        if (labels := self.by if groups is None else groups) is None:
+    @property
+    def keys(self) -> list[str]:
+        return keys_of(self.by)
+
+    def labels(self, curves: Curves, groups: Labels | None = None) -> Array:
+        """Each curve's label: from ``groups`` if given, and else from the keys in ``by``."""
+        if groups is not None:
+            return labels_from(curves, groups, "groups")
+        if self.by is None:
             raise InputError(
                 "Name a coordinate with by=, or pass groups= with a label for each curve."
             )
-        return curves.labels(labels, "groups")
+        return labels_by(curves, self.by, self.holidays)
 
     def codes(self, curves: Curves, groups: Labels | None = None) -> Array:
         """Each curve's place in ``names``, or -1; lazy if the labels are."""

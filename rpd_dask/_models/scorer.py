@@ -1,8 +1,8 @@
 """The hooks by which a depth or a detector implements ``Model``."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
-from typing import ClassVar
+from collections.abc import Collection, Hashable, Iterator, Mapping, Sequence
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -72,6 +72,9 @@ class Scorer(ABC):
     def _calibrate(self, curves: Curves, scores: np.ndarray, groups: Labels | None) -> np.ndarray:
         raise InputError(f"{type(self).__name__} is not a detector, so it has no threshold.")
 
+    def _reference_sizes(self) -> list[int]:
+        return []
+
     def _context_days(self) -> int:
         return 0
 
@@ -109,6 +112,18 @@ class Scorer(ABC):
 
     def _maximiser(self, curves: Curves, depths: np.ndarray) -> np.ndarray:
         return rows_at(curves.values, [int(np.nanargmax(depths))])[0]
+
+    def _adopt(self, other: Any) -> None:
+        if first := self._first():
+            first._adopt(other._first())
+
+    def _skip(self, reasons: Mapping[Hashable, str]) -> None:
+        if first := self._first():
+            first._skip(reasons)
+
+    def _forget(self, groups: Collection[Hashable], id_keys: np.ndarray) -> None:
+        for inner in self._inner():
+            inner._forget(groups, id_keys)
 
     def _share(self, pools: DirectionPools) -> None:
         for inner in self._inner():

@@ -4,9 +4,10 @@ import functools
 import inspect
 import re
 from collections.abc import Callable
-from typing import ParamSpec, TypeVar
+from typing import ParamSpec, TypeVar, cast
 
 from .._text import suggest
+from .config import CONFIG, read_config
 from .option import Option, rows
 
 Arguments = ParamSpec("Arguments")
@@ -29,16 +30,17 @@ def _documented(options: dict[str, Option], indent: str) -> str:
 
 
 def takes(
-    table: type, *, defaults: bool = False
+    table: type, *, defaults: bool = False, config: bool = False
 ) -> Callable[[Callable[Arguments, Result]], Callable[Arguments, Result]]:
     """Spell out a function's ``**options`` in its signature and docstring, and refuse others.
 
     Without ``defaults`` the signature shows None, which leaves the choice to the stored run or
-    to the input.
+    to the input. With ``config``, a file may give the options that the call does not.
     """
 
     def decorate(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
         signature, options = inspect.signature(function), rows(table)
+        options = options | {"config": CONFIG} if config else options
         *parameters, _ = signature.parameters.values()
         parameters += [
             inspect.Parameter(
@@ -57,6 +59,10 @@ def takes(
                 raise TypeError(
                     f"{function.__name__}() has no option {name!r}. {suggest(name, known)}"
                 )
+            if path := keywords.pop("config", None):
+                for name, value in read_config(cast("str", path), function.__name__).items():
+                    if name in options and keywords.get(name) is None:
+                        keywords[name] = value
             return function(*args, **keywords)
 
         vars(checked)["__signature__"] = signature.replace(parameters=parameters)

@@ -33,8 +33,8 @@ class Option:
         return self.default_text or str(self.default)
 
 
-def numbers(text: str) -> list[float]:
-    return [float(part) for part in text.split(",")]
+def numbers(text: str | Sequence[float]) -> list[float]:
+    return [float(part) for part in (text.split(",") if isinstance(text, str) else text)]
 
 
 def _completed(keyword: str, annotation: object, option: Option) -> Option:

@@ -37,7 +37,7 @@ class _TableShape(TypedDict, total=False):
     tz: Annotated[str | None, Option("Convert UTC and offset times to this zone.", "ZONE")]
     source_tz: Annotated[str | None, Option("The zone of times that name none.", "ZONE")]
     label: Annotated[
-        Sequence[str], Option("A column that holds no readings, such as a class.", "COL")
+        Sequence[str], Option("A column that holds no readings, to keep as a label.", "COL")
     ]
     cumulative: Annotated[
         bool, Option("The readings are a register's running total.", default=False)
@@ -146,7 +146,19 @@ class _WhichDetector(TypedDict, total=False):
     detector: Annotated[
         str, Option("How to find the outliers.", choices=tuple(DETECTORS), default="depth")
     ]
-    by: Annotated[str | None, Option("Make each group its own reference.", "COORD")]
+    by: Annotated[
+        Sequence[str] | str | None,
+        Option(
+            "Make each group its own reference: id, a label, weekday, daytype or month. "
+            "Repeat it, or use commas, for several.",
+            "KEY",
+            usually_one=True,
+        ),
+    ]
+    holidays: Annotated[
+        str | None,
+        Option("Count this region's holidays as Sundays, such as US or DE-BY.", "REGION"),
+    ]
 
 
 class DetectorOptions(_WhichDetector, DepthOptions, total=False):
@@ -211,9 +223,19 @@ class OutputOptions(TypedDict, total=False):
     quiet: Annotated[bool, Option("Show no progress.", short="-q", default=False)]
 
 
-class RunOptions(ReadingOptions, DetectorOptions, total=False):
+class AlertOptions(TypedDict, total=False):
+    fail_on_alerts: Annotated[
+        bool, Option("Fail, after publishing, if the latest data has alerts.", default=False)
+    ]
+
+
+class NightlyOptions(AlertOptions, total=False):
+    allow_empty: Annotated[bool, Option("Let an input without files pass.", default=False)]
+
+
+class RunOptions(ReadingOptions, DetectorOptions, AlertOptions, total=False):
     pass
 
 
-class UpdateOptions(RefitOptions, ReadingOptions, total=False):
+class UpdateOptions(RefitOptions, ReadingOptions, NightlyOptions, total=False):
     pass

@@ -11,14 +11,15 @@ from numpy.typing import ArrayLike
 from .._chunked.blocks import Array, is_lazy, map_rows, rows_at, take_rows
 from .._chunked.execute import compute, persist
 from .._chunked.resources import memory_budget
-from .._curves.curves import Curves, Labels
+from .._curves.curves import Curves
 from .._curves.gaps import blank_incomplete, completeness
+from .._curves.grouping import By
 from .._engine.rank_table import RankTable
 from .._models.parts import Threshold
 from .._models.state import State
 from .._parameters import number
+from .by_group import DetectorByGroup
 from .classical import at_most, positive_scale
-from .detector import CurveDetector
 
 
 def _two_sided_ranks(
@@ -65,7 +66,7 @@ def _score(middle: np.ndarray, width: np.ndarray, rows: np.ndarray) -> np.ndarra
         return np.asarray(1 / (1 + (np.abs(blank_incomplete(rows) - middle) / width).max(axis=1)))
 
 
-class FunctionalBoxplot(CurveDetector):
+class FunctionalBoxplot(DetectorByGroup):
     """Flags curves that touch or leave the inflated envelope of the deeper half of the sample.
 
     Sun and Genton (2011), ordered by extreme rank length (Myllymäki and others 2017). Where
@@ -78,6 +79,8 @@ class FunctionalBoxplot(CurveDetector):
         The fences lie this many band widths beyond the band.
     missing, grid, channel : optional
         As for :class:`ProjectionDepth`.
+    by, holidays : optional
+        As for :class:`GroupedDepth`. A copy is fitted to each group, and kept in ``detectors_``.
 
     Attributes
     ----------
@@ -102,13 +105,17 @@ class FunctionalBoxplot(CurveDetector):
         *,
         grid: ArrayLike | None = None,
         channel: Hashable | None = None,
+        by: By | None = None,
+        holidays: str | None = None,
     ) -> None:
         self.factor = factor
         self.missing = missing
         self.grid = grid
         self.channel = channel
+        self.by = by
+        self.holidays = holidays
 
-    def _learn(self, curves: Curves, groups: Labels | None, *, score: bool) -> None:
+    def _learn_one(self, curves: Curves) -> None:
         number("factor", self.factor, 0, np.inf, "()")
         table = RankTable.of(self._begin_fit(curves))
         complete = (
@@ -129,23 +136,22 @@ class FunctionalBoxplot(CurveDetector):
             self.upper_ - self.lower_, self._grid
         )
 
-    def _score(self, curves: Curves, groups: Labels | None) -> Array:
+    def _score_one(self, curves: Curves) -> Array:
         return self._map(partial(_score, *self._band()), curves, cost=len(self.lower_))
 
-    def _choose_threshold(self, scores: np.ndarray, group: Hashable) -> Threshold:
+    def _threshold_one(self, scores: np.ndarray) -> Threshold:
         reason = f"The fences lie {self.factor:g} widths beyond the band of the deeper half."
         return at_most(1 / (1.5 + self.factor), "boxplot", reason)
 
-    def _state(self) -> State:
-        return super()._state() | {
+    def _state_one(self) -> State:
+        return {
             "median": self.median_,
             "lower": self.lower_,
             "upper": self.upper_,
             "erl": self.erl_,
         }
 
-    def _restore(self, state: State) -> None:
-        super()._restore(state)
+    def _restore_one(self, state: State) -> None:
         self.median_, self.erl_ = state["median"], state["erl"]
         self.lower_, self.upper_ = state["lower"], state["upper"]
 

@@ -1,14 +1,18 @@
 """What the classical detectors share."""
 
+from abc import abstractmethod
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 import xarray as xr
 
 from .._chunked.blocks import Array
-from .._curves.curves import Curves
+from .._curves.curves import Curves, CurvesLike
 from .._curves.grid import Grid
+from .._models.interface import Model
 from .._models.parts import Threshold
+from .by_group import DetectorByGroup
 
 
 def at_most(score: float, rule: str, reason: str) -> Threshold:
@@ -26,6 +30,22 @@ def positive_scale(scale: np.ndarray, grid: Grid) -> np.ndarray:
     return np.where(rows > 0, rows, np.where(np.isinf(least), 1e-300, least)).ravel()
 
 
-def labelled(curves: Curves, columns: dict[str, Array]) -> xr.Dataset:
-    named = replace(curves, source=curves.template())
-    return xr.Dataset({name: named.per_curve(flat, name) for name, flat in columns.items()})
+class IndexedDetector(DetectorByGroup):
+    """Its plot places each curve by a few indices."""
+
+    @abstractmethod
+    def _indices(self, curves: Curves) -> dict[str, Array]: ...
+
+    def _labelled_indices(self, X: CurvesLike, *names: str) -> xr.Dataset:
+        curves = self._query(X)
+        if self._grouped is None:
+            columns = self._indices(curves)
+        else:
+            found = self._grouped._apply(_index_columns, curves, None, len(names))
+            columns = dict(zip(names, found.T, strict=True))
+        named = replace(curves, source=curves.template())
+        return xr.Dataset({name: named.per_curve(columns[name], name) for name in names})
+
+
+def _index_columns(model: Model, curves: Curves) -> Array:
+    return np.column_stack(list(cast("IndexedDetector", model.estimator)._indices(curves).values()))

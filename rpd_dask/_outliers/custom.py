@@ -2,27 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable
 
 import numpy as np
 from numpy.typing import ArrayLike
-from sklearn.base import clone
 
 from .._chunked.blocks import Array
-from .._curves.curves import Curves, Labels
-from .._depths.grouped import GroupedDepth
+from .._curves.curves import Curves
+from .._curves.grouping import By
 from .._models.custom import CustomEstimator
-from .._models.estimator import record_features
-from .._models.interface import Model
 from .._models.parts import Threshold
-from .._models.scorer import Scorer
-from .._models.state import State
 from .._parameters import number
-from .detector import CurveDetector
+from .by_group import DetectorByGroup
 from .thresholds import ALPHA, MAX_SHARE, choose_threshold
 
 
-class BaseDetector(CurveDetector, CustomEstimator):
+class BaseDetector(DetectorByGroup, CustomEstimator):
     """The base class for a detector of your own: write ``fit_curves`` and ``score_curves``.
 
     The subclass then takes any input, scores lazily, can be saved, and works with groups and
@@ -32,8 +27,8 @@ class BaseDetector(CurveDetector, CustomEstimator):
 
     Parameters
     ----------
-    by : str, optional
-        A coordinate. A copy of the detector is fitted to each of its groups.
+    by, holidays : optional
+        As for :class:`GroupedDepth`. A copy of the detector is fitted to each group.
     missing, sample_size, grid, channel : optional
         As for :class:`BaseDepth`.
 
@@ -60,25 +55,22 @@ class BaseDetector(CurveDetector, CustomEstimator):
     array([ 1,  1,  1, -1])
     """
 
-    _TAKES_GROUPS = True
-
-    by: str | None = None
-    _grouped: GroupedDepth | None = None
-
     def __init__(
         self,
         *,
-        by: str | None = None,
+        by: By | None = None,
         missing: str = "omit",
         sample_size: int | None = None,
         grid: ArrayLike | None = None,
         channel: Hashable | None = None,
+        holidays: str | None = None,
     ) -> None:
         self.by = by
         self.missing = missing
         self.sample_size = sample_size
         self.grid = grid
         self.channel = channel
+        self.holidays = holidays
 
     def choose_threshold(self, scores: np.ndarray) -> float | None:
         """The score below which a curve is an outlier. You may write this.
@@ -95,49 +87,16 @@ class BaseDetector(CurveDetector, CustomEstimator):
         """
         return None
 
-    @property
-    def detectors_(self) -> dict[Hashable, object]:
-        """With groups: the fitted copy for each."""
-        if self._grouped is None:
-            raise AttributeError("Only a detector that was fitted to groups has detectors_.")
-        return dict(self._grouped.models_)
+    def _learn_one(self, curves: Curves) -> None:
+        self._fit_custom(curves)
 
-    def _inner(self) -> Iterator[Scorer]:
-        if self._grouped is not None:
-            yield self._grouped
+    def _score_one(self, curves: Curves) -> Array:
+        return self._score_custom(curves)
 
-    def _learn(self, curves: Curves, groups: Labels | None, *, score: bool) -> Array | None:
-        self._grouped = None
-        if self.by is None and groups is None:
-            self._fit_custom(curves)
-            return None
-        each = clone(self)
-        if self.by is not None:
-            each.set_params(by=None)
-        self._grouped, self._grid = GroupedDepth(each, self.by), curves.grid
-        record_features(self, curves)
-        scores = self._grouped._learn(curves, groups, score=score)
-        self.n_curves_ = sum(getattr(each, "n_curves_", 0) for each in self.detectors_.values())
-        return scores if score else None
-
-    def _score(self, curves: Curves, groups: Labels | None) -> Array:
-        if self._grouped is None:
-            return self._score_custom(curves)
-        return Model(self._grouped).score(curves, groups)
-
-    def _choose_threshold(self, scores: np.ndarray, group: Hashable) -> Threshold:
-        if self._grouped is not None:
-            return Model(self._grouped.models_[group]).thresholds[0]
+    def _threshold_one(self, scores: np.ndarray) -> Threshold:
         level = self.choose_threshold(scores[~np.isnan(scores)])
         if level is None:
             return choose_threshold(scores, "auto", ALPHA, MAX_SHARE, self._fence_scale())
         name = type(self).__name__
         level = number(f"What {name}.choose_threshold gives", level, 0, 1, "[]")
         return Threshold(level, "custom", f"{name} chose it.")
-
-    def _state(self) -> State:
-        return super()._state() | {"grouped": self._grouped}
-
-    def _restore(self, state: State) -> None:
-        super()._restore(state)
-        self._grouped = state["grouped"]

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import warnings
 from abc import abstractmethod
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Collection, Hashable, Iterator, Sequence
 from functools import partial
+from itertools import compress
 from typing import Self, TypeVar
 
 import numpy as np
@@ -221,6 +222,20 @@ class Detector(OutlierMixin, Scorer, Saveable):
         ]
         levels = np.append(self.threshold_, np.nan)
         return np.asarray(scores < (levels[codes] if known.named else levels[0]))
+
+    def _reference_sizes(self) -> list[int]:
+        return [each.n for each in self._ranked]
+
+    def _adopt(self, other: Self) -> None:
+        super()._adopt(other)
+        self._thresholds = [*self._thresholds, *other._thresholds]
+        self._ranked = [*self._ranked, *other._ranked] if self._ranked else ()
+
+    def _forget(self, groups: Collection[Hashable], id_keys: np.ndarray) -> None:
+        kept = ~self._groups().names.isin(groups)
+        self._thresholds = list(compress(self._thresholds, kept))
+        self._ranked = list(compress(self._ranked, kept))
+        super()._forget(groups, id_keys)
 
     def _controlled(self, scores: np.ndarray, ranked: RankedScores) -> Threshold | None:
         """The threshold that the user asked for, in a detector that lets them."""

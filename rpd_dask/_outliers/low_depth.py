@@ -10,6 +10,7 @@ from sklearn.pipeline import Pipeline
 
 from .._chunked.blocks import Array
 from .._curves.curves import Curves, CurvesLike, Labels, PerCurve
+from .._curves.grouping import By
 from .._depths.default import DefaultDepthMixin, fresh_depth
 from .._depths.grouped import GroupedDepth
 from .._errors import InputError
@@ -49,14 +50,16 @@ class OutlierDetector(DefaultDepthMixin, ControlledDetector):
         skewed, so on Gaussian curves the real chance is about 2%.
     max_share : float, default 0.2
         A lower mode with a larger share is a population, and the mixture flags nothing.
-    by : str, optional
-        A coordinate. Each of its groups gets its own reference and threshold. For input
-        without labels, pass ``groups=`` to each method instead.
+    by : str or list of str, optional
+        Keys, as for :class:`GroupedDepth`. Each group gets its own reference and threshold.
+        For input without labels, pass ``groups=`` to each method instead.
     contamination : float in (0, 0.5], optional
         In place of a rule: flag this share of the reference, or of each of its groups.
     false_alarm_rate : float in (0, 0.5], optional
         In place of a rule: flag this share of new curves that are like the reference, namely
         those with ``p_values`` up to it. Another library's depth is fitted ten more times for it.
+    holidays : str, optional
+        A region, such as ``"US"`` or ``"DE-BY"``, whose public holidays count as Sundays.
 
     Attributes
     ----------
@@ -85,9 +88,10 @@ class OutlierDetector(DefaultDepthMixin, ControlledDetector):
         *,
         alpha: float = ALPHA,
         max_share: float = MAX_SHARE,
-        by: str | None = None,
+        by: By | None = None,
         contamination: float | None = None,
         false_alarm_rate: float | None = None,
+        holidays: str | None = None,
     ) -> None:
         self.depth = depth
         self.rule = rule
@@ -96,6 +100,7 @@ class OutlierDetector(DefaultDepthMixin, ControlledDetector):
         self.by = by
         self.contamination = contamination
         self.false_alarm_rate = false_alarm_rate
+        self.holidays = holidays
 
     def outlyingness(self, X: CurvesLike, *, groups: Labels | None = None) -> PerCurve:
         """Each curve's largest distance from the median, in MADs.
@@ -155,7 +160,7 @@ class OutlierDetector(DefaultDepthMixin, ControlledDetector):
         depth = fresh_depth(self.depth).estimator
         if self.by is not None or groups is not None:
             if not isinstance(_last_step(depth), GroupedDepth):
-                depth = GroupedDepth(depth, self.by)
+                depth = GroupedDepth(depth, self.by, holidays=self.holidays)
         self.depth_: DepthLike = depth
         record_features(self, curves)
         if score:

@@ -12,14 +12,14 @@ from scipy.stats import chi2
 
 from .._chunked.blocks import Array, map_rows
 from .._chunked.execute import compute
-from .._curves.curves import Curves, CurvesLike, Labels
+from .._curves.curves import Curves, CurvesLike
 from .._curves.gaps import blank_incomplete
+from .._curves.grouping import By
 from .._engine.median_mad import pointwise_median_mad
 from .._models.parts import Threshold
 from .._models.state import State
 from .._parameters import Seed, seed_from
-from .classical import labelled, positive_scale
-from .detector import CurveDetector
+from .classical import IndexedDetector, positive_scale
 from .mcd import ellipses, squared_distances, tightest_half
 
 _GAUSSIAN_MAD = 1.4826
@@ -42,7 +42,7 @@ def _distances(ellipse: np.ndarray, points: np.ndarray, start: int) -> np.ndarra
     return squared_distances(points.T, ellipse)
 
 
-class MagnitudeShape(CurveDetector):
+class MagnitudeShape(IndexedDetector):
     """Flags curves by the mean and the variance of their pointwise outlyingness (MS-plot).
 
     Dai and Genton (2018, 2019). Where the pointwise MAD is 0, the smallest one elsewhere
@@ -53,6 +53,8 @@ class MagnitudeShape(CurveDetector):
     ----------
     missing, random_state, grid, channel : optional
         As for :class:`ProjectionDepth`.
+    by, holidays : optional
+        As for :class:`GroupedDepth`. A copy is fitted to each group, and kept in ``detectors_``.
 
     Attributes
     ----------
@@ -75,11 +77,15 @@ class MagnitudeShape(CurveDetector):
         *,
         grid: ArrayLike | None = None,
         channel: Hashable | None = None,
+        by: By | None = None,
+        holidays: str | None = None,
     ) -> None:
         self.missing = missing
         self.random_state = random_state
         self.grid = grid
         self.channel = channel
+        self.by = by
+        self.holidays = holidays
 
     def indices(self, X: CurvesLike) -> xr.Dataset:
         """Where each curve lies in the MS-plot.
@@ -94,11 +100,11 @@ class MagnitudeShape(CurveDetector):
         xarray.Dataset
             The magnitude ``mo``, the shape ``vo``, and the robust squared ``distance``.
         """
-        curves = self._query(X)
+        return self._labelled_indices(X, "mo", "vo", "distance")
+
+    def _indices(self, curves: Curves) -> dict[str, Array]:
         points = self._points(curves)
-        return labelled(
-            curves, {"mo": points[:, 0], "vo": points[:, 1], "distance": self._distances(points)}
-        )
+        return {"mo": points[:, 0], "vo": points[:, 1], "distance": self._distances(points)}
 
     def _points(self, curves: Curves) -> Array:
         function = partial(_mean_and_variance, self._medians, self._scales, self._grid.quadrature())
@@ -107,7 +113,7 @@ class MagnitudeShape(CurveDetector):
     def _distances(self, points: Array) -> Array:
         return map_rows(partial(_distances, self._ellipse), points, cost=1)
 
-    def _learn(self, curves: Curves, groups: Labels | None, *, score: bool) -> None:
+    def _learn_one(self, curves: Curves) -> None:
         self._medians, mads = pointwise_median_mad(self._begin_fit(curves))
         self._scales = _GAUSSIAN_MAD * positive_scale(mads, curves.grid)
         (points,) = compute("Magnitude and shape", self._points(curves))
@@ -119,23 +125,22 @@ class MagnitudeShape(CurveDetector):
         self._ellipse = ellipses(points[:, retained], ddof=1)
         self.cutoff_ = 32.3 + 2000 / n + 800_000 / n**3
 
-    def _score(self, curves: Curves, groups: Labels | None) -> Array:
+    def _score_one(self, curves: Curves) -> Array:
         return 1 / (1 + np.sqrt(self._distances(self._points(curves))))
 
-    def _choose_threshold(self, scores: np.ndarray, group: Hashable) -> Threshold:
+    def _threshold_one(self, scores: np.ndarray) -> Threshold:
         reason = f"Curves at a robust squared distance above {self.cutoff_:.1f} are flagged."
         return Threshold(1 / (1 + self.cutoff_**0.5), "MS-plot", reason)
 
-    def _state(self) -> State:
-        return super()._state() | {
+    def _state_one(self) -> State:
+        return {
             "cutoff": self.cutoff_,
             "medians": self._medians,
             "scales": self._scales,
             "ellipse": self._ellipse,
         }
 
-    def _restore(self, state: State) -> None:
-        super()._restore(state)
+    def _restore_one(self, state: State) -> None:
         self.cutoff_, self._ellipse = state["cutoff"], state["ellipse"]
         self._medians, self._scales = state["medians"], state["scales"]
 

@@ -11,14 +11,14 @@ from numpy.typing import ArrayLike
 
 from .._chunked.blocks import Array, rows_at
 from .._chunked.execute import compute
-from .._curves.curves import Curves, CurvesLike, Labels
+from .._curves.curves import Curves, CurvesLike
 from .._curves.gaps import blank_incomplete
+from .._curves.grouping import By
 from .._engine.rank_table import RankTable
 from .._models.parts import Threshold
 from .._models.state import State
 from .._parameters import number
-from .classical import at_most, labelled
-from .detector import CurveDetector
+from .classical import IndexedDetector, at_most
 
 _ROUNDING = 1e-9  # Distances that differ by less are equal.
 _EDGE = 0.05  # The share of curves, at the top and at the bottom, that may be shifted.
@@ -39,7 +39,7 @@ def parabola(mei: Array, n: int) -> Array:
     return -2 / (n * (n - 1)) + 2 * (n + 1) / (n - 1) * mei - 2 * n / (n - 1) * mei**2
 
 
-class Outliergram(CurveDetector):
+class Outliergram(IndexedDetector):
     """Flags curves whose band depth is too small for their height in the sample.
 
     Arribas-Gil and Romo (2014), unadjusted, with the conventions of the R package roahd. In
@@ -53,6 +53,8 @@ class Outliergram(CurveDetector):
         The cutoff lies this many interquartile ranges above the distances' third quartile.
     missing, grid, channel : optional
         As for :class:`ProjectionDepth`.
+    by, holidays : optional
+        As for :class:`GroupedDepth`. A copy is fitted to each group, and kept in ``detectors_``.
 
     Attributes
     ----------
@@ -75,11 +77,15 @@ class Outliergram(CurveDetector):
         *,
         grid: ArrayLike | None = None,
         channel: Hashable | None = None,
+        by: By | None = None,
+        holidays: str | None = None,
     ) -> None:
         self.factor = factor
         self.missing = missing
         self.grid = grid
         self.channel = channel
+        self.by = by
+        self.holidays = holidays
 
     def indices(self, X: CurvesLike) -> xr.Dataset:
         """Where each curve lies in the outliergram.
@@ -95,10 +101,9 @@ class Outliergram(CurveDetector):
             The modified epigraph index ``mei``, the modified band depth ``mbd``, and the
             ``distance`` below the parabola.
         """
-        curves = self._query(X)
-        return labelled(curves, self._indices(curves))
+        return self._labelled_indices(X, "mei", "mbd", "distance")
 
-    def _learn(self, curves: Curves, groups: Labels | None, *, score: bool) -> None:
+    def _learn_one(self, curves: Curves) -> None:
         number("factor", self.factor, 0, np.inf, "()")
         self._table = RankTable.of(self._begin_fit(curves))
         self.cutoff_ = np.inf
@@ -118,19 +123,19 @@ class Outliergram(CurveDetector):
         mei, mbd = epigraphs / (n * points), bands / (n * (n - 1) / 2 * points)
         return {"mei": mei, "mbd": mbd, "distance": parabola(mei, n) - mbd}
 
-    def _score(self, curves: Curves, groups: Labels | None) -> Array:
+    def _score_one(self, curves: Curves) -> Array:
         return 1 / (2 + self._indices(curves)["distance"])
 
-    def _choose_threshold(self, scores: np.ndarray, group: Hashable) -> Threshold:
+    def _threshold_one(self, scores: np.ndarray) -> Threshold:
         reason = f"Curves lying {self.cutoff_:.3g} or more below the parabola are flagged."
         return at_most(1 / (2 + self.cutoff_), "outliergram", reason)
 
-    def _calibrate(self, curves: Curves, scores: np.ndarray, groups: Labels | None) -> np.ndarray:
+    def _calibrate_one(self, curves: Curves, scores: np.ndarray) -> np.ndarray:
         indices = self._indices(curves)
         mei, distance = compute("Epigraph index", indices["mei"], indices["distance"])
         lower, upper = np.nanquantile(distance, [0.25, 0.75])
         self.cutoff_ = float(upper + max(self.factor * (upper - lower), _ROUNDING))
-        flagged = super()._calibrate(curves, scores, groups)
+        flagged, self._also_flagged = super()._calibrate_one(curves, scores), []
         if flagged.any():
             values, ordered = self._values(curves), self._table.ordered
             ends = np.nanargmin(values, axis=0), np.nanargmax(values, axis=0)
@@ -142,9 +147,8 @@ class Outliergram(CurveDetector):
             shifts += [(i, down[highest == i].max()) for i in np.unique(highest) if high[i]]
             if shifts:
                 rows, amounts = map(np.array, zip(*shifts, strict=True))
-                flagged[
-                    rows[self._shifted_distances(rows_at(values, rows), amounts) >= self.cutoff_]
-                ] = True
+                odd = rows[self._shifted_distances(rows_at(values, rows), amounts) >= self.cutoff_]
+                flagged[odd], self._also_flagged = True, odd.tolist()
         return flagged
 
     def _shifted_distances(self, originals: np.ndarray, amounts: np.ndarray) -> np.ndarray:
@@ -158,13 +162,13 @@ class Outliergram(CurveDetector):
         # A flat curve lands on its neighbour, and only the ties would make it look odd.
         return np.where((below + above < self.n_curves_ - 1).all(axis=1), -np.inf, distances)
 
-    def _state(self) -> State:
-        return super()._state() | {
+    def _state_one(self) -> State:
+        return {
             "cutoff": self.cutoff_,
+            "shifted": self._also_flagged,
             "ordered": self._table.ordered.reshape(-1),
         }
 
-    def _restore(self, state: State) -> None:
-        super()._restore(state)
-        self.cutoff_ = state["cutoff"]
+    def _restore_one(self, state: State) -> None:
+        self.cutoff_, self._also_flagged = state["cutoff"], state.get("shifted", [])
         self._table = RankTable.from_flat(state["ordered"], self.n_curves_)

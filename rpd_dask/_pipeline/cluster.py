@@ -1,23 +1,20 @@
 """Starting or joining a cluster for the length of one command."""
 
 import logging
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
-from importlib import import_module, metadata
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from importlib import import_module
 from typing import TYPE_CHECKING
 
 import dask
 from dask.system import CPU_COUNT
 from dask.utils import parse_bytes
 
-from .. import _version
-from .._errors import ClusterError, InputError
+from .._errors import InputError
 
 if TYPE_CHECKING:
     from distributed import Client, LocalCluster
 
-_MUST_MATCH = ("rpd-dask", "dask", "distributed")
-_PATIENCE_SECONDS = 30
 _WORKER_MODULES = (".._io.arrays", ".._engine.median_mad")
 _OWN_CLUSTER = {
     # Nobody watches its dashboard, whose sampling takes about 6% of a core in each process.
@@ -34,6 +31,8 @@ def connected(
     workers: int | None = None,
     threads: int | None = None,
     memory_limit: str | None = None,
+    *,
+    warn: Callable[[str], None],
 ) -> Iterator[None]:
     """With no arguments, leave the active scheduler, by default threads, in charge."""
     if scheduler and (workers or threads or memory_limit):
@@ -42,11 +41,9 @@ def connected(
         )
     with ExitStack() as stack:
         if scheduler:
-            client = stack.enter_context(_join(scheduler))
-            # Workers set the memory budget, but an adaptive cluster has none until it gets tasks.
-            with suppress(TimeoutError):
-                client.wait_for_workers(1, timeout=_PATIENCE_SECONDS)
-            _require_same_versions(client)
+            from .joining import joined
+
+            stack.enter_context(joined(scheduler, warn))
         elif workers or threads or memory_limit:
             stack.enter_context(dask.config.set(_OWN_CLUSTER))
             cluster = stack.enter_context(_start(workers, threads or 1, memory_limit))
@@ -86,48 +83,3 @@ def _import_ahead(client: "Client") -> None:
 
 def _import(module: str) -> None:
     import_module(module, __package__)
-
-
-def _join(address: str) -> "Client":
-    from distributed import Client
-
-    try:
-        return Client(address)
-    except (OSError, ValueError, RuntimeError, TypeError) as error:
-        raise ClusterError(
-            f"Cannot reach the scheduler at {address}: {error}. Check the address and, for "
-            "tls://, Dask's distributed.comm.tls settings."
-        ) from None
-
-
-def _require_same_versions(client: "Client") -> None:
-    # Local, so that it travels by value and runs where the package is missing.
-    def versions(names: tuple[str, ...] = _MUST_MATCH) -> dict[str, str | None]:
-        found: dict[str, str | None] = {}
-        for name in names:
-            try:
-                found[name] = metadata.version(name)
-            except metadata.PackageNotFoundError:
-                found[name] = None
-        try:
-            return found | {"code": import_module("rpd_dask._version").CODE}
-        except ImportError:
-            return found | {"code": None}
-
-    ours = versions()
-    nodes = {"The scheduler": client.run_on_scheduler(versions)}
-    nodes |= {f"Worker {address}": found for address, found in client.run(versions).items()}
-    for node, theirs in nodes.items():
-        for name in _MUST_MATCH:
-            if ours[name] and theirs[name] != ours[name]:
-                has = f"has {name} {theirs[name]}" if theirs[name] else f"lacks {name}"
-                raise ClusterError(
-                    f"{node} {has}, but this command runs {name} {ours[name]}. "
-                    "Install the same version on the scheduler and every worker."
-                )
-        if theirs["code"] != _version.CODE:
-            raise ClusterError(
-                f"{node} runs other code of rpd-dask ({theirs['code']}) than this command "
-                f"({_version.CODE}). Install the same on the scheduler and every worker, and "
-                "restart them."
-            )

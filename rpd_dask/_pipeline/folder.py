@@ -1,25 +1,28 @@
 """The folder that a run writes."""
 
 import json
+from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
-
-from .._chunked.execute import step
-from .._errors import StoreError
+from .._errors import AlertsError, InputError, StoreError
 from .._io.location import Location
 from .._io.results import require_free_table, write_table
-from .._io.stores import open_store, require_free
+from .._io.stores import open_store, require_free, store_kind
 from .._io.workspace import Workspace
 from .._models.interface import Model
 from .._models.saving import load_model
-from .._report.page import LEAST_LISTED, MOST_LISTED, Findings, render
 from .._text import listing
+from .alerts import KINDS, alert_warnings, alerts_of
 from .inputs import Archive
+from .latest import Latest, Scope
+from .ranking import Ranking
+from .reporting import report_page
 from .stages import CURVES, MODEL, SCORES, Stages
-from .summary import Ranking, summarize
+from .summary import records, summarize, unscored_warnings
 
 OUTLIERS, REPORT, SUMMARY = "outliers.csv", "report.html", "summary.json"
+ALERTS, _UNANNOUNCED = "alerts.csv", "unannounced.json"
+_MOST_ALERTS_IN_JSON = 100_000
 SUMMARY_FORMAT = 1
 _FORMAT = "rpd_dask_format"
 
@@ -48,6 +51,17 @@ def source_of(folder: Location, summary: dict[str, Any]) -> Location:
     return folder / CURVES if summary["source"] == CURVES else Location.of(summary["source"])
 
 
+def own_store(folder: Location, summary: dict[str, Any]) -> Location:
+    """Where the run's curves are, for a command that changes them."""
+    source = source_of(folder, summary)
+    if not (source.is_folder() and store_kind(source)):
+        raise InputError(
+            f"This run reads {source} in place, and cannot change it. Copy it with "
+            "'rpd-dask ingest', and run on that store; or use 'rpd-dask score' for new curves."
+        )
+    return source
+
+
 def open_source(place: Location, summary: dict[str, Any], base: Location | None = None) -> Archive:
     """Options that served to ingest the curves do not apply to their store."""
     return Archive.open(place, {} if summary["ingested"] else summary["options"], base)
@@ -66,56 +80,70 @@ def require_ours(folder: Location) -> None:
     require_free_table(folder / OUTLIERS, "outlyingness")
 
 
-def _draft_report(
-    work: Workspace, summary: dict[str, Any], model: Model, archive: Archive, ranking: Ranking
-) -> None:
-    scores, curves = ranking.scores, model.prepare(archive.lazy())
-    outliers = ranking.outliers()
-    extra = ranking.least_deep(LEAST_LISTED)
-    listed = np.concatenate([outliers[:MOST_LISTED], extra[~ranking.flagged[extra]]])
-    listed = listed[: int(np.clip(len(outliers), LEAST_LISTED, MOST_LISTED))]
-    dated = "date" in scores.coords and scores.date.dtype.kind == "M"
-    with step("Writing the report"):
-        findings = Findings(
-            summary,
-            model,
-            curves,
-            ranking.points,
-            ranking.depths,
-            ranking.flagged,
-            listed,
-            odd_points=scores.odd_point.to_numpy().ravel()[outliers],
-            dates=scores.date.variable.set_dims(scores.depth.sizes).to_numpy().ravel()
-            if dated
-            else None,
-            table=ranking.table,
-        )
-        work.draft(REPORT).write(render(findings).encode(errors="replace"))
+def scope_of(summary: dict[str, Any]) -> Scope | None:
+    """None for a run from before there were alerts."""
+    return summary.get("latest", {}).get("scope")
 
 
 def finish(
-    stages: Stages, archive: Archive, details: dict[str, object], warnings: list[str]
+    stages: Stages,
+    archive: Archive,
+    details: dict[str, Any],
+    scope: Scope | None = None,
+    warnings: Sequence[str] = (),
+    *,
+    announce: bool = True,
 ) -> dict[str, Any]:
     """Draft what people read, and publish everything, the summary last."""
-    work, (place, base) = stages.work, stages.place(SCORES)
-    model = Model(load_model(stages.place(MODEL)[0]))
+    work, model, (place, base) = stages.work, stages.model, stages.place(SCORES)
+    require_free_table(work.folder / ALERTS, "reason")
     ranking = Ranking(open_store(place, "scores", base), archive)
+    write_table(ranking.outlier_tables(), work.draft(OUTLIERS))
+    latest = Latest(ranking, archive, scope)
+    alerts = alerts_of(latest, model)
+    write_table([alerts], work.draft(ALERTS))
     summary = {_FORMAT: SUMMARY_FORMAT, **summarize(ranking, archive, model), **details}
     summary["warnings"] += warnings
-    write_table(ranking.outlier_tables(), work.draft(OUTLIERS))
-    _draft_report(work, summary, model, archive, ranking)
+    if "update" in details:
+        summary["warnings"] += alert_warnings(alerts)
+    if "update" not in details or details["update"]["refit"]:
+        summary["warnings"] += unscored_warnings(summary, ranking, archive, model)
+    summary |= {
+        "latest": {"scope": latest.scope, "put_off": latest.put_off},
+        "n_alerts": len(alerts),
+        "alert_counts": {kind: int((alerts.kind == kind).sum()) for kind in KINDS},
+        "alerts": records(alerts[:_MOST_ALERTS_IN_JSON]),
+    }
+    work.draft(REPORT).write(report_page(summary, model, latest, alerts))
     work.draft(SUMMARY).write(json.dumps(summary, indent=2, allow_nan=False).encode())
-    work.publish(
-        stages.plan | dict.fromkeys((OUTLIERS, REPORT, SUMMARY), "replace"), last_is_mark=True
-    )
+    if announce:
+        (work.hidden / _UNANNOUNCED).write(json.dumps([*_unannounced(work), latest.scope]).encode())
+    written = dict.fromkeys((OUTLIERS, ALERTS, REPORT, SUMMARY), "replace")
+    work.publish(stages.plan | written, last_is_mark=True)
+    return summary
+
+
+def is_unannounced(work: Workspace, summary: dict[str, Any]) -> bool:
+    """Whether the command that published these alerts died before it could tell of them."""
+    return scope_of(summary) in _unannounced(work)
+
+
+def _unannounced(work: Workspace) -> list[Scope]:
+    mark = work.hidden / _UNANNOUNCED
+    return json.loads(mark.read()) if mark.exists() else []
+
+
+def announced(work: Workspace, summary: dict[str, Any], *, fail: bool | None) -> dict[str, Any]:
+    """The last step of a run or an update."""
+    (work.hidden / _UNANNOUNCED).remove()
+    if fail and summary["n_alerts"]:
+        raise AlertsError(summary)
     return summary
 
 
 def report(folder: Location) -> Location:
     """Write a finished run's report again."""
-    if not folder.is_folder():
-        raise FileNotFoundError(f"{folder} does not exist.")
-    with Workspace.inside(folder) as work:
+    with Workspace.of_run(folder) as work:
         summary = finished_summary(folder)
         archive = open_source(source_of(folder, summary), summary)
         scores = open_store(folder / SCORES, "scores")
@@ -124,6 +152,7 @@ def report(folder: Location) -> Location:
                 f"The curves have changed since {folder} was scored. Update it, or run it again."
             )
         model = Model(load_model(folder / MODEL))
-        _draft_report(work, summary, model, archive, Ranking(scores, archive))
+        latest = Latest(Ranking(scores, archive), archive, scope_of(summary))
+        work.draft(REPORT).write(report_page(summary, model, latest, alerts_of(latest, model)))
         work.publish({REPORT: "replace"})
     return folder / REPORT

@@ -4,16 +4,25 @@ from dataclasses import dataclass
 from typing import Any, TypeVar
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from sklearn.base import BaseEstimator, clone
 
+from .._chunked.execute import compute
+from .._curves.grouping import DERIVED_KEYS, By, keys_of
 from .._depths.projection import ProjectionDepth
 from .._errors import InputError
 from .._io.arrays import open_curves, open_unchunked
 from .._io.ingest import Input, ingest_quietly, inputs_from
 from .._io.location import Location
-from .._io.stores import open_store, store_kind
+from .._io.results import column_of
+from .._io.stores import fingerprint, open_store, store_kind
+from .._io.tables.carried import carried_names
+from .._io.tables.layout import loose_name
+from .._io.tables.options import completed
 from .._io.tables.sources import is_array
+from .._io.writer import DROPPED
+from .._models.interface import Model
 from .._options.option import given, rows
 from .._options.table import CurvesOptions, ReadingOptions
 from .fingerprints import work_fingerprint
@@ -28,6 +37,7 @@ class Archive:
     data: xr.DataArray
     store: xr.Dataset  # Empty for a user's own array.
     omit: bool  # Whether curves with gaps are left unscored, rather than refused.
+    places: tuple[Location, ...] = ()  # Of the store, and of its base if it is a patch.
 
     @classmethod
     def open(
@@ -39,7 +49,8 @@ class Archive:
             store if ours else location, options.get("variable"), options.get("along")
         )
         missing = options.get("missing")
-        return cls(data, store, missing == "drop" or (bool(ours) and missing != "error"))
+        omit = missing == "drop" or (bool(ours) and missing != "error")
+        return cls(data, store, omit, (location, base) if base else (location,))
 
     @property
     def attributes(self) -> dict[str, Any]:
@@ -50,14 +61,67 @@ class Archive:
         """Doubts about the latest input."""
         return list(self.attributes.get("input", {}).get("warnings", ()))
 
+    @property
+    def state(self) -> str:
+        """Changes whenever the curves of one of our stores do."""
+        return fingerprint(self.attributes["origin"], self.attributes["digests"])
+
+    def dropped(self) -> pd.DataFrame | None:
+        """The labels of the curves that ``--missing drop`` has set aside."""
+        if not self.attributes.get("curves", {}).get("dropped") or not self.places:
+            return None
+        place = next(each / DROPPED for each in self.places if store_kind(each / DROPPED))
+        store = open_store(place, "curves")
+        rows = np.arange(store.sizes["curve"])
+        names = [name for name in ("id", "date", "gaps") if name in store.coords]
+        return pd.DataFrame({name: column_of(store, name, rows, "status") for name in names})
+
+    def group_labels(self, model: Model, rows: np.ndarray) -> np.ndarray:
+        """The name of the group of each of these curves, in order."""
+        if not len(rows):
+            return np.empty(0, object)
+        if "curve" not in self.data.dims:
+            return compute("Reading labels", model.groups.labels(model.prepare(self.lazy())))[0][
+                rows
+            ]
+        labels = model.groups.labels(model.prepare(self.lazy(rows)))
+        return np.asarray(compute("Reading labels", labels)[0])
+
     def lazy(self, rows: np.ndarray | None = None) -> xr.DataArray:
         return open_curves(self.data if rows is None else self.data.isel(curve=rows))
 
+    @property
+    def recipe(self) -> dict[str, Any]:
+        """The options with which the curves were read from tables."""
+        return self.attributes.get("folded_by") or self.attributes.get("recipe", {})
+
+    def keys(self, by: By) -> By:
+        """The curves' own names for keys that may have commas, or be the names of columns."""
+        own = [str(name) for name in (*self.data.coords, *self.data.dims)]
+        spelled = {name: name for name in (*DERIVED_KEYS, *own)}
+        if self.recipe.get("time") is not None:
+            spelled |= {column: name for name, column in carried_names(self._reading()).items()}
+        if self.recipe.get("id") and "id" in own:
+            spelled.setdefault(self.recipe["id"], "id")
+        loosely = {loose_name(column): name for column, name in spelled.items()}
+        keys = [
+            part if part in own else spelled.get(part) or loosely.get(loose_name(part), part)
+            for key in keys_of(by)
+            for part in ([key] if loose_name(key) in loosely else split_keys(key))
+        ]
+        return keys[0] if len(set(keys)) == 1 else list(dict.fromkeys(keys))
+
+    def _reading(self) -> ReadingOptions:
+        return completed({}, self.recipe)
+
     def adapt(self, estimator: Estimator) -> Estimator:
-        """A copy of the estimator that knows of the archive's gaps and channels."""
+        """A copy of the estimator that knows of the archive's keys, gaps and channels."""
         estimator = clone(estimator)
         while unset := [k for k in _keys(estimator, "depth") if estimator.get_params()[k] is None]:
             estimator.set_params(**{unset[0]: ProjectionDepth()})
+        for key in _keys(estimator, "by"):
+            if (by := estimator.get_params()[key]) is not None:
+                estimator.set_params(**{key: self.keys(by)})
         if self.omit:
             estimator.set_params(**dict.fromkeys(_keys(estimator, "missing"), "omit"))
         if self.attributes and "channel" in self.data.dims:  # Named with --value, so not a guess.
@@ -65,6 +129,22 @@ class Archive:
                 raise InputError("These curves have channels, but the model has no channel=.")
             estimator.set_params(**dict.fromkeys(keys, "channel"))
         return estimator
+
+
+def split_keys(text: str) -> list[str]:
+    return [part.strip() for part in text.split(",") if part.strip()]
+
+
+def with_labels_for(by: By | None, reading: ReadingOptions, inputs: list[Input]) -> ReadingOptions:
+    """A long table's column that is to make groups is carried along, as with ``--label``."""
+    options = completed(reading)
+    if options["time"] is None or not options["value"] or any(is_array(i.source) for i in inputs):
+        return reading
+    taken = {*DERIVED_KEYS, "id", "date", "gaps", options["id"] or "", *options["label"]}
+    known = set(map(loose_name, {*taken, *carried_names(options)}))
+    keys = [part for key in keys_of(by) if loose_name(key) not in known for part in split_keys(key)]
+    more = [key for key in keys if loose_name(key) not in known]
+    return reading | {"label": [*options["label"], *more]} if more else reading
 
 
 def _keys(estimator: BaseEstimator, parameter: str) -> list[str]:

@@ -71,7 +71,9 @@ def options_of(estimator: BaseEstimator, keyword: str = "detector") -> dict[str,
     """The options, defaults aside, that make this estimator. ``missing`` is left to the reader."""
     params = estimator.get_params(deep=False)
     if type(estimator) is GroupedDepth:
-        return options_of(params["depth"], "depth") | {"by": params["by"]}
+        return options_of(params["depth"], "depth") | {
+            key: params[key] for key in ("by", "holidays")
+        }
     names = [name for name in _CLASSES[keyword] if _class(keyword, name) is type(estimator)]
     if not names:
         raise NoCommandError(f"{type(estimator).__name__} is available only in Python.")

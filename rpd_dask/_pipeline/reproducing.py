@@ -8,7 +8,8 @@ from sklearn.base import BaseEstimator
 from .._io.ingest import Input
 from .._io.location import Location
 from .._options.command_line import command_line
-from .._options.table import RunOptions, UpdateOptions
+from .._options.option import rows
+from .._options.table import NightlyOptions, RunOptions, UpdateOptions
 from .inputs import Archive
 from .method import NoCommandError, options_of
 from .stages import CURVES
@@ -17,6 +18,10 @@ from .stages import CURVES
 def _files(inputs: Sequence[Input]) -> list[str] | None:
     files = [str(each.source) for each in inputs if isinstance(each.source, Location)]
     return files if len(files) == len(inputs) else None
+
+
+def _for_results(options: Mapping[str, object]) -> dict[str, object]:
+    return {key: value for key, value in options.items() if key not in rows(NightlyOptions)}
 
 
 def of_run(
@@ -52,5 +57,5 @@ def of_update(
         reason = reason or "It was fitted to curves that only its own store held, and that grew."
     if reason or files is None:
         return {"reproduce": [], "not_reproducible": reason or "An update's input was in memory."}
-    line = command_line(["update", "OUTPUT", *files], UpdateOptions, options)
+    line = command_line(["update", "OUTPUT", *files], UpdateOptions, _for_results(options))
     return {"reproduce": [*summary["reproduce"], line]}

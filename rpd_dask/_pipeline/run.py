@@ -8,7 +8,9 @@ import numpy as np
 
 from .._chunked.blocks import Array
 from .._chunked.execute import compute
+from .._curves.calendar import require_region
 from .._curves.conversion import as_curves
+from .._curves.grouping import keys_of
 from .._curves.origins import days_of, id_keys_of
 from .._errors import InputError, StoreError
 from .._io.ingest import Inputs, inputs_from, require_replaceable, write_curves
@@ -24,8 +26,8 @@ from .._outliers.detector import Detector
 from .._text import listing
 from . import reproducing
 from .fingerprints import model_fingerprint, work_fingerprint
-from .folder import finish, require_ours
-from .inputs import Archive, place_to_read
+from .folder import announced, finish, require_ours
+from .inputs import Archive, place_to_read, with_labels_for
 from .method import detector_from
 from .stages import CURVES, MODEL, SCORES, Stages
 
@@ -59,7 +61,14 @@ def _suggestion(archive: Archive) -> dict[str, str]:
     }
 
 
-@takes(RunOptions)
+def _idle_holidays(detector: Detector) -> list[str]:
+    params = detector.get_params(deep=False)
+    if not params.get("holidays") or "views" in params or "daytype" in keys_of(params.get("by")):
+        return []
+    return ["--holidays has no effect without --by daytype or --detector multiview."]
+
+
+@takes(RunOptions, config=True)
 def run(
     inputs: Inputs, output: PathLike, model: Detector | None = None, **options: Unpack[RunOptions]
 ) -> dict[str, Any]:
@@ -83,6 +92,11 @@ def run(
     dict
         The content of ``summary.json``.
 
+    Raises
+    ------
+    AlertsError
+        With ``fail_on_alerts``, if the latest period has alerts.
+
     Examples
     --------
     >>> import tempfile, rpd_dask as rpd
@@ -92,7 +106,11 @@ def run(
     2
     """
     detector, reading = _detector(model, options), given(ReadingOptions, options)
-    settled, sources, folder = completed(reading), inputs_from(inputs), Location.of(output)
+    sources, folder = inputs_from(inputs), Location.of(output)
+    params = detector.get_params(deep=False)
+    require_region(params.get("holidays"))
+    reading = with_labels_for(params.get("by"), reading, sources)
+    settled = completed(reading)
     if not sources:
         raise InputError("A run needs an input.")
     if folder.exists() and not folder.is_folder():
@@ -126,4 +144,5 @@ def run(
         }
         if model is None and not options.get("detector"):
             details |= _suggestion(archive)
-        return finish(stages, archive, details, [])
+        summary = finish(stages, archive, details, None, _idle_holidays(detector))
+        return announced(work, summary, fail=options.get("fail_on_alerts"))

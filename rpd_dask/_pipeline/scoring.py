@@ -10,7 +10,7 @@ from .._chunked.blocks import Array, blocks_of, is_lazy, map_rows, side_by_side,
 from .._chunked.execute import compute
 from .._curves.curves import Curves
 from .._curves.origins import days_of
-from .._errors import ClusterError
+from .._errors import ClusterError, MismatchError
 from .._io.location import Location
 from .._models.interface import Model
 from .._models.parts import outlyingness_of
@@ -30,10 +30,14 @@ def resumable(scores: Array, folder: Location) -> np.ndarray:
     edges = np.cumsum((0, *scores.chunks[0]))
     names = [f"{start}-{stop}.npy" for start, stop in itertools.pairwise(edges)]
     done, blocks = set(folder.children()), zip(names, blocks_of(scores), strict=True)
-    compute(
-        "Scoring",
-        *(task(_save_part, block, folder / name) for name, block in blocks if name not in done),
-    )
+    try:
+        compute(
+            "Scoring",
+            *(task(_save_part, block, folder / name) for name, block in blocks if name not in done),
+        )
+    except MismatchError:
+        folder.remove()
+        raise
     result = np.empty(len(scores))
     for name, (start, stop) in zip(names, itertools.pairwise(edges), strict=True):
         try:
@@ -98,23 +102,30 @@ def scores_dataset(
     return scores
 
 
-def score_new(
-    model: Model, archive: Archive, parts: Location, rows: np.ndarray | None = None
-) -> xr.Dataset:
-    """Score all the curves, or some rows, against a saved model and its threshold."""
+def amid_context(model: Model, archive: Archive, rows: np.ndarray) -> tuple[Curves, np.ndarray]:
+    """These curves among all that their scores depend on, and the mask that finds them there."""
     read = rows
-    if rows is not None and model.context_days:
+    if model.context_days:
         days = np.asarray(days_of(model.prepare(archive.lazy())))
         span = np.nanmin(days[rows], initial=np.inf), np.nanmax(days[rows], initial=-np.inf)
         near = (days >= span[0] - model.context_days) & (days <= span[1] + model.context_days)
         read = np.union1d(rows, np.flatnonzero(near))
-    curves = model.prepare(archive.lazy(read))
-    if rows is None or read is rows:
-        wanted, depths = None, resumable(model.score(curves), parts)
+    return model.prepare(archive.lazy(read)).held(), np.isin(read, rows)
+
+
+def score_new(
+    model: Model, archive: Archive, parts: Location, rows: np.ndarray | None = None
+) -> xr.Dataset:
+    """Score all the curves, or some rows, against a saved model and its threshold."""
+    if rows is None:
+        curves, wanted = model.prepare(archive.lazy()), None
+        depths = resumable(model.score(curves), parts)
     else:
-        curves, wanted = curves.held(), np.isin(np.asarray(read), rows)
+        curves, wanted = amid_context(model, archive, rows)
         depths = np.full(len(curves), np.nan)
-        depths[wanted] = resumable(model.score(curves, wanted=wanted), parts)
+        depths[wanted] = resumable(
+            model.score(curves, wanted=None if wanted.all() else wanted), parts
+        )
     flagged = np.asarray(model.flag(curves, depths)) if model.is_detector else None
     scores = scores_dataset(model, curves, depths, flagged)
     return scores if wanted is None else scores.isel(curve=wanted)

@@ -25,6 +25,21 @@ class Stages:
     def __init__(self, work: Workspace) -> None:
         self.work = work
         self.plan: Plan = {}
+        self._model: Model | None = None
+
+    @property
+    def model(self) -> Model:
+        """The drafted or else the published one. It may be large, so it is loaded once."""
+        if self._model is None:
+            self._model = Model(load_model(self.place(MODEL)[0]))
+        return self._model
+
+    def reload_model(self) -> None:
+        self._model = None
+
+    def write_model(self, model: Model, fingerprint: str) -> None:
+        write_model(model.estimator, self.work.draft(MODEL), fingerprint)
+        self.plan[MODEL], self._model = "replace", model
 
     def is_done(self, name: str, fingerprint: str, action: str = "replace") -> bool:
         """Whether this work is drafted or published. Unless published, it joins the plan."""
@@ -52,6 +67,7 @@ class Stages:
     ) -> None:
         """Draft the model and all scores. ``window`` marks the curves to fit on."""
         done = [self.is_done(name, fingerprint) for name in (MODEL, SCORES)]
+        self.reload_model()
         if all(done):
             return
         model = Model(detector)
@@ -61,15 +77,15 @@ class Stages:
         if store_attributes(learned).get("fingerprint") != fingerprint:
             _learn(model, reference, archive)
             write_model(detector, learned, fingerprint)
-        model = Model(load_model(learned))
+        else:
+            model = Model(load_model(learned))
         depths = resumable(model.score(curves), self.parts(fingerprint))
         rows = slice(None) if window is None else window
         flagged = own = model.calibrate(reference, depths[rows])
         if window is not None:
             flagged = np.asarray(model.flag(curves, depths))
             flagged[window] = own
-        write_model(model.estimator, self.work.draft(MODEL), fingerprint)
-        self.plan[MODEL] = "replace"
+        self.write_model(model, fingerprint)
         fit = {
             "curves": len(curves),
             "scored": int(np.isfinite(depths[rows]).sum()),

@@ -9,6 +9,7 @@ import xarray as xr
 from .._analysis import classifiers
 from .._analysis.kruskal import kruskal
 from .._chunked.resources import slices
+from .._curves.grouping import By
 from .._errors import InputError, SkippedGroupWarning
 from .._io.location import Location
 from .._io.results import require_free_table, rows_of, write_table
@@ -24,8 +25,9 @@ from .fingerprints import work_fingerprint
 from .folder import OUTLIERS, SUMMARY
 from .inputs import load
 from .method import depth_from
+from .ranking import Ranking
 from .scoring import score_new
-from .summary import Ranking, describe_model, records, summarize
+from .summary import describe_model, records, summarize, unscored_warnings
 
 _TABLES = (".csv", ".parquet")
 _ROWS_AT_ONCE = 2**18
@@ -83,12 +85,13 @@ def score(source: str, model_path: str, output: str, options: ReadingOptions) ->
             write_table(ranking.outlier_tables(), work.draft(listed))
             plan[listed] = "replace"
         summary = summarize(ranking, archive, model)
+        summary["warnings"] += unscored_warnings(summary, ranking, archive, model)
         work.publish(plan)
     return summary
 
 
 def classify(
-    train: str, by: str, apply: str, output: str, options: Mapping[str, object]
+    train: str, by: By, apply: str, output: str, options: Mapping[str, object]
 ) -> dict[str, object]:
     target = Location.of(output)
     _require_output(target, "classes", "predicted")
@@ -96,7 +99,7 @@ def classify(
     kind = classifiers.MaxDepthClassifier if by_depth_alone else classifiers.DDClassifier
     classifier, reading = kind(depth_from(options)), given(ReadingOptions, options)
     (known, _), (unknown, _) = load(train, reading), load(apply, reading)
-    classifier = known.adapt(classifier).fit(known.lazy(), by)
+    classifier = known.adapt(classifier).fit(known.lazy(), known.keys(by))
     models = [Model(depth) for depth in classifier.depths_]
     for model in models if unknown.omit else ():
         model.tolerate_gaps()
@@ -130,11 +133,13 @@ def classify(
     }
 
 
-def compare(source: str, by: str, options: Mapping[str, object]) -> dict[str, object]:
+def compare(source: str, by: By, options: Mapping[str, object]) -> dict[str, object]:
     depth, test = depth_from(options), given(ComparisonOptions, options)
     archive, _ = load(source, given(ReadingOptions, options))
     seed = given(DepthOptions, options).get("random_state", 0)
-    result = kruskal(archive.lazy(), by, archive.adapt(depth), random_state=seed, **test)
+    result = kruskal(
+        archive.lazy(), archive.keys(by), archive.adapt(depth), random_state=seed, **test
+    )
     return {
         "statistic": result.statistic,
         "df": result.df,

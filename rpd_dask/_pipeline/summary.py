@@ -1,101 +1,34 @@
-"""What a run found: the ranked curves, and the summary for people and schedulers."""
+"""What a run found, for people and schedulers."""
 
-from collections.abc import Hashable, Iterator
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 from sklearn.base import BaseEstimator
 
-from .._chunked.resources import slices
-from .._io.results import rows_of
 from .._models.interface import Model
-from .._models.parts import ReferenceGroups
-from .._text import listing, point_names
+from .._text import listing
 from .._version import VERSION
 from .fingerprints import parameters
 from .inputs import Archive
+from .ranking import Ranking
 
 _LEAST_DEEP = 12
-_UNSCORED_LOOKED_AT = 1000
-_ROWS_AT_ONCE = 2**18
-_MOST_REMEMBERED = 20_000
-_REASON_COLUMNS = {"odd_view": "view", "odd_value": "observed", "odd_expected": "expected"}
-
-
-class Ranking:
-    """Scores, with their depths and flags in memory."""
-
-    def __init__(self, scores: xr.Dataset, archive: Archive) -> None:
-        self.scores = scores
-        self._known: pd.DataFrame | None = None
-        self.depths = scores.depth.to_numpy().ravel()
-        self.flagged = (
-            scores.outlier.to_numpy().ravel() if "outlier" in scores else np.zeros(0, bool)
-        )
-        data = archive.data
-        self.points = point_names(data.t.to_numpy(), archive.attributes.get("recipe", {}))
-        self.channels = [dim for dim in data.dims[:-1] if dim not in scores.depth.dims]
-        for dim in self.channels:
-            self.points = [
-                f"{channel} {point}" for channel in data[dim].to_numpy() for point in self.points
-            ]
-
-    def least_deep(self, count: int) -> np.ndarray:
-        """Positions, from the least deep curve up."""
-        count = min(count, int(np.isfinite(self.depths).sum()))
-        if not count:
-            return np.empty(0, np.intp)
-        return self._ordered(
-            np.flatnonzero(self.depths <= np.partition(self.depths, count - 1)[count - 1])
-        )[:count]
-
-    def outliers(self) -> np.ndarray:
-        return self._ordered(np.flatnonzero(self.flagged))
-
-    def _ordered(self, positions: np.ndarray) -> np.ndarray:
-        return positions[np.argsort(self.depths[positions], kind="stable")]
-
-    def _rows(self, positions: np.ndarray) -> pd.DataFrame:
-        """Labels cost a chunk each, and the summary, the list and the report want the same few."""
-        if not 0 < len(positions) <= _MOST_REMEMBERED:
-            return rows_of(self.scores, positions, "depth")
-        if len(new := np.setdiff1d(positions, [] if self._known is None else self._known.index)):
-            self._known = pd.concat([self._known, rows_of(self.scores, new, "depth").set_axis(new)])
-        assert self._known is not None
-        return self._known.loc[positions].reset_index(drop=True)
-
-    def table(self, positions: np.ndarray) -> pd.DataFrame:
-        table = self._rows(positions)
-        last = [name for name in ("gaps", "depth", "outlyingness", "outlier") if name in table]
-        first = [name for name in ("id", "date", "weekday") if name in table]
-        if "odd_point" in table:
-            table["odd_at"] = np.array([*self.points, ""], object)[table.pop("odd_point")]
-            last.append("odd_at")
-        if "odd_view" in table:
-            views = [*self.scores.odd_view.attrs["flag_meanings"].split(), ""]
-            table["odd_view"] = np.array(views, object)[table["odd_view"]]
-            # A label of the user's keeps its name.
-            names = {old: old if new in table else new for old, new in _REASON_COLUMNS.items()}
-            table = table.rename(columns=names)
-            last += names.values()
-        return table[[*first, *(name for name in table if name not in first + last), *last]]
-
-    def tables(self, positions: np.ndarray) -> Iterator[pd.DataFrame]:
-        for part in slices(len(positions), _ROWS_AT_ONCE) or [slice(0)]:
-            yield self.table(positions[part])
-
-    def outlier_tables(self) -> Iterator[pd.DataFrame]:
-        return (table.drop(columns="outlier") for table in self.tables(self.outliers()))
 
 
 def records(table: pd.DataFrame) -> list[dict[str, object]]:
     """Rows as JSON values: dates as text, and null for what is missing or infinite."""
     columns = {}
     for name, column in table.items():
+        if column.dtype == object:  # Numbers with gaps among them.
+            kind = pd.api.types.infer_dtype(column)
+            column = (
+                column.convert_dtypes() if kind in ("integer", "floating", "boolean") else column
+            )
         plain = column if column.dtype.kind in "biuf" else column.astype(str)
-        known = np.isfinite(column) if column.dtype.kind == "f" else column.notna()
+        known = column.notna() & (
+            ~column.isin([np.inf, -np.inf]) if column.dtype.kind == "f" else True
+        )
         columns[str(name)] = plain.astype(object).where(known, None)
     return list(pd.DataFrame(columns).to_dict("records"))
 
@@ -134,22 +67,23 @@ def summarize(ranking: Ranking, archive: Archive, model: Model) -> dict[str, Any
         **describe_model(model.estimator),
         "least_deep": records(ranking.table(ranking.least_deep(_LEAST_DEEP))),
     }
-    warnings = archive.warnings
+    return summary | {"warnings": archive.warnings}
+
+
+def unscored_warnings(
+    summary: dict[str, Any], ranking: Ranking, archive: Archive, model: Model
+) -> list[str]:
+    """On all the curves, and so not for an update, which would repeat them every night."""
+    warnings = []
     if skipped := summary.get("skipped_groups"):
         warnings.append(
             f"These groups could not be fitted, and have no scores: {listing(skipped)}."
         )
-    if n > scored:
+    if summary["n_unscored"]:
         cause = "for gaps or for want of a fitted group" if "groups" in summary else "for gaps"
-        warnings.append(f"Curves left unscored, {cause}: {n - scored:,}.")
-        if unknown := _unknown_groups(ranking, model.groups):
+        warnings.append(f"Curves left unscored, {cause}: {summary['n_unscored']:,}.")
+    if summary["n_unscored"] and model.groups.named:
+        labels = archive.group_labels(model, np.flatnonzero(np.isnan(ranking.depths)))
+        if unknown := model.groups.unknown(labels):
             warnings.append(f"The model has never seen the groups {listing(unknown)}.")
-    return summary | {"warnings": warnings}
-
-
-def _unknown_groups(ranking: Ranking, groups: ReferenceGroups) -> list[Hashable]:
-    """Among the latest unscored curves; to read every label would slow an update."""
-    if not groups.named:
-        return []
-    latest = ranking.table(np.flatnonzero(np.isnan(ranking.depths))[-_UNSCORED_LOOKED_AT:])
-    return groups.unknown(latest[groups.by].to_numpy()) if groups.by in latest else []
+    return warnings

@@ -3,8 +3,8 @@
 import json
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cache
-from typing import Any
+from functools import cache, partial
+from typing import Any, NamedTuple
 
 import jinja2
 import numpy as np
@@ -17,12 +17,22 @@ from .._curves.labels import members
 from .._models.interface import Model
 from .._text import what_was_read
 from . import charts
+from .fleet import Fleet
 from .sampling import bands, daily, sample_size, some
 
 MOST_LISTED = 200
 LEAST_LISTED = 12
 _MOST_TYPICAL = 8
 _MOST_LABELS = 6
+_LARGEST_PAGE = 4_950_000
+
+
+class Reasons(NamedTuple):
+    """Of the listed curves, where the model knows them."""
+
+    shares: np.ndarray | None
+    expected: np.ndarray | None
+    views: np.ndarray | None
 
 
 @dataclass(frozen=True)
@@ -30,13 +40,16 @@ class Findings:
     summary: dict[str, Any]
     model: Model
     curves: Curves
+    pictured: np.ndarray | None  # The positions of ``curves``, if those are not all.
     points: Sequence[str]
     depths: np.ndarray
     flagged: np.ndarray
     listed: np.ndarray  # The positions to show, least deep first.
+    reasons: Reasons
     odd_points: np.ndarray  # Of all flagged curves; -1 if the method names none.
     dates: np.ndarray | None
     table: Callable[[np.ndarray], pd.DataFrame]
+    fleet: Fleet | None
 
 
 @cache
@@ -63,7 +76,10 @@ def _labels(table: pd.DataFrame) -> pd.DataFrame:
 def render(found: Findings) -> str:
     names = [str(name)[:120] for name in found.model.groups.names]
     (codes,) = compute("Reading labels", found.model.groups.codes(found.curves))
-    scored = ~np.isnan(found.depths)
+    pictured = np.s_[:] if found.pictured is None else found.pictured
+    depths, flagged = found.depths[pictured], found.flagged[pictured]
+    listed = found.listed if found.pictured is None else found.pictured.searchsorted(found.listed)
+    scored = ~np.isnan(depths)
     groups = (
         members(np.where(scored, codes, -1), len(names))
         if len(names) > 1
@@ -71,19 +87,20 @@ def render(found: Findings) -> str:
     )
     featured = sorted(sorted(range(len(groups)), key=lambda k: -len(groups[k]))[:_MOST_TYPICAL])
     featured = [k for k in featured if len(groups[k])]
-    shown = sorted({*featured, *codes[found.listed].tolist()})
+    shown = sorted({*featured, *codes[listed].tolist()})
     size = sample_size(len(found.points) * max(1, len(shown)), 2000)
     samples = {k: some(groups[k], size) for k in shown}
-    deepest = np.array([groups[k][found.depths[groups[k]].argmax()] for k in featured], np.intp)
+    deepest = np.array([groups[k][depths[groups[k]].argmax()] for k in featured], np.intp)
 
-    wanted = np.unique(np.concatenate([found.listed, deepest, *samples.values()]))
+    wanted = np.unique(np.concatenate([listed, deepest, *samples.values()]))
     rows = rows_at(found.curves.values, wanted) if len(wanted) else np.empty((0, 0))
 
     def at(positions: np.ndarray) -> np.ndarray:
         return rows[np.searchsorted(wanted, positions)]
 
     spread = {k: bands(at(sample)) for k, sample in samples.items()}
-    table = found.table(np.concatenate([found.listed, deepest]))
+    in_archive = deepest if found.pictured is None else found.pictured[deepest]
+    table = found.table(np.concatenate([found.listed, in_archive]))
     labels, count = _labels(table), len(found.listed)
     typical = [
         {
@@ -93,12 +110,12 @@ def render(found: Findings) -> str:
         }
         for i, (k, row) in enumerate(zip(featured, deepest, strict=True))
     ]
-    shares, expected, views = _reasons(found)
+    shares, expected, views = found.reasons
     odd = [
         {
             "labels": list(labels.iloc[i]),
-            "depth": found.depths[row],
-            "flagged": found.flagged[row],
+            "depth": depths[row],
+            "flagged": flagged[row],
             "gaps": table.get("gaps", np.zeros(count, int))[i],
             "point": None if shares is None else int(shares[i].argmax()),
             "view": None if views is None else found.model.view_names[int(views[i])],
@@ -107,9 +124,11 @@ def render(found: Findings) -> str:
             else charts.beside_expected(at(row), expected[i], found.points),
             "shares": None if shares is None else charts.bar_chart(shares[i], found.points),
         }
-        for i, row in enumerate(found.listed)
+        for i, row in enumerate(listed)
     ]
-    return _template().render(
+    page = partial(
+        _template().render,
+        among=None if found.pictured is None else len(depths),
         summary=found.summary,
         read=what_was_read(found.summary),
         parameters=json.dumps(found.summary["model"], indent=2)[:5000],
@@ -118,22 +137,12 @@ def render(found: Findings) -> str:
         typical=typical,
         odd=odd,
         sampled=size if any(len(groups[k]) > size for k in shown) else None,
-        **(_overviews(found) if scored.any() else {}),
+        **(_overviews(found) if not np.isnan(found.depths).all() else {}),
     )
-
-
-def _reasons(found: Findings) -> tuple[np.ndarray | None, ...]:
-    """For the listed curves: the contributions, the expected curves and the views, where known."""
-    if not found.model.explains or not len(found.listed):
-        return None, None, None
-    wanted = np.zeros(len(found.curves), bool)
-    wanted[found.listed] = True
-    why, order = (
-        found.model.explain(found.curves, wanted=wanted),
-        np.argsort(np.argsort(found.listed)),
-    )
-    parts = compute("Explaining", why.contribution, why.expected, why.view)
-    return tuple(None if part is None else np.nan_to_num(part[order]) for part in parts)
+    if found.fleet is None:
+        return page(fleet=None)
+    room = _LARGEST_PAGE - len(page(fleet=None).encode(errors="replace"))
+    return page(fleet=found.fleet, embedded=found.fleet.embedded(room))
 
 
 def _overviews(found: Findings) -> dict[str, charts.Chart]:

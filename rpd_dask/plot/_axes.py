@@ -1,13 +1,18 @@
 """What the plots share."""
 
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
+from sklearn.base import clone
 
 from .._chunked.execute import compute
 from .._curves.curves import Curves
+from .._errors import InputError
+from .._outliers.by_group import DetectorByGroup
+
+Detector = TypeVar("Detector", bound=DetectorByGroup)
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
 BLUE, ORANGE, VERMILION, SKY, BLACK = "#0072B2", "#E69F00", "#D55E00", "#56B4E9", "#000000"
@@ -67,3 +72,10 @@ def abscissa(ax: Axes, curves: Curves) -> np.ndarray:
     ticks = np.arange(0, grid.points, -(-grid.points // 8))
     ax.set_xticks(ticks, [plain(grid.labels[tick]) for tick in ticks])
     return np.arange(grid.points)
+
+
+def ungrouped(detector: Detector) -> Detector:
+    """An unfitted copy, for a plot that draws one reference."""
+    if detector.by is not None:
+        raise InputError("This plot shows one reference. Select a group, and leave out by=.")
+    return clone(detector)

@@ -14,13 +14,13 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 from matplotlib.typing import ColorType
 from numpy.typing import ArrayLike
-from sklearn.base import clone
 from sklearn.utils.validation import check_is_fitted
 
 from .._chunked.blocks import rows_at
 from .._chunked.execute import compute
 from .._curves.conversion import as_curves
 from .._curves.curves import Curves, CurvesLike, Labels
+from .._curves.grouping import labels_from
 from .._curves.labels import factorize, members
 from .._depths.default import LOCATION_U, fresh_depth
 from .._depths.grouped import GroupedDepth
@@ -41,6 +41,7 @@ from ._axes import (
     note_sample,
     plain,
     prepared,
+    ungrouped,
 )
 
 _MOST_GROUPS = 21  # Seven colours in three dashes.
@@ -245,7 +246,7 @@ def deepest_by_group(
     """
     model = Model(GroupedDepth(fresh_depth(depth, u=LOCATION_U).estimator))
     ax, sample = prepared(ax), model.prepare(data)
-    codes, names = factorize(sample.labels(by, "by"))
+    codes, names = factorize(labels_from(sample, by, "by"))
     largest = np.sort(np.argsort(-np.bincount(codes[codes >= 0]), kind="stable")[:_MOST_GROUPS])
     kept = np.isin(codes, largest)
     subset = sample.subset(kept)
@@ -297,7 +298,7 @@ def boxplot(
     >>> [text.get_text() for text in ax.get_legend().texts]
     ['deeper half', 'fences', 'median', 'flagged (2)']
     """
-    detector = clone(detector or FunctionalBoxplot())
+    detector = ungrouped(detector or FunctionalBoxplot())
     ax, sample = prepared(ax), Model(detector).prepare(data)
     x, flagged = abscissa(ax, sample), np.flatnonzero(Model(detector).fit_flag(sample))
     ax.fill_between(

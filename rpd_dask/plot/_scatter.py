@@ -8,11 +8,11 @@ from itertools import combinations
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
-from sklearn.base import clone
 from sklearn.utils.validation import check_is_fitted
 
 from .._analysis.classifiers import DepthClassifier
 from .._curves.curves import CurvesLike, Labels
+from .._curves.grouping import labels_from
 from .._curves.labels import encode
 from .._errors import InputError
 from .._models.interface import Model
@@ -20,7 +20,18 @@ from .._outliers.magnitude_shape import MagnitudeShape, cutoff_outline
 from .._outliers.outliergram import Outliergram, parabola
 from .._report.sampling import some
 from .._text import listing
-from ._axes import BLACK, BLUE, ORANGE, VERMILION, flat, legend, note_sample, plain, prepared
+from ._axes import (
+    BLACK,
+    BLUE,
+    ORANGE,
+    VERMILION,
+    flat,
+    legend,
+    note_sample,
+    plain,
+    prepared,
+    ungrouped,
+)
 
 _MOST_POINTS = 5000
 
@@ -67,7 +78,7 @@ def depth_depth(
     chosen = sorted({0, 1} if pair is None else set(classes.get_indexer(pair)))
     if len(chosen) != 2 or chosen[0] < 0:
         raise InputError(f"pair= takes two of the classes {listing(classes)}.")
-    codes = encode(flat(sample.labels(labels, "labels")), classes)
+    codes = encode(flat(labels_from(sample, labels, "labels")), classes)
     (rows,), wanted = np.nonzero(np.isin(codes, chosen)), np.zeros(len(sample), bool)
     wanted[some(rows, _MOST_POINTS)] = True
     x, y = (flat(models[k].score(sample.subset(wanted))) for k in chosen)
@@ -140,7 +151,7 @@ def outliergram(
     >>> rpd.plot.outliergram(curves).get_ylabel()
     'modified band depth'
     """
-    ax, detector = prepared(ax), clone(detector or Outliergram())
+    ax, detector = prepared(ax), ungrouped(detector or Outliergram())
     _flagged_scatter(ax, detector, data, "mei", "mbd")
     x = np.linspace(0, 1, 200)
     ax.plot(
@@ -184,7 +195,7 @@ def magnitude_shape(
     >>> rpd.plot.magnitude_shape(curves).get_ylabel()
     'shape (VO)'
     """
-    ax, detector = prepared(ax), clone(detector or MagnitudeShape())
+    ax, detector = prepared(ax), ungrouped(detector or MagnitudeShape())
     _flagged_scatter(ax, detector, data, "mo", "vo")
     ax.plot(*cutoff_outline(detector), "--", color=BLACK, linewidth=1, label="cutoff")
     ax.set(xlabel="magnitude (MO)", ylabel="shape (VO)", ylim=(0, None))

@@ -39,6 +39,9 @@ def write(folder: Path) -> None:
     detector = rpd.OutlierDetector(skewed).fit(curves)
     detector.save(folder / "TwoSided")
     expected["TwoSided"] = ["p_values", detector.p_values(curves).data.tolist()]
+    detector = rpd.Outliergram(by=["id", "daytype"], holidays="US").fit(curves)
+    detector.save(folder / "ByKeys")
+    expected["ByKeys"] = ["decision_function", detector.decision_function(curves).data.tolist()]
     (folder / "expected.json").write_text(json.dumps(expected))
 
 

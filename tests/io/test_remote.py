@@ -2,50 +2,20 @@
 
 import contextlib
 import functools
-import json
 import threading
-import time
-import uuid
 import zipfile
 from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 
-import fsspec
 import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
 from exports import OPTIONS
-from moto.server import ThreadedMotoServer
 from runs import QUICK, QUICK_FLAGS, invoke, invoke_json, with_spike
 
 import rpd_dask as rpd
-from rpd_dask._io.location import Location
-from rpd_dask._io.workspace import Workspace
 
 SECRET = "dummy/Secret+Key"
-
-
-@pytest.fixture(scope="module")
-def s3():
-    server = ThreadedMotoServer("127.0.0.1", 0, verbose=False)
-    server.start()
-    endpoint = "http://{}:{}".format(*server.get_host_and_port())
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setenv("AWS_EC2_METADATA_DISABLED", "true")
-        patch.setenv("AWS_ENDPOINT_URL", endpoint)
-        patch.setenv("AWS_ACCESS_KEY_ID", "dummy")
-        patch.setenv("AWS_SECRET_ACCESS_KEY", "dummy")
-        patch.setenv("AWS_DEFAULT_REGION", "us-east-1")
-        patch.setitem(fsspec.config.conf, "s3", {"endpoint_url": endpoint})
-        yield fsspec.filesystem("s3", use_listings_cache=False)
-    server.stop()
-
-
-@pytest.fixture
-def bucket(s3):
-    name = f"bucket-{uuid.uuid4().hex}"
-    s3.mkdir(name)
-    return name
 
 
 @pytest.mark.slow
@@ -78,25 +48,6 @@ def test_a_store_on_s3_is_replaced_whole(bucket):
         rpd.load_model(f"s3://{bucket}/model.zarr").directions_, model.directions_
     )
     assert invoke_json("info", f"s3://{bucket}/model.zarr")["kind"] == "model"
-
-
-@pytest.mark.slow
-def test_a_lease_blocks_only_while_its_holder_lives(s3, bucket):
-    folder, lock = Location.of(f"s3://{bucket}/out"), f"{bucket}/out/.work/lock"
-
-    def enter():
-        with Workspace.inside(folder):
-            return json.loads(s3.cat(lock))
-
-    with Workspace.inside(folder), pytest.raises(rpd.StoreError, match="Another process"):
-        enter()
-    mine = enter()
-    for dead in ({"started": 0}, {"host": "elsewhere", "renewed": time.time() - 120}):
-        s3.pipe(lock, json.dumps(mine | dead).encode())
-        assert enter()["token"] != mine["token"]
-    s3.pipe(lock, json.dumps(mine | {"host": "elsewhere"}).encode())
-    with pytest.raises(rpd.StoreError, match="Another process"):
-        enter()
 
 
 class QuietHandler(SimpleHTTPRequestHandler):

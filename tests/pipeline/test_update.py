@@ -70,7 +70,7 @@ def test_drift_is_reported_and_a_refit_on_a_window_ends_it(run):
 
 
 @pytest.mark.slow
-def test_a_new_station_has_no_reference_until_a_refit(tmp_path):
+def test_a_refit_gives_a_new_station_a_reference_at_once(tmp_path):
     rpd.run(with_spike(), tmp_path, rpd.OutlierDetector(QUICK.depth, by="id"), **OPTIONS)
     found = rpd.update(tmp_path, with_spike(5, "2024-06-01", ids=["007", "new"]))
     assert (found["n_unscored"], found["update"]["outliers"]) == (5, 1)

@@ -6,10 +6,12 @@ import numpy as np
 import pandas as pd
 import pytest
 from exports import OPTIONS
+from fleets import READING, nights
 from runs import QUICK, QUICK_FLAGS, invoke, with_spike
 from samples import walks
 
 import rpd_dask as rpd
+from rpd_dask._report.fleet import Fleet
 
 HOSTILE = "</td><script>alert(1)</script><img src=//127.0.0.1:9/x>{{7*7}}"
 
@@ -97,3 +99,53 @@ def test_report_writes_it_again(tmp_path):
     assert (tmp_path / "out/report.html").read_bytes() == before
     np.save(tmp_path / "curves.npy", walks(31))
     assert "have changed" in invoke("report", tmp_path / "out", expect=4).stderr
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("width", [1200, 375])
+def test_a_fleet_opens_with_its_alerts_and_can_be_filtered(width, browser, fleet_report):
+    page, trouble = browser.new_page(viewport={"width": width, "height": 800}), []
+    for event in ("console", "pageerror", "dialog"):
+        page.on(event, lambda found: trouble.append(found))
+    page.goto(fleet_report.as_uri())
+
+    def ids(section):
+        return page.locator(f"#{section} .id").all_inner_texts()
+
+    assert page.locator("h2").all_inner_texts()[:2] == ["Latest alerts", "Ids by recent trouble"]
+    assert ids("alerts") == ["M07", HOSTILE]
+    assert (ids("ids")[:4], len(ids("ids"))) == ([HOSTILE, "M07", "M21", "M00"], 15)
+    page.locator("#ids").get_by_role("button", name="Show more").click()
+    assert len(ids("ids")) == 31
+
+    page.get_by_label("Filter").fill("m2")
+    assert (ids("alerts"), ids("ids")[:2], len(ids("ids"))) == ([], ["M21", "M20"], 10)
+    assert "None matches" in page.locator("#alerts output").inner_text()
+    assert page.locator("#ids li").first.locator(".outlier").get_attribute("title") == (
+        "2024-01-21: outlier"
+    )
+    assert "M07" not in page.locator(".row:visible .label").all_inner_texts()
+    page.get_by_label("Filter").fill("")
+    assert ids("alerts") == ["M07", HOSTILE]
+    assert page.evaluate("document.documentElement.scrollWidth") <= width
+    assert trouble == []
+
+
+@pytest.fixture(scope="module")
+def fleet_report(tmp_path_factory):
+    folder, ids = tmp_path_factory.mktemp("fleet"), [f"M{n:02d}" for n in range(30)]
+    first = nights(range(30), [*ids, HOSTILE], spikes=[("M21", 20)])
+    rpd.run(first, folder, n_directions=50, **READING)
+    rpd.update(folder, nights(30, ids, spikes=[("M07", 30)]))
+    return folder / "report.html"
+
+
+@pytest.mark.parametrize(("digits", "all_fit"), [(18, True), (100, False)])
+def test_a_hundred_thousand_ids_stay_within_their_room(digits, all_fit):
+    rng, n = np.random.default_rng(0), 100_000
+    ids = pd.Index([f"{number:0{digits}d}" for number in range(n)])
+    states = rng.choice(5, (n, 28), p=[0, 0.95, 0.03, 0.01, 0.01]).astype(np.uint8)
+    alerts = pd.DataFrame({"id": ids, "date": "2024-01-28", "kind": "silent", "reason": "why"})
+    found = Fleet(alerts, ids, ["2024-01-28"] * 28, states, "day").embedded(4_000_000)
+    assert 3_000_000 < len(found.data) <= 4_000_000
+    assert (found.n_ids == n) == all_fit

@@ -1,6 +1,6 @@
 """Curves as they were observed, and what is done about their gaps."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -87,16 +87,14 @@ class Block:
         shape = (dataset.sizes["curve"], *self.cells["value"].shape[1:])
         cells = {name: dataset[name].to_numpy().reshape(shape) for name in self.cells}
         cells["value"] = np.where(cells["readings"] > 0, cells["value"], np.nan)
-        block = replace(self, labels=self.labels_of(dataset), cells=cells)
+        block = replace(self, labels=self.labels_of(dataset, self.labels), cells=cells)
         if self.scaled_since is not None:
             scaled = dataset["revision"].to_numpy() >= self.scaled_since
             cells["value"][scaled] *= block.coverage[scaled]
         return block
 
-    def labels_of(self, dataset: xr.Dataset) -> dict[str, np.ndarray]:
-        return {
-            name: dataset[name].to_numpy().astype(own.dtype) for name, own in self.labels.items()
-        }
+    def labels_of(self, dataset: xr.Dataset, names: Iterable[str]) -> dict[str, np.ndarray]:
+        return {name: dataset[name].to_numpy().astype(self.labels[name].dtype) for name in names}
 
     def _treated(self, missing: str) -> np.ndarray:
         values = self.cells["value"]

@@ -99,3 +99,13 @@ def variable_name(column: str, taken: Sequence[str]) -> str:
     while name.casefold() in {other.casefold() for other in taken}:
         name += "_"
     return name
+
+
+class Codebook(dict[str, int]):
+    """Numbers the texts of a column, in the order in which they come."""
+
+    def codes(self, column: pa.Array) -> np.ndarray:
+        encoded = pc.dictionary_encode(column, null_encoding="encode")
+        texts = as_text(encoded.dictionary).to_pylist()
+        codes = [self.setdefault(text, len(self)) for text in texts]
+        return np.array(codes, np.int32)[np.asarray(encoded.indices)]

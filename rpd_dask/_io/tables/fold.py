@@ -11,6 +11,7 @@ from ..._options.table import ReadingOptions
 from ..._text import listing
 from .block import Block
 from .cadence import tally
+from .carried import CarriedLabels
 from .doubts import doubt_folded
 from .log import ReadingLog
 from .repeats import settle_files, settle_rows
@@ -40,7 +41,9 @@ def _require_room(spill: Spill, n_ids: int, options: ReadingOptions) -> int:
     )
 
 
-def fold(spill: Spill, ids: list[str], options: ReadingOptions, log: ReadingLog) -> Iterator[Block]:
+def fold(
+    spill: Spill, ids: list[str], carried: CarriedLabels, options: ReadingOptions, log: ReadingLog
+) -> Iterator[Block]:
     log.count("readings_left_out", spill.left_out)
     if spill.left_out and options["period"] == "month":
         log.warn(
@@ -76,8 +79,9 @@ def fold(spill: Spill, ids: list[str], options: ReadingOptions, log: ReadingLog)
         dates = timing.dates(seen_periods)
         labels = {"id": names[order][seen_ids]} if ids else {}
         labels |= {"date": dates} | ({"weekday": weekdays(dates)} if timing.days <= 7 else {})
+        labels |= carried.of_curves(seen_periods, order[seen_ids], log)
         cells = _cells(records, rows, len(keys), options, log)
-        block = Block(labels, cells, timing.hours(), tuple(options["value"]))
+        block = Block(labels, cells, timing.hours(), tuple(options["value"]), ("weekday",))
         if not done:
             doubt_folded(block, options, log)
         yield block

@@ -19,7 +19,7 @@ _LIKE_TIME = re.compile(
 _MOST_NOTE_ROWS = 6
 
 
-def _key(name: str) -> str:
+def loose_name(name: str) -> str:
     name = unicodedata.normalize("NFKC", name).casefold().lstrip("# ")
     return " ".join(name.replace("_", " ").split())
 
@@ -34,7 +34,9 @@ def find_columns(name: str, columns: Sequence[str], table: str) -> list[int]:
     Letter case and stray spaces do not matter, unless they tell two columns apart.
     """
     matches = [i for i, column in enumerate(columns) if column == name]
-    matches = matches or [i for i, column in enumerate(columns) if _key(column) == _key(name)]
+    matches = matches or [
+        i for i, column in enumerate(columns) if loose_name(column) == loose_name(name)
+    ]
     if not matches and is_position(name) and 1 <= int(name) <= len(columns):
         return [int(name) - 1]
     if not matches:
@@ -68,8 +70,10 @@ def usual_width(rows: Rows) -> tuple[int, int]:
 
 
 def row_with(names: Sequence[str], rows: Rows) -> int | None:
-    wanted = {_key(name) for name in names}
-    return next((i for i, row in enumerate(rows) if wanted and wanted <= set(map(_key, row))), None)
+    wanted = {loose_name(name) for name in names}
+    return next(
+        (i for i, row in enumerate(rows) if wanted and wanted <= set(map(loose_name, row))), None
+    )
 
 
 def first_full_row(rows: Rows) -> int:

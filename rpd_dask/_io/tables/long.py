@@ -7,7 +7,6 @@ from functools import cached_property, partial
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from ..._chunked.execute import announce
 from ..._errors import InputError
@@ -15,7 +14,8 @@ from ..._options.table import ReadingOptions
 from ..._text import suggest
 from .block import Block
 from .cadence import on_time, unsteady_pace
-from .cells import as_text, data_rows, without_remarks
+from .carried import CarriedLabels
+from .cells import Codebook, as_text, data_rows, without_remarks
 from .codes import warn_of_codes
 from .columns import Columns
 from .fold import fold
@@ -46,7 +46,7 @@ class _Scan:
     ) -> None:
         self.tables, self.options, self.known, self.ending = tables, options, known, ending
         self.log, self.midnights = ReadingLog(), defaultdict[Table, set[int]](set)
-        self.ids: dict[str, int] = {}
+        self.ids = Codebook()
         self._times = {
             table: RowTimes(table, options, known, self.log, partial(self._date_order, table))
             for table in tables
@@ -86,9 +86,9 @@ class _Scan:
         self.log.conventions["date_order"] = order
         return order
 
-    def read(self, spill: Spill) -> None:
+    def read(self, spill: Spill, labels: CarriedLabels) -> None:
         for number, table in enumerate(self.tables):
-            for ms, ids, values in self._readings(table):
+            for ms, ids, values in self._readings(table, labels, number):
                 spill.add(ms, ids, values, number)
                 announce("Reading tables", number, len(self.tables))
         announce("Reading tables", len(self.tables), len(self.tables))
@@ -121,15 +121,18 @@ class _Scan:
                     raise same_name_error(table.columns[first], [first, *twins], table.name)
             yield cells
 
-    def _readings(self, table: Table) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-        """Times, id codes, and values with a column for each channel."""
+    def _readings(
+        self, table: Table, labels: CarriedLabels, number: int
+    ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+        """Times, id codes, and values with a column for each channel. Labels go aside."""
         options, log, times = self.options, self.log, self._times[table]
         named, id_name = self._value_columns(table), options["id"]
         ids = [] if id_name is None else [find_columns(id_name, table.columns, table.name)]
+        carried = [find_columns(n, table.columns, table.name) for n in labels.columns.values()]
         numeric = [place for places in named.values() for place in places]
         table.expect(numbers=numeric, dates=times.places[:1])
         numbers = NumberReader(table.name, options, table.separator, self.known.get("decimal"), log)
-        for cells in self._cells(table, [*times.matches, *ids, *named.values()], numeric):
+        for cells in self._cells(table, [*times.matches, *ids, *carried, *named.values()], numeric):
             ms = self._milliseconds(table, [cells[place] for place in times.places])
             read = numbers.read({name: cells[places[0]] for name, places in named.items()})
             values = np.stack(read, axis=1) if read else np.ones((len(ms), 1))
@@ -141,6 +144,9 @@ class _Scan:
                 log.warn(f"Rows of {table.name} that have no time were left out.")
                 ms, codes, values = ms[timed], codes[timed], values[timed]
             ms = self._on_time(ms)
+            if carried:
+                coded = labels.coded([cells[places[0]] for places in carried])
+                labels.add(ms - bool(self.ending), codes, coded[timed], number)
             if _by_columns(options):
                 warn_of_codes(values, table.name, log)
                 rows, meters = np.nonzero(~np.isnan(values))
@@ -168,14 +174,10 @@ class _Scan:
         return moved
 
     def _id_codes(self, column: pa.Array) -> np.ndarray:
-        encoded = pc.dictionary_encode(column, null_encoding="encode")
-        codes = [
-            self.ids.setdefault(name, len(self.ids))
-            for name in as_text(encoded.dictionary).to_pylist()
-        ]
+        codes = self.ids.codes(column)
         if "" in self.ids:
             self.log.warn("Some rows have no id. They form curves of their own, with an empty id.")
-        return np.array(codes, np.int32)[np.asarray(encoded.indices)]
+        return codes
 
 
 def read_long(
@@ -188,8 +190,9 @@ def read_long(
             spill = stack.enter_context(
                 Spill(BY_DAY if options["cumulative"] else timing, channels)
             )
+            labels = stack.enter_context(CarriedLabels(options))
             scan = _Scan(tables, options, known, ending)
-            scan.read(spill)
+            scan.read(spill, labels)
             if bool(scan.ending) == bool(ending := scan.evident_ending()):
                 break
             ending = bool(ending)  # The first rows gave the wrong idea.
@@ -206,4 +209,4 @@ def read_long(
                 spill.add(*amounts, 0)
             if sum(registers.sizes.values()) > 2 * max(1, len(scan.ids)) and not spill.sizes:
                 log.warn("No step lies between two readings of a register. Use a longer --step.")
-        yield from fold(spill, list(scan.ids), options, log)
+        yield from fold(spill, list(scan.ids), labels, options, log)

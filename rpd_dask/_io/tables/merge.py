@@ -11,6 +11,7 @@ from ..._errors import InputError
 from ..._options.table import ReadingOptions
 from ..._text import listing
 from .block import Block
+from .carried import carried_names
 from .log import ReadingLog
 
 
@@ -55,9 +56,15 @@ def _by_labels(options: ReadingOptions) -> bool:
     return options["time"] is not None or options["id"] is not None
 
 
+def _key_names(block: Block, options: ReadingOptions) -> list[str]:
+    """The labels that tell one curve from another."""
+    timed = options["time"] is not None
+    return [name for name in sorted(block.labels) if not timed or name in ("date", "id")]
+
+
 def _keys(block: Block, options: ReadingOptions) -> pd.MultiIndex:
     """Without a time or an id, only a row's whole content can tell that it was seen before."""
-    columns = [block.labels[name] for name in sorted(block.labels)]
+    columns = [block.labels[name] for name in _key_names(block, options)]
     if not _by_labels(options):
         columns.append(
             np.array(
@@ -83,7 +90,7 @@ def find_stored(block: Block, stored: xr.Dataset, options: ReadingOptions) -> np
         piece = stored.isel(curve=candidates[part])
         by_labels = _by_labels(options)
         theirs = _keys(
-            replace(block, labels=block.labels_of(piece))
+            replace(block, labels=block.labels_of(piece, _key_names(block, options)))
             if by_labels
             else block.from_dataset(piece),
             options,
@@ -111,7 +118,7 @@ def merged(
     replaces, known, timed = both, np.zeros_like(both), options["time"] is not None
     if timed and options["overlap"] == "add":
         replaces = known
-    elif timed and options["overlap"] == "auto":
+    elif "first" in before and options["overlap"] == "auto":
         starts, ends = after["first"] - before["first"], before["last"] - after["last"]
         extra, same_span = after["readings"] - before["readings"], (starts == 0) & (ends == 0)
         repeats = (starts == 0) | (ends == 0) | (both & same_span & (extra == 0)).any()
@@ -135,9 +142,10 @@ def merged(
             total = (
                 before["value"] * before["readings"] + after["value"] * after["readings"]
             ) / np.maximum(readings, 1)
-        first = np.minimum(before["first"], after["first"])
-        last = np.maximum(before["last"], after["last"])
-        sums = {"value": total, "readings": readings, "first": first, "last": last}
+        sums = {"value": total, "readings": readings}
+        if "first" in before:
+            sums["first"] = np.minimum(before["first"], after["first"])
+            sums["last"] = np.maximum(before["last"], after["last"])
         cells = {name: np.where(adds, sums[name], cells[name]) for name in cells}
     # The same readings, summed in another order, are no change.
     same = np.isclose(cells["value"], before["value"], rtol=1e-13, atol=0, equal_nan=True)
@@ -145,4 +153,20 @@ def merged(
     log.count("readings_already_stored", after["readings"][same].sum())
     log.count("points_corrected", (replaces & ~same).sum())
     log.count("points_added_to", adds.sum())
-    return replace(old, cells=cells), ~same.all(axis=(1, 2))
+    labels = old.labels | _merged_labels(old, new, list(carried_names(options)))
+    changed = [labels[name] != old.labels[name] for name in carried_names(options)]
+    return replace(old, labels=labels, cells=cells), np.any([~same.all(axis=(1, 2)), *changed], 0)
+
+
+def _merged_labels(old: Block, new: Block, names: list[str]) -> dict[str, np.ndarray]:
+    """The label that comes with the earliest reading; on a tie, the new one."""
+    starts = [(each.cells["readings"] > 0).any(axis=1).argmax(axis=1) for each in (old, new)]
+    newer = starts[1] <= starts[0]
+    return {
+        name: np.where(
+            (new.labels[name] != "") & (newer | (old.labels[name] == "")),
+            new.labels[name],
+            old.labels[name],
+        )
+        for name in names
+    }

@@ -49,6 +49,9 @@ def completed(
         elif keyword in _COLUMNS and value is not None:
             merged[keyword] = str(value)
     result = cast("ReadingOptions", merged)
+    kept = cast("list[str]", (stored or {}).get("label") or [])
+    if result["time"] is not None and set(result["label"]) < set(kept):  # --by may have added some.
+        result["label"] = kept
     if result["time"] is not None:
         _check_timed(result)
     elif misplaced := [name for name in _NEED_TIME if stated.get(name, False) is not False]:
@@ -84,8 +87,8 @@ def _check_timed(options: ReadingOptions) -> None:
         "--along is for curves that are given whole. Leave out --along or --time.": (
             options["along"] is not None
         ),
-        "With --time, --label only names columns that are no meters. Leave it out.": (
-            options["label"] and (values or counts)
+        "--label names a column that holds the times, the ids or the readings.": (
+            {*options["label"]} & {*values, *time_columns(options), options["id"]}
         ),
         "--cumulative needs readings, and --agg count has none.": options["cumulative"] and counts,
     }

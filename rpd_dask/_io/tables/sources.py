@@ -63,7 +63,18 @@ def _files(location: Location) -> list[Location]:
     return [file for each in members for file in _files(each)]
 
 
-def expand(inputs: PathLike | Source | Iterable[PathLike | Source]) -> list[Source]:
+def _files_if_any(location: Location) -> list[Location]:
+    """An outage must not pass for a night without files, so only a plain absence does."""
+    try:
+        files = _files(location)
+    except FileNotFoundError:
+        return []
+    return [file for file in files if file.is_http or file.is_folder() or file.fs.size(file.path)]
+
+
+def expand(
+    inputs: PathLike | Source | Iterable[PathLike | Source], allow_empty: bool = False
+) -> list[Source]:
     single = isinstance(
         inputs, str | os.PathLike | Location | pd.DataFrame | xr.Dataset | xr.DataArray
     )
@@ -74,7 +85,8 @@ def expand(inputs: PathLike | Source | Iterable[PathLike | Source]) -> list[Sour
         if isinstance(item, pd.DataFrame | xr.Dataset | xr.DataArray):
             sources.append(item)
             continue
-        if not (files := _files(Location.of(item))):
+        files = (_files_if_any if allow_empty else _files)(Location.of(item))
+        if not files and not allow_empty:
             raise FileNotFoundError(f"There are no files at {Location.of(item)}.")
         sources += [file for file in files if file not in seen]
         seen.update(files)

@@ -4,6 +4,7 @@ import tempfile
 from collections import Counter
 from collections.abc import Iterator
 from types import TracebackType
+from typing import Self
 
 import numpy as np
 
@@ -29,7 +30,7 @@ class Spill:
         self._runs: list[tuple[np.ndarray, np.ndarray]] = []  # Periods, and where each starts.
         self._length = 0
 
-    def __enter__(self) -> "Spill":
+    def __enter__(self) -> Self:
         return self
 
     def __exit__(
@@ -64,14 +65,16 @@ class Spill:
         size = 0
         for period in sorted(self.sizes):
             if batch and (size + self.sizes[period] > most_records or len(batch) >= most_periods):
-                yield self._read(batch[0], batch[-1], size)
+                yield self.between(batch[0], batch[-1])
                 batch, size = [], 0
             batch.append(period)
             size += self.sizes[period]
         if batch:
-            yield self._read(batch[0], batch[-1], size)
+            yield self.between(batch[0], batch[-1])
 
-    def _read(self, first: int, last: int, size: int) -> np.ndarray:
+    def between(self, first: int, last: int) -> np.ndarray:
+        """The records of these periods, and of those between them."""
+        size = sum(count for period, count in self.sizes.items() if first <= period <= last)
         records, done = np.empty(size, self.dtype), 0
         for periods, starts in self._runs:
             start, stop = starts[np.searchsorted(periods, [first, last + 1])]

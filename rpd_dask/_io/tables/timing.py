@@ -109,6 +109,12 @@ class Timing:
             within = np.where(day == _LEAP_DAY, LEFT_OUT, within - DAY_MS * (day > _LEAP_DAY))
         return periods, np.where(within < self.length_ms, within, LEFT_OUT)
 
+    def periods_of(self, days: np.ndarray) -> np.ndarray:
+        """The number of the period that each ``datetime64[D]`` lies in."""
+        if self.period in ("day", "week"):
+            return (days.astype(np.int64) + self._lead_days) // self.days
+        return days.astype("M8[M]" if self.period == "month" else "M8[Y]").astype(np.int64)
+
     def dates(self, periods: np.ndarray) -> np.ndarray:
         if self.period in ("day", "week"):
             return (periods * self.days - self._lead_days).astype("M8[D]").astype("M8[s]")

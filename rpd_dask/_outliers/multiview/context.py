@@ -35,7 +35,7 @@ class Context:
     @classmethod
     def of(cls, rows: Rows, habits: Habits, last_day: float) -> "Context":
         """Days after ``last_day`` look only back, so that later data never changes a score."""
-        ids, kinds = habits.places(rows.keys), rows.kinds()
+        ids, kinds = habits.places(rows.keys), rows.kinds
         idle, days = habits.idle(rows, ids), np.ascontiguousarray(rows.days)
         (dated,) = np.nonzero(~idle & ~np.isnan(days))
         nearby = np.full((len(ids), _NEARBY.max() if len(dated) else 0), -1, np.int32)

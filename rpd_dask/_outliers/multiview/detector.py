@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterator, Mapping, Sequence
 from functools import partial
+from itertools import compress
+from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -13,9 +15,11 @@ from numpy.typing import ArrayLike
 from ..._chunked.blocks import Array, is_lazy, map_rows, take_rows
 from ..._chunked.execute import compute
 from ..._chunked.shuffle import map_by_key
+from ..._curves.calendar import require_region
 from ..._curves.curves import Curves, CurvesLike, Labels
 from ..._curves.gaps import complete_rows, require_complete_block
 from ..._curves.grid import Grid
+from ..._curves.grouping import By
 from ..._curves.labels import members
 from ..._curves.origins import days_of, id_keys_of
 from ..._errors import InputError
@@ -45,7 +49,12 @@ def _pairs(table: np.ndarray) -> np.ndarray:
 
 
 def _answer(
-    pools: Sequence[Pool], past: np.ndarray, method: PoolMethod, columns: int, table: np.ndarray
+    pools: Sequence[Pool],
+    past: np.ndarray,
+    holidays: str | None,
+    method: PoolMethod,
+    columns: int,
+    table: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Results for the marked rows. ``past`` adds the days of their ids that the table lacks."""
     wanted = table[:, MARK] > 0
@@ -58,7 +67,7 @@ def _answer(
     for pool, rows in zip(pools, members(groups, len(pools)), strict=True):
         if (own := table[rows, MARK] > 0).any():
             part = table if len(rows) == len(table) else table[rows]
-            results[np.searchsorted(places, rows[own])] = method(pool, Rows.of(part), own)
+            results[np.searchsorted(places, rows[own])] = method(pool, Rows.of(part, holidays), own)
     return wanted, results
 
 
@@ -94,12 +103,15 @@ class MultiViewDetector(ControlledDetector, CurveDetector):
         ones too while the flags stay under 3% of the curves.
     false_alarm_rate : float in (0, 0.5], optional
         Or flag this share of new curves that are like the reference.
-    by : str, optional
-        A coordinate. Each of its groups gets its own reference and threshold. Ids need none.
+    by : str or list of str, optional
+        Keys, as for :class:`GroupedDepth`. Each group gets its own reference and threshold.
+        Ids need none.
     random_state : int, RandomState, Generator or None, default 0
         Seeds the directions and the filters.
     missing, grid, channel : optional
         As for :class:`ProjectionDepth`.
+    holidays : str, optional
+        A region, such as ``"US"`` or ``"DE-BY"``, whose public holidays count as Sundays.
 
     Attributes
     ----------
@@ -125,12 +137,13 @@ class MultiViewDetector(ControlledDetector, CurveDetector):
         views: str | Sequence[str] = "auto",
         contamination: float | None = None,
         false_alarm_rate: float | None = None,
-        by: str | None = None,
+        by: By | None = None,
         random_state: Seed = 0,
         *,
         missing: str = "raise",
         grid: ArrayLike | None = None,
         channel: Hashable | None = None,
+        holidays: str | None = None,
     ) -> None:
         self.views = views
         self.contamination = contamination
@@ -140,6 +153,7 @@ class MultiViewDetector(ControlledDetector, CurveDetector):
         self.missing = missing
         self.grid = grid
         self.channel = channel
+        self.holidays = holidays
 
     def explain(self, X: CurvesLike, *, groups: Labels | None = None) -> xr.Dataset:
         """In which view each curve is oddest, when, and what was expected; lazy if ``X`` is.
@@ -175,6 +189,7 @@ class MultiViewDetector(ControlledDetector, CurveDetector):
     def _check_parameters(self, curves: Curves) -> None:
         super()._check_parameters(curves)
         check_flag_control(self.contamination, self.false_alarm_rate)
+        require_region(self.holidays)
         self._asked_views()
 
     def _learn(self, curves: Curves, groups: Labels | None, *, score: bool) -> Array | None:
@@ -184,16 +199,16 @@ class MultiViewDetector(ControlledDetector, CurveDetector):
         keys, days = self._choose_views(keys, days, len(curves))
         names = [name for name, kind in MEASURES.items() if kind.VIEW in self.views_]
         names = [name for name in names if name != "textured" or curves.grid.points > 2]
-        fit = partial(fit_pool, names, curves.grid, seed_from(self.random_state))
+        fit = partial(fit_pool, names, curves.grid, seed_from(self.random_state), self.holidays)
         table = table_of(curves, keys, days, 0.0, 0.0)
         whole = Curves.bare(table, Grid(table.shape[1]))
         if self.by is None and groups is None:
             self._reference_groups, fits = ReferenceGroups(), [fit(whole, {})]
         else:
             skipped: dict[Hashable, str] = {}
-            labels = ReferenceGroups(by=self.by).labels(curves, groups)
+            labels = ReferenceGroups(by=self.by, holidays=self.holidays).labels(curves, groups)
             fitted = {name: each for name, _, each in fit_groups(fit, whole, labels, skipped)}
-            self._reference_groups = ReferenceGroups(pd.Index(list(fitted)), True, self.by, skipped)
+            self._name_groups(list(fitted), skipped)
             fits = list(fitted.values())
         self._pools, self._held_out_scores = [f[0] for f in fits], [f[1] for f in fits]
         self._past = np.empty((0, table.shape[1]))
@@ -234,6 +249,36 @@ class MultiViewDetector(ControlledDetector, CurveDetector):
     def _groups(self) -> ReferenceGroups:
         return self._reference_groups
 
+    def _name_groups(self, names: Sequence[Hashable], skipped: Mapping[Hashable, str]) -> None:
+        index = pd.Index(names)
+        skipped = {name: why for name, why in skipped.items() if name not in index}
+        self._reference_groups = ReferenceGroups(index, True, self.by, skipped, self.holidays)
+
+    def _adopt(self, other: Self) -> None:
+        super()._adopt(other)
+        ours, theirs, past = self._groups(), other._groups(), other._past.copy()
+        past[past[:, GROUP] >= 0, GROUP] += len(ours)
+        self._past = np.concatenate([self._past[self._past[:, GROUP] >= 0], past])
+        self._pools += other._pools
+        self._held_out_scores += other._held_out_scores
+        self._name_groups([*ours.names, *theirs.names], {**ours.skipped, **theirs.skipped})
+
+    def _skip(self, reasons: Mapping[Hashable, str]) -> None:
+        self._name_groups(list(self._groups().names), {**self._groups().skipped, **reasons})
+
+    def _forget(self, groups: Collection[Hashable], id_keys: np.ndarray) -> None:
+        super()._forget(groups, id_keys)
+        known = self._groups()
+        kept = ~known.names.isin(groups)
+        self._pools = [pool.without(id_keys) for pool in compress(self._pools, kept)]
+        self._held_out_scores = list(compress(self._held_out_scores, kept))
+        self._past = self._past[~np.isin(self._past[:, KEY], id_keys)]
+        codes = np.append(np.where(kept, kept.cumsum() - 1, -1), -1)
+        self._past[:, GROUP] = codes[self._past[:, GROUP].astype(np.intp)]
+        if known.named:
+            skipped = {name: why for name, why in known.skipped.items() if name not in groups}
+            self._name_groups(list(known.names[kept]), skipped)
+
     def _codes(self, curves: Curves, groups: Labels | None) -> Array | float:
         return self._groups().codes(curves, groups) if self._groups().named else 0.0
 
@@ -265,7 +310,7 @@ class MultiViewDetector(ControlledDetector, CurveDetector):
         wanted: np.ndarray | None,
     ) -> Array:
         table = self._table(curves, groups, wanted)
-        answer = partial(_answer, self._pools, self._past, method, columns)
+        answer = partial(_answer, self._pools, self._past, self.holidays, method, columns)
         if self._context_days():
             return map_by_key(answer, table, wanted, columns)
         known = np.concatenate([pool.habits.keys for pool in self._pools])
@@ -341,6 +386,4 @@ class MultiViewDetector(ControlledDetector, CurveDetector):
         self._held_out_scores, self._reference_groups = state["held_out"], ReferenceGroups()
         if state["groups"] is not None:
             skipped = dict(zip(pd.Index(state["skipped"]), state["reasons"], strict=True))
-            self._reference_groups = ReferenceGroups(
-                pd.Index(state["groups"]), True, self.by, skipped
-            )
+            self._name_groups(state["groups"], skipped)

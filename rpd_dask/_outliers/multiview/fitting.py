@@ -10,6 +10,7 @@ from ..._chunked.blocks import is_lazy, map_rows, take_rows
 from ..._chunked.execute import compute, listening, step
 from ..._chunked.resources import memory_budget
 from ..._chunked.shuffle import collect_by_key
+from ..._curves.calendar import day_kinds
 from ..._curves.curves import Curves
 from ..._curves.gaps import complete_rows
 from ..._curves.grid import Grid
@@ -26,7 +27,7 @@ from .habits import LEAST_FOR_PROFILE, Habits, grouped_medians
 from .measures import MEASURES, Compared, Projected
 from .patterns import Examples
 from .pool import Pool, Yardsticks, with_nearby
-from .table import DAY, GROUP, KEY, KINDS, LABELS, Rows, kinds_of, marked
+from .table import DAY, GROUP, KEY, KINDS, LABELS, Rows, marked
 
 _SAMPLED, _FOR_OFFSETS, _FOR_COMBINATION = 1, 2, 4  # The bits of a row's mark.
 _MOST_SAMPLED, _LEAST_SAMPLED, _SAMPLED_VALUES = 2**14, 512, 2**22
@@ -47,7 +48,7 @@ class _Plan(NamedTuple):
     ranks: np.ndarray  # Of the sampled rows, at random.
 
 
-def _plan(keys: np.ndarray, days: np.ndarray, length: int, dated: bool) -> _Plan:
+def _plan(keys: np.ndarray, kinds: np.ndarray, length: int, dated: bool) -> _Plan:
     """Whether a curve is sampled depends on its position and labels, never on the chunks."""
     ids, distinct = pd.factorize(keys, sort=True)
     complete, chance = ids >= 0, priorities(np.arange(len(ids)))
@@ -59,7 +60,7 @@ def _plan(keys: np.ndarray, days: np.ndarray, length: int, dated: bool) -> _Plan
     size = int(np.clip(_SAMPLED_VALUES // length, _LEAST_SAMPLED, _MOST_SAMPLED))
     sampled = complete & (chance < size / n)
     counts = np.bincount(ids[complete], minlength=len(distinct))
-    cells = np.where(complete, ids * KINDS + kinds_of(days), 0)
+    cells = np.where(complete, ids * KINDS + kinds, 0)
     cell_counts = np.bincount(cells, complete)
     # With one id, the sample comes free, and its offsets are then as good as they can be.
     for_offsets = sampled | (complete & (chance * cell_counts[cells] < _PER_CELL))
@@ -78,8 +79,10 @@ class _Sampled(NamedTuple):
     recent: np.ndarray
 
 
-def _first_pass(channels: int, last_day: float, table: np.ndarray) -> tuple[Habits, _Sampled]:
-    rows = Rows.of(table)
+def _first_pass(
+    channels: int, last_day: float, holidays: str | None, table: np.ndarray
+) -> tuple[Habits, _Sampled]:
+    rows = Rows.of(table, holidays)
     habits = Habits.of(rows, channels)
     context = Context.of(rows, habits, last_day)
     (chosen,) = np.nonzero((rows.marks & _SAMPLED > 0) & ~context.idle)
@@ -123,10 +126,10 @@ class _Usual(NamedTuple):
 
 
 def _second_pass(
-    habits: Habits, yardsticks: Yardsticks, last_day: float, table: np.ndarray
+    habits: Habits, yardsticks: Yardsticks, last_day: float, holidays: str | None, table: np.ndarray
 ) -> tuple[_Usual, _Scores, _Scores]:
     """Each id's usual log scores; then a sample's, as fitted and as if each day were the latest."""
-    rows = Rows.of(table)
+    rows = Rows.of(table, holidays)
     context, ids = Context.of(rows, habits, last_day), habits.places(rows.keys)
     usual, whole = (
         (rows.marks & bit > 0) & ~context.idle for bit in (_FOR_OFFSETS, _FOR_COMBINATION)
@@ -181,13 +184,18 @@ def _yardsticks(
 
 
 def fit_pool(
-    names: list[str], grid: Grid, seed: int, group: Curves, directions: DirectionPools
+    names: list[str],
+    grid: Grid,
+    seed: int,
+    holidays: str | None,
+    group: Curves,
+    directions: DirectionPools,
 ) -> tuple[Pool, np.ndarray]:
     """Fit these measures to a group's table. Also give what a sample would score as new curves."""
     table, dated = group.values, any(MEASURES[name].VIEW == "calendar" for name in names)
     (labels,) = compute("Reading labels", map_rows(_labels, table, cost=1, columns=2))
     last_day = float(np.nanmax(labels[:, 1], initial=-np.inf)) if dated else -np.inf
-    plan = _plan(labels[:, 0], labels[:, 1], table.shape[1] - LABELS, dated)
+    plan = _plan(labels[:, 0], day_kinds(labels[:, 1], holidays), table.shape[1] - LABELS, dated)
     del labels
     ranks = np.zeros(len(plan.marks), np.uint16)
     ranks[plan.marks & _SAMPLED > 0] = plan.ranks
@@ -195,13 +203,13 @@ def fit_pool(
     if is_lazy(table) and table.nbytes <= memory_budget() // 4:
         (table,) = compute("Reading curves", table)
 
-    first = partial(_first_pass, grid.n_channels, last_day)
+    first = partial(_first_pass, grid.n_channels, last_day, holidays)
     each_habits, each_sample = zip(*collect_by_key("Fitting ids", first, table), strict=True)
     habits, (sample, kinds, profiles) = Habits.joined(list(each_habits)), _sample(list(each_sample))
     with step("Fitting views"), listening(None):
         yardsticks = _yardsticks(names, grid, seed, sample, kinds, profiles, directions)
 
-    second = partial(_second_pass, habits, yardsticks, last_day)
+    second = partial(_second_pass, habits, yardsticks, last_day, holidays)
     usual, own, latest = zip(*collect_by_key("Weighing views", second, table), strict=True)
     if not any(len(part.logs) for part in own):
         raise InputError("Nearly all of the ids are flat, so there is nothing to learn from.")

@@ -45,7 +45,7 @@ class Habits:
         """From complete curves, which include all that are to count for their ids."""
         keys, ids = np.unique(rows.keys, return_inverse=True)
         values = rows.values.reshape(len(ids), channels, -1)
-        count, cells = len(keys), ids * KINDS + rows.kinds()
+        count, cells = len(keys), ids * KINDS + rows.kinds
         idle_levels = _idle_levels(_flat_levels(values), cells, count * KINDS)
         active = ~(values == idle_levels[cells, :, None]).all(axis=(1, 2))
         counted = np.where(active | (np.bincount(ids, active) == 0)[ids], ids, -1)
@@ -69,16 +69,18 @@ class Habits:
         columns = ([getattr(part, field.name) for part in parts] for field in fields(cls))
         return cls(*(np.concatenate(column)[order] for column in columns))
 
+    def take(self, ids: np.ndarray) -> "Habits":
+        return Habits(*(getattr(self, field.name)[ids] for field in fields(self)))
+
     def places(self, keys: np.ndarray) -> np.ndarray:
         """Each key's row, or -1."""
-        places = np.searchsorted(self.keys, keys).clip(max=len(self.keys) - 1)
-        return np.where(self.keys[places] == keys, places, -1)
+        places = np.searchsorted(self.keys, keys)
+        return np.where(np.append(self.keys, np.nan)[places] == keys, places, -1)
 
     def covering(self, rows: Rows) -> "Habits":
         """The habits of these rows' ids; those of a new id come from the rows themselves."""
         places = self.places(rows.keys)
-        known = np.unique(places[places >= 0])
-        parts = [Habits(*(getattr(self, field.name)[known] for field in fields(self)))]
+        parts = [self.take(np.unique(places[places >= 0]))]
         if (places < 0).any():
             new = Rows(*(column[places < 0] for column in rows))
             parts.append(Habits.of(new, self.centres.shape[1]))
@@ -92,7 +94,7 @@ class Habits:
     def idle(self, rows: Rows, ids: np.ndarray) -> np.ndarray:
         """Whether each curve is flat at a level where its id often rests on that kind of day."""
         values = rows.values.reshape(len(ids), self.centres.shape[1], -1)
-        return np.asarray((values == self.idle_levels[ids, rows.kinds(), :, None]).all(axis=(1, 2)))
+        return np.asarray((values == self.idle_levels[ids, rows.kinds, :, None]).all(axis=(1, 2)))
 
     def original(self, units: np.ndarray, ids: np.ndarray) -> np.ndarray:
         values = units.reshape(len(ids), self.centres.shape[1], -1)

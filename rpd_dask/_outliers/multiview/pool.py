@@ -1,6 +1,6 @@
 """The fitted model of one reference group, in which all ids are pooled."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -105,6 +105,10 @@ class Pool:
         outlyingness = 1 / depths_of(self._oddness(idle, logs, nearby)) - 1
         in_units = context.habits.original(units_of(expected), context.ids[places])
         return np.column_stack([views, directions, directions**2 * outlyingness[:, None], in_units])
+
+    def without(self, keys: np.ndarray) -> "Pool":
+        kept = ~np.isin(self.habits.keys, keys)
+        return replace(self, habits=self.habits.take(kept), offsets=self.offsets[[*kept, True]])
 
     def state(self) -> State:
         habits, yardsticks, combination = self.habits, self.yardsticks, self.combination

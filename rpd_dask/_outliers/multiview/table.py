@@ -6,31 +6,25 @@ import dask.array as da
 import numpy as np
 
 from ..._chunked.blocks import Array, is_lazy, side_by_side, whole_rows
+from ..._curves.calendar import day_kinds
 from ..._curves.curves import Curves
 
 KEY, DAY, GROUP, MARK, LABELS = range(5)
 KINDS = 3  # Of day: workday, Saturday and Sunday.
-_EPOCH_WEEKDAY = 3
 
 
 class Rows(NamedTuple):
     keys: np.ndarray
     days: np.ndarray
+    kinds: np.ndarray
     marks: np.ndarray
     values: np.ndarray
 
     @classmethod
-    def of(cls, table: np.ndarray) -> "Rows":
+    def of(cls, table: np.ndarray, holidays: str | None) -> "Rows":
         values = np.ascontiguousarray(table[:, LABELS:])  # So that sums run in one order.
-        return cls(table[:, KEY], table[:, DAY], table[:, MARK].astype(np.int8), values)
-
-    def kinds(self) -> np.ndarray:
-        return kinds_of(self.days)
-
-
-def kinds_of(days: np.ndarray) -> np.ndarray:
-    """A curve without a date counts as a workday's."""
-    return np.maximum((np.nan_to_num(days).astype(np.int64) + _EPOCH_WEEKDAY) % 7 - 4, 0)
+        days, marks = table[:, DAY], table[:, MARK].astype(np.int8)
+        return cls(table[:, KEY], days, day_kinds(days, holidays), marks, values)
 
 
 def _column(like: Array, values: Array | float) -> Array:

@@ -1,0 +1,113 @@
+"""What needs a look in the latest data: odd curves, silent ids, and curves without a score."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from .._io.tables.timing import weekdays
+from .._models.interface import Model
+from .._text import listing
+from .latest import Latest
+from .newcomers import enough_history, unfitted_groups
+from .ranking import REASON_COLUMNS
+
+OUTLIER, SILENT, UNSCORED = KINDS = ("outlier", "silent", "unscored")
+_COLUMNS = ["id", "date", "kind", "reason"]
+
+
+def alerts_of(latest: Latest, model: Model) -> pd.DataFrame:
+    """Outliers from the oddest on, then the silent and the unscored by date."""
+    parts = [_outliers(latest), *_absent(latest), _unscored(latest, model)]
+    names = [*_COLUMNS, *(name for name in parts[0] if name not in _COLUMNS)]
+    # As objects, so that a column of whole numbers stays so beside rows that lack it.
+    table = pd.concat([_plain(part) for part in parts], ignore_index=True).reindex(columns=names)
+    return table.sort_values("kind", kind="stable", ignore_index=True)
+
+
+def _plain(table: pd.DataFrame) -> pd.DataFrame:
+    stamps = [name for name in table if table[name].dtype.kind in "mM"]
+    texts = {name: table[name].astype(str).where(table[name].notna()) for name in stamps}
+    return table.assign(**texts).astype(object)
+
+
+def _curves(latest: Latest, rows: np.ndarray, kind: str) -> pd.DataFrame:
+    table = latest.ranking.table(rows).drop(columns=["outlier", "outlyingness"])
+    table = table.rename(columns={"kind": "kind_", "reason": "reason_"})  # A user's labels.
+    return table.assign(kind=kind, reason="")
+
+
+def _outliers(latest: Latest) -> pd.DataFrame:
+    ranking = latest.ranking
+    rows = ranking.ordered(latest.rows[ranking.flagged[latest.rows]])
+    table = _curves(latest, rows, OUTLIER)
+    reasons = [f"oddest at {point}" if point else "" for point in table.odd_at]
+    if "odd_view" in ranking.scores:
+        views, observed, expected = (
+            table[own if own in table else usual] for own, usual in REASON_COLUMNS.items()
+        )
+        reasons = [
+            f"{view}: {value:.4g} at {point}, where {usual:.4g} was expected"
+            for view, value, point, usual in zip(
+                views, observed, table.odd_at, expected, strict=True
+            )
+        ]
+    fallbacks = (f"its score, {depth:.3g}, is beyond the threshold" for depth in table.depth)
+    return table.assign(reason=[a or b for a, b in zip(reasons, fallbacks, strict=True)])
+
+
+def _absent(latest: Latest) -> Iterator[pd.DataFrame]:
+    """Ids that lack a curve in a period that is due: they sent nothing, or it was dropped."""
+    attendance, periods, due = latest.attendance, latest.periods, latest.due
+    if attendance is None or periods is None:
+        return
+    found = attendance.silences(due.start, due.stop - 1)
+    dates = periods.dates(found.period.to_numpy())
+    reasons = [f"no curve since that of {date}" for date in periods.dates(found.heard.to_numpy())]
+    columns = {"id": attendance.ids[found.code.to_numpy()], "date": dates.astype(str)}
+    columns |= {"weekday": weekdays(dates)} if "weekday" in latest.ranking.scores.coords else {}
+    silent = pd.DataFrame(columns | {"kind": SILENT, "reason": reasons})
+    dropped = latest.archive.dropped()
+    if dropped is not None and "date" in dropped:
+        days = dropped.date.to_numpy().astype("M8[D]")
+        dropped = dropped.assign(id=dropped.get("id", ""), date=days.astype(str))
+        dropped = dropped[periods.timing.periods_of(days) >= due.start]
+        dropped = dropped[~dropped.date.isin(latest.put_off)]
+        sent = pd.MultiIndex.from_frame(dropped[["id", "date"]])
+        silent = silent[~pd.MultiIndex.from_frame(silent[["id", "date"]]).isin(sent)]
+        reasons = [f"dropped, as {gaps:,} of its points are gaps" for gaps in dropped.gaps]
+        yield dropped.assign(kind=UNSCORED, reason=reasons)
+    yield silent.sort_values(["date", "id"])
+
+
+def _unscored(latest: Latest, model: Model) -> pd.DataFrame:
+    """A group that cannot be fitted, though it has the history, is named once."""
+    unscored = np.isnan(latest.ranking.depths)
+    rows = latest.rows[unscored[latest.rows]]
+    table = _curves(latest, rows, UNSCORED).set_axis(rows)
+    table["reason"] = [
+        f"{gaps:,} of its points are gaps" if gaps else "it has gaps, or no group"
+        for gaps in table.get("gaps", np.zeros(len(rows), int))
+    ]
+    enough, named = enough_history(model), []
+    for group in unfitted_groups(model, latest.archive, unscored, latest.in_scope):
+        if len(group.rows) < enough or group.name not in model.groups.skipped:
+            reason = f"no reference yet: its group has {len(group.rows)} of {enough} curves"
+        elif latest.scope["first"] or group.earlier < enough:
+            reason = f"its group cannot be fitted. {model.groups.skipped[group.name]}"
+        else:
+            named += group.rows.tolist()
+            continue
+        table.loc[np.intersect1d(rows, group.rows), "reason"] = reason
+    return table.drop(index=named, errors="ignore")
+
+
+def alert_warnings(alerts: pd.DataFrame) -> list[str]:
+    """Data that is absent or unscored is a doubt about the input too."""
+    sentences = []
+    for kind, words in ((SILENT, "Expected curves are absent"), (UNSCORED, "Curves are unscored")):
+        if len(own := alerts[alerts.kind == kind]):
+            ids = [name for name in own.id.dropna().unique() if name != ""]
+            whose = f", of {listing(ids, 5)}" if ids else ""
+            sentences.append(f"{words}: {len(own):,}{whose}. See alerts.csv.")
+    return sentences

@@ -1,0 +1,106 @@
+"""Which ids reported in which periods, and which fell silent."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from .._io.tables.timing import Timing
+
+REACH = 7  # An id is silent for this many periods after its last curve; then it is taken as gone.
+_HABIT_WEEKS = 3
+NO_PERIOD = np.iinfo(np.int64).min
+
+
+@dataclass(frozen=True)
+class Periods:
+    """Each curve's day, week, month or year, as a number that rises by 1 from one to the next."""
+
+    timing: Timing
+    numbers: np.ndarray  # NO_PERIOD where a curve has no date.
+
+    @classmethod
+    def of(cls, dates: np.ndarray, period: str | None) -> "Periods":
+        # Stores keep dates together, so only the first of each run is worked on.
+        starts = np.flatnonzero(np.append(True, dates[1:] != dates[:-1]))
+        days = dates[starts].astype("M8[D]")
+        timing = Timing(period or _evident_period(np.unique(days[~np.isnat(days)])), 0)
+        numbers = np.where(np.isnat(days), NO_PERIOD, timing.periods_of(days))
+        return cls(timing, numbers.repeat(np.diff(starts, append=len(dates))))
+
+    def dates(self, numbers: np.ndarray) -> np.ndarray:
+        return self.timing.dates(np.asarray(numbers, np.int64)).astype("M8[D]")
+
+    def last(self, among: np.ndarray | slice = slice(None)) -> int | None:
+        """The latest period of these curves. A few that lie far ahead have a mistyped date."""
+        counts = pd.Series(self.numbers[among]).value_counts().drop(NO_PERIOD, errors="ignore")
+        last = None
+        for number, count in counts.sort_index().items():
+            if last is not None and number - last > REACH:
+                alone = not any(number + step in counts for step in range(1, REACH + 1))
+                years_on = (number - last) * self.timing.days > 366
+                if alone and (years_on or 2 * count <= counts[last]):
+                    continue
+            last = number
+        return None if last is None else int(last)
+
+
+def _evident_period(days: np.ndarray) -> str:
+    if len(days) > 2:
+        for period, unit in (("year", "M8[Y]"), ("month", "M8[M]")):
+            if (days.astype(unit) == days).all():
+                return period
+        if not (np.diff(days).astype(np.int64) % 7).any():
+            return "week"
+    return "day"
+
+
+@dataclass(frozen=True)
+class Attendance:
+    """The curves of the recent periods, by id."""
+
+    rows: np.ndarray
+    codes: np.ndarray  # Each row's place in ``ids``.
+    ids: pd.Index
+    periods: np.ndarray
+    daily: bool
+
+    LOOK_BACK = 7 * _HABIT_WEEKS  # Periods that must come before the first that is asked about.
+
+    @cached_property
+    def _cells(self) -> np.ndarray:
+        return np.unique(_cell(self.codes, self.periods))
+
+    def is_fleet(self) -> bool:
+        """Samples that happen to have a date, and an id each, are not expected back."""
+        return len(self._cells) >= max(0.9 * len(self.rows), 2 * len(self.ids))
+
+    def silences(self, first: int, last: int) -> pd.DataFrame:
+        """Each ``code`` and ``period`` that lacks a curve, and the period ``heard`` last."""
+        codes, periods = _split(self._cells)
+        ends = np.append(codes[1:] != codes[:-1], True)
+        following = np.where(ends, last + 1, np.roll(periods, -1)).clip(max=last + 1)
+        counts = (following - periods - 1).clip(0, REACH)
+        before = np.arange(len(codes)).repeat(counts)
+        steps = np.arange(len(before)) - (counts.cumsum() - counts)[before] + 1
+        found = pd.DataFrame(
+            {"code": codes[before], "period": periods[before] + steps, "heard": periods[before]}
+        )
+        found = found[found.period >= first]
+        if not self.daily:
+            return found
+        # An id that never reports on a weekday, like a shop on Sundays, is not missed on it.
+        code, period = found.code.to_numpy(), found.period.to_numpy()
+        known_since = periods[np.searchsorted(codes, code)]
+        weeks = range(1, _HABIT_WEEKS + 1)
+        came = [np.isin(_cell(code, period - 7 * week), self._cells) for week in weeks]
+        return found[np.any(came, axis=0) | (known_since > period - 14)]
+
+
+def _cell(codes: np.ndarray, periods: np.ndarray) -> np.ndarray:
+    return (codes.astype(np.int64) << 32) + (periods + 2**31)
+
+
+def _split(cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    return cells >> 32, (cells & (2**32 - 1)) - 2**31

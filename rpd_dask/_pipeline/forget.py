@@ -1,0 +1,131 @@
+"""Removing ids from every file of a run."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterable
+from typing import Any, Unpack
+
+import numpy as np
+import xarray as xr
+
+from .._curves.labels import factorize_block
+from .._curves.origins import id_keys
+from .._errors import InputError
+from .._io.location import Location, PathLike
+from .._io.removal import copy_rows, write_without
+from .._io.stores import fingerprint, open_store, store_attributes
+from .._io.workspace import Workspace
+from .._models.interface import Model
+from .._models.saving import load_model
+from .._options.keywords import takes
+from .._options.table import RefitOptions
+from .._text import label_text, suggest
+from .folder import finish, finished_summary, open_source, own_store, scope_of
+from .inputs import Archive
+from .stages import CURVES, MODEL, SCORES, Stages, provenance
+from .update import refit, require_window_has_refit, scores_are_current
+
+
+@takes(RefitOptions, config=True)
+def forget(
+    folder: PathLike, id: str | int | Iterable[str | int], **options: Unpack[RefitOptions]
+) -> dict[str, Any]:
+    """Remove ids, such as meters, from a run's curves, scores, model, lists and report.
+
+    The other curves keep their scores, and updates go on. An id that a later input holds comes
+    back as a new one. A model that pools ids keeps what it learned from these, which may include
+    unnamed example curves; ``refit`` renews it without them.
+
+    Parameters
+    ----------
+    folder : path or URL
+        The output of :func:`run`.
+    id : str or int, or a list of them
+        The ids to remove. One that the run does not have is an error.
+    **options
+
+    Returns
+    -------
+    dict
+        The content of ``summary.json``, and in ``forgotten`` what this call removed.
+
+    Examples
+    --------
+    >>> import tempfile, rpd_dask as rpd
+    >>> curves = rpd.datasets.bike_network(n_stations=3, n_days=40)
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     first = rpd.run(curves, folder, by="id", n_directions=100)
+    ...     rpd.forget(folder, "S002")["forgotten"]
+    {'ids': 1, 'curves': 40, 'groups': 1}
+    """
+    require_window_has_refit(options)
+    ids = set(map(label_text, [id] if isinstance(id, str) or not isinstance(id, Iterable) else id))
+    with Workspace.of_run(place := Location.of(folder)) as work:
+        summary, stages = finished_summary(place), Stages(work)
+        source = own_store(place, summary)
+        before, model = open_source(source, summary), Model(load_model(place / MODEL))
+        if not scores_are_current(place, summary):
+            raise InputError(f"{place} has changed since it was scored. Update it first.")
+        gone = _rows_of(ids, before)
+        groups = _own_groups(model, before, gone)
+        write_without(ids, ~gone, source, work.draft(CURVES))
+        stages.plan[CURVES] = "replace"
+        archive = open_source(work.draft(CURVES), summary)
+        if options.get("refit"):
+            refit(stages, model, archive, options.get("window"))
+        else:
+            _forget_in_model(stages, model, archive, ~gone, groups, ids)
+        details = {key: summary[key] for key in summary if key in ("ingested", "options", "update")}
+        details |= {"source": CURVES, "reproduce": [], "not_reproducible": "Ids were forgotten."}
+        result = finish(stages, archive, details, scope_of(summary), announce=False)
+    notes = [] if source == place / CURVES else [f"The run's input, {source}, is unchanged."]
+    if not options.get("refit") and "id" not in model.groups.keys:
+        notes.append("The model pools ids, and keeps what it learned. --refit renews it.")
+    counts = {"ids": len(ids), "curves": int(gone.sum()), "groups": len(groups)}
+    return result | {"forgotten": counts, "warnings": notes}
+
+
+def _rows_of(ids: set[str], archive: Archive) -> np.ndarray:
+    if "id" not in archive.store.coords:
+        raise InputError("This run's curves have no ids. They come from --id.")
+    codes, names = factorize_block(archive.store.id.to_numpy())
+    texts, dropped = list(map(label_text, names)), archive.dropped()
+    known = {*texts, *archive.attributes.get("registers", ())}
+    known |= set() if dropped is None else set(map(label_text, dropped["id"].unique()))
+    for name in sorted(ids - known):
+        raise InputError(f"This run has no id {name!r}. {suggest(name, sorted(known))}")
+    gone = np.array([*(text in ids for text in texts), False])[codes]
+    if gone.all():
+        raise InputError("That would leave no curves. Remove the run's folder instead.")
+    return np.asarray(gone)
+
+
+def _own_groups(model: Model, archive: Archive, gone: np.ndarray) -> set[Hashable]:
+    """The groups that only these curves belong to."""
+    if not model.groups.named:
+        return set()
+    codes, names = factorize_block(archive.group_labels(model, np.arange(len(gone))))
+    own = np.setdiff1d(codes[gone], codes[~gone])
+    return set(names[own[own >= 0]])
+
+
+def _forget_in_model(
+    stages: Stages,
+    model: Model,
+    archive: Archive,
+    kept: np.ndarray,
+    groups: set[Hashable],
+    ids: set[str],
+) -> None:
+    if model.groups.names.isin(groups).all():
+        raise InputError("That would leave the model no fitted group. Add --refit.")
+    published = stages.work.folder
+    stamp = fingerprint(store_attributes(published / MODEL)["fingerprint"], archive.state)
+    model.forget(groups, id_keys(np.array(list(ids), object)))
+    stages.write_model(model, stamp)
+    scores: xr.Dataset = open_store(published / SCORES, "scores")
+    fit = scores.attrs["fit"] | {"curves": int(kept[: scores.attrs["fit"]["curves"]].sum())}
+    copy_rows(scores, kept, stages.work.draft(SCORES)).finish(
+        "scores", provenance(archive, stamp, stamp) | {"fit": fit}
+    )
+    stages.plan[SCORES] = "replace"

@@ -1,0 +1,86 @@
+"""The report's part on a fleet, as compact data from which the page draws its rows."""
+
+import json
+from dataclasses import dataclass
+from enum import IntEnum
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from markupsafe import Markup
+
+HISTORY = 28  # Periods.
+_HALF_LIFE = 7
+_MOST_ALERTS = 2000
+_LONGEST_ID, _LONGEST_REASON = 120, 300
+
+
+class State(IntEnum):
+    """``fleet.js`` names them in this order."""
+
+    ABSENT, USUAL, OUTLIER, SILENT, UNSCORED = range(5)
+
+
+_TROUBLE = np.array([0, 0, 1, 1, 0.5])
+
+
+class Embedded(NamedTuple):
+    data: Markup
+    n_ids: int
+    n_alerts: int
+
+
+@dataclass(frozen=True)
+class Fleet:
+    alerts: pd.DataFrame
+    ids: pd.Index
+    dates: list[str]
+    states: np.ndarray  # (ids, dates)
+    period: str
+
+    def ranked(self) -> np.ndarray:
+        """Trouble counts half as much for each seven periods that it lies back."""
+        weights = 0.5 ** (np.arange(len(self.dates))[::-1] / _HALF_LIFE)
+        by_name = np.argsort(self.ids.astype(str))
+        return by_name[np.argsort(-(_TROUBLE[self.states[by_name]] @ weights), kind="stable")]
+
+    def embedded(self, room: int) -> Embedded:
+        """Within so many bytes. The ids with the least trouble are the first to go."""
+        order, alerts = self.ranked(), self.alerts.iloc[:, :4].fillna("").astype(str)
+        # The first of each kind, so that many of one cannot crowd out the others.
+        alerts = alerts.groupby("kind", sort=False).head(_MOST_ALERTS)
+        alerts = alerts.assign(
+            id=alerts.id.str[:_LONGEST_ID], reason=alerts.reason.str[:_LONGEST_REASON]
+        )
+        ids = self.ids[order].astype(str).str[:_LONGEST_ID].tolist()
+        strips = [row.tobytes().decode() for row in _packed(self.states[order])]
+        codes, histories = pd.factorize(np.array(strips, object))
+        while True:
+            kept = codes[: len(ids)]
+            data = _script_safe(
+                {
+                    "dates": self.dates,
+                    "alerts": alerts.to_numpy().tolist(),
+                    "ids": ids,
+                    "histories": histories[: kept.max(initial=-1) + 1].tolist(),
+                    "historyOf": kept.tolist(),
+                }
+            )
+            size = len(data.encode(errors="replace"))
+            if size <= room or not ids:
+                return Embedded(data, len(ids), len(alerts))
+            ids = ids[: int(len(ids) * min(0.98, room / size))]
+            if len(ids) < len(alerts):
+                alerts = alerts.groupby("kind", sort=False).head(len(ids))
+
+
+def _packed(states: np.ndarray) -> np.ndarray:
+    """Two periods to a letter."""
+    even = np.pad(states, ((0, 0), (0, states.shape[1] % 2)))
+    return ord("a") + len(State) * even[:, ::2] + even[:, 1::2]
+
+
+def _script_safe(data: object) -> Markup:
+    """With no "<", a label cannot end the script element that holds it."""
+    text = json.dumps(data, ensure_ascii=False, separators=(",", ":"))
+    return Markup(text.replace("<", "\\u003c"))

@@ -52,6 +52,20 @@ def memory_budget(*, local: bool = False) -> int:
     return min([_LARGEST_DEFAULT_BUDGET, *(int(_SHARE_OF_WORKER * share) for share in shares)])
 
 
+def memory_left() -> int:
+    """The bytes that this process may still take: by the machine, its container and ulimit."""
+    import psutil
+    from distributed.system import memory_limit
+
+    process = psutil.Process()
+    used = process.memory_info()
+    left = [memory_limit() - used.rss]
+    for name, field in (("RLIMIT_AS", "vms"), ("RLIMIT_DATA", "data")):
+        if hasattr(psutil, name) and (limit := process.rlimit(getattr(psutil, name))[0]) >= 0:
+            left.append(limit - getattr(used, field))
+    return max(0, min(left))
+
+
 def local_threads() -> int:
     """How many threads a computation in this process may start."""
     if getattr(_state, "alone", False) or on_worker():

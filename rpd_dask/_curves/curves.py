@@ -76,7 +76,10 @@ class Curves:
         if self.source is None:
             return result
         dims = self.source.dims[: len(self.shape)]
-        return xr.DataArray(result, _coords_on(self.source, dims), dims, name=name)
+        # The constructor would copy every label, text by text.
+        return xr.DataArray(result, dims=dims, name=name).assign_coords(
+            _coords_on(self.source, dims)
+        )
 
     def one_curve(self, row: np.ndarray, name: Hashable) -> OneCurve:
         """A curve on this grid, labelled like the input."""

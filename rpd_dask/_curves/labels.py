@@ -12,10 +12,9 @@ from .._text import MONTHS, WEEKDAYS
 
 
 def factorize_block(labels: np.ndarray) -> tuple[np.ndarray, pd.Index]:
-    codes, names = pd.Series(
-        labels.astype(object) if labels.dtype.kind == "T" else labels
-    ).factorize()
-    return codes.astype(np.int32), names
+    # Not through a Series, which would first convert every text.
+    codes, names = pd.factorize(labels.astype(object) if labels.dtype.kind in "TU" else labels)
+    return codes.astype(np.int32), pd.Index(names)
 
 
 def factorize(labels: Array) -> tuple[np.ndarray, pd.Index]:

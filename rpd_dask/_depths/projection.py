@@ -15,7 +15,7 @@ from .._curves.curves import Curves, CurvesLike, Labels, PerCurve
 from .._curves.gaps import completeness
 from .._curves.preprocessing import Preprocessing
 from .._engine.channels import channel_scales
-from .._engine.directions import require_room_for
+from .._engine.directions import require_memory_for, require_room_for
 from .._engine.fitted_directions import FittedDirections
 from .._engine.median_mad import Reference
 from .._engine.projection_fit import Settings, fit_projection
@@ -216,6 +216,7 @@ class ProjectionDepth(DepthEstimator):
             whole_number("sample_size", self.sample_size, LEAST_CURVES)
         for name in ("n_directions", "n_pilot"):
             require_room_for(name, getattr(self, name), curves.values.shape[1])
+        require_memory_for(self.n_directions, self.n_pilot, curves.values.shape[1], self.precision)
 
     def _fit(self, curves: Curves) -> Array | None:
         whole, seed = self._begin_fit(self._transformed(curves)), seed_from(self.random_state)

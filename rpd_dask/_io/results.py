@@ -22,15 +22,16 @@ def values_at(variable: xr.Variable, rows: np.ndarray) -> np.ndarray:
     """Rows in any order. Zarr reads stretches of them much faster than it picks single ones."""
     if not len(rows):
         return np.empty((0, *variable.shape[1:]), variable.dtype)
-    order = np.argsort(rows, kind="stable")
-    rows, chunk = rows[order], variable.encoding.get("chunks", (_STRETCH,))[0]
+    if (np.diff(rows) < 0).any():
+        ordered, places = np.unique(rows, return_inverse=True)
+        return values_at(variable, ordered)[places]
+    chunk = variable.encoding.get("chunks", (_STRETCH,))[0]
     starts = np.flatnonzero((np.diff(rows // chunk) > 1) | (np.diff(rows // _STRETCH) > 0)) + 1
     parts = [
         variable[some[0] : some[-1] + 1].to_numpy()[some - some[0]]
         for some in np.split(rows, starts)
     ]
-    values = np.concatenate([p.astype(object) if p.dtype.kind in "TU" else p for p in parts])
-    return values[np.argsort(order, kind="stable")]
+    return np.concatenate([p.astype(object) if p.dtype.kind in "TU" else p for p in parts])
 
 
 def column_of(dataset: xr.Dataset, name: Hashable, positions: np.ndarray, like: str) -> np.ndarray:

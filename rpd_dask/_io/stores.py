@@ -198,6 +198,10 @@ def _encoding(variable: xr.Variable, rows: int | None) -> _Encoding:
         inner = tuple(max(1, size) for size in variable.shape[1:])
         along_curves = rows if variable.dims[0] == "curve" else None
         size = along_curves or chunk_rows(int(np.prod(inner)))
+        if (
+            variable.ndim == 1 and variable.dims[0] != "curve"
+        ):  # As in a model, which is read whole.
+            size = int(np.clip(len(variable), 1, _CHUNK_VALUES))
         encoding["chunks"] = (
             min(size, _TEXT_ROWS) if variable.dtype.kind in "OT" else size,
             *inner,

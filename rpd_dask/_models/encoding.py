@@ -56,7 +56,10 @@ class Encoder:
         self._seen: dict[int, tuple[object, dict[str, object]]] = {}
 
     def dataset(self) -> xr.Dataset:
-        joined = {name: np.concatenate(pieces) for name, pieces in self._pieces.items()}
+        joined = {
+            name: np.concatenate(parts) if parts[1:] else parts[0]
+            for name, parts in self._pieces.items()
+        }
         return xr.Dataset(
             {
                 name: ([f"{name}.dim_{axis}" for axis in range(array.ndim)], array)

@@ -62,6 +62,10 @@ class Model:
         """A curve's score may depend on the curves up to this many days from it."""
         return self._scorer._context_days()
 
+    def context(self, curves: Curves, wanted: np.ndarray) -> np.ndarray:
+        """The mask of the wanted curves, and of those that their scores may depend on."""
+        return self._scorer._context(curves, wanted)
+
     @property
     def view_names(self) -> tuple[str, ...]:
         """Of a model whose explanations name a view, and give the expected curve."""

@@ -78,6 +78,9 @@ class Scorer(ABC):
     def _context_days(self) -> int:
         return 0
 
+    def _context(self, curves: Curves, wanted: np.ndarray) -> np.ndarray:
+        return wanted
+
     def _score_some(self, curves: Curves, groups: Labels | None, wanted: np.ndarray) -> Array:
         return self._score(curves, groups)[wanted]
 

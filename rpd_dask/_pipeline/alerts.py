@@ -89,12 +89,12 @@ def _unscored(latest: Latest, model: Model) -> pd.DataFrame:
         f"{gaps:,} of its points are gaps" if gaps else "it has gaps, or no group"
         for gaps in table.get("gaps", np.zeros(len(rows), int))
     ]
-    enough, named = enough_history(model), []
+    enough, skipped, named = enough_history(model), model.groups.skipped, []
     for group in unfitted_groups(model, latest.archive, unscored, latest.in_scope):
-        if len(group.rows) < enough or group.name not in model.groups.skipped:
+        if len(group.rows) < enough or group.name not in skipped:
             reason = f"no reference yet: its group has {len(group.rows)} of {enough} curves"
         elif latest.scope["first"] or group.earlier < enough:
-            reason = f"its group cannot be fitted. {model.groups.skipped[group.name]}"
+            reason = f"its group cannot be fitted. {skipped[group.name]}"
         else:
             named += group.rows.tolist()
             continue

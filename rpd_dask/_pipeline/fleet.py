@@ -70,7 +70,10 @@ class Attendance:
 
     @cached_property
     def _cells(self) -> np.ndarray:
-        return np.unique(_cell(self.codes, self.periods))
+        return np.sort(pd.unique(_cell(self.codes, self.periods)))
+
+    def _has(self, cells: np.ndarray) -> np.ndarray:
+        return np.asarray(self._cells.take(self._cells.searchsorted(cells), mode="clip") == cells)
 
     def is_fleet(self) -> bool:
         """Samples that happen to have a date, and an id each, are not expected back."""
@@ -94,7 +97,7 @@ class Attendance:
         code, period = found.code.to_numpy(), found.period.to_numpy()
         known_since = periods[np.searchsorted(codes, code)]
         weeks = range(1, _HABIT_WEEKS + 1)
-        came = [np.isin(_cell(code, period - 7 * week), self._cells) for week in weeks]
+        came = [self._has(_cell(code, period - 7 * week)) for week in weeks]
         return found[np.any(came, axis=0) | (known_since > period - 14)]
 
 

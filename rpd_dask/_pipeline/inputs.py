@@ -1,6 +1,6 @@
 """The curves that a command works on."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
 import numpy as np
@@ -9,18 +9,21 @@ import xarray as xr
 from sklearn.base import BaseEstimator, clone
 
 from .._chunked.execute import compute
+from .._chunked.resources import memory_budget, slices
 from .._curves.grouping import DERIVED_KEYS, By, keys_of
+from .._curves.labels import factorize_block
 from .._depths.projection import ProjectionDepth
 from .._errors import InputError
 from .._io.arrays import open_curves, open_unchunked
 from .._io.ingest import Input, ingest_quietly, inputs_from
 from .._io.location import Location
-from .._io.results import column_of
+from .._io.results import column_of, values_at
 from .._io.stores import fingerprint, open_store, store_kind
 from .._io.tables.carried import carried_names
 from .._io.tables.layout import loose_name
 from .._io.tables.options import completed
 from .._io.tables.sources import is_array
+from .._io.tables.timing import weekdays
 from .._io.writer import DROPPED
 from .._models.interface import Model
 from .._options.option import given, rows
@@ -38,6 +41,7 @@ class Archive:
     store: xr.Dataset  # Empty for a user's own array.
     omit: bool  # Whether curves with gaps are left unscored, rather than refused.
     places: tuple[Location, ...] = ()  # Of the store, and of its base if it is a patch.
+    in_memory: tuple[str, ...] = ()  # Labels.
 
     @classmethod
     def open(
@@ -87,6 +91,28 @@ class Archive:
         labels = model.groups.labels(model.prepare(self.lazy(rows)))
         return np.asarray(compute("Reading labels", labels)[0])
 
+    def with_labels_in_memory(self) -> "Archive":
+        """An update asks for ids and dates many times, and text is slow to decode."""
+        labels = {
+            name: _whole(self.data[name].variable)
+            for name in ("id", "date")
+            if name in self.data.coords and self.data[name].dims == ("curve",)
+        }
+        if "weekday" in self.data.coords and self.recipe.get("time"):
+            labels["weekday"] = weekdays(labels["date"])
+        # The fast path spares xarray from looking at every text, in case it is a date.
+        coords = {
+            name: xr.Variable(("curve",), each, fastpath=True) for name, each in labels.items()
+        }
+        return replace(self, data=self.data.assign_coords(coords), in_memory=tuple(labels))
+
+    def some(self, rows: np.ndarray) -> xr.DataArray:
+        """In memory if they fit, as a few curves are not worth a graph."""
+        chosen = self.data.isel(curve=rows)
+        if chosen.nbytes > memory_budget():
+            return open_curves(chosen)
+        return chosen.copy(deep=False, data=values_at(self.data.variable, rows))
+
     def lazy(self, rows: np.ndarray | None = None) -> xr.DataArray:
         return open_curves(self.data if rows is None else self.data.isel(curve=rows))
 
@@ -129,6 +155,14 @@ class Archive:
                 raise InputError("These curves have channels, but the model has no channel=.")
             estimator.set_params(**dict.fromkeys(keys, "channel"))
         return estimator
+
+
+def _whole(labels: xr.Variable) -> np.ndarray:
+    """Equal texts share one object, so that each curve costs only a pointer."""
+    if labels.dtype.kind not in "OT":
+        return labels.to_numpy()
+    parts = (factorize_block(labels[part].to_numpy()) for part in slices(len(labels), 2**19))
+    return np.concatenate([names.to_numpy(object)[codes] for codes, names in parts])
 
 
 def split_keys(text: str) -> list[str]:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from sklearn.base import clone
 
-from .._curves.labels import factorize_block, members
+from .._curves.labels import encode, factorize_block, members
 from .._errors import InputError, SkippedGroupWarning
 from .._io.tables.block import UNSCORED
 from .._models.interface import Model
@@ -37,15 +37,15 @@ def unfitted_groups(
         return []
     if "status" in archive.store:
         unscored = unscored & (archive.store.status.to_numpy() != UNSCORED)
-    labels = archive.group_labels(model, np.flatnonzero(unscored & latest))
-    if factorize_block(labels)[1].isin(model.groups.names).all():  # Spares reading older labels.
+    fitted = model.groups.names
+    recent = factorize_block(archive.group_labels(model, np.flatnonzero(unscored & latest)))[1]
+    if not len(names := recent[~recent.isin(fitted)]):
         return []
     rows = np.flatnonzero(unscored)
-    codes, names = factorize_block(archive.group_labels(model, rows))
+    codes = encode(archive.group_labels(model, rows), names)
     return [
         Unfitted(name, rows[places], int((~latest[rows[places]]).sum()))
         for name, places in zip(names, members(codes, len(names)), strict=True)
-        if name not in model.groups.names and latest[rows[places]].any()
     ]
 
 

@@ -20,7 +20,8 @@ class Ranking:
     """Scores, with their depths and flags in memory."""
 
     def __init__(self, scores: xr.Dataset, archive: Archive) -> None:
-        self.scores = scores
+        known = {name: archive.data[name].variable for name in archive.in_memory}
+        self.scores = scores = scores.assign_coords(known)
         self._known: pd.DataFrame | None = None
         self.depths = scores.depth.to_numpy().ravel()
         self.flagged = (

@@ -34,7 +34,7 @@ def report_page(
         findings = Findings(
             summary,
             model,
-            model.prepare(archive.lazy(pictured)),
+            model.prepare(archive.lazy() if pictured is None else archive.some(pictured)),
             pictured,
             ranking.points,
             ranking.depths,

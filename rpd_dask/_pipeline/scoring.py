@@ -2,6 +2,8 @@
 
 import io
 import itertools
+import warnings
+from typing import cast
 
 import numpy as np
 import xarray as xr
@@ -10,7 +12,7 @@ from .._chunked.blocks import Array, blocks_of, is_lazy, map_rows, side_by_side,
 from .._chunked.execute import compute
 from .._curves.curves import Curves
 from .._curves.origins import days_of
-from .._errors import ClusterError, MismatchError
+from .._errors import ClusterError, MismatchError, SkippedGroupWarning
 from .._io.location import Location
 from .._models.interface import Model
 from .._models.parts import outlyingness_of
@@ -95,7 +97,10 @@ def scores_dataset(
     values = {"depth": depths, "outlyingness": outlyingness_of(depths)}
     if flagged is not None:
         values |= {"outlier": flagged, **_reasons(model, curves, flagged)}
-    scores = xr.Dataset({name: curves.per_curve(flat, name) for name, flat in values.items()})
+    labelled = cast("xr.DataArray", curves.per_curve(depths, "depth"))
+    scores = labelled.to_dataset().assign(
+        {name: (labelled.dims, flat.reshape(curves.shape)) for name, flat in values.items()}
+    )
     if "odd_view" in scores:
         codes = list(range(len(model.view_names)))
         scores.odd_view.attrs = {"flag_values": codes, "flag_meanings": " ".join(model.view_names)}
@@ -109,8 +114,10 @@ def amid_context(model: Model, archive: Archive, rows: np.ndarray) -> tuple[Curv
         days = np.asarray(days_of(model.prepare(archive.lazy())))
         span = np.nanmin(days[rows], initial=np.inf), np.nanmax(days[rows], initial=-np.inf)
         near = (days >= span[0] - model.context_days) & (days <= span[1] + model.context_days)
-        read = np.union1d(rows, np.flatnonzero(near))
-    return model.prepare(archive.lazy(read)).held(), np.isin(read, rows)
+        near[rows] = True
+        (read,) = near.nonzero()
+        read = read[model.context(model.prepare(archive.lazy(read)), np.isin(read, rows))]
+    return model.prepare(archive.some(read)), np.isin(read, rows)
 
 
 def score_new(
@@ -123,9 +130,10 @@ def score_new(
     else:
         curves, wanted = amid_context(model, archive, rows)
         depths = np.full(len(curves), np.nan)
-        depths[wanted] = resumable(
-            model.score(curves, wanted=None if wanted.all() else wanted), parts
-        )
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", SkippedGroupWarning)  # The alerts name them.
+            some = model.score(curves, wanted=None if wanted.all() else wanted)
+        depths[wanted] = resumable(some, parts)
     flagged = np.asarray(model.flag(curves, depths)) if model.is_detector else None
     scores = scores_dataset(model, curves, depths, flagged)
     return scores if wanted is None else scores.isel(curve=wanted)

@@ -88,6 +88,7 @@ def update(
     with Workspace.of_run(place := Location.of(folder)) as work:
         summary, stages = finished_summary(place), Stages(work)
         archive = _extended(stages, summary, sources, given(ReadingOptions, options))
+        archive = archive.with_labels_in_memory() if stages.plan else archive
         scored, renews = store_attributes(place / SCORES), bool(options.get("refit"))
         if renews:
             refit(stages, stages.model, archive, options.get("window"))
@@ -206,8 +207,9 @@ def _score_stale(stages: Stages, archive: Archive, scored: dict[str, Any]) -> np
         return np.arange(n)
     if newcomers := _admit_newcomers(stages, archive, stale, stamp):
         model_stamp = stamp
+        fitted = stages.model.groups.names
         for group in newcomers:
-            stale[group.rows] |= group.name in stages.model.groups.names
+            stale[group.rows] |= group.name in fitted
     rows = np.flatnonzero(stale)
     if not stages.is_done(SCORES, stamp, "patch"):
         scores = storable(score_new(stages.model, archive, stages.parts(stamp), rows).compute())

@@ -1,8 +1,11 @@
+import sys
+
 import dask
 import dask.array as da
 import naive
 import numpy as np
 import pandas as pd
+import psutil
 import pytest
 import r_values
 import xarray as xr
@@ -183,3 +186,17 @@ def test_a_bad_memory_budget_is_named(setting):
 def test_what_is_not_real_curves_is_an_input_error(curves):
     with pytest.raises(rpd.InputError, match=r"2D array|Complex"):
         rpd.depth(curves)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs a limit on the address space")
+def test_directions_that_cannot_fit_are_refused_with_the_memory_that_they_need():
+    process, curves = psutil.Process(), np.zeros((20, 60_000))
+    before = process.rlimit(psutil.RLIMIT_AS)
+    process.rlimit(psutil.RLIMIT_AS, (process.memory_info().vms + 3 * 10**9, before[1]))
+    try:
+        with pytest.raises(
+            rpd.InputError, match=r"need 9\.0 GB of memory, but .* get [0-3]\.\d GB"
+        ):
+            rpd.depth(curves)
+    finally:
+        process.rlimit(psutil.RLIMIT_AS, before)

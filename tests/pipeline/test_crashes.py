@@ -66,7 +66,7 @@ def arguments(name, scene, output):
         ("run", "rpd_dask._pipeline.scoring:_save_part", ("Reading tables", "Fitting")),
         ("run", "rpd_dask._io.results:write_table", ("Reading tables", "Fitting", "Scoring")),
         ("run", "rpd_dask._io.workspace:_transfer", ("Reading tables", "Fitting", "Scoring")),
-        ("update", "rpd_dask._pipeline.scoring:_save_part", ("Reading tables",)),
+        ("update", "rpd_dask._pipeline.scoring:scores_dataset", ("Reading tables",)),
     ],
 )
 def test_a_command_killed_at_each_stage_resumes(name, moment, not_redone, scene, tmp_path):

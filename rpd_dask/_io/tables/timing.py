@@ -45,7 +45,7 @@ def weekday_numbers(dates: np.ndarray) -> np.ndarray:
 
 
 def weekdays(dates: np.ndarray) -> np.ndarray:
-    return np.where(np.isnat(dates), "", np.array(WEEKDAYS, object)[weekday_numbers(dates)])
+    return np.array([*WEEKDAYS, ""], object)[np.where(np.isnat(dates), -1, weekday_numbers(dates))]
 
 
 def month_numbers(dates: np.ndarray) -> np.ndarray:

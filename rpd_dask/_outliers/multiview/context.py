@@ -21,6 +21,13 @@ def nearby_medians(values: np.ndarray, nearby: np.ndarray, otherwise: np.ndarray
     return medians
 
 
+def with_nearby(nearby: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    """The mask, with the days that the wanted ones are compared with."""
+    needed = np.append(wanted, False)
+    needed[nearby[wanted]] = True
+    return needed[:-1]
+
+
 @dataclass(frozen=True)
 class Context:
     """Complete curves. If they are dated, all that there are of their ids."""
@@ -33,8 +40,13 @@ class Context:
     nearby: np.ndarray  # For each curve, the rows of its nearest days of the same kind, up to a -1.
 
     @classmethod
-    def of(cls, rows: Rows, habits: Habits, last_day: float) -> "Context":
-        """Days after ``last_day`` look only back, so that later data never changes a score."""
+    def of(
+        cls, rows: Rows, habits: Habits, last_day: float, wanted: np.ndarray | None = None
+    ) -> "Context":
+        """Days after ``last_day`` look only back, so that later data never changes a score.
+
+        With the mask ``wanted``, only the curves that it needs get their forms.
+        """
         ids, kinds = habits.places(rows.keys), rows.kinds
         idle, days = habits.idle(rows, ids), np.ascontiguousarray(rows.days)
         (dated,) = np.nonzero(~idle & ~np.isnan(days))
@@ -43,7 +55,12 @@ class Context:
             series = ids * KINDS + kinds
             order = dated[np.lexsort([days[dated], series[dated]])]
             find_nearby(order, series, days, _NEARBY[kinds], float(REACH_DAYS), last_day, nearby)
-        return cls(habits, ids, kinds, with_slack(habits.forms(rows, ids)), idle, nearby)
+        if wanted is None or (needed := with_nearby(nearby, with_nearby(nearby, wanted))).all():
+            forms = habits.forms(rows, ids)
+        else:
+            forms = np.zeros((len(ids), 2 * rows.values.shape[1]), np.float32)
+            forms[needed] = habits.forms(Rows(*(column[needed] for column in rows)), ids[needed])
+        return cls(habits, ids, kinds, with_slack(forms), idle, nearby)
 
     def profiles(self, rows: np.ndarray) -> np.ndarray:
         """The usual forms of each curve's id on its kind of day; NaN for a short history."""

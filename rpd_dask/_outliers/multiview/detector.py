@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 from ..._chunked.blocks import Array, is_lazy, map_rows, take_rows
 from ..._chunked.execute import compute
 from ..._chunked.shuffle import map_by_key
-from ..._curves.calendar import require_region
+from ..._curves.calendar import day_kinds, require_region
 from ..._curves.curves import Curves, CurvesLike, Labels
 from ..._curves.gaps import complete_rows, require_complete_block
 from ..._curves.grid import Grid
@@ -35,7 +35,7 @@ from .context import REACH_DAYS
 from .fitting import fit_pool
 from .measures import MEASURES, VIEWS
 from .pool import Pool
-from .table import DAY, GROUP, KEY, LABELS, MARK, Rows, table_of
+from .table import DAY, GROUP, KEY, KINDS, LABELS, MARK, Rows, table_of
 
 _MOST_REMEMBERED = 2**22  # Values of the latest curves, kept as the context of new ones.
 _LEAST_PER_ID = 3
@@ -285,8 +285,25 @@ class MultiViewDetector(ControlledDetector, CurveDetector):
     def _context_days(self) -> int:
         return 2 * REACH_DAYS if "calendar" in self.views_ else 0
 
-    def _table(self, curves: Curves, groups: Labels | None, wanted: np.ndarray | None) -> Array:
-        self._check_query(curves)
+    def _context(self, curves: Curves, wanted: np.ndarray) -> np.ndarray:
+        keys, days = compute("Reading labels", *self._origins(curves))
+        return self._related(keys, days, wanted)
+
+    def _related(
+        self, keys: np.ndarray | float, days: np.ndarray | float, wanted: np.ndarray
+    ) -> np.ndarray:
+        """The same ids on the same kinds of day; a new id learns its habits from all its days."""
+        if not isinstance(days, np.ndarray):
+            return wanted
+        ids, distinct = pd.factorize(np.broadcast_to(keys, len(wanted)))
+        kinds, needed = day_kinds(days, self.holidays), np.zeros((len(distinct), KINDS), bool)
+        needed[ids[wanted], kinds[wanted]] = True
+        is_new = ~np.isin(distinct, self._pools[0].habits.keys) | self._groups().named
+        needed[is_new] = needed[is_new].any(axis=1, keepdims=True)
+        return needed[ids, kinds]
+
+    def _origins(self, curves: Curves) -> tuple[Array | float, Array | float]:
+        """Each curve's key and day, as far as they count."""
         keys = id_keys_of(curves) if self._by_id else None
         days = days_of(curves) if self._context_days() else np.nan
         if days is None or (keys is None and self._only_key is None):
@@ -294,12 +311,25 @@ class MultiViewDetector(ControlledDetector, CurveDetector):
                 f"The detector was fitted to curves with {'dates' if days is None else 'ids'}, "
                 "but these have none. Give them the same coordinates."
             )
-        marks = 1.0 if wanted is None else wanted
-        own_keys = self._only_key or 0.0 if keys is None else keys
-        table = table_of(curves, own_keys, days, self._codes(curves, groups), marks)
+        return self._only_key or 0.0 if keys is None else keys, days
+
+    def _table(
+        self, curves: Curves, groups: Labels | None, wanted: np.ndarray | None
+    ) -> tuple[Array, np.ndarray | None]:
+        """The rows that the wanted ones need, and the mask of the wanted among those."""
+        self._check_query(curves)
+        (keys, days), codes = self._origins(curves), self._codes(curves, groups)
+        if wanted is None:
+            table = table_of(curves, keys, days, codes, 1.0)
+        else:
+            keys, days, codes = compute("Reading labels", keys, days, codes)
+            needed = self._related(keys, days, wanted)
+            labels = [x if isinstance(x, float) else x[needed] for x in (keys, days, codes)]
+            wanted = wanted[needed]
+            table = table_of(curves if needed.all() else curves.subset(needed), *labels, wanted)
         if is_lazy(table) and self._refuses_gaps():
-            return map_rows(_checked, table, cost=1, columns=table.shape[1])
-        return table
+            table = map_rows(_checked, table, cost=1, columns=table.shape[1])
+        return table, wanted
 
     def _apply(
         self,
@@ -309,12 +339,11 @@ class MultiViewDetector(ControlledDetector, CurveDetector):
         groups: Labels | None,
         wanted: np.ndarray | None,
     ) -> Array:
-        table = self._table(curves, groups, wanted)
+        table, wanted = self._table(curves, groups, wanted)
         answer = partial(_answer, self._pools, self._past, self.holidays, method, columns)
         if self._context_days():
             return map_by_key(answer, table, wanted, columns)
         known = np.concatenate([pool.habits.keys for pool in self._pools])
-        table = table if wanted is None else take_rows(table, wanted)
         return map_rows(partial(_answer_alone, answer, known), table, cost=10**4, columns=columns)
 
     def _score(self, curves: Curves, groups: Labels | None) -> Array:

@@ -22,11 +22,11 @@ from ..._models.estimator import LEAST_CURVES
 from ..._models.interface import Model
 from ..._models.scorer import DirectionPools
 from .combination import Combination, depths_of
-from .context import Context, nearby_medians
+from .context import Context, nearby_medians, with_nearby
 from .habits import LEAST_FOR_PROFILE, Habits, grouped_medians
 from .measures import MEASURES, Compared, Projected
 from .patterns import Examples
-from .pool import Pool, Yardsticks, with_nearby
+from .pool import Pool, Yardsticks
 from .table import DAY, GROUP, KEY, KINDS, LABELS, Rows, marked
 
 _SAMPLED, _FOR_OFFSETS, _FOR_COMBINATION = 1, 2, 4  # The bits of a row's mark.
@@ -141,7 +141,9 @@ def _second_pass(
     own = latest = _scores(context, logs, whole, ids)
     if context.nearby.size and whole.any():
         context = Context.of(rows, habits, -np.inf)
-        latest = _scores(context, yardsticks.logs(context, with_nearby(context, whole)), whole, ids)
+        latest = _scores(
+            context, yardsticks.logs(context, with_nearby(context.nearby, whole)), whole, ids
+        )
     return _Usual(cells, counts, grouped_medians(logs[usual], codes, len(cells))), own, latest
 
 

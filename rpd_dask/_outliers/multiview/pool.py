@@ -8,7 +8,7 @@ from ..._chunked.resources import slices, thread_map
 from ..._kernels.nearby_days import with_slack
 from ..._models.state import State
 from .combination import Combination, depths_of
-from .context import Context, nearby_medians
+from .context import Context, nearby_medians, with_nearby
 from .habits import Habits
 from .measures import MEASURES, VIEWS, Compared, Measure, units_of
 from .patterns import Examples
@@ -49,13 +49,6 @@ class Yardsticks:
         return logs
 
 
-def with_nearby(context: Context, wanted: np.ndarray) -> np.ndarray:
-    """The mask, with the days that the wanted ones are compared with."""
-    needed = np.append(wanted, False)
-    needed[context.nearby[wanted]] = True
-    return needed[:-1]
-
-
 @dataclass(frozen=True)
 class Pool:
     habits: Habits
@@ -68,8 +61,8 @@ class Pool:
 
     def _scored(self, rows: Rows, wanted: np.ndarray) -> tuple[Context, np.ndarray, np.ndarray]:
         """The log scores of the wanted curves and of their nearby days; 0 for an idle curve."""
-        context = Context.of(rows, self.habits.covering(rows), self.last_day)
-        logs = self.yardsticks.logs(context, with_nearby(context, wanted & ~context.idle))
+        context = Context.of(rows, self.habits.covering(rows), self.last_day, wanted)
+        logs = self.yardsticks.logs(context, with_nearby(context.nearby, wanted & ~context.idle))
         ids = self.habits.places(rows.keys)
         logs -= self.offsets[ids, context.kinds]  # The last row, for a new id, is the pool's.
         own = np.nan_to_num(logs[wanted])

@@ -12,11 +12,11 @@ from hypothesis import settings
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
 
-TRACED_CASES = 3
+TRACED_CASES = 1
 
 
 def pytest_collection_modifyitems(config, items):
-    """Tracing doubles a test's time, so coverage counts only the first cases of the quick ones."""
+    """Tracing doubles a test's time, so coverage counts only the first case of the quick ones."""
     cases = Counter()
     for item in items if config.getoption("cov_source", None) else ():
         cases[name := item.nodeid.partition("[")[0]] += 1

@@ -37,7 +37,15 @@ def test_in_memory_at_the_default_number_of_directions(case, precision):
     np.testing.assert_array_equal(model.score_samples(curves), depths)
 
 
-@pytest.mark.parametrize("precision", TOLERANCE)
+@pytest.mark.parametrize(
+    ("precision", "scheduler"),
+    [
+        ("float32", "threads"),
+        ("float64", "threads"),
+        pytest.param("float32", "distributed", marks=pytest.mark.slow),
+    ],
+    indirect=["scheduler"],
+)
 @pytest.mark.parametrize("case", HARD)
 def test_reduced_across_chunks(case, precision, scheduler, small_budget):
     curves = HARD[case](1000)

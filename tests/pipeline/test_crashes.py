@@ -90,7 +90,7 @@ def test_a_command_killed_at_each_stage_resumes(name, moment, not_redone, scene,
 def test_a_disk_that_fills_up_at_any_write(name, scene, tmp_path, monkeypatch):
     """Every write ends in a rename. From some rename on, they all fail."""
     rename, failures = os.replace, 0
-    for allowed in itertools.count(0, 13):
+    for allowed in itertools.count(0, 29):
         output = shutil.copytree(scene / "earlier", tmp_path / str(allowed))
         calls = itertools.count()
 

@@ -21,7 +21,7 @@ def text(page):
 
 
 def examples(page):
-    return re.findall(r"^```(python|sh)\n(.*?)^```", text(page), re.DOTALL | re.MULTILINE)
+    return re.findall(r"^```(python|sh|toml)\n(.*?)^```", text(page), re.DOTALL | re.MULTILINE)
 
 
 @pytest.mark.slow
@@ -33,6 +33,8 @@ def test_the_examples_run(page, tmp_path, monkeypatch):
     for language, code in examples(page):
         if language == "python":
             exec(code, names)
+        elif language == "toml":
+            Path("fleet.toml").write_text(code)
         else:
             for line in code.splitlines():
                 invoke(*shlex.split(line.removeprefix("rpd-dask")))

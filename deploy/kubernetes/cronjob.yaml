@@ -12,8 +12,8 @@ spec:
       backoffLimit: 4  # A retry resumes.
       podFailurePolicy:
         rules:
-          - action: FailJob  # Bad input or a damaged store needs a person.
-            onExitCodes: {operator: In, values: [2, 3, 4]}
+          - action: FailJob  # Bad input, a damaged store or alerts need a person.
+            onExitCodes: {operator: In, values: [2, 3, 4, 8]}
       template:
         metadata:
           labels: {app.kubernetes.io/name: rpd-update}

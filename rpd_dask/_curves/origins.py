@@ -2,6 +2,7 @@
 
 import datetime
 import hashlib
+from functools import lru_cache
 
 import numpy as np
 import pandas as pd
@@ -49,6 +50,7 @@ def _day_numbers(labels: np.ndarray) -> np.ndarray:
     return np.where(np.isnat(labels), np.nan, labels.astype("M8[D]").astype(np.int64))
 
 
+@lru_cache(2**17, typed=True)  # Every block of a fleet has the same ids.
 def _key(name: object) -> int:
     """Saved models hold these, so they never change."""
     digest = hashlib.blake2b(label_text(name).encode(errors="replace"), digest_size=8).digest()

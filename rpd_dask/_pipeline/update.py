@@ -133,7 +133,7 @@ def _scope(
     if scored.get("origin") != archive.attributes["origin"]:
         return None
     earlier = scope_of(summary)
-    if scored["revision"] == archive.attributes["revision"]:
+    if not _changed(archive.store, scored).any():
         return earlier
     put_off = summary.get("latest", {}).get("put_off", [])
     scope = Scope(after_revision=scored["revision"], dates=put_off, first=False)
@@ -163,9 +163,19 @@ def _extended(
 
 def scores_are_current(folder: Location, summary: dict[str, Any]) -> bool:
     """Whether the published scores are of the published curves and model."""
-    scores, curves = store_attributes(folder / SCORES), store_attributes(source_of(folder, summary))
-    same_curves = all(scores.get(key) == curves.get(key) for key in ("origin", "revision"))
-    return same_curves and scores["model"] == store_attributes(folder / MODEL)["fingerprint"]
+    scored = store_attributes(folder / SCORES)
+    curves = open_store(source_of(folder, summary), "curves")
+    return _same_basis(folder, curves, scored) and not _changed(curves, scored).any()
+
+
+def _same_basis(folder: Location, curves: xr.Dataset, scored: dict[str, Any]) -> bool:
+    """Whether the scores came from the published model, and from an earlier state of the curves."""
+    model = store_attributes(folder / MODEL)["fingerprint"]
+    return (scored.get("model"), scored.get("origin")) == (model, curves.attrs["origin"])
+
+
+def _changed(curves: xr.Dataset, scored: dict[str, Any]) -> np.ndarray:
+    return np.asarray(curves.revision.to_numpy() > scored["revision"])
 
 
 def _latest(archive: Archive, window: str | None) -> np.ndarray | None:
@@ -184,12 +194,8 @@ def _latest(archive: Archive, window: str | None) -> np.ndarray | None:
 def _score_stale(stages: Stages, archive: Archive, scored: dict[str, Any]) -> np.ndarray:
     """Draft scores for the rows that have none, or outdated ones, and return those rows."""
     work, model_stamp = stages.work, store_attributes(stages.work.folder / MODEL)["fingerprint"]
-    same_basis = (scored.get("model"), scored.get("origin")) == (
-        model_stamp,
-        archive.attributes["origin"],
-    )
-    stale = archive.store.revision.to_numpy() > (scored["revision"] if same_basis else -1)
-    if not stale.any():
+    same_basis = _same_basis(work.folder, archive.store, scored)
+    if same_basis and not (stale := _changed(archive.store, scored)).any():
         return np.empty(0, np.intp)
     model = stages.model
     stamp = work_fingerprint(archive.state, model_stamp, unseen_code(model.estimator))

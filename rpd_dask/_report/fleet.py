@@ -11,7 +11,7 @@ from markupsafe import Markup
 
 HISTORY = 28  # Periods.
 _HALF_LIFE = 7
-_MOST_ALERTS = 2000
+_MOST_ALERTS, _LEADING_ALERTS = 2000, 5  # Of each kind.
 _LONGEST_ID, _LONGEST_REASON = 120, 300
 
 
@@ -47,8 +47,10 @@ class Fleet:
     def embedded(self, room: int) -> Embedded:
         """Within so many bytes. The ids with the least trouble are the first to go."""
         order, alerts = self.ranked(), self.alerts.iloc[:, :4].fillna("").astype(str)
-        # The first of each kind, so that many of one cannot crowd out the others.
+        # A few of each kind come first, so that many of one cannot crowd out the others.
         alerts = alerts.groupby("kind", sort=False).head(_MOST_ALERTS)
+        later = alerts.groupby("kind").cumcount().to_numpy() >= _LEADING_ALERTS
+        alerts = alerts.iloc[np.argsort(later, kind="stable")]
         alerts = alerts.assign(
             id=alerts.id.str[:_LONGEST_ID], reason=alerts.reason.str[:_LONGEST_REASON]
         )

@@ -52,6 +52,8 @@ def test_a_night_is_listed_alike_in_the_file_the_json_and_the_text(run, tmp_path
     invoke(*empty, expect=3)
     assert "no files" in invoke(*empty, "--allow-empty").stderr
     assert snapshot(run) == published
+    assert listed(rpd.update(run, pd.read_csv(tmp_path / "night.csv")[::-1])) == listed(again)
+    assert listed(rpd.forget(run, "B")) == listed(again)[1:]
     late = pd.concat([nights(30, "A"), night[night.meter == "C"]])
     assert rpd.update(run, late, fail_on_alerts=True)["alerts"] == []
 

@@ -44,8 +44,8 @@ _ONE_A_DAY = 0.9
 PoolMethod = Callable[[Pool, Rows, np.ndarray], np.ndarray]
 
 
-def _pairs(table: np.ndarray) -> np.ndarray:
-    return table[:, KEY] + 1j * table[:, DAY]
+def _pairs(table: np.ndarray) -> pd.Index:
+    return pd.Index(table[:, KEY] + 1j * table[:, DAY])
 
 
 def _answer(
@@ -60,8 +60,8 @@ def _answer(
     wanted = table[:, MARK] > 0
     (places,) = np.nonzero(wanted)
     results = np.full((len(places), columns), np.nan)
-    past = past[np.isin(past[:, KEY], np.unique(table[wanted, KEY]))]
-    if len(past := past[~np.isin(_pairs(past), _pairs(table))] if len(past) else past):
+    past = past[pd.Index(past[:, KEY]).isin(table[wanted, KEY])]
+    if len(past := past[~_pairs(past).isin(_pairs(table))] if len(past) else past):
         table = np.concatenate([table, past])
     groups = np.where(complete_rows(table[:, LABELS:]), table[:, GROUP], -1).astype(np.intp)
     for pool, rows in zip(pools, members(groups, len(pools)), strict=True):

@@ -2,6 +2,7 @@
 
 import datetime
 import hashlib
+from collections.abc import Hashable, Mapping
 from functools import lru_cache
 
 import numpy as np
@@ -19,15 +20,18 @@ def _dated(name: object, dtype: object) -> bool:
     return kind == "M" or (name == "date" and kind in ("O", "U", "T"))
 
 
-def _date_labels(curves: Curves) -> Array | None:
+def date_coordinate(dtypes: Mapping[Hashable, object]) -> Hashable | None:
     """The coordinate ``date``, or else the only one that holds dates."""
+    found = [name for name, dtype in dtypes.items() if _dated(name, dtype)]
+    return "date" if "date" in found else found[0] if len(found) == 1 else None
+
+
+def _date_labels(curves: Curves) -> Array | None:
     source = curves.source
     if isinstance(source, xr.DataArray):
-        found = [n for n in curves.coordinates() if _dated(n, source[n].dtype)]
-        found = ["date"] if "date" in found else found
-        if len(found) != 1:
+        if (name := date_coordinate({n: source[n].dtype for n in curves.coordinates()})) is None:
             return None
-        stamps = source[found[0]]
+        stamps = source[name]
         if isinstance(stamps.dtype, pd.DatetimeTZDtype):
             stamps = stamps.copy(data=stamps.to_index().tz_localize(None))
         return curves.labels(stamps, "dates")
@@ -41,13 +45,19 @@ def _date_labels(curves: Curves) -> Array | None:
     return np.asarray(levels[0].tz_localize(None) if levels[0].dtype.kind == "M" else levels[0])
 
 
-def _day_numbers(labels: np.ndarray) -> np.ndarray:
+def as_dates(labels: np.ndarray) -> np.ndarray:
+    """``datetime64[D]``, with NaT for what is no date."""
     if labels.dtype.kind != "M":  # Only the year-first spelling is beyond doubt.
         codes, names = factorize_block(labels)
         texts = [str(x)[:10] if isinstance(x, str | datetime.date) else "" for x in names]
         parsed = pd.to_datetime(texts, format="%Y-%m-%d", errors="coerce").to_numpy("M8[D]")
         labels = np.append(parsed, np.datetime64("NaT"))[codes]
-    return np.where(np.isnat(labels), np.nan, labels.astype("M8[D]").astype(np.int64))
+    return labels.astype("M8[D]")
+
+
+def _day_numbers(labels: np.ndarray) -> np.ndarray:
+    dates = as_dates(labels)
+    return np.where(np.isnat(dates), np.nan, dates.astype(np.int64))
 
 
 @lru_cache(2**17, typed=True)  # Every block of a fleet has the same ids.

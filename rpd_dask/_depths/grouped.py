@@ -81,6 +81,7 @@ class GroupedDepth(DefaultDepthMixin, Scorer, Saveable):
     ['S001', 'S002']
     """
 
+    holidays: str | None = None  # Also for a subclass whose ``__init__`` lacks it.
     models_: dict[Hashable, DepthLike]
     skipped_: dict[Hashable, str]
 

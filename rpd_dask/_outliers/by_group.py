@@ -26,7 +26,6 @@ class DetectorByGroup(CurveDetector):
     _TAKES_GROUPS = True
 
     by: By | None = None
-    holidays: str | None = None
     _grouped: GroupedDepth | None = None
     _also_flagged: Sequence[
         int

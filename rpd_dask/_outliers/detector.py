@@ -37,6 +37,7 @@ class Detector(OutlierMixin, Scorer, Saveable):
 
     _FLAGS = True
     _TAKES_GROUPS = False
+    holidays: str | None = None  # Also for a subclass whose ``__init__`` lacks it.
     _ranked: Sequence[RankedScores] = ()  # One for each reference group.
 
     @abstractmethod

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
+from .._curves.origins import as_dates
 from .._io.tables.timing import weekdays
 from .._models.interface import Model
 from .._text import listing
@@ -34,6 +35,8 @@ def _plain(table: pd.DataFrame) -> pd.DataFrame:
 def _curves(latest: Latest, rows: np.ndarray, kind: str) -> pd.DataFrame:
     table = latest.ranking.table(rows).drop(columns=["outlier", "outlyingness"])
     table = table.rename(columns={"kind": "kind_", "reason": "reason_"})  # A user's labels.
+    if "date" not in table and (dates := latest.ranking.dates) is not None:
+        table["date"] = dates[rows]
     return table.assign(kind=kind, reason="")
 
 
@@ -69,7 +72,7 @@ def _absent(latest: Latest) -> Iterator[pd.DataFrame]:
     silent = pd.DataFrame(columns | {"kind": SILENT, "reason": reasons})
     dropped = latest.archive.dropped()
     if dropped is not None and "date" in dropped:
-        days = dropped.date.to_numpy().astype("M8[D]")
+        days = as_dates(dropped.date.to_numpy())
         dropped = dropped.assign(id=dropped.get("id", ""), date=days.astype(str))
         dropped = dropped[periods.timing.periods_of(days) >= due.start]
         dropped = dropped[~dropped.date.isin(latest.put_off)]

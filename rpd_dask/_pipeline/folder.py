@@ -95,9 +95,9 @@ def finish(
     announce: bool = True,
 ) -> dict[str, Any]:
     """Draft what people read, and publish everything, the summary last."""
-    work, model, (place, base) = stages.work, stages.model, stages.place(SCORES)
+    work, model = stages.work, stages.model
     require_free_table(work.folder / ALERTS, "reason")
-    ranking = Ranking(open_store(place, "scores", base), archive)
+    ranking = Ranking(stages.scores(), archive)
     write_table(ranking.outlier_tables(), work.draft(OUTLIERS))
     latest = Latest(ranking, archive, scope)
     alerts = alerts_of(latest, model)

@@ -6,14 +6,13 @@ from collections.abc import Hashable, Iterable
 from typing import Any, Unpack
 
 import numpy as np
-import xarray as xr
 
 from .._curves.labels import factorize_block
 from .._curves.origins import id_keys
 from .._errors import InputError
 from .._io.location import Location, PathLike
 from .._io.removal import copy_rows, write_without
-from .._io.stores import fingerprint, open_store, store_attributes
+from .._io.stores import fingerprint, store_attributes
 from .._io.workspace import Workspace
 from .._models.interface import Model
 from .._models.saving import load_model
@@ -22,8 +21,8 @@ from .._options.table import RefitOptions
 from .._text import label_text, suggest
 from .folder import finish, finished_summary, open_source, own_store, scope_of
 from .inputs import Archive
+from .rescoring import refit, require_window_has_refit, scores_are_current
 from .stages import CURVES, MODEL, SCORES, Stages, provenance
-from .update import refit, require_window_has_refit, scores_are_current
 
 
 @takes(RefitOptions, config=True)
@@ -123,7 +122,7 @@ def _forget_in_model(
     stamp = fingerprint(store_attributes(published / MODEL)["fingerprint"], archive.state)
     model.forget(groups, id_keys(np.array(list(ids), object)))
     stages.write_model(model, stamp)
-    scores: xr.Dataset = open_store(published / SCORES, "scores")
+    scores = stages.scores()
     fit = scores.attrs["fit"] | {"curves": int(kept[: scores.attrs["fit"]["curves"]].sum())}
     copy_rows(scores, kept, stages.work.draft(SCORES)).finish(
         "scores", provenance(archive, stamp, stamp) | {"fit": fit}

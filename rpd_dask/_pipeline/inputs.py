@@ -10,7 +10,7 @@ from sklearn.base import BaseEstimator, clone
 
 from .._chunked.execute import compute
 from .._chunked.resources import memory_budget, slices
-from .._curves.grouping import DERIVED_KEYS, By, keys_of
+from .._curves.grouping import By
 from .._curves.labels import factorize_block
 from .._depths.projection import ProjectionDepth
 from .._errors import InputError
@@ -19,9 +19,6 @@ from .._io.ingest import Input, ingest_quietly, inputs_from
 from .._io.location import Location
 from .._io.results import column_of, values_at
 from .._io.stores import fingerprint, open_store, store_kind
-from .._io.tables.carried import carried_names
-from .._io.tables.layout import loose_name
-from .._io.tables.options import completed
 from .._io.tables.sources import is_array
 from .._io.tables.timing import weekdays
 from .._io.writer import DROPPED
@@ -29,6 +26,7 @@ from .._models.interface import Model
 from .._options.option import given, rows
 from .._options.table import CurvesOptions, ReadingOptions
 from .fingerprints import work_fingerprint
+from .keys import own_keys
 
 Estimator = TypeVar("Estimator", bound=BaseEstimator)
 
@@ -122,23 +120,9 @@ class Archive:
         return self.attributes.get("folded_by") or self.attributes.get("recipe", {})
 
     def keys(self, by: By) -> By:
-        """The curves' own names for keys that may have commas, or be the names of columns."""
-        own = [str(name) for name in (*self.data.coords, *self.data.dims)]
-        spelled = {name: name for name in (*DERIVED_KEYS, *own)}
-        if self.recipe.get("time") is not None:
-            spelled |= {column: name for name, column in carried_names(self._reading()).items()}
-        if self.recipe.get("id") and "id" in own:
-            spelled.setdefault(self.recipe["id"], "id")
-        loosely = {loose_name(column): name for column, name in spelled.items()}
-        keys = [
-            part if part in own else spelled.get(part) or loosely.get(loose_name(part), part)
-            for key in keys_of(by)
-            for part in ([key] if loose_name(key) in loosely else split_keys(key))
-        ]
-        return keys[0] if len(set(keys)) == 1 else list(dict.fromkeys(keys))
-
-    def _reading(self) -> ReadingOptions:
-        return completed({}, self.recipe)
+        return own_keys(
+            by, [str(name) for name in (*self.data.coords, *self.data.dims)], self.recipe
+        )
 
     def adapt(self, estimator: Estimator) -> Estimator:
         """A copy of the estimator that knows of the archive's keys, gaps and channels."""
@@ -163,22 +147,6 @@ def _whole(labels: xr.Variable) -> np.ndarray:
         return labels.to_numpy()
     parts = (factorize_block(labels[part].to_numpy()) for part in slices(len(labels), 2**19))
     return np.concatenate([names.to_numpy(object)[codes] for codes, names in parts])
-
-
-def split_keys(text: str) -> list[str]:
-    return [part.strip() for part in text.split(",") if part.strip()]
-
-
-def with_labels_for(by: By | None, reading: ReadingOptions, inputs: list[Input]) -> ReadingOptions:
-    """A long table's column that is to make groups is carried along, as with ``--label``."""
-    options = completed(reading)
-    if options["time"] is None or not options["value"] or any(is_array(i.source) for i in inputs):
-        return reading
-    taken = {*DERIVED_KEYS, "id", "date", "gaps", options["id"] or "", *options["label"]}
-    known = set(map(loose_name, {*taken, *carried_names(options)}))
-    keys = [part for key in keys_of(by) if loose_name(key) not in known for part in split_keys(key)]
-    more = [key for key in keys if loose_name(key) not in known]
-    return reading | {"label": [*options["label"], *more]} if more else reading
 
 
 def _keys(estimator: BaseEstimator, parameter: str) -> list[str]:

@@ -8,6 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from .._chunked.resources import slices
+from .._curves.origins import as_dates, date_coordinate
 from .._io.results import column_of, rows_of
 from .._text import point_names
 from .inputs import Archive
@@ -37,10 +38,11 @@ class Ranking:
 
     @cached_property
     def dates(self) -> np.ndarray | None:
-        scores = self.scores
-        if "date" not in scores.coords or scores.date.dtype.kind != "M":
+        depth = self.scores.depth
+        name = date_coordinate({n: each.dtype for n, each in depth.coords.items() if each.ndim})
+        if name is None:
             return None
-        return scores.date.variable.set_dims(scores.depth.sizes).to_numpy().ravel()
+        return as_dates(depth[name].variable.set_dims(depth.sizes).to_numpy().ravel())
 
     def column(self, name: str, positions: np.ndarray) -> np.ndarray:
         return column_of(self.scores, name, positions, "depth")

@@ -27,7 +27,8 @@ from .._text import listing
 from . import reproducing
 from .fingerprints import model_fingerprint, work_fingerprint
 from .folder import announced, finish, require_ours
-from .inputs import Archive, place_to_read, with_labels_for
+from .inputs import Archive, place_to_read
+from .keys import with_labels_for
 from .method import detector_from
 from .stages import CURVES, MODEL, SCORES, Stages
 

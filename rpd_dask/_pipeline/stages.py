@@ -8,7 +8,7 @@ import xarray as xr
 from .._curves.curves import Curves
 from .._errors import SkippedGroupWarning, TooFewCurvesError
 from .._io.location import Location
-from .._io.stores import create_store, seal, store_attributes
+from .._io.stores import create_store, open_store, seal, store_attributes
 from .._io.workspace import Plan, Workspace
 from .._models.interface import Model
 from .._models.saving import load_model, write_model
@@ -54,6 +54,10 @@ class Stages:
         if action is None:
             return published, None
         return self.work.draft(name), published if action == "patch" else None
+
+    def scores(self) -> xr.Dataset:
+        place, base = self.place(SCORES)
+        return open_store(place, "scores", base)
 
     def parts(self, fingerprint: str) -> Location:
         return self.work.draft(f"scores-{fingerprint}")

@@ -88,6 +88,15 @@ def test_curves_without_dates_and_samples_that_do_not_recur(tmp_path):
     assert found["alert_counts"] == {"outlier": 1, "silent": 0, "unscored": 0}
 
 
+def test_a_table_with_a_row_for_each_meter_and_day(tmp_path):
+    table = nights(range(9), spikes=[("B", 8)])
+    days = table.ts.dt.strftime("%Y-%m-%d")
+    keys = [days.rename("date"), table.meter, "h" + table.ts.dt.strftime("%H")]
+    wide = table.kwh.groupby(keys).first().unstack().reset_index()
+    rpd.run(wide[:-3], tmp_path, id="meter", n_directions=50)
+    assert listed(rpd.update(tmp_path, wide[-2:])) == [("B", 8, "outlier"), ("A", 8, "silent")]
+
+
 def test_a_users_own_alerts_file_is_kept(run):
     (run / "alerts.csv").write_text("mine\n")
     with pytest.raises(rpd.StoreError, match=r"alerts\.csv already holds"):

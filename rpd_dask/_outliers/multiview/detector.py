@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Hashable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Hashable, Iterator, Mapping, Sequence
 from functools import partial
 from itertools import compress
 from typing import Self
@@ -17,10 +17,8 @@ from ..._chunked.execute import compute
 from ..._chunked.shuffle import map_by_key
 from ..._curves.calendar import day_kinds, require_region
 from ..._curves.curves import Curves, CurvesLike, Labels
-from ..._curves.gaps import complete_rows, require_complete_block
 from ..._curves.grid import Grid
 from ..._curves.grouping import By
-from ..._curves.labels import members
 from ..._curves.origins import days_of, id_keys_of
 from ..._errors import InputError
 from ..._models.group_fits import fit_groups
@@ -30,60 +28,17 @@ from ..._parameters import Seed, choice, seed_from
 from ..detector import ControlledDetector, CurveDetector
 from ..detector import Rows as Positions
 from ..ranks import check_flag_control
+from .answering import PoolMethod, answer_alone, answer_rows, checked
 from .combination import default_threshold
 from .context import REACH_DAYS
 from .fitting import fit_pool
 from .measures import MEASURES, VIEWS
 from .pool import Pool
-from .table import DAY, GROUP, KEY, KINDS, LABELS, MARK, Rows, table_of
+from .table import GROUP, KEY, KINDS, LABELS, table_of
 
 _MOST_REMEMBERED = 2**22  # Values of the latest curves, kept as the context of new ones.
 _LEAST_PER_ID = 3
 _ONE_A_DAY = 0.9
-
-PoolMethod = Callable[[Pool, Rows, np.ndarray], np.ndarray]
-
-
-def _pairs(table: np.ndarray) -> pd.Index:
-    return pd.Index(table[:, KEY] + 1j * table[:, DAY])
-
-
-def _answer(
-    pools: Sequence[Pool],
-    past: np.ndarray,
-    holidays: str | None,
-    method: PoolMethod,
-    columns: int,
-    table: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray]:
-    """Results for the marked rows. ``past`` adds the days of their ids that the table lacks."""
-    wanted = table[:, MARK] > 0
-    (places,) = np.nonzero(wanted)
-    results = np.full((len(places), columns), np.nan)
-    past = past[pd.Index(past[:, KEY]).isin(table[wanted, KEY])]
-    if len(past := past[~_pairs(past).isin(_pairs(table))] if len(past) else past):
-        table = np.concatenate([table, past])
-    groups = np.where(complete_rows(table[:, LABELS:]), table[:, GROUP], -1).astype(np.intp)
-    for pool, rows in zip(pools, members(groups, len(pools)), strict=True):
-        if (own := table[rows, MARK] > 0).any():
-            part = table if len(rows) == len(table) else table[rows]
-            results[np.searchsorted(places, rows[own])] = method(pool, Rows.of(part, holidays), own)
-    return wanted, results
-
-
-def _answer_alone(
-    answer: Callable[..., tuple], known: np.ndarray, block: np.ndarray, start: int
-) -> np.ndarray:
-    """Without dates, a curve of a new id is an id of its own, or the chunks would matter."""
-    block = block.copy()
-    (new,) = np.nonzero(~np.isin(block[:, KEY], known))
-    block[new, KEY] = -1.0 - np.arange(len(new))
-    return answer(block)[1]
-
-
-def _checked(block: np.ndarray, start: int) -> np.ndarray:
-    require_complete_block(block[:, LABELS:], start)
-    return block
 
 
 class MultiViewDetector(ControlledDetector, CurveDetector):
@@ -328,7 +283,7 @@ class MultiViewDetector(ControlledDetector, CurveDetector):
             wanted = wanted[needed]
             table = table_of(curves if needed.all() else curves.subset(needed), *labels, wanted)
         if is_lazy(table) and self._refuses_gaps():
-            table = map_rows(_checked, table, cost=1, columns=table.shape[1])
+            table = map_rows(checked, table, cost=1, columns=table.shape[1])
         return table, wanted
 
     def _apply(
@@ -340,11 +295,11 @@ class MultiViewDetector(ControlledDetector, CurveDetector):
         wanted: np.ndarray | None,
     ) -> Array:
         table, wanted = self._table(curves, groups, wanted)
-        answer = partial(_answer, self._pools, self._past, self.holidays, method, columns)
+        answer = partial(answer_rows, self._pools, self._past, self.holidays, method, columns)
         if self._context_days():
             return map_by_key(answer, table, wanted, columns)
         known = np.concatenate([pool.habits.keys for pool in self._pools])
-        return map_rows(partial(_answer_alone, answer, known), table, cost=10**4, columns=columns)
+        return map_rows(partial(answer_alone, answer, known), table, cost=10**4, columns=columns)
 
     def _score(self, curves: Curves, groups: Labels | None) -> Array:
         return curves.like_values(self._apply(Pool.score, 1, curves, groups, None)[:, 0])

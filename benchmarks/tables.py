@@ -1,10 +1,9 @@
-"""Ingestion beside dask.dataframe, and a nightly update beside the full run.
+"""Ingestion beside dask.dataframe.
 
 Run: python benchmarks/tables.py [MILLIONS_OF_ROWS ...]
 """
 
 import sys
-import time
 from collections.abc import Callable
 from pathlib import Path
 
@@ -20,11 +19,11 @@ STATIONS = 1000
 OPTIONS = {"time": "time", "id": "station", "value": "load"}
 
 
-def write_readings(path: Path, rows: int, start: str = "2015-01-01") -> Path:
+def write_readings(path: Path, rows: int) -> Path:
     """Hourly readings of a thousand stations, in random order."""
     rng = np.random.default_rng(0)
     hours = pa.array(
-        pd.date_range(start, periods=rows // STATIONS + 1, freq="h").astype(str), pa.string()
+        pd.date_range("2015-01-01", periods=rows // STATIONS + 1, freq="h").astype(str), pa.string()
     )
     stations = pa.array([f"S{number:04d}" for number in range(STATIONS)])
     schema = pa.schema({"station": pa.string(), "time": pa.string(), "load": pa.float64()})
@@ -56,28 +55,6 @@ def with_dask_dataframe(path: Path) -> Callable[[], int]:
     return job
 
 
-def run_then_update(folder: Path) -> Callable[[], list[float]]:
-    """A small run and update first, so that imports and kernel loading are not timed."""
-    nights = [
-        write_readings(folder / f"{day}.csv", 24 * STATIONS, f"2017-09-{day}")
-        for day in (27, 28, 29, 30)
-    ]
-    rpd.run(nights[0], folder / "warm", **OPTIONS)
-    rpd.update(folder / "warm", nights[1])
-    archive = write_readings(folder / "archive.csv", 24 * 10**6)
-
-    def job() -> list[float]:
-        marks = [time.perf_counter()]
-        rpd.run(archive, folder / "run", **OPTIONS)
-        marks.append(time.perf_counter())
-        for night in nights[:3]:
-            rpd.update(folder / "run", night)
-            marks.append(time.perf_counter())
-        return np.diff(marks).tolist()
-
-    return job
-
-
 def main() -> None:
     print(machine(), "\n")
     rows = []
@@ -95,13 +72,6 @@ def main() -> None:
             ]
         )
     print_table(["Shuffled CSV rows", "ingest", "dask.dataframe", "Time ratio", "Per row"], rows)
-    with scratch() as folder:
-        full, *updates = measure(run_then_update, folder).result
-    update = np.median(updates)
-    print_table(
-        ["Run of 1,000,000 curves from CSV", "Update with one day", "Share"],
-        [[f"{full:.1f} s", f"{update:.2f} s", f"{update / full:.1%}"]],
-    )
 
 
 if __name__ == "__main__":

@@ -94,10 +94,11 @@ def require_free_table(location: Location, column: str) -> None:
     try:
         with location.open() as file:
             if location.name.endswith(".csv"):
-                columns = next(csv.reader(io.StringIO(file.readline(2**20).decode())), [column])
+                header = file.read(2**20).partition(b"\n")[0].decode()
+                columns = next(csv.reader(io.StringIO(header)), [column])
             else:
                 columns = parquet.read_schema(file).names
-    except (OSError, ValueError, csv.Error):
+    except (IsADirectoryError, ValueError, csv.Error):
         columns = []
     if column not in columns:
         raise StoreError(

@@ -19,3 +19,7 @@ def as_curves(table):
     """By a pivot: rows in order of date, then id."""
     keys = [table.time.dt.normalize(), table.station, table.time.dt.hour]
     return table.load.groupby(keys).mean().unstack().to_numpy()
+
+
+def warned(curves):
+    return " ".join(curves.input["warnings"])

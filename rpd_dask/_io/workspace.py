@@ -16,6 +16,7 @@ from .lock import DRAFTS, Commitment, Hold, locked
 
 Plan = dict[str, str]  # For each name, in order: "replace", "patch" or "remove".
 _SET_ASIDE = "old"
+_STORES_OF_A_RUN = ("curves.zarr", "model.zarr", "scores.zarr")
 
 
 @dataclass(frozen=True)
@@ -65,11 +66,9 @@ class Workspace:
         cls, output: Location, *, resumable: bool = False
     ) -> AbstractContextManager["Workspace"]:
         """For one store or file. If it belongs to a run, that run's lock guards it too."""
-        if (output.parent / "summary.json").exists() and output.name in (
-            "curves.zarr",
-            "model.zarr",
-            "scores.zarr",
-        ):
+        # While a run publishes, it has no summary; by the third look, it may have one again.
+        signs = (output.parent / name for name in ("summary.json", ".work", "summary.json"))
+        if output.name in _STORES_OF_A_RUN and any(sign.exists() for sign in signs):
             return cls._open(output.parent, output.parent / ".work", output, resumable)
         return cls._open(output.parent, output.parent / f".{output.name}.work", output, resumable)
 
@@ -141,10 +140,12 @@ def _roots_last(names: Iterable[str]) -> list[str]:
 def _transfer(draft: Location, target: Location, hold: Hold) -> None:
     """Locally by renaming; remotely by copying, so that the draft stays whole for a retry."""
     move = Location.rename_to if draft.is_local else Location.copy_to
-    whole = not draft.is_folder() or (draft.is_local and not target.exists())
-    moves = [] if whole else [(draft / name, target / name) for name in _roots_last(draft.files())]
+    if not draft.is_folder() or (draft.is_local and not target.exists()):
+        moves = [(draft, target)]
+    else:
+        moves = [(draft / name, target / name) for name in _roots_last(draft.files())]
     hold.confirm()
-    for source, place in moves or [(draft, target)] * whole:
+    for source, place in moves:
         hold.confirm(hurried=True)
         move(source, place)
 

@@ -82,12 +82,10 @@ class Archive:
         """The name of the group of each of these curves, in order."""
         if not len(rows):
             return np.empty(0, object)
-        if "curve" not in self.data.dims:
-            return compute("Reading labels", model.groups.labels(model.prepare(self.lazy())))[0][
-                rows
-            ]
-        labels = model.groups.labels(model.prepare(self.lazy(rows)))
-        return np.asarray(compute("Reading labels", labels)[0])
+        is_flat = "curve" in self.data.dims
+        curves = model.prepare(self.lazy(rows if is_flat else None))
+        (labels,) = compute("Reading labels", model.groups.labels(curves))
+        return np.asarray(labels if is_flat else labels[rows])
 
     def with_labels_in_memory(self) -> "Archive":
         """An update asks for ids and dates many times, and text is slow to decode."""

@@ -9,7 +9,7 @@ import openpyxl
 import pandas as pd
 import pyarrow as pa
 import pytest
-from exports import OPTIONS, as_curves, readings
+from exports import OPTIONS, as_curves, readings, warned
 from pyarrow import parquet
 
 import rpd_dask as rpd
@@ -131,10 +131,6 @@ def read(tmp_path, content, **options):
     text = content if isinstance(content, str) else content.to_csv(index=False)
     (tmp_path / "table").write_text(text, "utf-8")
     return rpd.ingest(tmp_path / "table", **options)
-
-
-def warned(curves):
-    return " ".join(curves.input["warnings"])
 
 
 TABLE = readings()

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from exports import warned
 
 import rpd_dask as rpd
 
@@ -26,10 +27,6 @@ def hourly(table):
         .unstack()
         .to_numpy(copy=True)
     )
-
-
-def warned(curves):
-    return " ".join(curves.input["warnings"])
 
 
 def in_pieces(table, cuts, store, **options):

@@ -156,6 +156,8 @@ def test_a_second_writer_is_refused(scene, tmp_path):
     with Workspace.inside(Location.of(output)):
         for line in (arguments("run", scene, output), arguments("update", scene, output), append):
             assert "Another process" in invoke(*line, expect=5).stderr
+        (output / "summary.json").unlink()  # As while the run publishes.
+        invoke(*append, expect=5)
     invoke(*append)
 
 

@@ -8,6 +8,7 @@ from concurrent.futures import CancelledError
 from contextlib import contextmanager, suppress
 from importlib import import_module, metadata
 
+import dask
 from distributed import Client, Worker, WorkerPlugin
 from distributed.comm import CommClosedError
 
@@ -25,7 +26,7 @@ Versions = Mapping[str, str | None]
 
 @contextmanager
 def joined(address: str, warn: Callable[[str], None]) -> Iterator[None]:
-    with _connect(address) as client:
+    with _connect(address) as client, client.as_current(), dask.config.set(scheduler=client):
         try:
             with _reminding(client, address, warn), _same_software(client):
                 # Workers set the memory budget, but an adaptive cluster waits for tasks.
@@ -47,7 +48,8 @@ def joined(address: str, warn: Callable[[str], None]) -> Iterator[None]:
 
 def _connect(address: str) -> Client:
     try:
-        return Client(address)
+        # One that fails to connect would stay the default, and later work would wait for it.
+        return Client(address, set_as_default=False)
     except (OSError, ValueError, RuntimeError, TypeError) as error:
         raise ClusterError(
             f"Cannot reach the scheduler at {address}: {error}. Check the address and, for "

@@ -13,5 +13,5 @@ figure, (left, right) = pyplot.subplots(1, 2, figsize=(12, 4), layout="constrain
 rpd.plot.curves(curves, ax=left, most=300)
 rpd.plot.outlier(curves, detector, night_event, ax=right)
 for ax in (left, right):
-    ax.set(xlabel="hour", ylabel="rentals")
+    ax.set_xlabel("hour")
 figure.savefig(Path(__file__).with_suffix(".png"), dpi=90)

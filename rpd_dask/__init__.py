@@ -44,6 +44,7 @@ if TYPE_CHECKING:  # For editors, which cannot follow _exports.py.
     from ._outliers.multiview.detector import MultiViewDetector as MultiViewDetector
     from ._outliers.outliergram import Outliergram as Outliergram
     from ._pipeline.forget import forget as forget
+    from ._pipeline.progress import progress as progress
     from ._pipeline.run import run as run
     from ._pipeline.update import update as update
 else:

@@ -1,6 +1,10 @@
 """The errors that name a user's mistake or a damaged file, as opposed to a bug."""
 
+import sys
+import warnings
 from typing import Any
+
+from ._text import type_name
 
 
 class InputError(ValueError):
@@ -124,3 +128,19 @@ class MismatchError(ClusterError):
 
 class LockedError(StoreError):
     """Another process is writing to the same output."""
+
+
+class WrongTypeError(InputError, TypeError):
+    """An object of a type that cannot be read."""
+
+    @classmethod
+    def of(cls, value: object, wanted: str) -> "WrongTypeError":
+        return cls(f"An object of type {type_name(value)} cannot be read. Give {wanted}.")
+
+
+def warn_of_input(message: str) -> None:
+    """Issue an ``InputWarning`` at the user's own line, however deep in the package this is."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith(f"{__package__}."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, InputWarning, stacklevel=level)

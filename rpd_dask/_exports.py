@@ -38,6 +38,7 @@ EXPORTS = {
     "run": Export("_pipeline.run"),
     "update": Export("_pipeline.update"),
     "forget": Export("_pipeline.forget"),
+    "progress": Export("_pipeline.progress"),
     "AlertsError": Export("_errors"),
     "ClusterError": Export("_errors"),
     "InputError": Export("_errors"),

@@ -21,6 +21,11 @@ def label_text(label: object) -> str:
     return str(int(label) if isinstance(label, float) and label.is_integer() else label)
 
 
+def type_name(value: object) -> str:
+    package = type(value).__module__.partition(".")[0]
+    return ("" if package == "builtins" else f"{package}.") + type(value).__name__
+
+
 def listing(names: Iterable[object], most: int = 12) -> str:
     quoted = [repr(str(name)) for name in names]
     more = f" and {len(quoted) - most} more" if len(quoted) > most else ""

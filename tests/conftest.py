@@ -1,5 +1,6 @@
 import gc
 import os
+import shutil
 import uuid
 from collections import Counter
 from pathlib import Path
@@ -107,3 +108,13 @@ def bucket(s3):
     name = f"bucket-{uuid.uuid4().hex}"
     s3.mkdir(name)
     return name
+
+
+@pytest.fixture(scope="module")
+def browser():
+    playwright = pytest.importorskip("playwright.sync_api")
+    if not (chromium := shutil.which("chromium")):
+        pytest.skip("chromium is not on the PATH")
+    quiet = ["--disable-background-networking", "--disable-component-update", "--disable-sync"]
+    with playwright.sync_playwright() as driver:
+        yield driver.chromium.launch(executable_path=chromium, args=quiet)

@@ -9,6 +9,7 @@ import numpy as np
 from samples import walks
 
 import rpd_dask as rpd
+import rpd_dask.xarray
 from rpd_dask._cli import main
 
 FOLDER = Path(__file__).parent / "released"
@@ -23,6 +24,7 @@ DETECTORS = ("OutlierDetector", "FunctionalBoxplot", "Outliergram", "MagnitudeSh
 
 
 def public_objects():
+    yield "xarray.Accessor", rpd_dask.xarray.Accessor
     for prefix, module in (("", rpd), ("plot.", rpd.plot), ("datasets.", rpd.datasets)):
         for name in module.__all__:
             if not inspect.ismodule(found := getattr(module, name)):

@@ -1,15 +1,16 @@
 """The docs' examples run, and the references are complete."""
 
 import re
+import runpy
 import shlex
 from itertools import count
 from pathlib import Path
 
 import matplotlib
 import pytest
+from released import public_objects
 from runs import invoke
 
-import rpd_dask as rpd
 from rpd_dask._cli import main
 
 ROOT = Path(__file__).parent.parent
@@ -65,13 +66,19 @@ def test_only_a_whole_word_is_a_mention(word, whole, partial):
 
 
 def test_the_references_name_the_whole_interface():
-    names = [*rpd.__all__, *rpd.plot.__all__, *rpd.datasets.__all__]
+    names = [name for name, _ in public_objects()]
     assert [name for name in names if not mentions(text("docs/api.md"), f"`{name}")] == []
     options = [option for command in main.commands.values() for option in command.params]
     flags = {flag for o in options for flag in (*o.opts, *o.secondary_opts) if "--" in flag}
     assert "--no-header" in flags
     words = [*sorted(flags), *(f"`{name} " for name in main.commands)]
     assert [word for word in words if not mentions(text("docs/commands.md"), word)] == []
+
+
+def test_the_generated_tables_are_current():
+    filled = runpy.run_path(str(ROOT / "docs/site/tables.py"))["filled"]
+    assert [page.name for page in PAGES if filled(text(page)) != text(page)] == []
+    assert "`median`" in filled("<!-- generated: names median -->\n<!-- end -->")
 
 
 def links():

@@ -10,8 +10,8 @@ import rpd_dask
 from rpd_dask._exports import EXPORTS
 
 PACKAGE = Path(rpd_dask.__file__).parent
-# The loose modules, less __init__, which offers every layer, and __main__, which starts _cli.
-LOOSE = {path.stem for path in PACKAGE.glob("*.py")} - {"__init__", "__main__"}
+# The loose modules, less those that stand above all the layers.
+LOOSE = {path.stem for path in PACKAGE.glob("*.py")} - {"__init__", "__main__", "xarray"}
 # From the bottom up. Parts of one layer may import each other.
 LAYERS = (
     {*LOOSE, "_options"},
@@ -25,7 +25,7 @@ LAYERS = (
     {"_outliers", "_analysis"},
     {"_report", "plot"},
     {"_pipeline"},
-    {"_cli"},
+    {"_cli", "xarray"},
 )
 HEIGHT = {f"rpd_dask.{part}": height for height, layer in enumerate(LAYERS) for part in layer}
 HOMES = {name: export.module.partition(".")[0] for name, export in EXPORTS.items()}
@@ -73,14 +73,18 @@ def imports(source, package):
 
 
 def imports_by_file(part):
-    paths = [PACKAGE / f"{part}.py"] if part in LOOSE else (PACKAGE / part).rglob("*.py")
+    paths = (
+        [PACKAGE / f"{part}.py"] if part in {*LOOSE, "xarray"} else (PACKAGE / part).rglob("*.py")
+    )
     files = {path.relative_to(PACKAGE.parent): path.read_text("utf-8") for path in paths}
     return {str(file): imports(code, ".".join(file.parent.parts)) for file, code in files.items()}
 
 
 def test_every_folder_is_in_one_layer():
     folders = {path.relative_to(PACKAGE).parts[0] for path in PACKAGE.glob("*/**/*.py")}
-    assert sorted(part for layer in LAYERS for part in layer) == sorted(folders | LOOSE)
+    assert sorted(part for layer in LAYERS for part in layer) == sorted(
+        {*folders, *LOOSE, "xarray"}
+    )
 
 
 def test_imports_point_down():

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import abstractmethod
+from collections.abc import Hashable
 from functools import partial
 from itertools import combinations
 from typing import Self
@@ -17,16 +18,20 @@ from sklearn.utils.validation import check_is_fitted, column_or_1d
 
 from .._chunked.blocks import Array, is_lazy, map_rows
 from .._chunked.execute import compute
+from .._curves.conversion import stated
 from .._curves.curves import Curves, CurvesLike, Labels, PerCurve
 from .._curves.grouping import labels_from
 from .._curves.labels import factorize
 from .._depths.default import DefaultDepthMixin, fit_part, fresh_depth
 from .._errors import InputError
 from .._models.adapters import DepthLike
+from .._models.display import counted
 from .._models.estimator import copy_features, record_features
 from .._models.interface import Model
+from .._models.partitions import by_partition
 from .._models.saving import Saveable
 from .._models.state import State
+from .._text import listing
 
 _DIAGONAL = np.pi / 4
 
@@ -54,8 +59,9 @@ def _winners(classes: np.ndarray, scores: np.ndarray, start: int) -> np.ndarray:
 
 
 class DepthClassifier(ClassifierMixin, TransformerMixin, DefaultDepthMixin, Saveable):
-    def __init__(self, depth: DepthLike | None = None) -> None:
+    def __init__(self, depth: DepthLike | None = None, *, dim: Hashable | None = None) -> None:
         self.depth = depth
+        self.dim = dim
 
     @abstractmethod
     def _lines(self, curves: Curves, codes: np.ndarray) -> np.ndarray | None:
@@ -76,7 +82,7 @@ class DepthClassifier(ClassifierMixin, TransformerMixin, DefaultDepthMixin, Save
         self
         """
         template = fresh_depth(self.depth)
-        curves = template.prepare(X)
+        curves = template.prepare(stated(X, self.dim))
         if y is None:
             raise InputError("A classifier requires y to be passed, but the target y is None.")
         if not (isinstance(y, str | xr.DataArray) or is_lazy(y)):
@@ -104,6 +110,7 @@ class DepthClassifier(ClassifierMixin, TransformerMixin, DefaultDepthMixin, Save
         record_features(self, curves)
         return self
 
+    @by_partition
     def transform(self, X: CurvesLike) -> PerCurve | pd.DataFrame:
         """The depth-depth transform: each curve's depth in each class.
 
@@ -120,6 +127,7 @@ class DepthClassifier(ClassifierMixin, TransformerMixin, DefaultDepthMixin, Save
         curves = self._query(X)
         return self._per_class(curves, self._depths(curves), "depth")
 
+    @by_partition
     def decision_function(self, X: CurvesLike) -> PerCurve | pd.DataFrame:
         """How strongly each curve belongs to a class.
 
@@ -141,6 +149,7 @@ class DepthClassifier(ClassifierMixin, TransformerMixin, DefaultDepthMixin, Save
         slope = 1 if angle == _DIAGONAL else np.tan(angle)
         return curves.per_curve(depths[:, 1] - slope * depths[:, 0], "score")
 
+    @by_partition
     def predict(self, X: CurvesLike) -> PerCurve:
         """The class of each curve. A tie goes to the first class.
 
@@ -177,7 +186,9 @@ class DepthClassifier(ClassifierMixin, TransformerMixin, DefaultDepthMixin, Save
         """
         curves = self._query(X)
         predicted, labels = compute(
-            "Classifying", curves.flat(self.predict(curves)), labels_from(curves, y, "y")
+            "Classifying",
+            curves.flat(self.predict(curves.with_flat_results())),
+            labels_from(curves, y, "y"),
         )
         weights = None if sample_weight is None else np.asarray(sample_weight)
         return float(np.average(predicted == labels, weights=weights))
@@ -199,7 +210,7 @@ class DepthClassifier(ClassifierMixin, TransformerMixin, DefaultDepthMixin, Save
 
     def _query(self, X: CurvesLike) -> Curves:
         check_is_fitted(self)
-        return Model(self.depths_[0]).prepare(X)
+        return Model(self.depths_[0]).query(stated(X, self.dim))
 
     def _depths(self, curves: Curves) -> Array:
         depths = np.stack(
@@ -213,15 +224,15 @@ class DepthClassifier(ClassifierMixin, TransformerMixin, DefaultDepthMixin, Save
         )
 
     def _per_class(self, curves: Curves, values: Array, name: str) -> PerCurve | pd.DataFrame:
-        if isinstance(curves.source, pd.DataFrame):
-            return pd.DataFrame(values, curves.source.index, self.classes_)
-        shaped = values.reshape((*curves.shape, len(self.classes_)))
-        if not isinstance(like := curves.per_curve(values[:, 0], name), xr.DataArray):
-            return shaped
-        dim = "in_class" if "class" in like.coords else "class"
-        return xr.DataArray(shaped, like.coords, (*like.dims, dim), name).assign_coords(
-            {dim: self.classes_}
-        )
+        return curves.per_column(values, self.classes_, name, "class")
+
+    def _context_days(self) -> int:
+        return Model(self.depths_[0]).context_days
+
+    def _learned(self) -> list[str]:
+        names = f"{counted(len(self.classes_), 'class')} ({listing(self.classes_, 5)})"
+        curves = sum(getattr(depth, "n_curves_", 0) for depth in self.depths_)
+        return [names, *([counted(curves, "curve")] if curves else ())]
 
     def _state(self) -> State:
         return {"classes": self.classes_, "depths": self.depths_, "angles": self._angles}
@@ -243,6 +254,8 @@ class MaxDepthClassifier(DepthClassifier):
     ----------
     depth : depth estimator, optional
         By default :class:`ProjectionDepth`.
+    dim : str or int, optional
+        The dimension that each curve runs along, as for :class:`ProjectionDepth`.
 
     Attributes
     ----------
@@ -273,6 +286,8 @@ class DDClassifier(DepthClassifier):
     ----------
     depth : depth estimator, optional
         By default :class:`ProjectionDepth`.
+    dim : str or int, optional
+        The dimension that each curve runs along, as for :class:`ProjectionDepth`.
 
     Attributes
     ----------

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
 from itertools import combinations
 
@@ -13,6 +13,7 @@ import pandas as pd
 
 from .._chunked.blocks import is_lazy
 from .._chunked.resources import memory_budget
+from .._curves.conversion import stated
 from .._curves.curves import CurvesLike, Labels
 from .._curves.grouping import labels_from
 from .._curves.labels import factorize
@@ -114,6 +115,7 @@ def kruskal(
     pairwise: str | None = None,
     random_state: Seed = 0,
     method: str = "auto",
+    dim: Hashable | None = None,
 ) -> KruskalResult:
     """Test whether groups of curves come from one distribution.
 
@@ -139,6 +141,8 @@ def kruskal(
         Refer H to chi-squared with k - 1 degrees of freedom, or to up to 999 shuffles. ``"auto"``
         shuffles where that law fails, as it does for groups of under 100 curves,
         unless the groups differ beyond doubt.
+    dim : str or int, optional
+        The dimension that each curve runs along, as for :class:`ProjectionDepth`.
 
     Returns
     -------
@@ -156,7 +160,7 @@ def kruskal(
     if pairwise is not None:
         choice("pairwise", pairwise, "holm", "bonferroni")
     template = fresh_depth(depth)
-    sample = template.prepare(curves)
+    sample = template.prepare(stated(curves, dim))
     codes, names = factorize(labels_from(sample, groups, "groups"))
     if (codes < 0).any():
         raise InputError(f"The group of {sample.describe(int(codes.argmin()))} is missing.")

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Hashable
 
 import numpy as np
 import xarray as xr
 
 from .._chunked.blocks import rows_at
 from .._chunked.execute import compute
+from .._curves.conversion import stated
 from .._curves.curves import Curves, CurvesLike, OneCurve
 from .._depths.default import LOCATION_U, fresh_depth
 from .._models.adapters import DepthLike
@@ -22,7 +24,9 @@ def _ranked(curves: CurvesLike, depth: DepthLike | None) -> tuple[Model, Curves,
     return model, sample, model.fit_score(sample)
 
 
-def deepest(curves: CurvesLike, depth: DepthLike | None = None) -> OneCurve:
+def deepest(
+    curves: CurvesLike, depth: DepthLike | None = None, *, dim: Hashable | None = None
+) -> OneCurve:
     """The sample curve of greatest depth; the first, if several tie.
 
     Parameters
@@ -31,6 +35,8 @@ def deepest(curves: CurvesLike, depth: DepthLike | None = None) -> OneCurve:
         One curve a row.
     depth : depth estimator, optional
         By default :class:`ProjectionDepth` with ``u=0.5``.
+    dim : str or int, optional
+        The dimension that each curve runs along, as for :class:`ProjectionDepth`.
 
     Returns
     -------
@@ -43,7 +49,7 @@ def deepest(curves: CurvesLike, depth: DepthLike | None = None) -> OneCurve:
     >>> rpd.deepest([[0, 0], [1, 2], [5, 5]], rpd.ModifiedBandDepth())
     array([1., 2.])
     """
-    _, sample, depths = _ranked(curves, depth)
+    _, sample, depths = _ranked(stated(curves, dim), depth)
     position = int(np.nanargmax(depths))
     labels = sample.labels_at(position)
     curve = sample.one_curve(
@@ -56,7 +62,11 @@ def deepest(curves: CurvesLike, depth: DepthLike | None = None) -> OneCurve:
 
 
 def trimmed_mean(
-    curves: CurvesLike, depth: DepthLike | None = None, *, trim: float = 0.2
+    curves: CurvesLike,
+    depth: DepthLike | None = None,
+    *,
+    trim: float = 0.2,
+    dim: Hashable | None = None,
 ) -> OneCurve:
     """The mean curve, without the curves that are least deep.
 
@@ -68,6 +78,8 @@ def trimmed_mean(
         By default :class:`ProjectionDepth` with ``u=0.5``.
     trim : float in [0, 1), default 0.2
         The share of the curves to leave out.
+    dim : str or int, optional
+        The dimension that each curve runs along, as for :class:`ProjectionDepth`.
 
     Returns
     -------
@@ -81,7 +93,7 @@ def trimmed_mean(
     array([1., 1.])
     """
     number("trim", trim, 0, 1)
-    _, sample, depths = _ranked(curves, depth)
+    _, sample, depths = _ranked(stated(curves, dim), depth)
     n = int(np.isfinite(depths).sum())
     kept = np.zeros(len(sample), bool)
     kept[np.argsort(-depths, kind="stable")[: n - math.floor(round(trim * n, 9))]] = True
@@ -89,7 +101,9 @@ def trimmed_mean(
     return sample.one_curve(mean, "trimmed_mean")
 
 
-def median(curves: CurvesLike, depth: DepthLike | None = None) -> OneCurve:
+def median(
+    curves: CurvesLike, depth: DepthLike | None = None, *, dim: Hashable | None = None
+) -> OneCurve:
     """The curve of greatest depth, in the sample or not.
 
     For projection depth, that is the solution of a linear programme. It is sought within the
@@ -103,6 +117,8 @@ def median(curves: CurvesLike, depth: DepthLike | None = None) -> OneCurve:
         One curve a row.
     depth : depth estimator, optional
         By default :class:`ProjectionDepth` with ``u=0.5``.
+    dim : str or int, optional
+        The dimension that each curve runs along, as for :class:`ProjectionDepth`.
 
     Returns
     -------
@@ -115,5 +131,5 @@ def median(curves: CurvesLike, depth: DepthLike | None = None) -> OneCurve:
     >>> rpd.median([[1, 2], [3, 2], [2, 1], [2, 3]]).round(3)
     array([2., 2.])
     """
-    model, sample, depths = _ranked(curves, depth)
+    model, sample, depths = _ranked(stated(curves, dim), depth)
     return sample.one_curve(model.maximiser(sample, depths), "median")

@@ -17,7 +17,7 @@ from dask.typing import DaskCollection, Key
 from numpy.typing import DTypeLike
 from typing_extensions import TypeIs
 
-from .execute import compute
+from .execute import compute, staged_map
 from .resources import Result, local_threads, memory_budget, slices, thread_map, total_threads
 
 Array: TypeAlias = np.ndarray | da.Array
@@ -151,18 +151,20 @@ def map_rows(
     cost: int,
     columns: int | None = None,
     dtype: DTypeLike = np.float64,
+    stage: str | None = None,
 ) -> SameArray:
     """Apply ``function(block, start)``, which gives a value or ``columns`` values for each row.
 
     The result is lazy if the array is. ``cost``, the operations per row, tells whether
-    threads are worth starting.
+    threads are worth starting. Long work in memory is reported as ``stage``.
     """
     tail: tuple[int, ...] = () if columns is None else (columns,)
     if not is_lazy(array):
         rows = max(_WORK_PER_THREAD // max(1, cost), len(array) // (32 * local_threads()))
         rows = min(rows, block_rows(array.shape[1], memory_budget(local=True)))
         parts = slices(len(array), rows, multiple=64)
-        results = thread_map(lambda part: function(array[part], part.start), parts)
+        mapped = partial(staged_map, stage) if stage and len(parts) > 1 else thread_map
+        results = mapped(lambda part: function(array[part], part.start), parts)
         return np.concatenate(results) if results else np.empty((0, *tail), dtype)
     return da.map_blocks(
         partial(_call_on_block, starts=np.cumsum((0, *array.chunks[0]))),

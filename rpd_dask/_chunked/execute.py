@@ -2,7 +2,7 @@
 
 import uuid
 import warnings
-from collections.abc import Callable, Iterator, Mapping, Sized
+from collections.abc import Callable, Iterator, Mapping, Sequence, Sized
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import TYPE_CHECKING, Any, TypedDict
@@ -13,7 +13,7 @@ from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph
 from dask.typing import Graph, Key
 
-from .resources import active_client, local_threads
+from .resources import Item, Result, active_client, local_threads, thread_results
 
 if TYPE_CHECKING:
     from distributed import Future
@@ -57,6 +57,18 @@ def step(stage: str) -> Iterator[None]:
     announce(stage, 1, 1)
 
 
+def staged_map(
+    stage: str, function: Callable[[Item], Result], work: Sequence[Item]
+) -> list[Result]:
+    """``thread_map``, reported as a stage."""
+    results: list[Result] = []
+    announce(stage, 0, len(work))
+    for result in thread_results(function, work):
+        results.append(result)
+        announce(stage, len(results), len(work))
+    return results
+
+
 def flattened(collections: tuple[object, ...]) -> tuple[object, ...]:
     """Give delayed values one layer between them; Dask culls many in quadratic time."""
     delayed = [each for each in collections if isinstance(each, Delayed)]
@@ -87,7 +99,8 @@ def compute(stage: str, *collections: object, local: bool = False) -> tuple[Any,
         futures = client.compute(list(collections))
     try:
         if listener := _listener.get():
-            _watch(futures, stage, listener)
+            with client.as_current():
+                _watch(futures, stage, listener)
         return tuple(client.gather(futures))
     finally:
         if (vet := _vet.get()) and client.status == "running":

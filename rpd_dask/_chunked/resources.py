@@ -3,7 +3,7 @@
 import os
 import sys
 import threading
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from functools import cache
@@ -111,15 +111,19 @@ def _pool(threads: int, process: int) -> ThreadPoolExecutor:
 
 def thread_map(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
     """Map on all local cores, with no graph."""
-    work, threads = list(items), local_threads()
+    return list(thread_results(function, list(items)))
+
+
+def thread_results(function: Callable[[Item], Result], work: Sequence[Item]) -> Iterator[Result]:
+    threads = local_threads()
     if min(threads, len(work)) <= 1:
-        return [function(item) for item in work]
+        return map(function, work)
 
     def run(item: Item) -> Result:
         with one_thread():
             return function(item)
 
-    return list(_pool(threads, os.getpid()).map(run, work))
+    return _pool(threads, os.getpid()).map(run, work)
 
 
 def slices(length: int, most: int, multiple: int = 1) -> list[slice]:

@@ -160,7 +160,7 @@ def fit(curves: str, output: str, **options: object) -> Result:
 @main.command(epilog=examples("score new.zarr --model model.zarr -o scores.parquet"))
 @click.argument("curves")
 @click.option("--model", metavar="STORE", required=True, help="From fit or run.")
-@click.option("-o", "--output", metavar="FILE", required=True, help=".zarr, .csv or .parquet")
+@click.option("-o", "--output", metavar="FILE", required=True, help=".zarr, .nc, .csv or .parquet")
 @_curves
 @_running
 @harnessed(display.ranked)
@@ -194,7 +194,7 @@ def compare(curves: str, by: tuple[str, ...], **options: object) -> Result:
     "--by", metavar="KEY", multiple=True, required=True, help="Names the classes; repeatable."
 )
 @click.option("--apply", metavar="CURVES", required=True, help="The curves to classify.")
-@click.option("-o", "--output", metavar="FILE", required=True, help=".zarr, .csv or .parquet")
+@click.option("-o", "--output", metavar="FILE", required=True, help=".zarr, .nc, .csv or .parquet")
 @_curves
 @flags("Method", table.ClassifierOptions, table.DepthOptions)
 @_running

@@ -6,13 +6,14 @@ import os
 import sys
 import time
 import traceback
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, NoReturn
 
 import click
 
-from .._errors import AlertsError
+from .._errors import AlertsError, InputWarning
 from .._options.option import given, rows
 from .._options.table import ClusterOptions
 from .._redaction import redact
@@ -42,7 +43,7 @@ def harnessed(
             try:
                 from .._pipeline.cluster import connected
 
-                with connected(**cluster, warn=_warn), _progress(quiet):
+                with connected(**cluster, warn=_warn), _progress(quiet), _noting(doubts):
                     result = function(**own)
             except AlertsError as alerts:
                 result, code = alerts.summary, ALERTS
@@ -65,6 +66,24 @@ def harnessed(
 
 def _warn(message: str) -> None:
     click.echo(f"Warning: {printable(message)}", err=True)
+
+
+@contextmanager
+def _noting(doubts: list[str]) -> Iterator[None]:
+    """Treat the library's doubts about the input as the command's own."""
+    usual = warnings.showwarning
+
+    def show(message: Warning | str, category: type[Warning], *place: Any) -> None:
+        if not issubclass(category, InputWarning):
+            usual(message, category, *place)
+        elif str(message) not in doubts:
+            doubts.append(str(message))
+            _warn(str(message))
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", InputWarning)
+        warnings.showwarning = show  # type: ignore[assignment]
+        yield
 
 
 def _fail(error: BaseException, as_json: bool) -> NoReturn:

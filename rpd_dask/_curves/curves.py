@@ -1,6 +1,5 @@
 """Curves as one matrix, and results back in the kind of the input."""
 
-import warnings
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from typing import TypeAlias
@@ -11,12 +10,14 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from .._chunked.blocks import Array, is_lazy, take_rows
+from .._chunked.blocks import Array, is_lazy, side_by_side, take_rows
 from .._chunked.execute import compute, persist
 from .._chunked.resources import memory_budget
-from .._errors import InputError, InputWarning
+from .._errors import InputError, warn_of_input
 from .._io.location import PathLike
 from .._text import suggest
+from . import attributes
+from .containers import Container
 from .grid import Grid
 
 # A value for each curve, or one curve, in the kind of the input.
@@ -34,6 +35,7 @@ class Curves:
     shape: tuple[int, ...]  # Of the dimensions that count curves.
     point_shape: tuple[int, ...]  # Of one curve: (points,) or (channels, points).
     source: pd.DataFrame | xr.DataArray | None = None  # Transposed to shape + point_shape.
+    container: Container | None = None  # Of results, unless that is an array or a DataArray.
 
     @classmethod
     def bare(cls, values: Array, grid: Grid) -> "Curves":
@@ -70,26 +72,71 @@ class Curves:
 
     def per_curve(self, result: Array, name: str) -> PerCurve:
         """One value for each curve, labelled like the input."""
-        if isinstance(self.source, pd.DataFrame):
-            return pd.Series(result, index=self.source.index, name=name)
+        if self.container is not None:
+            return self.container.per_curve(result, name)
         result = result.reshape(self.shape)
-        if self.source is None:
+        if not isinstance(self.source, xr.DataArray):
             return result
         dims = self.source.dims[: len(self.shape)]
         # The constructor would copy every label, text by text.
-        return xr.DataArray(result, dims=dims, name=name).assign_coords(
+        attrs = attributes.of_result(name, self.source.attrs)
+        return xr.DataArray(result, dims=dims, name=name, attrs=attrs).assign_coords(
             _coords_on(self.source, dims)
         )
 
+    def per_column(
+        self, values: Array, columns: np.ndarray, name: str, dim: str
+    ) -> PerCurve | pd.DataFrame:
+        """Several values for each curve. In a DataArray, they lie along ``dim``."""
+        if self.container is not None:
+            return self.container.per_column(values, columns)
+        shaped = values.reshape((*self.shape, len(columns)))
+        if not isinstance(like := self.per_curve(values[:, 0], name), xr.DataArray):
+            return shaped
+        dim = f"in_{dim}" if dim in {*like.coords, *like.dims} else dim
+        labelled = xr.DataArray(shaped, like.coords, (*like.dims, dim), name, like.attrs)
+        return labelled.assign_coords({dim: columns})
+
     def one_curve(self, row: np.ndarray, name: Hashable) -> OneCurve:
         """A curve on this grid, labelled like the input."""
-        if isinstance(self.source, pd.DataFrame):
-            return pd.Series(row, index=self.source.columns, name=name)
+        if self.container is not None:
+            return self.container.one_curve(row, name)
         row = row.reshape(self.point_shape)
-        if self.source is None:
+        if not isinstance(self.source, xr.DataArray):
             return row
         dims = self.source.dims[len(self.shape) :]
-        return xr.DataArray(row, _coords_on(self.source, dims), dims, name=name).compute()
+        attrs = attributes.of_curve(self.source.attrs)
+        return xr.DataArray(row, _coords_on(self.source, dims), dims, name, attrs).compute()
+
+    def as_xarray(self) -> "Curves":
+        """The same curves, with results as DataArrays."""
+        return replace(self, source=self.template(), container=None)
+
+    def with_flat_results(self) -> "Curves":
+        """The same curves, with results as plain arrays."""
+        return replace(self, container=Container(self.container and self.container.columns))
+
+    def across_leap_day(self, model: Grid) -> "Curves":
+        """With 29 February dropped, or made the mean of the days beside it, to suit the model."""
+        ours, theirs = model.dates, self.grid.dates
+        if not (ours and theirs) or model.points == self.grid.points:
+            return self
+        if (sides := ours.leap_day_mended(theirs)) is None:
+            return self
+        if model.points > self.grid.points:
+            warn_of_input(
+                "The model has 29 February, but the curves do not. "
+                "It was filled with the mean of the days on either side."
+            )
+        starts = np.arange(self.grid.n_channels)[:, None] * self.grid.points
+        before, after = (self.values[:, (starts + side).ravel()] for side in sides)
+        values = side_by_side([before / 2 + after / 2])
+        source = self.source
+        if isinstance(source, xr.DataArray):
+            source = source.isel({source.dims[-1]: sides[0]})
+        grid = replace(model, n_channels=self.grid.n_channels, channels=self.grid.channels)
+        point_shape = (*self.point_shape[:-1], model.points)
+        return Curves(values, grid, self.shape, point_shape, source, self.container)
 
     def template(self) -> xr.DataArray:
         """The input as a DataArray, with dimensions made up where it had none."""
@@ -120,11 +167,14 @@ class Curves:
 
     def labels(self, labels: Labels, what: str) -> Array:
         """One label for each curve, flat and maybe lazy: from an array or a coordinate's name."""
-        source, given = self.source, self._coordinate(labels) if isinstance(labels, str) else labels
+        given = self._coordinate(labels) if isinstance(labels, str) else labels
+        own = getattr(self.container, "index", None)
         labels = self._broadcast(given) if isinstance(given, xr.DataArray) else given
-        if isinstance(labels, pd.Series) and _is_reordered(labels.index, source):
-            message = f"{what} is matched to the curves by position, but its index has another "
-            warnings.warn(f"{message}order. Use .reindex to match by index.", InputWarning, 4)
+        if isinstance(labels, pd.Series) and _is_reordered(labels.index, own):
+            warn_of_input(
+                f"{what} is matched to the curves by position, but its index has another order. "
+                "Use .reindex to match by index."
+            )
         flat = labels if is_lazy(labels) else np.asarray(labels)
         if flat.shape not in (self.shape, (len(self),), (len(self), 1)):
             raise InputError(
@@ -158,13 +208,22 @@ class Curves:
         return self.source.index.get_level_values(name)
 
 
-CurvesLike: TypeAlias = ArrayLike | xr.Dataset | PathLike | Curves
+@dataclass(frozen=True)
+class Stated:
+    """An input, with the dimension to read it along, and the grid of a model that will score it."""
+
+    data: object
+    dim: Hashable | None = None
+    onto: Grid | None = None
 
 
-def _is_reordered(index: pd.Index, source: object) -> bool:
-    if not isinstance(source, pd.DataFrame) or index.equals(source.index):
+CurvesLike: TypeAlias = ArrayLike | xr.Dataset | PathLike | Curves | Stated
+
+
+def _is_reordered(index: pd.Index, own: pd.Index | None) -> bool:
+    if own is None or index.equals(own):
         return False
-    return index.nlevels == source.index.nlevels and bool(index.isin(source.index).all())
+    return index.nlevels == own.nlevels and bool(index.isin(own).all())
 
 
 def _coords_on(array: xr.DataArray, dims: tuple[Hashable, ...]) -> xr.Coordinates:

@@ -1,18 +1,21 @@
 """The points that curves are observed on."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
 from .._errors import InputError
+from .._io.dimensions import holds_model_dates
 from .._text import listing
+from .dated_grids import Dates
 
 _SPACING_TOLERANCE = 1e-3  # Of one step; covers grids that were stored in float32.
 
 
-def as_labels(values: ArrayLike) -> np.ndarray:
+def _as_labels(values: ArrayLike) -> np.ndarray:
     """Numbers or times where the labels are that, even if written as text; otherwise text."""
     index = pd.Index(values)
     if isinstance(index, pd.DatetimeIndex):
@@ -27,16 +30,6 @@ def as_labels(values: ArrayLike) -> np.ndarray:
         return text
 
 
-def _positions(labels: np.ndarray | None, origin: np.generic | None = None) -> np.ndarray | None:
-    if labels is None or labels.dtype.kind not in "fiumM":
-        return None
-    if labels.dtype.kind in "mM":
-        return np.asarray(
-            (labels - (labels[0] if origin is None else origin)) / np.timedelta64(1, "s")
-        )
-    return labels.astype(np.float64)
-
-
 @dataclass(frozen=True)
 class Grid:
     """A curve is ``n_channels`` runs of ``points`` values. Labels are None where unknown."""
@@ -45,6 +38,35 @@ class Grid:
     labels: np.ndarray | None = None
     n_channels: int = 1
     channels: np.ndarray | None = None
+    calendar: str | None = None  # If the labels are the text of a climate model's dates.
+
+    @classmethod
+    def at(cls, values: ArrayLike, calendar: str | None = None) -> "Grid":
+        if holds_model_dates(dates := np.asarray(values)):
+            return cls(len(dates), dates.astype(str), calendar=dates[0].calendar)
+        labels = _as_labels(values)
+        return cls(len(labels), labels, calendar=calendar if labels.dtype.kind == "U" else None)
+
+    @cached_property
+    def dates(self) -> Dates | None:
+        return Dates.of(self.labels, self.calendar)
+
+    def kind(self) -> str | None:
+        if self.labels is None or self.dates is not None:
+            return None if self.labels is None else "dates"
+        return {"m": "durations", **dict.fromkeys("fiu", "numbers")}.get(
+            self.labels.dtype.kind, "text"
+        )
+
+    def _positions(self) -> np.ndarray | None:
+        """Times are in seconds, and dates count from the first."""
+        if self.dates is not None and self.calendar:
+            return self.dates.elapsed - self.dates.elapsed[0]
+        if self.labels is None or self.kind() == "text":
+            return None
+        if self.kind() == "numbers":
+            return self.labels.astype(np.float64)
+        return np.asarray((self.labels - self.labels[0]) / np.timedelta64(1, "s"))
 
     def quadrature(self) -> np.ndarray:
         """A weight for each value, with mean 1: equal on an even grid, else the trapezoid's."""
@@ -55,14 +77,14 @@ class Grid:
 
     def places(self) -> np.ndarray:
         """Where the points lie, if that is known and in order; otherwise 0, 1, 2 and so on."""
-        positions = _positions(self.labels)
+        positions = self._positions()
         if positions is not None and ((steps := np.diff(positions)) > 0).all() | (steps < 0).all():
             return positions
         return np.arange(self.points, dtype=np.float64)
 
     def span(self) -> float:
         """The length of the domain; 1 if the points have no positions."""
-        positions = _positions(self.labels)
+        positions = self._positions()
         return 1.0 if positions is None else float(np.ptp(positions)) or 1.0
 
     def require_same(self, other: "Grid", model: str) -> None:
@@ -84,19 +106,24 @@ class Grid:
                 return f"their channels are {listing(other.channels)}, not {listing(self.channels)}"
         if self.labels is None or other.labels is None:
             return None
-        same = _match(self.labels, other.labels)
-        if same.all():
+        if self.dates and other.dates and self.dates.recurs_in(other.dates):
+            return None
+        if (same := _match(self.labels, other.labels)).all():
             return None
         i = int(np.argmin(same))
-        return f"point {i} is at {other.labels[i]}, not at {self.labels[i]}"
+        rule = ", and only the year may differ" if self.dates and other.dates else ""
+        return f"point {i} is at {other.labels[i]}, not at {self.labels[i]}{rule}"
 
 
 def _match(ours: np.ndarray, theirs: np.ndarray) -> np.ndarray:
     kinds = {"f" if labels.dtype.kind in "iu" else labels.dtype.kind for labels in (ours, theirs)}
     if len(kinds) > 1:
         return np.zeros(len(ours), bool)
-    here, there = _positions(ours), _positions(theirs, ours[0])
-    if here is None or there is None:
+    if kinds == {"f"}:
+        here, there = ours.astype(np.float64), theirs.astype(np.float64)
+    elif kinds <= {"m", "M"}:
+        here, there = ((each - ours[0]) / np.timedelta64(1, "s") for each in (ours, theirs))
+    else:
         return np.asarray(ours == theirs)
     step = np.abs(np.diff(here)).min() if len(here) > 1 else 0.0
     return np.asarray(np.abs(here - there) <= _SPACING_TOLERANCE * step)

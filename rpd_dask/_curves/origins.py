@@ -10,6 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from .._chunked.blocks import Array
+from .._io.dimensions import holds_model_dates
 from .._text import label_text
 from .curves import Curves
 from .labels import factorize_block, map_labels
@@ -20,16 +21,23 @@ def _dated(name: object, dtype: object) -> bool:
     return kind == "M" or (name == "date" and kind in ("O", "U", "T"))
 
 
-def date_coordinate(dtypes: Mapping[Hashable, object]) -> Hashable | None:
+def _on_model_calendar(labels: xr.DataArray) -> bool:
+    if labels.dtype != object or labels.chunks or not labels.size:
+        return False
+    return holds_model_dates(labels[(0,) * labels.ndim].to_numpy())
+
+
+def date_coordinate(coords: Mapping[Hashable, xr.DataArray]) -> Hashable | None:
     """The coordinate ``date``, or else the only one that holds dates."""
-    found = [name for name, dtype in dtypes.items() if _dated(name, dtype)]
+    found = [name for name, each in coords.items() if _dated(name, each.dtype)]
+    found = found or [name for name, each in coords.items() if _on_model_calendar(each)]
     return "date" if "date" in found else found[0] if len(found) == 1 else None
 
 
 def _date_labels(curves: Curves) -> Array | None:
     source = curves.source
     if isinstance(source, xr.DataArray):
-        if (name := date_coordinate({n: source[n].dtype for n in curves.coordinates()})) is None:
+        if (name := date_coordinate({n: source[n] for n in curves.coordinates()})) is None:
             return None
         stamps = source[name]
         if isinstance(stamps.dtype, pd.DatetimeTZDtype):
@@ -47,6 +55,11 @@ def _date_labels(curves: Curves) -> Array | None:
 
 def as_dates(labels: np.ndarray) -> np.ndarray:
     """``datetime64[D]``, with NaT for what is no date."""
+    if holds_model_dates(labels):  # A day that the real month lacks becomes its last.
+        codes, names = factorize_block(labels)
+        months = np.array([12 * (x.year - 1970) + x.month - 1 for x in names]).astype("M8[M]")
+        days = months.astype("M8[D]") + np.array([x.day - 1 for x in names])
+        return np.minimum(days, (months + 1).astype("M8[D]") - 1)[codes]
     if labels.dtype.kind != "M":  # Only the year-first spelling is beyond doubt.
         codes, names = factorize_block(labels)
         texts = [str(x)[:10] if isinstance(x, str | datetime.date) else "" for x in names]

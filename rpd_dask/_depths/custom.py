@@ -26,7 +26,7 @@ class BaseDepth(CustomEstimator, DepthEstimator):
         error.
     sample_size : int, optional
         Fit on a random subset of this many curves. By default all are read into memory.
-    grid, channel : optional
+    grid, channel, dim : optional
         As for :class:`ProjectionDepth`.
 
     Attributes
@@ -56,11 +56,13 @@ class BaseDepth(CustomEstimator, DepthEstimator):
         sample_size: int | None = None,
         grid: ArrayLike | None = None,
         channel: Hashable | None = None,
+        dim: Hashable | None = None,
     ) -> None:
         self.missing = missing
         self.sample_size = sample_size
         self.grid = grid
         self.channel = channel
+        self.dim = dim
 
     def _fit(self, curves: Curves) -> None:
         self._fit_custom(curves)

@@ -2,10 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable
+from itertools import takewhile
 from typing import Self
 
 import numpy as np
 from sklearn.base import BaseEstimator, clone
+from sklearn.pipeline import Pipeline
+from sklearn.utils import Tags, get_tags
 
 from .._curves.curves import Curves
 from .._errors import InputError
@@ -35,10 +39,24 @@ def fit_part(template: Model, curves: Curves, wanted: np.ndarray, name: str) -> 
     return model
 
 
+def _allows_nan(depth: object) -> bool:
+    if isinstance(depth, Pipeline):
+        steps = [step for _, step in depth.steps if hasattr(step, "fit")]
+        until_filled = takewhile(lambda step: "impute" not in type(step).__module__, steps)
+        return all(map(_allows_nan, until_filled))
+    return isinstance(depth, BaseEstimator) and bool(get_tags(depth).input_tags.allow_nan)
+
+
 class DefaultDepthMixin(BaseEstimator):
     """Lets a search set ``depth__u`` and the like while ``depth`` is left at None."""
 
     depth: DepthLike | None
+    dim: Hashable | None = None  # Also for a subclass whose ``__init__`` lacks it.
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = _allows_nan(self.depth)
+        return tags
 
     def set_params(self, **params: object) -> Self:
         """Set parameters, as in scikit-learn.

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable
 from typing import Unpack, cast
 
 from .._curves.curves import CurvesLike, Labels, PerCurve
@@ -19,6 +20,7 @@ def depth(
     curves: CurvesLike,
     reference: CurvesLike | None = None,
     *,
+    dim: Hashable | None = None,
     by: Labels | None = None,
     holidays: str | None = None,
     missing: str = "raise",
@@ -32,6 +34,8 @@ def depth(
         One curve a row.
     reference : the same, optional
         The sample to measure against; by default, ``curves`` themselves.
+    dim : str or int, optional
+        The dimension that each curve runs along, as for :class:`ProjectionDepth`.
     by : str, list of str or array-like, optional
         One or several keys, as for :class:`GroupedDepth`; or a label for each curve. Each group
         is then its own reference.
@@ -54,8 +58,8 @@ def depth(
     >>> int(rpd.depth(curves).argmin("curve"))
     99
     """
-    each = ProjectionDepth(missing=missing, **options)
-    prepared = Model(each).prepare(curves)
+    each = ProjectionDepth(missing=missing, dim=dim, **options)
+    prepared = Model(each).prepare(curves if reference is None else reference)
     if by is not None and not names_keys(by, prepared):
         if reference is not None:
             raise InputError("With a reference, by= must name a coordinate that both samples have.")
@@ -63,4 +67,4 @@ def depth(
     model = each if by is None else GroupedDepth(each, cast("By", by), holidays=holidays)
     if reference is None:
         return model.fit_score(prepared)
-    return model.fit(reference).score_samples(prepared)
+    return model.fit(prepared).score_samples(curves)

@@ -15,18 +15,22 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._chunked.blocks import Array, is_lazy
 from .._chunked.execute import compute
+from .._curves.conversion import stated
 from .._curves.curves import Curves, CurvesLike, Labels, PerCurve
 from .._curves.grouping import By
 from .._errors import SkippedGroupWarning
 from .._models.adapters import DepthLike, scorer_of
+from .._models.display import counted
 from .._models.estimator import record_features
 from .._models.group_fits import Method, apply_by_group, fit_groups
 from .._models.interface import Model
+from .._models.partitions import by_partition
 from .._models.parts import Explanation, ReferenceGroups
 from .._models.registry import is_built_in
 from .._models.saving import Saveable
 from .._models.scorer import DirectionPools, Scorer
 from .._models.state import State
+from .._models.step import DepthStep
 from .._parameters import seed_from
 from .._text import listing
 from .default import DefaultDepthMixin, fresh_depth
@@ -49,7 +53,7 @@ def _explanation_columns(model: Model, curves: Curves) -> Array:
     return np.hstack([found.direction, found.contribution])
 
 
-class GroupedDepth(DefaultDepthMixin, Scorer, Saveable):
+class GroupedDepth(DepthStep, DefaultDepthMixin, Saveable):
     """A depth for which each group of curves is its own reference.
 
     Curves of a group that could not be fitted, or that the fit did not see, get NaN.
@@ -65,6 +69,8 @@ class GroupedDepth(DefaultDepthMixin, Scorer, Saveable):
         method instead.
     holidays : str, optional
         A region, such as ``"US"`` or ``"DE-BY"``, whose public holidays count as Sundays.
+    dim : str or int, optional
+        The dimension that each curve runs along, as for :class:`ProjectionDepth`.
 
     Attributes
     ----------
@@ -86,11 +92,17 @@ class GroupedDepth(DefaultDepthMixin, Scorer, Saveable):
     skipped_: dict[Hashable, str]
 
     def __init__(
-        self, depth: DepthLike | None = None, by: By | None = None, *, holidays: str | None = None
+        self,
+        depth: DepthLike | None = None,
+        by: By | None = None,
+        *,
+        holidays: str | None = None,
+        dim: Hashable | None = None,
     ) -> None:
         self.depth = depth
         self.by = by
         self.holidays = holidays
+        self.dim = dim
 
     def fit(self, X: CurvesLike, y: object = None, *, groups: Labels | None = None) -> Self:
         """Fit each group. One that is too small is listed in ``skipped_``, with a warning.
@@ -129,6 +141,7 @@ class GroupedDepth(DefaultDepthMixin, Scorer, Saveable):
         depths = self._learn(curves, groups, score=True)
         return curves.per_curve(curves.like_values(depths), "depth")
 
+    @by_partition
     def score_samples(self, X: CurvesLike, *, groups: Labels | None = None) -> PerCurve:
         """The depth of each curve in its own group.
 
@@ -145,6 +158,7 @@ class GroupedDepth(DefaultDepthMixin, Scorer, Saveable):
         curves = self._query(X)
         return curves.per_curve(self._score(curves, groups), "depth")
 
+    @by_partition
     def outlyingness(self, X: CurvesLike, *, groups: Labels | None = None) -> PerCurve:
         """Each curve's largest distance from its group's median, in MADs.
 
@@ -179,10 +193,16 @@ class GroupedDepth(DefaultDepthMixin, Scorer, Saveable):
 
     def _query(self, X: CurvesLike) -> Curves:
         check_is_fitted(self)
-        return self._prepare(X)
+        return self._prepare_query(X)
+
+    def _learned(self) -> list[str]:
+        skipped = f", and {len(self.skipped_):,} skipped" if self.skipped_ else ""
+        curves = sum(getattr(each, "n_curves_", 0) for each in self.models_.values())
+        sizes = [f"{counted(curves, 'curve')} of {counted(self.n_features_in_, 'point')}"]
+        return [*(sizes if curves else ()), counted(len(self.models_), "group") + skipped]
 
     def _prepare(self, X: CurvesLike) -> Curves:
-        return fresh_depth(self.depth).prepare(X)
+        return fresh_depth(self.depth).prepare(stated(X, self._own_dim()))
 
     def _inner(self) -> Iterator[Scorer]:
         return map(scorer_of, getattr(self, "models_", {}).values())

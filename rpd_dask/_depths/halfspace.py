@@ -85,7 +85,7 @@ class RegularizedHalfspaceDepth(DepthEstimator):
         Fewer are used if the curves span fewer dimensions.
     n_directions : int, default 1_000
         Directions to draw.
-    missing, random_state, grid, channel : optional
+    missing, random_state, grid, channel, dim : optional
         As for :class:`ProjectionDepth`.
 
     Attributes
@@ -117,6 +117,7 @@ class RegularizedHalfspaceDepth(DepthEstimator):
         *,
         grid: ArrayLike | None = None,
         channel: Hashable | None = None,
+        dim: Hashable | None = None,
     ) -> None:
         self.u = u
         self.n_components = n_components
@@ -125,6 +126,7 @@ class RegularizedHalfspaceDepth(DepthEstimator):
         self.random_state = random_state
         self.grid = grid
         self.channel = channel
+        self.dim = dim
 
     def _check_parameters(self, curves: Curves) -> None:
         super()._check_parameters(curves)

@@ -57,10 +57,12 @@ class _PointwiseDepth(DepthEstimator):
         *,
         grid: ArrayLike | None = None,
         channel: Hashable | None = None,
+        dim: Hashable | None = None,
     ) -> None:
         self.missing = missing
         self.grid = grid
         self.channel = channel
+        self.dim = dim
 
     @abstractmethod
     def _count(self) -> tuple[Count, int]:
@@ -102,7 +104,7 @@ class IntegratedDepth(_PointwiseDepth):
 
     Parameters
     ----------
-    missing, grid, channel : optional
+    missing, grid, channel, dim : optional
         As for :class:`ProjectionDepth`.
 
     Attributes
@@ -131,7 +133,7 @@ class InfimalDepth(IntegratedDepth):
 
     Parameters
     ----------
-    missing, grid, channel : optional
+    missing, grid, channel, dim : optional
         As for :class:`ProjectionDepth`.
 
     Attributes
@@ -160,7 +162,7 @@ class ModifiedBandDepth(_PointwiseDepth):
 
     Parameters
     ----------
-    missing, grid, channel : optional
+    missing, grid, channel, dim : optional
         As for :class:`ProjectionDepth`.
 
     Attributes

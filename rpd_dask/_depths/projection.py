@@ -22,7 +22,9 @@ from .._engine.projection_fit import Settings, fit_projection
 from .._engine.projection_median import projection_median
 from .._engine.rescaling import Rescaling
 from .._models.depth import DepthEstimator
+from .._models.display import counted
 from .._models.estimator import LEAST_CURVES
+from .._models.partitions import by_partition
 from .._models.parts import ON_OUTLYINGNESS, Explanation, FenceScale, outlyingness_of
 from .._models.scorer import DirectionPools
 from .._models.state import State
@@ -58,10 +60,13 @@ class ProjectionDepth(DepthEstimator):
         Seeds the directions and the subset.
     grid : array-like, optional
         The position of each point, for input without labels. An unequal grid gets trapezoid
-        weights.
+        weights. Curves with positions of their own are interpolated onto it.
     channel : str or int, optional
         The dimension, or axis, that lists each curve's channels. Each channel is divided by
         its robust scale. Without it, every leading dimension counts curves.
+    dim : str or int, optional
+        The dimension, or axis, that each curve runs along. By default it is ``t``, or else the
+        last one. In a table, the name of the index or of a column makes each column a curve.
     scale : {"mad", "two-sided"}, default "mad"
         ``"two-sided"`` suits skewed curves. Above the median it measures in units of the distance
         to the 85% quantile, and below it in those of the distance to the 15% quantile. Each is at
@@ -115,6 +120,7 @@ class ProjectionDepth(DepthEstimator):
         *,
         grid: ArrayLike | None = None,
         channel: Hashable | None = None,
+        dim: Hashable | None = None,
         scale: str = "mad",
         preprocess: str | Sequence[str] | None = None,
     ) -> None:
@@ -128,9 +134,11 @@ class ProjectionDepth(DepthEstimator):
         self.random_state = random_state
         self.grid = grid
         self.channel = channel
+        self.dim = dim
         self.scale = scale
         self.preprocess = preprocess
 
+    @by_partition
     def outlyingness(self, X: CurvesLike) -> PerCurve:
         """Each curve's largest distance from the median, in MADs.
 
@@ -165,6 +173,10 @@ class ProjectionDepth(DepthEstimator):
         """
         curves = self._query(X)
         return self._explain(curves, None).labelled(curves)
+
+    def _learned(self) -> list[str]:
+        directions = counted(len(self._fitted.medians), "direction")
+        return [*super()._learned(), f"{directions} with a MAD of at least {self.beta_:.3g}"]
 
     def _explains(self) -> bool:
         return True

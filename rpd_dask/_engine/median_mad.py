@@ -7,13 +7,12 @@ from functools import partial, reduce
 import numpy as np
 
 from .._chunked.blocks import Array, is_lazy, map_rows, row_blocks, shared, task
-from .._chunked.execute import compute, persist, step
+from .._chunked.execute import compute, persist, staged_map
 from .._chunked.resources import (
     Result,
     local_threads,
     memory_budget,
     slices,
-    thread_map,
     total_threads,
 )
 from .._curves.gaps import blank_incomplete
@@ -154,11 +153,8 @@ class MedianMadFinder:
     def _on_threads(
         self, function: Callable[[np.ndarray], Result], directions: np.ndarray, stage: str
     ) -> list[Result]:
-        with step(stage):
-            return thread_map(
-                function,
-                (directions[p] for p in self._parts(len(directions), 12 * local_threads())),
-            )
+        parts = self._parts(len(directions), 12 * local_threads())
+        return staged_map(stage, function, [directions[part] for part in parts])
 
 
 def pointwise_median_mad(reference: Reference) -> tuple[np.ndarray, np.ndarray]:

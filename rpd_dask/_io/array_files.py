@@ -5,11 +5,13 @@ import json
 import math
 import struct
 from contextlib import suppress
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, Any, TypeAlias, cast
 
 import dask.array as da
 import xarray as xr
 import zarr
+from fsspec import FSMap
+from zarr.abc.store import Store
 
 from .._chunked.blocks import block_rows
 from .._chunked.resources import memory_budget
@@ -18,10 +20,12 @@ from .._text import listing
 from .decoding import decode
 from .location import Location
 from .npy import MAGIC, open_npy, unlabelled
-from .stores import open_store, store_kind, zarr_store
+from .stores import is_ours, open_checked, open_store, store_kind, zarr_store
 
 if TYPE_CHECKING:
     from zarr.types import AnyArray
+
+ZarrObject: TypeAlias = Store | FSMap | zarr.Group | zarr.Array
 
 _NETCDF_ENGINES = {b"\x89HDF": "h5netcdf", b"CDF\x01": "scipy", b"CDF\x02": "scipy"}
 _CDF_5 = b"CDF\x05"
@@ -45,15 +49,20 @@ def _magic(location: Location) -> bytes:
         return bytes(file.read(8))
 
 
-def open_array_file(location: Location, variable: str | None = None) -> xr.Dataset | xr.DataArray:
+def open_array_file(
+    location: Location | ZarrObject, variable: str | None = None
+) -> xr.Dataset | xr.DataArray:
     """The group that holds ``variable``, which may be a path such as ``data/x``."""
-    if location.is_folder() and _is_bare(location):
-        return _open_bare(location)
-    if not location.is_folder():
-        if not location.exists():
-            raise location.absence()
-        if _magic(location).startswith(MAGIC):
-            return open_npy(location)
+    if not isinstance(location, Location):
+        if isinstance(node := _zarr_node(location), zarr.Array):
+            return _bare_array(node)
+    elif location.is_folder():
+        if _is_bare(location):
+            return _open_bare(location)
+    elif not location.exists():
+        raise location.absence()
+    elif _magic(location).startswith(MAGIC):
+        return open_npy(location)
     path, _, name = (variable or "").strip("/").rpartition("/")
     groups = {key.strip("/"): group for key, group in open_groups(location, name).items()}
     holding = [key for key, group in groups.items() if (name in group if name else len(group))]
@@ -61,7 +70,8 @@ def open_array_file(location: Location, variable: str | None = None) -> xr.Datas
     if len(chosen) != 1 or chosen[0] not in groups:
         paths = [f"{key}/{each}".lstrip("/") for key, group in groups.items() for each in group]
         raise InputError(
-            f"{location} has several groups. Name the variable with its group: {listing(paths)}."
+            f"{name_of(location)} has several groups. "
+            f"Name the variable with its group: {listing(paths)}."
         )
     # A group sees the coordinates of those above it.
     group, parts = groups[chosen[0]], chosen[0].split("/")
@@ -72,15 +82,36 @@ def open_array_file(location: Location, variable: str | None = None) -> xr.Datas
     return group
 
 
-def open_groups(location: Location, wanted: str | None = None) -> dict[str, xr.Dataset]:
+def name_of(source: object) -> str:
+    return str(source) if isinstance(source, Location) else f"<{type(source).__name__}>"
+
+
+def _zarr_node(source: ZarrObject) -> "zarr.Group | AnyArray":
+    if isinstance(source, zarr.Group | zarr.Array):
+        return source
+    try:
+        return zarr.open(source, mode="r", use_consolidated=False)
+    except (FileNotFoundError, ValueError):
+        raise InputError(f"The {type(source).__name__} holds no Zarr group or array.") from None
+
+
+def open_groups(
+    location: Location | ZarrObject, wanted: str | None = None
+) -> dict[str, xr.Dataset]:
     """All of a file's groups, decoded; or only the root, if that has what is ``wanted``."""
+    if not isinstance(location, Location):
+        if isinstance(node := _zarr_node(location), zarr.Array):
+            return {"": _bare_array(node).to_dataset(name="values")}
+        if is_ours(node.attrs) and not node.path:
+            return {"": open_checked(node.store, dict(node.attrs), "curves", name_of(location))}
+        return _zarr_groups(node, False, name_of(location), wanted)
     if not location.is_folder():
         return _netcdf_groups(location)
     if store_kind(location):
         return {"": open_store(location, "curves")}
     if _is_bare(location):
         return {"": _open_bare(location).to_dataset(name="values")}
-    return _zarr_groups(location, wanted)
+    return _zarr_groups(*_zarr_root(location), str(location), wanted)
 
 
 def _netcdf_groups(location: Location) -> dict[str, xr.Dataset]:
@@ -124,9 +155,9 @@ def _zarr_root(location: Location) -> tuple[zarr.Group, bool]:
         ) from None
 
 
-def _zarr_groups(location: Location, wanted: str | None) -> dict[str, xr.Dataset]:
-    root, consolidated = _zarr_root(location)
-
+def _zarr_groups(
+    root: zarr.Group, consolidated: bool, where: str, wanted: str | None
+) -> dict[str, xr.Dataset]:
     def opened(group: zarr.Group) -> xr.Dataset:
         try:
             stored = xr.open_dataset(
@@ -141,7 +172,7 @@ def _zarr_groups(location: Location, wanted: str | None) -> dict[str, xr.Dataset
             arrays = {name: _bare_array(array) for name, array in group.arrays() if array.ndim >= 2}
             if len(arrays) > 1:
                 raise InputError(
-                    f"The arrays in {location} do not name their dimensions. Open one by its own "
+                    f"The arrays in {where} do not name their dimensions. Open one by its own "
                     f"path: {listing(arrays)}."
                 ) from None
             return xr.Dataset(arrays)

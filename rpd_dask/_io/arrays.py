@@ -4,44 +4,55 @@ from __future__ import annotations
 
 import json
 import math
+import os
 import uuid
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
+from typing import TypeAlias
 
 import xarray as xr
 
 from .._chunked.blocks import lazy_block_rows
-from .._errors import InputError
+from .._errors import InputError, WrongTypeError
+from .._redaction import redact
 from .._text import listing, suggest
-from .array_files import open_array_file
+from .array_files import ZarrObject, open_array_file
+from .dimensions import find_grid_dim, one_dim
 from .location import Location, PathLike
+from .objects import functional_array, is_functional_data
 from .stores import is_ours
+from .time_axis import joined
 
 # How curves were folded from a table. As text in an attribute, it survives filtering and saving.
 FOLDING = "rpd_dask_folding"
-_GRID_NAMES = {
-    *("time", "hour", "hr", "minute", "second", "step", "lag", "time_of_day", "dayofyear"),
-    *("wavelength", "wavenumber", "frequency", "freq"),
-}
+_READABLE = (
+    "a path, a URL, a Zarr store, an xarray object or a list of them; for a table, use ingest"
+)
+
+_OneArray: TypeAlias = PathLike | Location | xr.Dataset | xr.DataArray | ZarrObject
+ArraySource: TypeAlias = _OneArray | Sequence[_OneArray]
 
 
 def open_curves(
-    source: PathLike | Location | xr.Dataset | xr.DataArray,
+    source: ArraySource,
     *,
     variable: str | None = None,
-    along: str | None = None,
+    along: Hashable | None = None,
+    dim: Hashable | None = None,
 ) -> xr.DataArray:
     """Open curves lazily.
 
     Parameters
     ----------
-    source : str, path-like, xarray.Dataset or xarray.DataArray
-        The path or URL of a Zarr store (version 2 or 3), a NetCDF file or a ``.npy`` array;
-        or an xarray object that is open already.
+    source : str, path-like, Zarr store, xarray object, or a list of them
+        The path or URL of a Zarr store (version 2 or 3), a NetCDF file or a ``.npy`` array; a
+        Zarr store, group or array, such as an Icechunk session's ``store``; or an xarray object
+        that is open already. A list or a glob names files that each hold a stretch of one time
+        axis, and they are joined in order of time.
     variable : str, default=None
         The variable that holds the curves, where there are several; ``"data/x"`` in a group.
-    along : str, default=None
-        The dimension that each curve runs along, where that is not clear. By default it is
-        ``t``, or else the last one.
+    along, dim : str, default=None
+        Two names for one thing: the dimension that each curve runs along, where that is not
+        clear. By default it is ``t``, or else the last one.
 
     Returns
     -------
@@ -67,21 +78,36 @@ def open_curves(
     >>> mean
     array([4., 5., 6., 7.])
     """
-    return _chunked(open_unchunked(source, variable, along))
+    return _chunked(open_unchunked(source, variable, one_dim(along, dim)))
+
+
+def open_array(source: ArraySource, variable: str | None = None) -> xr.DataArray:
+    """The variable that holds the curves, with its dimensions as they are."""
+    if isinstance(source, str | os.PathLike) and (matches := Location.of(source).matches()):
+        source = matches
+    if isinstance(source, list | tuple) and source:
+        names = [
+            str(each if isinstance(each, str | os.PathLike | Location) else f"array {number + 1}")
+            for number, each in enumerate(source)
+        ]
+        return joined([open_array(each, variable) for each in source], list(map(redact, names)))
+    if is_functional_data(source):
+        return functional_array(source)
+    if not isinstance(source, xr.Dataset | xr.DataArray):
+        if not isinstance(source, str | os.PathLike | Location | ZarrObject):
+            raise WrongTypeError.of(source, _READABLE)
+        place = source if isinstance(source, ZarrObject) else Location.of(source)
+        source = open_array_file(place, variable)
+        if variable and variable not in getattr(source, "data_vars", ()):
+            variable = variable.rpartition("/")[2]
+    return _choose_variable(source, variable) if isinstance(source, xr.Dataset) else source
 
 
 def open_unchunked(
-    source: PathLike | Location | xr.Dataset | xr.DataArray, variable: str | None, along: str | None
+    source: ArraySource, variable: str | None, along: Hashable | None
 ) -> xr.DataArray:
     """The curves with our names for their dimensions, and no Dask unless they had it."""
-    if not isinstance(source, xr.Dataset | xr.DataArray):
-        source = open_array_file(Location.of(source), variable)
-        variable = (
-            variable and variable.rpartition("/")[2]
-            if variable not in getattr(source, "data_vars", ())
-            else variable
-        )
-    array = _choose_variable(source, variable) if isinstance(source, xr.Dataset) else source
+    array = open_array(source, variable)
     if array.ndim < 2:
         raise InputError(
             f"{array.name or 'The array'} has dimensions {array.dims}, but curves need two: one "
@@ -99,31 +125,11 @@ def open_unchunked(
         array = array.rename({grid_dim: "t"})
     if array.ndim == 2 and array.dims[0] != "curve":
         array = array.swap_dims({array.dims[0]: "curve"})
-    array.encoding = {"preferred_chunks": dict(zip(array.dims, sizes, strict=True))}
+    array.encoding = {
+        "preferred_chunks": dict(zip(array.dims, sizes, strict=True)),
+        "along": array.encoding.get("along", "t") if grid_dim == "t" else grid_dim,
+    }
     return array
-
-
-def find_grid_dim(array: xr.DataArray, along: Hashable | None = None) -> Hashable:
-    """The dimension that curves run along: ``t``, or else the last one, if nothing contradicts."""
-    if along is not None:
-        if along not in array.dims:
-            raise InputError(f"There is no dimension {along!r}. {suggest(along, array.dims)}")
-        return along
-    if "t" in array.dims:
-        return "t"
-
-    def is_dated(dim: Hashable) -> bool:
-        return dim in array.coords and array[dim].dtype.kind in "mM"
-
-    *others, last = array.dims
-    if str(last).lower() in _GRID_NAMES or is_dated(last):
-        return last
-    if any(str(dim).lower() in _GRID_NAMES or is_dated(dim) for dim in others) or last == "curve":
-        raise InputError(
-            f"It is ambiguous which of the dimensions {listing(array.dims)} the curves run along. "
-            "Rename it to t, or name it with open_curves(..., along=) or --along."
-        )
-    return last
 
 
 def _choose_variable(dataset: xr.Dataset, variable: str | None) -> xr.DataArray:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import tempfile
-import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import TypeAlias, Unpack
@@ -12,26 +11,32 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from .._errors import InputError, InputWarning, StoreError
+from .._errors import InputError, StoreError, warn_of_input
 from .._options.keywords import takes
+from .._options.option import given as stated
 from .._options.table import ReadingOptions
-from .arrays import open_curves
+from .array_files import ZarrObject, name_of
+from .arrays import open_array, open_curves
+from .dimensions import find_grid_dim
 from .location import Location, PathLike
 from .stores import fingerprint, open_store, require_free, store_attributes
+from .tables.arguments import read_by_argument
 from .tables.array_rows import read_array
 from .tables.block import Block
 from .tables.digests import digest
+from .tables.frames import series_options
 from .tables.log import Conventions, ReadingLog
 from .tables.long import read_long
-from .tables.options import completed
+from .tables.options import completed, is_long
 from .tables.refolding import folding_of, recipe_for_tables
-from .tables.series import SeriesTable
-from .tables.sources import Source, expand, is_array, open_table, require_applicable, source_name
+from .tables.series import SeriesTable, located
+from .tables.sources import Source, expand, is_array, open_table, require_applicable
 from .tables.wide import read_columns, read_wide
+from .time_axis import is_split_in_time, joined
 from .workspace import Workspace
 from .writer import Writer
 
-_OneInput: TypeAlias = PathLike | pd.DataFrame | xr.Dataset | xr.DataArray
+_OneInput: TypeAlias = PathLike | pd.DataFrame | pd.Series | xr.Dataset | xr.DataArray | ZarrObject
 # What ingest, run and update read. Text is a path, a URL or a glob.
 Inputs: TypeAlias = _OneInput | Iterable[_OneInput]
 
@@ -48,18 +53,38 @@ def inputs_from(inputs: Inputs, *, allow_empty: bool = False) -> list[Input]:
     return [Input(source, digest(source)) for source in expand(inputs, allow_empty)]
 
 
+def with_implied(options: ReadingOptions, inputs: Sequence[Input]) -> ReadingOptions:
+    """The options, and those that the input says for itself."""
+    if inputs and isinstance(series := inputs[0].source, pd.Series):
+        return series_options(series, options) | stated(ReadingOptions, options)
+    return options
+
+
 def _read(
-    sources: Sequence[Source], options: ReadingOptions, known: Conventions, log: ReadingLog
+    sources: Sequence[Source], options: ReadingOptions, store: xr.Dataset, log: ReadingLog
 ) -> tuple[ReadingOptions, Iterator[Block]]:
     """The blocks, and the options with whatever an array's dimensions add to it."""
-    if options["time"] is None:
-        return options, (
-            block for source in sources for block in _rows(source, options, known, log)
-        )
+    known = store.attrs.get("conventions", {})
+    if not is_long(options):
+        whole = _along_one_axis(sources, options)
+        return options, (block for each in whole for block in _rows(each, options, known, log))
     tables = [open_table(source, options) for source in sources]
+    if options["argument"] is not None:
+        grid = store.t.to_numpy() if "t" in store.coords else None
+        return options, read_by_argument(tables, options, known, grid, log)
     if isinstance(tables[0], SeriesTable):
         options = options | tables[0].options
-    return options, read_long(tables, options, known, log)
+    return options, located(read_long(tables, options, known, log), tables)
+
+
+def _along_one_axis(sources: Sequence[Source], options: ReadingOptions) -> Sequence[Source]:
+    """Arrays that hold later points of the same curves become one."""
+    if len(sources) < 2 or not all(map(is_array, sources)):
+        return sources
+    arrays = [open_array(source, options["variable"]) for source in sources]
+    if not is_split_in_time(arrays, find_grid_dim(arrays[0], options["along"])):
+        return sources
+    return [joined(arrays, list(map(name_of, sources)))]
 
 
 def _rows(
@@ -85,6 +110,7 @@ def write_curves(
     ``stage`` is the fingerprint by which a run finds this work again.
     """
     store = open_store(base, "curves") if base else xr.Dataset()
+    given = with_implied(given, inputs)
     before, tables = store.attrs, not all(is_array(each.source) for each in inputs)
     recipe = recipe_for_tables(store, given) if base and tables else before.get("recipe")
     options, log = completed(given, recipe), ReadingLog()
@@ -98,7 +124,7 @@ def write_curves(
         return False
     require_applicable(given, options, [each.source for each in inputs])
     known, log.registers = before.get("conventions", {}), dict(before.get("registers", {}))
-    options, blocks = _read([each.source for each in fresh], options, known, log)
+    options, blocks = _read([each.source for each in fresh], options, store, log)
     writer = Writer(draft, base, options, log)
     used: np.ndarray | np.bool_ = np.False_  # Whether each point has any reading.
     for block in blocks:
@@ -106,7 +132,7 @@ def write_curves(
         used = used | block.cells["readings"].any(axis=(0, 1))
     if not np.ndim(used):
         if not base:
-            finding = f"There are no rows of data in {source_name(fresh[0].source)}."
+            finding = f"There are no rows of data in {name_of(fresh[0].source)}."
             raise InputError(" ".join([finding, *log.warnings]))
         if log.registers == {
             k: list(map(tuple, v)) for k, v in before.get("registers", {}).items()
@@ -129,7 +155,7 @@ def write_curves(
         "origin": before.get("origin", fingerprint([each.digest for each in fresh], options)),
         "conventions": known | found,
         "digests": [*before.get("digests", ()), *(each.digest for each in fresh)],
-        "input": {"files": [source_name(each.source) for each in fresh], **log.as_dict()},
+        "input": {"files": [name_of(each.source) for each in fresh], **log.as_dict()},
     }
     if base and before["recipe"]["time"] is None and options["time"] is not None:
         described["folded_by"] = recipe
@@ -163,9 +189,10 @@ def ingest(
 
     Parameters
     ----------
-    inputs : str, path-like, DataFrame or xarray object, or an iterable of them
+    inputs : str, path-like, table, Series, xarray object or Zarr store, or an iterable of them
         The data, or their path, URL or glob. Files may be CSV or TSV (also compressed),
-        JSON Lines, Parquet, xlsx, Zarr, NetCDF or ``.npy``.
+        JSON Lines, Parquet, xlsx, Zarr, NetCDF or ``.npy``. A table may be of pandas, polars,
+        pyarrow or Dask. A Series needs an index of times, and no ``time`` or ``value``.
     output : str or path-like, default=None
         The path or URL of the Zarr store to write. Without it, the curves are returned in memory.
     append : bool, default=False
@@ -199,7 +226,7 @@ def ingest(
     """
     curves = ingest_quietly(inputs, output, append, options)
     for message in curves.attrs["input"]["warnings"]:
-        warnings.warn(message, InputWarning, stacklevel=2)
+        warn_of_input(message)
     return curves
 
 

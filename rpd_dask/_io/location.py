@@ -1,5 +1,6 @@
 """Paths and URLs, which never print their credentials."""
 
+import glob
 import os
 import re
 import shutil
@@ -11,7 +12,7 @@ from urllib.parse import unquote
 
 import fsspec
 
-from .._errors import InputError
+from .._errors import InputError, WrongTypeError
 from .._redaction import redact, remember_secrets
 
 PathLike = str | os.PathLike[str]
@@ -27,6 +28,8 @@ class Location:
         """Local paths become absolute, since workers have their own working directory."""
         if isinstance(place, Location):
             return place
+        if not isinstance(place, str | os.PathLike):
+            raise WrongTypeError.of(place, "a path or a URL")
         text = os.fspath(place).removeprefix("file://")
         remember_secrets(text)
         return cls(text.rstrip("/") if "://" in text else os.path.abspath(os.path.expanduser(text)))
@@ -58,6 +61,12 @@ class Location:
     @property
     def parent(self) -> "Location":
         return Location(os.path.dirname(self.url))
+
+    def matches(self) -> "list[Location] | None":
+        """What a pattern such as ``*.nc`` stands for; None if this is no pattern."""
+        if self.is_http or not glob.has_magic(self.path) or self.exists():
+            return None
+        return [self.sibling(path) for path in sorted(self.fs.glob(self.path))]
 
     def sibling(self, path: str) -> "Location":
         """Another path on the same file system, with the same credentials."""

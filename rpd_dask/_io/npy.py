@@ -10,12 +10,14 @@ import xarray as xr
 from .._chunked.blocks import block_rows
 from .._chunked.resources import memory_budget
 from .._errors import InputError
+from .dimensions import along_last_axis
 from .location import Location
 
 MAGIC = b"\x93NUMPY"
 
 
 def unlabelled(values: da.Array) -> xr.DataArray:
+    values = along_last_axis(values)
     leading = ["curve"] if values.ndim == 2 else [f"dim_{i}" for i in range(values.ndim - 1)]
     return xr.DataArray(values, dims=[*leading, "t"][: values.ndim], name="values")
 

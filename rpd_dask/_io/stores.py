@@ -137,20 +137,24 @@ def open_store(place: PathLike | Location, kind: str, base: Location | None = No
     attributes = store_attributes(location)
     if not attributes and not location.exists():
         raise FileNotFoundError(f"{location} does not exist.")
+    return open_checked(zarr_store(location), attributes, kind, str(location), base)
+
+
+def open_checked(
+    stored: Store, attributes: Mapping[str, Any], kind: str, name: str, base: Location | None = None
+) -> xr.Dataset:
     if attributes.get(_KIND) != kind:
         found = (
             f"it holds {attributes[_KIND]}" if attributes else "rpd-dask did not finish one there"
         )
-        raise StoreError(f"{location} is not a {kind} store: {found}.")
+        raise StoreError(f"{name} is not a {kind} store: {found}.")
     version = attributes.get(_FORMAT)
     if not isinstance(version, int) or version > FORMAT_VERSION:
         raise StoreError(
-            f"{location} has format version {version}, newer than the version {FORMAT_VERSION} "
+            f"{name} has format version {version}, newer than the version {FORMAT_VERSION} "
             "that this release reads. Upgrade rpd-dask."
         )
-    store = CheckedStore(
-        zarr_store(location), str(base or location), zarr_store(base) if base else None
-    )
+    store = CheckedStore(stored, str(base or name), zarr_store(base) if base else None)
     dataset: xr.Dataset = xr.open_zarr(store, chunks=None, consolidated=True, zarr_format=3)
     return dataset
 

@@ -13,7 +13,13 @@ from .location import Location
 from .stores import open_store
 from .tables.block import COMPLETE, FILLED, UNSCORED, Block, join
 from .tables.log import ReadingLog
-from .tables.merge import find_stored, in_stored_order, merged, require_same_form
+from .tables.merge import (
+    find_stored,
+    in_stored_order,
+    merged,
+    require_same_form,
+    with_stored_places,
+)
 from .tables.timing import Timing
 
 DROPPED = "dropped"  # A group of the store, where late readings can still complete them.
@@ -50,6 +56,8 @@ class Writer:
         absent = [name for name in block.derived if self.form and name not in self.form.coords]
         block = replace(block, labels={k: v for k, v in block.labels.items() if k not in absent})
         options = self.options
+        if self.stored is not None and options["time"] is not None and "id" in block.labels:
+            block = with_stored_places(block, self.stored)
         if self.form and "first" not in self.form:  # Made from an array, which has no times.
             return replace(block, cells={k: block.cells[k] for k in ("value", "readings")})
         if options["agg"] != "sum" or options["missing"] == "zero":

@@ -8,7 +8,7 @@ import numpy as np
 from sklearn.pipeline import Pipeline
 
 from .._chunked.blocks import Array
-from .._curves.conversion import as_curves
+from .._curves.conversion import as_curves, stated
 from .._curves.curves import Curves, CurvesLike, Labels
 from .._errors import InputError
 from .parts import Explanation
@@ -110,7 +110,11 @@ class _Piped(Scorer):
         yield self.last
 
     def _prepare(self, X: CurvesLike) -> Curves:
-        return as_curves(X, channel=getattr(self._innermost(), "channel", None))
+        last = self._innermost()
+        return as_curves(stated(X, last._own_dim()), channel=getattr(last, "channel", None))
+
+    def _fitted_grid(self) -> None:
+        return None
 
     # An earlier step may fill the gaps or change the grid, so only the last can tell.
     def _check_query(self, curves: Curves) -> None:
@@ -130,9 +134,8 @@ class _Piped(Scorer):
         on_same_points = np.shape(values) == curves.values.shape
         if on_same_points and getattr(self._innermost(), "grid", None) is None:
             return replace(curves, values=as_curves(values).values)
-        return self.last._prepare(
-            np.reshape(values, (-1, *curves.point_shape)) if on_same_points else values
-        )
+        values = np.reshape(values, (-1, *curves.point_shape)) if on_same_points else values
+        return self.last._prepare(stated(values, "t"))
 
     def _learn(self, curves: Curves, groups: Labels | None, *, score: bool) -> Array | None:
         return self.last._learn(self._through_steps(curves, fit=True), groups, score=score)

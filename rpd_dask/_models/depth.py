@@ -12,9 +12,11 @@ from .._chunked.blocks import Array
 from .._curves.curves import Curves, CurvesLike, Labels, PerCurve
 from .._errors import InputError
 from .estimator import CurveEstimator
+from .partitions import by_partition
+from .step import DepthStep
 
 
-class DepthEstimator(CurveEstimator):
+class DepthEstimator(DepthStep, CurveEstimator):
     # In the depth of a reference curve, how many n-ths are owed to its counting itself.
     _SELF_COUNT = 0
 
@@ -60,6 +62,7 @@ class DepthEstimator(CurveEstimator):
         assert depths is not None
         return curves.per_curve(depths, "depth")
 
+    @by_partition
     def score_samples(self, X: CurvesLike) -> PerCurve:
         """The depth of each curve in the reference sample.
 
@@ -78,7 +81,7 @@ class DepthEstimator(CurveEstimator):
 
     def _query(self, X: CurvesLike) -> Curves:
         check_is_fitted(self)
-        return self._prepare(X)
+        return self._prepare_query(X)
 
     def _learn(self, curves: Curves, groups: Labels | None, *, score: bool) -> Array | None:
         self._check_parameters(curves)  # Before anything is read.

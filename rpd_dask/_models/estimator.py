@@ -4,19 +4,19 @@ from collections.abc import Callable, Hashable
 from functools import partial
 
 import numpy as np
-import pandas as pd
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 from sklearn.utils import Tags
 
 from .._chunked.blocks import Array, is_lazy, map_rows
-from .._curves.conversion import as_curves
+from .._curves.conversion import as_curves, stated
 from .._curves.curves import Curves, CurvesLike
 from .._curves.gaps import completeness, incomplete_error, score_block
 from .._curves.grid import Grid
 from .._engine.median_mad import Reference
 from .._errors import TooFewCurvesError
 from .._parameters import choice
+from .display import counted
 from .saving import Saveable
 from .scorer import Scorer
 from .state import State
@@ -30,10 +30,19 @@ class CurveEstimator(Scorer, Saveable):
     missing: str
     channel: Hashable | None
     grid: ArrayLike | None
+    dim: Hashable | None = None  # Also for a subclass whose ``__init__`` lacks it.
     n_curves_: int
 
     def _prepare(self, X: CurvesLike) -> Curves:
-        return as_curves(X, channel=self.channel, grid=self.grid)
+        return as_curves(stated(X, self._own_dim()), channel=self.channel, grid=self.grid)
+
+    def _fitted_grid(self) -> Grid | None:
+        return getattr(self, "_grid", None)
+
+    def _learned(self) -> list[str]:
+        channels = f" in {self._grid.n_channels} channels" if self._grid.n_channels > 1 else ""
+        sizes = f"{counted(self.n_curves_, 'curve')} of {counted(self._grid.points, 'point')}"
+        return [sizes + channels]
 
     def _check_parameters(self, curves: Curves) -> None:
         choice("missing", self.missing, "raise", "omit")
@@ -88,7 +97,7 @@ class CurveEstimator(Scorer, Saveable):
         self._check_query(curves)
         strict = self._refuses_gaps() and is_lazy(curves.values)
         checked = partial(score_block, function, strict)
-        return map_rows(checked, curves.values, cost=cost, columns=columns)
+        return map_rows(checked, curves.values, cost=cost, columns=columns, stage="Scoring")
 
     def _state(self) -> State:
         return {
@@ -96,12 +105,14 @@ class CurveEstimator(Scorer, Saveable):
             "labels": self._grid.labels,
             "n_channels": self._grid.n_channels,
             "channels": self._grid.channels,
+            "calendar": self._grid.calendar,
             "feature_names": getattr(self, "feature_names_in_", None),
             "n_curves": self.n_curves_,
         }
 
     def _restore(self, state: State) -> None:
-        self._grid = Grid(state["points"], state["labels"], state["n_channels"], state["channels"])
+        shape = {key: state[key] for key in ("points", "labels", "n_channels", "channels")}
+        self._grid = Grid(**shape, calendar=state.get("calendar"))  # Since format 3.
         self.n_features_in_, self.n_curves_ = self._grid.points, state["n_curves"]
         if state["feature_names"] is not None:
             self.feature_names_in_ = state["feature_names"].astype(object)
@@ -119,9 +130,9 @@ def record_features(estimator: BaseEstimator, curves: Curves) -> None:
     """Set the attributes by which scikit-learn knows what an estimator was fitted to."""
     estimator.n_features_in_ = curves.grid.points
     estimator.__dict__.pop("feature_names_in_", None)
-    if isinstance(curves.source, pd.DataFrame):
-        if all(isinstance(name, str) for name in curves.source.columns):
-            estimator.feature_names_in_ = curves.source.columns.to_numpy(object)
+    columns = curves.container.columns if curves.container else None
+    if columns is not None and all(isinstance(name, str) for name in columns):
+        estimator.feature_names_in_ = columns.to_numpy(object)
 
 
 def copy_features(source: object, target: BaseEstimator) -> None:

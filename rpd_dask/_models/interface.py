@@ -33,6 +33,10 @@ class Model:
         """Read any input as this model does, with its grid and channels."""
         return self._scorer._prepare(X)
 
+    def query(self, X: CurvesLike) -> Curves:
+        """The same for curves to score, which are brought onto the fitted grid if they can be."""
+        return self._scorer._prepare_query(X)
+
     def transformed(self, curves: Curves) -> Curves:
         """The curves as they reach ``innermost``."""
         return self._scorer._transformed(curves)

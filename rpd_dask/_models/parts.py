@@ -9,6 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from .._chunked.blocks import Array, is_lazy
+from .._curves import attributes
 from .._curves.curves import Curves, Labels
 from .._curves.grouping import By, keys_of, labels_by, labels_from
 from .._curves.labels import encode, factorize, map_labels
@@ -115,7 +116,12 @@ class Explanation:
         leading = template.dims[: len(curves.shape)]
         variables = {k: (template.dims, v.reshape(template.shape)) for k, v in of_points.items()}
         variables |= {k: (leading, v.reshape(curves.shape)) for k, v in of_curves.items()}
-        return xr.Dataset(variables, template.coords)
+        found = xr.Dataset(variables, template.coords, attributes.of_result("", template.attrs))
+        for key in variables:
+            found[key].attrs = attributes.of_result(key, {})
+        if "expected" in found:
+            found["expected"].attrs = attributes.of_curve(template.attrs)
+        return found
 
 
 def _named(names: np.ndarray, places: np.ndarray) -> np.ndarray:

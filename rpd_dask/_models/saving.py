@@ -12,11 +12,12 @@ from .._errors import StoreError
 from .._io.location import Location, PathLike
 from .._io.stores import create_store, open_store, require_free, seal
 from .._io.workspace import Workspace
+from .display import ShowsFit
 from .encoding import Decoder, Encoder
 from .state import HasState
 
 
-class Saveable(HasState):
+class Saveable(ShowsFit, HasState):
     def save(self, path: PathLike | Location) -> None:
         """Write the fitted estimator to a Zarr store, for :func:`load_model`.
 

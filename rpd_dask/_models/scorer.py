@@ -9,9 +9,12 @@ import numpy as np
 from .._chunked.blocks import Array, is_lazy, rows_at
 from .._chunked.execute import compute
 from .._chunked.resources import memory_budget
+from .._curves.conversion import stated
 from .._curves.curves import Curves, CurvesLike, Labels
+from .._curves.grid import Grid
 from .._errors import InputError
 from .parts import ON_DEPTH, Explanation, FenceScale, ReferenceGroups, Threshold
+from .registry import is_built_in
 
 DirectionPools = dict[int, np.ndarray]  # By seed.
 
@@ -33,6 +36,17 @@ class Scorer(ABC):
 
     @abstractmethod
     def _score(self, curves: Curves, groups: Labels | None) -> Array: ...
+
+    def _own_dim(self) -> Hashable | None:
+        """A number counts only if we took it: a user's class may mean something else by ``dim``."""
+        dim = getattr(self, "dim", None)
+        return dim if isinstance(dim, str) or is_built_in(type(self).__init__) else None
+
+    def _fitted_grid(self) -> Grid | None:
+        return first._fitted_grid() if (first := self._first()) else None
+
+    def _prepare_query(self, X: CurvesLike) -> Curves:
+        return self._prepare(stated(X, onto=self._fitted_grid()))
 
     def _inner(self) -> Iterator["Scorer"]:
         yield from ()

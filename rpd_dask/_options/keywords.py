@@ -3,9 +3,10 @@
 import functools
 import inspect
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Iterable
 from typing import ParamSpec, TypeVar, cast
 
+from .._errors import InputError
 from .._text import suggest
 from .config import CONFIG, read_config
 from .option import Option, rows
@@ -14,6 +15,7 @@ Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
 _PLACE_IN_DOCSTRING = re.compile(r"^( *)\*\*options\n", re.MULTILINE)
+_DIM = Option("Another name for --along, as the estimators call it.", flag="--dim", annotation=str)
 
 
 def _documented(options: dict[str, Option], indent: str) -> str:
@@ -29,6 +31,11 @@ def _documented(options: dict[str, Option], indent: str) -> str:
     return "".join(lines)
 
 
+def require_known(function: str, keywords: Iterable[str], known: Collection[str]) -> None:
+    for name in sorted(set(keywords) - set(known)):
+        raise TypeError(f"{function}() has no option {name!r}. {suggest(name, known)}")
+
+
 def takes(
     table: type, *, defaults: bool = False, config: bool = False
 ) -> Callable[[Callable[Arguments, Result]], Callable[Arguments, Result]]:
@@ -41,6 +48,7 @@ def takes(
     def decorate(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
         signature, options = inspect.signature(function), rows(table)
         options = options | {"config": CONFIG} if config else options
+        options = options | {"dim": _DIM} if "along" in options else options
         *parameters, _ = signature.parameters.values()
         parameters += [
             inspect.Parameter(
@@ -55,10 +63,11 @@ def takes(
 
         @functools.wraps(function)
         def checked(*args: Arguments.args, **keywords: Arguments.kwargs) -> Result:
-            for name in sorted(keywords.keys() - set(known)):
-                raise TypeError(
-                    f"{function.__name__}() has no option {name!r}. {suggest(name, known)}"
-                )
+            require_known(function.__name__, keywords, known)
+            if "along" in options and (dim := keywords.pop("dim", None)) is not None:
+                if keywords.get("along") not in (None, dim):
+                    raise InputError("dim= is another name for along=. Give only one.")
+                keywords["along"] = dim
             if path := keywords.pop("config", None):
                 for name, value in read_config(cast("str", path), function.__name__).items():
                     if name in options and keywords.get(name) is None:

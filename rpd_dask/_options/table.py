@@ -30,6 +30,9 @@ class _TableShape(TypedDict, total=False):
         Option("The readings; several make channels. By default, a column a meter.", "COL"),
     ]
     id: Annotated[str | None, Option("What each reading belongs to, such as a station.", "COL")]
+    argument: Annotated[
+        str | None, Option("In place of --time: each reading's position, such as an age.", "COL")
+    ]
     period: Annotated[
         Literal["day", "week", "month", "year"], Option("The span of one curve.", default="day")
     ]

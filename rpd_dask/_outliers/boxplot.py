@@ -77,7 +77,7 @@ class FunctionalBoxplot(DetectorByGroup):
     ----------
     factor : float, default 1.5
         The fences lie this many band widths beyond the band.
-    missing, grid, channel : optional
+    missing, grid, channel, dim : optional
         As for :class:`ProjectionDepth`.
     by, holidays : optional
         As for :class:`GroupedDepth`. A copy is fitted to each group, and kept in ``detectors_``.
@@ -105,6 +105,7 @@ class FunctionalBoxplot(DetectorByGroup):
         *,
         grid: ArrayLike | None = None,
         channel: Hashable | None = None,
+        dim: Hashable | None = None,
         by: By | None = None,
         holidays: str | None = None,
     ) -> None:
@@ -112,6 +113,7 @@ class FunctionalBoxplot(DetectorByGroup):
         self.missing = missing
         self.grid = grid
         self.channel = channel
+        self.dim = dim
         self.by = by
         self.holidays = holidays
 

@@ -1,7 +1,6 @@
 """What the classical detectors share."""
 
 from abc import abstractmethod
-from dataclasses import replace
 from typing import cast
 
 import numpy as np
@@ -43,7 +42,7 @@ class IndexedDetector(DetectorByGroup):
         else:
             found = self._grouped._apply(_index_columns, curves, None, len(names))
             columns = dict(zip(names, found.T, strict=True))
-        named = replace(curves, source=curves.template())
+        named = curves.as_xarray()
         return xr.Dataset({name: named.per_curve(columns[name], name) for name in names})
 
 

@@ -29,7 +29,7 @@ class BaseDetector(DetectorByGroup, CustomEstimator):
     ----------
     by, holidays : optional
         As for :class:`GroupedDepth`. A copy of the detector is fitted to each group.
-    missing, sample_size, grid, channel : optional
+    missing, sample_size, grid, channel, dim : optional
         As for :class:`BaseDepth`.
 
     Attributes
@@ -63,6 +63,7 @@ class BaseDetector(DetectorByGroup, CustomEstimator):
         sample_size: int | None = None,
         grid: ArrayLike | None = None,
         channel: Hashable | None = None,
+        dim: Hashable | None = None,
         holidays: str | None = None,
     ) -> None:
         self.by = by
@@ -70,6 +71,7 @@ class BaseDetector(DetectorByGroup, CustomEstimator):
         self.sample_size = sample_size
         self.grid = grid
         self.channel = channel
+        self.dim = dim
         self.holidays = holidays
 
     def choose_threshold(self, scores: np.ndarray) -> float | None:

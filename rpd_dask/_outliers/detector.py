@@ -20,8 +20,10 @@ from .._curves.curves import Curves, CurvesLike, Labels, PerCurve
 from .._curves.labels import members
 from .._engine.median_mad import Reference
 from .._errors import InputError, InputWarning
+from .._models.display import counted
 from .._models.estimator import CurveEstimator
 from .._models.interface import Model
+from .._models.partitions import by_partition
 from .._models.parts import Threshold
 from .._models.saving import Saveable
 from .._models.scorer import Scorer
@@ -81,6 +83,7 @@ class Detector(OutlierMixin, Scorer, Saveable):
         flagged = Model(self).fit_flag(curves, groups)
         return curves.per_curve(curves.like_values(_labels(flagged)), "label")
 
+    @by_partition
     def predict(self, X: CurvesLike, *, groups: Labels | None = None) -> PerCurve:
         """Label new curves by the fitted threshold.
 
@@ -99,6 +102,7 @@ class Detector(OutlierMixin, Scorer, Saveable):
         flagged = Model(self).flag(curves, self._score(curves, groups), groups)
         return curves.per_curve(_labels(flagged), "label")
 
+    @by_partition
     def decision_function(self, X: CurvesLike, *, groups: Labels | None = None) -> PerCurve:
         """Each curve's score minus the threshold.
 
@@ -116,6 +120,7 @@ class Detector(OutlierMixin, Scorer, Saveable):
         margins = Model(self).margins(curves, self._score(curves, groups), groups)
         return curves.per_curve(margins, "margin")
 
+    @by_partition
     def score_samples(self, X: CurvesLike, *, groups: Labels | None = None) -> PerCurve:
         """How ordinary each curve is: its depth, or the detector's stand-in for one.
 
@@ -150,6 +155,7 @@ class Detector(OutlierMixin, Scorer, Saveable):
         curves = self._fit_input(X, groups)
         return curves.per_curve(curves.like_values(Model(self).fit_score(curves, groups)), "depth")
 
+    @by_partition
     def p_values(self, X: CurvesLike, *, groups: Labels | None = None) -> PerCurve:
         """For each new curve, the chance that an ordinary one scores as low.
 
@@ -250,7 +256,14 @@ class Detector(OutlierMixin, Scorer, Saveable):
         check_is_fitted(self)
         if groups is not None and not self._groups().named:
             self._refuse(groups)
-        return self._prepare(X)
+        return self._prepare_query(X)
+
+    def _flagging(self) -> list[str]:
+        levels = [each.depth for each in self._thresholds]
+        if self._groups().named:
+            return [f"thresholds from {min(levels):.3g} to {max(levels):.3g}"]
+        below = f"flags scores below {levels[0]:.3g}" if levels[0] else "flags nothing"
+        return [f"{below} (rule: {self._thresholds[0].rule})"]
 
     def _threshold_state(self) -> State:
         return {
@@ -292,6 +305,10 @@ class CurveDetector(Detector, CurveEstimator):
         reference = super()._begin_fit(curves)
         self.n_curves_ = reference.survey.n_complete
         return reference
+
+    def _learned(self) -> list[str]:
+        groups = [counted(len(known), "group")] if (known := self._groups()).named else []
+        return [*super()._learned(), *groups, *self._flagging()]
 
     def _state(self) -> State:
         return super()._state() | self._threshold_state()

@@ -9,15 +9,19 @@ import xarray as xr
 from sklearn.pipeline import Pipeline
 
 from .._chunked.blocks import Array
+from .._curves.conversion import stated
 from .._curves.curves import Curves, CurvesLike, Labels, PerCurve
 from .._curves.grouping import By
 from .._depths.default import DefaultDepthMixin, fresh_depth
 from .._depths.grouped import GroupedDepth
 from .._errors import InputError
 from .._models.adapters import DepthLike, group_keyword, scorer_of
+from .._models.display import ShowsFit
 from .._models.estimator import copy_features, record_features
 from .._models.interface import Model
+from .._models.partitions import by_partition
 from .._models.parts import Threshold
+from .._models.registry import is_built_in
 from .._models.scorer import Scorer
 from .._models.state import State
 from .._parameters import choice, number
@@ -60,6 +64,8 @@ class OutlierDetector(DefaultDepthMixin, ControlledDetector):
         those with ``p_values`` up to it. Another library's depth is fitted ten more times for it.
     holidays : str, optional
         A region, such as ``"US"`` or ``"DE-BY"``, whose public holidays count as Sundays.
+    dim : str or int, optional
+        The dimension that each curve runs along, as for :class:`ProjectionDepth`.
 
     Attributes
     ----------
@@ -92,6 +98,7 @@ class OutlierDetector(DefaultDepthMixin, ControlledDetector):
         contamination: float | None = None,
         false_alarm_rate: float | None = None,
         holidays: str | None = None,
+        dim: Hashable | None = None,
     ) -> None:
         self.depth = depth
         self.rule = rule
@@ -101,7 +108,9 @@ class OutlierDetector(DefaultDepthMixin, ControlledDetector):
         self.contamination = contamination
         self.false_alarm_rate = false_alarm_rate
         self.holidays = holidays
+        self.dim = dim
 
+    @by_partition
     def outlyingness(self, X: CurvesLike, *, groups: Labels | None = None) -> PerCurve:
         """Each curve's largest distance from the median, in MADs.
 
@@ -117,7 +126,7 @@ class OutlierDetector(DefaultDepthMixin, ControlledDetector):
         """
         curves = self._query(X, groups)
         if hasattr(self.depth_, "outlyingness"):
-            return self.depth_.outlyingness(X, **group_keyword(groups))
+            return self.depth_.outlyingness(self._for_depth(X, curves), **group_keyword(groups))
         return curves.per_curve(Model(self).outlyingness(curves, groups), "outlyingness")
 
     def explain(self, X: CurvesLike, *, groups: Labels | None = None) -> xr.Dataset:
@@ -135,8 +144,16 @@ class OutlierDetector(DefaultDepthMixin, ControlledDetector):
         """
         curves = self._query(X, groups)
         if hasattr(self.depth_, "explain"):
-            return self.depth_.explain(X, **group_keyword(groups))
+            return self.depth_.explain(self._for_depth(X, curves), **group_keyword(groups))
         return Model(self).explain(curves, groups).labelled(curves)
+
+    def _for_depth(self, X: CurvesLike, curves: Curves) -> CurvesLike:
+        """A user's own method gets the input as it came."""
+        return curves if is_built_in(type(self.depth_)) else stated(X, self._own_dim())
+
+    def _learned(self) -> list[str]:
+        depth = _last_step(self.depth_)
+        return [*(depth._learned() if isinstance(depth, ShowsFit) else ()), *self._flagging()]
 
     def __getattr__(self, name: str) -> np.ndarray | float:
         if name not in _OF_THE_DEPTH:
@@ -148,7 +165,7 @@ class OutlierDetector(DefaultDepthMixin, ControlledDetector):
             yield scorer_of(self.depth_)
 
     def _prepare(self, X: CurvesLike) -> Curves:
-        return fresh_depth(self.depth).prepare(X)
+        return fresh_depth(self.depth).prepare(stated(X, self._own_dim()))
 
     def _learn(self, curves: Curves, groups: Labels | None, *, score: bool) -> Array | None:
         choice("rule", self.rule, *RULES)

@@ -51,7 +51,7 @@ class Outliergram(IndexedDetector):
     ----------
     factor : float, default 1.5
         The cutoff lies this many interquartile ranges above the distances' third quartile.
-    missing, grid, channel : optional
+    missing, grid, channel, dim : optional
         As for :class:`ProjectionDepth`.
     by, holidays : optional
         As for :class:`GroupedDepth`. A copy is fitted to each group, and kept in ``detectors_``.
@@ -77,6 +77,7 @@ class Outliergram(IndexedDetector):
         *,
         grid: ArrayLike | None = None,
         channel: Hashable | None = None,
+        dim: Hashable | None = None,
         by: By | None = None,
         holidays: str | None = None,
     ) -> None:
@@ -84,6 +85,7 @@ class Outliergram(IndexedDetector):
         self.missing = missing
         self.grid = grid
         self.channel = channel
+        self.dim = dim
         self.by = by
         self.holidays = holidays
 

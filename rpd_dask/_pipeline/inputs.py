@@ -1,24 +1,24 @@
 """The curves that a command works on."""
 
 from dataclasses import dataclass, replace
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
-from sklearn.base import BaseEstimator, clone
+from sklearn.base import BaseEstimator
 
 from .._chunked.execute import compute
 from .._chunked.resources import memory_budget, slices
 from .._curves.grouping import By
 from .._curves.labels import factorize_block
-from .._depths.projection import ProjectionDepth
 from .._errors import InputError
-from .._io.arrays import open_curves, open_unchunked
+from .._io.arrays import open_array, open_curves, open_unchunked
 from .._io.ingest import Input, ingest_quietly, inputs_from
 from .._io.location import Location
 from .._io.results import column_of, values_at
 from .._io.stores import fingerprint, open_store, store_kind
+from .._io.tables.options import is_long
 from .._io.tables.sources import is_array
 from .._io.tables.timing import weekdays
 from .._io.writer import DROPPED
@@ -27,8 +27,7 @@ from .._options.option import given, rows
 from .._options.table import CurvesOptions, ReadingOptions
 from .fingerprints import work_fingerprint
 from .keys import own_keys
-
-Estimator = TypeVar("Estimator", bound=BaseEstimator)
+from .method import Estimator, keys_for, spelled_out
 
 
 @dataclass(frozen=True)
@@ -124,16 +123,15 @@ class Archive:
 
     def adapt(self, estimator: Estimator) -> Estimator:
         """A copy of the estimator that knows of the archive's keys, gaps and channels."""
-        estimator = clone(estimator)
-        while unset := [k for k in _keys(estimator, "depth") if estimator.get_params()[k] is None]:
-            estimator.set_params(**{unset[0]: ProjectionDepth()})
-        for key in _keys(estimator, "by"):
+        estimator = spelled_out(estimator)
+        for key in keys_for(estimator, "by"):
             if (by := estimator.get_params()[key]) is not None:
                 estimator.set_params(**{key: self.keys(by)})
+        estimator.set_params(**dict.fromkeys(_dims(estimator)))  # The archive's is t.
         if self.omit:
-            estimator.set_params(**dict.fromkeys(_keys(estimator, "missing"), "omit"))
+            estimator.set_params(**dict.fromkeys(keys_for(estimator, "missing"), "omit"))
         if self.attributes and "channel" in self.data.dims:  # Named with --value, so not a guess.
-            if not (keys := _keys(estimator, "channel")):
+            if not (keys := keys_for(estimator, "channel")):
                 raise InputError("These curves have channels, but the model has no channel=.")
             estimator.set_params(**dict.fromkeys(keys, "channel"))
         return estimator
@@ -147,9 +145,23 @@ def _whole(labels: xr.Variable) -> np.ndarray:
     return np.concatenate([names.to_numpy(object)[codes] for codes, names in parts])
 
 
-def _keys(estimator: BaseEstimator, parameter: str) -> list[str]:
-    """Wherever the estimator, or one within it, has this parameter."""
-    return [key for key in estimator.get_params() if key.rpartition("__")[2] == parameter]
+def _dims(estimator: BaseEstimator) -> dict[str, str]:
+    """The parameters that name the dimension of the curves."""
+    params = estimator.get_params()
+    return {key: params[key] for key in keys_for(estimator, "dim") if isinstance(params[key], str)}
+
+
+def with_dim_of(
+    estimator: BaseEstimator, options: ReadingOptions, inputs: list[Input]
+) -> ReadingOptions:
+    """An array that has the model's ``dim`` is read along it, unless the options say otherwise."""
+    dims = list(_dims(estimator).values())
+    if not (dims and inputs) or options.get("along") or is_long(options):
+        return options
+    source = inputs[0].source
+    if is_array(source) and dims[0] in open_array(source, options.get("variable")).dims:
+        return options | {"along": dims[0]}
+    return options
 
 
 def place_to_read(inputs: list[Input], options: ReadingOptions) -> Location | None:
@@ -162,9 +174,12 @@ def place_to_read(inputs: list[Input], options: ReadingOptions) -> Location | No
     return None
 
 
-def load(source: str, options: ReadingOptions) -> tuple[Archive, str]:
+def load(
+    source: str, options: ReadingOptions, model: BaseEstimator | None = None
+) -> tuple[Archive, str]:
     """The curves in an array file or a wide table, and their fingerprint."""
     inputs = inputs_from(source)
+    options = options if model is None else with_dim_of(model, options, inputs)
     stamp = work_fingerprint([each.digest for each in inputs], options)
     if place := place_to_read(inputs, options):
         return Archive.open(place, options), stamp

@@ -7,7 +7,7 @@ from .._curves.grouping import DERIVED_KEYS, By, keys_of
 from .._io.ingest import Input
 from .._io.tables.carried import carried_names
 from .._io.tables.layout import loose_name
-from .._io.tables.options import completed
+from .._io.tables.options import completed, is_long
 from .._io.tables.sources import is_array
 from .._options.table import ReadingOptions
 
@@ -15,7 +15,7 @@ from .._options.table import ReadingOptions
 def own_keys(by: By, coordinates: list[str], recipe: Mapping[str, Any]) -> By:
     """The names that the curves have for these keys."""
     spelled = {name: name for name in (*DERIVED_KEYS, *coordinates)}
-    if recipe.get("time") is not None:
+    if is_long(recipe):
         spelled |= {column: name for name, column in carried_names(completed({}, recipe)).items()}
     if recipe.get("id") and "id" in coordinates:
         spelled.setdefault(recipe["id"], "id")
@@ -35,7 +35,7 @@ def _split(text: str) -> list[str]:
 def with_labels_for(by: By | None, reading: ReadingOptions, inputs: list[Input]) -> ReadingOptions:
     """A long table's column that is to make groups is carried along, as with ``--label``."""
     options = completed(reading)
-    if options["time"] is None or not options["value"] or any(is_array(i.source) for i in inputs):
+    if not is_long(options) or not options["value"] or any(is_array(i.source) for i in inputs):
         return reading
     taken = {*DERIVED_KEYS, "id", "date", "gaps", options["id"] or "", *options["label"]}
     known = set(map(loose_name, {*taken, *carried_names(options)}))

@@ -1,16 +1,22 @@
 """The estimator that the method options describe, and the options that describe an estimator."""
 
 from collections.abc import Mapping
+from typing import TypeVar, cast
 
 import numpy as np
-from sklearn.base import BaseEstimator
+from sklearn.base import BaseEstimator, clone
 
 from .._depths.grouped import GroupedDepth
+from .._depths.projection import ProjectionDepth
 from .._errors import InputError
 from .._exports import DEPTHS, DETECTORS, exported
 from .._options.option import given, rows
 from .._options.table import DepthOptions, DetectorOptions
+from .._outliers.detector import Detector
 from .._parameters import choice
+from .._text import listing
+
+Estimator = TypeVar("Estimator", bound=BaseEstimator)
 
 _OPTIONS = rows(DetectorOptions)
 _CLASSES = {"depth": DEPTHS, "detector": DETECTORS}
@@ -56,6 +62,30 @@ def detector_from(options: Mapping[str, object]) -> BaseEstimator:
         left = {key: value for key, value in left.items() if key not in rows(DepthOptions)}
     _refuse(left, chosen)
     return detector
+
+
+def chosen_detector(model: object, options: Mapping[str, object]) -> Detector:
+    """The given one, or else the one that the options describe."""
+    if model is None:
+        return cast("Detector", detector_from(options))
+    if not isinstance(model, Detector):
+        raise InputError(f"model= takes a detector such as OutlierDetector(), not {model!r}.")
+    if method := given(DetectorOptions, options):
+        raise InputError(f"With model=, set {listing(method)} on the model itself.")
+    return model
+
+
+def keys_for(estimator: BaseEstimator, parameter: str) -> list[str]:
+    """Wherever the estimator, or one within it, has this parameter."""
+    return [key for key in estimator.get_params() if key.rpartition("__")[2] == parameter]
+
+
+def spelled_out(estimator: Estimator) -> Estimator:
+    """A copy with the default depth in place of None, so that its parameters can be set."""
+    estimator = clone(estimator)
+    while unset := [k for k in keys_for(estimator, "depth") if estimator.get_params()[k] is None]:
+        estimator.set_params(**{unset[0]: ProjectionDepth()})
+    return estimator
 
 
 def _flag_value(key: str, value: object) -> object:

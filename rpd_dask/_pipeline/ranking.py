@@ -39,7 +39,7 @@ class Ranking:
     @cached_property
     def dates(self) -> np.ndarray | None:
         depth = self.scores.depth
-        name = date_coordinate({n: each.dtype for n, each in depth.coords.items() if each.ndim})
+        name = date_coordinate({n: each for n, each in depth.coords.items() if each.ndim})
         if name is None:
             return None
         return as_dates(depth[name].variable.set_dims(depth.sizes).to_numpy().ravel())

@@ -13,7 +13,7 @@ from .._curves.conversion import as_curves
 from .._curves.grouping import keys_of
 from .._curves.origins import days_of, id_keys_of
 from .._errors import InputError, StoreError
-from .._io.ingest import Inputs, inputs_from, require_replaceable, write_curves
+from .._io.ingest import Inputs, inputs_from, require_replaceable, with_implied, write_curves
 from .._io.location import Location, PathLike
 from .._io.stores import verify
 from .._io.tables.options import completed
@@ -21,27 +21,15 @@ from .._io.workspace import Workspace
 from .._models.saving import require_saveable
 from .._options.keywords import takes
 from .._options.option import given
-from .._options.table import DetectorOptions, ReadingOptions, RunOptions
+from .._options.table import ReadingOptions, RunOptions
 from .._outliers.detector import Detector
-from .._text import listing
 from . import reproducing
 from .fingerprints import model_fingerprint, work_fingerprint
 from .folder import announced, finish, require_ours
-from .inputs import Archive, place_to_read
+from .inputs import Archive, place_to_read, with_dim_of
 from .keys import with_labels_for
-from .method import detector_from
+from .method import chosen_detector
 from .stages import CURVES, MODEL, SCORES, Stages
-
-
-def _detector(model: Detector | None, options: RunOptions) -> Detector:
-    if model is None:
-        return detector_from(options)
-    if not isinstance(model, Detector):
-        raise InputError(f"model= takes a detector such as OutlierDetector(), not {model!r}.")
-    if method := given(DetectorOptions, options):
-        raise InputError(f"With model=, set {listing(method)} on the model itself.")
-    require_saveable(model)
-    return model
 
 
 def _varies(keys: Array) -> bool:
@@ -106,11 +94,13 @@ def run(
     ...     rpd.run(curves, folder)["n_outliers"]
     2
     """
-    detector, reading = _detector(model, options), given(ReadingOptions, options)
+    detector, reading = chosen_detector(model, options), given(ReadingOptions, options)
+    require_saveable(detector)
     sources, folder = inputs_from(inputs), Location.of(output)
     params = detector.get_params(deep=False)
+    reading = with_dim_of(detector, reading, sources)
     require_region(params.get("holidays"))
-    reading = with_labels_for(params.get("by"), reading, sources)
+    reading = with_labels_for(params.get("by"), with_implied(reading, sources), sources)
     settled = completed(reading)
     if not sources:
         raise InputError("A run needs an input.")

@@ -10,6 +10,7 @@ import xarray as xr
 
 from .._chunked.blocks import Array, blocks_of, is_lazy, map_rows, side_by_side, task
 from .._chunked.execute import compute
+from .._curves.attributes import of_result
 from .._curves.curves import Curves
 from .._curves.origins import days_of
 from .._errors import ClusterError, MismatchError, SkippedGroupWarning
@@ -99,8 +100,12 @@ def scores_dataset(
         values |= {"outlier": flagged, **_reasons(model, curves, flagged)}
     labelled = cast("xr.DataArray", curves.per_curve(depths, "depth"))
     scores = labelled.to_dataset().assign(
-        {name: (labelled.dims, flat.reshape(curves.shape)) for name, flat in values.items()}
+        {
+            name: (labelled.dims, flat.reshape(curves.shape), of_result(name, {}))
+            for name, flat in values.items()
+        }
     )
+    scores.depth.attrs = labelled.attrs
     if "odd_view" in scores:
         codes = list(range(len(model.view_names)))
         scores.odd_view.attrs = {"flag_values": codes, "flag_meanings": " ".join(model.view_names)}
@@ -125,7 +130,7 @@ def score_new(
 ) -> xr.Dataset:
     """Score all the curves, or some rows, against a saved model and its threshold."""
     if rows is None:
-        curves, wanted = model.prepare(archive.lazy()), None
+        curves, wanted = model.query(archive.lazy()), None
         depths = resumable(model.score(curves), parts)
     else:
         curves, wanted = amid_context(model, archive, rows)

@@ -12,6 +12,7 @@ from .._chunked.resources import slices
 from .._curves.grouping import By
 from .._errors import InputError, SkippedGroupWarning
 from .._io.location import Location
+from .._io.netcdf import require_free_netcdf, write_netcdf
 from .._io.results import require_free_table, rows_of, write_table
 from .._io.stores import create_store, require_free, seal, store_attributes
 from .._io.tables.cells import variable_name
@@ -47,10 +48,22 @@ def fit(source: str, output: str, detector: Detector, options: ReadingOptions) -
 def _require_output(target: Location, kind: str, column: str) -> None:
     if target.name.endswith(".zarr"):
         require_free(target, kind)
+    elif target.name.endswith(".nc"):
+        require_free_netcdf(target, kind)
     elif target.name.endswith(_TABLES):
         require_free_table(target, column)
     else:
-        raise InputError(f"The output must end in .zarr, .csv or .parquet, unlike {target.name!r}.")
+        raise InputError(
+            f"The output must end in .zarr, .nc, .csv or .parquet, unlike {target.name!r}."
+        )
+
+
+def _write_arrays(results: xr.Dataset, draft: Location, kind: str) -> None:
+    if draft.name.endswith(".nc"):
+        write_netcdf(results, draft, kind)
+    else:
+        create_store(results, draft, f"Writing {kind}")
+        seal(draft, kind)
 
 
 def score(source: str, model_path: str, output: str, options: ReadingOptions) -> dict[str, object]:
@@ -69,7 +82,7 @@ def score(source: str, model_path: str, output: str, options: ReadingOptions) ->
         raise InputError(f"{OUTLIERS} is written beside the scores. Give the scores another name.")
     if model.is_detector:
         require_free_table(target.parent / listed, "outlyingness")
-    archive, stamp = load(source, options)
+    archive, stamp = load(source, options, loaded)
     if archive.omit:
         model.tolerate_gaps()
     stamp = work_fingerprint(stamp, store_attributes(Location.of(model_path))["fingerprint"])
@@ -79,8 +92,7 @@ def score(source: str, model_path: str, output: str, options: ReadingOptions) ->
         if target.name.endswith(_TABLES):
             write_table(ranking.tables(np.arange(len(ranking.depths))), work.draft(target.name))
         else:
-            create_store(scores, work.draft(target.name), "Writing scores")
-            seal(work.draft(target.name), "scores")
+            _write_arrays(scores, work.draft(target.name), "scores")
         if model.is_detector:
             write_table(ranking.outlier_tables(), work.draft(listed))
             plan[listed] = "replace"
@@ -103,7 +115,7 @@ def classify(
     models = [Model(depth) for depth in classifier.depths_]
     for model in models if unknown.omit else ():
         model.tolerate_gaps()
-    curves = models[0].prepare(unknown.lazy())
+    curves = models[0].query(unknown.lazy())
     depths, winners = classifiers.classify(classifier, curves)
     names = classifier.classes_.astype(str).tolist()
     columns = {"predicted": np.array([*names, ""], object)[winners]}
@@ -118,8 +130,7 @@ def classify(
                 work.draft(target.name),
             )
         else:
-            create_store(result, work.draft(target.name))
-            seal(work.draft(target.name), "classes")
+            _write_arrays(result, work.draft(target.name), "classes")
         work.publish({target.name: "replace"})
     counts = dict(
         zip(names, np.bincount(winners + 1, minlength=len(names) + 1)[1:].tolist(), strict=True)

@@ -8,7 +8,6 @@ from numpy.typing import ArrayLike
 from sklearn.base import clone
 
 from .._chunked.execute import compute
-from .._curves.curves import Curves
 from .._errors import InputError
 from .._outliers.by_group import DetectorByGroup
 
@@ -28,12 +27,6 @@ def prepared(ax: Axes | None, size: tuple[float, float] = (7.5, 4)) -> Axes:
     return ax
 
 
-def plain(label: object) -> str:
-    """Users' text stays text: matplotlib would typeset $...$, and hide a leading underscore."""
-    text = str(label).replace("$", r"\$")
-    return f" {text}" if text.startswith("_") else text
-
-
 def note(ax: Axes, text: str) -> None:
     ax.set_title(text, loc="right", fontsize="small", color="0.4")
 
@@ -50,28 +43,6 @@ def legend(ax: Axes, **placement: Any) -> None:
 def flat(values: ArrayLike) -> np.ndarray:
     """One value for each curve, computed."""
     return np.asarray(compute("Reading", values)[0]).ravel()
-
-
-def abscissa(ax: Axes, curves: Curves) -> np.ndarray:
-    """The x of each value of a curve. Channels stand side by side."""
-    grid = curves.grid
-    if grid.n_channels > 1:
-        names = range(grid.n_channels) if grid.channels is None else grid.channels
-        ax.set_xticks((np.arange(grid.n_channels) + 0.5) * grid.points, list(map(plain, names)))
-        for edge in range(1, grid.n_channels):
-            ax.axvline(edge * grid.points - 0.5, color="0.7", linewidth=0.8)
-        return np.arange(grid.n_channels * grid.points)
-    ax.set_xlabel("t")
-    if grid.labels is None:
-        return np.arange(grid.points)
-    if grid.labels.dtype.kind == "m":
-        ax.set_xlabel("hours")
-        return grid.labels / np.timedelta64(1, "h")
-    if grid.labels.dtype.kind in "fiuM":
-        return grid.labels
-    ticks = np.arange(0, grid.points, -(-grid.points // 8))
-    ax.set_xticks(ticks, [plain(grid.labels[tick]) for tick in ticks])
-    return np.arange(grid.points)
 
 
 def ungrouped(detector: Detector) -> Detector:

@@ -2,12 +2,10 @@
 
 from __future__ import annotations
 
-import datetime
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
@@ -18,12 +16,13 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._chunked.blocks import rows_at
 from .._chunked.execute import compute
-from .._curves.conversion import as_curves
+from .._curves.conversion import as_curves, stated
 from .._curves.curves import Curves, CurvesLike, Labels
 from .._curves.grouping import labels_from
 from .._curves.labels import factorize, members
 from .._depths.default import LOCATION_U, fresh_depth
 from .._depths.grouped import GroupedDepth
+from .._depths.projection import ProjectionDepth
 from .._errors import InputError
 from .._models.adapters import DepthLike
 from .._models.interface import Model
@@ -34,15 +33,14 @@ from ._axes import (
     BLUE,
     PALETTE,
     VERMILION,
-    abscissa,
     flat,
     legend,
     note,
     note_sample,
-    plain,
     prepared,
     ungrouped,
 )
+from ._labels import abscissa, curve_name, plain
 
 _MOST_GROUPS = 21  # Seven colours in three dashes.
 
@@ -62,6 +60,7 @@ def curves(
     ax: Axes | None = None,
     channel: Hashable | None = None,
     most: int = 500,
+    dim: Hashable | None = None,
 ) -> Axes:
     """Curves coloured by depth, with the deepest one and the band that holds the deeper half.
 
@@ -70,13 +69,15 @@ def curves(
     data : array, DataFrame, Dask array, DataArray or path
         One curve a row.
     depths : array-like, optional
-        The depth of each curve; by default, projection depth.
+        The depth of each curve; by default, projection depth. Curves with gaps are left out.
     ax : Axes, optional
         Where to draw; by default, a new figure.
     channel : str or int, optional
         As for :class:`ProjectionDepth`.
     most : int, default 500
         Beyond this many curves, a random sample is drawn, together with the least deep.
+    dim : str or int, optional
+        The dimension that each curve runs along.
 
     Returns
     -------
@@ -90,9 +91,9 @@ def curves(
     >>> [text.get_text() for text in ax.get_legend().texts]
     ['band of the deeper half', 'median (deepest curve)']
     """
-    ax, sample = prepared(ax), as_curves(data, channel=channel)
+    ax, sample = prepared(ax), as_curves(stated(data, dim), channel=channel)
     depths = (
-        fresh_depth(None).fit_score(sample)
+        Model(ProjectionDepth(missing="omit")).fit_score(sample)
         if depths is None
         else flat(sample.labels(depths, "depths"))
     )
@@ -124,10 +125,11 @@ def curves(
 def outlier(
     data: CurvesLike,
     model: DepthLike,
-    which: int | None = None,
+    which: int | Mapping[Hashable, object] | None = None,
     *,
     ax: Axes | None = None,
     groups: Labels | None = None,
+    dim: Hashable | None = None,
 ) -> Axes:
     """One curve against the usual bands, over bars that show what makes it odd.
 
@@ -139,12 +141,15 @@ def outlier(
         One curve a row.
     model : fitted estimator
         One that has ``explain``.
-    which : int, optional
-        A position in ``data``; by default, that of the least deep curve.
+    which : int or dict, optional
+        A position in ``data``, or labels such as ``{"lat": 50, "lon": 14}``, for which the
+        nearest number or date serves. By default, the least deep curve.
     ax : Axes, optional
         Where to draw; by default, a new figure.
     groups : array-like, optional
         A label for each curve, if the model was fitted with ``groups=``.
+    dim : str or int, optional
+        The dimension that each curve runs along.
 
     Returns
     -------
@@ -160,9 +165,11 @@ def outlier(
     """
     check_is_fitted(model)
     fitted = Model(model)
-    ax, sample = prepared(ax), fitted.prepare(data)
+    ax, sample = prepared(ax), fitted.query(stated(data, dim))
     if which is None:
         which = int(np.nanargmin(flat(fitted.score(sample, groups))))
+    elif isinstance(which, Mapping):
+        which = _position_of(sample, which)
     codes = flat(fitted.groups.codes(sample, groups))
     if codes[which] < 0:
         raise InputError(f"The group of {sample.describe(which)} was not fitted.")
@@ -170,7 +177,7 @@ def outlier(
     wanted[which] = True
     why = fitted.explain(sample, groups, wanted=wanted)
     shares, expected, view = compute("Explaining", why.contribution, why.expected, why.view)
-    x, name = abscissa(ax, sample), _name(sample, which)
+    x, name = abscissa(ax, sample), curve_name(sample, which)
     if expected is None:
         drawn = some(peers, sample_size(sample.values.shape[1], 2000))
         row, *others = rows_at(sample.values, [which % len(sample), *drawn])
@@ -187,19 +194,22 @@ def outlier(
     return ax
 
 
+def _position_of(sample: Curves, wanted: Mapping[Hashable, object]) -> int:
+    rows = np.arange(len(sample))
+    for name, value in wanted.items():
+        labels = flat(sample.labels(str(name), "which"))[rows]
+        if labels.dtype.kind in "fM":
+            apart = np.abs(labels - np.array(value, labels.dtype))
+            rows = rows[apart == np.nanmin(apart)]
+        elif not len(rows := rows[labels == value]):
+            raise InputError(f"No curve has {name} = {value!r} and the labels before it.")
+    return int(rows[0])
+
+
 def _bands(ax: Axes, x: np.ndarray, rows: np.ndarray) -> None:
     low, lower, _, upper, high = bands(rows)
     ax.fill_between(x, low, high, color=BLUE, alpha=0.14, linewidth=0, label="90% of the curves")
     ax.fill_between(x, lower, upper, color=BLUE, alpha=0.25, linewidth=0, label="50%")
-
-
-def _name(sample: Curves, position: int) -> str:
-    labels = [value for name, value in sample.labels_at(position).items() if name != "gaps"]
-    dated = np.datetime64 | datetime.date
-    if not any(isinstance(label, str | dated) for label in labels):
-        return f"curve {position}"
-    texts = (str(pd.Timestamp(label) if isinstance(label, dated) else label) for label in labels)
-    return " ".join(text.removesuffix(" 00:00:00") for text in texts)
 
 
 def _share_strip(ax: Axes, x: np.ndarray, shares: np.ndarray) -> None:
@@ -217,7 +227,12 @@ def _share_strip(ax: Axes, x: np.ndarray, shares: np.ndarray) -> None:
 
 
 def deepest_by_group(
-    data: CurvesLike, by: Labels, depth: DepthLike | None = None, *, ax: Axes | None = None
+    data: CurvesLike,
+    by: Labels,
+    depth: DepthLike | None = None,
+    *,
+    ax: Axes | None = None,
+    dim: Hashable | None = None,
 ) -> Axes:
     """The deepest curve of each group; of the 21 largest, if there are more.
 
@@ -231,6 +246,8 @@ def deepest_by_group(
         By default :class:`ProjectionDepth` with ``u=0.5``.
     ax : Axes, optional
         Where to draw; by default, a new figure.
+    dim : str or int, optional
+        The dimension that each curve runs along.
 
     Returns
     -------
@@ -245,7 +262,7 @@ def deepest_by_group(
     ['S001', 'S002']
     """
     model = Model(GroupedDepth(fresh_depth(depth, u=LOCATION_U).estimator))
-    ax, sample = prepared(ax), model.prepare(data)
+    ax, sample = prepared(ax), model.prepare(stated(data, dim))
     codes, names = factorize(labels_from(sample, by, "by"))
     largest = np.sort(np.argsort(-np.bincount(codes[codes >= 0]), kind="stable")[:_MOST_GROUPS])
     kept = np.isin(codes, largest)
@@ -272,6 +289,7 @@ def boxplot(
     *,
     ax: Axes | None = None,
     most: int = 100,
+    dim: Hashable | None = None,
 ) -> Axes:
     """The functional boxplot: median, central band, fences and flagged curves.
 
@@ -285,6 +303,8 @@ def boxplot(
         Where to draw; by default, a new figure.
     most : int, default 100
         The most flagged curves to draw.
+    dim : str or int, optional
+        The dimension that each curve runs along.
 
     Returns
     -------
@@ -299,7 +319,7 @@ def boxplot(
     ['deeper half', 'fences', 'median', 'flagged (2)']
     """
     detector = ungrouped(detector or FunctionalBoxplot())
-    ax, sample = prepared(ax), Model(detector).prepare(data)
+    ax, sample = prepared(ax), Model(detector).prepare(stated(data, dim))
     x, flagged = abscissa(ax, sample), np.flatnonzero(Model(detector).fit_flag(sample))
     ax.fill_between(
         x, detector.lower_, detector.upper_, color=BLUE, alpha=0.3, linewidth=0, label="deeper half"

@@ -2,21 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 
 import numpy as np
 import pandas as pd
 import xarray as xr
-from matplotlib import dates as date_ticks
 from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 from scipy.special import logit
 from sklearn.utils.validation import check_is_fitted
 
 from .._chunked.blocks import rows_at
+from .._curves.conversion import stated
 from .._curves.curves import Curves, CurvesLike
+from .._curves.origins import as_dates, date_coordinate
 from .._depths.projection import ProjectionDepth, running_depths
 from .._errors import InputError
+from .._io.dimensions import holds_model_dates
 from .._models.adapters import DepthLike
 from .._models.interface import Model
 from .._models.parts import Threshold
@@ -24,8 +26,10 @@ from .._outliers.thresholds import logit_mixture
 from .._report.sampling import daily
 from .._text import WEEKDAYS
 from ._axes import BLACK, BLUE, PALETTE, SKY, VERMILION, flat, legend, note, prepared
+from ._labels import concise_dates, curve_name, plain
 
 _MOST_YEARS = 12
+_YEAR_ONE = -719_162  # In days from 1970; matplotlib can name no earlier one.
 
 
 def _threshold(detector: DepthLike | None) -> Threshold | None:
@@ -84,17 +88,17 @@ def depth_density(
 
 def _by_day(ax: Axes, depths: ArrayLike, dates: ArrayLike | None) -> tuple[np.ndarray, np.ndarray]:
     if dates is None and isinstance(depths, pd.Series):
-        dates = depths.index
+        named = "date" in depths.index.names
+        dates = depths.index.get_level_values("date") if named else depths.index
     elif dates is None and isinstance(depths, xr.DataArray):
         dated = [name for name, coordinate in depths.coords.items() if coordinate.dtype.kind == "M"]
-        dates = (
-            depths["date" if "date" in dated else dated[0]].broadcast_like(depths)
-            if dated
-            else None
-        )
+        name = date_coordinate(depths.coords) or next(iter(dated), None)
+        dates = None if name is None else depths[name].broadcast_like(depths)
     if isinstance(getattr(dates, "dtype", None), pd.DatetimeTZDtype):
         dates = pd.DatetimeIndex(dates).tz_localize(None)
-    if dates is None or (stamps := flat(dates)).dtype.kind != "M":
+    stamps = np.empty(0) if dates is None else flat(dates)
+    stamps = as_dates(stamps) if holds_model_dates(stamps) else stamps
+    if stamps.dtype.kind != "M":
         raise InputError("These depths have no dates. Pass dates=, with one for each curve.")
     values = flat(depths)
     if len(stamps) != len(values):
@@ -149,7 +153,8 @@ def depth_over_time(
             days[least < threshold], least[least < threshold], "X", color=VERMILION, label="flagged"
         )
         legend(ax)
-    ax.xaxis.set_major_formatter(date_ticks.ConciseDateFormatter(ax.xaxis.get_major_locator()))
+    ax.set_xlim(left=max(ax.get_xlim()[0], _YEAR_ONE))  # Where a model's years may start.
+    concise_dates(ax)
     ax.set_ylabel("depth")
     return ax
 
@@ -209,6 +214,7 @@ def convergence(
     which: Sequence[int] | None = None,
     *,
     ax: Axes | None = None,
+    dim: Hashable | None = None,
 ) -> Axes:
     """The depth of a few curves as directions are added, up to the model's own number.
 
@@ -222,6 +228,8 @@ def convergence(
         Positions in ``data``; by default the deepest curve, a middling one and the least deep.
     ax : Axes, optional
         Where to draw; by default, a new figure.
+    dim : str or int, optional
+        The dimension that each curve runs along.
 
     Returns
     -------
@@ -235,13 +243,14 @@ def convergence(
     >>> [text.get_text() for text in ax.get_legend().texts]
     ['deepest', 'middling', 'least deep']
     """
+    data = stated(data, dim)
     fitted = Model(ProjectionDepth().fit(data) if model is None else model)
     check_is_fitted(fitted.estimator)
     depth = fitted.innermost
     if fitted.groups.named or not isinstance(depth, ProjectionDepth):
         raise InputError(f"Convergence is of one ProjectionDepth, not of {fitted.estimator!r}.")
-    ax, sample, which = prepared(ax), fitted.prepare(data), [] if which is None else list(which)
-    names = [f"curve {position}" for position in which]
+    ax, sample, which = prepared(ax), fitted.query(data), [] if which is None else list(which)
+    names = [plain(curve_name(sample, position)) for position in which]
     if not which:
         depths = flat(fitted.score(sample))
         order = np.argsort(depths)[: np.isfinite(depths).sum()]

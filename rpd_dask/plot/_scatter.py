@@ -11,6 +11,7 @@ from matplotlib.axes import Axes
 from sklearn.utils.validation import check_is_fitted
 
 from .._analysis.classifiers import DepthClassifier
+from .._curves.conversion import stated
 from .._curves.curves import CurvesLike, Labels
 from .._curves.grouping import labels_from
 from .._curves.labels import encode
@@ -28,10 +29,10 @@ from ._axes import (
     flat,
     legend,
     note_sample,
-    plain,
     prepared,
     ungrouped,
 )
+from ._labels import plain
 
 _MOST_POINTS = 5000
 
@@ -43,6 +44,7 @@ def depth_depth(
     pair: Sequence[Hashable] | None = None,
     *,
     ax: Axes | None = None,
+    dim: Hashable | None = None,
 ) -> Axes:
     """The depth-depth plot of a classifier, with its boundary.
 
@@ -58,6 +60,8 @@ def depth_depth(
         Those to show; by default, the first two.
     ax : Axes, optional
         Where to draw; by default, a new figure.
+    dim : str or int, optional
+        The dimension that each curve runs along.
 
     Returns
     -------
@@ -73,7 +77,7 @@ def depth_depth(
     """
     check_is_fitted(classifier)
     models = [Model(depth) for depth in classifier.depths_]
-    ax, sample = prepared(ax, (5, 4.8)), models[0].prepare(data)
+    ax, sample = prepared(ax, (5, 4.8)), models[0].query(stated(stated(data, dim), classifier.dim))
     classes = pd.Index(classifier.classes_)
     chosen = sorted({0, 1} if pair is None else set(classes.get_indexer(pair)))
     if len(chosen) != 2 or chosen[0] < 0:
@@ -114,8 +118,9 @@ def depth_depth(
 def _flagged_scatter(
     ax: Axes, detector: Outliergram | MagnitudeShape, data: CurvesLike, x: str, y: str
 ) -> None:
-    flagged = flat(detector.fit_predict(data)) == -1
-    indices = detector.indices(data)[[x, y]].compute()
+    sample = Model(detector).prepare(data)
+    flagged = Model(detector).fit_flag(sample)
+    indices = detector.indices(sample)[[x, y]].compute()
     shown = 0
     for mask, colour, marker in ((~flagged, BLUE, "."), (flagged, VERMILION, "x")):
         rows = some(np.flatnonzero(mask), _MOST_POINTS)
@@ -127,7 +132,11 @@ def _flagged_scatter(
 
 
 def outliergram(
-    data: CurvesLike, detector: Outliergram | None = None, *, ax: Axes | None = None
+    data: CurvesLike,
+    detector: Outliergram | None = None,
+    *,
+    ax: Axes | None = None,
+    dim: Hashable | None = None,
 ) -> Axes:
     """Band depth against the epigraph index.
 
@@ -139,6 +148,8 @@ def outliergram(
         A copy of it is fitted to the data.
     ax : Axes, optional
         Where to draw; by default, a new figure.
+    dim : str or int, optional
+        The dimension that each curve runs along.
 
     Returns
     -------
@@ -152,7 +163,7 @@ def outliergram(
     'modified band depth'
     """
     ax, detector = prepared(ax), ungrouped(detector or Outliergram())
-    _flagged_scatter(ax, detector, data, "mei", "mbd")
+    _flagged_scatter(ax, detector, stated(data, dim), "mei", "mbd")
     x = np.linspace(0, 1, 200)
     ax.plot(
         x, parabola(x, detector.n_curves_), color=BLACK, linewidth=1, label="curves that cross none"
@@ -171,7 +182,11 @@ def outliergram(
 
 
 def magnitude_shape(
-    data: CurvesLike, detector: MagnitudeShape | None = None, *, ax: Axes | None = None
+    data: CurvesLike,
+    detector: MagnitudeShape | None = None,
+    *,
+    ax: Axes | None = None,
+    dim: Hashable | None = None,
 ) -> Axes:
     """The MS-plot: how far each curve lies out, against how much that varies along it.
 
@@ -183,6 +198,8 @@ def magnitude_shape(
         A copy of it is fitted to the data.
     ax : Axes, optional
         Where to draw; by default, a new figure.
+    dim : str or int, optional
+        The dimension that each curve runs along.
 
     Returns
     -------
@@ -196,7 +213,7 @@ def magnitude_shape(
     'shape (VO)'
     """
     ax, detector = prepared(ax), ungrouped(detector or MagnitudeShape())
-    _flagged_scatter(ax, detector, data, "mo", "vo")
+    _flagged_scatter(ax, detector, stated(data, dim), "mo", "vo")
     ax.plot(*cutoff_outline(detector), "--", color=BLACK, linewidth=1, label="cutoff")
     ax.set(xlabel="magnitude (MO)", ylabel="shape (VO)", ylim=(0, None))
     legend(ax)

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 import rpd_dask as rpd
 from rpd_dask._io.stores import FORMAT_VERSION
@@ -42,6 +43,10 @@ def write(folder: Path) -> None:
     detector = rpd.Outliergram(by=["id", "daytype"], holidays="US").fit(curves)
     detector.save(folder / "ByKeys")
     expected["ByKeys"] = ["decision_function", detector.decision_function(curves).data.tolist()]
+    days = xr.date_range("0001-02-28", periods=4, calendar="360_day")
+    model = rpd.IntegratedDepth(dim="t").fit(curves.assign_coords(t=days))
+    model.save(folder / "OnModelCalendar")
+    expected["OnModelCalendar"] = ["score_samples", model.score_samples(curves.data).tolist()]
     (folder / "expected.json").write_text(json.dumps(expected))
 
 

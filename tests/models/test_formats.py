@@ -23,10 +23,11 @@ def folder(request, tmp_path):
 
 def test_every_model_scores_as_it_did(folder):
     curves = rpd.open_curves(folder / "run/curves.zarr")
+    a_year_on = curves.assign_coords(t=xr.date_range("0002-02-28", periods=4, calendar="360_day"))
     for name, (method, expected) in json.loads((folder / "expected.json").read_text()).items():
-        np.testing.assert_allclose(
-            getattr(rpd.load_model(folder / name), method)(curves), expected, atol=1e-6
-        )
+        given = a_year_on if name == "OnModelCalendar" else curves
+        found = getattr(rpd.load_model(folder / name), method)(given)
+        np.testing.assert_allclose(found, expected, atol=1e-6)
 
 
 def test_the_run_is_whole_and_takes_an_update(folder):

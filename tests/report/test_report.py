@@ -1,6 +1,5 @@
 import json
 import shlex
-import shutil
 
 import numpy as np
 import pandas as pd
@@ -14,16 +13,6 @@ import rpd_dask as rpd
 from rpd_dask._report.fleet import Fleet
 
 HOSTILE = "</td><script>alert(1)</script><img src=//127.0.0.1:9/x>{{7*7}}"
-
-
-@pytest.fixture(scope="module")
-def browser():
-    playwright = pytest.importorskip("playwright.sync_api")
-    if not (chromium := shutil.which("chromium")):
-        pytest.skip("chromium is not on the PATH")
-    quiet = ["--disable-background-networking", "--disable-component-update", "--disable-sync"]
-    with playwright.sync_playwright() as driver:
-        yield driver.chromium.launch(executable_path=chromium, args=quiet)
 
 
 @pytest.mark.slow

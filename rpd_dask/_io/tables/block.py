@@ -1,7 +1,7 @@
 """Curves as they were observed, and what is done about their gaps."""
 
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -35,6 +35,8 @@ class Block:
     derived: tuple[str, ...] = ()  # Labels that no column gave, and that a store may lack.
     summed_step_ms: int = 0  # Set where a step that lacks readings has too small a sum.
     scaled_since: int | None = None  # The revision from which a store holds those scaled up.
+    attributes: Mapping[str, Mapping[str, str]] = field(default_factory=dict)  # By variable.
+    interpolated: bool = False  # Then the only gaps lie beyond a curve's ends, and they stay.
 
     def __len__(self) -> int:
         return len(self.cells["value"])
@@ -80,7 +82,10 @@ class Block:
         }
         coords |= {} if self.grid is None else {"t": self.grid}
         coords |= {"channel": np.array(self.channels, object)} if several else {}
-        return xr.Dataset(variables, coords)
+        dataset = xr.Dataset(variables, coords)
+        for name in self.attributes.keys() & dataset.variables.keys():
+            dataset.variables[name].attrs = self.attributes[name]
+        return dataset
 
     def from_dataset(self, dataset: xr.Dataset) -> "Block":
         """Stored curves, in the form of this block, with their gaps open again."""
@@ -114,7 +119,7 @@ class Block:
             values = values / np.where(absent, 1, self.coverage)
         shares = absent.mean(axis=2).max(axis=1)
         rows = (shares > 0) & (shares <= _MOST_FILLED) & (missing == "interpolate")
-        if rows.any():
+        if rows.any() and not self.interpolated:
             values = values.copy()
             values[rows] = _interpolated(values[rows], self.grid)
         return values

@@ -10,13 +10,14 @@ from ..._options.table import ReadingOptions
 from .block import OUR_NAMES
 from .cells import Codebook, variable_name
 from .log import ReadingLog
+from .options import is_long
 from .spill import Spill
 from .timing import Timing
 
 
 def carried_names(options: ReadingOptions) -> dict[str, str]:
     """Each label's column. With a column a meter, ``label`` only names those that are none."""
-    if options["time"] is None or not (options["value"] or options["agg"] == "count"):
+    if not is_long(options) or not (options["value"] or options["agg"] == "count"):
         return {}
     names: dict[str, str] = {}
     for column in dict.fromkeys(options["label"]):

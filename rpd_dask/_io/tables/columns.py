@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 
 import pyarrow as pa
 
@@ -38,6 +38,14 @@ def form(name: str) -> str | None:
 
 def names_a_label(name: str) -> bool:
     return bool(name and _LABEL_NAME.match(name))
+
+
+def in_pattern(names: Sequence[str], n_numeric: int) -> list[bool] | None:
+    """Which names are part of a grid that the header spells out, if it does."""
+    forms = list(map(form, names))
+    counts = Counter(filter(None, forms))
+    found = [each is not None and counts[each] > 1 for each in forms]
+    return found if sum(found) > max(2, n_numeric / 2) else None
 
 
 class Columns:
@@ -86,13 +94,11 @@ class Columns:
     def points_and_labels(self, log: ReadingLog) -> tuple[list[int], list[int]]:
         """For a curve a row."""
         names, numeric, table = self._names, self._numeric(), self._table.name
-        forms = Counter(filter(None, map(form, names)))
-        common = {each for each, count in forms.items() if count > 1}
         # Where the header spells out a grid, a column such as "elevation" is a label, not a point.
-        if sum(forms[each] for each in common) > max(2, len(numeric) / 2):
-            numeric = [i for i in numeric if form(names[i]) in common]
+        if pattern := in_pattern(names, len(numeric)):
+            numeric = [i for i in numeric if pattern[i]]
             between = range(min(numeric, default=0), max(numeric, default=-1) + 1)
-            numeric = [i for i in between if form(names[i]) in common]
+            numeric = [i for i in between if pattern[i]]
         points = [i for i in numeric if i not in self.stated]
         if len(points) < 2:
             raise InputError(

@@ -5,12 +5,15 @@ import math
 from collections.abc import Iterator
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from dask.base import tokenize
 
 from ..._chunked.resources import slices
 from ..array_files import open_groups
 from ..location import Location
+from ..objects import is_dask_frame
+from .frames import parts_of
 from .lakes import partitions_of
 from .sources import Source
 
@@ -38,14 +41,16 @@ def _values(data: xr.Dataset) -> Iterator[bytes]:
             yield repr(values.tolist()).encode() if values.dtype.kind in "OT" else values.tobytes()
 
 
-def _content(source: Location) -> Iterator[bytes]:
-    if not source.is_folder():
+def _content(source: Source) -> Iterator[bytes]:
+    if is_dask_frame(source):  # Its own token tells how it is made, and not what it holds now.
+        yield from (str(tokenize(part)).encode() for part in parts_of(source))
+    elif isinstance(source, Location) and not source.is_folder():
         if partitions := partitions_of(source):  # Two partitions may have the same rows.
             yield repr(partitions).encode()
         with source.open() as file:
             while block := file.read(2**23):
                 yield block
-    elif listing := _listing(source):
+    elif isinstance(source, Location) and (listing := _listing(source)):
         yield listing
     else:
         for group in open_groups(source).values():
@@ -53,7 +58,7 @@ def _content(source: Location) -> Iterator[bytes]:
 
 
 def digest(source: Source) -> str:
-    if not isinstance(source, Location):
+    if isinstance(source, pd.DataFrame | pd.Series | xr.Dataset | xr.DataArray):
         return str(tokenize(source))
     hasher = hashlib.sha256()
     for block in _content(source):

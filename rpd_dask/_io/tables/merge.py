@@ -13,6 +13,7 @@ from ..._text import listing
 from .block import Block
 from .carried import carried_names
 from .log import ReadingLog
+from .options import is_long
 
 
 def in_stored_order(block: Block, stored: xr.Dataset) -> Block:
@@ -26,6 +27,22 @@ def in_stored_order(block: Block, stored: xr.Dataset) -> Block:
         return block
     cells = {name: array[..., order] for name, array in block.cells.items()}
     return replace(block, cells=cells, grid=block.grid[order])
+
+
+def with_stored_places(block: Block, stored: xr.Dataset) -> Block:
+    """A table has no coordinates such as lat and lon, so its ids take the store's, or NaN."""
+    names = [
+        str(name)
+        for name, each in stored.coords.items()
+        if each.dims == ("curve",) and each.dtype.kind == "f" and name not in block.labels
+    ]
+    if not names or "id" not in stored.coords:
+        return block
+    known = pd.DataFrame(block.labels_of(stored, ["id"]) | {n: stored[n].to_numpy() for n in names})
+    by_id = known.groupby("id")
+    fixed = [name for name in names if by_id[name].nunique().max() <= 1]
+    own = by_id[fixed].first().reindex(block.labels["id"])
+    return replace(block, labels=block.labels | {name: own[name].to_numpy() for name in fixed})
 
 
 def require_same_form(block: Block, stored: xr.Dataset, source: str) -> None:
@@ -58,8 +75,7 @@ def _by_labels(options: ReadingOptions) -> bool:
 
 def _key_names(block: Block, options: ReadingOptions) -> list[str]:
     """The labels that tell one curve from another."""
-    timed = options["time"] is not None
-    return [name for name in sorted(block.labels) if not timed or name in ("date", "id")]
+    return [name for name in sorted(block.labels) if not is_long(options) or name in ("date", "id")]
 
 
 def _keys(block: Block, options: ReadingOptions) -> pd.MultiIndex:

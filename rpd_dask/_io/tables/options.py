@@ -8,6 +8,7 @@ from ..._errors import InputError
 from ..._options.option import given, rows
 from ..._options.table import ReadingOptions
 from ..._parameters import MOST_POINTS, choice
+from ..._text import listing
 from .timing import Timing
 
 # These shape the stored curves. The other options describe one file.
@@ -16,7 +17,7 @@ _NEED_TIME = (
     *("agg", "hour", "period", "step", "tz", "value"),
     *("source_tz", "cumulative", "duplicates", "hour_ending"),
 )
-_COLUMNS = ("time", "hour", "value", "id", "label")
+_COLUMNS = ("time", "hour", "value", "id", "label", "argument")
 
 
 def flag_of(keyword: str) -> str:
@@ -26,6 +27,11 @@ def flag_of(keyword: str) -> str:
 def time_columns(options: ReadingOptions) -> list[str]:
     time = options["time"]
     return [] if time is None else [time] if isinstance(time, str) else list(time)
+
+
+def is_long(options: Mapping[str, object]) -> bool:
+    """Whether a curve's readings are spread over rows."""
+    return options.get("time") is not None or options.get("argument") is not None
 
 
 def completed(
@@ -43,6 +49,8 @@ def completed(
         if option.choices and value is not None:
             choice(option.flag, value, *option.choices)
         if isinstance(value, Iterable) and not isinstance(value, str):
+            if not option.repeatable:
+                raise InputError(f"{option.flag} takes one value, not {listing(value)}.")
             merged[keyword] = list(map(str, value))
         elif option.repeatable and not option.usually_one:
             merged[keyword] = [] if value is None else [str(value)]
@@ -50,17 +58,29 @@ def completed(
             merged[keyword] = str(value)
     result = cast("ReadingOptions", merged)
     kept = cast("list[str]", (stored or {}).get("label") or [])
-    if result["time"] is not None and set(result["label"]) < set(kept):  # --by may have added some.
+    if is_long(result) and set(result["label"]) < set(kept):  # --by may have added some.
         result["label"] = kept
+    needing_time = [name for name in _NEED_TIME if name != "value" or not is_long(result)]
+    if result["argument"] is not None:
+        _check_by_argument(result)
     if result["time"] is not None:
         _check_timed(result)
-    elif misplaced := [name for name in _NEED_TIME if stated.get(name, False) is not False]:
+    elif misplaced := [name for name in needing_time if stated.get(name, False) is not False]:
         raise InputError(
             f"{flag_of(misplaced[0])} is for tables with a time column. Name that with --time."
         )
     if stored:
         _require_compatible(result, cast("ReadingOptions", {"cumulative": False, **stored}))
     return result
+
+
+def _check_by_argument(options: ReadingOptions) -> None:
+    if options["time"] is not None or options["along"] is not None:
+        raise InputError("--argument takes the place of --time and --along. Give only one.")
+    if options["id"] is None or not options["value"]:
+        raise InputError(
+            "--argument needs --id, which tells the curves apart, and --value, their readings."
+        )
 
 
 def _check_timed(options: ReadingOptions) -> None:

@@ -4,6 +4,7 @@ import datetime
 import math
 import re
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -14,29 +15,16 @@ from ..._chunked.resources import slices
 from ..._errors import InputError
 from ..._options.table import ReadingOptions
 from ..._text import suggest
+from ..attributes import description
+from ..dimensions import holds_model_dates
+from .block import OUR_NAMES, Block
+from .cells import as_text, variable_name
 from .log import ReadingLog
+from .model_calendars import on_real_dates
 from .options import time_columns
 from .table import BATCH_CELLS, Batch, Table, label_texts
-from .times import FIRST_YEAR, LAST_YEAR
 
 _ZONE_IN_UNITS = re.compile(r"since .*\d[ T]\d[\d:.]* ?(?:Z|UTC|GMT|([+-])(\d\d?):?(\d\d)?)\s*$")
-
-
-def _on_model_calendar(times: xr.DataArray) -> bool:
-    return isinstance(times.to_index(), xr.CFTimeIndex)
-
-
-def _on_real_dates(dataset: xr.Dataset, time: str, name: str) -> xr.Dataset:
-    years = dataset[time].dt.year
-    if years.min() < FIRST_YEAR or years.max() > LAST_YEAR:
-        raise InputError(
-            f"{name} runs from the year {int(years.min())} to {int(years.max())}; the limits are "
-            f"{FIRST_YEAR} and {LAST_YEAR}. Shift its times."
-        )
-    dataset = dataset.swap_dims({dataset[time].dims[0]: time})
-    real = dataset.convert_calendar("standard", time, align_on="year", use_cftime=False)
-    real[time].encoding = dataset[time].encoding
-    return real
 
 
 def _instants(times: xr.DataArray) -> pd.Index:
@@ -66,9 +54,9 @@ class SeriesTable(Table):
         if time not in dataset.coords or dataset[time].ndim != 1:
             raise InputError(f"{name} has no time axis {time!r}. {suggest(time, dataset.coords)}")
         (self._axis,) = dataset[time].dims
-        self._moved = dataset[time].dt.calendar if _on_model_calendar(dataset[time]) else None
-        if self._moved:
-            dataset, self._axis = _on_real_dates(dataset, time, name), time
+        self._doubt = None
+        if holds_model_dates(dataset[time].to_numpy()):
+            (dataset, self._doubt), self._axis = on_real_dates(dataset, time, name, options), time
         candidates = [
             str(key)
             for key, array in dataset.items()
@@ -86,6 +74,7 @@ class SeriesTable(Table):
         self._arrays = [
             a.transpose(self._axis, ...) for a in xr.broadcast(*(dataset[v] for v in values))
         ]
+        self._keeps_units = options["agg"] == "mean"
         self._times, self._ids = _instants(dataset[time]), self._series_ids(options["id"])
         self.columns = [time, options["id"] or "id", *values]
         self.options: ReadingOptions = {
@@ -103,12 +92,24 @@ class SeriesTable(Table):
         labels = [label_texts(one[name].broadcast_like(one).to_numpy().ravel()) for name in names]
         return pa.array(["/".join(parts) for parts in zip(*labels, strict=True)] or [""])
 
+    def places(self) -> tuple[pd.DataFrame, dict[str, dict[str, str]]]:
+        """By id, the numbers that locate a series, such as lat and lon; and their attributes."""
+        one = self._arrays[0].isel({self._axis: 0}, drop=True)
+        columns, described = dict[str, np.ndarray](), {}
+        for name in dict.fromkeys([*one.coords, *one.dims]):
+            is_id = name in ("id", self.columns[1]) or one.dims == (name,)
+            if one[name].ndim and one[name].dtype.kind in "fiu" and not is_id:
+                label = variable_name(str(name), [*OUR_NAMES, "id", "date", "weekday", *columns])
+                spread = one[name].variable.set_dims(one.sizes)
+                columns[label] = spread.to_numpy().ravel().astype(np.float64)
+                described[label] = description(one[name].attrs)
+        if len(self._arrays) == 1 and self._keeps_units:
+            described["value"] = description(self._arrays[0].attrs)
+        return pd.DataFrame(columns, as_text(self._ids).to_pylist()), described
+
     def batches(self, columns: Sequence[int], log: ReadingLog) -> Iterator[Batch]:
-        if self._moved in ("360_day", "all_leap", "366_day"):
-            log.warn(
-                f"The {self._moved} calendar of {self.name} was put on real dates: a 360-day year "
-                "is spread over the real one, and a 29 February that does not exist is left out."
-            )
+        if self._doubt:
+            log.warn(self._doubt)
         series = math.prod(self._arrays[0].shape[1:])
         times = pa.array(self._times if self._times.dtype != object else self._times.astype(str))
         for part in slices(len(times), 2 * BATCH_CELLS // series // len(self._arrays)):
@@ -122,3 +123,17 @@ class SeriesTable(Table):
                 ),
             ]
             yield [batch[i] for i in columns]
+
+
+def located(blocks: Iterator[Block], tables: Sequence[Table]) -> Iterator[Block]:
+    """Give the curves that came from arrays their coordinates."""
+    found = [table.places() for table in tables if isinstance(table, SeriesTable)]
+    if not found:
+        yield from blocks
+        return
+    places = pd.concat([places for places, _ in found]).groupby(level=0).first()
+    for block in blocks:
+        own = places.reindex(block.labels.get("id", ()))
+        labels = block.labels | {str(name): own[name].to_numpy() for name in own}
+        derived = (*block.derived, *own.columns)
+        yield replace(block, labels=labels, derived=derived, attributes=found[0][1])

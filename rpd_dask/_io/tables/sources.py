@@ -1,30 +1,44 @@
 """From what the user names, to tables."""
 
-import glob
+import io
 import os
 import zipfile
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import TypeAlias, cast
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ..._errors import InputError
+from ..._errors import InputError, WrongTypeError
 from ..._options.option import given
 from ..._options.table import ReadingOptions
-from ..array_files import is_array_file, open_array_file
-from ..location import Location, PathLike
+from ..array_files import ZarrObject, is_array_file, name_of, open_array_file
+from ..location import Location
+from ..objects import (
+    arrow_frame,
+    functional_array,
+    is_arrow_table,
+    is_dask_frame,
+    is_functional_data,
+)
 from .delimited import DelimitedTable
+from .frames import FrameTable, series_frame
 from .json_lines import JsonTable
 from .lakes import PartitionedTable, partitions_of, refuse_logged
 from .options import flag_of
 from .series import SeriesTable
-from .table import FrameTable, ParquetTable, Table
+from .table import ParquetTable, Table
 from .text_file import TextFile
 from .workbook import WorkbookTable
 
-Source: TypeAlias = Location | pd.DataFrame | xr.Dataset | xr.DataArray
+# A Dask DataFrame passes for a DataFrame, as to name its class would import it.
+Source: TypeAlias = Location | ZarrObject | pd.DataFrame | pd.Series | xr.Dataset | xr.DataArray
 
+_READABLE = (
+    "a path or a URL; a table of pandas, polars, pyarrow or Dask; a Series with a time index; "
+    "an xarray object; a Zarr store; or a list of those"
+)
 _OLD_EXCEL = b"\xd0\xcf\x11\xe0"
 _TABLES = ("text", "workbook", "parquet", "frame"), "tables"
 _APPLIES_TO: dict[str, tuple[tuple[str, ...], str]] = {
@@ -32,15 +46,13 @@ _APPLIES_TO: dict[str, tuple[tuple[str, ...], str]] = {
     "sheet": (("workbook",), "workbooks"),
     "header": (("text", "workbook"), "CSV files and workbooks"),
     **dict.fromkeys(("separator", "encoding"), (("text",), "text files")),
-    **dict.fromkeys(("hour", "label", "decimal", "bad_cells"), _TABLES),
+    **dict.fromkeys(("hour", "argument", "label", "decimal", "bad_cells"), _TABLES),
 }
 
 
 def _files(location: Location) -> list[Location]:
     """A file or store as it is; the files in a folder; the matches of a pattern."""
-    if not location.is_http and glob.has_magic(location.path) and not location.exists():
-        paths = sorted(location.fs.glob(location.path))
-        members = [location.sibling(path) for path in paths]
+    if (members := location.matches()) is not None:
         for folder in {member.parent for member in members}:
             refuse_logged(folder)
     elif location.is_http and is_array_file(location):  # A host need not list a store.
@@ -72,48 +84,69 @@ def _files_if_any(location: Location) -> list[Location]:
     return [file for file in files if file.is_http or file.is_folder() or file.fs.size(file.path)]
 
 
-def expand(
-    inputs: PathLike | Source | Iterable[PathLike | Source], allow_empty: bool = False
-) -> list[Source]:
-    single = isinstance(
-        inputs, str | os.PathLike | Location | pd.DataFrame | xr.Dataset | xr.DataArray
+def _in_memory(item: object) -> Source | None:
+    if isinstance(item, ZarrObject | pd.DataFrame | pd.Series | xr.Dataset | xr.DataArray):
+        return item
+    if is_dask_frame(item):
+        return cast("pd.DataFrame", item)
+    if is_arrow_table(item):
+        return arrow_frame(item, keep_types=True)
+    return functional_array(item) if is_functional_data(item) else None
+
+
+def _items(inputs: object) -> Iterator[Source]:
+    if (source := _in_memory(inputs)) is not None:
+        yield source
+    elif isinstance(inputs, str | os.PathLike | Location):
+        yield Location.of(inputs)
+    elif isinstance(inputs, Iterable) and not _is_of_values(inputs):
+        for item in inputs:
+            yield from _items(item)
+    else:
+        raise WrongTypeError.of(inputs, _READABLE)
+
+
+def _is_of_values(inputs: object) -> bool:
+    """Iterating over these would give no inputs, but numbers or the names of columns."""
+    if isinstance(inputs, np.ndarray):
+        return inputs.dtype.kind not in "OUT"
+    library = type(inputs).__module__.partition(".")[0]
+    of_data = hasattr(inputs, "dtype") or library in ("pandas", "pyarrow")
+    return isinstance(inputs, Mapping | bytes | io.IOBase) or (
+        of_data and not isinstance(inputs, pd.Index)
     )
-    items = cast("Iterable[PathLike | Source]", [inputs] if single else inputs)
+
+
+def expand(inputs: object, allow_empty: bool = False) -> list[Source]:
     sources: list[Source] = []
     seen: set[Location] = set()
-    for item in items:
-        if isinstance(item, pd.DataFrame | xr.Dataset | xr.DataArray):
+    for item in _items(inputs):
+        if not isinstance(item, Location):
             sources.append(item)
             continue
-        files = (_files_if_any if allow_empty else _files)(Location.of(item))
+        files = (_files_if_any if allow_empty else _files)(item)
         if not files and not allow_empty:
-            raise FileNotFoundError(f"There are no files at {Location.of(item)}.")
+            raise FileNotFoundError(f"There are no files at {item}.")
         sources += [file for file in files if file not in seen]
         seen.update(files)
     return sources
 
 
-def source_name(source: Source) -> str:
-    return str(source) if isinstance(source, Location) else f"<{type(source).__name__}>"
-
-
 def is_array(source: Source) -> bool:
-    return (
-        is_array_file(source)
-        if isinstance(source, Location)
-        else not isinstance(source, pd.DataFrame)
-    )
+    if isinstance(source, Location):
+        return is_array_file(source)
+    return isinstance(source, ZarrObject | xr.Dataset | xr.DataArray)
 
 
 def open_table(source: Source, options: ReadingOptions) -> Table:
     """The content tells the format; the file's name does not matter."""
-    if isinstance(source, pd.DataFrame):
-        return FrameTable(source)
-    if not isinstance(source, Location):
-        return SeriesTable(source, options, source_name(source))
-    if is_array_file(source):
+    if isinstance(source, xr.Dataset | xr.DataArray):
+        return SeriesTable(source, options, name_of(source))
+    if is_array(source):
         variable = next(iter(options["value"]), options["variable"])
-        return SeriesTable(open_array_file(source, variable), options, str(source))
+        return SeriesTable(open_array_file(source, variable), options, name_of(source))
+    if not isinstance(source, Location):
+        return FrameTable(series_frame(source) if isinstance(source, pd.Series) else source)
     table, partitions = _open_file(source, options), partitions_of(source)
     return PartitionedTable(table, partitions) if partitions else table
 
@@ -154,5 +187,5 @@ def require_applicable(
         if not any(_format(source) in formats for source in sources):
             raise InputError(
                 f"{flag_of(keyword)} is for {words}, and does not apply to "
-                f"{source_name(sources[0])}. Leave it out."
+                f"{name_of(sources[0])}. Leave it out."
             )

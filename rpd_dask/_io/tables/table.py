@@ -5,11 +5,9 @@ import re
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
-from decimal import Decimal
 from typing import TYPE_CHECKING
 
 import numpy as np
-import pandas as pd
 import pyarrow as pa
 
 from ..._errors import InputError
@@ -27,7 +25,6 @@ from .layout import (
     starts_with_header,
 )
 from .log import ReadingLog
-from .numbers import unmistakable
 from .options import time_columns
 
 if TYPE_CHECKING:
@@ -68,7 +65,7 @@ def named_columns(options: ReadingOptions) -> list[str]:
     """The names that mark the header's row."""
     names = (
         *time_columns(options),
-        *(options["hour"], options["id"], options["along"]),
+        *(options["hour"], options["id"], options["along"], options["argument"]),
         *(*options["value"], *options["label"]),
     )
     return [name for name in names if name and not is_position(name)]
@@ -84,7 +81,7 @@ def find_header(head: Rows, options: ReadingOptions, name: str) -> tuple[list[st
     place = first_full_row(head) if place is None else place
     if not has_header and options["header"] is None:
         first = head[place]
-        axis = times[0] if times else options["along"]
+        axis = times[0] if times else options["along"] or options["argument"]
         if axis is not None and is_position(axis) and 0 < int(axis) <= len(first):
             has_header = not like_data(first[int(axis) - 1])
         else:
@@ -103,7 +100,7 @@ def batches_of_rows(
         yield [pa.array(cells, kind) for cells in zip(*batch, strict=True)]
 
 
-def _label_text(label: object) -> str:
+def cell_text(label: object) -> str:
     if not isinstance(label, bytes):
         return str(label)
     try:
@@ -113,11 +110,11 @@ def _label_text(label: object) -> str:
 
 
 def label_texts(labels: np.ndarray) -> np.ndarray:
-    texts = [_label_text(label) for label in labels.ravel().tolist()]
+    texts = [cell_text(label) for label in labels.ravel().tolist()]
     return np.array(texts, object).reshape(labels.shape)
 
 
-def _plain(array: pa.Array | pa.ChunkedArray) -> pa.Array:
+def plain_array(array: pa.Array | pa.ChunkedArray) -> pa.Array:
     """Numbers, times or text. Bytes, UUIDs, lists and the like become their text."""
     array = array.combine_chunks() if isinstance(array, pa.ChunkedArray) else array
     array = array.dictionary_decode() if pa.types.is_dictionary(array.type) else array
@@ -128,9 +125,7 @@ def _plain(array: pa.Array | pa.ChunkedArray) -> pa.Array:
         with suppress(pa.ArrowInvalid):
             return array.cast(pa.string())
     if pa.types.is_nested(kind) or isinstance(kind, pa.BaseExtensionType) or "binary" in str(kind):
-        return pa.array(
-            [x if x is None else _label_text(x) for x in array.to_pylist()], pa.string()
-        )
+        return pa.array([x if x is None else cell_text(x) for x in array.to_pylist()], pa.string())
     return array
 
 
@@ -160,31 +155,6 @@ class ParquetTable(Table):
                 yield [
                     batch[name].cast(pa.timestamp(batch[name].type.unit, "UTC"))
                     if name in self._in_utc and not batch[name].type.tz
-                    else _plain(batch[name])
+                    else plain_array(batch[name])
                     for name in names
                 ]
-
-
-class FrameTable(Table):
-    name = "the DataFrame"
-
-    def __init__(self, frame: pd.DataFrame) -> None:
-        numbered = frame.index.name is None and pd.api.types.is_integer_dtype(frame.index)
-        self._frame = frame if numbered else frame.reset_index()
-        self.columns = [str(name) for name in self._frame.columns]
-
-    def batches(self, columns: Sequence[int], log: ReadingLog) -> Iterator[Batch]:
-        size = max(1, BATCH_CELLS // len(columns))
-        for start in range(0, len(self._frame), size):
-            series = (self._frame.iloc[start : start + size, i] for i in columns)
-            yield [self._array(each, place) for each, place in zip(series, columns, strict=True)]
-
-    def _array(self, series: pd.Series, place: int) -> pa.Array:
-        if series.dtype != object:
-            return _plain(pa.array(series))
-        if pd.api.types.infer_dtype(series) != "string":
-            spell = unmistakable if place in self._numbers else _label_text
-            series = series.map(
-                lambda x: spell(x) if isinstance(x, float | Decimal) else _label_text(x), "ignore"
-            )
-        return _plain(pa.array(series.astype("string")))

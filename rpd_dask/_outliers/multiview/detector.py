@@ -63,7 +63,7 @@ class MultiViewDetector(ControlledDetector, CurveDetector):
         Ids need none.
     random_state : int, RandomState, Generator or None, default 0
         Seeds the directions and the filters.
-    missing, grid, channel : optional
+    missing, grid, channel, dim : optional
         As for :class:`ProjectionDepth`.
     holidays : str, optional
         A region, such as ``"US"`` or ``"DE-BY"``, whose public holidays count as Sundays.
@@ -98,6 +98,7 @@ class MultiViewDetector(ControlledDetector, CurveDetector):
         missing: str = "raise",
         grid: ArrayLike | None = None,
         channel: Hashable | None = None,
+        dim: Hashable | None = None,
         holidays: str | None = None,
     ) -> None:
         self.views = views
@@ -108,6 +109,7 @@ class MultiViewDetector(ControlledDetector, CurveDetector):
         self.missing = missing
         self.grid = grid
         self.channel = channel
+        self.dim = dim
         self.holidays = holidays
 
     def explain(self, X: CurvesLike, *, groups: Labels | None = None) -> xr.Dataset:
@@ -133,6 +135,9 @@ class MultiViewDetector(ControlledDetector, CurveDetector):
     def skipped_(self) -> dict[Hashable, str]:
         """For each group that could not be fitted, the reason."""
         return dict(self._reference_groups.skipped)
+
+    def _learned(self) -> list[str]:
+        return [*super()._learned(), f"views {', '.join(self.views_)}"]
 
     def _asked_views(self) -> list[str] | None:
         given = self.views if isinstance(self.views, list | tuple) else [self.views]

@@ -1,0 +1,110 @@
+"""Importing this module gives every DataArray and Dataset the accessor ``.rpd``."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from typing import Any, cast
+
+import xarray as xr
+
+from ._curves.conversion import stated
+from ._curves.curves import CurvesLike
+from ._depths.function import depth
+from ._io.arrays import open_array
+from ._models.interface import Model
+from ._options.keywords import require_known
+from ._options.option import rows
+from ._options.table import DetectorOptions
+from ._outliers.detector import Detector
+from ._pipeline.method import chosen_detector, keys_for, spelled_out
+
+__all__ = ["Accessor"]
+
+
+@xr.register_dataset_accessor("rpd")
+@xr.register_dataarray_accessor("rpd")
+class Accessor:
+    """Depth and outliers along one dimension of an xarray object, as ``cube.rpd``.
+
+    Like xarray's own reductions, it skips NaN: a curve with a gap, such as a masked cell, is
+    left out of the fit.
+
+    Parameters
+    ----------
+    data : DataArray or Dataset
+        A Dataset must have just one variable that can hold curves.
+
+    Examples
+    --------
+    >>> import numpy as np, xarray as xr, rpd_dask.xarray
+    >>> values = np.random.default_rng(0).normal(size=(24, 8, 9))
+    >>> values[:, 2, 3] += 9 * np.sin(np.arange(24))
+    >>> cube = xr.DataArray(values, dims=("time", "lat", "lon"))
+    >>> cube.rpd.depth("time").dims
+    ('lat', 'lon')
+    >>> np.argwhere(cube.rpd.outliers("time").data).tolist()
+    [[2, 3]]
+    """
+
+    def __init__(self, data: xr.DataArray | xr.Dataset) -> None:
+        self._data = data
+
+    def depth(
+        self, dim: Hashable | None = None, reference: CurvesLike | None = None, **options: Any
+    ) -> xr.DataArray:
+        """The regularized projection depth of each curve.
+
+        Parameters
+        ----------
+        dim : str, optional
+            The dimension that each curve runs along.
+        reference : DataArray, optional
+            The sample to measure against, such as an earlier year; by default, these curves.
+        **options
+            As for :func:`~rpd_dask.depth`, with ``missing="omit"`` as the default.
+
+        Returns
+        -------
+        DataArray
+            On the other dimensions, and lazy if the curves are. Low for odd curves, and NaN for
+            those with gaps.
+        """
+        options.setdefault("missing", "omit")
+        found = depth(open_array(self._data), reference, dim=dim, **options)
+        return cast("xr.DataArray", found)
+
+    def outliers(
+        self,
+        dim: Hashable | None = None,
+        detector: Detector | str | None = None,
+        *,
+        missing: str = "omit",
+        **options: Any,
+    ) -> xr.DataArray:
+        """Fit a detector to the curves, and tell which of them it flags.
+
+        Parameters
+        ----------
+        dim : str, optional
+            The dimension that each curve runs along.
+        detector : str or detector, optional
+            A name that :func:`~rpd_dask.run` takes, such as ``"multiview"``, or a detector to
+            fit a copy of. By default, :class:`~rpd_dask.OutlierDetector`.
+        missing : {"omit", "raise"}, default "omit"
+            Whether a curve with a gap is left unflagged, or is an error.
+        **options
+            The method options of :func:`~rpd_dask.run`, such as ``by`` or ``contamination``.
+
+        Returns
+        -------
+        DataArray of bool
+            On the other dimensions; True for an outlier.
+        """
+        require_known("outliers", options, rows(DetectorOptions))
+        if isinstance(detector, str):
+            detector, options = None, options | {"detector": detector}
+        fitting = spelled_out(chosen_detector(detector, options))
+        model = Model(fitting.set_params(**dict.fromkeys(keys_for(fitting, "missing"), missing)))
+        curves = model.prepare(stated(open_array(self._data), dim))
+        flagged = curves.like_values(model.fit_flag(curves))
+        return cast("xr.DataArray", curves.per_curve(flagged, "outlier"))

@@ -18,6 +18,7 @@ myst_heading_anchors = 3
 
 nb_execution_mode, nb_execution_timeout = "force", 900
 nb_execution_in_temp = nb_execution_raise_on_error = nb_merge_streams = True
+nb_execution_show_tb = True
 nb_execution_excludepatterns = os.environ.get("SKIP_NOTEBOOKS", "").split()
 
 

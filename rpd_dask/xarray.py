@@ -32,7 +32,7 @@ class Accessor:
     Parameters
     ----------
     data : DataArray or Dataset
-        A Dataset must have just one variable that can hold curves.
+        The curves.
 
     Examples
     --------
@@ -50,7 +50,12 @@ class Accessor:
         self._data = data
 
     def depth(
-        self, dim: Hashable | None = None, reference: CurvesLike | None = None, **options: Any
+        self,
+        dim: Hashable | None = None,
+        reference: CurvesLike | None = None,
+        *,
+        variable: str | None = None,
+        **options: Any,
     ) -> xr.DataArray:
         """The regularized projection depth of each curve.
 
@@ -60,6 +65,8 @@ class Accessor:
             The dimension that each curve runs along.
         reference : DataArray, optional
             The sample to measure against, such as an earlier year; by default, these curves.
+        variable : str, optional
+            The variable of a Dataset that holds the curves, where there are several.
         **options
             As for :func:`~rpd_dask.depth`, with ``missing="omit"`` as the default.
 
@@ -70,7 +77,9 @@ class Accessor:
             those with gaps.
         """
         options.setdefault("missing", "omit")
-        found = depth(open_array(self._data), reference, dim=dim, **options)
+        if isinstance(reference, xr.Dataset):
+            reference = open_array(reference, variable)
+        found = depth(open_array(self._data, variable), reference, dim=dim, **options)
         return cast("xr.DataArray", found)
 
     def outliers(
@@ -78,6 +87,7 @@ class Accessor:
         dim: Hashable | None = None,
         detector: Detector | str | None = None,
         *,
+        variable: str | None = None,
         missing: str = "omit",
         **options: Any,
     ) -> xr.DataArray:
@@ -90,6 +100,8 @@ class Accessor:
         detector : str or detector, optional
             A name that :func:`~rpd_dask.run` takes, such as ``"multiview"``, or a detector to
             fit a copy of. By default, :class:`~rpd_dask.OutlierDetector`.
+        variable : str, optional
+            As for :meth:`depth`.
         missing : {"omit", "raise"}, default "omit"
             Whether a curve with a gap is left unflagged, or is an error.
         **options
@@ -98,13 +110,14 @@ class Accessor:
         Returns
         -------
         DataArray of bool
-            On the other dimensions; True for an outlier.
+            On the other dimensions; True for an outlier, and False for any other curve, even one
+            that has gaps.
         """
         require_known("outliers", options, rows(DetectorOptions))
         if isinstance(detector, str):
             detector, options = None, options | {"detector": detector}
         fitting = spelled_out(chosen_detector(detector, options))
         model = Model(fitting.set_params(**dict.fromkeys(keys_for(fitting, "missing"), missing)))
-        curves = model.prepare(stated(open_array(self._data), dim))
+        curves = model.prepare(stated(open_array(self._data, variable), dim))
         flagged = curves.like_values(model.fit_flag(curves))
         return cast("xr.DataArray", curves.per_curve(flagged, "outlier"))

@@ -53,7 +53,10 @@ def as_curves(
     curves = _read(given, channel, asked or given.onto)
     if asked is not None:
         curves = replace(curves, grid=_with_stated_labels(curves.grid, asked))
-    return curves if given.onto is None else curves.across_leap_day(given.onto)
+    if given.onto is None:
+        return curves
+    given.onto.doubt_units(curves.grid)
+    return curves.across_leap_day(given.onto)
 
 
 def _is_to_open(data: object) -> bool:
@@ -125,7 +128,7 @@ def _of_table(
 
 
 def _of_labelled(array: xr.DataArray, dim: Hashable | None, channel: Hashable | None) -> Curves:
-    source = _transposed(array, dim, channel)
+    source = _without_fill(_transposed(array, dim, channel))
     curves, axis = _shaped(as_numbers(source.data), channel is not None), source[source.dims[-1]]
     grid = curves.grid
     if axis.name in source.coords:
@@ -133,11 +136,23 @@ def _of_labelled(array: xr.DataArray, dim: Hashable | None, channel: Hashable | 
         grid = replace(at, n_channels=grid.n_channels)
     if channel is not None and channel in source.coords:
         grid = replace(grid, channels=source[channel].to_numpy().astype(object).astype(str))
+    units = source.attrs.get("units")
+    grid = replace(grid, units=units if isinstance(units, str) else None)
     return replace(curves, grid=grid, source=source)
 
 
+def _without_fill(array: xr.DataArray) -> xr.DataArray:
+    """An array that was opened without decoding still holds its code for no reading."""
+    for key in ("_FillValue", "missing_value"):
+        fill = array.attrs.get(key)
+        if isinstance(fill, int | float | np.number) and fill and not np.isnan(fill):
+            code = np.float32(fill) if array.dtype == np.float32 else fill
+            array = array.copy(deep=False, data=array.variable.where(array.variable != code).data)
+    return array
+
+
 def _with_stated_labels(found: Grid, asked: Grid) -> Grid:
-    asked = replace(asked, n_channels=found.n_channels, channels=found.channels)
+    asked = replace(asked, n_channels=found.n_channels, channels=found.channels, units=found.units)
     has_positions = found.labels is not None and found.labels.dtype.kind != "U"
     asked.require_same(found if has_positions else replace(found, labels=None), "grid=")
     return asked

@@ -187,7 +187,13 @@ class Curves:
         sizes = dict(zip(getattr(self.source, "dims", ()), self.shape, strict=False))
         if not (isinstance(self.source, xr.DataArray) and set(labels.dims) <= set(sizes)):
             return labels.data
-        xr.align(labels, self.source, join="exact", copy=False)
+        try:
+            xr.align(labels, self.source, join="exact", copy=False)
+        except ValueError:
+            raise InputError(
+                "The labels and the curves differ in their coordinates, or in the order of those. "
+                "Match them with labels.reindex_like(curves)."
+            ) from None
         plain = labels.data if is_lazy(labels.data) else np.asarray(labels)
         return xr.Variable(labels.dims, plain).set_dims(sizes).data
 

@@ -15,12 +15,16 @@ from .._errors import InputError, warn_of_input
 from .._io.ingest import ingest
 from .._io.tables.cells import variable_name
 from .._io.tables.columns import in_pattern, names_a_label
+from .._io.tables.doubts import doubt_order
 from .._io.tables.frames import series_frame, series_options
+from .._io.tables.log import ReadingLog
 from .._io.tables.timing import DAY_MS, duration_text
 from .._text import listing, suggest
 from .containers import Container, DaskFrame, Frame
 
 _NAMES_AN_ID = re.compile(r"(?i)(.*[\W_])?id|_*index.*|unnamed.*|lat|lon|latitude|longitude")
+_IF_LONG = "If each row is one reading, use rpd.ingest, with time= or argument=."
+_FEW_COLUMNS, _HEAD_ROWS = 6, 1000
 _ALONG_ROWS = (None, 1, -1, "t", "columns")
 
 
@@ -38,7 +42,8 @@ def _split_columns(frame: pd.DataFrame) -> np.ndarray:
     if (unreadable := ~numeric & ~labels).any():
         raise InputError(
             f"These columns do not hold numbers: {listing(frame.columns[unreadable])}. "
-            "Move labels to the index, or make them categorical."
+            "If each row is a curve, move labels to the index, or make them categorical. "
+            + _IF_LONG
         )
     ids = np.array([bool(_NAMES_AN_ID.fullmatch(name)) for name in names], bool)
     for doubtful, verdict in (
@@ -50,7 +55,25 @@ def _split_columns(frame: pd.DataFrame) -> np.ndarray:
                 f"These columns {verdict}: {listing(frame.columns[doubtful])}. Move labels to the "
                 "index, or make them categorical; name points like the other columns."
             )
+    log = ReadingLog()
+    doubt_order(
+        [name for name, label in zip(names, labels, strict=True) if not label], "the table", log
+    )
+    for message in log.warnings:
+        warn_of_input(message)
+    if pattern is None and len(names) <= _FEW_COLUMNS and _is_long(frame[:_HEAD_ROWS], ~labels):
+        warn_of_input(f"Each row was read as a curve, but the table looks long. {_IF_LONG}")
     return ~labels
+
+
+def _is_long(head: pd.DataFrame, points: np.ndarray) -> bool:
+    """Whether one column stays the same for runs of rows, while another rises within each."""
+    rises = np.diff(_numbers(head, points), axis=0) > 0
+    for place in range(head.shape[1] if len(head) > 20 else 0):
+        stays = np.diff(pd.factorize(head.iloc[:, place])[0]) == 0
+        if 0.6 < stays.mean() < 1 and (rises[stays].all(axis=0) & ~rises.all(axis=0)).any():
+            return True
+    return False
 
 
 def turned(frame: pd.DataFrame, dim: Hashable | None, *, lenient: bool) -> pd.DataFrame:

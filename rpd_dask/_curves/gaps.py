@@ -31,7 +31,7 @@ def completeness(values: Array) -> np.ndarray:
 def incomplete_error(curve: str) -> InputError:
     return InputError(
         f"The curves contain NaN or infinity, first in {curve}. Fill or drop such curves, "
-        "or leave them unscored with missing='omit' (--missing drop)."
+        "or leave them unscored with --missing drop, or missing='omit' on the depth."
     )
 
 

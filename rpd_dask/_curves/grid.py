@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from .._errors import InputError
+from .._errors import InputError, warn_of_input
 from .._io.dimensions import holds_model_dates
 from .._text import listing
 from .dated_grids import Dates
@@ -39,6 +39,7 @@ class Grid:
     n_channels: int = 1
     channels: np.ndarray | None = None
     calendar: str | None = None  # If the labels are the text of a climate model's dates.
+    units: str | None = None  # Of the readings.
 
     @classmethod
     def at(cls, values: ArrayLike, calendar: str | None = None) -> "Grid":
@@ -92,6 +93,14 @@ class Grid:
         problem = self._difference(other, model)
         if problem:
             raise InputError(f"The curves are on another grid than the model's: {problem}.")
+
+    def doubt_units(self, other: "Grid") -> None:
+        """Only a warning, as one unit has many spellings."""
+        if self.units and other.units and self.units != other.units:
+            warn_of_input(
+                f"The curves are in {other.units!r}, but the model was fitted to {self.units!r}. "
+                "Nothing is converted."
+            )
 
     def _difference(self, other: "Grid", model: str) -> str | None:
         if other.points != self.points:

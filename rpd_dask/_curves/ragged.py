@@ -81,12 +81,25 @@ def own_grids(data: Any, *, pairs: bool) -> OwnGrids | None:
         return None
     if pairs and all(isinstance(item, tuple) and len(item) == 2 for item in items):
         return _of_pairs(items)
+    if pairs and all(isinstance(item, list | np.ndarray) and len(item) == 2 for item in items):
+        if (found := _of_pairs(items)) is not None:
+            if len(set(map(len, found[1]))) > 1:
+                return found
+            warn_of_input(
+                "Each item has two rows, of which the first rises, and both were read as curves. "
+                "If that row holds positions, pass each item as a tuple (positions, values)."
+            )
     indexed = all(isinstance(item, pd.Series | xr.DataArray) and item.ndim == 1 for item in items)
     equally_long = len(set(map(len, items))) == 1
     positions = _own_positions(items, equally_long=equally_long) if indexed else None
     if positions is None and equally_long and not holds_objects:
         return None
-    return None if (values := _all_flat(items)) is None else (positions, values)
+    if (values := _all_flat(items)) is None and not equally_long:
+        raise InputError(
+            "The items of the list differ in length, and not all are plain runs of numbers. "
+            "Give each curve as its values, as a tuple (positions, values), or as a Series."
+        )
+    return None if values is None else (positions, values)
 
 
 def on_one_grid(curves: OwnGrids, grid: np.ndarray | None, points: int | None) -> xr.DataArray:

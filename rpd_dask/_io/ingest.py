@@ -74,7 +74,7 @@ def _read(
         return options, read_by_argument(tables, options, known, grid, log)
     if isinstance(tables[0], SeriesTable):
         options = options | tables[0].options
-    return options, located(read_long(tables, options, known, log), tables)
+    return options, located(read_long(tables, options, known, log), tables, log)
 
 
 def _along_one_axis(sources: Sequence[Source], options: ReadingOptions) -> Sequence[Source]:

@@ -75,7 +75,8 @@ class Readings:
         reach = [self.curves[side] for side in (self.positions <= low, self.positions >= high)]
         span = f"The common grid runs from {low:.6g} to {high:.6g}"
         if short := self.count - len(np.intersect1d(*reach)):
-            warn(f"{span}. Curves that do not cover it get gaps, and so no score: {short:,}.")
+            gaps = "Curves that do not cover it have gaps, and cannot be scored"
+            warn(f"{span}. {gaps}: {short:,} of {self.count:,}.")
         if (outside := ((self.positions < low) | (self.positions > high)).mean()) > _SLACK:
             warn(f"{span}, which leaves out {outside:.0%} of the readings.")
         if self.repeats:

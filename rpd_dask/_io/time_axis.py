@@ -3,9 +3,10 @@
 from collections.abc import Hashable, Sequence
 from itertools import pairwise
 
+import pandas as pd
 import xarray as xr
 
-from .._errors import InputError
+from .._errors import InputError, warn_of_input
 from .._text import listing
 from .dimensions import holds_model_dates
 
@@ -13,6 +14,10 @@ from .dimensions import holds_model_dates
 def is_split_in_time(arrays: Sequence[xr.DataArray], dim: Hashable) -> bool:
     times = arrays[0][dim].to_numpy()
     return (times.dtype.kind == "M" or holds_model_dates(times)) and _split_dims(arrays) == [dim]
+
+
+def _has_steps(index: pd.Index) -> bool:
+    return index.dtype.kind in "mM" or holds_model_dates(index.to_numpy())
 
 
 def _split_dims(arrays: Sequence[xr.DataArray]) -> list[Hashable]:
@@ -44,14 +49,18 @@ def joined(arrays: Sequence[xr.DataArray], names: Sequence[str]) -> xr.DataArray
             f"{listing(names, 3)} differ in {listing(dims)}."
         )
     (dim,) = dims
-    _require_same("units", [each.attrs.get("units") for each in arrays], names)
-    _require_same("variables", [each.name for each in arrays], names)
+    require_same("units", [each.attrs.get("units") for each in arrays], names)
+    require_same("variables", [each.name for each in arrays], names)
     calendars = [getattr(each.indexes[dim], "calendar", "standard") for each in arrays]
-    _require_same("calendars", calendars, names)
+    require_same("calendars", calendars, names)
     order = sorted(range(len(arrays)), key=lambda i: arrays[i].indexes[dim].min())
     for i, j in pairwise(order):
         if arrays[i].indexes[dim].max() >= (start := arrays[j].indexes[dim].min()):
             raise InputError(f"{names[i]} and {names[j]} overlap in {dim!r}, from {start} on.")
+        before = arrays[i].indexes[dim].sort_values()
+        if len(before) > 1 and _has_steps(before):
+            if start - before[-1] > 2 * (before[1:] - before[:-1]).max():
+                warn_of_input(f"There is no file for {dim!r} between {before[-1]} and {start}.")
     lazy = [arrays[i] if arrays[i].chunks else arrays[i].chunk("auto") for i in order]
     try:
         return xr.concat(lazy, dim, coords="minimal", compat="equals", join="exact")
@@ -59,7 +68,7 @@ def joined(arrays: Sequence[xr.DataArray], names: Sequence[str]) -> xr.DataArray
         raise InputError(f"The coordinates of {listing(names, 3)} disagree: {error}") from None
 
 
-def _require_same(what: str, values: Sequence[object], names: Sequence[str]) -> None:
+def require_same(what: str, values: Sequence[object], names: Sequence[str]) -> None:
     for value, name in zip(values, names, strict=True):
         if value != values[0]:
             raise InputError(

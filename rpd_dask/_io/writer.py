@@ -17,6 +17,7 @@ from .tables.merge import (
     find_stored,
     in_stored_order,
     merged,
+    require_as_long,
     require_same_form,
     with_stored_places,
 )
@@ -98,6 +99,8 @@ class Writer:
         rows = find_stored(block, stored, self.options)
         if (known := rows >= 0).any():
             old = stored.isel(curve=rows[known]).load()
+            if block.interpolated:
+                require_as_long(block.take(known), block.from_dataset(old))
             updated, changed = merged(
                 block.from_dataset(old), block.take(known), self.options, self.log
             )

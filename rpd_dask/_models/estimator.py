@@ -106,13 +106,15 @@ class CurveEstimator(Scorer, Saveable):
             "n_channels": self._grid.n_channels,
             "channels": self._grid.channels,
             "calendar": self._grid.calendar,
+            "units": self._grid.units,
             "feature_names": getattr(self, "feature_names_in_", None),
             "n_curves": self.n_curves_,
         }
 
     def _restore(self, state: State) -> None:
         shape = {key: state[key] for key in ("points", "labels", "n_channels", "channels")}
-        self._grid = Grid(**shape, calendar=state.get("calendar"))  # Since format 3.
+        shape |= {key: state.get(key) for key in ("calendar", "units")}  # Since format 3.
+        self._grid = Grid(**shape)
         self.n_features_in_, self.n_curves_ = self._grid.points, state["n_curves"]
         if state["feature_names"] is not None:
             self.feature_names_in_ = state["feature_names"].astype(object)

@@ -1,6 +1,7 @@
 """The words and ticks on a plot: names, units, and dates on any calendar."""
 
 import datetime
+import json
 from collections.abc import Hashable, Mapping
 
 import cftime
@@ -12,6 +13,7 @@ from matplotlib.axes import Axes
 
 from .._curves.curves import Curves
 from .._curves.dated_grids import Dates
+from .._io.arrays import FOLDING
 from .._text import MONTHS
 
 _MOST_TICKS = 7
@@ -73,6 +75,9 @@ def _axis(sample: Curves) -> tuple[Hashable, Mapping[Hashable, object]]:
     if not isinstance(source, xr.DataArray):
         return ("t" if source is None else source.columns.name or "t"), {}
     dim = source.dims[-1]
+    if dim == "t" and FOLDING in source.attrs and not source[dim].attrs:
+        period = json.loads(source.attrs[FOLDING])["recipe"]["period"]
+        return f"hours into the {period}", {}
     return (source.encoding.get("along", dim) if dim == "t" else dim), source[dim].attrs
 
 

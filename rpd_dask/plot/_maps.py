@@ -48,10 +48,37 @@ def _flags(depths: xr.DataArray, outliers: ArrayLike | DepthLike | None) -> xr.D
         if not model.thresholds or model.groups.named:
             raise InputError("This model has no single threshold. Pass the result of predict.")
         return depths < model.thresholds[0].depth
-    given = outliers.transpose(*depths.dims) if isinstance(outliers, xr.DataArray) else outliers
+    given = _aligned(outliers, depths) if isinstance(outliers, xr.DataArray) else outliers
     if (marks := np.asarray(given)).shape != depths.shape:
         raise InputError(f"outliers has shape {marks.shape}, and the depths {depths.shape}.")
     return depths.copy(data=marks if marks.dtype == bool else marks == -1)
+
+
+def _aligned(flags: xr.DataArray, depths: xr.DataArray) -> xr.DataArray:
+    """Matched by coordinates, in whatever order."""
+    if set(flags.dims) != set(depths.dims):
+        raise InputError(f"outliers has the dimensions {flags.dims}, and the depths {depths.dims}.")
+    for dim in depths.dims:
+        ours, theirs = depths.indexes.get(dim), flags.indexes.get(dim)
+        if ours is not None and theirs is not None and not ours.equals(theirs):
+            if not theirs.is_unique or not ours.isin(theirs).all():
+                raise InputError(f"outliers and the depths have different labels along {dim!r}.")
+            flags = flags.isel({dim: theirs.get_indexer(ours)})
+    return flags.transpose(*depths.dims)
+
+
+def _unwrapped(across: xr.DataArray) -> xr.DataArray:
+    """A region that straddles the end of the range of longitudes is drawn in one piece."""
+    named = str(across.name).lower() in ("lon", "longitude")
+    if across.dtype.kind not in "fiu" or not (named or across.attrs.get("units") == _UNITS["x"]):
+        return across
+    known = np.unique(across.to_numpy()[np.isfinite(across.to_numpy())])
+    if len(known) < 2 or not 0 < 2 * (360 - np.ptp(known)) < np.diff(known).max():
+        return across
+    western = across.to_numpy() > known[np.diff(known).argmax()]
+    return across.copy(
+        data=across.to_numpy() + 360.0 * (~western if known[0] < 0 else -1 * western)
+    )
 
 
 def _positions(ax: Axes, axis: str, coordinate: xr.DataArray) -> xr.DataArray:
@@ -122,7 +149,7 @@ def map(
     if across.name == up.name:
         raise InputError(f"Both axes would show {up.name!r}. Name them with x= and y=.")
     flagged, ax = _flags(field, outliers), prepared(ax, (7.5, 4.4))
-    across, up = _positions(ax, "x", across), _positions(ax, "y", up)
+    across, up = _positions(ax, "x", _unwrapped(across)), _positions(ax, "y", up)
     xs, ys = (each.variable.set_dims(field.sizes).to_numpy() for each in (across, up))
     if across.ndim == up.ndim == field.ndim == 2 and _is_smooth(xs) and _is_smooth(ys):
         cells: ScalarMappable = ax.pcolormesh(xs, ys, field, cmap=_COLOURS, rasterized=True)
@@ -130,7 +157,7 @@ def map(
         least = pd.Series(field.data.ravel()).groupby([ys.ravel(), xs.ravel()]).min()
         cells = _draw_cells(ax, least)
         if len(least) < field.size:
-            note(ax, f"Least at each place, of {field.size:,} curves")
+            note(ax, "The least deep of each place's curves")
     ax.figure.colorbar(cells, ax=ax, label=title_of(field.name, field.attrs))
     if len(marked := np.flatnonzero(flagged)):
         shown = some(marked, _MOST_MARKS)

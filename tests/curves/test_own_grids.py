@@ -100,3 +100,31 @@ def test_options_that_do_not_go_with_it(options, message):
 def test_curves_with_nothing_in_common_are_refused():
     with pytest.raises(rpd.InputError, match="different ranges"):
         rpd.depth([(10.0 * k + np.arange(5 + k), np.arange(5.0 + k)) for k in range(9)])
+
+
+def test_pairs_as_lists_are_read_if_that_is_beyond_doubt():
+    pairs = visits()
+    as_lists = [[x.tolist(), y.tolist()] for x, y in pairs]
+    np.testing.assert_array_equal(rpd.depth(as_lists), rpd.depth(pairs))
+    with pytest.warns(rpd.InputWarning, match="as a tuple"):
+        rpd.depth([[x[:9], y[:9]] for x, y in as_lists])
+    with pytest.raises(rpd.InputError, match="as a tuple"):
+        rpd.depth([np.column_stack(pair) for pair in pairs])
+
+
+def test_a_long_table_is_not_silently_scored_by_row():
+    rows = table(visits())
+    with pytest.raises(rpd.InputError, match=r"rpd\.ingest"):
+        rpd.depth(rows)
+    with pytest.warns(rpd.InputWarning, match="looks long"):
+        rpd.depth(rows.assign(child=rows.child.str[1:].astype(int)))
+
+
+def test_a_total_is_no_curve_and_part_of_a_curve_is_no_update(tmp_path):
+    rows, store = table(visits()), tmp_path / "curves.zarr"
+    total = pd.DataFrame({"child": ["Total"], "height": rows.height.sum()})
+    before = rpd.ingest(pd.concat([rows, total]), store, **COLUMNS).load()
+    assert len(before) == 40
+    with pytest.raises(rpd.InputError, match="'c0' cover less"):
+        rpd.ingest(rows[2:5], store, append=True)
+    np.testing.assert_array_equal(rpd.open_curves(store), before)

@@ -97,3 +97,25 @@ def test_depths_by_date_on_a_model_calendar(plot, ax):
     ax.figure.draw_without_rendering()
     shown = ax.lines[0].get_ydata() if ax.lines else ax.collections[0].get_array().compressed()
     assert len(shown) == 98  # 29 and 30 February join the 28th.
+
+
+def test_flags_are_matched_to_the_map_by_their_coordinates(ax):
+    depths = FEW.fit_score(cube().transpose(..., "time"))
+    flags = (depths.lat == 5.5) & (depths.lon == 2)
+    rpd.plot.map(depths.T, flags.sortby("lat", ascending=False), ax=ax)
+    assert ax.lines[0].get_xydata().tolist() == [[2, 5.5]]
+    with pytest.raises(rpd.InputError, match="different labels along 'lon'"):
+        rpd.plot.map(depths, flags.assign_coords(lon=flags.lon + 1), ax=ax)
+
+
+@pytest.mark.parametrize(
+    ("longitudes", "limits"),
+    [
+        ([340, 350, 0, 10], (-25, 15)),
+        ([160, 170, -180, -170], (155, 195)),
+        ([0, 90, 180, 270], (-45, 315)),
+    ],
+)
+def test_a_region_across_the_end_of_the_longitudes_is_one_piece(longitudes, limits, ax):
+    depths = xr.DataArray(np.ones((2, 4)), {"lat": [0, 1], "lon": longitudes})
+    assert rpd.plot.map(depths, ax=ax).get_xlim() == limits

@@ -40,9 +40,10 @@ def _columns(
         read = numbers.read(dict(zip(numeric, batch, strict=False)))
         for name, column in zip(numeric, read, strict=True):
             warn_of_codes(column, f"Column {name!r} of {table.name}", log)
-        if np.isnan(read[0]).any():
-            log.warn(f"Rows of {table.name} that have no {numeric[0]!r} were left out.")
         log.count("rows", len(read[0]))
+        if not (placed := ~np.isnan(read[0])).all():
+            log.warn(f"Rows of {table.name} that have no {numeric[0]!r} were left out.")
+            read, batch = [each[placed] for each in read], [each.filter(placed) for each in batch]
         log.count("empty_values", np.isnan(read[1:]).sum())
         yield [*read, *(b.codes(cells) for b, cells in zip(books, batch[count:], strict=True))]
 
@@ -83,6 +84,7 @@ def read_by_argument(
         each.report(grid, log.warn)
         log.count("readings", len(each.values) + each.repeats)
     described = {"t": {"long_name": str(options["argument"])}}
+    described |= {"value": {"long_name": options["value"][0]}} if channels == 1 else {}
     for part in slices(len(ids), BATCH_CELLS // (channels * len(grid))):
         values = np.stack([each.on(grid, part) for each in readings], axis=1)
         yield Block(

@@ -56,17 +56,30 @@ def require_same_form(block: Block, stored: xr.Dataset, source: str) -> None:
         else []
     )
     new_names = [name.casefold() for name in block.channels]
+    units = block.attributes.get("value", {}).get("units"), stored["value"].attrs.get("units")
     if points != stored.sizes["t"]:
         problem = f"{points} points, not {stored.sizes['t']}"
     elif grid is not None and block.grid is not None and list(grid) != list(block.grid):
         problem = f"the points {listing(block.grid, 5)}, not {listing(grid, 5)}"
     elif channels != max(1, len(names)) or (set(names) & set(new_names) and names != new_names):
         problem = f"the values {listing(block.channels)}, not {listing(names) if names else 'one'}"
+    elif all(units) and units[0] != units[1]:
+        problem = f"the units {units[0]!r}, not {units[1]!r}"
     elif labels != set(block.labels):
         problem = f"the labels {listing(sorted(block.labels))}, not {listing(sorted(labels))}"
     else:
         return
     raise InputError(f"{source} does not match the curves before it: it has {problem}.")
+
+
+def require_as_long(new: Block, old: Block) -> None:
+    """A curve on its own grid is replaced whole, as the store lacks its original readings."""
+    shorter = ((old.cells["readings"] > 0) & (new.cells["readings"] == 0)).any(axis=(1, 2))
+    if shorter.any():
+        raise InputError(
+            f"The new rows of {listing(new.labels['id'][shorter])} cover less than the stored "
+            "curves do. To change a curve, give all rows of its id, the earlier ones too."
+        )
 
 
 def _by_labels(options: ReadingOptions) -> bool:

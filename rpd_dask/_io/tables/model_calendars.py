@@ -29,9 +29,10 @@ def on_real_dates(
         real = dataset.convert_calendar("standard", time, align_on="date", use_cftime=False)
     else:
         real = dataset.convert_calendar("standard", time, align_on="year", use_cftime=False)
-        doubt = (
-            f"The {calendar} calendar of {name} was put on real dates: a 360-day year "
-            "is spread over the real one, and a 29 February that does not exist is left out."
+        doubt = f"The {calendar} calendar of {name} was put on real dates: " + (
+            "each year is spread over the real one."
+            if calendar == "360_day"
+            else "a 29 February that does not exist is left out."
         )
     real[time].encoding = times.encoding
     return real, doubt if calendar in _WITH_OTHER_DAYS else None

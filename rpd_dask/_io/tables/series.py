@@ -17,6 +17,7 @@ from ..._options.table import ReadingOptions
 from ..._text import suggest
 from ..attributes import description
 from ..dimensions import holds_model_dates
+from ..time_axis import require_same
 from .block import OUR_NAMES, Block
 from .cells import as_text, variable_name
 from .log import ReadingLog
@@ -82,6 +83,14 @@ class SeriesTable(Table):
             "id": self.columns[1] if self._arrays[0].ndim > 1 else None,
         }
 
+    @property
+    def units(self) -> str:
+        return ", ".join(str(array.attrs.get("units")) for array in self._arrays)
+
+    def is_apart_from(self, other: "SeriesTable") -> bool:
+        shared = set(self._ids.to_pylist()).intersection(other._ids.to_pylist())
+        return not shared and not self._times.isin(other._times).any()
+
     def _series_ids(self, coordinate: str | None) -> pa.Array:
         one = self._arrays[0].isel({self._axis: 0}, drop=True)
         names = [coordinate] if coordinate in one.coords else one.dims
@@ -125,12 +134,19 @@ class SeriesTable(Table):
             yield [batch[i] for i in columns]
 
 
-def located(blocks: Iterator[Block], tables: Sequence[Table]) -> Iterator[Block]:
+def located(blocks: Iterator[Block], tables: Sequence[Table], log: ReadingLog) -> Iterator[Block]:
     """Give the curves that came from arrays their coordinates."""
-    found = [table.places() for table in tables if isinstance(table, SeriesTable)]
-    if not found:
+    arrays = [table for table in tables if isinstance(table, SeriesTable)]
+    if not arrays:
         yield from blocks
         return
+    require_same("units", [each.units for each in arrays], [each.name for each in arrays])
+    if other := next((each for each in arrays if arrays[0].is_apart_from(each)), None):
+        log.warn(
+            f"{arrays[0].name} and {other.name} share no series and no time. "
+            "If they are meant to continue each other, check their coordinates."
+        )
+    found = [table.places() for table in arrays]
     places = pd.concat([places for places, _ in found]).groupby(level=0).first()
     for block in blocks:
         own = places.reindex(block.labels.get("id", ()))

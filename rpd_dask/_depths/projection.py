@@ -230,8 +230,12 @@ class ProjectionDepth(DepthEstimator):
             require_room_for(name, getattr(self, name), curves.values.shape[1])
         require_memory_for(self.n_directions, self.n_pilot, curves.values.shape[1], self.precision)
 
-    def _fit(self, curves: Curves) -> Array | None:
+    def _fit(self, curves: Curves) -> None:
+        self._fit_scoring(curves, score=False)
+
+    def _fit_scoring(self, curves: Curves, score: bool = True) -> np.ndarray | None:
         whole, seed = self._begin_fit(self._transformed(curves)), seed_from(self.random_state)
+        reference = _subsample(whole, self.sample_size, seed)
         settings = Settings(
             self.u,
             self.beta,
@@ -240,12 +244,12 @@ class ProjectionDepth(DepthEstimator):
             self.precision,
             seed,
             self.scale == "two-sided",
+            score and reference is whole,
         )
-        reference = _subsample(whole, self.sample_size, settings.seed)
         weights = np.sqrt(curves.grid.quadrature()) / channel_scales(reference, curves.grid)
         self._fitted, outlyingness = fit_projection(reference, weights, settings)
         self.n_curves_ = reference.survey.n_complete
-        return 1 / (1 + outlyingness) if outlyingness is not None and reference is whole else None
+        return None if outlyingness is None else 1 / (1 + outlyingness)
 
     @property
     def directions_(self) -> np.ndarray:

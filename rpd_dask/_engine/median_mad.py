@@ -1,35 +1,31 @@
 """The median and MAD of a reference sample along any directions, by the route that fits."""
 
-from collections.abc import Callable, Sequence
+from collections import deque
 from dataclasses import dataclass, replace
 from functools import partial, reduce
+from operator import attrgetter
 
 import numpy as np
 
-from .._chunked.blocks import Array, is_lazy, map_rows, row_blocks, shared, task
+from .._chunked.blocks import Array, is_lazy, map_rows, row_blocks, shared, task, tree_reduce
 from .._chunked.execute import compute, persist, staged_map
 from .._chunked.resources import (
-    Result,
     local_threads,
     memory_budget,
     slices,
     total_threads,
 )
 from .._curves.gaps import blank_incomplete
-from .._kernels.jit import writable
-from .._kernels.panels import aligned_empty
-from .._kernels.project import ROWS_AT_ONCE, guess_windows, measure
-from .._kernels.quantiles import median_and_sides
-from .._kernels.windowed import measure_in_windows
+from .._kernels.project import ROWS_AT_ONCE
 from .reduction import Reduction, bracket_sample_size
 from .rescaling import Rescaling, rescaling_sample_size
+from .resident import Measured, Resident
 from .survey import Survey, survey
 
 _WORK_PER_THREAD = 2 * 10**7  # Multiply-adds that repay waking a thread.
 _WORK_PER_TASK = 10**10
 _POINTS_AT_ONCE = 256  # Each is picked out by a projection, at a cost of this many products.
 _MOST_IN_CACHE = 100_000  # Curves whose projections on a direction are all worth storing.
-_SIGMAS = 3.0  # With the curves at hand, a window that misses costs little.
 
 
 @dataclass(frozen=True)
@@ -55,37 +51,6 @@ def _fits_one_task(values: Array, dtype: str, budget: int) -> bool:
     return bool(n * (points + ROWS_AT_ONCE) * np.dtype(dtype).itemsize <= budget)
 
 
-@dataclass(frozen=True)
-class _Resident:
-    """All the curves, packed; with a packed random sample if they are many."""
-
-    panels: np.ndarray
-    n: int
-    sample: np.ndarray | None
-    n_sample: int
-    two_sided: bool
-
-    def measure(self, directions: np.ndarray, least_mad: float = np.inf) -> tuple[np.ndarray, ...]:
-        panels = writable(self.panels)
-        directions = directions.astype(panels.dtype)
-        if self.sample is None:
-            return measure(panels, self.n, directions, least_mad)
-        guess = guess_windows(self.sample, self.n_sample, directions, _SIGMAS)
-        return measure_in_windows(panels, self.n, directions, *guess)
-
-    def median_mad(self, directions: np.ndarray) -> tuple[np.ndarray, ...]:
-        if self.two_sided:
-            return median_and_sides(self.panels, self.n, directions.astype(self.panels.dtype))
-        return self.measure(directions)[:2]
-
-
-def _joined(
-    blocks: list[np.ndarray], n: int, sample: np.ndarray | None, n_sample: int, two_sided: bool
-) -> _Resident:
-    panels = aligned_empty((sum(map(len, blocks)), *blocks[0].shape[1:]), blocks[0].dtype)
-    return _Resident(np.concatenate(blocks, out=panels), n, sample, n_sample, two_sided)
-
-
 class MedianMadFinder:
     """Measures directions, in rescaled units. Every route gives the same numbers.
 
@@ -95,22 +60,24 @@ class MedianMadFinder:
     def __init__(self, reference: Reference, rescaling: Rescaling, two_sided: bool = False) -> None:
         values, n, sample = reference.values, reference.survey.n_complete, reference.survey.sample
         self._dtype, self._size, self._lazy = rescaling.dtype, values.size, is_lazy(values)
-        self._reduction, self.scores_too = None, False
-        many = len(values) > _MOST_IN_CACHE
+        self._reduction = None
+        self._worst: np.ndarray | None = None
+        self._many = many = len(values) > _MOST_IN_CACHE
         if (many and two_sided) or not _fits_one_task(values, rescaling.dtype, reference.budget):
             self._reduction = Reduction(values, n, sample, rescaling, reference.budget, two_sided)
+        self.can_score = not (two_sided or self._reduction)
+        if self._reduction:
             return
         packed = rescaling.panels(sample) if many else None
         if is_lazy(values):
             common = shared(rescaling)
-            blocks = [task(Rescaling.panels, common, block) for block, _ in row_blocks(values)]
-            (self._resident,) = persist(
-                "Loading curves", task(_joined, blocks, n, shared(packed), len(sample), two_sided)
-            )
+            blocks = [task(Rescaling.pack, common, block) for block, _ in row_blocks(values)]
+            whole = task(Resident.of, blocks, n, shared(packed), len(sample), two_sided)
+            (self._resident,) = persist("Loading curves", whole)
         else:
-            panels, self.shrinkage = rescaling.pack(values)
-            self._resident = _Resident(panels, n, packed, len(sample), two_sided)
-            self.scores_too = not (many or two_sided)
+            self._resident = Resident.of(
+                [rescaling.pack(values)], n, packed, len(sample), two_sided
+            )
 
     @property
     def rereads(self) -> bool:
@@ -123,38 +90,62 @@ class MedianMadFinder:
             count, min(even, max(ROWS_AT_ONCE, _WORK_PER_TASK // self._size)), ROWS_AT_ONCE
         )
 
-    def measure(self, directions: np.ndarray, stage: str) -> tuple[np.ndarray, np.ndarray]:
+    def measure(
+        self, directions: np.ndarray, stage: str, least_mad: float | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """If ``can_score``: the directions with a MAD of ``least_mad`` or more also score."""
         if self._reduction is not None:
             return self._reduction.measure(directions.astype(self._dtype), stage)
-        results: Sequence[tuple[np.ndarray, ...]]
-        if self._lazy:
-            pieces = (
-                directions[p].astype(self._dtype)
-                for p in self._parts(len(directions), 2 * total_threads())
-            )
-            results = compute(
-                stage, *(task(_Resident.median_mad, self._resident, shared(p)) for p in pieces)
-            )
-        else:
-            results = self._on_threads(self._resident.median_mad, directions, stage)
-        medians, mads = map(np.concatenate, zip(*results, strict=True))
-        return medians, mads
+        measure = self._in_chains if self._lazy or self._many else self._on_threads
+        results = measure(directions, stage, least_mad)
+        scored = [each.worst for each in results if each.worst is not None]
+        self._worst = reduce(np.maximum, scored) if scored else self._worst
+        medians, scales, _ = zip(*results, strict=True)
+        return np.concatenate(medians), np.concatenate(scales)
 
-    def measure_and_score(
-        self, directions: np.ndarray, stage: str, least_mad: float
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """If ``scores_too``: also score the reference on the directions with a large MAD."""
-        parts = self._on_threads(
-            partial(self._resident.measure, least_mad=least_mad), directions, stage
-        )
-        medians, mads, worst = zip(*parts, strict=True)
-        return np.concatenate(medians), np.concatenate(mads), reduce(np.maximum, worst)
+    def outlyingness(self) -> np.ndarray:
+        """The reference's own, over the directions that have scored."""
+        if not self._lazy:
+            return self._resident.outlyingness(self._worst)
+        return compute("Scoring", task(Resident.outlyingness, self._resident, shared(self._worst)))[
+            0
+        ]
 
     def _on_threads(
-        self, function: Callable[[np.ndarray], Result], directions: np.ndarray, stage: str
-    ) -> list[Result]:
-        parts = self._parts(len(directions), 12 * local_threads())
-        return staged_map(stage, function, [directions[part] for part in parts])
+        self, directions: np.ndarray, stage: str, least_mad: float | None
+    ) -> list[Measured]:
+        worst = None if least_mad is None else self._worst
+        measure = partial(self._resident.measure, least_mad=least_mad, worst=worst)
+        parts = self._parts(len(directions), 12 * local_threads() if local_threads() > 1 else 1)
+        return staged_map(stage, measure, [directions[part] for part in parts])
+
+    def _in_chains(
+        self, directions: np.ndarray, stage: str, least_mad: float | None
+    ) -> list[Measured]:
+        """Each task hands its scores on, as the higher they are, the fewer directions contend."""
+        threads = total_threads() if self._lazy else local_threads()
+        resident = self._resident if self._lazy else shared(self._resident)
+        chains, results = deque([shared(self._worst)] * threads), []
+        for part in self._parts(len(directions), 2 * threads):
+            piece = shared(directions[part].astype(self._dtype))
+            if least_mad is None:
+                results.append(task(Resident.measure, resident, piece, None))
+                continue
+            measured = task(Resident.measure, resident, piece, least_mad, chains.popleft())
+            chains.append(task(attrgetter("worst"), measured))
+            results.append(task(_without_scores, measured))
+        ends = list(chains)[-len(results) :] if least_mad is not None else []
+        worst = tree_reduce(_highest, ends) if ends else shared(None)
+        scores, first, *others = compute(stage, worst, *results, local=not self._lazy)
+        return [first._replace(worst=scores), *others]
+
+
+def _without_scores(measured: Measured) -> Measured:
+    return measured._replace(worst=None)
+
+
+def _highest(scores: list[np.ndarray]) -> np.ndarray:
+    return reduce(np.maximum, scores)
 
 
 def pointwise_median_mad(reference: Reference) -> tuple[np.ndarray, np.ndarray]:

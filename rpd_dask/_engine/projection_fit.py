@@ -11,7 +11,7 @@ from .._kernels.panels import size_cap
 from .._kernels.project import measure
 from .._kernels.quantiles import median_and_sides
 from .directions import MAIN, PILOT, draw, keep_rows
-from .fitted_directions import FittedDirections, one_scale, unshrunk
+from .fitted_directions import FittedDirections, one_scale
 from .median_mad import MedianMadFinder, Reference, pointwise_median_mad
 from .rescaling import Rescaling
 
@@ -32,6 +32,7 @@ class Settings:
     precision: str
     seed: int
     two_sided: bool
+    score: bool = False  # Whether the reference's own scores are wanted.
 
 
 class _PoorRescalingError(Exception):
@@ -41,7 +42,7 @@ class _PoorRescalingError(Exception):
 def fit_projection(
     reference: Reference, weights: np.ndarray, settings: Settings
 ) -> tuple[FittedDirections, np.ndarray | None]:
-    """Fit a model. Also return the reference's own outlyingness, if that came for free."""
+    """Fit a model. Also return the reference's own outlyingness, if wanted and cheap."""
     for rescaling, last_resort in _rescalings(reference, weights, settings.precision):
         try:
             return _Fit(reference, rescaling, settings, last_resort).run()
@@ -78,7 +79,7 @@ class _Fit:
         self.scales = np.empty((wanted, 2) if settings.two_sided else wanted)
         self.draws = np.empty(wanted, np.int64)
         self.drawn = self.found = 0
-        self.worst = np.zeros(1)
+        self.scores = settings.score and self.finder.can_score
 
     def run(self) -> tuple[FittedDirections, np.ndarray | None]:
         seed, count = self.settings.seed, self.settings.n_pilot
@@ -95,8 +96,7 @@ class _Fit:
         model = FittedDirections(
             self.rescaling, self.directions, self.medians, self.scales, beta, seed, self.draws
         )
-        scored = self.finder.scores_too
-        return model, unshrunk(self.worst, self.finder.shrinkage) if scored else None
+        return model, self.finder.outlyingness() if self.scores else None
 
     def _foreseen_acceptance(self, pilot: np.ndarray) -> float | None:
         """Where every batch costs reads, the first shares the pilot's, if a rehearsal goes well.
@@ -143,20 +143,15 @@ class _Fit:
 
     def _next_batch(self, beta: float, acceptance: float) -> None:
         needed = len(self.draws) - self.found
-        if self.finder.scores_too and needed > 16:
+        if self.scores and needed > 16:
             # A batch that cannot overshoot may score the reference as it goes.
             batch = self._draw(needed)
-            self._keep(batch, *self._score(batch, beta), beta)
+            self._keep(batch, *self.finder.measure(batch, "Fitting", beta), beta)
         else:
             batch = self._draw(self._enough(acceptance))
             kept = self._keep(batch, *self.finder.measure(batch, "Fitting"), beta)
-            if self.finder.scores_too and len(kept):
-                self._score(kept, beta)
-
-    def _score(self, batch: np.ndarray, beta: float) -> tuple[np.ndarray, np.ndarray]:
-        medians, mads, scores = self.finder.measure_and_score(batch, "Fitting", beta)
-        self.worst = np.maximum(self.worst, scores)
-        return medians, mads
+            if self.scores and len(kept):
+                self.finder.measure(kept, "Fitting", beta)
 
     def _keep(
         self, batch: np.ndarray, medians: np.ndarray, scales: np.ndarray, beta: float

@@ -13,10 +13,10 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from .jit import inlined, kernel, writable
-from .simd import Strip, filled, load, multiply_add
+from .simd import STRIPS_OF_SUMS, Strip, filled, load, multiply_add
 
 PANEL = 64
-TILE = 4  # Directions projected at once.
+TILE = STRIPS_OF_SUMS  # Directions projected at once.
 
 
 def size_cap(dtype: DTypeLike) -> float:
@@ -81,16 +81,20 @@ def _pack(
 @inlined
 def project_tile(
     panels: np.ndarray, first_curve: int, directions: np.ndarray, first: int
-) -> tuple[Strip, Strip, Strip, Strip]:
-    """Project one strip of curves on four directions; past the end, the last one repeats."""
+) -> tuple[Strip, ...]:
+    """Project one strip of curves on ``TILE`` directions; past the end, the last one repeats.
+
+    This spells out the widest tile. The compiler drops the sums that a narrower one leaves out.
+    """
     points, last = panels.shape[1], len(directions) - 1
-    second, third, fourth = min(first + 1, last), min(first + 2, last), min(first + 3, last)
     start = first_curve // PANEL * points * PANEL + first_curve % PANEL
-    a = b = c = d = filled(panels, 0.0)
+    a = b = c = d = e = f = filled(panels, 0.0)
     for t in range(points):
         values = load(panels, start + t * PANEL)
         a = multiply_add(values, directions[np.uint64(first), t], a)
-        b = multiply_add(values, directions[np.uint64(second), t], b)
-        c = multiply_add(values, directions[np.uint64(third), t], c)
-        d = multiply_add(values, directions[np.uint64(fourth), t], d)
-    return a, b, c, d
+        b = multiply_add(values, directions[np.uint64(min(first + 1, last)), t], b)
+        c = multiply_add(values, directions[np.uint64(min(first + 2, last)), t], c)
+        d = multiply_add(values, directions[np.uint64(min(first + 3, last)), t], d)
+        e = multiply_add(values, directions[np.uint64(min(first + 4, last)), t], e)
+        f = multiply_add(values, directions[np.uint64(min(first + 5, last)), t], f)
+    return (a, b, c, d, e, f)[:TILE]

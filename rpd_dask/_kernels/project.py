@@ -19,7 +19,8 @@ from .simd import (
     where_at_most,
 )
 
-ROWS_AT_ONCE = 16  # Directions whose projections are held: each panel is then read from L1.
+# Directions whose projections are held: each panel is then read from L1.
+ROWS_AT_ONCE = 16 // TILE * TILE
 
 
 def row_buffer(panels: np.ndarray) -> np.ndarray:
@@ -31,11 +32,9 @@ def project_rows(panels: np.ndarray, directions: np.ndarray, rows: np.ndarray) -
     length = rows.shape[1]
     for curve in range(0, length, lanes(panels)):
         for first in range(0, len(directions), TILE):
-            a, b, c, d = project_tile(panels, curve, directions, first)
-            store(rows, first * length + curve, a)
-            store(rows, (first + 1) * length + curve, b)
-            store(rows, (first + 2) * length + curve, c)
-            store(rows, (first + 3) * length + curve, d)
+            tile = project_tile(panels, curve, directions, first)
+            for k in range(TILE):
+                store(rows, (first + k) * length + curve, tile[k])
 
 
 def measure(
@@ -139,30 +138,29 @@ def _guess_windows(
 @inlined
 def _standardized(strip: Strip, i: int, medians: np.ndarray, reciprocals: np.ndarray) -> Strip:
     """``reciprocals`` has one value for each direction, or one for each side of its median."""
-    offsets = distance(strip, medians[i])
+    k = np.uint64(i)  # Spares the check for a negative index.
+    offsets = distance(strip, medians[k])
     if reciprocals.ndim == 1:
-        return times(offsets, reciprocals[i])
-    return times(offsets, where_at_most(strip, medians[i], reciprocals[i, 0], reciprocals[i, 1]))
+        return times(offsets, reciprocals[k])
+    return times(offsets, where_at_most(strip, medians[k], reciprocals[k, 0], reciprocals[k, 1]))
 
 
 @inlined
-def _standardized_tile(
+def worst_of_strip(
     panels: np.ndarray,
     curve: int,
     directions: np.ndarray,
-    first: int,
     medians: np.ndarray,
     reciprocals: np.ndarray,
-) -> tuple:
-    a, b, c, d = project_tile(panels, curve, directions, first)
-    last = len(directions) - 1
-    second, third, fourth = min(first + 1, last), min(first + 2, last), min(first + 3, last)
-    return (
-        _standardized(a, first, medians, reciprocals),
-        _standardized(b, second, medians, reciprocals),
-        _standardized(c, third, medians, reciprocals),
-        _standardized(d, fourth, medians, reciprocals),
-    )
+    worst: Strip,
+) -> Strip:
+    """The larger of ``worst`` and the outlyingness of the strip that starts at this curve."""
+    for first in range(0, len(directions), TILE):
+        tile = project_tile(panels, curve, directions, first)
+        for k in range(TILE):
+            i = min(first + k, len(directions) - 1)
+            worst = larger(_standardized(tile[k], i, medians, reciprocals), worst)
+    return worst
 
 
 @kernel
@@ -170,13 +168,9 @@ def outlyingness(
     panels: np.ndarray, directions: np.ndarray, medians: np.ndarray, reciprocals: np.ndarray
 ) -> np.ndarray:
     """Each curve's largest ``|projection - median| / MAD``, given the reciprocals of the MADs."""
-    result = np.empty(len(panels) * PANEL, panels.dtype)
+    result, zero = np.empty(len(panels) * PANEL, panels.dtype), filled(panels, 0.0)
     for curve in range(0, len(result), lanes(panels)):
-        worst = filled(panels, 0.0)
-        for first in range(0, len(directions), TILE):
-            a, b, c, d = _standardized_tile(panels, curve, directions, first, medians, reciprocals)
-            worst = larger(larger(larger(a, b), larger(c, d)), worst)
-        store(result, curve, worst)
+        store(result, curve, worst_of_strip(panels, curve, directions, medians, reciprocals, zero))
     return result
 
 
@@ -189,10 +183,11 @@ def worst_directions(
     for curve in range(0, len(result), lanes(panels)):
         worst = filled(panels, 0.0)
         for first in range(0, len(directions), TILE):
-            tile = _standardized_tile(panels, curve, directions, first, medians, reciprocals)
-            for k in range(TILE):
-                beaten = below(worst, tile[k])
-                worst = larger(tile[k], worst)
+            tile = project_tile(panels, curve, directions, first)
+            for k in range(min(TILE, len(directions) - first)):
+                standardized = _standardized(tile[k], first + k, medians, reciprocals)
+                beaten = below(worst, standardized)
+                worst = larger(standardized, worst)
                 while beaten:
                     result[curve + first_bit(beaten)] = first + k
                     beaten &= beaten - 1

@@ -20,6 +20,7 @@ from .simd import (
     lanes,
     larger,
     load,
+    load_64,
     smaller,
     store,
     where_at_most,
@@ -31,18 +32,18 @@ GAUSSIAN_DENSITY = 0.27  # Share of a Gaussian sample per MAD, at its median.
 
 
 @inlined
-def _count_at_most(row: np.ndarray, length: int, threshold: float) -> int:
+def _count_at_most(row: np.ndarray, threshold: float) -> int:
     count = 0
-    for start in range(0, length, lanes(row)):
-        count += count_bits(at_most(load(row, start), threshold))
+    for start in range(0, len(row), PANEL):
+        count += count_bits(at_most(load_64(row, start), threshold))
     return count
 
 
 @inlined
 def count_below(row: np.ndarray, threshold: float) -> int:
     count = 0
-    for start in range(0, len(row), lanes(row)):
-        count += count_bits(below(load(row, start), threshold))
+    for start in range(0, len(row), PANEL):
+        count += count_bits(below(load_64(row, start), threshold))
     return count
 
 
@@ -71,8 +72,8 @@ def _rank_few(
     for start in range(0, PANEL, lanes(row)):
         store(scratch, start, filled(row, np.nan))
     found = 0
-    for start in range(0, len(row), lanes(row)):
-        values = load(row, start)
+    for start in range(0, len(row), PANEL):
+        values = load_64(row, start)
         inside = at_most(values, high) & ~at_most(values, low)
         while inside:
             scratch[found] = row[start + first_bit(inside)]
@@ -80,7 +81,9 @@ def _rank_few(
             inside &= inside - 1
     lower = upper = np.inf
     for i in range(found):
-        count = _count_at_most(scratch, found, scratch[i])
+        count = 0
+        for start in range(0, _FEW, lanes(row)):
+            count += count_bits(at_most(load(scratch, start), scratch[i]))
         lower = min(lower, scratch[i] if count > lower_rank else np.inf)
         upper = min(upper, scratch[i] if count > upper_rank else np.inf)
     return lower, upper
@@ -118,7 +121,7 @@ def select(
     threshold = np.float64(row.dtype.type(guess))
     step = 0
     while True:
-        count = _count_at_most(row, len(row), threshold)
+        count = _count_at_most(row, threshold)
         if count <= lower_rank:
             low, n_low = threshold, count
         elif count > upper_rank:

@@ -8,10 +8,10 @@ import numpy as np
 
 from .jit import inlined, kernel
 from .panels import PANEL, TILE, aligned_empty, project_tile
-from .simd import below, count_bits, first_bit, lanes, load, store
+from .simd import below, count_bits, first_bit, lanes, load_64, store
 
 WINDOWS = 3
-DIRECTIONS_AT_ONCE = 128  # A run of curves is read from memory once for this many directions.
+DIRECTIONS_AT_ONCE = 120  # A run of curves is read from memory once for this many directions.
 RUN = 2048  # Curves whose projections on one tile of directions stay in cache.
 SLACK = 8  # A sift may write this many values past those that it keeps.
 
@@ -37,11 +37,9 @@ def project_run(
     """Project a run of curves on a tile of directions, a row of ``RUN`` each; return its length."""
     length = min(RUN, len(panels) * PANEL - start)
     for offset in range(0, length, lanes(panels)):
-        a, b, c, d = project_tile(panels, start + offset, directions, first)
-        store(buffer, offset, a)
-        store(buffer, RUN + offset, b)
-        store(buffer, 2 * RUN + offset, c)
-        store(buffer, 3 * RUN + offset, d)
+        tile = project_tile(panels, start + offset, directions, first)
+        for k in range(TILE):
+            store(buffer, k * RUN + offset, tile[k])
     return length
 
 
@@ -65,8 +63,8 @@ def sift(
     e1, e3, e5 = edges[i, 1], edges[i, 3], edges[i, 5]
     n0 = n1 = n2 = n_central = 0
     wanted = -1 if keep_middle else 0
-    for place in range(start, start + length, lanes(buffer)):
-        strip = load(buffer, place)
+    for place in range(start, start + length, PANEL):
+        strip = load_64(buffer, place)
         left, middle, right = below(strip, e0), below(strip, e2), below(strip, e4)
         n0, n1, n2 = n0 + count_bits(left), n1 + count_bits(middle), n2 + count_bits(right)
         # A value is inside a window if it is below just one of its edges.

@@ -25,24 +25,24 @@ _Typed: TypeAlias = tuple[Signature, _Generate]
 _I32, _I64 = ir.IntType(32), ir.IntType(64)
 
 
-def _strip_bits() -> int:
-    """Four strips of sums and one of data must fit in the register file."""
+def _has_avx512() -> bool:
     features = numba.config.CPU_FEATURES
     if features is None:
         try:
             features = binding.get_host_cpu_features().flatten()
         except RuntimeError:
             features = ""
-    return 2048 if "+avx512f" in features else 512
+    return "+avx512f" in features
 
 
-_STRIP_BITS = _strip_bits()
+# The strips of sums and one of data must fit in the registers: 32 of 512 bits, or 16 of 256.
+_STRIP_BITS, STRIPS_OF_SUMS = (2048, 4) if _has_avx512() else (512, 6)
 
 
 class Strip(types.Type):
-    def __init__(self, dtype: types.Float) -> None:
+    def __init__(self, dtype: types.Float, lanes: int | None = None) -> None:
         self.dtype = dtype
-        self.lanes = _STRIP_BITS // dtype.bitwidth
+        self.lanes = lanes or _STRIP_BITS // dtype.bitwidth
         super().__init__(name=f"Strip({dtype} x {self.lanes})")
 
 
@@ -73,7 +73,10 @@ def _address(
 ) -> ir.Value:
     kind = signature.args[0]
     data = context.make_array(kind)(context, builder, args[0]).data
-    vector = context.get_value_type(_strip_of(kind))
+    strip = next(
+        each for each in (signature.return_type, *signature.args) if isinstance(each, Strip)
+    )
+    vector = context.get_value_type(strip)
     return builder.bitcast(builder.gep(data, [args[1]]), vector.as_pointer())
 
 
@@ -135,16 +138,25 @@ def filled(_: Context, like: types.Array, value: types.Type) -> _Typed:
     return strip(like, value), generate
 
 
-@intrinsic
-def load(_: Context, array: types.Array, start: types.Integer) -> _Typed | None:
-    """Read a strip from a C-contiguous array at a flat index, with no bounds check."""
-
+def _loading(array: types.Array, strip: Strip) -> _Typed | None:
     def generate(
         context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]
     ) -> ir.Value:
         return builder.load(_address(context, builder, signature, args), align=1)
 
-    return (_strip_of(array)(array, types.int64), generate) if array.layout == "C" else None
+    return (strip(array, types.int64), generate) if array.layout == "C" else None
+
+
+@intrinsic
+def load(_: Context, array: types.Array, start: types.Integer) -> _Typed | None:
+    """Read a strip from a C-contiguous array at a flat index, with no bounds check."""
+    return _loading(array, _strip_of(array))
+
+
+@intrinsic
+def load_64(_: Context, array: types.Array, start: types.Integer) -> _Typed | None:
+    """As ``load``, but of 64 lanes on any CPU, so that one comparison fills a word of bits."""
+    return _loading(array, Strip(cast("types.Float", array.dtype), 64))
 
 
 @intrinsic

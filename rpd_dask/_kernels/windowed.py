@@ -6,6 +6,7 @@ its median and MAD are stored. The counts then prove the values, or show that a 
 
 import numpy as np
 
+from .contenders import assumptions_of, mark, no_marks, raise_worst
 from .jit import inlined, kernel
 from .panels import PANEL, TILE, aligned_empty
 from .project import ROWS_AT_ONCE, measure
@@ -14,9 +15,20 @@ from .sift import DIRECTIONS_AT_ONCE, RUN, SLACK, WINDOWS, edges_of, project_run
 
 
 def measure_in_windows(
-    panels: np.ndarray, n: int, directions: np.ndarray, windows: np.ndarray, shares: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """``windows`` and ``shares`` are from ``guess_windows``."""
+    panels: np.ndarray,
+    n: int,
+    directions: np.ndarray,
+    windows: np.ndarray,
+    shares: np.ndarray,
+    least_mad: float = np.inf,
+    worst: np.ndarray | None = None,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """As ``measure``. ``windows`` and ``shares`` are from ``guess_windows``.
+
+    The curves are scored only if ``worst`` gives their outlyingness so far.
+    """
+    worst = np.empty(0, panels.dtype) if worst is None else worst.copy()
+    assumptions = assumptions_of(windows, panels.dtype)
     edges, results = edges_of(windows, panels.dtype), np.empty((len(directions), 2))
     # A middle window of one value, as many equal curves make, need only be counted.
     keep_middle = np.nextafter(edges[:, 2], np.inf) < edges[:, 3]
@@ -30,6 +42,7 @@ def measure_in_windows(
         count = int(np.searchsorted(starts, len(kept), "right")) - 1
         count -= count % TILE if count < len(starts) - 1 else 0
         part, first = slice(first, first + count), first + count
+        marks = no_marks(panels)
         _measure(
             panels,
             n,
@@ -40,11 +53,17 @@ def measure_in_windows(
             run_buffer(panels.dtype),
             kept,
             results[part],
+            (assumptions[part], worst, marks),
         )
+        if len(worst):
+            found = np.where(np.isnan(results[part, :1]), 0, results[part])
+            raise_worst(panels, directions[part], found, least_mad, assumptions[part], marks, worst)
     del kept
     if (missed := np.isnan(results[:, 0])).any():
-        results[missed] = np.stack(measure(panels, n, directions[missed])[:2], axis=1)
-    return results[:, 0], results[:, 1]
+        medians, mads, scores = measure(panels, n, directions[missed], least_mad)
+        results[missed] = np.column_stack([medians, mads])
+        worst = np.maximum(worst, scores[: len(worst)])
+    return results[:, 0], results[:, 1], worst
 
 
 @kernel
@@ -58,8 +77,9 @@ def _measure(
     buffer: np.ndarray,
     kept: np.ndarray,
     results: np.ndarray,
+    scoring: tuple,
 ) -> None:
-    m = len(directions)
+    m, (assumptions, worst, marks) = len(directions), scoring
     n_below, cursors = np.zeros((m, WINDOWS), np.int64), starts[:m].copy()
     n_central = np.zeros(m, np.int64)
     results[:] = 0
@@ -75,6 +95,8 @@ def _measure(
                     buffer, row, length, edges, n_below, i, kept, cursors[i], keep_middle[i]
                 )
                 n_central[i] += central
+                if len(worst):
+                    mark(buffer, row, length, assumptions, i, worst, curve, marks)
     for i in range(m):
         if results[i, 0] == 0:
             stop = -(-cursors[i] // PANEL) * PANEL

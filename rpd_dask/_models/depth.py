@@ -21,8 +21,12 @@ class DepthEstimator(DepthStep, CurveEstimator):
     _SELF_COUNT = 0
 
     @abstractmethod
-    def _fit(self, curves: Curves) -> Array | None:
-        """Fit; return the curves' own depths if they come for free."""
+    def _fit(self, curves: Curves) -> None: ...
+
+    def _fit_scoring(self, curves: Curves) -> np.ndarray | None:
+        """Fit; return the curves' own depths if that is cheaper than to score them afterwards."""
+        self._fit(curves)
+        return None
 
     @abstractmethod
     def _depth(self, curves: Curves) -> Array: ...
@@ -86,8 +90,11 @@ class DepthEstimator(DepthStep, CurveEstimator):
     def _learn(self, curves: Curves, groups: Labels | None, *, score: bool) -> Array | None:
         self._check_parameters(curves)  # Before anything is read.
         curves = curves.held()
-        depths = self._fit(curves)
-        return self._score(curves, groups) if score and depths is None else depths
+        if not score:
+            self._fit(curves)
+            return None
+        depths = self._fit_scoring(curves)
+        return self._score(curves, groups) if depths is None else curves.like_values(depths)
 
     def _score(self, curves: Curves, groups: Labels | None) -> Array:
         check_is_fitted(self)

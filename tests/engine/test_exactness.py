@@ -13,7 +13,7 @@ from samples import HARD, walks
 from sklearn.base import clone
 
 import rpd_dask as rpd
-from rpd_dask._engine import median_mad, reduction
+from rpd_dask._engine import median_mad, reduction, resident
 from rpd_dask._kernels.project import guess_windows
 
 TOLERANCE = {"float32": 1e-4, "float64": 1e-10}
@@ -115,8 +115,8 @@ def shifted(shift):
 @pytest.mark.parametrize("shift", [-30.0, 0.004, 0.01, [[0.02], [0], [0]], [[0], [0], [-0.02]]])
 def test_a_missed_window_in_memory_is_noticed(shift, monkeypatch):
     curves = walks(120_000)
-    expected = rpd.depth(curves, **FEW)
-    monkeypatch.setattr(median_mad, "guess_windows", shifted(shift))
+    expected = rpd.ProjectionDepth(**FEW).fit(curves).score_samples(curves)
+    monkeypatch.setattr(resident, "guess_windows", shifted(shift))
     np.testing.assert_array_equal(rpd.depth(curves, **FEW), expected)
 
 
@@ -164,3 +164,13 @@ def test_the_ends_of_float64():
     depths = rpd.depth(curves, **FEW)
     assert (depths[:2] > 0).all()
     assert depths[:2].max() < 1e-200 < 0.01 < depths[2:].min()
+
+
+@pytest.mark.parametrize("u", [0.001, 0.5])
+@pytest.mark.parametrize("case", HARD)
+def test_scoring_during_the_fit_equals_scoring_after_it(case, u, monkeypatch):
+    """Several batches of directions, so that most are ruled out for most curves."""
+    monkeypatch.setattr(median_mad, "_MOST_IN_CACHE", 1000)
+    curves, model = HARD[case](6000), rpd.ProjectionDepth(u, n_directions=900, n_pilot=50)
+    depths = model.fit_score(da.from_array(curves, 1700) if u == 0.5 else curves)
+    np.testing.assert_array_equal(depths, model.score_samples(curves))

@@ -22,12 +22,13 @@ def _seed(*case: object) -> int:
 
 def _flags(depths: np.ndarray, rule: str) -> np.ndarray:
     """What ``OutlierDetector`` flags, without scoring the curves again for each rule."""
+    from rpd_dask._chunked.ordering import Ordered
     from rpd_dask._models.parts import ON_OUTLYINGNESS
     from rpd_dask._outliers.thresholds import choose_threshold
 
     detector = rpd.OutlierDetector()
     settings = (rule, detector.alpha, detector.max_share, ON_OUTLYINGNESS)
-    return depths < choose_threshold(depths, *settings).depth
+    return depths < choose_threshold(Ordered.of(depths), *settings).depth
 
 
 def detection(model: str, n: int, m: int, which: str, run: int) -> Records:

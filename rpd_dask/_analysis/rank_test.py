@@ -31,7 +31,8 @@ class Depths(NamedTuple):
 def depths_in_group(template: Model, curves: Curves, own: np.ndarray, name: Hashable) -> Depths:
     model = fit_part(template, curves, own, f"group {str(name)!r}")
     depths = np.array(compute("Scoring", model.score(curves))[0], np.float64)
-    found, held_out = model.without_self(depths, own).copy(), model.held_out(depths[own])
+    found = model.without_self(depths, own).copy()
+    held_out = model.held_out(depths[own], int(np.isfinite(depths[own]).sum()))
     if held_out is None:
         return Depths(found, None)
     depths[own] = held_out

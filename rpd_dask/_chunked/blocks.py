@@ -186,29 +186,41 @@ def _call_on_block(
     return function(block, int(starts[block_id[0]]))
 
 
+def as_mask(wanted: np.ndarray, length: int) -> np.ndarray:
+    """From a mask, or from positions."""
+    mask = np.zeros(length, bool)
+    mask[wanted] = True
+    return mask
+
+
 def take_rows(array: Array, wanted: np.ndarray) -> Array:
-    """The rows that a boolean mask selects; lazily, each block is filtered where it is."""
+    """The rows of a mask, or at ascending positions; lazily, each block is filtered in place."""
     if not is_lazy(array):
         return array[wanted]
-    parts = [
-        da.from_delayed(
-            task(_filter, block, np.packbits(mask)), (count, array.shape[1]), array.dtype
-        )
-        for (block, start), size in zip(row_blocks(array), array.chunks[0], strict=True)
-        if (count := int((mask := wanted[start : start + size]).sum()))
-    ]
+    own: np.ndarray
+    parts, ends = [], np.cumsum(array.chunks[0])
+    for (block, start), end in zip(row_blocks(array), ends, strict=True):
+        if wanted.dtype == bool:
+            count, own = int(wanted[start:end].sum()), np.packbits(wanted[start:end])
+        else:
+            own = wanted[slice(*np.searchsorted(wanted, [start, end]))].astype(np.intp) - start
+            count = len(own)
+        if count:
+            shape = count, array.shape[1]
+            parts.append(da.from_delayed(task(_filter, block, own), shape, array.dtype))
     return whole_rows(da.concatenate(parts)) if parts else array[:0]
 
 
-def _filter(block: np.ndarray, packed_mask: np.ndarray) -> np.ndarray:
-    return block[np.unpackbits(packed_mask, count=len(block)).view(bool)]
+def _filter(block: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """``rows`` are positions, or the bytes of a packed mask."""
+    packed = rows.dtype == np.uint8
+    return block[np.unpackbits(rows, count=len(block)).view(bool) if packed else rows]
 
 
 def rows_at(array: Array, positions: np.ndarray | list[int]) -> np.ndarray:
     """Some rows, computed, in the order asked for. Only the blocks that hold them are read."""
     if not is_lazy(array):
         return np.asarray(array[positions], np.float64)
-    wanted = np.zeros(len(array), bool)
-    wanted[positions] = True
+    wanted, places = np.unique(np.asarray(positions, np.intp), return_inverse=True)
     (rows,) = compute("Reading curves", take_rows(array, wanted))
-    return np.asarray(rows[np.searchsorted(np.flatnonzero(wanted), positions)], np.float64)
+    return np.asarray(rows[places], np.float64)

@@ -107,6 +107,31 @@ def compute(stage: str, *collections: object, local: bool = False) -> tuple[Any,
             vet()
 
 
+def streamed(stage: str, tasks: Sequence[Delayed]) -> Iterator[tuple[int, Any]]:
+    """Each task's number and result, in any order. A cluster is rid of each once it is done."""
+    if (client := active_client()) is None:
+        yield from enumerate(compute(stage, *tasks))
+        return
+    from distributed import as_completed
+
+    with _large_graphs_allowed():
+        futures = client.compute(list(flattened(tuple(tasks))))
+    numbers, arriving = (
+        {each.key: i for i, each in enumerate(futures)},
+        as_completed(futures, loop=client.loop),
+    )
+    del futures
+    try:
+        announce(stage, 0, len(tasks))
+        for done, future in enumerate(arriving, 1):
+            yield numbers[future.key], future.result()
+            future.release()
+            announce(stage, done, len(tasks))
+    finally:
+        if (vet := _vet.get()) and client.status == "running":
+            vet()
+
+
 def persist(stage: str, *collections: object, local: bool = False) -> tuple[Any, ...]:
     collections = flattened(collections)
     if local or active_client() is None:

@@ -10,6 +10,7 @@ from operator import getitem
 import dask.array as da
 import numpy as np
 from dask.delayed import Delayed
+from numpy.typing import ArrayLike
 
 from .blocks import Array, is_lazy, row_blocks, shared, task
 from .execute import compute, flattened, step
@@ -62,24 +63,34 @@ def _split(rows: np.ndarray, parts: np.ndarray, count: int) -> list[np.ndarray]:
     return [rows[some] for some in np.split(order, np.bincount(parts, None, count).cumsum()[:-1])]
 
 
-def _part_of(rows: np.ndarray, count: int) -> np.ndarray:
-    return rows[:, 0].astype(np.int64) % count
+def _part_of(rows: np.ndarray, count: int, route: np.ndarray | None = None) -> np.ndarray:
+    keys = rows[:, 0].astype(np.int64)
+    return keys % count if route is None else route[keys]
 
 
-def _scatter(block: np.ndarray, start: int, count: int, spill: bool) -> object:
+def set_aside(arrays: Sequence[np.ndarray], spill: bool) -> Sequence[ArrayLike] | _Spilled:
+    """For a task whose results wait for those of all the others."""
+    return _Spilled(arrays) if spill and not on_worker() else arrays
+
+
+def _scatter(
+    block: np.ndarray, start: int, count: int, route: np.ndarray | None, spill: bool
+) -> object:
     """Each row takes its position along, as a last column."""
     placed = np.column_stack([block, np.arange(start, start + len(block))])
-    pieces = _split(placed, _part_of(block, count), count)
-    return _Spilled(pieces) if spill and not on_worker() else pieces
+    return set_aside(_split(placed, _part_of(block, count, route), count), spill)
 
 
-def _exchanged(senders: list[Delayed], count: int) -> list[list[Delayed]]:
+def exchanged(senders: list[Delayed], count: int) -> list[list[Delayed]]:
+    """Each sender gives ``count`` pieces, one for each receiver."""
     return [[task(getitem, sender, number) for sender in senders] for number in range(count)]
 
 
-def _parts(table: da.Array) -> list[list[Delayed]]:
+def parts_of(table: da.Array, route: np.ndarray | None = None) -> list[list[Delayed]]:
+    """The pieces of each part. ``route`` gives each key's part; by default, keys are spread."""
     blocks, spill = row_blocks(table), table.nbytes > 2 * memory_budget()
-    return _exchanged([task(_scatter, *block, len(blocks), spill) for block in blocks], len(blocks))
+    count, common = len(blocks) if route is None else int(route.max()) + 1, shared(route)
+    return exchanged([task(_scatter, *block, count, common, spill) for block in blocks], count)
 
 
 def _local_parts(table: np.ndarray) -> list[np.ndarray]:
@@ -87,12 +98,12 @@ def _local_parts(table: np.ndarray) -> list[np.ndarray]:
     return [p for p in _split(np.arange(len(table)), _part_of(table, count), count) if len(p)]
 
 
-def _joined(pieces: list[np.ndarray]) -> np.ndarray:
+def joined(pieces: list[np.ndarray]) -> np.ndarray:
     return np.concatenate([np.asarray(piece) for piece in pieces])
 
 
 def _apply(function: Callable[[np.ndarray], Result], pieces: list[np.ndarray]) -> Result | None:
-    rows = _joined(pieces)
+    rows = joined(pieces)
     return function(rows[:, :-1]) if len(rows) else None
 
 
@@ -104,7 +115,7 @@ def collect_by_key(
         with step(stage):
             return thread_map(function, (table[rows] for rows in _local_parts(table)))
     common = shared(function)
-    results = compute(stage, *(task(_apply, common, pieces) for pieces in _parts(table)))
+    results = compute(stage, *(task(_apply, common, pieces) for pieces in parts_of(table)))
     return [result for result in results if result is not None]
 
 
@@ -112,17 +123,17 @@ Answer = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]  # A mask of rows
 
 
 def _answer(function: Answer, pieces: list[np.ndarray], ends: np.ndarray, columns: int) -> object:
-    rows = _joined(pieces)
+    rows = joined(pieces)
     if not len(rows):
         return [np.empty((0, columns + 1))] * len(ends)
-    answered, results = function(rows[:, :-1])
-    positions = rows[answered, -1]
+    mask, results = function(rows[:, :-1])
+    positions = rows[mask, -1]
     homes = np.searchsorted(ends, positions, "right")
     return _split(np.column_stack([results, positions]), homes, len(ends))
 
 
 def _in_order(pieces: list[np.ndarray]) -> np.ndarray:
-    rows = _joined(pieces)
+    rows = joined(pieces)
     return rows[np.argsort(rows[:, -1]), :-1]
 
 
@@ -134,14 +145,26 @@ def map_by_key(function: Answer, table: Array, wanted: np.ndarray | None, column
     if not is_lazy(table):
 
         def answer(rows: np.ndarray) -> np.ndarray:
-            answered, results = function(table[rows])
-            return np.column_stack([results, rows[answered]])
+            mask, results = function(table[rows])
+            return np.column_stack([results, rows[mask]])
 
         return _in_order([np.empty((0, columns + 1)), *thread_map(answer, _local_parts(table))])
-    ends, common = np.cumsum(table.chunks[0]), shared(function)
-    answers = [task(_answer, common, pieces, ends, columns) for pieces in _parts(table)]
-    blocks = flattened(tuple(task(_in_order, pieces) for pieces in _exchanged(answers, len(ends))))
-    sizes = table.chunks[0] if wanted is None else [p.sum() for p in np.split(wanted, ends[:-1])]
+    parts = parts_of(table)
+    return answered([shared(function)] * len(parts), parts, table.chunks[0], wanted, columns)
+
+
+def answered(
+    functions: Sequence[Delayed],
+    parts: list[list[Delayed]],
+    chunks: tuple[int, ...],
+    wanted: np.ndarray | None,
+    columns: int,
+) -> da.Array:
+    """Apply to each part its own ``Answer``, and bring the results back into the table's order."""
+    ends = np.cumsum(chunks)
+    answers = [task(_answer, *job, ends, columns) for job in zip(functions, parts, strict=True)]
+    blocks = flattened(tuple(task(_in_order, pieces) for pieces in exchanged(answers, len(ends))))
+    sizes = chunks if wanted is None else [p.sum() for p in np.split(wanted, ends[:-1])]
     return da.concatenate(
         [
             da.from_delayed(block, (int(size), columns), np.float64)

@@ -46,7 +46,7 @@ class Curves:
         return len(self.values)
 
     def subset(self, wanted: np.ndarray) -> "Curves":
-        """The curves that a flat mask selects, on the same grid but without their labels."""
+        """The curves of a flat mask, or at ascending positions, without their labels."""
         return Curves.bare(take_rows(self.values, wanted), self.grid)
 
     def held(self) -> "Curves":

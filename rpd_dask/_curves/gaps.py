@@ -40,6 +40,11 @@ def require_complete_block(block: np.ndarray, start: int) -> None:
         raise incomplete_error(f"curve {start + int(np.argmin(complete))}")
 
 
+def checked_block(block: np.ndarray, start: int) -> np.ndarray:
+    require_complete_block(block, start)
+    return block
+
+
 def score_block(
     function: Callable[[np.ndarray], np.ndarray], strict: bool, block: np.ndarray, start: int
 ) -> np.ndarray:

@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from .._chunked.blocks import Array, map_rows, take_rows
+from .._chunked.blocks import Array, is_lazy, map_rows, take_rows
 from .._curves.curves import Curves, CurvesLike, Labels, PerCurve
 from .._curves.gaps import completeness
 from .._curves.preprocessing import Preprocessing
@@ -175,7 +175,7 @@ class ProjectionDepth(DepthEstimator):
         return self._explain(curves, None).labelled(curves)
 
     def _learned(self) -> list[str]:
-        directions = counted(len(self._fitted.medians), "direction")
+        directions = counted(len(self._fitted.scales), "direction")
         return [*super()._learned(), f"{directions} with a MAD of at least {self.beta_:.3g}"]
 
     def _explains(self) -> bool:
@@ -193,7 +193,7 @@ class ProjectionDepth(DepthEstimator):
         columns: int | None = None,
     ) -> Array:
         prepared = partial(Preprocessing.of(self.preprocess, self._grid).then, function)
-        cost = len(self._fitted.medians) * len(self.weights_)
+        cost = len(self._fitted.scales) * len(self.weights_)
         return self._map(prepared, curves, cost=cost, columns=columns)
 
     def _transformed(self, curves: Curves) -> Curves:
@@ -203,12 +203,16 @@ class ProjectionDepth(DepthEstimator):
         values = map_rows(steps, curves.values, cost=100 * length, columns=length)
         return replace(curves, values=values)
 
-    def _held_out(self, scores: np.ndarray) -> np.ndarray:
+    def _held_out(self, scores: np.ndarray, n: int) -> np.ndarray:
         two_sided = self.scale == "two-sided"
-        return 1 / (1 + outlyingness_of(scores) * optimism(np.isfinite(scores).sum(), two_sided))
+        return 1 / (1 + outlyingness_of(scores) * optimism(n, two_sided))
 
     def _outlyingness(self, curves: Curves, groups: Labels | None) -> Array:
-        return self._apply(self._fitted.packed().outlyingness, curves)
+        fitted = self._fitted
+        few = fitted.is_quicker_unpacked(len(curves)) and not is_lazy(curves.values)
+        return self._apply(
+            fitted.outlyingness_of_few if few else fitted.packed().outlyingness, curves
+        )
 
     def _fence_scale(self) -> FenceScale:
         return ON_OUTLYINGNESS
@@ -304,11 +308,11 @@ class ProjectionDepth(DepthEstimator):
             "weights": rescaling.weights,
             "scale": rescaling.scale,
             "dtype": rescaling.dtype,
-            "medians": fitted.medians,
+            "medians": fitted.centres,
             "mads": fitted.scales,
             "beta": fitted.beta,
             "seed": fitted.seed,
-            "draws": fitted.draws,
+            "draws": fitted.kept,
             "pooled": fitted.pooled,
             "directions": fitted.pool,
         }
@@ -318,11 +322,11 @@ class ProjectionDepth(DepthEstimator):
         self._fitted = FittedDirections(
             Rescaling(state["centre"], state["weights"], state["scale"], state["dtype"]),
             pool=state["directions"],
-            medians=state["medians"],
+            centres=state["medians"],
             scales=state["mads"],
             beta=state["beta"],
             seed=state["seed"],
-            draws=state["draws"],
+            kept=state["draws"],
             pooled=state["pooled"],
         )
 

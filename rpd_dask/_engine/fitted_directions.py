@@ -1,12 +1,20 @@
 """A fitted projection depth: directions with their medians and MADs, and scoring against them."""
 
+import weakref
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from .._kernels.jit import writable
-from .._kernels.project import outlyingness, worst_directions
+from .._kernels.panels import as_panels
+from .._kernels.project import (
+    ROWS_AT_ONCE,
+    outlyingness,
+    project_rows,
+    row_buffer,
+    worst_directions,
+)
 from .directions import MAIN, draw
 from .rescaling import Rescaling
 
@@ -24,18 +32,40 @@ def one_scale(scales: np.ndarray) -> np.ndarray:
     return scales if scales.ndim == 1 else scales.mean(axis=1)
 
 
+_packed_pools: dict[tuple[int, str], np.ndarray] = {}
+
+
+def _panels_of(pool: np.ndarray, dtype: str) -> np.ndarray:
+    """Kept for as long as the pool is, since thousands of groups ask for the same."""
+    if (key := (id(pool), dtype)) not in _packed_pools:
+        _packed_pools[key] = as_panels(pool, dtype)
+        weakref.finalize(pool, _packed_pools.pop, key, None)
+    return _packed_pools[key]
+
+
 @dataclass(frozen=True)
 class FittedDirections:
     """Medians, MADs and beta are in rescaled units, where no offset blurs them."""
 
     rescaling: Rescaling
     pool: np.ndarray  # The directions; if ``pooled``, the start of the stream that they are from.
-    medians: np.ndarray
+    centres: np.ndarray  # The medians; if ``pooled``, in the working precision, which they fit.
     scales: np.ndarray  # A MAD for each direction, or a scale below its median and one above.
     beta: float
     seed: int
-    draws: np.ndarray  # Each direction's number in the seed's stream.
+    kept: np.ndarray  # The ``draws``; if ``pooled``, as the bytes of a packed mask.
     pooled: bool = False
+
+    @property
+    def medians(self) -> np.ndarray:
+        return self.centres.astype(np.float64, copy=False)
+
+    @property
+    def draws(self) -> np.ndarray:
+        """Each direction's number in the seed's stream."""
+        if self.kept.dtype != np.uint8:
+            return self.kept
+        return np.flatnonzero(np.unpackbits(self.kept).view(bool))
 
     @property
     def directions(self) -> np.ndarray:
@@ -48,16 +78,42 @@ class FittedDirections:
     @property
     def sides(self) -> np.ndarray:
         """The scale below and above each median."""
-        return np.broadcast_to(self.scales.reshape(len(self.medians), -1), (len(self.medians), 2))
+        return np.broadcast_to(self.scales.reshape(len(self.scales), -1), (len(self.scales), 2))
 
     def sharing(self, pools: dict[int, np.ndarray]) -> "FittedDirections":
         """The same model, with its directions in a pool that serves all models of its seed."""
-        needed = int(self.draws[-1]) + 1
+        needed = int((draws := self.draws)[-1]) + 1
         if len(pools.get(self.seed, ())) < needed:
             pools[self.seed] = draw(
                 self.seed, MAIN, 0, np.empty((needed + needed // 20, self.pool.shape[1]))
             )
-        return replace(self, pool=pools[self.seed], pooled=True)
+        mask = np.zeros(needed, bool)
+        mask[draws] = True
+        centres = self.centres.astype(self.rescaling.dtype, copy=False)
+        return replace(
+            self, pool=pools[self.seed], centres=centres, kept=np.packbits(mask), pooled=True
+        )
+
+    def is_quicker_unpacked(self, count: int) -> bool:
+        """Whether so few curves are better projected on the whole pool, which is packed once."""
+        return self.pooled and count <= ROWS_AT_ONCE
+
+    def standardized(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For a few curves: ``|projection - median| / MAD`` as the kernels round it; shrinkage."""
+        panels, shrinkage = self.rescaling.pack(rows)
+        pool, dtype = _panels_of(self.pool, self.rescaling.dtype), self.rescaling.dtype
+        projected = row_buffer(pool)
+        project_rows(pool, np.ascontiguousarray(panels[0].T[: len(rows)]), projected)
+        offsets = projected[: len(rows)].take(self.draws, axis=1) - self.centres.astype(dtype)
+        factors = (1 / self.scales).astype(dtype)
+        if factors.ndim > 1:
+            factors = np.where(offsets <= 0, factors[:, 0], factors[:, 1])
+        with np.errstate(over="ignore"):
+            return np.abs(offsets) * factors, shrinkage
+
+    def outlyingness_of_few(self, rows: np.ndarray) -> np.ndarray:
+        standardized, shrinkage = self.standardized(rows)
+        return unshrunk(standardized.max(axis=1), shrinkage)
 
     def packed(self) -> "PackedDirections":
         dtype = self.rescaling.dtype
@@ -66,12 +122,16 @@ class FittedDirections:
 
     def explain(self, rows: np.ndarray) -> np.ndarray:
         """For each row, its worst direction and each point's contribution, side by side."""
-        rescaling, worst = self.rescaling, self.packed().worst_directions(rows)
+        if self.is_quicker_unpacked(len(rows)) and len(rows):
+            worst = self.standardized(rows)[0].argmax(axis=1)
+        else:
+            worst = self.packed().worst_directions(rows)
+        rescaling = self.rescaling
         directions = self.pool[self.draws[worst] if self.pooled else worst]
         with np.errstate(over="ignore", invalid="ignore"):
             offsets = rescaling.offsets(rows)
             # Measure from the curve nearest the centre that projects onto the median.
-            offsets -= self.medians[worst, None] * directions
+            offsets -= self.centres[worst, None] * directions
             parts = directions * offsets
             signs = np.where(parts.sum(axis=1) < 0, -1.0, 1.0)
             parts /= self.sides[worst, (signs > 0).astype(np.intp), None]

@@ -59,7 +59,7 @@ def _as_text(cell: object) -> object:
     return f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) else cell
 
 
-def _csv(frame: pd.DataFrame, header: bool) -> bytes:
+def csv_of(frame: pd.DataFrame, *, header: bool) -> bytes:
     safe = frame.copy()
     for name in (name for name in frame if frame[name].dtype.kind in "OT"):
         cells = frame[name].to_numpy(object)
@@ -77,7 +77,7 @@ def write_table(frames: Iterable[pd.DataFrame], location: Location) -> None:
     with location.open("wb") as file:
         if location.name.endswith(".csv"):
             for number, frame in enumerate(frames):
-                file.write(_csv(frame, header=not number))
+                file.write(csv_of(frame, header=not number))
             return
         tables = (pa.Table.from_pandas(frame, preserve_index=False) for frame in frames)
         first = next(tables)

@@ -32,6 +32,14 @@ def aligned_empty(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
     return raw[start : start + size].view(dtype).reshape(shape)
 
 
+def as_panels(rows: np.ndarray, dtype: DTypeLike = np.float32) -> np.ndarray:
+    """The rows as they are, padded with zeros."""
+    padded = np.pad(rows, ((0, -len(rows) % PANEL), (0, 0)))
+    panels = aligned_empty((len(padded) // PANEL, rows.shape[1], PANEL), dtype)
+    panels[:] = padded.reshape(len(panels), PANEL, -1).swapaxes(1, 2)
+    return panels
+
+
 def pack(
     rows: np.ndarray, centre: np.ndarray, weights: np.ndarray, scale: float, dtype: DTypeLike
 ) -> tuple[np.ndarray, np.ndarray]:

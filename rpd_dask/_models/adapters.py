@@ -86,7 +86,7 @@ class _Subclassed(Scorer):
     def _score(self, curves: Curves, groups: Labels | None) -> Array:
         return curves.flat(self.estimator.score_samples(curves, **group_keyword(groups)))
 
-    def _held_out(self, scores: np.ndarray) -> None:
+    def _held_out(self, scores: np.ndarray, n: int) -> None:
         return None
 
     def _maximiser(self, curves: Curves, depths: np.ndarray) -> np.ndarray:

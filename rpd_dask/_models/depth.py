@@ -64,7 +64,7 @@ class DepthEstimator(DepthStep, CurveEstimator):
         curves = self._prepare(X)
         depths = self._learn(curves, None, score=True)
         assert depths is not None
-        return curves.per_curve(depths, "depth")
+        return curves.per_curve(curves.like_values(depths), "depth")
 
     @by_partition
     def score_samples(self, X: CurvesLike) -> PerCurve:
@@ -94,7 +94,7 @@ class DepthEstimator(DepthStep, CurveEstimator):
             self._fit(curves)
             return None
         depths = self._fit_scoring(curves)
-        return self._score(curves, groups) if depths is None else curves.like_values(depths)
+        return self._score(curves, groups) if depths is None else depths
 
     def _score(self, curves: Curves, groups: Labels | None) -> Array:
         check_is_fitted(self)
@@ -102,7 +102,7 @@ class DepthEstimator(DepthStep, CurveEstimator):
             raise InputError(f"groups= was given, but this {type(self).__name__} has no groups.")
         return self._depth(curves)
 
-    def _held_out(self, scores: np.ndarray) -> np.ndarray | None:
+    def _held_out(self, scores: np.ndarray, n: int) -> np.ndarray | None:
         return self._without_self(scores, np.ones(len(scores), bool)) if self._SELF_COUNT else None
 
     def _without_self(self, depths: np.ndarray, own: np.ndarray) -> np.ndarray:

@@ -14,6 +14,7 @@ from .registry import is_built_in, is_users_name, register, registered
 from .state import HasState, State
 
 _LAZY_CHUNK = 2**20
+_MANY = 8
 _WHAT_IS_SAVED = "A model holds only numbers, text, NumPy arrays, lists and rpd-dask's estimators."
 
 
@@ -45,6 +46,27 @@ def _form(array: Array) -> tuple[object, ...]:
     return array.shape[1:], "text" if array.dtype.kind == "U" else array.dtype
 
 
+def _column(items: list[Any]) -> dict[str, Any]:
+    """Encoded values of one form, field by field, with what they have in common told once."""
+    first, kinds = items[0], set(map(type, items))
+    if kinds == {dict} and all(item.keys() == first.keys() for item in items):
+        return {"fields": {key: _column([item[key] for item in items]) for key in first}}
+    if kinds == {list} and len(set(map(len, items))) == 1 and first:
+        return {"places": [_column(list(place)) for place in zip(*items, strict=True)]}
+    is_constant = len(kinds) == 1 and items.count(first) == len(items)
+    return {"same": first} if is_constant else {"each": items}
+
+
+def _items(column: dict[str, Any], count: int) -> list[Any]:
+    """The inverse of ``_column``."""
+    if column.get("fields"):
+        values = zip(*(_items(each, count) for each in column["fields"].values()), strict=True)
+        return [dict(zip(column["fields"], row, strict=True)) for row in values]
+    if "places" in column:
+        return list(map(list, zip(*(_items(p, count) for p in column["places"]), strict=True)))
+    return column["each"] if "each" in column else [column.get("same", {})] * count
+
+
 class Encoder:
     """The models in a list, one for each class or group, put their arrays end to end in one
     variable, so that a thousand groups do not make thousands of Zarr arrays.
@@ -74,7 +96,10 @@ class Encoder:
             return self._estimator(value, name, fitted)
         if isinstance(value, list | tuple):
             items = [self.encode(x, name, fitted=fitted, keep_tuples=keep_tuples) for x in value]
-            return {"tuple": items} if keep_tuples and isinstance(value, tuple) else items
+            if keep_tuples and isinstance(value, tuple):
+                return {"tuple": items}
+            many = len(items) >= _MANY and isinstance(items[0], dict | list)
+            return {"count": len(items), "column": _column(items)} if many else items
         if isinstance(value, np.random.RandomState | np.random.Generator):
             return None  # The fit is stored; the generator's later draws are not part of it.
         if isinstance(value, np.generic | np.ndarray) and not value.ndim:
@@ -140,6 +165,7 @@ class Encoder:
 class Decoder:
     def __init__(self, variables: Mapping[Hashable, xr.Variable]) -> None:
         self._variables = variables
+        self._loaded: dict[str, np.ndarray] = {}
         self._arrays: dict[tuple[str, int, int], Array] = {}  # Those that were shared stay shared.
 
     def decode(self, value: object) -> Any:
@@ -149,6 +175,8 @@ class Decoder:
             return value
         if "float" in value:
             return float(value["float"])
+        if "column" in value:  # Since format 3.
+            return self.decode(_items(value["column"], value["count"]))
         if "tuple" in value:
             return tuple(self.decode(value["tuple"]))
         return self._array(**value) if "array" in value else self._estimator(value)
@@ -157,7 +185,9 @@ class Decoder:
         if (key := (array, rows[0], rows[1])) not in self._arrays:
             variable, part = self._variables[array], slice(*rows)
             # What was too large for one process when it was saved stays in the store.
-            values = variable[part].chunk(_LAZY_CHUNK).data if lazy else variable.load().data[part]
+            if not lazy and array not in self._loaded:
+                self._loaded[array] = variable.to_numpy()
+            values = variable[part].chunk(_LAZY_CHUNK).data if lazy else self._loaded[array][part]
             self._arrays[key] = np.array(values.tolist(), dtype=str) if text else values
         return self._arrays[key]
 

@@ -3,15 +3,33 @@
 import warnings
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from functools import partial
+from itertools import chain, pairwise
 
 import dask.array as da
 import numpy as np
 
-from .._chunked.blocks import Array, blocks_of, is_lazy, map_rows, shared, side_by_side, task
-from .._chunked.execute import announce, compute, listening
-from .._chunked.resources import Result, memory_budget, one_thread, slices, thread_map
+from .._chunked.blocks import (
+    Array,
+    block_rows,
+    is_lazy,
+    map_rows,
+    shared,
+    side_by_side,
+    take_rows,
+    task,
+)
+from .._chunked.execute import listening, staged_map, streamed
+from .._chunked.resources import (
+    Result,
+    memory_budget,
+    one_thread,
+    slices,
+    thread_map,
+    total_threads,
+)
+from .._chunked.shuffle import answered, joined, parts_of
 from .._curves.curves import Curves
-from .._curves.gaps import require_complete_block
+from .._curves.gaps import checked_block
 from .._curves.grid import Grid
 from .._curves.labels import factorize, members
 from .._errors import InputError, SkippedGroupWarning
@@ -21,6 +39,8 @@ from .interface import Model
 from .scorer import DirectionPools
 
 _GROUPS_PER_TASK = 32
+_GROUPS_PER_PART = 256  # Their models make about 30 MB.
+_FEW_GROUPS = 64  # So many models may travel to every worker.
 
 Method = Callable[[Model, Curves], Array]
 Fit = Callable[[Curves, DirectionPools], Result]
@@ -41,28 +61,27 @@ def _fit_batch(
         return [_attempt(fit, Curves.bare(values[rows], grid), pools) for rows in groups]
 
 
-def _fit_batch_alone(
-    values: np.ndarray, groups: list[np.ndarray], fit: Fit[Result], grid: Grid
-) -> list[Result | InputError]:
+def _fit_part(pieces: list[np.ndarray], fit: Fit[Result], grid: Grid) -> list[Result | InputError]:
+    """A row has its group's code first, and its position last."""
+    rows = joined(pieces)
+    present, codes = np.unique(rows[:, 0], return_inverse=True)
     with one_thread():
-        return _fit_batch(values, groups, fit, grid)
+        return _fit_batch(rows[:, 1:-1], members(codes, len(present)), fit, grid)
 
 
-def _batches(count: int) -> list[slice]:
-    return slices(count, min(_GROUPS_PER_TASK, count // 8))
+def _route(sizes: np.ndarray, row_length: int) -> np.ndarray:
+    """The part of each group: runs that are small enough for a task, and enough for all threads."""
+    most = min(block_rows(row_length, memory_budget()), sizes.sum() // (8 * total_threads()))
+    route, part, rows, first = np.empty(len(sizes), np.intp), 0, 0, 0
+    for group, size in enumerate(sizes.tolist()):
+        if group > first and (rows + size > most or group - first == _GROUPS_PER_PART):
+            part, rows, first = part + 1, 0, group
+        route[group], rows = part, rows + size
+    return route
 
 
-def _waves(groups: list[np.ndarray], most_rows: int) -> Iterator[list[np.ndarray]]:
-    """Runs of groups that fit in memory together; a larger group is a run of its own."""
-    wave: list[np.ndarray] = []
-    size = 0
-    for rows in groups:
-        if wave and size + len(rows) > most_rows:
-            yield wave
-            wave, size = [], 0
-        wave.append(rows)
-        size += len(rows)
-    yield wave
+def _coded(curves: Curves, codes: Array) -> Array:
+    return side_by_side([curves.like_values(codes).astype(np.float64)[:, None], curves.values])
 
 
 def fit_groups(
@@ -71,7 +90,12 @@ def fit_groups(
     """Each group's name, positions and fit. Those that cannot be fitted go to ``skipped``."""
     codes, names = factorize(labels)
     places, why = members(codes, len(names)), InputError("No curve has a label.")
-    for name, rows, result in zip(names, places, _fit_all(fit, curves, places), strict=False):
+    places = places[: len(names)]
+    if is_lazy(curves.values):
+        results = _fit_lazy(fit, curves, codes, places)
+    else:
+        results = _fit_in_memory(fit, curves.values, curves.grid, places)
+    for name, rows, result in zip(names, places, results, strict=True):
         if isinstance(result, InputError):
             why = why if skipped else result
             skipped[name] = str(result)
@@ -84,34 +108,33 @@ def fit_groups(
         warnings.warn(message, SkippedGroupWarning, stacklevel=4)
 
 
-def _fit_all(
-    fit: Fit[Result], curves: Curves, groups: list[np.ndarray]
-) -> Iterator[Result | InputError]:
-    common = (fit, curves.grid)
-    if not is_lazy(in_memory := curves.values):
-        batches = [groups[part] for part in _batches(len(groups))]
-        for fits in thread_map(lambda batch: _fit_batch(in_memory, batch, *common), batches):
-            yield from fits
-        return
-    most_rows, done = memory_budget() // (8 * curves.values.shape[1]), 0
-    for wave in _waves(groups, most_rows) if groups else ():
-        announce("Groups", done, len(groups))
-        wanted = np.zeros(len(curves), bool)
-        wanted[np.concatenate(wave)] = True
-        subset, done = curves.subset(wanted), done + len(wave)
-        if len(subset) > most_rows:
-            yield _attempt(fit, subset, {})
-            continue
-        values = blocks_of(da.asarray(subset.values).rechunk(-1))[0]
-        positions = np.flatnonzero(wanted)
-        local = [np.searchsorted(positions, rows) for rows in wave]
-        tasks = [
-            task(_fit_batch_alone, values, *map(shared, (local[part], *common)))
-            for part in _batches(len(wave))
-        ]
-        for fits in compute("Fitting groups", *tasks):
-            yield from fits
-    announce("Groups", done, len(groups))
+def _fit_in_memory(
+    fit: Fit[Result], values: np.ndarray, grid: Grid, groups: list[np.ndarray]
+) -> list[Result | InputError]:
+    size = min(_GROUPS_PER_TASK, len(groups) // 8)
+    batches = [groups[part] for part in slices(len(groups), size)]
+    fits = staged_map("Fitting groups", lambda some: _fit_batch(values, some, fit, grid), batches)
+    return list(chain.from_iterable(fits))
+
+
+def _fit_lazy(
+    fit: Fit[Result], curves: Curves, codes: np.ndarray, groups: list[np.ndarray]
+) -> list[Result | InputError]:
+    """One shuffle brings each group to a task. A group beyond the budget is fitted in chunks."""
+    length, sizes = curves.values.shape[1], np.array(list(map(len, groups)), np.int64)
+    is_small = sizes <= memory_budget() // (8 * length)
+    fits = {k: _attempt(fit, curves.subset(groups[k]), {}) for k in np.flatnonzero(~is_small)}
+    if len(small := np.flatnonzero(is_small)):
+        own = _route(sizes[small], length)
+        route = np.full(len(groups) + 1, own[-1] + 1)  # The last part takes all other curves.
+        route[small] = own
+        table, wanted = _coded(curves, codes), np.append(is_small, False)[codes]
+        parts = parts_of(da.asarray(table if wanted.all() else take_rows(table, wanted)), route)
+        common, held = [shared(fit), shared(curves.grid)], members(own, own[-1] + 1)
+        tasks = [task(_fit_part, pieces, *common) for pieces in parts[:-1]]
+        for part, results in streamed("Fitting groups", tasks):
+            fits.update(zip(small[held[part]], results, strict=True))
+    return [fits[k] for k in sorted(fits)]
 
 
 def _apply(
@@ -134,16 +157,20 @@ def _apply(
 
 
 def _apply_to_block(
-    apply: Callable[[np.ndarray, np.ndarray], np.ndarray],
-    strict: bool,
-    block: np.ndarray,
-    start: int,
+    apply: Callable[[np.ndarray, np.ndarray], np.ndarray], block: np.ndarray, start: int
 ) -> np.ndarray:
     """The block's first column holds the codes."""
-    if strict:
-        require_complete_block(block, start)
     with one_thread():
         return apply(block[:, 1:], block[:, 0].astype(np.intp))
+
+
+def _apply_to_part(
+    apply: Callable[[np.ndarray, np.ndarray], np.ndarray], first: int, rows: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """``apply`` has only this part's estimators, from the code ``first`` on."""
+    with one_thread():
+        codes = np.maximum(rows[:, 0].astype(np.intp) - first, -1)
+        return np.ones(len(rows), bool), apply(rows[:, 1:], codes)
 
 
 def apply_by_group(
@@ -156,9 +183,27 @@ def apply_by_group(
     columns: int | None = None,
 ) -> Array:
     """Give each curve to the estimator at its code; -1 gets NaN. ``strict`` refuses gaps."""
-    apply = partial(_apply, estimators, method, curves.grid, columns)
+
+    def applying(some: Sequence[DepthLike]) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
+        return partial(_apply, some, method, curves.grid, columns)
+
     if not is_lazy(curves.values):
-        return apply(curves.values, np.asarray(codes))
-    column = curves.like_values(codes).astype(np.float64)[:, None]
-    coded = side_by_side([column, curves.values])
-    return map_rows(partial(_apply_to_block, apply, strict), coded, cost=1, columns=columns)
+        return applying(estimators)(curves.values, np.asarray(codes))
+    table, count = da.asarray(_coded(curves, codes)), len(estimators)
+    if strict:
+        table = map_rows(checked_block, table, cost=1, columns=table.shape[1])
+    size = -(-len(curves) // count)
+    if count <= _FEW_GROUPS or not 0 < size <= block_rows(table.shape[1], memory_budget()) // 8:
+        return map_rows(
+            partial(_apply_to_block, applying(estimators)), table, cost=1, columns=columns
+        )
+    # Many small groups: each model goes only to the task that gets its curves.
+    route = _route(np.full(count, size), table.shape[1])
+    edges = np.searchsorted(route, np.arange(route[-1] + 2))
+    functions = [
+        shared(partial(_apply_to_part, applying(estimators[first:stop]), first))
+        for first, stop in pairwise(edges)
+    ]
+    parts = parts_of(table, np.append(route, 0))
+    results = answered(functions, parts, table.chunks[0], None, columns or 1)
+    return results[:, 0] if columns is None else results

@@ -5,12 +5,19 @@ from collections.abc import Collection, Hashable, Mapping, Sequence
 import numpy as np
 
 from .._chunked.blocks import Array, is_lazy
-from .._chunked.execute import compute
+from .._chunked.execute import compute, persist
+from .._chunked.ordering import most_scores_held
 from .._curves.curves import Curves, CurvesLike, Labels
 from .._errors import InputError
 from .adapters import DepthLike, scorer_of
 from .parts import Explanation, FenceScale, ReferenceGroups, Threshold
 from .scorer import DirectionPools
+
+
+def _held(scores: Array) -> Array:
+    if is_lazy(scores) and len(scores) > most_scores_held():
+        return persist("Scoring", scores)[0]
+    return np.asarray(compute("Scoring", scores)[0])
 
 
 class Model:
@@ -83,25 +90,29 @@ class Model:
             self.learn(curves, groups)
 
     def fit_score(self, curves: Curves, groups: Labels | None = None) -> np.ndarray:
-        """Fit, and give the curves' own scores, computed."""
-        scores = self._learn_and_score(curves, groups)
+        """Fit, and give the curves' own scores, in memory."""
+        return np.asarray(compute("Scoring", self.fit_held(curves, groups))[0])
+
+    def fit_held(self, curves: Curves, groups: Labels | None = None) -> Array:
+        """The same; but many scores stay in chunks, where they were computed."""
+        scores = _held(self.learn_scoring(curves, groups))
         if self.is_detector:
             self.calibrate(curves, scores, groups)
         return scores
 
-    def fit_flag(self, curves: Curves, groups: Labels | None = None) -> np.ndarray:
-        """Fit a detector, and tell which of the curves are outliers."""
-        return self.calibrate(curves, self._learn_and_score(curves, groups), groups)
+    def fit_flag(self, curves: Curves, groups: Labels | None = None) -> Array:
+        """Fit a detector, and tell which of the curves are outliers; lazily, if they are many."""
+        return self.calibrate(curves, _held(self.learn_scoring(curves, groups)), groups)
+
+    def learn_scoring(self, curves: Curves, groups: Labels | None = None) -> Array:
+        """``learn``, and give the curves' own scores: in memory if the fit found them, or lazy."""
+        scores = self._learn(curves, groups, score=True)
+        return self.score(curves, groups) if scores is None else scores
 
     def _learn(self, curves: Curves, groups: Labels | None, *, score: bool) -> Array | None:
         if self.is_detector:
             self._scorer._thresholds = ()
         return self._scorer._learn(curves, groups, score=score)
-
-    def _learn_and_score(self, curves: Curves, groups: Labels | None) -> np.ndarray:
-        scores = self._learn(curves, groups, score=True)
-        scores = self.score(curves, groups) if scores is None else scores
-        return np.asarray(compute("Scoring", scores)[0])
 
     @property
     def groups(self) -> ReferenceGroups:
@@ -115,9 +126,7 @@ class Model:
     def fence_scale(self) -> FenceScale:
         return self._scorer._fence_scale()
 
-    def calibrate(
-        self, curves: Curves, scores: np.ndarray, groups: Labels | None = None
-    ) -> np.ndarray:
+    def calibrate(self, curves: Curves, scores: Array, groups: Labels | None = None) -> Array:
         """Set the thresholds from the reference's own scores, and tell which of it is flagged."""
         return self._scorer._calibrate(curves, scores, groups)
 
@@ -152,7 +161,7 @@ class Model:
     def explain(
         self, curves: Curves, groups: Labels | None = None, *, wanted: np.ndarray | None = None
     ) -> Explanation:
-        """Explain every curve, or those that the mask ``wanted`` selects."""
+        """Explain every curve, or those of ``wanted``: a mask, or ascending positions."""
         self._require_explanations("explain")
         if wanted is None:
             return self._scorer._explain(curves, groups)
@@ -170,9 +179,9 @@ class Model:
         """The depths, if those that ``own`` marks as the reference did not count themselves."""
         return self._scorer._without_self(depths, own)
 
-    def held_out(self, scores: np.ndarray) -> np.ndarray | None:
-        """What the reference's own scores would be on new curves; None if that is unknown."""
-        return self._scorer._held_out(scores)
+    def held_out(self, scores: np.ndarray, n: int) -> np.ndarray | None:
+        """What some of the reference's n scores would be on new curves; None if that is unknown."""
+        return self._scorer._held_out(scores, n)
 
     def maximiser(self, curves: Curves, depths: np.ndarray) -> np.ndarray:
         """The deepest curve that can be found, given the reference and its depths."""

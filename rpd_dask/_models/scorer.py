@@ -17,6 +17,7 @@ from .parts import ON_DEPTH, Explanation, FenceScale, ReferenceGroups, Threshold
 from .registry import is_built_in
 
 DirectionPools = dict[int, np.ndarray]  # By seed.
+_BYTES_A_GROUP = 30_000  # A quarter of its model.
 
 
 class Scorer(ABC):
@@ -83,7 +84,7 @@ class Scorer(ABC):
     def _fence_scale(self) -> FenceScale:
         return first._fence_scale() if (first := self._first()) else ON_DEPTH
 
-    def _calibrate(self, curves: Curves, scores: np.ndarray, groups: Labels | None) -> np.ndarray:
+    def _calibrate(self, curves: Curves, scores: Array, groups: Labels | None) -> Array:
         raise InputError(f"{type(self).__name__} is not a detector, so it has no threshold.")
 
     def _reference_sizes(self) -> list[int]:
@@ -113,7 +114,8 @@ class Scorer(ABC):
         known, subset = self._groups(), curves.subset(wanted)
         labels = known.labels(curves, groups)[wanted] if known.named else None
         # A few curves come to the model, which may be far larger than they are.
-        if is_lazy(subset.values) and subset.values.nbytes <= memory_budget() // 16:
+        room = max(memory_budget() // 16, _BYTES_A_GROUP * len(known))
+        if is_lazy(subset.values) and subset.values.nbytes <= room:
             values, labels = compute("Reading curves", subset.values, labels)
             subset = Curves.bare(values, curves.grid)
         return self._explain(subset, labels)
@@ -124,8 +126,8 @@ class Scorer(ABC):
     def _without_self(self, depths: np.ndarray, own: np.ndarray) -> np.ndarray:
         return first._without_self(depths, own) if (first := self._first()) else depths
 
-    def _held_out(self, scores: np.ndarray) -> np.ndarray | None:
-        return first._held_out(scores) if (first := self._first()) else None
+    def _held_out(self, scores: np.ndarray, n: int) -> np.ndarray | None:
+        return first._held_out(scores, n) if (first := self._first()) else None
 
     def _maximiser(self, curves: Curves, depths: np.ndarray) -> np.ndarray:
         return rows_at(curves.values, [int(np.nanargmax(depths))])[0]

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from .._chunked.blocks import Array, is_lazy, map_rows, rows_at, take_rows
 from .._chunked.execute import compute, persist
+from .._chunked.ordering import Ordered
 from .._chunked.resources import memory_budget
 from .._curves.curves import Curves
 from .._curves.gaps import blank_incomplete, completeness
@@ -141,7 +142,7 @@ class FunctionalBoxplot(DetectorByGroup):
     def _score_one(self, curves: Curves) -> Array:
         return self._map(partial(_score, *self._band()), curves, cost=len(self.lower_))
 
-    def _threshold_one(self, scores: np.ndarray) -> Threshold:
+    def _threshold_one(self, scores: Ordered) -> Threshold:
         reason = f"The fences lie {self.factor:g} widths beyond the band of the deeper half."
         return at_most(1 / (1.5 + self.factor), "boxplot", reason)
 

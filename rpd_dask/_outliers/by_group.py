@@ -8,6 +8,7 @@ from sklearn.base import clone
 
 from .._chunked.blocks import Array
 from .._chunked.execute import compute
+from .._chunked.ordering import Ordered
 from .._curves.curves import Curves, Labels
 from .._curves.grouping import By
 from .._curves.labels import members
@@ -38,10 +39,10 @@ class DetectorByGroup(CurveDetector):
     def _score_one(self, curves: Curves) -> Array: ...
 
     @abstractmethod
-    def _threshold_one(self, scores: np.ndarray) -> Threshold: ...
+    def _threshold_one(self, scores: Ordered) -> Threshold: ...
 
     def _calibrate_one(self, curves: Curves, scores: np.ndarray) -> np.ndarray:
-        return super()._calibrate(curves, scores, None)
+        return np.asarray(super()._calibrate(curves, scores, None))
 
     def _state_one(self) -> State:
         return {}
@@ -80,15 +81,16 @@ class DetectorByGroup(CurveDetector):
             return self._score_one(curves)
         return Model(self._grouped).score(curves, groups)
 
-    def _choose_threshold(self, scores: np.ndarray, group: Hashable) -> Threshold:
+    def _choose_threshold(self, scores: Ordered, group: Hashable) -> Threshold:
         if self._grouped is None:
             return self._threshold_one(scores)
         return Model(self._grouped.models_[group]).thresholds[0]
 
-    def _calibrate(self, curves: Curves, scores: np.ndarray, groups: Labels | None) -> np.ndarray:
+    def _calibrate(self, curves: Curves, scores: Array, groups: Labels | None) -> np.ndarray:
+        scores = compute("Scoring", scores)[0]
         if self._grouped is None:
-            return self._calibrate_one(curves, scores)
-        flagged = super()._calibrate(curves, scores, groups)
+            return self._calibrate_one(curves, np.asarray(scores))
+        flagged = np.asarray(super()._calibrate(curves, scores, groups))
         more = [getattr(each, "_also_flagged", ()) for each in self.detectors_.values()]
         if any(more):
             (codes,) = compute("Reading labels", self._groups().codes(curves, groups))

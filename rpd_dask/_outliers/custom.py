@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._chunked.blocks import Array
+from .._chunked.ordering import Ordered
 from .._curves.curves import Curves
 from .._curves.grouping import By
 from .._models.custom import CustomEstimator
@@ -95,8 +96,8 @@ class BaseDetector(DetectorByGroup, CustomEstimator):
     def _score_one(self, curves: Curves) -> Array:
         return self._score_custom(curves)
 
-    def _threshold_one(self, scores: np.ndarray) -> Threshold:
-        level = self.choose_threshold(scores[~np.isnan(scores)])
+    def _threshold_one(self, scores: Ordered) -> Threshold:
+        level = self.choose_threshold(scores.source[~np.isnan(scores.source)])
         if level is None:
             return choose_threshold(scores, "auto", ALPHA, MAX_SHARE, self._fence_scale())
         name = type(self).__name__

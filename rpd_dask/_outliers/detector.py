@@ -16,6 +16,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._chunked.blocks import Array, is_lazy, map_rows, side_by_side
 from .._chunked.execute import compute
+from .._chunked.ordering import Ordered
 from .._curves.curves import Curves, CurvesLike, Labels, PerCurve
 from .._curves.labels import members
 from .._engine.median_mad import Reference
@@ -43,8 +44,8 @@ class Detector(OutlierMixin, Scorer, Saveable):
     _ranked: Sequence[RankedScores] = ()  # One for each reference group.
 
     @abstractmethod
-    def _choose_threshold(self, scores: np.ndarray, group: Hashable) -> Threshold:
-        """From the scores of one reference group, some of which may be NaN."""
+    def _choose_threshold(self, scores: Ordered, group: Hashable) -> Threshold:
+        """From the scores of one reference group."""
 
     def fit(self, X: CurvesLike, y: object = None, *, groups: Labels | None = None) -> Self:
         """Learn from ``X``, and choose the threshold. This computes, even if ``X`` is lazy.
@@ -153,7 +154,7 @@ class Detector(OutlierMixin, Scorer, Saveable):
             Low for odd curves.
         """
         curves = self._fit_input(X, groups)
-        return curves.per_curve(curves.like_values(Model(self).fit_score(curves, groups)), "depth")
+        return curves.per_curve(curves.like_values(Model(self).fit_held(curves, groups)), "depth")
 
     @by_partition
     def p_values(self, X: CurvesLike, *, groups: Labels | None = None) -> PerCurve:
@@ -211,24 +212,25 @@ class Detector(OutlierMixin, Scorer, Saveable):
             self._refuse(groups)
         return self._prepare(X)
 
-    def _reference_scores(
-        self, curves: Curves, scores: np.ndarray, groups: Labels | None, parts: list[Rows]
-    ) -> Iterator[np.ndarray]:
+    def _ranked_references(
+        self, curves: Curves, ordered: list[Ordered], groups: Labels | None, parts: list[Rows]
+    ) -> Iterator[RankedScores]:
         """For each group, whose rows ``parts`` gives: the scores that p-values rank among."""
-        return (scores[rows] for rows in parts)
+        return map(RankedScores.of, ordered)
 
-    def _calibrate(self, curves: Curves, scores: np.ndarray, groups: Labels | None) -> np.ndarray:
-        known = self._groups()
-        (codes,) = compute("Reading labels", known.codes(curves, groups))
-        parts: list[Rows] = list(members(codes, len(known))) if known.named else [slice(None)]
-        reference = self._reference_scores(curves, scores, groups, parts)
-        self._ranked = list(map(RankedScores.of, reference))
+    def _calibrate(self, curves: Curves, scores: Array, groups: Labels | None) -> Array:
+        known, parts = self._groups(), list[Rows]([slice(None)])
+        if known.named:
+            codes, scores = compute("Reading labels", known.codes(curves, groups), scores)
+            parts = list(members(codes, len(known)))
+        ordered = [Ordered.of(scores[rows]) for rows in parts]
+        self._ranked = list(self._ranked_references(curves, ordered, groups, parts))
         self._thresholds = [
-            self._controlled(scores[rows], ranked) or self._choose_threshold(scores[rows], name)
-            for name, rows, ranked in zip(known.names, parts, self._ranked, strict=True)
+            self._controlled(own, ranked) or self._choose_threshold(own, name)
+            for name, own, ranked in zip(known.names, ordered, self._ranked, strict=True)
         ]
         levels = np.append(self.threshold_, np.nan)
-        return np.asarray(scores < (levels[codes] if known.named else levels[0]))
+        return scores < (levels[codes] if known.named else levels[0])
 
     def _reference_sizes(self) -> list[int]:
         return [each.n for each in self._ranked]
@@ -244,7 +246,7 @@ class Detector(OutlierMixin, Scorer, Saveable):
         self._ranked = list(compress(self._ranked, kept))
         super()._forget(groups, id_keys)
 
-    def _controlled(self, scores: np.ndarray, ranked: RankedScores) -> Threshold | None:
+    def _controlled(self, scores: Ordered, ranked: RankedScores) -> Threshold | None:
         """The threshold that the user asked for, in a detector that lets them."""
         return None
 
@@ -287,7 +289,7 @@ class ControlledDetector(Detector):
     contamination: float | None
     false_alarm_rate: float | None
 
-    def _controlled(self, scores: np.ndarray, ranked: RankedScores) -> Threshold | None:
+    def _controlled(self, scores: Ordered, ranked: RankedScores) -> Threshold | None:
         if self.contamination is not None:
             return at_contamination(scores, self.contamination)
         if self.false_alarm_rate is None:

@@ -9,6 +9,7 @@ import xarray as xr
 from sklearn.pipeline import Pipeline
 
 from .._chunked.blocks import Array
+from .._chunked.ordering import Ordered
 from .._curves.conversion import stated
 from .._curves.curves import Curves, CurvesLike, Labels, PerCurve
 from .._curves.grouping import By
@@ -27,7 +28,7 @@ from .._models.state import State
 from .._parameters import choice, number
 from .cross_fitting import cross_fitted_scores
 from .detector import ControlledDetector, Rows
-from .ranks import check_flag_control
+from .ranks import RankedScores, check_flag_control
 from .thresholds import ALPHA, MAX_SHARE, RULES, choose_threshold
 
 _OF_THE_DEPTH = ("directions_", "medians_", "mads_", "scales_", "beta_")
@@ -180,28 +181,31 @@ class OutlierDetector(DefaultDepthMixin, ControlledDetector):
                 depth = GroupedDepth(depth, self.by, holidays=self.holidays)
         self.depth_: DepthLike = depth
         record_features(self, curves)
+        inner = Model(depth, as_depth=True)
         if score:
-            return Model(depth, as_depth=True).fit_score(curves, groups)
-        Model(depth, as_depth=True).fit(curves, groups)
+            return (inner.fit_held if inner.is_detector else inner.learn_scoring)(curves, groups)
+        inner.fit(curves, groups)
         return None
 
     def _score(self, curves: Curves, groups: Labels | None) -> Array:
         return Model(self.depth_, as_depth=True).score(curves, groups)
 
-    def _reference_scores(
-        self, curves: Curves, scores: np.ndarray, groups: Labels | None, parts: list[Rows]
-    ) -> Iterator[np.ndarray]:
+    def _ranked_references(
+        self, curves: Curves, ordered: list[Ordered], groups: Labels | None, parts: list[Rows]
+    ) -> Iterator[RankedScores]:
         last, refitted = _last_step(self.depth_), None
         depths = last.models_.values() if isinstance(last, GroupedDepth) else [self.depth_]
-        for depth, rows in zip(depths, parts, strict=True):
-            held_out = Model(depth, as_depth=True).held_out(scores[rows])
+        for depth, own, rows in zip(depths, ordered, parts, strict=True):
+            ranked = RankedScores.of(own)
+            held_out = Model(depth, as_depth=True).held_out(ranked.scores, ranked.n)
             if held_out is None and self.false_alarm_rate is not None:
                 if refitted is None:
                     refitted = cross_fitted_scores(Model(self.depth_), curves, groups)
-                held_out = refitted[rows]
-            yield scores[rows] if held_out is None else held_out
+                yield RankedScores.of(Ordered.of(refitted[rows]))
+            else:
+                yield ranked if held_out is None else RankedScores(held_out, ranked.n)
 
-    def _choose_threshold(self, scores: np.ndarray, group: Hashable) -> Threshold:
+    def _choose_threshold(self, scores: Ordered, group: Hashable) -> Threshold:
         return choose_threshold(scores, self.rule, self.alpha, self.max_share, self._fence_scale())
 
     def _state(self) -> State:

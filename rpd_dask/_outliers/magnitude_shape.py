@@ -12,6 +12,7 @@ from scipy.stats import chi2
 
 from .._chunked.blocks import Array, map_rows
 from .._chunked.execute import compute
+from .._chunked.ordering import Ordered
 from .._curves.curves import Curves, CurvesLike
 from .._curves.gaps import blank_incomplete
 from .._curves.grouping import By
@@ -130,7 +131,7 @@ class MagnitudeShape(IndexedDetector):
     def _score_one(self, curves: Curves) -> Array:
         return 1 / (1 + np.sqrt(self._distances(self._points(curves))))
 
-    def _threshold_one(self, scores: np.ndarray) -> Threshold:
+    def _threshold_one(self, scores: Ordered) -> Threshold:
         reason = f"Curves at a robust squared distance above {self.cutoff_:.1f} are flagged."
         return Threshold(1 / (1 + self.cutoff_**0.5), "MS-plot", reason)
 

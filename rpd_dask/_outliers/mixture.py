@@ -1,10 +1,12 @@
 """A Gaussian mixture on logit depths, and the dip between its modes."""
 
 from dataclasses import dataclass
+from functools import partial, reduce
 
 import numpy as np
-from scipy.special import logsumexp
+from scipy.special import logit
 
+from .._chunked.ordering import Ordered
 from .._kernels.mixture import fit_two_gaussians
 
 _MOST_UNBINNED = 20_000
@@ -22,11 +24,12 @@ class Mixture:
     def log_density(self, values: np.ndarray) -> np.ndarray:
         scores = (values[:, None] - self.means) / self.deviations
         heights = np.log(self.weights / self.deviations / np.sqrt(2 * np.pi))
-        return np.asarray(logsumexp(heights - scores**2 / 2, axis=1))
+        return np.asarray(reduce(np.logaddexp, (heights - scores**2 / 2).T))
 
     def antimode(self) -> float | None:
         """Where the density is lowest between its two modes; None if it has only one."""
-        if len(self.means) < 2:
+        # Means within two of the smaller deviation give one mode (Behboodian 1970).
+        if len(self.means) < 2 or np.ptp(self.means) <= 2 * self.deviations.min():
             return None
         # Both modes lie between the means, so a rise after a fall marks the dip.
         places = np.linspace(self.means[0], self.means[1], 4001)
@@ -35,27 +38,40 @@ class Mixture:
         return float(places[dips[0] + 1]) if len(dips) else None
 
 
-def _binned(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Sorted values and their counts; in a large sample, the means of very fine bins."""
-    if len(values) <= _MOST_UNBINNED:
-        return np.sort(values), np.ones(len(values))
-    quartiles = np.quantile(values[:: len(values) // _MOST_UNBINNED | 1], [0.25, 0.75])
-    width = max(np.ptp(quartiles) / _BINS_PER_QUARTILE_RANGE, np.ptp(values) / 2**20)
-    least, size = values.min(), int(np.ptp(values) / width) + 2
-    counts, sums = np.zeros((2, size))
-    for part in np.array_split(values, len(values) // 2**21 + 1):  # Keeps the temporaries small.
-        bins = ((part - least) / width).astype(np.intp)
-        counts += np.bincount(bins, minlength=size)
-        sums += np.bincount(bins, part, size)
+def _bins_of(least: float, width: float, depths: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Of ascending depths: the bins that their logits fall in, with each one's count and sum."""
+    values = logit(depths)
+    bins = ((values - least) / width).astype(np.int64)
+    starts = np.flatnonzero(np.diff(bins, prepend=-1))
+    return bins[starts], np.diff(starts, append=len(bins)), np.add.reduceat(values, starts)
+
+
+def _binned(depths: Ordered, start: int, stop: int) -> tuple[np.ndarray, np.ndarray]:
+    """The logits and their counts; in a large sample, the means of very fine bins."""
+    if stop - start <= _MOST_UNBINNED:
+        return np.concatenate(depths.by_runs(logit, start, stop)), np.ones(stop - start)
+    least, lower, upper, most = logit(
+        depths.at(start + np.array([0, 1, 3, 4]) * (stop - start - 1) // 4)
+    )
+    width = max((upper - lower) / _BINS_PER_QUARTILE_RANGE, (most - least) / 2**20, 1e-300)
+    runs = depths.by_runs(partial(_bins_of, least, width), start, stop)
+    bins, *totals = map(np.concatenate, zip(*runs, strict=True))
+    counts, sums = (np.bincount(bins, each) for each in totals)
     return sums[counts > 0] / counts[counts > 0], counts[counts > 0]
 
 
-def fit_mixture(values: np.ndarray) -> Mixture | None:
-    """The best by BIC of one Gaussian, two of equal variance, and two of unequal variance."""
-    if len(values) < 2 or not np.ptp(values):
+def logit_mixture(depths: Ordered) -> Mixture | None:
+    """The best by BIC of one Gaussian, two of equal variance, and two of unequal variance.
+
+    Depths of exactly 0 and 1 have no logit, and are left out.
+    """
+    start, stop = depths.count_below(np.nextafter(0, 1)), depths.count_below(1)
+    if (n := stop - start) < 2:
         return None
-    points, counts = _binned(values)
-    n, mean = len(values), np.average(points, weights=counts)
+    points, counts = _binned(depths, start, stop)
+    if not np.ptp(points):
+        return None
+    mean = np.average(points, weights=counts)
     variance = np.average((points - mean) ** 2, weights=counts)
     lower_half = np.clip((n / 2 - np.cumsum(counts)) / counts + 1, 0, 1)
     single = -n * (np.log(2 * np.pi * variance) + 1) - 2 * np.log(n)

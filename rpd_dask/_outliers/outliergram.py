@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from .._chunked.blocks import Array, rows_at
 from .._chunked.execute import compute
+from .._chunked.ordering import Ordered
 from .._curves.curves import Curves, CurvesLike
 from .._curves.gaps import blank_incomplete
 from .._curves.grouping import By
@@ -128,7 +129,7 @@ class Outliergram(IndexedDetector):
     def _score_one(self, curves: Curves) -> Array:
         return 1 / (2 + self._indices(curves)["distance"])
 
-    def _threshold_one(self, scores: np.ndarray) -> Threshold:
+    def _threshold_one(self, scores: Ordered) -> Threshold:
         reason = f"Curves lying {self.cutoff_:.3g} or more below the parabola are flagged."
         return at_most(1 / (2 + self.cutoff_), "outliergram", reason)
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._chunked.ordering import Ordered
 from .._curves.labels import members
 from .._errors import InputError
 from .._models.parts import Threshold
@@ -26,10 +27,8 @@ class RankedScores:
     n: int
 
     @classmethod
-    def of(cls, scores: np.ndarray) -> "RankedScores":
-        ordered = np.sort(scores)  # NaN sorts last.
-        n = int(np.searchsorted(ordered, np.nan))
-        return cls(ordered[_kept_ranks(n) - 1].astype(np.float64), n)
+    def of(cls, scores: Ordered) -> "RankedScores":
+        return cls(scores.at(_kept_ranks(len(scores)) - 1), len(scores))
 
     def p_values(self, scores: np.ndarray) -> np.ndarray:
         """The share, of the reference and the curve itself, that scores as low or lower."""
@@ -57,14 +56,13 @@ def p_values_by_group(ranked: Sequence[RankedScores], block: np.ndarray, start: 
     return result
 
 
-def at_contamination(scores: np.ndarray, share: float) -> Threshold:
+def at_contamination(scores: Ordered, share: float) -> Threshold:
     """Flags that share of the scores; fewer, where a tie would be split."""
-    known = scores[~np.isnan(scores)]
-    count = round(share * len(known))
+    count = round(share * len(scores))
     reason = f"The {100 * share:g}% of the reference that score lowest are flagged."
     if not count:
-        return Threshold(float(known.min()), "contamination", reason)
-    last, following = np.partition(known, [count - 1, count])[count - 1 : count + 1]
+        return Threshold(float(scores.at([0])[0]), "contamination", reason)
+    last, following = scores.at([count - 1, count])
     middle = last / 2 + following / 2
     return Threshold(float(middle if middle > last else following), "contamination", reason)
 

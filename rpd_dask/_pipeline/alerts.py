@@ -35,14 +35,14 @@ def _plain(table: pd.DataFrame) -> pd.DataFrame:
 def _curves(latest: Latest, rows: np.ndarray, kind: str) -> pd.DataFrame:
     table = latest.ranking.table(rows).drop(columns=["outlier", "outlyingness"])
     table = table.rename(columns={"kind": "kind_", "reason": "reason_"})  # A user's labels.
-    if "date" not in table and (dates := latest.ranking.dates) is not None:
-        table["date"] = dates[rows]
+    if "date" not in table and latest.ranking.date is not None:
+        table["date"] = latest.ranking.dates_at(rows)
     return table.assign(kind=kind, reason="")
 
 
 def _outliers(latest: Latest) -> pd.DataFrame:
     ranking = latest.ranking
-    rows = ranking.ordered(latest.rows[ranking.flagged[latest.rows]])
+    rows = ranking.outliers(latest.rows)
     table = _curves(latest, rows, OUTLIER)
     reasons = [f"oddest at {point}" if point else "" for point in table.odd_at]
     if "odd_view" in ranking.scores:
@@ -85,8 +85,8 @@ def _absent(latest: Latest) -> Iterator[pd.DataFrame]:
 
 def _unscored(latest: Latest, model: Model) -> pd.DataFrame:
     """A group that cannot be fitted, though it has the history, is named once."""
-    unscored = np.isnan(latest.ranking.depths)
-    rows = latest.rows[unscored[latest.rows]]
+    unscored = latest.ranking.unscored
+    rows = np.intersect1d(latest.rows, unscored)
     table = _curves(latest, rows, UNSCORED).set_axis(rows)
     table["reason"] = [
         f"{gaps:,} of its points are gaps" if gaps else "it has gaps, or no group"

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from .._curves.origins import as_dates
 from .._io.tables.timing import Timing
 
 REACH = 7  # An id is silent for this many periods after its last curve; then it is taken as gone.
@@ -13,30 +14,42 @@ _HABIT_WEEKS = 3
 NO_PERIOD = np.iinfo(np.int64).min
 
 
+def period_numbers(timing: Timing, labels: np.ndarray) -> np.ndarray:
+    """Of each date; NO_PERIOD where there is none."""
+    if not len(labels):
+        return np.empty(0, np.int64)
+    # Stores keep dates together, so only the first of each run is worked on.
+    starts = np.flatnonzero(np.append(True, labels[1:] != labels[:-1]))
+    days = as_dates(labels[starts])
+    numbers = np.where(np.isnat(days), NO_PERIOD, timing.periods_of(days))
+    return numbers.repeat(np.diff(starts, append=len(labels)))
+
+
 @dataclass(frozen=True)
 class Periods:
-    """Each curve's day, week, month or year, as a number that rises by 1 from one to the next."""
+    """Days, weeks, months or years, as numbers that rise by 1 from one to the next."""
 
     timing: Timing
-    numbers: np.ndarray  # NO_PERIOD where a curve has no date.
+    counts: pd.Series  # Of curves, by period, in order.
 
     @classmethod
-    def of(cls, dates: np.ndarray, period: str | None) -> "Periods":
-        # Stores keep dates together, so only the first of each run is worked on.
-        starts = np.flatnonzero(np.append(True, dates[1:] != dates[:-1]))
-        days = dates[starts].astype("M8[D]")
-        timing = Timing(period or _evident_period(np.unique(days[~np.isnat(days)])), 0)
-        numbers = np.where(np.isnat(days), NO_PERIOD, timing.periods_of(days))
-        return cls(timing, numbers.repeat(np.diff(starts, append=len(dates))))
+    def of(cls, counts: pd.Series, period: str | None) -> "Periods":
+        """``counts`` has the number of curves on each day, in order."""
+        days = counts.index.to_numpy("M8[D]")
+        timing = Timing(period or _evident_period(days), 0)
+        return cls(timing, counts.groupby(timing.periods_of(days)).sum())
 
     def dates(self, numbers: np.ndarray) -> np.ndarray:
         return self.timing.dates(np.asarray(numbers, np.int64)).astype("M8[D]")
 
-    def last(self, among: np.ndarray | slice = slice(None)) -> int | None:
-        """The latest period of these curves. A few that lie far ahead have a mistyped date."""
-        counts = pd.Series(self.numbers[among]).value_counts().drop(NO_PERIOD, errors="ignore")
-        last = None
-        for number, count in counts.sort_index().items():
+    def last(self, without: "pd.Series | None" = None) -> int | None:
+        """The latest period, but for the curves that ``without`` counts.
+
+        A few curves that lie far ahead have a mistyped date.
+        """
+        counts = self.counts if without is None else self.counts.sub(without, fill_value=0)
+        counts, last = counts[counts > 0], None
+        for number, count in counts.items():
             if last is not None and number - last > REACH:
                 alone = not any(number + step in counts for step in range(1, REACH + 1))
                 years_on = (number - last) * self.timing.days > 366

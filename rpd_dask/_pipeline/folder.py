@@ -15,6 +15,7 @@ from .._text import listing
 from .alerts import KINDS, alert_warnings, alerts_of
 from .inputs import Archive
 from .latest import Latest, Scope
+from .outlier_list import EarlierList, write_outliers
 from .ranking import Ranking
 from .reporting import report_page
 from .stages import CURVES, MODEL, SCORES, Stages
@@ -85,20 +86,24 @@ def scope_of(summary: dict[str, Any]) -> Scope | None:
     return summary.get("latest", {}).get("scope")
 
 
+def checksum_of_list(summary: dict[str, Any]) -> int | None:
+    return summary.get("latest", {}).get("checksum")
+
+
 def finish(
     stages: Stages,
-    archive: Archive,
+    ranking: Ranking,
     details: dict[str, Any],
     scope: Scope | None = None,
     warnings: Sequence[str] = (),
     *,
     announce: bool = True,
+    earlier: EarlierList | None = None,
 ) -> dict[str, Any]:
     """Draft what people read, and publish everything, the summary last."""
-    work, model = stages.work, stages.model
+    work, model, archive = stages.work, stages.model, ranking.archive
     require_free_table(work.folder / ALERTS, "reason")
-    ranking = Ranking(stages.scores(), archive)
-    write_table(ranking.outlier_tables(), work.draft(OUTLIERS))
+    checksum = write_outliers(ranking, work.draft(OUTLIERS), earlier)
     latest = Latest(ranking, archive, scope)
     alerts = alerts_of(latest, model)
     write_table([alerts], work.draft(ALERTS))
@@ -109,7 +114,7 @@ def finish(
     if "update" not in details or details["update"]["refit"]:
         summary["warnings"] += unscored_warnings(summary, ranking, archive, model)
     summary |= {
-        "latest": {"scope": latest.scope, "put_off": latest.put_off},
+        "latest": {"scope": latest.scope, "put_off": latest.put_off, "checksum": checksum},
         "n_alerts": len(alerts),
         "alert_counts": {kind: int((alerts.kind == kind).sum()) for kind in KINDS},
         "alerts": records(alerts[:_MOST_ALERTS_IN_JSON]),

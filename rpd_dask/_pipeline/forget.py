@@ -21,6 +21,7 @@ from .._options.table import RefitOptions
 from .._text import label_text, suggest
 from .folder import finish, finished_summary, open_source, own_store, scope_of
 from .inputs import Archive
+from .ranking import Ranking
 from .rescoring import refit, require_window_has_refit, scores_are_current
 from .stages import CURVES, MODEL, SCORES, Stages, provenance
 
@@ -76,7 +77,8 @@ def forget(
             _forget_in_model(stages, model, archive, ~gone, groups, ids)
         details = {key: summary[key] for key in summary if key in ("ingested", "options", "update")}
         details |= {"source": CURVES, "reproduce": [], "not_reproducible": "Ids were forgotten."}
-        result = finish(stages, archive, details, scope_of(summary), announce=False)
+        ranking = Ranking(stages.scores(), archive)
+        result = finish(stages, ranking, details, scope_of(summary), announce=False)
     notes = [] if source == place / CURVES else [f"The run's input, {source}, is unchanged."]
     if not options.get("refit") and "id" not in model.groups.keys:
         notes.append("The model pools ids, and keeps what it learned. --refit renews it.")

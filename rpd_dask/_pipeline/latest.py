@@ -1,16 +1,18 @@
 """Which of a run's curves are its latest data, the subject of its alerts."""
 
 from dataclasses import dataclass
-from functools import cached_property
-from typing import TypedDict
+from functools import cached_property, partial
+from typing import NamedTuple, TypedDict
 
 import numpy as np
 import pandas as pd
 
 from .._curves.labels import factorize_block
 from .._io.results import values_at
+from .._io.scans import positions_where, scan
+from .._io.tables.timing import Timing
 from .._report.fleet import HISTORY
-from .fleet import NO_PERIOD, REACH, Attendance, Periods
+from .fleet import NO_PERIOD, REACH, Attendance, Periods, period_numbers
 from .inputs import Archive
 from .ranking import Ranking
 
@@ -31,6 +33,37 @@ def joined(earlier: Scope, later: Scope) -> Scope:
     )
 
 
+class _Found(NamedTuple):
+    """In the latest data."""
+
+    noteworthy: np.ndarray  # The positions of the flagged and of the unscored.
+    counts: pd.Series  # Of curves, by period.
+
+
+def _found(
+    scope: Scope,
+    timing: Timing | None,
+    start: int,
+    depths: np.ndarray,
+    flagged: np.ndarray | None,
+    dates: np.ndarray | None,
+    revisions: np.ndarray | None,
+) -> _Found:
+    chosen = (np.zeros(len(depths)) if revisions is None else revisions) > scope["after_revision"]
+    counts = pd.Series([], pd.Index([], np.int64), np.int64)
+    if timing is not None and dates is not None:
+        numbers = period_numbers(timing, dates)
+        chosen |= np.isin(numbers, timing.periods_of(np.array(scope["dates"], "M8[D]")))
+        counts = pd.Series(numbers[chosen]).value_counts().drop(NO_PERIOD, errors="ignore")
+    noteworthy = np.isnan(depths) if flagged is None else np.isnan(depths) | flagged
+    return _Found(start + np.flatnonzero(chosen & noteworthy), counts)
+
+
+def _within(timing: Timing, first: int, last: int, _: np.ndarray, dates: np.ndarray) -> np.ndarray:
+    numbers = period_numbers(timing, dates)
+    return (numbers >= first) & (numbers <= last)
+
+
 @dataclass
 class Latest:
     """Without a ``given`` scope: the last period, or all curves if they have no dates."""
@@ -41,21 +74,31 @@ class Latest:
 
     @cached_property
     def periods(self) -> Periods | None:
-        if (dates := self.ranking.dates) is None or np.isnat(dates).all():
+        if (days := self.ranking.days) is None:
             return None
         recipe = self.archive.recipe
-        return Periods.of(dates, recipe["period"] if recipe.get("time") else None)
+        return Periods.of(days["count"], recipe["period"] if recipe.get("time") else None)
 
     @cached_property
     def _last(self) -> int | None:
         return self.periods.last() if self.periods else None
 
+    def _rows_within(self, first: int, last: int) -> np.ndarray:
+        assert self.periods is not None
+        assert self.ranking.date is not None
+        test = partial(_within, self.periods.timing, first, last)
+        return positions_where(test, self.ranking.depth, self.ranking.date)
+
+    def _numbers_at(self, rows: np.ndarray) -> np.ndarray:
+        assert self.periods is not None
+        return period_numbers(self.periods.timing, self.ranking.dates_at(rows))
+
     @cached_property
     def _has_just_begun(self) -> bool:
         """An export of one day often runs a little into the next."""
-        if self.periods is None or not self.archive.recipe.get("time"):
+        if self._last is None or not self.archive.recipe.get("time"):
             return False
-        rows, store = np.flatnonzero(self.periods.numbers == self._last), self.archive.store
+        rows, store = self._rows_within(self._last, self._last), self.archive.store
         begun = store.sizes["t"] // 4
         if not begun or values_at(store.gaps.variable, rows).min() < store.sizes["t"] - begun:
             return False
@@ -75,38 +118,43 @@ class Latest:
         )
 
     @cached_property
+    def _found(self) -> _Found:
+        ranking, timing = self.ranking, self.periods.timing if self.periods else None
+        columns = ranking.depth, ranking.outlier, ranking.date
+        revisions = self.archive.store.variables.get("revision")
+        rows, counts = zip(
+            *scan(partial(_found, self.scope, timing), *columns, revisions), strict=True
+        )
+        return _Found(np.concatenate(rows), pd.concat(counts).groupby(level=0).sum())
+
+    @property
     def in_scope(self) -> np.ndarray:
-        store, n = self.archive.store, len(self.ranking.depths)
-        revisions = store.revision.to_numpy() if "revision" in store else np.zeros(n, np.int8)
-        chosen = revisions > self.scope["after_revision"]
-        if self.periods is not None and self.scope["dates"]:
-            numbers = self.periods.timing.periods_of(np.array(self.scope["dates"], "M8[D]"))
-            chosen |= np.isin(self.periods.numbers, numbers)
-        return np.asarray(chosen)
+        """The positions of the flagged and the unscored curves, also of those that are put off."""
+        return self._found.noteworthy
 
     @cached_property
     def put_off(self) -> list[str]:
         """The date of a period that has just begun, and that is left to the next update."""
         if self.periods is None or self._last is None or not self._has_just_begun:
             return []
-        if self._last - 1 not in self.periods.numbers[self.in_scope]:  # Then it is all there is.
+        if self._last - 1 not in self._found.counts.index:  # Then it is all there is.
             return []
         return [str(self.periods.dates(np.array(self._last)))]
 
     @cached_property
     def rows(self) -> np.ndarray:
-        if self.periods is None or not self.put_off:
-            return np.flatnonzero(self.in_scope)
-        return np.flatnonzero(self.in_scope & (self.periods.numbers != self._last))
+        """Those of ``in_scope`` that are due for an alert."""
+        rows = self.in_scope
+        return rows[self._numbers_at(rows) != self._last] if self.put_off else rows
 
     @cached_property
     def due(self) -> range:
         """The periods by which the latest data has moved the calendar on."""
         if self.periods is None or self._last is None:
             return range(0)
-        before, last = self.periods.last(~self.in_scope), self._last - len(self.put_off)
+        before, last = self.periods.last(self._found.counts), self._last - len(self.put_off)
         if before is None:
-            before = int(self.periods.numbers[self.periods.numbers != NO_PERIOD].min())
+            before = int(self.periods.counts.index[0])
         return range(before + 1, last + 1)
 
     @cached_property
@@ -115,13 +163,13 @@ class Latest:
         if self.periods is None or self._last is None:
             return None
         since = min(self.due.start - Attendance.LOOK_BACK, self.due.stop - HISTORY - REACH)
-        numbers, scores = self.periods.numbers, self.ranking.scores
-        rows = np.flatnonzero((numbers >= since) & (numbers <= self._last))
+        rows = self._rows_within(since, self._last)
         codes, ids = np.zeros(len(rows), np.int32), pd.Index([""])
-        if "id" in scores.coords:
+        if "id" in self.ranking.scores.coords:
             codes, ids = factorize_block(self.ranking.column("id", rows))
             rows, codes = rows[codes >= 0], codes[codes >= 0]
-        found = Attendance(rows, codes, ids, numbers[rows], self.periods.timing.period == "day")
+        daily = self.periods.timing.period == "day"
+        found = Attendance(rows, codes, ids, self._numbers_at(rows), daily)
         return (
             found if len(rows) and (self.archive.recipe.get("time") or found.is_fleet()) else None
         )

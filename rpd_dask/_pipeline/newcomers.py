@@ -9,6 +9,7 @@ from sklearn.base import clone
 
 from .._curves.labels import encode, factorize_block, members
 from .._errors import InputError, SkippedGroupWarning
+from .._io.results import values_at
 from .._io.tables.block import UNSCORED
 from .._models.interface import Model
 from .inputs import Archive
@@ -32,19 +33,20 @@ class Unfitted:
 def unfitted_groups(
     model: Model, archive: Archive, unscored: np.ndarray, latest: np.ndarray
 ) -> list[Unfitted]:
-    """Those that have curves in the latest data. Both masks have a place for every curve."""
+    """Those that have curves in the latest data. Both arrays hold ascending positions."""
     if not model.groups.named:
         return []
+    rows = unscored
     if "status" in archive.store:
-        unscored = unscored & (archive.store.status.to_numpy() != UNSCORED)
+        rows = rows[values_at(archive.store.status.variable, rows) != UNSCORED]
+    is_latest = np.isin(rows, latest)
     fitted = model.groups.names
-    recent = factorize_block(archive.group_labels(model, np.flatnonzero(unscored & latest)))[1]
+    recent = factorize_block(archive.group_labels(model, rows[is_latest]))[1]
     if not len(names := recent[~recent.isin(fitted)]):
         return []
-    rows = np.flatnonzero(unscored)
     codes = encode(archive.group_labels(model, rows), names)
     return [
-        Unfitted(name, rows[places], int((~latest[rows[places]]).sum()))
+        Unfitted(name, rows[places], int((~is_latest[places]).sum()))
         for name, places in zip(names, members(codes, len(names)), strict=True)
     ]
 

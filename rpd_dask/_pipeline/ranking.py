@@ -1,15 +1,19 @@
 """Scored curves in order of depth, and as rows of a table."""
 
-from collections.abc import Iterator
-from functools import cached_property
+from collections.abc import Hashable, Iterator
+from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from .._chunked.ordering import most_scores_held
 from .._chunked.resources import slices
 from .._curves.origins import as_dates, date_coordinate
+from .._engine.survey import priorities
 from .._io.results import column_of, rows_of
+from .._io.scans import positions_where, scan
 from .._text import point_names
 from .inputs import Archive
 
@@ -17,17 +21,73 @@ _ROWS_AT_ONCE = 2**18
 REASON_COLUMNS = {"odd_view": "view", "odd_value": "observed", "odd_expected": "expected"}
 
 
+class Census(NamedTuple):
+    n_scored: int
+    least: float
+    deepest: tuple[float, int]  # The depth, and minus the position, so that the first wins a tie.
+    flagged: np.ndarray  # Ascending positions,
+    depths: np.ndarray  # and their depths.
+
+
+def _census(start: int, depths: np.ndarray, flagged: np.ndarray | None) -> Census:
+    rows = np.empty(0, np.intp) if flagged is None else np.flatnonzero(flagged)
+    if not (n := int(np.isfinite(depths).sum())):
+        return Census(0, np.inf, (-np.inf, 0), start + rows, depths[rows])
+    most = np.nanmax(depths)
+    deepest = float(most), -start - int((depths == most).argmax())
+    return Census(n, float(np.nanmin(depths)), deepest, start + rows, depths[rows])
+
+
+def _least(count: int, since: int, start: int, depths: np.ndarray) -> tuple[np.ndarray, ...]:
+    rows = np.flatnonzero(np.isfinite(depths))
+    rows = rows[np.searchsorted(rows, since - start) :]
+    if len(rows) > count:
+        rows = rows[depths[rows] <= np.partition(depths[rows], count - 1)[count - 1]]
+    rows = rows[np.argsort(depths[rows], kind="stable")[:count]]
+    return start + rows, depths[rows]
+
+
+def _sampled(rate: float, start: int, depths: np.ndarray) -> np.ndarray:
+    positions = start + np.flatnonzero(np.isfinite(depths))
+    return positions[priorities(positions) < rate]
+
+
+def _histogram(
+    limits: tuple[float, float], bins: int, start: int, depths: np.ndarray
+) -> np.ndarray:
+    return np.histogram(depths, bins, limits)[0]
+
+
+def _by_day(
+    start: int, depths: np.ndarray, flagged: np.ndarray | None, labels: np.ndarray
+) -> pd.DataFrame:
+    runs = np.flatnonzero(np.append(True, labels[1:] != labels[:-1]))  # Stores keep dates together.
+    columns = {
+        "count": np.diff(runs, append=len(labels)),
+        "least": np.fmin.reduceat(depths, runs),
+        "flagged": False if flagged is None else np.logical_or.reduceat(flagged, runs),
+    }
+    return _one_row_a_day(pd.DataFrame(columns, as_dates(labels[runs])))
+
+
+def _one_row_a_day(table: pd.DataFrame) -> pd.DataFrame:
+    return table.groupby(level=0).agg({"count": "sum", "least": "min", "flagged": "max"})
+
+
 class Ranking:
-    """Scores, with their depths and flags in memory."""
+    """Reductions of scores, so that of many curves only the outliers are held."""
 
     def __init__(self, scores: xr.Dataset, archive: Archive) -> None:
-        known = {name: archive.data[name].variable for name in archive.in_memory}
-        self.scores = scores = scores.assign_coords(known)
-        self._known: pd.DataFrame | None = None
-        self.depths = scores.depth.to_numpy().ravel()
-        self.flagged = (
-            scores.outlier.to_numpy().ravel() if "outlier" in scores else np.zeros(0, bool)
-        )
+        self.archive, rows = archive, slice(scores.sizes.get("curve"))
+        known = {name: archive.data[name].variable[rows] for name in archive.in_memory}
+        scores, self.n = scores.assign_coords(known), scores.depth.size
+        self._date = date_coordinate({n: c for n, c in scores.depth.coords.items() if c.ndim})
+        if self.n <= most_scores_held():  # They are gone through several times.
+            for name in {"depth", "outlier", self._date} & set(scores.variables):
+                scores.variables[name].load()
+        self.scores, self._known = scores, pd.DataFrame()
+        self.depth, self.outlier = scores.variables["depth"], scores.variables.get("outlier")
+        self.date = scores.variables.get(self._date)
         data = archive.data
         self.points = point_names(data.t.to_numpy(), archive.recipe)
         self.channels = [dim for dim in data.dims[:-1] if dim not in scores.depth.dims]
@@ -37,37 +97,68 @@ class Ranking:
             ]
 
     @cached_property
-    def dates(self) -> np.ndarray | None:
-        depth = self.scores.depth
-        name = date_coordinate({n: each for n, each in depth.coords.items() if each.ndim})
-        if name is None:
-            return None
-        return as_dates(depth[name].variable.set_dims(depth.sizes).to_numpy().ravel())
+    def census(self) -> Census:
+        counts, least, deepest, flagged, depths = zip(
+            *scan(_census, self.depth, self.outlier), strict=True
+        )
+        return Census(
+            sum(counts), min(least), max(deepest), *map(np.concatenate, (flagged, depths))
+        )
 
-    def column(self, name: str, positions: np.ndarray) -> np.ndarray:
+    @cached_property
+    def days(self) -> pd.DataFrame | None:
+        """By day: the ``count`` of curves, the ``least`` depth, and whether any is ``flagged``."""
+        if self.date is None or not self.n:
+            return None
+        days = _one_row_a_day(pd.concat(scan(_by_day, self.depth, self.outlier, self.date)))
+        return days if len(days) else None
+
+    @cached_property
+    def unscored(self) -> np.ndarray:
+        if self.census.n_scored == self.n:
+            return np.empty(0, np.intp)
+        return positions_where(np.isnan, self.depth)
+
+    def column(self, name: Hashable, positions: np.ndarray) -> np.ndarray:
         return column_of(self.scores, name, positions, "depth")
+
+    def dates_at(self, positions: np.ndarray) -> np.ndarray:
+        return as_dates(self.column(self._date, positions))
+
+    def is_flagged(self, positions: np.ndarray) -> np.ndarray:
+        return np.isin(positions, self.census.flagged)
 
     def least_deep(self, count: int, start: int = 0) -> np.ndarray:
         """Positions from ``start`` on, from the least deep curve up."""
-        depths = self.depths[start:]
-        if not (count := min(count, int(np.isfinite(depths).sum()))):
-            return np.empty(0, np.intp)
-        least = np.flatnonzero(depths <= np.partition(depths, count - 1)[count - 1])
-        return self.ordered(start + least)[:count]
+        parts = scan(partial(_least, count, start), self.depth)
+        positions, depths = map(np.concatenate, zip(*parts, strict=True))
+        return np.asarray(positions[np.argsort(depths, kind="stable")[:count]])
 
-    def outliers(self) -> np.ndarray:
-        return self.ordered(np.flatnonzero(self.flagged))
+    def sample(self, size: int) -> np.ndarray:
+        """About so many scored curves at random, and the deepest."""
+        parts = scan(partial(_sampled, size / max(1, self.census.n_scored)), self.depth)
+        return np.union1d(np.concatenate(parts), [-self.census.deepest[1]])
 
-    def ordered(self, positions: np.ndarray) -> np.ndarray:
-        return positions[np.argsort(self.depths[positions], kind="stable")]
+    def histogram(self, limits: tuple[float, float], bins: int) -> tuple[np.ndarray, np.ndarray]:
+        """Of all depths, and of the flagged."""
+        counts = np.sum(scan(partial(_histogram, limits, bins), self.depth), axis=0)
+        return counts, _histogram(limits, bins, 0, self.census.depths)
+
+    @cached_property
+    def _outliers(self) -> np.ndarray:
+        return self.census.flagged[np.argsort(self.census.depths, kind="stable")]
+
+    def outliers(self, among: np.ndarray | None = None) -> np.ndarray:
+        """From the least deep up."""
+        return self._outliers if among is None else self._outliers[np.isin(self._outliers, among)]
 
     def _rows(self, positions: np.ndarray) -> pd.DataFrame:
         """Labels cost a chunk each, and the summary, the list and the report want the same few."""
-        if not 0 < len(positions) <= _ROWS_AT_ONCE:
+        if not 0 < len(positions) <= _ROWS_AT_ONCE or len(self._known) > _ROWS_AT_ONCE:
             return rows_of(self.scores, positions, "depth")
-        if len(new := np.setdiff1d(positions, [] if self._known is None else self._known.index)):
-            self._known = pd.concat([self._known, rows_of(self.scores, new, "depth").set_axis(new)])
-        assert self._known is not None
+        if len(new := np.setdiff1d(positions, self._known.index).astype(np.intp)):
+            found = rows_of(self.scores, new, "depth").set_axis(new)
+            self._known = pd.concat([self._known, found]) if len(self._known) else found
         return self._known.loc[positions].reset_index(drop=True)
 
     def table(self, positions: np.ndarray) -> pd.DataFrame:
@@ -86,9 +177,10 @@ class Ranking:
             last += names.values()
         return table[[*first, *(name for name in table if name not in first + last), *last]]
 
-    def tables(self, positions: np.ndarray) -> Iterator[pd.DataFrame]:
-        for part in slices(len(positions), _ROWS_AT_ONCE) or [slice(0)]:
-            yield self.table(positions[part])
+    def all_tables(self) -> Iterator[pd.DataFrame]:
+        for part in slices(self.n, _ROWS_AT_ONCE) or [slice(0, 0)]:
+            yield self.table(np.arange(part.start, part.stop))
 
     def outlier_tables(self) -> Iterator[pd.DataFrame]:
-        return (table.drop(columns="outlier") for table in self.tables(self.outliers()))
+        for part in slices(len(self._outliers), _ROWS_AT_ONCE) or [slice(0)]:
+            yield self.table(self._outliers[part]).drop(columns="outlier")

@@ -7,46 +7,77 @@ import pandas as pd
 
 from .._chunked.execute import compute, step
 from .._models.interface import Model
+from .._report import charts
 from .._report.fleet import HISTORY, Fleet, State
 from .._report.page import LEAST_LISTED, MOST_LISTED, Findings, Reasons, render
 from .latest import Latest
+from .ranking import Ranking
 from .scoring import amid_context
 
 _PICTURED_IN_AN_UPDATE = 2**16
+_SAMPLED = 2**12
+
+
+def _listed(latest: Latest, start: int) -> np.ndarray:
+    """To show, least deep first: the latest outliers, and the worst curves from ``start`` on."""
+    ranking = latest.ranking
+    outliers, extra = ranking.outliers(), ranking.least_deep(LEAST_LISTED, start)
+    urgent = ranking.outliers(latest.rows)[: MOST_LISTED // 2]
+    worst = outliers[outliers >= start][:MOST_LISTED]
+    listed = pd.unique(np.concatenate([urgent, worst, extra[~ranking.is_flagged(extra)]]))
+    listed = np.sort(listed[: int(np.clip(len(outliers), LEAST_LISTED, MOST_LISTED))])
+    return listed[np.argsort(ranking.column("depth", listed), kind="stable")]
 
 
 def report_page(
     summary: dict[str, Any], model: Model, latest: Latest, alerts: pd.DataFrame
 ) -> bytes:
-    ranking, archive, n = latest.ranking, latest.archive, len(latest.ranking.depths)
-    urgent = ranking.ordered(latest.rows[ranking.flagged[latest.rows]])[: MOST_LISTED // 2]
+    ranking, archive = latest.ranking, latest.archive
     # To read the whole archive would take an update longer than all its other work.
-    start = max(0, n - _PICTURED_IN_AN_UPDATE) if "update" in summary else 0
-    pictured = np.union1d(np.arange(start, n), urgent) if start else None
-    outliers = ranking.outliers()
-    extra = ranking.least_deep(LEAST_LISTED, start)
-    worst = outliers[outliers >= start][:MOST_LISTED]
-    listed = pd.unique(np.concatenate([urgent, worst, extra[~ranking.flagged[extra]]]))
-    listed = ranking.ordered(
-        np.sort(listed[: int(np.clip(len(outliers), LEAST_LISTED, MOST_LISTED))])
-    )
+    start = max(0, ranking.n - _PICTURED_IN_AN_UPDATE) if "update" in summary else 0
+    listed = _listed(latest, start)
     with step("Writing the report"):
+        if start:
+            pictured = np.union1d(np.arange(start, ranking.n), listed)
+            curves = model.prepare(archive.some(pictured))
+        elif model.groups.named or ranking.n <= _SAMPLED:
+            pictured, curves = np.arange(ranking.n), model.prepare(archive.lazy())
+        else:
+            pictured = np.union1d(ranking.sample(_SAMPLED), listed)
+            curves = model.prepare(archive.lazy()).subset(pictured)
         findings = Findings(
             summary,
             model,
-            model.prepare(archive.lazy() if pictured is None else archive.some(pictured)),
+            curves,
             pictured,
-            ranking.points,
-            ranking.depths,
-            ranking.flagged,
-            listed,
-            reasons=_reasons(model, latest, listed, some=pictured is not None),
-            odd_points=ranking.column("odd_point", outliers),
-            dates=ranking.dates,
+            among=len(pictured) if start else None,
+            points=ranking.points,
+            depths=ranking.column("depth", pictured),
+            flagged=ranking.is_flagged(pictured),
+            listed=listed,
+            reasons=_reasons(model, latest, listed, some=bool(start)),
+            overviews=_overviews(ranking),
             table=ranking.table,
             fleet=_fleet(latest, alerts),
         )
         return render(findings).encode(errors="replace")
+
+
+def _overviews(ranking: Ranking) -> dict[str, charts.Chart]:
+    census = ranking.census
+    if not census.n_scored:
+        return {}
+    across = charts.Axis.around(np.array([census.least, census.deepest[0]]))
+    counts = ranking.histogram((across.low, across.high), charts.BINS)
+    overviews = {"histogram": charts.histogram(across, counts)}
+    if ranking.days is not None and len(days := ranking.days.dropna()):
+        columns = (days[name].to_numpy() for name in ("least", "flagged"))
+        overviews["timeline"] = charts.timeline(days.index.to_numpy("M8[D]"), *columns)
+    odd_points = ranking.column("odd_point", census.flagged)
+    if (known := odd_points[odd_points >= 0]).size >= 10:
+        when = np.bincount(known, minlength=len(ranking.points))
+        overviews["when"] = charts.bar_chart(when, ranking.points)
+    return overviews
 
 
 def _reasons(model: Model, latest: Latest, listed: np.ndarray, *, some: bool) -> Reasons:
@@ -55,9 +86,7 @@ def _reasons(model: Model, latest: Latest, listed: np.ndarray, *, some: bool) ->
     if some:
         curves, wanted = amid_context(model, latest.archive, np.sort(listed))
     else:
-        curves = model.prepare(latest.archive.lazy())
-        wanted = np.zeros(len(curves), bool)
-        wanted[listed] = True
+        curves, wanted = model.prepare(latest.archive.lazy()), np.sort(listed)
     why, order = model.explain(curves, wanted=wanted), np.argsort(np.argsort(listed))
     parts = compute("Explaining", why.contribution, why.expected, why.view)
     return Reasons(*(None if part is None else np.nan_to_num(part[order]) for part in parts))
@@ -73,9 +102,9 @@ def _fleet(latest: Latest, alerts: pd.DataFrame) -> Fleet | None:
     states[silences.code, silences.period - shown.start] = State.SILENT
     within = (attendance.periods >= shown.start) & (attendance.periods < shown.stop)
     rows = attendance.rows[within]
-    found = np.where(np.isnan(ranking.depths[rows]), State.UNSCORED, State.USUAL)
+    found = np.where(np.isin(rows, ranking.unscored), State.UNSCORED, State.USUAL)
     states[attendance.codes[within], attendance.periods[within] - shown.start] = np.where(
-        ranking.flagged[rows], State.OUTLIER, found
+        ranking.is_flagged(rows), State.OUTLIER, found
     )
     dates = periods.dates(np.array(shown)).astype(str).tolist()
     return Fleet(alerts, attendance.ids, dates, states, periods.timing.period)

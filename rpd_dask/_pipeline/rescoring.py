@@ -1,5 +1,6 @@
 """Bringing a run's model and scores up to date with its curves."""
 
+from functools import partial
 from typing import Any, cast
 
 import numpy as np
@@ -8,6 +9,7 @@ import xarray as xr
 from .._errors import InputError
 from .._io.editor import Editor
 from .._io.location import Location
+from .._io.scans import positions_where
 from .._io.stores import open_store, storable, store_attributes
 from .._io.tables.timing import DAY_MS, duration_ms
 from .._models.interface import Model
@@ -20,7 +22,7 @@ from .folder import (
 from .inputs import Archive
 from .newcomers import Unfitted, fit_newcomers, ready_groups, unfitted_groups
 from .scoring import score_new
-from .stages import MODEL, SCORES, Stages, provenance
+from .stages import MODEL, SCORES, Stages, counts_of_fit, provenance
 
 _STRAY_SHARE = 0.02
 
@@ -53,7 +55,7 @@ def scores_are_current(folder: Location, summary: dict[str, Any]) -> bool:
     """Whether the published scores are of the published curves and model."""
     scored = store_attributes(folder / SCORES)
     curves = open_store(source_of(folder, summary), "curves")
-    return _same_basis(folder, curves, scored) and not changed_since(curves, scored).any()
+    return _same_basis(folder, curves, scored) and not len(changed_since(curves, scored))
 
 
 def _same_basis(folder: Location, curves: xr.Dataset, scored: dict[str, Any]) -> bool:
@@ -63,14 +65,15 @@ def _same_basis(folder: Location, curves: xr.Dataset, scored: dict[str, Any]) ->
 
 
 def changed_since(curves: xr.Dataset, scored: dict[str, Any]) -> np.ndarray:
-    return np.asarray(curves.revision.to_numpy() > scored["revision"])
+    """The positions of the curves that were added or changed after they were scored."""
+    return positions_where(partial(np.less, scored["revision"]), curves.revision.variable)
 
 
 def score_stale(stages: Stages, archive: Archive, scored: dict[str, Any]) -> np.ndarray:
     """Draft scores for the rows that have none, or outdated ones, and return those rows."""
     work, model_stamp = stages.work, store_attributes(stages.work.folder / MODEL)["fingerprint"]
     same_basis = _same_basis(work.folder, archive.store, scored)
-    if same_basis and not (stale := changed_since(archive.store, scored)).any():
+    if same_basis and not len(rows := changed_since(archive.store, scored)):
         return np.empty(0, np.intp)
     model = stages.model
     stamp = work_fingerprint(archive.state, model_stamp, unseen_code(model.estimator))
@@ -79,19 +82,13 @@ def score_stale(stages: Stages, archive: Archive, scored: dict[str, Any]) -> np.
         raise InputError(f"{work.folder / MODEL} is not a detector, so it has no threshold.")
     if not same_basis:
         scores = score_new(model, archive, stages.parts(stamp))
-        fit = {
-            "curves": n,
-            "scored": int(scores.depth.count()),
-            "outliers": int(scores.outlier.sum()),
-        }
+        fit = counts_of_fit(n, scores.depth.data, scores.outlier.data)
         stages.write_scores(scores, archive, stamp, model_stamp, fit)
         return np.arange(n)
-    if newcomers := _admit_newcomers(stages, archive, stale, stamp):
+    if newcomers := _admit_newcomers(stages, archive, rows, stamp):
         model_stamp = stamp
         fitted = stages.model.groups.names
-        for group in newcomers:
-            stale[group.rows] |= group.name in fitted
-    rows = np.flatnonzero(stale)
+        rows = np.unique(np.concatenate([rows, *(g.rows for g in newcomers if g.name in fitted)]))
     if not stages.is_done(SCORES, stamp, "patch"):
         scores = storable(score_new(stages.model, archive, stages.parts(stamp), rows).compute())
         editor = Editor(work.draft(SCORES), work.folder / SCORES)
@@ -108,11 +105,11 @@ def _admit_newcomers(
     stages: Stages, archive: Archive, stale: np.ndarray, stamp: str
 ) -> list[Unfitted]:
     """Draft a model that also has the groups which are now ready for a fit, if there are any."""
-    model, unscored = stages.model, stale.copy()
+    model = stages.model
     if not model.groups.named:
         return []
-    depths = open_store(stages.work.folder / SCORES, "scores").depth.to_numpy()
-    unscored[: len(depths)] |= np.isnan(depths)
+    depths = open_store(stages.work.folder / SCORES, "scores").depth.variable
+    unscored = np.union1d(stale, positions_where(np.isnan, depths))
     if ready := ready_groups(model, unfitted_groups(model, archive, unscored, stale)):
         if stages.is_done(MODEL, stamp):
             stages.reload_model()

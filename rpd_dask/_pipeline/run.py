@@ -29,6 +29,7 @@ from .folder import announced, finish, require_ours
 from .inputs import Archive, place_to_read, with_dim_of
 from .keys import with_labels_for
 from .method import chosen_detector
+from .ranking import Ranking
 from .stages import CURVES, MODEL, SCORES, Stages
 
 
@@ -135,5 +136,7 @@ def run(
         }
         if model is None and not options.get("detector"):
             details |= _suggestion(archive)
-        summary = finish(stages, archive, details, None, _idle_holidays(detector))
+        summary = finish(
+            stages, Ranking(stages.scores(), archive), details, None, _idle_holidays(detector)
+        )
         return announced(work, summary, fail=options.get("fail_on_alerts"))

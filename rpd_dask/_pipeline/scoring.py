@@ -10,6 +10,8 @@ import xarray as xr
 
 from .._chunked.blocks import Array, blocks_of, is_lazy, map_rows, side_by_side, task
 from .._chunked.execute import compute
+from .._chunked.ordering import most_scores_held
+from .._chunked.sparse import from_blocks, scattered, true_positions
 from .._curves.attributes import of_result
 from .._curves.curves import Curves
 from .._curves.origins import days_of
@@ -26,8 +28,15 @@ def _save_part(scores: np.ndarray, place: Location) -> None:
     place.write(buffer.getvalue())
 
 
-def resumable(scores: Array, folder: Location) -> np.ndarray:
-    """Compute flat scores, keeping each chunk in the folder and skipping those that are there."""
+def _load_part(place: Location) -> np.ndarray:
+    return np.asarray(np.load(io.BytesIO(place.read())), np.float64)
+
+
+def resumable(scores: Array, folder: Location) -> Array:
+    """Compute flat scores, keeping each chunk in the folder and skipping those that are there.
+
+    Many scores stay there, and the result reads them on demand.
+    """
     if not is_lazy(scores):
         return np.asarray(scores)
     edges = np.cumsum((0, *scores.chunks[0]))
@@ -41,15 +50,13 @@ def resumable(scores: Array, folder: Location) -> np.ndarray:
     except MismatchError:
         folder.remove()
         raise
-    result = np.empty(len(scores))
-    for name, (start, stop) in zip(names, itertools.pairwise(edges), strict=True):
-        try:
-            result[start:stop] = np.load(io.BytesIO((folder / name).read()))
-        except FileNotFoundError:
-            raise ClusterError(
-                f"The workers do not share {folder}. Write to a shared disk or a URL."
-            ) from None
-    return result
+    if not set(names) <= set(folder.children()):
+        raise ClusterError(f"The workers do not share {folder}. Write to a shared disk or a URL.")
+    if len(scores) <= most_scores_held():
+        return np.concatenate([_load_part(folder / name) for name in names])
+    return from_blocks(
+        [task(_load_part, folder / name) for name in names], scores.chunks[0], np.float64
+    )
 
 
 def _largest(contributions: np.ndarray, start: int) -> np.ndarray:
@@ -63,39 +70,42 @@ def _reason_columns(block: np.ndarray, start: int) -> np.ndarray:
     return np.column_stack([points, block[:, 0], observed[rows, points], expected[rows, points]])
 
 
-def _reasons(model: Model, curves: Curves, flagged: np.ndarray) -> dict[str, np.ndarray]:
+def _reasons(model: Model, curves: Curves, flagged: Array) -> dict[str, Array]:
     """For each flagged curve: the point that adds most to its outlyingness, and any view."""
-    reasons = {"odd_point": np.full(len(curves), -1, np.int32)}
+    blanks: dict[str, np.generic] = {"odd_point": np.int32(-1)}
     if model.view_names:
-        reasons["odd_view"] = np.full(len(curves), -1, np.int8)
-        for name in ("odd_value", "odd_expected"):
-            reasons[name] = np.full(len(curves), np.nan, np.float32)
-    if not (flagged.any() and model.explains):
-        return reasons
-    found = model.explain(curves, wanted=flagged)
+        blanks["odd_view"] = np.int8(-1)
+        blanks |= dict.fromkeys(("odd_value", "odd_expected"), np.float32(np.nan))
+    rows = true_positions(flagged) if model.explains else np.empty(0, np.intp)
+    columns = _explained(model, curves, rows) if len(rows) else np.empty((0, len(blanks)))
+    with np.errstate(over="ignore"):
+        return {
+            name: scattered(column.astype(blank.dtype), rows, blank, flagged)
+            for (name, blank), column in zip(blanks.items(), columns.T, strict=True)
+        }
+
+
+def _explained(model: Model, curves: Curves, rows: np.ndarray) -> np.ndarray:
+    found = model.explain(curves, wanted=rows)
     if found.view is None or found.expected is None:
         columns = map_rows(_largest, found.contribution, cost=1, dtype=np.intp)[:, None]
     else:
         parts = [
             found.view[:, None],
             found.contribution,
-            curves.subset(flagged).values,
+            curves.subset(rows).values,
             found.expected,
         ]
-        columns = map_rows(_reason_columns, side_by_side(parts), cost=1, columns=len(reasons))
-    with np.errstate(over="ignore"):
-        for reason, column in zip(
-            reasons.values(), compute("Explaining", columns)[0].T, strict=True
-        ):
-            reason[flagged] = column
-    return reasons
+        columns = map_rows(_reason_columns, side_by_side(parts), cost=1, columns=4)
+    return np.asarray(compute("Explaining", columns)[0])
 
 
 def scores_dataset(
-    model: Model, curves: Curves, depths: np.ndarray, flagged: np.ndarray | None
+    model: Model, curves: Curves, depths: Array, flagged: Array | None
 ) -> xr.Dataset:
     """``flagged`` is None for a model that has no threshold."""
-    values = {"depth": depths, "outlyingness": outlyingness_of(depths)}
+    inverse = depths.map_blocks(outlyingness_of) if is_lazy(depths) else outlyingness_of(depths)
+    values = {"depth": depths, "outlyingness": inverse}
     if flagged is not None:
         values |= {"outlier": flagged, **_reasons(model, curves, flagged)}
     labelled = cast("xr.DataArray", curves.per_curve(depths, "depth"))
@@ -138,7 +148,7 @@ def score_new(
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", SkippedGroupWarning)  # The alerts name them.
             some = model.score(curves, wanted=None if wanted.all() else wanted)
-        depths[wanted] = resumable(some, parts)
-    flagged = np.asarray(model.flag(curves, depths)) if model.is_detector else None
+        depths[wanted] = compute("Scoring", resumable(some, parts))[0]
+    flagged = model.flag(curves, depths) if model.is_detector else None
     scores = scores_dataset(model, curves, depths, flagged)
     return scores if wanted is None else scores.isel(curve=wanted)

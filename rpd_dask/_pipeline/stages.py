@@ -5,6 +5,8 @@ import warnings
 import numpy as np
 import xarray as xr
 
+from .._chunked.blocks import Array, is_lazy
+from .._chunked.execute import compute
 from .._curves.curves import Curves
 from .._errors import SkippedGroupWarning, TooFewCurvesError
 from .._io.location import Location
@@ -77,24 +79,28 @@ class Stages:
         model = Model(detector)
         curves = model.prepare(archive.lazy()).held()
         reference = curves if window is None else model.prepare(archive.lazy(window.nonzero()[0]))
-        learned = self.work.draft("learned.zarr")
-        if store_attributes(learned).get("fingerprint") != fingerprint:
-            _learn(model, reference, archive)
-            write_model(detector, learned, fingerprint)
-        else:
+        learned, scores = self.work.draft("learned.zarr"), None
+        if store_attributes(learned).get("fingerprint") == fingerprint:
             model = Model(load_model(learned))
-        depths = resumable(model.score(curves), self.parts(fingerprint))
-        rows = slice(None) if window is None else window
-        flagged = own = model.calibrate(reference, depths[rows])
-        if window is not None:
-            flagged = np.asarray(model.flag(curves, depths))
+        elif (scores := _learn(model, reference, archive, score=window is None)) is None or is_lazy(
+            scores
+        ):
+            write_model(detector, learned, fingerprint)  # Scoring is long, and may be cut short.
+        depths = resumable(
+            model.score(curves) if scores is None else scores, self.parts(fingerprint)
+        )
+        if window is None:
+            flagged = model.calibrate(reference, depths)
+            fit = counts_of_fit(len(curves), depths, flagged)
+        else:
+            depths = np.asarray(compute("Scoring", depths)[0])
+            own = model.calibrate(reference, depths[window])
+            flagged, fit = (
+                np.asarray(model.flag(curves, depths)),
+                counts_of_fit(len(curves), depths[window], own),
+            )
             flagged[window] = own
         self.write_model(model, fingerprint)
-        fit = {
-            "curves": len(curves),
-            "scored": int(np.isfinite(depths[rows]).sum()),
-            "outliers": int(own.sum()),
-        }
         self.write_scores(
             scores_dataset(model, curves, depths, flagged),
             archive,
@@ -126,11 +132,19 @@ def provenance(archive: Archive, fingerprint: str, model: str) -> dict[str, obje
     return {"fingerprint": fingerprint, "model": model, **of_curves}
 
 
-def _learn(model: Model, curves: Curves, archive: Archive) -> None:
+def counts_of_fit(n: int, depths: Array, flagged: Array) -> dict[str, int]:
+    scored, outliers = compute("Counting outliers", np.isfinite(depths).sum(), flagged.sum())
+    return {"curves": n, "scored": int(scored), "outliers": int(outliers)}
+
+
+def _learn(model: Model, curves: Curves, archive: Archive, *, score: bool) -> Array | None:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", SkippedGroupWarning)  # The summary lists them.
+            if score:
+                return model.learn_scoring(curves)
             model.learn(curves)
+            return None
     except TooFewCurvesError as error:
         if not (unscored := archive.attributes.get("curves", {}).get("unscored")):
             raise

@@ -14,7 +14,7 @@ from .._errors import InputError, SkippedGroupWarning
 from .._io.location import Location
 from .._io.netcdf import require_free_netcdf, write_netcdf
 from .._io.results import require_free_table, rows_of, write_table
-from .._io.stores import create_store, require_free, seal, store_attributes
+from .._io.stores import create_store, open_store, require_free, seal, store_attributes
 from .._io.tables.cells import variable_name
 from .._io.workspace import Workspace
 from .._models.interface import Model
@@ -88,11 +88,16 @@ def score(source: str, model_path: str, output: str, options: ReadingOptions) ->
     stamp = work_fingerprint(stamp, store_attributes(Location.of(model_path))["fingerprint"])
     with Workspace.beside(target, resumable=True) as work:
         scores = score_new(model, archive, work.draft(f"scores-{stamp}"))
-        ranking, plan = Ranking(scores, archive), {target.name: "replace"}
+        draft, plan = work.draft(target.name), {target.name: "replace"}
+        if not target.name.endswith(_TABLES):
+            _write_arrays(scores, draft, "scores")
+        if scores.depth.chunks:  # Too many to hold, so they are ranked from a store.
+            if not (store := draft).name.endswith(".zarr"):
+                _write_arrays(scores, store := work.draft("ranked.zarr"), "scores")
+            scores = open_store(store, "scores")
+        ranking = Ranking(scores, archive)
         if target.name.endswith(_TABLES):
-            write_table(ranking.tables(np.arange(len(ranking.depths))), work.draft(target.name))
-        else:
-            _write_arrays(scores, work.draft(target.name), "scores")
+            write_table(ranking.all_tables(), draft)
         if model.is_detector:
             write_table(ranking.outlier_tables(), work.draft(listed))
             plan[listed] = "replace"

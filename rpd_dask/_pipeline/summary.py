@@ -52,7 +52,7 @@ def describe_model(estimator: BaseEstimator) -> dict[str, object]:
 
 
 def summarize(ranking: Ranking, archive: Archive, model: Model) -> dict[str, Any]:
-    n, scored = len(ranking.depths), int(np.isfinite(ranking.depths).sum())
+    n, scored = ranking.n, ranking.census.n_scored
     read: dict[str, object] = {
         key: archive.attributes[key] for key in ("input", "curves") if key in archive.attributes
     }
@@ -62,7 +62,7 @@ def summarize(ranking: Ranking, archive: Archive, model: Model) -> dict[str, Any
         "n_points": len(ranking.points),
         "n_scored": scored,
         "n_unscored": n - scored,
-        "n_outliers": int(ranking.flagged.sum()) if "outlier" in ranking.scores else None,
+        "n_outliers": len(ranking.census.flagged) if "outlier" in ranking.scores else None,
         **read,
         **describe_model(model.estimator),
         "least_deep": records(ranking.table(ranking.least_deep(_LEAST_DEEP))),
@@ -83,7 +83,7 @@ def unscored_warnings(
         cause = "for gaps or for want of a fitted group" if "groups" in summary else "for gaps"
         warnings.append(f"Curves left unscored, {cause}: {summary['n_unscored']:,}.")
     if summary["n_unscored"] and model.groups.named:
-        labels = archive.group_labels(model, np.flatnonzero(np.isnan(ranking.depths)))
+        labels = archive.group_labels(model, ranking.unscored)
         if unknown := model.groups.unknown(labels):
             warnings.append(f"The model has never seen the groups {listing(unknown)}.")
     return warnings

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._io.ingest import Input, Inputs, inputs_from, write_curves
 from .._io.location import Location, PathLike
-from .._io.stores import store_attributes
+from .._io.stores import open_store, store_attributes
 from .._io.workspace import Workspace
 from .._options.keywords import takes
 from .._options.option import given
@@ -17,7 +17,9 @@ from . import reproducing
 from .drift import drift_warnings
 from .fingerprints import work_fingerprint
 from .folder import (
+    OUTLIERS,
     announced,
+    checksum_of_list,
     finish,
     finished_summary,
     is_unannounced,
@@ -27,6 +29,8 @@ from .folder import (
 )
 from .inputs import Archive
 from .latest import Scope, joined
+from .outlier_list import EarlierList
+from .ranking import Ranking
 from .rescoring import (
     changed_since,
     refit,
@@ -83,12 +87,12 @@ def update(
         archive = _extended(stages, summary, sources, given(ReadingOptions, options))
         archive = archive.with_labels_in_memory() if stages.plan else archive
         scored, renews = store_attributes(place / SCORES), bool(options.get("refit"))
+        rows = np.empty(0, np.intp)
         if renews:
             refit(stages, stages.model, archive, options.get("window"))
-            rows = np.arange(archive.data.sizes["curve"] if stages.plan else 0)
         else:
             rows = score_stale(stages, archive, scored)
-        done = {"curves_scored": len(rows), "outliers": 0, "refit": False, "drift": False}
+        done = {"curves_scored": 0, "outliers": 0, "refit": False, "drift": False}
         fail, unannounced = options.get("fail_on_alerts"), is_unannounced(work, summary)
         if not stages.plan and "alerts" in summary:
             summary |= {"update": done}
@@ -96,16 +100,23 @@ def update(
                 summary |= {"warnings": ["There are no files. The alerts are the earlier ones."]}
                 fail = fail and unannounced
             return announced(work, summary, fail=fail)
-        scores = stages.scores()
-        flagged = scores.outlier.to_numpy()
-        drift = [] if renews else drift_warnings(scores, flagged, rows)
-        done |= {"outliers": int(flagged[rows].sum()), "refit": renews, "drift": bool(drift)}
+        ranking = Ranking(stages.scores(), archive)
+        drift = [] if renews else drift_warnings(ranking, rows)
+        done |= {"curves_scored": len(rows), "outliers": int(ranking.is_flagged(rows).sum())}
+        if renews and stages.plan:
+            done |= {"curves_scored": ranking.n, "outliers": len(ranking.outliers())}
+        done |= {"refit": renews, "drift": bool(drift)}
         source = CURVES if CURVES in stages.plan else summary["source"]
         details = {key: summary[key] for key in ("ingested", "options")} | {"source": source}
         tampered = not scores_are_current(place, summary)
         details |= reproducing.of_update(summary, sources, options, tampered) | {"update": done}
         scope = _scope(summary, scored, archive, unannounced)
-        return announced(work, finish(stages, archive, details, scope, drift), fail=fail)
+        earlier = None
+        if stages.plan.get(SCORES) == "patch" and not tampered:
+            listed = Ranking(open_store(place / SCORES, "scores"), archive).outliers()
+            earlier = EarlierList(place / OUTLIERS, checksum_of_list(summary), listed, rows)
+        summary = finish(stages, ranking, details, scope, drift, earlier=earlier)
+        return announced(work, summary, fail=fail)
 
 
 def _scope(
@@ -115,7 +126,7 @@ def _scope(
     if scored.get("origin") != archive.attributes["origin"]:
         return None
     earlier = scope_of(summary)
-    if not changed_since(archive.store, scored).any():
+    if not len(changed_since(archive.store, scored)):
         return earlier
     put_off = summary.get("latest", {}).get("put_off", [])
     scope = Scope(after_revision=scored["revision"], dates=put_off, first=False)

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+BINS = 60
 _BOX = 1000
 _MOST_POINTS = 160
 
@@ -43,7 +44,7 @@ class Axis:
 
 
 def _path(x: np.ndarray, y: np.ndarray) -> str:
-    pairs = zip(np.rint(x * _BOX).astype(int), np.rint((1 - y) * _BOX).astype(int), strict=True)
+    pairs = np.rint(np.column_stack([x, 1 - y]) * _BOX).astype(int).tolist()
     return "M" + " ".join(f"{a},{b}" for a, b in pairs)
 
 
@@ -85,10 +86,11 @@ def beside_expected(curve: np.ndarray, expected: np.ndarray, names: Sequence[str
 
 def _bars(places: np.ndarray, heights: np.ndarray, count: int, axis: Axis) -> str:
     base, half = float(axis.share(0.0)), max(0.42 / count, 0.002)
-    corners = np.array([-half, -half, half, half])
+    middles, tops = (places + 0.5) / count, 1 - axis.share(heights)
+    corners = np.column_stack([middles - half, middles + half, tops, np.full(len(tops), 1 - base)])
     return "".join(
-        _path((place + 0.5) / count + corners, np.array([base, top, top, base])) + "Z"
-        for place, top in zip(places, axis.share(heights), strict=True)
+        f"M{left},{foot} {left},{top} {right},{top} {right},{foot}Z"
+        for left, right, top, foot in np.rint(corners * _BOX).astype(int).tolist()
     )
 
 
@@ -106,13 +108,11 @@ def bar_chart(values: np.ndarray, names: Sequence[str]) -> Chart:
     return Chart(shapes, _named_ticks(names), axis.ticks())
 
 
-def histogram(depths: np.ndarray, flagged: np.ndarray) -> Chart:
-    """Heights are logarithmic, so that one curve in a million shows."""
-    across = Axis.around(np.array([np.nanmin(depths), np.nanmax(depths)]))
-    counts = [np.histogram(d, 60, (across.low, across.high))[0] for d in (depths, depths[flagged])]
+def histogram(across: Axis, counts: Sequence[np.ndarray]) -> Chart:
+    """Of all curves and of the flagged. Heights are logarithmic, so that one in a million shows."""
     up = Axis(0, 1.04 * np.log10(3 * counts[0].max()))
     shapes = [
-        (kind, _bars(np.flatnonzero(count), np.log10(3 * count[count > 0]), 60, up))
+        (kind, _bars(np.flatnonzero(count), np.log10(3 * count[count > 0]), BINS, up))
         for kind, count in zip(("bar", "bar odd"), counts, strict=True)
     ]
     powers = 10 ** np.arange(0, int(np.log10(counts[0].max())) + 1, 1 + (counts[0].max() > 10**5))

@@ -18,7 +18,7 @@ from .._models.interface import Model
 from .._text import what_was_read
 from . import charts
 from .fleet import Fleet
-from .sampling import bands, daily, sample_size, some
+from .sampling import bands, sample_size, some
 
 MOST_LISTED = 200
 LEAST_LISTED = 12
@@ -40,14 +40,14 @@ class Findings:
     summary: dict[str, Any]
     model: Model
     curves: Curves
-    pictured: np.ndarray | None  # The positions of ``curves``, if those are not all.
+    pictured: np.ndarray  # The positions of ``curves``, which ``depths`` and ``flagged`` are of.
+    among: int | None  # Their number, if they are the latest and not a fair sample.
     points: Sequence[str]
     depths: np.ndarray
     flagged: np.ndarray
     listed: np.ndarray  # The positions to show, least deep first.
     reasons: Reasons
-    odd_points: np.ndarray  # Of all flagged curves; -1 if the method names none.
-    dates: np.ndarray | None
+    overviews: dict[str, charts.Chart]
     table: Callable[[np.ndarray], pd.DataFrame]
     fleet: Fleet | None
 
@@ -76,9 +76,7 @@ def _labels(table: pd.DataFrame) -> pd.DataFrame:
 def render(found: Findings) -> str:
     names = [str(name)[:120] for name in found.model.groups.names]
     (codes,) = compute("Reading labels", found.model.groups.codes(found.curves))
-    pictured = np.s_[:] if found.pictured is None else found.pictured
-    depths, flagged = found.depths[pictured], found.flagged[pictured]
-    listed = found.listed if found.pictured is None else found.pictured.searchsorted(found.listed)
+    depths, flagged, listed = found.depths, found.flagged, found.pictured.searchsorted(found.listed)
     scored = ~np.isnan(depths)
     groups = (
         members(np.where(scored, codes, -1), len(names))
@@ -99,8 +97,7 @@ def render(found: Findings) -> str:
         return rows[np.searchsorted(wanted, positions)]
 
     spread = {k: bands(at(sample)) for k, sample in samples.items()}
-    in_archive = deepest if found.pictured is None else found.pictured[deepest]
-    table = found.table(np.concatenate([found.listed, in_archive]))
+    table = found.table(np.concatenate([found.listed, found.pictured[deepest]]))
     labels, count = _labels(table), len(found.listed)
     typical = [
         {
@@ -128,7 +125,7 @@ def render(found: Findings) -> str:
     ]
     page = partial(
         _template().render,
-        among=None if found.pictured is None else len(depths),
+        among=found.among,
         summary=found.summary,
         read=what_was_read(found.summary),
         parameters=json.dumps(found.summary["model"], indent=2)[:5000],
@@ -137,22 +134,9 @@ def render(found: Findings) -> str:
         typical=typical,
         odd=odd,
         sampled=size if any(len(groups[k]) > size for k in shown) else None,
-        **(_overviews(found) if not np.isnan(found.depths).all() else {}),
+        **found.overviews,
     )
     if found.fleet is None:
         return page(fleet=None)
     room = _LARGEST_PAGE - len(page(fleet=None).encode(errors="replace"))
     return page(fleet=found.fleet, embedded=found.fleet.embedded(room))
-
-
-def _overviews(found: Findings) -> dict[str, charts.Chart]:
-    overviews = {"histogram": charts.histogram(found.depths, found.flagged)}
-    if found.dates is not None and not np.isnat(found.dates).all():
-        days, least = daily(found.dates, found.depths)
-        flagged = np.isin(days, found.dates[found.flagged].astype("datetime64[D]"))
-        overviews["timeline"] = charts.timeline(days, least, flagged)
-    if (known := found.odd_points[found.odd_points >= 0]).size >= 10:
-        overviews["when"] = charts.bar_chart(
-            np.bincount(known, minlength=len(found.points)), found.points
-        )
-    return overviews

@@ -320,7 +320,7 @@ def boxplot(
     """
     detector = ungrouped(detector or FunctionalBoxplot())
     ax, sample = prepared(ax), Model(detector).prepare(stated(data, dim))
-    x, flagged = abscissa(ax, sample), np.flatnonzero(Model(detector).fit_flag(sample))
+    x, flagged = abscissa(ax, sample), np.flatnonzero(np.asarray(Model(detector).fit_flag(sample)))
     ax.fill_between(
         x, detector.lower_, detector.upper_, color=BLUE, alpha=0.3, linewidth=0, label="deeper half"
     )

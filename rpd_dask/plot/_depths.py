@@ -13,6 +13,7 @@ from scipy.special import logit
 from sklearn.utils.validation import check_is_fitted
 
 from .._chunked.blocks import rows_at
+from .._chunked.ordering import Ordered
 from .._curves.conversion import stated
 from .._curves.curves import Curves, CurvesLike
 from .._curves.origins import as_dates, date_coordinate
@@ -22,7 +23,7 @@ from .._io.dimensions import holds_model_dates
 from .._models.adapters import DepthLike
 from .._models.interface import Model
 from .._models.parts import Threshold
-from .._outliers.thresholds import logit_mixture
+from .._outliers.mixture import logit_mixture
 from .._report.sampling import daily
 from .._text import WEEKDAYS
 from ._axes import BLACK, BLUE, PALETTE, SKY, VERMILION, flat, legend, note, prepared
@@ -71,7 +72,7 @@ def depth_density(
         logits, int(np.clip(len(logits) ** 0.5 * 2, 10, 120)), density=True
     )
     ax.stairs(heights, edges, fill=True, color=SKY, label=f"{len(logits):,} curves")
-    if mixture := logit_mixture(depths):
+    if mixture := logit_mixture(Ordered.of(depths)):
         x = np.linspace(edges[0], edges[-1], 400)
         name = ("one Gaussian", "two Gaussians")[len(mixture.means) - 1]
         ax.plot(x, np.exp(mixture.log_density(x)), color=BLACK, label=f"best fit: {name}")

@@ -119,7 +119,7 @@ def _flagged_scatter(
     ax: Axes, detector: Outliergram | MagnitudeShape, data: CurvesLike, x: str, y: str
 ) -> None:
     sample = Model(detector).prepare(data)
-    flagged = Model(detector).fit_flag(sample)
+    flagged = np.asarray(Model(detector).fit_flag(sample))
     indices = detector.indices(sample)[[x, y]].compute()
     shown = 0
     for mask, colour, marker in ((~flagged, BLUE, "."), (flagged, VERMILION, "x")):

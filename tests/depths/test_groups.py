@@ -1,9 +1,11 @@
 import dask
+import dask.array as da
 import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
 from samples import walks
+from sklearn.base import clone
 
 import rpd_dask as rpd
 
@@ -81,3 +83,20 @@ def test_labels_in_another_order_than_the_frame_are_pointed_out():
     with pytest.warns(rpd.InputWarning, match="by position"):
         found = rpd.depth(frame, by=labels[::-1], n_directions=50)
     assert found.equals(rpd.depth(frame, by=labels.to_numpy()[::-1], n_directions=50))
+
+
+@pytest.mark.parametrize("params", [{}, {"scale": "two-sided", "u": 0.5}, {"precision": "float64"}])
+def test_many_small_groups_are_each_their_own_reference(params, scheduler, tmp_path):
+    """One shuffle fits them, another scores them, and a group's few curves take a short cut."""
+    curves, query, labels = walks(70 * 20, 6), walks(70 * 3, 6, seed=1), np.arange(70 * 20) % 70
+    depth = rpd.ProjectionDepth(n_directions=70, n_pilot=20, **params)
+    rpd.GroupedDepth(depth).fit(da.from_array(curves, 500), groups=labels).save(tmp_path / "m")
+    model, asked = rpd.load_model(tmp_path / "m"), np.append(labels[: len(query) - 1], 99)
+    lazy = model.score_samples(da.from_array(query, 80), groups=asked).compute()
+    why = model.explain(da.from_array(query, 80), groups=asked).compute()
+    assert np.isnan(lazy[-1])
+    for group in (0, 33, 68):
+        alone, own = clone(depth).fit(curves[labels == group]), asked == group
+        np.testing.assert_array_equal(model.models_[group].medians_, alone.medians_)
+        np.testing.assert_array_equal(lazy[own], alone.score_samples(query[own]))
+        np.testing.assert_array_equal(why.contribution[own], alone.explain(query[own]).contribution)

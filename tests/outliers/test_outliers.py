@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 from samples import walks
-from scipy import stats
+from scipy import special, stats
 from sklearn.ensemble import IsolationForest
 from sklearn.mixture import GaussianMixture
 from sklearn.pipeline import make_pipeline
@@ -13,8 +13,9 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import rpd_dask as rpd
+from rpd_dask._chunked.ordering import Ordered
 from rpd_dask._models.parts import ON_OUTLYINGNESS
-from rpd_dask._outliers.mixture import Mixture, fit_mixture
+from rpd_dask._outliers.mixture import Mixture, logit_mixture
 from rpd_dask._outliers.thresholds import choose_threshold
 from rpd_dask.datasets import simulate
 
@@ -65,12 +66,12 @@ def test_a_large_second_mode_is_a_population():
 def test_the_mixture_is_that_of_scikit_learn(n):
     rng = np.random.default_rng(0)
     values = np.concatenate([rng.normal(0, 1, n), rng.normal(-6, 0.5, n // 10)])
-    ours = fit_mixture(values)
+    ours = logit_mixture(Ordered.of(special.expit(values)))
     theirs = GaussianMixture(2, tol=1e-6, random_state=0).fit(values[:, None])
     order = theirs.means_.ravel().argsort()
     np.testing.assert_allclose(ours.means, theirs.means_.ravel()[order], atol=5e-3)
     np.testing.assert_allclose(ours.deviations**2, theirs.covariances_.ravel()[order], atol=5e-3)
-    assert len(fit_mixture(values[:n]).means) == 1
+    assert len(logit_mixture(Ordered.of(special.expit(values[:n]))).means) == 1
 
 
 def test_the_antimode_is_the_dip_of_the_density():
@@ -86,7 +87,7 @@ def test_the_antimode_is_the_dip_of_the_density():
 )
 def test_degenerate_depths_flag_nothing(depths):
     assert choose_threshold(
-        np.array(depths), "auto", 5e-5, 0.2, ON_OUTLYINGNESS
+        Ordered.of(np.array(depths)), "auto", 5e-5, 0.2, ON_OUTLYINGNESS
     ).depth <= np.nanmin(depths)
 
 

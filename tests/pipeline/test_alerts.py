@@ -124,8 +124,8 @@ def test_silences_equal_a_search_day_by_day(seed):
 
 @pytest.mark.parametrize(("step", "period"), [("D", "day"), ("W-WED", "week"), ("MS", "month")])
 def test_the_period_of_an_array_shows_in_its_dates(step, period):
-    periods = Periods.of(pd.date_range("2023-11-01", periods=6, freq=step).to_numpy(), None)
-    assert (periods.timing.period, np.diff(periods.numbers).tolist()) == (period, [1] * 5)
+    periods = Periods.of(pd.Series(1, pd.date_range("2023-11-01", periods=6, freq=step)), None)
+    assert (periods.timing.period, np.diff(periods.counts.index).tolist()) == (period, [1] * 5)
 
 
 @pytest.mark.parametrize(

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..._chunked.ordering import Ordered
 from ..._models.parts import Threshold
 
 _SEASONAL_REACH = 1.5  # In spreads: the most that the nearby days' own scores excuse.
@@ -19,9 +20,9 @@ def depths_of(oddness: np.ndarray) -> np.ndarray:
     return 1 / (1 + np.exp(np.minimum(oddness, _LARGEST_ODDNESS)))
 
 
-def default_threshold(depths: np.ndarray) -> Threshold:
+def default_threshold(depths: Ordered) -> Threshold:
     clear, borderline = depths_of(np.array([_CLEAR, _BORDERLINE]))
-    level = np.clip(np.nanquantile(depths, _MOST_BORDERLINE), clear, borderline)
+    level = np.clip(depths.quantiles([_MOST_BORDERLINE])[0], clear, borderline)
     reason = (
         f"A middling curve scores 0.5. Those below {clear:.3f} are flagged, and those below "
         f"{borderline:.3f} too while flags stay under {_MOST_BORDERLINE:.0%}."

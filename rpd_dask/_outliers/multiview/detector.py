@@ -12,8 +12,9 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from ..._chunked.blocks import Array, is_lazy, map_rows, take_rows
+from ..._chunked.blocks import Array, as_mask, is_lazy, map_rows, take_rows
 from ..._chunked.execute import compute
+from ..._chunked.ordering import Ordered
 from ..._chunked.shuffle import map_by_key
 from ..._curves.calendar import day_kinds, require_region
 from ..._curves.curves import Curves, CurvesLike, Labels
@@ -27,7 +28,7 @@ from ..._models.state import State
 from ..._parameters import Seed, choice, seed_from
 from ..detector import ControlledDetector, CurveDetector
 from ..detector import Rows as Positions
-from ..ranks import check_flag_control
+from ..ranks import RankedScores, check_flag_control
 from .answering import PoolMethod, answer_alone, answer_rows, checked
 from .combination import default_threshold
 from .context import REACH_DAYS
@@ -283,6 +284,7 @@ class MultiViewDetector(ControlledDetector, CurveDetector):
             table = table_of(curves, keys, days, codes, 1.0)
         else:
             keys, days, codes = compute("Reading labels", keys, days, codes)
+            wanted = as_mask(wanted, len(curves))
             needed = self._related(keys, days, wanted)
             labels = [x if isinstance(x, float) else x[needed] for x in (keys, days, codes)]
             wanted = wanted[needed]
@@ -332,15 +334,15 @@ class MultiViewDetector(ControlledDetector, CurveDetector):
     def _outlyingness(self, curves: Curves, groups: Labels | None) -> Array:
         return 1 / self._score(curves, groups) - 1
 
-    def _reference_scores(
-        self, curves: Curves, scores: np.ndarray, groups: Labels | None, parts: list[Positions]
-    ) -> Iterator[np.ndarray]:
-        for rows, held_out in zip(parts, self._held_out_scores, strict=True):
+    def _ranked_references(
+        self, curves: Curves, ordered: list[Ordered], groups: Labels | None, parts: list[Positions]
+    ) -> Iterator[RankedScores]:
+        for own, held_out in zip(ordered, self._held_out_scores, strict=True):
             # Beyond the sample, nearly no curve helped to fit. But no day had only earlier ones.
-            beyond = np.isfinite(scores[rows]).sum() > 4 * len(held_out) > 4000
-            yield scores[rows] if beyond and not self._context_days() else held_out
+            beyond = len(own) > 4 * len(held_out) > 4000 and not self._context_days()
+            yield RankedScores.of(own if beyond else Ordered.of(held_out))
 
-    def _choose_threshold(self, scores: np.ndarray, group: Hashable) -> Threshold:
+    def _choose_threshold(self, scores: Ordered, group: Hashable) -> Threshold:
         return default_threshold(scores)
 
     def _state(self) -> State:

@@ -9,7 +9,7 @@ from scipy.ndimage import convolve1d
 from ..._kernels.filters import summarize_filtered
 from ..._kernels.jit import writable
 from ..._kernels.nearest import find_nearest
-from ..._kernels.panels import PANEL, aligned_empty
+from ..._kernels.panels import PANEL, aligned_empty, as_panels
 
 NEIGHBOURS = 10
 _TAPS, _LEVELS = 9, 6
@@ -17,13 +17,6 @@ _CURVES_FOR_LEVELS = 32
 _MOST_TEXTURES = 128
 _MOST_FEATURES = 512
 _SAME = 1e-5  # Of a row's squared length: a nearer example is the row itself, up to rounding.
-
-
-def as_panels(rows: np.ndarray) -> np.ndarray:
-    padded = np.pad(rows, ((0, -len(rows) % PANEL), (0, 0)))
-    panels = aligned_empty((len(padded) // PANEL, rows.shape[1], PANEL), np.float32)
-    panels[:] = padded.reshape(len(panels), PANEL, -1).swapaxes(1, 2)
-    return panels
 
 
 def coarse(rows: np.ndarray) -> np.ndarray:

@@ -1,13 +1,16 @@
 """Writing a store along ``curve`` piece by piece: from nothing, or as a patch to another."""
 
 import json
-from collections.abc import Mapping
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Mapping, Sequence
+from operator import getitem
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 import zarr
+from dask.delayed import Delayed
 
+from .._chunked.blocks import shared, task
 from .location import ROOT, Location
 from .stores import CheckedStore, chunk_rows, create_store, quiet_zarr, seal, zarr_store
 
@@ -52,10 +55,36 @@ class Editor:
             create_store(dataset, self._draft, rows=chunk_rows(length))
             self._open()
             return
-        start, self.length = self.length, self.length + dataset.sizes["curve"]
-        for name, array in self._arrays.items():
-            array.resize((self.length, *array.shape[1:]))
-            array[start:] = _encoded(dataset[name], array)
+        start = self.length
+        self._resize(start + dataset.sizes["curve"])
+        _write(self._arrays, _Rows(start, encoded(self._arrays, dataset)))
+
+    def _resize(self, length: int) -> None:
+        self.length = length
+        for array in self._arrays.values():
+            array.resize((length, *array.shape[1:]))
+
+    def append_in_tasks(
+        self, datasets: Sequence[Delayed], most_rows: int, compute: Callable[..., Sequence[Any]]
+    ) -> None:
+        """As ``append`` for each, to a store that has begun. ``compute`` gets the tasks.
+
+        Each dataset is written by its own task, but for the rows that leave a chunk unfinished.
+        Those go on to the next, so that no two tasks write one chunk.
+        """
+        unit = max(array.chunks[0] for array in self._arrays.values())
+        start = self.length // unit * unit
+        read = {name: np.asarray(array[start:]) for name, array in self._arrays.items()}
+        held = {name: x.astype(object) if x.dtype.kind == "T" else x for name, x in read.items()}
+        self._resize(self.length + most_rows)
+        arrays, rest, writes = shared(self._arrays), shared(_Rows(start, held)), []
+        for dataset in datasets:
+            cut = task(_cut, rest, task(encoded, arrays, dataset), unit)
+            writes.append(task(_write, arrays, task(getitem, cut, 0)))
+            rest = task(getitem, cut, 1)
+        last = compute(rest, *writes)[0]
+        self._resize(last.start + last.size)
+        _write(self._arrays, last)
 
     def replace(self, rows: np.ndarray, dataset: xr.Dataset) -> None:
         for name, array in self._arrays.items():
@@ -66,6 +95,34 @@ class Editor:
             zarr.consolidate_metadata(zarr_store(self._draft, read_only=False))
         inherited = json.loads((self._base / ROOT).read())["attributes"] if self._base else {}
         seal(self._draft, kind, {**inherited, **attributes})
+
+
+class _Rows(NamedTuple):
+    start: int
+    columns: dict[str, np.ndarray]
+
+    @property
+    def size(self) -> int:
+        return len(next(iter(self.columns.values())))
+
+
+def encoded(arrays: Mapping[str, "AnyArray"], dataset: xr.Dataset) -> dict[str, np.ndarray]:
+    return {name: _encoded(dataset[name], array) for name, array in arrays.items()}
+
+
+def _cut(rest: _Rows, more: dict[str, np.ndarray], unit: int) -> tuple[_Rows, _Rows]:
+    """Whole chunks, and what is left."""
+    size = (rest.size + _Rows(0, more).size) // unit * unit
+    joined = {name: np.concatenate([rest.columns[name], own]) for name, own in more.items()}
+    return (
+        _Rows(rest.start, {name: column[:size] for name, column in joined.items()}),
+        _Rows(rest.start + size, {name: column[size:].copy() for name, column in joined.items()}),
+    )
+
+
+def _write(arrays: Mapping[str, "AnyArray"], rows: _Rows) -> None:
+    for name, array in arrays.items() if rows.size else ():
+        array[rows.start : rows.start + rows.size] = rows.columns[name]
 
 
 def _encoded(variable: xr.DataArray, array: "AnyArray") -> np.ndarray:

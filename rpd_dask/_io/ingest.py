@@ -5,18 +5,21 @@ from __future__ import annotations
 import tempfile
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import chain
 from typing import TypeAlias, Unpack
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from .._chunked.resources import thread_map
 from .._errors import InputError, StoreError, warn_of_input
 from .._options.keywords import takes
 from .._options.option import given as stated
 from .._options.table import ReadingOptions
 from .array_files import ZarrObject, name_of
 from .arrays import open_array, open_curves
+from .crew import crew_for
 from .dimensions import find_grid_dim
 from .location import Location, PathLike
 from .stores import fingerprint, open_store, require_free, store_attributes
@@ -29,7 +32,7 @@ from .tables.log import Conventions, ReadingLog
 from .tables.long import read_long
 from .tables.options import completed, is_long
 from .tables.refolding import folding_of, recipe_for_tables
-from .tables.series import SeriesTable, located
+from .tables.series import SeriesTable, locating
 from .tables.sources import Source, expand, is_array, open_table, require_applicable
 from .tables.wide import read_columns, read_wide
 from .time_axis import is_split_in_time, joined
@@ -50,7 +53,9 @@ class Input:
 
 
 def inputs_from(inputs: Inputs, *, allow_empty: bool = False) -> list[Input]:
-    return [Input(source, digest(source)) for source in expand(inputs, allow_empty)]
+    sources = expand(inputs, allow_empty)
+    are_files = all(isinstance(source, Location) for source in sources)
+    return list(map(Input, sources, (thread_map if are_files else map)(digest, sources)))
 
 
 def with_implied(options: ReadingOptions, inputs: Sequence[Input]) -> ReadingOptions:
@@ -60,21 +65,37 @@ def with_implied(options: ReadingOptions, inputs: Sequence[Input]) -> ReadingOpt
     return options
 
 
-def _read(
-    sources: Sequence[Source], options: ReadingOptions, store: xr.Dataset, log: ReadingLog
-) -> tuple[ReadingOptions, Iterator[Block]]:
-    """The blocks, and the options with whatever an array's dimensions add to it."""
-    known = store.attrs.get("conventions", {})
+def _written(
+    sources: Sequence[Source],
+    options: ReadingOptions,
+    store: xr.Dataset,
+    log: ReadingLog,
+    draft: Location,
+    base: Location | None,
+) -> Writer:
+    """The writer's options also have whatever an array's dimensions add to them."""
+    known, blocks = store.attrs.get("conventions", {}), None
     if not is_long(options):
         whole = _along_one_axis(sources, options)
-        return options, (block for each in whole for block in _rows(each, options, known, log))
-    tables = [open_table(source, options) for source in sources]
+        blocks = chain.from_iterable(_rows(each, options, known, log) for each in whole)
+    else:
+        tables = [open_table(source, options) for source in sources]
     if options["argument"] is not None:
         grid = store.t.to_numpy() if "t" in store.coords else None
-        return options, read_by_argument(tables, options, known, grid, log)
+        blocks = chain(read_by_argument(tables, options, known, grid, log))
+    if blocks is not None:
+        writer = Writer(draft, base, options, log)
+        for block in blocks:
+            writer.add(block)
+        return writer
     if isinstance(tables[0], SeriesTable):
         options = options | tables[0].options
-    return options, located(read_long(tables, options, known, log), tables, log)
+    files = [each for each in sources if isinstance(each, Location)]
+    portable = len(files) == len(tables) and all(table.is_portable for table in tables)
+    with crew_for(files if portable else None, draft) as crew:
+        locate, writer = locating(tables, log), Writer(draft, base, options, log)
+        writer.add_folded(read_long(tables, options, known, log, crew), locate, crew)
+    return writer
 
 
 def _along_one_axis(sources: Sequence[Source], options: ReadingOptions) -> Sequence[Source]:
@@ -124,12 +145,8 @@ def write_curves(
         return False
     require_applicable(given, options, [each.source for each in inputs])
     known, log.registers = before.get("conventions", {}), dict(before.get("registers", {}))
-    options, blocks = _read([each.source for each in fresh], options, store, log)
-    writer = Writer(draft, base, options, log)
-    used: np.ndarray | np.bool_ = np.False_  # Whether each point has any reading.
-    for block in blocks:
-        writer.add(block)
-        used = used | block.cells["readings"].any(axis=(0, 1))
+    writer = _written([each.source for each in fresh], options, store, log, draft, base)
+    options, used = writer.options, writer.used
     if not np.ndim(used):
         if not base:
             finding = f"There are no rows of data in {name_of(fresh[0].source)}."

@@ -143,6 +143,17 @@ class Location:
             # aiohttp's errors share no base with OSError.
             raise ConnectionError(f"Cannot read {self}: {redact(str(error))}") from None
 
+    def read_into(self, buffer: memoryview, start: int) -> None:
+        if self.is_local:
+            with open(self.path, "rb") as file:
+                file.seek(start)
+                size = file.readinto(buffer)
+        else:
+            content = self.fs.cat_file(self.path, start, start + len(buffer))
+            buffer[: (size := len(content))] = content
+        if size != len(buffer):
+            raise OSError(f"{self} has become shorter while it was being read.")
+
     def write(self, content: bytes) -> None:
         """Replace the file in one step; object stores do so by themselves."""
         if not self.is_local:

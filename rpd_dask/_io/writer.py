@@ -1,17 +1,26 @@
 """Putting blocks of curves into a store, new or standing."""
 
 from collections import Counter
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
+from operator import call, getitem
 
 import numpy as np
 import xarray as xr
+from dask.delayed import Delayed
 
+from .._chunked.blocks import shared, task
+from .._chunked.execute import announce
+from .._chunked.resources import slices
 from .._errors import InputError
 from .._options.table import ReadingOptions
+from .crew import Crew
 from .editor import Editor
 from .location import Location
 from .stores import open_store
 from .tables.block import COMPLETE, FILLED, UNSCORED, Block, join
+from .tables.fold import Folder, Folding, Notes, Part
 from .tables.log import ReadingLog
 from .tables.merge import (
     find_stored,
@@ -24,6 +33,7 @@ from .tables.merge import (
 from .tables.timing import Timing
 
 DROPPED = "dropped"  # A group of the store, where late readings can still complete them.
+_FOLDING = "Folding into curves"
 
 
 def tally(dataset: xr.Dataset) -> Counter[str]:
@@ -32,6 +42,39 @@ def tally(dataset: xr.Dataset) -> Counter[str]:
     counts = Counter({name: int((status == code).sum()) for name, code in states.items()})
     counts["points_filled"] = int(gaps[status == FILLED].sum())
     return counts
+
+
+def _used_points(block: Block) -> np.ndarray:
+    return np.asarray(block.cells["readings"].any(axis=(0, 1)))
+
+
+def _with_sums_marked(block: Block, options: ReadingOptions, scaled_since: int) -> Block:
+    if options["agg"] != "sum" or options["missing"] == "zero":
+        return block
+    since = scaled_since if options["missing"] == "interpolate" else None
+    return replace(block, summed_step_ms=Timing.of(options).step_ms, scaled_since=since)
+
+
+def _stored_form(
+    block: Block, options: ReadingOptions, revision: int, log: ReadingLog
+) -> xr.Dataset:
+    if block.scaled_since is not None and (short := (block.coverage % 1 > 0).sum()):
+        log.count("sums_scaled", short)
+        log.warn(
+            "Some steps lack part of their readings, and their sums were scaled up. "
+            "If an absent reading means zero, give --missing zero."
+        )
+    return block.to_dataset(options["missing"], revision)
+
+
+def _new_curves(
+    fold: Folder, locate: Callable[[Block], Block], options: ReadingOptions, part: Part
+) -> tuple[xr.Dataset, tuple[Notes, Counter[str], np.ndarray]]:
+    """A later part of a new store in its stored form, and what the writer must know of it."""
+    block, notes = fold(part)
+    dataset = _stored_form(_with_sums_marked(locate(block), options, 0), options, 0, notes.log)
+    notes.log.count("curves_added", len(block))
+    return dataset, (notes, tally(dataset), _used_points(block))
 
 
 class Writer:
@@ -48,6 +91,7 @@ class Writer:
         self.totals: Counter[str] = Counter(self.before.get("curves", {}))
         self.editor, self.form = Editor(draft, base), self.stored
         self.dropped: list[Block] = []
+        self.used: np.ndarray | np.bool_ = np.False_  # Whether each point has any reading.
         self.template: Block | None = None
         self.waiting = (
             open_store(base / DROPPED, "curves").load() if base and self.totals["dropped"] else None
@@ -56,26 +100,48 @@ class Writer:
     def _fitted_to_store(self, block: Block) -> Block:
         absent = [name for name in block.derived if self.form and name not in self.form.coords]
         block = replace(block, labels={k: v for k, v in block.labels.items() if k not in absent})
-        options = self.options
-        if self.stored is not None and options["time"] is not None and "id" in block.labels:
+        if self.stored is not None and self.options["time"] is not None and "id" in block.labels:
             block = with_stored_places(block, self.stored)
         if self.form and "first" not in self.form:  # Made from an array, which has no times.
             return replace(block, cells={k: block.cells[k] for k in ("value", "readings")})
-        if options["agg"] != "sum" or options["missing"] == "zero":
-            return block
-        since = self.scaled_since if options["missing"] == "interpolate" else None
-        return replace(block, summed_step_ms=Timing.of(options).step_ms, scaled_since=since)
+        return _with_sums_marked(block, self.options, self.scaled_since)
 
     def _stored_form(self, block: Block) -> xr.Dataset:
-        if block.scaled_since is not None and (short := (block.coverage % 1 > 0).sum()):
-            self.log.count("sums_scaled", short)
-            self.log.warn(
-                "Some steps lack part of their readings, and their sums were scaled up. "
-                "If an absent reading means zero, give --missing zero."
-            )
-        return block.to_dataset(self.options["missing"], self.revision)
+        return _stored_form(block, self.options, self.revision, self.log)
+
+    def add_folded(self, folding: Folding, locate: Callable[[Block], Block], crew: Crew) -> None:
+        """A new store that drops nothing has only its first part written from here."""
+        parts, is_plain = folding.parts, self.stored is None and self.options["missing"] != "drop"
+        own = 1 if is_plain else len(parts)
+        for wave in slices(min(own, len(parts)), crew.threads):
+            announce(_FOLDING, wave.start, len(parts))
+            for block, notes in crew.run([partial(folding.fold, part) for part in parts[wave]]):
+                folding.note(notes)
+                self.add(locate(block))
+        if parts[own:]:
+            self._add_in_tasks(folding, locate, crew)
+        elif parts:
+            announce(_FOLDING, len(parts), len(parts))
+        folding.finish()
+
+    def _add_in_tasks(self, folding: Folding, locate: Callable[[Block], Block], crew: Crew) -> None:
+        job = shared(partial(_new_curves, folding.fold, locate, self.options))
+        folded = [task(call, job, shared(part)) for part in folding.parts[1:]]
+
+        def compute(*writes: Delayed) -> Sequence[object]:
+            told = [task(getitem, each, 1) for each in folded]
+            results = crew.compute(*writes, *told, stage=_FOLDING)
+            for notes, totals, used in results[len(writes) :]:
+                folding.note(notes)
+                self.totals.update(totals)
+                self.used = self.used | used
+            return results
+
+        datasets = [task(getitem, each, 0) for each in folded]
+        self.editor.append_in_tasks(datasets, folding.most_curves - self.editor.length, compute)
 
     def add(self, block: Block) -> None:
+        self.used = self.used | _used_points(block)
         block = self._fitted_to_store(block)
         if self.form is None:
             self.form = block.take(slice(0)).to_dataset("drop", 0)

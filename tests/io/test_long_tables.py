@@ -79,8 +79,10 @@ SPELLINGS = {
 }
 
 
+@pytest.mark.parametrize("piece_bytes", [2**23, 1000], ids=["whole", "in pieces"])
 @pytest.mark.parametrize("spelling", SPELLINGS)
-def test_every_spelling_gives_the_clean_curves(spelling, tmp_path):
+def test_every_spelling_gives_the_clean_curves(spelling, piece_bytes, tmp_path, monkeypatch):
+    monkeypatch.setattr(delimited, "_BLOCK_BYTES", piece_bytes)
     assert_clean(ingest_text(tmp_path, SPELLINGS[spelling]))
 
 

@@ -49,7 +49,7 @@ def test_a_run_and_a_later_score(method, scheduler, tmp_path):
     )
 
 
-@pytest.mark.parametrize("control", [{}, {"false_alarm_rate": 0.01}])
+@pytest.mark.parametrize("control", [{"rule": "fence"}, {"false_alarm_rate": 0.01}])
 def test_a_detector_never_gathers_many_scores(control):
     curves = walks(5000, 3)
     detector = rpd.OutlierDetector(rpd.ProjectionDepth(**FEW), **control)

@@ -25,6 +25,5 @@ class BadCells:
             raise InputError(
                 f"{finding}. Correct the cell, or make such cells gaps with --bad-cells gap.{hint}"
             )
-        if not self.log.counts["bad_cells"]:
-            self.log.warn(f"Cells that could not be read became gaps. {finding}.")
+        self.log.warn(f"Cells that could not be read became gaps. {finding}.", "bad cells")
         self.log.count("bad_cells", count)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .timing import HOUR_MS
+from .timing import HOUR_MS, divided
 
 _PACES_MS = tuple(60_000 * minutes for minutes in (60, 30, 15, 10, 5, 1))
 _LEAST_STAMPS, _SAMPLE = 8, 2000
@@ -12,15 +12,21 @@ def tally(
     rows: np.ndarray, ms: np.ndarray, size: int, step_ms: int, points: int
 ) -> dict[str, np.ndarray]:
     """Each reading's ``cell``; and each cell's ``readings``, and when its first and last came."""
-    steps, within = np.divmod(ms, ms.dtype.type(step_ms))
+    steps, within = divided(ms, step_ms)
     within = within.astype(np.int32 if step_ms < 2**31 else np.int64, copy=False)
     cells = rows * points + steps
-    readings = np.bincount(cells, minlength=size * points)
-    first = np.where(readings, step_ms, 0).astype(within.dtype)
-    last = np.zeros_like(first)
-    np.minimum.at(first, cells, within)
-    np.maximum.at(last, cells, within)
-    return {"cell": cells, "readings": readings.astype(np.int32), "first": first, "last": last}
+    readings, last = np.zeros(size * points, np.int32), np.zeros(size * points, within.dtype)
+    readings[cells] = 1
+    if not (is_single := np.count_nonzero(readings) == len(cells)):
+        readings = np.bincount(cells, minlength=size * points).astype(np.int32)
+    first = np.zeros_like(last)
+    if within.any() and is_single:
+        first[cells] = last[cells] = within
+    elif within.any():
+        first[readings > 0] = step_ms
+        np.minimum.at(first, cells, within)
+        np.maximum.at(last, cells, within)
+    return {"cell": cells, "readings": readings, "first": first, "last": last}
 
 
 def usual_readings(
@@ -57,14 +63,14 @@ def _offsets(ms: np.ndarray, pace_ms: int) -> np.ndarray:
     return (ms + pace_ms // 2) % pace_ms - pace_ms // 2
 
 
-def unsteady_pace(ms: np.ndarray, known: int) -> int:
-    """The pace that the stamps keep to within seconds, if not exactly; otherwise 0."""
-    if not (ms % 60_000).any():
+def unsteady_pace(ms: np.ndarray) -> int | None:
+    """The pace that the stamps keep to within seconds, if not exactly; else 0, or None for few."""
+    if not divided(ms, 60_000)[1].any():
         return 0
     stamps = np.unique(ms[:: -(-len(ms) // _SAMPLE)])
     stamps = np.unique(ms) if len(stamps) < _LEAST_STAMPS else stamps
     if len(stamps) < _LEAST_STAMPS:
-        return known
+        return None
     for pace in _PACES_MS:
         offsets = _offsets(stamps, pace)
         if (np.abs(offsets) <= _slack_ms(pace)).mean() >= 0.98:

@@ -1,7 +1,7 @@
 """Cells as labels, and rows that hold no data."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 import pyarrow as pa
@@ -34,7 +34,12 @@ def _all_start_with_digits(column: pa.Array) -> bool:
     """A quick sign of a clean column, which spares it the patterns."""
     if not is_string(column) or column.null_count or not len(column):
         return False
-    return all("0" <= end[:1] <= "9" for end in pc.min_max(column).as_py().values())
+    _, offsets, content = column.cast(pa.string()).buffers()
+    starts = np.frombuffer(offsets, np.int32)[column.offset :][: len(column) + 1]
+    if (starts[1:] == starts[:-1]).any():
+        return False
+    firsts = np.frombuffer(content, np.uint8).take(starts[:-1])
+    return bool(firsts.min() >= ord("0") and firsts.max() <= ord("9"))
 
 
 def data_rows(batch: Batch, header: Sequence[str], log: ReadingLog) -> Batch:
@@ -106,6 +111,8 @@ class Codebook(dict[str, int]):
 
     def codes(self, column: pa.Array) -> np.ndarray:
         encoded = pc.dictionary_encode(column, null_encoding="encode")
-        texts = as_text(encoded.dictionary).to_pylist()
-        codes = [self.setdefault(text, len(self)) for text in texts]
-        return np.array(codes, np.int32)[np.asarray(encoded.indices)]
+        return self.codes_of(as_text(encoded.dictionary).to_pylist()).take(encoded.indices)
+
+    def codes_of(self, texts: Iterable[str]) -> np.ndarray:
+        """Without texts, the one code 0 that a table without ids has."""
+        return np.array([self.setdefault(text, len(self)) for text in texts] or [0], np.int32)

@@ -3,18 +3,23 @@
 import csv
 import itertools
 import re
-from collections.abc import Iterable, Iterator, Sequence
-from typing import IO, TYPE_CHECKING
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import AbstractContextManager, suppress
+from functools import partial
+from itertools import pairwise
+from typing import IO, TYPE_CHECKING, Any
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import csv as arrow_csv
 
+from ..._chunked.resources import local_threads, slices
 from ..._errors import InputError
 from ..._options.table import ReadingOptions
 from .layout import filled, row_with, usual_width
 from .log import ReadingLog
-from .table import Batch, Table, batches_of_rows, find_header, named_columns
+from .table import Batch, NotInPiecesError, Table, batches_of_rows, find_header, named_columns
 from .text_file import TextFile, mend, raw
 
 if TYPE_CHECKING:
@@ -22,6 +27,7 @@ if TYPE_CHECKING:
 
 _SEPARATORS = "\t;|, "  # Among equals the rarer wins: a comma may be a decimal mark.
 _BLOCK_BYTES = 2**23
+_FAIR_PIECES, _MOST_BLOCKS = 512, 4  # A file of more pieces gets longer ones.
 
 
 def _longest(cells: pa.Array) -> int:
@@ -36,6 +42,8 @@ def _suspect(cells: pa.Array) -> bool:
 
 
 class DelimitedTable(Table):
+    is_portable = True
+
     def __init__(self, file: TextFile, options: ReadingOptions) -> None:
         self._file, self.name, lines = file, file.name, file.head
         self.separator = self._choose_separator(lines, options)
@@ -73,37 +81,70 @@ class DelimitedTable(Table):
 
         return max(_SEPARATORS, key=merit)
 
-    def batches(self, columns: Sequence[int], log: ReadingLog) -> Iterator[Batch]:
-        """Arrow reads rows of even width; from the first other one, the ``csv`` module does."""
-        self._warn_of_notes(log)
-        done = 0
-        try:
-            for batch in self._arrow_batches(columns) if self._regular else ():
-                done += len(batch[0])
-                yield [self._decoded(cells, log) for cells in batch]
-            if self._regular:
-                return
-        except pa.ArrowInvalid:
-            pass
-        with self._file.text() as text:
-            rows = itertools.islice(self._checked_rows(text, log), done, None)
-            for batch in batches_of_rows(rows, columns, pa.binary()):
-                yield [self._decoded(cells, log) for cells in batch]
+    def pieces(self) -> Sequence[Table]:
+        """Ranges of bytes. Each has the lines that start within it."""
+        size = self._file.seekable_size() if self._regular else 0
+        span = _BLOCK_BYTES * int(np.clip(size // (_BLOCK_BYTES * _FAIR_PIECES), 1, _MOST_BLOCKS))
+        head = self._file.head
+        # Old Mac files end their lines with a bare return, which would not be found.
+        if size < 2 * span or not all(
+            line.endswith("\n") for line in head[: self._skipped_lines + 1]
+        ):
+            return [self]
+        with self._file.binary() as stream:
+            first = sum(len(stream.readline()) for _ in range(self._skipped_lines))
+        first = first or 3 * (self._file.encoding == "utf-8-sig")
+        edges = [first + part.start for part in slices(size - first, span)]
+        return [
+            _Piece(self, start, stop, start == first) for start, stop in pairwise([*edges, size])
+        ]
 
-    def _arrow_batches(self, columns: Sequence[int]) -> Iterator[Batch]:
+    def batches(self, columns: Sequence[int], log: ReadingLog) -> Iterator[Batch]:
+        self._warn_of_notes(log)
+        even = self._arrow_batches(self._file.binary, columns, self._skipped_lines, quoted=True)
+        rows = self._checked_rows(self._file.text, self._skipped_lines, lambda: 0, log)
+        return self._by_either(even if self._regular else None, rows, columns, log)
+
+    def _by_either(
+        self,
+        even: Iterator[Batch] | None,
+        rows: Iterator[list[bytes]],
+        columns: Sequence[int],
+        log: ReadingLog,
+    ) -> Iterator[Batch]:
+        """Arrow reads rows of even width; from the first other one, the ``csv`` module does."""
+        done = 0
+        if even is not None:
+            with suppress(pa.ArrowInvalid):
+                for batch in even:
+                    done += len(batch[0])
+                    yield [self._decoded(cells, log) for cells in batch]
+                return
+        for batch in batches_of_rows(itertools.islice(rows, done, None), columns, pa.binary()):
+            yield [self._decoded(cells, log) for cells in batch]
+
+    def _arrow_batches(
+        self,
+        opened: Callable[[], AbstractContextManager[Any]],
+        columns: Sequence[int],
+        skip: int,
+        *,
+        quoted: bool,
+    ) -> Iterator[Batch]:
         names = [str(i) for i in range(self._width)]
         spare = names[len(self.columns) :]  # After trailing separators; must be empty.
         wanted = [*dict.fromkeys(names[i] for i in columns), *spare]
-        with self._file.binary() as stream:
+        with opened() as stream:
             reader = arrow_csv.open_csv(
                 stream,
                 arrow_csv.ReadOptions(
                     column_names=names,
-                    skip_rows=self._skipped_lines,
-                    block_size=_BLOCK_BYTES,
+                    skip_rows=skip,
+                    block_size=_BLOCK_BYTES + _BLOCK_BYTES // 16,  # A piece ends a little late.
                     encoding=self._file.encoding.removesuffix("-sig"),
+                    use_threads=local_threads() > 1,
                 ),
-                arrow_csv.ParseOptions(delimiter=self.separator, newlines_in_values=True),
+                arrow_csv.ParseOptions(delimiter=self.separator, newlines_in_values=quoted),
                 arrow_csv.ConvertOptions(
                     column_types=dict.fromkeys(wanted, pa.binary()), include_columns=wanted
                 ),
@@ -112,36 +153,48 @@ class DelimitedTable(Table):
                 for batch in reader:
                     cells = [batch.column(names[i]) for i in columns]
                     overflows = any(_longest(batch.column(name)) for name in spare)
-                    if overflows or any(map(_suspect, cells)):
+                    if overflows or (quoted and any(map(_suspect, cells))):
                         raise pa.ArrowInvalid("Irregular rows")
                     yield cells
 
-    def _checked_rows(self, text: IO[str], log: ReadingLog) -> Iterator[list[bytes]]:
-        reader = self._reader(
-            itertools.islice(text, self._skipped_lines, None), str(self.separator)
-        )
-        line, warned = self._skipped_lines, False
-        for row in reader:
-            first, line = line + 1, reader.line_num + self._skipped_lines
-            where = f"Line {first} of {self.name}"
-            if row and len(row) != len(self.columns) and re.match(r"#+(\D|$)", row[0]):
-                log.count("remark_rows", 1)
-                continue
-            if filled(row[len(self.columns) :]):
-                raise InputError(
-                    f"{where} has {len(row)} cells, but the header has {len(self.columns)}. "
-                    f"Put quotes around any cell that contains {self.separator!r}."
-                )
-            if line > first and any(
-                cell.count(str(self.separator)) >= len(self.columns) - 1 and "\n" in cell
-                for cell in row
-            ):
-                raise InputError(f"{where} opens a quote that swallows the next lines. Close it.")
-            if filled(row) and len(row) < len(self.columns) and not warned:
-                log.warn(f"{where} is shorter than the header; its absent cells count as empty.")
-                warned = True
-            if row:
-                yield [raw(cell) for cell in row]
+    def _checked_rows(
+        self,
+        opened: Callable[[], AbstractContextManager[IO[str]]],
+        skip: int,
+        lines_before: Callable[[], int],
+        log: ReadingLog,
+    ) -> Iterator[list[bytes]]:
+        def where() -> str:
+            return f"Line {lines_before() + first} of {self.name}"
+
+        with opened() as text:
+            reader = self._reader(itertools.islice(text, skip, None), str(self.separator))
+            line, warned = skip, False
+            for row in reader:
+                first, line = line + 1, reader.line_num + skip
+                if row and len(row) != len(self.columns) and re.match(r"#+(\D|$)", row[0]):
+                    log.count("remark_rows", 1)
+                    continue
+                if filled(row[len(self.columns) :]):
+                    raise InputError(
+                        f"{where()} has {len(row)} cells, but the header has {len(self.columns)}. "
+                        f"Put quotes around any cell that contains {self.separator!r}."
+                    )
+                if line > first and any(
+                    cell.count(str(self.separator)) >= len(self.columns) - 1 and "\n" in cell
+                    for cell in row
+                ):
+                    raise InputError(
+                        f"{where()} opens a quote that swallows the next lines. Close it."
+                    )
+                if filled(row) and len(row) < len(self.columns) and not warned:
+                    message = (
+                        f"{where()} is shorter than the header; its absent cells count as empty."
+                    )
+                    log.warn(message, f"short rows of {self.name}")
+                    warned = True
+                if row:
+                    yield [raw(cell) for cell in row]
 
     def _decoded(self, cells: pa.Array, log: ReadingLog) -> pa.Array:
         try:
@@ -152,3 +205,49 @@ class DelimitedTable(Table):
             return pa.array(map(mend, encoded.dictionary.to_pylist()), pa.string()).take(
                 encoded.indices
             )
+
+
+class _Piece(DelimitedTable):
+    """The lines of a file that start within a range of bytes, in the dialect of the whole."""
+
+    def __init__(self, whole: DelimitedTable, start: int, stop: int, is_first: bool) -> None:
+        self.__dict__.update(whole.__dict__)
+        self._start, self._stop, self._is_first = start, stop, is_first
+
+    def _content(self) -> tuple[int, bytes]:
+        with self._file.binary() as stream:
+            stream.seek(self._start - (not self._is_first))
+            start = stream.tell() + (0 if self._is_first else len(stream.readline()))
+            if start >= self._stop:
+                return start, b""
+            stream.seek(self._stop - 1)
+            size = self._stop - 1 + len(stream.readline()) - start
+            stream.seek(start)
+            return start, stream.read(size)
+
+    def _lines_before(self, start: int) -> int:
+        """Only for a message, as it reads the file from its beginning."""
+        with self._file.binary() as stream:
+            blocks = (stream.read(part.stop - part.start) for part in slices(start, _BLOCK_BYTES))
+            return sum(block.count(b"\n") for block in blocks)
+
+    def batches(self, columns: Sequence[int], log: ReadingLog) -> Iterator[Batch]:
+        if self._is_first:
+            self._warn_of_notes(log)
+        start, content = self._content()
+        if (quoted := b'"' in content) and not _quotes_close_on_their_lines(content):
+            raise NotInPiecesError
+        if not content:
+            return iter(())
+        even = self._arrow_batches(partial(pa.BufferReader, content), columns, 0, quoted=quoted)
+        opened = partial(self._file.text, content)
+        rows = self._checked_rows(opened, 0, partial(self._lines_before, start), log)
+        return self._by_either(even, rows, columns, log)
+
+
+def _quotes_close_on_their_lines(content: bytes) -> bool:
+    """Then no cell holds a line break, so each line is a row, wherever the pieces were cut."""
+    marks = np.frombuffer(content, np.uint8)
+    marks = marks[(marks == ord('"')) | (marks == ord("\n"))]
+    breaks = np.flatnonzero(np.append(marks, ord("\n")) == ord("\n"))
+    return bool((np.diff(breaks, prepend=-1) % 2).all())

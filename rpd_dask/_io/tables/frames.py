@@ -62,6 +62,12 @@ class FrameTable(Table):
         self._numbered = head.index.name is None and pd.api.types.is_integer_dtype(head.index)
         self.columns = [str(name) for name in self._with_index(head).columns]
 
+    def pieces(self) -> Sequence[Table]:
+        if not isinstance(self._frame, pd.DataFrame):
+            return [self]
+        parts = slices(len(self._frame), max(1, BATCH_CELLS // max(1, len(self.columns))))
+        return [FrameTable(self._frame.iloc[part]) for part in parts] or [self]
+
     def _with_index(self, part: pd.DataFrame) -> pd.DataFrame:
         return part if self._numbered else part.reset_index()
 

@@ -26,6 +26,8 @@ def _flat(value: object, path: str) -> Iterator[tuple[str, object]]:
 
 
 class JsonTable(Table):
+    is_portable = True
+
     def __init__(self, file: TextFile) -> None:
         self._file, self.name = file, file.name
         # A key may first appear in the last record.

@@ -50,8 +50,12 @@ class PartitionedTable(Table):
     def __init__(self, table: Table, values: dict[str, str]) -> None:
         added = {key: value for key, value in values.items() if key not in table.columns}
         self._table, self.name, self.separator = table, table.name, table.separator
+        self._given, self.is_portable = values, table.is_portable
         self._values = dict(enumerate(added.values(), len(table.columns)))
         self.columns, self.partitions = [*table.columns, *added], frozenset(self._values)
+
+    def pieces(self) -> Sequence[Table]:
+        return [PartitionedTable(piece, self._given) for piece in self._table.pieces()]
 
     def expect(self, *, numbers: Collection[int], dates: Collection[int] = ()) -> None:
         self._table.expect(numbers=numbers, dates=dates)

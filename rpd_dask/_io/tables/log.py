@@ -29,10 +29,13 @@ class ReadingLog:
     warnings: list[str] = field(default_factory=list)
     conventions: Conventions = field(default_factory=Conventions)
     registers: Registers = field(default_factory=dict)
+    topics: dict[str, str] = field(default_factory=dict)  # By message.
 
-    def warn(self, message: str) -> None:
-        if message not in self.warnings:
+    def warn(self, message: str, topic: str | None = None) -> None:
+        """Of several messages on one ``topic``, only the first is kept."""
+        if message not in self.warnings and topic not in self.topics.values():
             self.warnings.append(message)
+            self.topics |= {message: topic} if topic else {}
 
     def count(self, what: str, number: SupportsInt) -> None:
         self.counts[what] += int(number)
@@ -41,7 +44,7 @@ class ReadingLog:
         self.counts.update(other.counts)
         self.conventions |= other.conventions
         for message in other.warnings:
-            self.warn(message)
+            self.warn(message, other.topics.get(message))
 
     def as_dict(self) -> dict[str, object]:
         counts = dict.fromkeys(_ALWAYS, 0) | {k: n for k, n in sorted(self.counts.items()) if n}

@@ -1,68 +1,75 @@
-"""Tables with a time column: a reading a row, an event a row, or a column for each meter."""
+"""Tables with a time column: a reading a row, an event a row, or a column for each meter.
 
-from collections import defaultdict
-from collections.abc import Iterator, Sequence
-from contextlib import ExitStack
-from functools import cached_property, partial
+Their pieces are read side by side, each on what the rows before its wave have settled. A piece that
+fails, or that assumed wrongly, is read again in its turn. So the result is that of one reader.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
-import pyarrow as pa
 
 from ..._chunked.execute import announce
 from ..._errors import InputError
 from ..._options.table import ReadingOptions
-from ..._text import suggest
-from .block import Block
-from .cadence import on_time, unsteady_pace
+from ..crew import Crew
 from .carried import CarriedLabels
-from .cells import Codebook, as_text, data_rows, without_remarks
-from .codes import warn_of_codes
-from .columns import Columns
-from .fold import fold
-from .layout import find_columns, same_name_error
+from .cells import Codebook
+from .fold import Folding
 from .log import Conventions, ReadingLog
-from .numbers import NumberReader
-from .registers import BY_DAY, step_amounts
+from .long_rows import Dialect, Piece, PieceReader, evident_ending, spill_for
+from .registers import step_amounts
 from .row_times import RowTimes
 from .spill import Spill
-from .table import Table
-from .times import NO_TIME, ambiguous_dates
+from .table import NotInPiecesError, Table
+from .times import ambiguous_dates
 from .timing import Timing
 
+_LONGEST_WAVE = 32  # Pieces for each thread. Waves start short, so that a fault shows early.
 
-def _by_columns(options: ReadingOptions) -> bool:
-    return not options["value"] and options["agg"] != "count"
+
+def _evident_date_order(table: Table, options: ReadingOptions) -> str | None:
+    return RowTimes(table, options, {}, ReadingLog(), str).evident_date_order()
+
+
+def _given_order(order: str | None, table: str, example: str) -> str:
+    if order is None:
+        raise ambiguous_dates(table, example)
+    return order
+
+
+def _tried(reader: Callable[[], PieceReader]) -> Piece | None:
+    try:
+        return reader().read()
+    except (InputError, NotInPiecesError):
+        return None
 
 
 class _Scan:
     """One read of all the tables into a spill."""
 
     def __init__(
-        self,
-        tables: Sequence[Table],
-        options: ReadingOptions,
-        known: Conventions,
-        ending: bool | None,
+        self, tables: Sequence[Table], options: ReadingOptions, known: Conventions, crew: Crew
     ) -> None:
-        self.tables, self.options, self.known, self.ending = tables, options, known, ending
-        self.log, self.midnights = ReadingLog(), defaultdict[Table, set[int]](set)
-        self.ids = Codebook()
-        self._times = {
-            table: RowTimes(table, options, known, self.log, partial(self._date_order, table))
-            for table in tables
-        }
+        self.tables, self.options, self.known, self.crew = tables, options, known, crew
+        self._date_orders: list[str | None] | None = None
+        self._whole: set[int] = set()  # The tables that cannot be read in pieces.
+
+    def read(self) -> None:
+        ending = None
+        while True:
+            try:
+                endings = self._read(ending)
+            except NotInPiecesError:
+                continue
+            if endings <= {ending := bool(self.evident_ending())}:
+                return  # Or else some rows gave the wrong idea.
 
     def evident_ending(self) -> bool | None:
-        """Readings are labelled by the end of their step if there is an hour 24 and no hour 0."""
-        if self.options["cumulative"]:  # A register is read at an instant.
-            return False
-        if self.options["hour_ending"] is not None:
-            return self.options["hour_ending"]
-        shown, usual = self.midnights.values(), self.known.get("hour_ending")
-        return set().union(*shown) == {24} if any(shown) else usual
+        return evident_ending(set().union(*self.midnights), self.options, self.known)
 
     def require_one_convention(self) -> None:
-        shown, ending = list(self.midnights.values()), self.evident_ending()
+        shown, ending = self.midnights, self.evident_ending()
         changed = self.known.get("hour_ending", ending) != ending
         disagree = changed or ({0} in shown and {24} in shown)
         if disagree and self.options["hour_ending"] is None and not self.options["cumulative"]:
@@ -71,142 +78,110 @@ class _Scan:
                 "say which end of its step a time marks: --hour-starting or --hour-ending."
             )
 
-    @cached_property
-    def _date_orders(self) -> dict[Table, str | None]:
-        return {table: times.evident_date_order() for table, times in self._times.items()}
+    def _date_order(self, number: int) -> str | None:
+        """Of this table, as far as that is known yet."""
+        if self.options["date_order"] or self._date_orders is None:
+            return self.options["date_order"]
+        others = set(filter(None, self._date_orders))
+        if self._date_orders[number] or len(others) > 1:
+            return self._date_orders[number]
+        return others.pop() if others else self.known.get("date_order")
 
-    def _date_order(self, table: Table, example: str) -> str:
-        order = self.options["date_order"] or self._date_orders[table]
-        if order is None:
-            others = set(filter(None, self._date_orders.values()))
-            if len(others) <= 1:
-                order = others.pop() if others else self.known.get("date_order")
-        if order is None:
-            raise ambiguous_dates(table.name, example)
-        self.log.conventions["date_order"] = order
-        return order
+    def _found_date_order(self, number: int, example: str) -> str:
+        if self._date_orders is None and not self.options["date_order"]:
+            jobs = [partial(_evident_date_order, table, self.options) for table in self.tables]
+            self._date_orders = self.crew.run(jobs)
+        return _given_order(self._date_order(number), self.tables[number].name, example)
 
-    def read(self, spill: Spill, labels: CarriedLabels) -> None:
-        for number, table in enumerate(self.tables):
-            for ms, ids, values in self._readings(table, labels, number):
-                spill.add(ms, ids, values, number)
-                announce("Reading tables", number, len(self.tables))
-        announce("Reading tables", len(self.tables), len(self.tables))
+    def _reader(
+        self, piece: Table, dialect: Dialect, date_order: Callable[[str], str]
+    ) -> Callable[[], PieceReader]:
+        settings = self.options, self.known, dialect, date_order, self.crew.scratch
+        return partial(PieceReader, piece, *settings)
 
-    def _value_columns(self, table: Table) -> dict[str, list[int]]:
-        options, axis = self.options, [i for each in self._times[table].matches for i in each]
-        if not _by_columns(options):
-            return {n: find_columns(n, table.columns, table.name) for n in options["value"]}
-        columns = Columns(table, options)
-        meters = columns.series(axis, self.log)
-        if options["id"] is not None or not meters or columns.mostly_repeats(axis):
-            raise InputError(
-                "Name the column of readings with --value, or count the rows with --agg count. "
-                + suggest("", table.columns)
-            )
-        return {name: [place] for name, place in meters.items()}
+    def _ahead(
+        self, wave: list[tuple[int, Table]], current: int, dialect: Dialect
+    ) -> list[Piece | None]:
+        if len(wave) < 2:
+            return [None]
+        jobs = []
+        for number, piece in wave:
+            own = dialect if number == current else self._for_next_file(dialect)
+            order = partial(_given_order, self._date_order(number), piece.name)
+            jobs.append(partial(_tried, self._reader(piece, own, order)))
+        return self.crew.run(jobs)
 
-    def _cells(
-        self, table: Table, wanted: list[list[int]], values: list[int]
-    ) -> Iterator[dict[int, pa.Array]]:
-        """The rows of data, by column. Columns that share a wanted name must agree."""
-        places = list(dict.fromkeys(place for matches in wanted for place in matches))
-        for batch in table.batches(places, self.log):
-            batch = data_rows(batch, [table.columns[i] for i in places], self.log)
-            numeric = [n for n, place in enumerate(places) if place in values]
-            batch = without_remarks(batch, numeric, table.name, self.log)
-            cells = dict(zip(places, batch, strict=True))
-            for first, *twins in wanted:
-                if not all(as_text(cells[first]).equals(as_text(cells[twin])) for twin in twins):
-                    raise same_name_error(table.columns[first], [first, *twins], table.name)
-            yield cells
+    def _for_next_file(self, dialect: Dialect) -> Dialect:
+        slots = self.known.get("slots")
+        return Dialect(
+            dialect.ending, dialect.pace_ms, self.options["decimal"], slots and (slots[0], slots[1])
+        )
 
-    def _readings(
-        self, table: Table, labels: CarriedLabels, number: int
-    ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-        """Times, id codes, and values with a column for each channel. Labels go aside."""
-        options, log, times = self.options, self.log, self._times[table]
-        named, id_name = self._value_columns(table), options["id"]
-        ids = [] if id_name is None else [find_columns(id_name, table.columns, table.name)]
-        carried = [find_columns(n, table.columns, table.name) for n in labels.columns.values()]
-        numeric = [place for places in named.values() for place in places]
-        table.expect(numbers=numeric, dates=times.places[:1])
-        numbers = NumberReader(table.name, options, table.separator, self.known.get("decimal"), log)
-        for cells in self._cells(table, [*times.matches, *ids, *carried, *named.values()], numeric):
-            ms = self._milliseconds(table, [cells[place] for place in times.places])
-            read = numbers.read({name: cells[places[0]] for name, places in named.items()})
-            values = np.stack(read, axis=1) if read else np.ones((len(ms), 1))
-            codes = self._id_codes(cells[ids[0][0]]) if ids else np.zeros(len(ms), np.int32)
-            log.count("rows", len(ms))
-            log.count("empty_values", np.isnan(values).sum())
-            if not (timed := ms != NO_TIME).all():
-                log.count("rows_without_time", (~timed).sum())
-                log.warn(f"Rows of {table.name} that have no time were left out.")
-                ms, codes, values = ms[timed], codes[timed], values[timed]
-            ms = self._on_time(ms)
-            if carried:
-                coded = labels.coded([cells[places[0]] for places in carried])
-                labels.add(ms - bool(self.ending), codes, coded[timed], number)
-            if _by_columns(options):
-                warn_of_codes(values, table.name, log)
-                rows, meters = np.nonzero(~np.isnan(values))
-                ms, values = ms[rows], values[rows, meters, None]
-                codes = self._id_codes(pa.array(list(named)))[meters]
-            else:
-                for name, column in zip(named, read, strict=True):
-                    warn_of_codes(column, f"Column {name!r} of {table.name}", log)
-            yield ms - 1 if self.ending else ms, codes, values
+    def _read(self, ending: bool | None) -> set[bool]:
+        """Returns what the pieces took the times to mark."""
+        self.log, self.ids, endings = ReadingLog(), Codebook(), set()
+        self.spill = spill_for(self.options, self.crew.scratch)
+        self.labels = CarriedLabels(self.crew.scratch, self.options)
+        self.midnights: list[set[int]] = [set() for _ in self.tables]
+        pieces = [
+            (number, piece)
+            for number, table in enumerate(self.tables)
+            for piece in ([table] if number in self._whole else table.pieces())
+        ]
+        dialect, current, done = Dialect(ending, self.known.get("pace_ms", 0), None, None), -1, 0
+        while done < len(pieces):
+            announce("Reading tables", done, len(pieces))
+            size = int(np.clip(3 * done, self.crew.threads, _LONGEST_WAVE * self.crew.threads))
+            wave, done = pieces[done : done + size], done + size
+            for (number, table), piece in zip(
+                wave, self._ahead(wave, current, dialect), strict=True
+            ):
+                if number != current:
+                    current, dialect = number, self._for_next_file(dialect)
+                if piece is None or not piece.holds_after(dialect):
+                    piece = self._in_turn(number, table, dialect)
+                dialect = piece.dialect_after(dialect)
+                endings |= {piece.dialect.ending}
+                self._take_over(number, piece)
+        announce("Reading tables", len(pieces), len(pieces))
+        return {each for each in endings if each is not None}
 
-    def _milliseconds(self, table: Table, cells: list[pa.Array]) -> np.ndarray:
-        stamps = self._times[table].read(cells)
-        self.midnights[table] |= stamps.midnights
-        if self.ending is None:
-            self.ending = bool(self.evident_ending())
-        return stamps.ms
+    def _in_turn(self, number: int, piece: Table, dialect: Dialect) -> Piece:
+        try:
+            return self._reader(piece, dialect, partial(self._found_date_order, number))().read()
+        except NotInPiecesError:
+            self._whole.add(number)
+            raise
 
-    def _on_time(self, ms: np.ndarray) -> np.ndarray:
-        known = self.log.conventions.get("pace_ms", self.known.get("pace_ms", 0))
-        if self.options["agg"] == "count" or not (pace := unsteady_pace(ms, known)):
-            return ms
-        moved = on_time(ms, pace, Timing.of(self.options).step_ms, ending=bool(self.ending))
-        self.log.conventions["pace_ms"] = pace
-        self.log.count("stamps_moved", (moved != ms).sum())
-        return moved
-
-    def _id_codes(self, column: pa.Array) -> np.ndarray:
-        codes = self.ids.codes(column)
-        if "" in self.ids:
-            self.log.warn("Some rows have no id. They form curves of their own, with an empty id.")
-        return codes
+    def _take_over(self, number: int, piece: Piece) -> None:
+        ids = self.ids.codes_of(piece.ids)
+        self.spill.take_over(piece.spill, number, ids)
+        self.labels.take_over_labels(piece.labels, number, ids)
+        self.midnights[number] |= piece.midnights
+        self.log.absorb(piece.log)
 
 
 def read_long(
-    tables: Sequence[Table], options: ReadingOptions, known: Conventions, log: ReadingLog
-) -> Iterator[Block]:
-    """Blocks in order of date, then id. ``known`` holds the conventions of earlier files."""
-    timing, channels, ending = Timing.of(options), max(1, len(options["value"])), None
-    with ExitStack() as stack:
-        while True:
-            spill = stack.enter_context(
-                Spill(BY_DAY if options["cumulative"] else timing, channels)
-            )
-            labels = stack.enter_context(CarriedLabels(options))
-            scan = _Scan(tables, options, known, ending)
-            scan.read(spill, labels)
-            if bool(scan.ending) == bool(ending := scan.evident_ending()):
-                break
-            ending = bool(ending)  # The first rows gave the wrong idea.
-            stack.close()
-        scan.require_one_convention()
-        log.absorb(scan.log)
-        if ending is not None:
-            log.conventions["hour_ending"] = ending
-        if options["cumulative"]:
-            registers, spill = spill, stack.enter_context(Spill(timing, channels))
-            for amounts in step_amounts(
-                registers, list(scan.ids) or [""], options, log.registers, log
-            ):
-                spill.add(*amounts, 0)
-            if sum(registers.sizes.values()) > 2 * max(1, len(scan.ids)) and not spill.sizes:
-                log.warn("No step lies between two readings of a register. Use a longer --step.")
-        yield from fold(spill, list(scan.ids), labels, options, log)
+    tables: Sequence[Table],
+    options: ReadingOptions,
+    known: Conventions,
+    log: ReadingLog,
+    crew: Crew,
+) -> Folding:
+    """``known`` holds the conventions of earlier files."""
+    scan = _Scan(tables, options, known, crew)
+    scan.read()
+    scan.require_one_convention()
+    log.absorb(scan.log)
+    if (ending := scan.evident_ending()) is not None:
+        log.conventions["hour_ending"] = ending
+    spill = scan.spill
+    if options["cumulative"]:
+        spill = Spill(crew.scratch, Timing.of(options), spill.channels)
+        for amounts in step_amounts(
+            scan.spill, list(scan.ids) or [""], options, log.registers, log
+        ):
+            spill.add(*amounts)
+        if scan.spill.sizes().total() > 2 * max(1, len(scan.ids)) and not spill.runs:
+            log.warn("No step lies between two readings of a register. Use a longer --step.")
+    return Folding(spill, list(scan.ids), scan.labels, options, log)

@@ -37,6 +37,8 @@ _CURRENCY = (
     r" ?(?:[A-Z]{0,2}\$|[¢£¥₠-₿]|Kč|zł|kr\.?|CHF|EUR|USD|GBP|[SND][EOK]K|PLN|CZK|[AC][UA]D|JPY) ?"
 )
 _PLAIN = r"^[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?$"
+_CLEAR_POINT = r"^-?(0\.\d+|\d+\.(\d\d?|\d{4,}))$"
+_GLANCE = 256
 
 
 def _grouped(mark: str) -> str:
@@ -96,23 +98,28 @@ class NumberReader:
         separator: str | None,
         usual: str | None,
         log: ReadingLog,
+        any_read: bool = False,
     ) -> None:
         """``usual`` is the mark of earlier files, for a file that does not show its own."""
         self.table, self._separator, self._usual, self._log = table, separator, usual, log
         self.decimal: str | None = options["decimal"]
         self._codes, self._bad = options["na_value"], BadCells.of(options["bad_cells"], log)
-        self._any_read = False
+        self.any_read = any_read
 
     def read(self, columns: dict[str, pa.Array]) -> list[np.ndarray]:
         """Float64 columns, with NaN for empty cells."""
         columns = {name: self._without_worded_codes(column) for name, column in columns.items()}
         texts = [column for column in columns.values() if is_string(column)]
         if self.decimal is None and texts:
-            self._decide(pc.unique(pa.chunked_array([text.cast(pa.string()) for text in texts])))
+            # One plain decimal point settles it, and is nearly always among the first cells.
+            if any(_any(text[:_GLANCE], _CLEAR_POINT) for text in texts[:_GLANCE]):
+                self.decimal = "."
+            else:
+                self._decide(pc.unique(pa.chunked_array([t.cast(pa.string()) for t in texts])))
         if self.decimal:
             self._log.conventions["decimal"] = self.decimal
         parsed = {name: self._column(name, column) for name, column in columns.items()}
-        self._any_read = self._any_read or any(np.isfinite(v).any() for v, _ in parsed.values())
+        self.any_read = self.any_read or any(np.isfinite(v).any() for v, _ in parsed.values())
         for name, (_, wrong) in parsed.items():
             if wrong.any():
                 self._complain(name, columns[name].filter(wrong))
@@ -136,7 +143,7 @@ class NumberReader:
             hint = " For the other mark, give --decimal."
         elif not re.search(r"\d", example):
             hint = " If it means no reading, give it as --na-value."
-        every = not self._any_read and len(wrong) > 1
+        every = not self.any_read and len(wrong) > 1
         where = f"Column {name!r} of {self.table}"
         self._bad.found(where, example, expected, len(wrong), every=every, hint=hint)
 

@@ -67,7 +67,7 @@ def step_amounts(
     spill: Spill, ids: Sequence[str], options: ReadingOptions, held: Registers, log: ReadingLog
 ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
     """Times, id codes and amounts. ``held`` has each id's last readings, and is updated."""
-    step_ms, channels = Timing.of(options).step_ms, spill.dtype["values"].shape[0]
+    step_ms, channels = Timing.of(options).step_ms, spill.channels
     # With --missing zero, a register may be silent for as long as it likes.
     longest = np.inf if options["missing"] == "zero" else _LONGEST_INTERVAL * step_ms
     stored = pd.DataFrame(
@@ -79,10 +79,10 @@ def step_amounts(
         columns=_COLUMNS,
     ).astype({"series": np.int64, "ms": np.int64, "value": np.float64})
     waiting, carried = stored, stored[:0]
-    for records in spill.drain(_AT_ONCE, _AT_ONCE):
-        ms = records["period"].astype(np.int64) * DAY_MS + records["ms"]
-        series = (records["id"].astype(np.int64)[:, None] * channels + np.arange(channels)).ravel()
-        columns = series, ms.repeat(channels), records["values"].ravel()
+    for records in spill.drain(_AT_ONCE):
+        ms = records.period.astype(np.int64) * DAY_MS + records.ms
+        series = (records.id.astype(np.int64)[:, None] * channels + np.arange(channels)).ravel()
+        columns = series, ms.repeat(channels), records.values.ravel()
         new = pd.DataFrame(dict(zip(_COLUMNS, columns, strict=True))).dropna()
         starts = waiting["series"].map(new.groupby("series")["ms"].min())
         readings = pd.concat([waiting[waiting["ms"] < starts], carried, new]).drop_duplicates()

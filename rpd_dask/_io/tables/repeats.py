@@ -6,6 +6,7 @@ import pandas as pd
 from ..._options.table import ReadingOptions
 from .cadence import tally, usual_readings
 from .log import ReadingLog
+from .spill import Records
 from .timing import DAY_MS, HOUR_MS, Timing, month_numbers, weekday_numbers
 
 _MONTHS_OF_CLOCK_CHANGES = (2, 3, 4, 9, 10, 11)
@@ -27,40 +28,38 @@ def settle_files(
     return np.ones(len(files), bool)
 
 
-def _when_clocks_go_back(records: np.ndarray, timing: Timing) -> np.ndarray:
+def _when_clocks_go_back(records: Records, timing: Timing) -> np.ndarray:
     """A weekend night in spring or autumn. Bare times do not say more about their zone."""
-    stamps = timing.dates(records["period"]) + records["ms"].astype("m8[ms]")
-    night = (records["ms"] + 2 * HOUR_MS) % DAY_MS <= 6 * HOUR_MS
+    stamps = timing.dates(records.period) + records.ms.astype("m8[ms]")
+    night = (records.ms + 2 * HOUR_MS) % DAY_MS <= 6 * HOUR_MS
     season = np.isin(month_numbers(stamps), _MONTHS_OF_CLOCK_CHANGES)
     return np.asarray(night & season & (weekday_numbers(stamps) >= 4))
 
 
-def _steady(
-    records: np.ndarray, rows: np.ndarray, earlier: np.ndarray, timing: Timing
-) -> np.ndarray:
+def _steady(records: Records, rows: np.ndarray, earlier: np.ndarray, timing: Timing) -> np.ndarray:
     """The curves whose times keep a pace, and occur twice at most."""
     size, once = rows.max() + 1, earlier == 0
-    cells = tally(rows[once], records["ms"][once], size, timing.step_ms, timing.points)
+    cells = tally(rows[once], records.ms[once], size, timing.step_ms, timing.points)
     readings, first, last = (cells[k].reshape(size, -1) for k in ("readings", "first", "last"))
     steady = usual_readings(readings, first, last, timing.step_ms).max(axis=1) > 0
     steady[rows[earlier > 1]] = False
     return np.asarray(steady)
 
 
-def _unexplained(records: np.ndarray, rows: np.ndarray, timing: Timing) -> np.ndarray:
+def _unexplained(records: Records, rows: np.ndarray, timing: Timing) -> np.ndarray:
     """Of these repeats, the rows whose own are not all within one doubled hour."""
-    times = pd.Series(records["ms"]).groupby(rows)
+    times = pd.Series(records.ms).groupby(rows)
     spread = (times.transform("max") - times.transform("min")).to_numpy() >= HOUR_MS
     return np.unique(rows[spread | ~_when_clocks_go_back(records, timing)])
 
 
 def settle_rows(
-    records: np.ndarray, rows: np.ndarray, options: ReadingOptions, log: ReadingLog
-) -> tuple[np.ndarray, np.ndarray]:
+    records: Records, rows: np.ndarray, options: ReadingOptions, log: ReadingLog
+) -> tuple[Records, np.ndarray]:
     """The records and their rows, without the repeats that would inflate a meter's sums."""
-    present = ~np.isnan(records["values"]).all(axis=1)
+    present = ~np.isnan(records.values).all(axis=1)
     records, rows, timing = records[present], rows[present], Timing.of(options)
-    table = pd.DataFrame(records["values"]).assign(at=rows * timing.length_ms + records["ms"])
+    table = pd.DataFrame(records.values).assign(at=rows * timing.length_ms + records.ms)
     exact, earlier = table.duplicated().to_numpy(), table.groupby("at").cumcount().to_numpy()
     metered = np.zeros(len(rows), bool)
     if options["agg"] == "sum":
@@ -87,5 +86,5 @@ def settle_rows(
     if (doubled := (earlier > 0) & ~exact & metered).any():
         log.count("doubled_readings_averaged", doubled.sum())
         pairs = table["at"].isin(table["at"][doubled]).to_numpy()
-        records["values"][pairs] = table[pairs].groupby("at").transform("mean")
+        records.values[pairs] = table[pairs].groupby("at").transform("mean")
     return records[~copies & ~doubled], rows[~copies & ~doubled]

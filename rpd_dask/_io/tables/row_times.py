@@ -70,6 +70,7 @@ class RowTimes:
         known: Conventions,
         log: ReadingLog,
         date_order: Callable[[str], str],
+        any_read: bool = False,
     ) -> None:
         self._table, self._options, self._log = table, options, log
         self._dated = len(names := time_columns(options))
@@ -79,10 +80,10 @@ class RowTimes:
         self._names = [table.columns[i] or f"number {i + 1}" for i in self.places]
         bad = BadCells.of(options["bad_cells"], log)
         self._dates, self._clocks = (
-            TimeReader(f"Column {name!r} of {table.name}", options["tz"], date_order, bad)
+            TimeReader(f"Column {name!r} of {table.name}", options["tz"], date_order, bad, any_read)
             for name in (self._names[0], self._names[-1])
         )
-        self._slots = known.get("slots")
+        self.slots = known.get("slots")
 
     def evident_date_order(self) -> str | None:
         batches = self._table.batches(self.places, ReadingLog())
@@ -157,18 +158,18 @@ class RowTimes:
         numbers = _whole_numbers(column)
         if numbers is None:
             return None
-        if self._slots is None:
+        if self.slots is None:
             top, by_step = numbers[-1], DAY_MS // Timing.of(self._options).step_ms
             counted = len(numbers) > 1 and np.median(np.diff(numbers)) == 1
             counted = counted and (top < 100 or (numbers % 100 >= 60).any())  # Not 0159, 0200.
             fitting = [n for n in _SLOTS_A_DAY if abs(top - n) <= n / 24 + 1]
             if counted and fitting:
-                self._slots = fitting[0], min(1, int(numbers[0]))
+                self.slots = fitting[0], min(1, int(numbers[0]))
             elif by_step in _SLOTS_A_DAY and top < by_step and _SLOT_NAME.search(self._names[-1]):
-                self._slots = (by_step, min(1, int(numbers[0]))) if counted or top < 25 else None
-        if self._slots:
-            self._log.conventions["slots"] = self._slots
-        return self._slots
+                self.slots = (by_step, min(1, int(numbers[0]))) if counted or top < 25 else None
+        if self.slots:
+            self._log.conventions["slots"] = self.slots
+        return self.slots
 
     def _in_slots(self, dates: np.ndarray, column: pa.Array, a_day: int, base: int) -> Stamps:
         """Slots count from midnight, so on the day of a clock change they leave the clock."""

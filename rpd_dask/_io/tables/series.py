@@ -3,8 +3,9 @@
 import datetime
 import math
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -134,12 +135,11 @@ class SeriesTable(Table):
             yield [batch[i] for i in columns]
 
 
-def located(blocks: Iterator[Block], tables: Sequence[Table], log: ReadingLog) -> Iterator[Block]:
-    """Give the curves that came from arrays their coordinates."""
+def locating(tables: Sequence[Table], log: ReadingLog) -> Callable[[Block], Block]:
+    """What gives the curves that came from arrays their coordinates."""
     arrays = [table for table in tables if isinstance(table, SeriesTable)]
     if not arrays:
-        yield from blocks
-        return
+        return replace
     require_same("units", [each.units for each in arrays], [each.name for each in arrays])
     if other := next((each for each in arrays if arrays[0].is_apart_from(each)), None):
         log.warn(
@@ -148,8 +148,11 @@ def located(blocks: Iterator[Block], tables: Sequence[Table], log: ReadingLog) -
         )
     found = [table.places() for table in arrays]
     places = pd.concat([places for places, _ in found]).groupby(level=0).first()
-    for block in blocks:
-        own = places.reindex(block.labels.get("id", ()))
-        labels = block.labels | {str(name): own[name].to_numpy() for name in own}
-        derived = (*block.derived, *own.columns)
-        yield replace(block, labels=labels, derived=derived, attributes=found[0][1])
+    return partial(_located, places, found[0][1])
+
+
+def _located(places: pd.DataFrame, attributes: dict[str, dict[str, str]], block: Block) -> Block:
+    own = places.reindex(block.labels.get("id", ()))
+    labels = block.labels | {str(name): own[name].to_numpy() for name in own}
+    derived = (*block.derived, *own.columns)
+    return replace(block, labels=labels, derived=derived, attributes=attributes)

@@ -1,5 +1,6 @@
 """A table, whatever its file format: column names, and batches of Arrow arrays."""
 
+import copy
 import itertools
 import re
 from abc import ABC, abstractmethod
@@ -34,6 +35,11 @@ Batch = list[pa.Array]  # One for each column asked for.
 
 BATCH_CELLS = 2**21
 HEAD_ROWS = 200
+_ROWS_A_PIECE = 2**19
+
+
+class NotInPiecesError(Exception):
+    """A piece cannot be sure where its rows begin and end, so its table must be read whole."""
 
 
 class Table(ABC):
@@ -41,12 +47,17 @@ class Table(ABC):
     columns: list[str]
     separator: str | None = None
     partitions: frozenset[int] = frozenset()  # The columns that come from the file's path.
+    is_portable = False  # Whether another process can read it.
     _numbers: Collection[int] = ()
     _dates: Collection[int] = ()
     _notes: Rows = ()
 
     @abstractmethod
     def batches(self, columns: Sequence[int], log: ReadingLog) -> Iterator[Batch]: ...
+
+    def pieces(self) -> Sequence["Table"]:
+        """Tables that hold its rows between them, in order, and that can be read side by side."""
+        return [self]
 
     def expect(self, *, numbers: Collection[int], dates: Collection[int] = ()) -> None:
         """Say what columns are wanted as, for formats that type each cell by itself."""
@@ -130,9 +141,13 @@ def plain_array(array: pa.Array | pa.ChunkedArray) -> pa.Array:
 
 
 class ParquetTable(Table):
+    is_portable = True
+
     def __init__(self, location: Location, options: ReadingOptions) -> None:
         self._location, self.name = location, str(location)
+        self._groups: list[int] | None = None
         with self._opened() as file:
+            self._sizes = [file.metadata.row_group(i).num_rows for i in range(file.num_row_groups)]
             self.columns = file.schema_arrow.names
             # Spark's timestamps are instants in UTC, though their type does not say so.
             spark = options["tz"] and not options["source_tz"]
@@ -148,10 +163,18 @@ class ParquetTable(Table):
             except pa.ArrowException as error:
                 raise InputError(f"{self.name} is not a whole Parquet file: {error}") from None
 
+    def pieces(self) -> Sequence[Table]:
+        """Runs of row groups."""
+        numbers = np.cumsum([0, *self._sizes[:-1]]) // _ROWS_A_PIECE
+        pieces = [copy.copy(self) for _ in np.unique(numbers)]
+        for piece, number in zip(pieces, np.unique(numbers), strict=True):
+            piece._groups = np.flatnonzero(numbers == number).tolist()
+        return pieces if len(pieces) > 1 else [self]
+
     def batches(self, columns: Sequence[int], log: ReadingLog) -> Iterator[Batch]:
         names = [self.columns[i] for i in columns]
         with self._opened() as file:
-            for batch in file.iter_batches(max(1, BATCH_CELLS // len(names)), columns=names):
+            for batch in file.iter_batches(max(1, BATCH_CELLS // len(names)), self._groups, names):
                 yield [
                     batch[name].cast(pa.timestamp(batch[name].type.unit, "UTC"))
                     if name in self._in_utc and not batch[name].type.tz

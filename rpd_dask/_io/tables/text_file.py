@@ -5,6 +5,7 @@ import codecs
 import csv
 import gzip
 import io
+import itertools
 import lzma
 import re
 import zipfile
@@ -22,6 +23,7 @@ from .log import ReadingLog
 from .table import HEAD_ROWS
 
 _HEAD_CHARACTERS = 2**21
+_BY_BYTES = ("utf-8", "utf8", "latin", "iso-8859", "cp125", "ascii")
 JSON_REMARKS = ("#", "//", "```")
 # Formats of one trade that would pass for CSV, and be misread.
 _OTHER_FORMATS = {
@@ -90,11 +92,15 @@ def mended(text: str) -> str:
 
 class TextFile:
     def __init__(self, location: Location, encoding: str | None) -> None:
-        self._location, self.name = location, str(location)
+        self.location, self.name = location, str(location)
         with self.binary() as stream:
             self.encoding = encoding or _detect_encoding(stream.read(4096))
         with self.text() as text:
-            lines = text.readlines(_HEAD_CHARACTERS)[:HEAD_ROWS]
+            lines, size = [], 0
+            for line in itertools.islice(text, HEAD_ROWS):
+                lines.append(line)
+                if (size := size + len(line)) > _HEAD_CHARACTERS:
+                    break
         nuls = ["\0" in line for line in lines]
         if any(nuls[:1]) or sum(nuls) > len(lines) / 2:
             raise InputError(
@@ -113,6 +119,14 @@ class TextFile:
             re.match(r'\s*(\{\s*["}]|\[\s*[\[{]|\[[-\d.,eE\s]+(\]\s*\n|\n))', start)
         )
 
+    def seekable_size(self) -> int:
+        """Its bytes, if a line can be found from any one of them; otherwise 0."""
+        if self.location.is_http or not self.encoding.startswith(_BY_BYTES):
+            return 0
+        with self.location.open() as file:
+            is_plain = not file.read(5).startswith(tuple(_DECOMPRESSORS))
+            return file.seek(0, io.SEEK_END) if is_plain else 0
+
     def warn_of_encoding(self, log: ReadingLog) -> None:
         log.warn(
             f"{self.name} is not UTF-8, and was read as Windows-1252. "
@@ -121,7 +135,7 @@ class TextFile:
 
     @contextmanager
     def binary(self) -> Iterator[IO[bytes]]:
-        with self._location.open() as file:
+        with self.location.open() as file:
             magic = file.read(5)
             file.seek(0)
             opener = next((f for mark, f in _DECOMPRESSORS.items() if magic.startswith(mark)), None)
@@ -141,7 +155,13 @@ class TextFile:
                 ) from None
 
     @contextmanager
-    def text(self) -> Iterator[IO[str]]:
+    def text(self, content: bytes | None = None) -> Iterator[IO[str]]:
+        """Of the whole file, or of some ``content`` from it."""
         errors = "surrogateescape" if self.encoding.startswith("utf-8") else "strict"
         with self.binary() as stream:
-            yield io.TextIOWrapper(stream, self.encoding, errors, newline="")
+            yield io.TextIOWrapper(
+                stream if content is None else io.BytesIO(content),
+                self.encoding,
+                errors,
+                newline="",
+            )

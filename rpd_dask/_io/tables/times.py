@@ -11,11 +11,13 @@ import pyarrow.compute as pc
 from ..._errors import InputError
 from .bad_cells import BadCells
 from .numbers import NOTHING, is_string
-from .timing import DAY_MS
+from .timing import DAY_MS, divided
 from .zones import to_local
 
 NO_TIME = np.iinfo(np.int64).min
 FIRST_YEAR, LAST_YEAR = 1678, 2261  # What xarray decodes by default.
+_FIRST_MS, _END_MS = np.array([str(FIRST_YEAR), str(LAST_YEAR + 1)], "M8[ms]").astype(np.int64)
+_GLANCE = 64
 
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _MONTH = rf"({'|'.join(_MONTHS)})[a-z]*\.?"
@@ -161,6 +163,22 @@ def _midnights(clock: np.ndarray) -> set[int]:
     return {hour for hour in (0, 24) if (clock == hour * 3_600_000).any()}
 
 
+def _plain_stamps(column: pa.Array) -> Stamps | None:
+    """ISO stamps that seldom repeat are parsed sooner than their distinct ones are found."""
+    if not is_string(column) or column.null_count or len(column) < _GLANCE:
+        return None
+    if len(pc.unique(column[:_GLANCE])) < _GLANCE / 4:
+        return None
+    try:
+        column[:1].cast(pa.timestamp("ms"))  # A failure takes as long as the column is.
+        ms = np.asarray(column.cast(pa.timestamp("ms")).cast(pa.int64()))
+    except pa.ArrowInvalid:
+        return None
+    if ms.min() < _FIRST_MS or ms.max() >= _END_MS:
+        return None
+    return Stamps(ms, _midnights(divided(ms, DAY_MS)[1]), np.True_)
+
+
 class TimeReader:
     """Parses one column of one file. ``date_order`` is asked only if the dates need it."""
 
@@ -170,15 +188,19 @@ class TimeReader:
         tz: str | None,
         date_order: Callable[[str], str],
         bad: BadCells | None = None,
+        any_read: bool = False,
     ) -> None:
         self._where, self._tz, self._date_order = where, tz, date_order
-        self._bad, self._any_read = bad or BadCells(), False
+        self._bad, self._any_read = bad or BadCells(), any_read
 
     def stamps(self, column: pa.Array) -> Stamps:
         if pa.types.is_timestamp(column.type) or pa.types.is_date(column.type):
             return self._typed(column)
         if pa.types.is_floating(column.type):
             column = pa.array(column.to_pandas().map("{:.15g}".format), pa.string())
+        if (plain := _plain_stamps(column)) is not None:
+            self._any_read = True
+            return plain
         texts, places = _distinct(column)
         self._begin(len(texts), places)
         parsed = self._texts(texts) if len(texts) else Stamps(np.empty(0, np.int64), set())
@@ -228,10 +250,7 @@ class TimeReader:
             )
 
     def _require_years(self, ms: np.ndarray, texts: pa.Array) -> np.ndarray:
-        first, end = (
-            np.datetime64(str(y), "ms").astype(np.int64) for y in (FIRST_YEAR, LAST_YEAR + 1)
-        )
-        valid = (ms == NO_TIME) | ((ms >= first) & (ms < end))
+        valid = (ms == NO_TIME) | ((ms >= _FIRST_MS) & (ms < _END_MS))
         self._require(valid, texts, f"within the limits of the years {FIRST_YEAR} to {LAST_YEAR}")
         return ms if self._good.all() else np.where(self._good, ms, NO_TIME)
 

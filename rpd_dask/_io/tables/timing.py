@@ -57,6 +57,12 @@ def _since(unit: str, ms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return starts.view(np.int64), ms - starts.astype("M8[ms]").view(np.int64)
 
 
+def divided(numbers: np.ndarray, divisor: int) -> tuple[np.ndarray, np.ndarray]:
+    """As ``np.divmod``, of which only the division has a fast loop."""
+    quotients = numbers // divisor
+    return quotients, numbers - quotients * divisor
+
+
 @dataclass(frozen=True)
 class Timing:
     """The span of a curve that is folded from timestamps, and the spacing of its points."""
@@ -99,7 +105,7 @@ class Timing:
     def place(self, ms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The number of each time's period, and how far into it the time is, or ``LEFT_OUT``."""
         if self.period in ("day", "week"):
-            return np.divmod(ms + self._lead_days * DAY_MS, self.length_ms)
+            return divided(ms + self._lead_days * DAY_MS, self.length_ms)
         periods, within = _since("M" if self.period == "month" or self.monthly else "Y", ms)
         if self.monthly:
             return periods // 12, periods % 12 * self.step_ms + within

@@ -1,0 +1,64 @@
+"""Who reads tables and writes chunks: a cluster's workers if they can, or else local threads."""
+
+import tempfile
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+from dask.delayed import Delayed
+
+from .._chunked.blocks import shared, task
+from .._chunked.execute import compute, listening
+from .._chunked.resources import Result, active_client, local_threads, thread_map, total_threads
+from .location import Location
+
+
+@dataclass(frozen=True)
+class Crew:
+    scratch: Location  # A folder that all of them see.
+    local: bool
+
+    @property
+    def threads(self) -> int:
+        return local_threads() if self.local else total_threads()
+
+    def run(self, jobs: Sequence[Callable[[], Result]]) -> list[Result]:
+        if self.local or len(jobs) < 2:
+            return thread_map(_done, jobs)
+        return list(self.compute(*(task(_done, shared(job)) for job in jobs)))
+
+    def compute(self, *tasks: Delayed, stage: str | None = None) -> tuple[Any, ...]:
+        if stage:
+            return compute(stage, *tasks, local=self.local)
+        with listening(None):
+            return compute("", *tasks, local=self.local)
+
+
+def _done(job: Callable[[], Result]) -> Result:
+    return job()
+
+
+def _sees(places: Sequence[Location]) -> bool:
+    try:
+        return all(place.exists() for place in places)
+    except Exception:  # A worker may lack the credentials, or the package for a kind of URL.
+        return False
+
+
+@contextmanager
+def crew_for(files: Sequence[Location] | None, draft: Location) -> Iterator[Crew]:
+    """``files`` is None for input that only this process has. Scratch files go beside the draft."""
+    if files and (client := active_client()) is not None:
+        scratch = draft.parent / f"{draft.name}.rows"
+        scratch.remove()  # Of a command that was killed.
+        try:
+            (scratch / "mark").write(b"")
+            answers = client.run(_sees, [files[0], files[-1], scratch / "mark"], on_error="return")
+            if answers and all(answer is True for answer in answers.values()):
+                yield Crew(scratch, local=False)
+                return
+        finally:
+            scratch.remove()
+    with tempfile.TemporaryDirectory(prefix="rpd-dask-") as folder:
+        yield Crew(Location.of(folder), local=True)

@@ -5,12 +5,20 @@ The peer needs: pip install scikit-fda "multimethod==1.10"
 """
 
 import importlib.util
-import sys
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
-from harness import machine, measure, print_table, scratch, walks, walks_store
-from scale import run_command
+from harness import (
+    MEMORY_COLUMNS,
+    measure,
+    memory_cells,
+    print_table,
+    run_command,
+    show_parts,
+    walks,
+    walks_store,
+)
 
 import rpd_dask as rpd
 
@@ -43,20 +51,13 @@ def show_peer() -> None:
     print_table(["20,000 x 101", "rpd-dask", "scikit-fda"], rows)
 
 
-def show_million() -> None:
-    rows = []
-    with scratch() as folder:
-        store = walks_store(folder / "curves.zarr", 10**6, 24)
-        for method in METHODS:
-            seconds, cells = run_command(["run", store, "-o", str(folder / method[1]), *method], 2)
-            rows.append([f"`{' '.join(method)}`", f"{seconds:.0f} s", *cells])
-    print_table(
-        ["1,000,000 x 24, two workers of 1 GB", "Time", "Client peak", "Worker peak", "Restarts"],
-        rows,
-    )
+def show_million(folder: Path) -> None:
+    rows, store = [], walks_store(folder / "curves.zarr", 10**6, 24)
+    for method in METHODS:
+        run = run_command("run", store, "-o", folder / method[1], *method, workers=2)
+        rows.append([f"`{' '.join(method)}`", f"{run.seconds:.0f} s", *memory_cells(run, 2)])
+    print_table(["1,000,000 x 24, two workers of 1 GB", "Time", *MEMORY_COLUMNS], rows)
 
 
 if __name__ == "__main__":
-    print(machine(), "\n")
-    for part in sys.argv[1:] or ("peer", "million"):
-        {"peer": show_peer, "million": show_million}[part]()
+    show_parts({"peer": lambda _: show_peer(), "million": show_million})

@@ -3,6 +3,8 @@
 Run: python benchmarks/fleet.py
 """
 
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -45,6 +47,11 @@ def fleet(meters: int, days: int, faults: int, noise: str, seed: int) -> xr.Data
     return xr.DataArray(
         values, {k: ("curve", v) for k, v in labels.items()}, ("curve", "t"), "load"
     )
+
+
+def fleet_store(path: Path, meters: int) -> str:
+    fleet(meters, 365, 0, "15%", 0).chunk(curve=2**16).to_zarr(path, consolidated=False)
+    return str(path)
 
 
 def main() -> None:

@@ -1,12 +1,15 @@
 """What the benchmarks share: stores of simulated curves, and timing in a fresh process."""
 
+import functools
 import multiprocessing
 import os
-import platform
+import subprocess
+import sys
 import tempfile
 import threading
 import time
-from collections.abc import Callable, Iterator, Sequence
+import uuid
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -104,8 +107,67 @@ def matmul_rate() -> float:
 
 
 def machine() -> str:
+    from llvmlite import binding  # Here, to keep it out of the baselines' memory.
+
     memory = psutil.virtual_memory().total / 2**30
-    return f"{os.cpu_count()} cores ({platform.machine()}), {memory:.0f} GiB"
+    cpu = os.environ.get("NUMBA_CPU_NAME") or binding.get_host_cpu_name()
+    return f"{os.cpu_count()} cores ({cpu}), {memory:.0f} GiB"
+
+
+def run_line(*arguments: object, pinned: bool = False) -> Measurement:
+    """A whole Python process, start-up included. The result is the peak of each of its workers.
+
+    ``pinned`` holds it to one core, with all that it starts.
+    """
+    line = [*(["taskset", "-c", "0"] if pinned else []), sys.executable, *map(str, arguments)]
+    start, process = time.perf_counter(), psutil.Popen(line, stdout=subprocess.DEVNULL)
+
+    @functools.lru_cache(1)  # Listing processes would take a share of the cores under test.
+    def family(second: int) -> list[psutil.Process]:
+        return [process, *(c for c in process.children() if "spawn_main" in " ".join(c.cmdline()))]
+
+    with peak_memory(lambda: family(int(time.perf_counter()))) as peaks:
+        if process.wait():
+            raise SystemExit(f"{' '.join(line)} failed.")
+        seconds = time.perf_counter() - start
+    return Measurement(seconds, peaks.pop(process.pid), list(peaks.values()))
+
+
+def run_command(*arguments: object, workers: int = 0) -> Measurement:
+    """On threads, or on workers of 1 GB. A lone worker gets one core, and so do its helpers."""
+    cluster = ["--workers", workers, "--memory-limit", "1GB"] if workers else []
+    return run_line("-m", "rpd_dask", *arguments, *cluster, "--quiet", pinned=workers == 1)
+
+
+MEMORY_COLUMNS = ("Client peak", "Worker peak", "Restarts")
+
+
+def memory_cells(run: Measurement, workers: int) -> list[str]:
+    return [f"{run.peak_mb:.0f} MB", f"{max(run.result):.0f} MB", str(len(run.result) - workers)]
+
+
+def in_turns(contestants: Sequence[Callable[[], Measurement]], rounds: int) -> list[Measurement]:
+    """The median of each. They take turns, as a shared machine's speed drifts."""
+    turns = [[contestant() for contestant in contestants] for _ in range(rounds)]
+    return [
+        sorted(results, key=lambda result: result.seconds)[rounds // 2]
+        for results in zip(*turns, strict=True)
+    ]
+
+
+def new_name(folder: Path) -> Path:
+    """A command would reuse the work that it finds under an old one."""
+    return folder / uuid.uuid4().hex
+
+
+def show_parts(parts: Mapping[str, Callable[[Path], None]]) -> None:
+    """Run those that the command line names, or all, each with a scratch folder."""
+    if unknown := set(sys.argv[1:]) - set(parts):
+        raise SystemExit(f"Unknown: {', '.join(unknown)}. The parts are {', '.join(parts)}.")
+    print(f"{machine()}\n")
+    for name in sys.argv[1:] or parts:
+        with scratch() as folder:
+            parts[name](folder)
 
 
 def print_table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> None:

@@ -3,15 +3,13 @@
 Run: python benchmarks/nightly.py [METERS]
 """
 
-import subprocess
 import sys
-import time
 from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
 from fleet import fleet
-from harness import machine, print_table, scratch
+from harness import machine, print_table, run_command, scratch
 from pyarrow import csv
 
 DAYS, NIGHTS = 365, 3
@@ -32,21 +30,15 @@ def write_exports(folder: Path, meters: int) -> None:
         csv.write_csv(pa.table(table | {"kwh": days[day, present].ravel()}), folder / name)
 
 
-def seconds(*arguments: object) -> float:
-    start = time.perf_counter()
-    line = [sys.executable, "-m", "rpd_dask", *map(str, arguments), "--quiet"]
-    subprocess.run(line, check=True, capture_output=True)
-    return time.perf_counter() - start
-
-
 def main(meters: int = 10_000) -> None:
     rows = []
     with scratch() as folder:
         write_exports(folder, meters)
         for number, method in enumerate(METHODS):
             run = folder / f"run-{number}"
-            first = seconds("run", folder / "year", "-o", run, *TABLE, *method)
-            nights = [seconds("update", run, folder / f"night-{n}.csv") for n in range(NIGHTS)]
+            first = run_command("run", folder / "year", "-o", run, *TABLE, *method).seconds
+            files = [folder / f"night-{n}.csv" for n in range(NIGHTS)]
+            nights = [run_command("update", run, file).seconds for file in files]
             times = ", ".join(f"{each:.1f}" for each in nights)
             rows.append([" ".join(method), f"{first:.0f}", times, f"{max(nights) / first:.1%}"])
     print(f"{meters:,} meters on {machine()}")

@@ -1,71 +1,40 @@
 """The whole command on large stores, with workers of 1 GB each.
 
-Run: python benchmarks/scale.py [CURVES:WORKERS ...]
+Run: python benchmarks/scale.py [workers] [client]
 """
 
-import functools
-import subprocess
-import sys
-import time
-from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
-import psutil
-from harness import machine, peak_memory, print_table, scratch, walks, walks_store
-
-import rpd_dask as rpd
-
-DEFAULT_CASES = ("2500000:1", "2500000:2", "25000000:1", "25000000:2")
-
-
-def run_command(arguments: list[str], workers: int) -> tuple[float, list[str]]:
-    """Seconds; then the client's peak memory, the workers' peak, and their restarts."""
-    cluster = ["--workers", str(workers), "--memory-limit", "1GB"]
-    start = time.perf_counter()
-    process = psutil.Popen(
-        [sys.executable, "-m", "rpd_dask", *arguments, *cluster], stdout=subprocess.DEVNULL
-    )
-
-    @functools.lru_cache(1)  # Listing processes would take a share of the cores under test.
-    def family(second: int) -> list[psutil.Process]:
-        return [process, *(c for c in process.children() if "spawn_main" in " ".join(c.cmdline()))]
-
-    with peak_memory(lambda: family(int(time.perf_counter()))) as peaks:
-        if process.wait():
-            raise SystemExit(f"rpd-dask {' '.join(arguments)} failed.")
-    client = peaks.pop(process.pid)
-    cells = [f"{client:.0f} MB", f"{max(peaks.values()):.0f} MB", str(len(peaks) - workers)]
-    return time.perf_counter() - start, cells
+from harness import (
+    MEMORY_COLUMNS,
+    memory_cells,
+    new_name,
+    print_table,
+    run_command,
+    show_parts,
+    walks_store,
+)
 
 
-def bare_speed_up(rounds: int = 3) -> float:
-    """What two cores gain over one on the scoring kernel alone: the most that Dask could."""
-    scorer = rpd.ProjectionDepth().fit(walks(1000, 24))._fitted.packed()
-    curves, seconds = walks(1_000_000, 24), {1: 0.0, 2: 0.0}
-    scorer.outlyingness(curves[:1])
-    for threads in (1, 2) * rounds:
-        start = time.perf_counter()
-        with ThreadPoolExecutor(threads) as pool:
-            list(pool.map(scorer.outlyingness, [curves] * threads))
-        seconds[threads] += time.perf_counter() - start
-    return 2 * seconds[1] / seconds[2]
+def show_workers(folder: Path) -> None:
+    rows = []
+    for n in (2_500_000, 25_000_000):
+        store = walks_store(folder / "curves.zarr", n, 24)
+        runs = {k: run_command("run", store, "-o", new_name(folder), workers=k) for k in (1, 2)}
+        for workers, run in runs.items():
+            speed = [f"{run.seconds:.0f} s", f"{runs[1].seconds / run.seconds:.2f}x"]
+            rows.append([f"{n:,} x 24", workers, *speed, *memory_cells(run, workers)])
+    print_table(["Curves", "Workers", "Time", "Speed-up", *MEMORY_COLUMNS], rows)
 
 
-def main() -> None:
-    print(f"{machine()}; two cores run the bare kernel {bare_speed_up():.2f}x as fast as one.\n")
-    rows, times = [], {}
-    with scratch() as folder:
-        for number, text in enumerate(sys.argv[1:] or DEFAULT_CASES):
-            n, workers = map(int, text.split(":"))
-            if not (store := folder / f"{n}.zarr").exists():
-                walks_store(store, n, 24)
-            seconds, cells = run_command(["run", str(store), "-o", f"{folder}/{number}"], workers)
-            times[n, workers] = seconds
-            gain = f"{times[n, 1] / seconds:.2f}x" if workers > 1 and (n, 1) in times else ""
-            speed = [f"{seconds:.0f} s", f"{seconds / n * 1e6:.1f} µs", gain]
-            rows.append([f"{n:,} x 24", workers, *speed, *cells])
-    speed = ["Time", "Per curve", "Speed-up"]
-    print_table(["Curves", "Workers", *speed, "Client peak", "Worker peak", "Restarts"], rows)
+def show_client(folder: Path) -> None:
+    rows = []
+    for n in (2_000_000, 100_000_000):
+        store = walks_store(folder / "curves.zarr", n, 24)
+        run = run_command("run", store, "-o", new_name(folder), "--directions", 100, workers=2)
+        rows.append([f"{n:,} x 24", f"{run.seconds:.0f} s", *memory_cells(run, 2)])
+    print_table(["Curves, with 100 directions", "Time", *MEMORY_COLUMNS], rows)
 
 
 if __name__ == "__main__":
-    main()
+    show_parts({"workers": show_workers, "client": show_client})

@@ -6,7 +6,6 @@ Run: python benchmarks/speed.py [baselines] [scoring] [hard] [peer]
 import itertools
 import shutil
 import subprocess
-import sys
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -17,11 +16,11 @@ import dask
 import numpy as np
 from harness import (
     DIRECTIONS,
-    machine,
+    in_turns,
     matmul_rate,
     measure,
     print_table,
-    scratch,
+    show_parts,
     walks,
     walks_store,
     write_zarr,
@@ -60,12 +59,7 @@ def versus_baselines(n: int, points: int, store: str | None, rate: float) -> lis
         partial(measure, baselines.with_numpy, curves, count),
         *([partial(measure, baselines.with_dask_array, store, count)] if store else []),
     ]
-    # They take turns, as a shared machine's speed drifts from minute to minute.
-    rounds = [[contestant() for contestant in contestants] for _ in range(ROUNDS)]
-    mine, *rivals = (
-        sorted(results, key=lambda result: result.seconds)[ROUNDS // 2]
-        for results in zip(*rounds, strict=True)
-    )
+    mine, *rivals = in_turns(contestants, ROUNDS)
     cells = ["", ""]
     for column, rival in enumerate(rivals):
         seconds = rival.seconds * DIRECTIONS / count
@@ -136,7 +130,7 @@ def show_hard(folder: Path, rate: float) -> None:
     print_table(["1,000,000 x 24 from Zarr", "Time", "Peak", "Of plain", "Of the floor"], rows)
 
 
-def show_peer(folder: Path, rate: float) -> None:
+def show_peer(folder: Path) -> None:
     found = shutil.which("Rscript") and subprocess.run(
         ["Rscript", "-e", "library(ddalpha)"], capture_output=True, check=False
     )
@@ -157,21 +151,10 @@ def show_peer(folder: Path, rate: float) -> None:
     print_table(["Curves", "rpd-dask, u = 0", "ddalpha depth.projection"], rows)
 
 
-def main() -> None:
-    parts = {
-        "baselines": show_baselines,
-        "scoring": show_scoring,
-        "hard": show_hard,
-        "peer": show_peer,
-    }
-    if unknown := set(sys.argv[1:]) - set(parts):
-        raise SystemExit(f"Unknown parts: {', '.join(unknown)}. {__doc__}")
-    rate = matmul_rate()
-    print(f"{machine()}; float32 matmul at {rate / 1e9:.0f} GFLOP/s.\n")
-    for name in sys.argv[1:] or parts:
-        with scratch() as folder:
-            parts[name](folder, rate)
-
-
 if __name__ == "__main__":
-    main()
+    parts = {"baselines": show_baselines, "scoring": show_scoring, "hard": show_hard}
+    rate = matmul_rate()
+    print(f"float32 matmul runs at {rate / 1e9:.0f} GFLOP/s.")
+    show_parts(
+        {name: partial(show, rate=rate) for name, show in parts.items()} | {"peer": show_peer}
+    )

@@ -1,22 +1,33 @@
-"""Ingestion beside dask.dataframe.
+"""Ingestion beside DuckDB's group-by, and from a file to a report, all as whole commands.
 
-Run: python benchmarks/tables.py [MILLIONS_OF_ROWS ...]
+Run: python benchmarks/tables.py [ingest] [workers] [report]
+The peer needs: pip install duckdb
 """
 
-import sys
-from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
-from harness import machine, measure, print_table, scratch
+from harness import (
+    Measurement,
+    in_turns,
+    new_name,
+    print_table,
+    run_command,
+    run_line,
+    show_parts,
+)
 from pyarrow import csv
 
-import rpd_dask as rpd
-
-STATIONS = 1000
-OPTIONS = {"time": "time", "id": "station", "value": "load"}
+STATIONS, ROWS, ROUNDS = 1000, 17_520_000, 5
+TABLE = ["--time", "time", "--id", "station", "--value", "load"]
+# It parses and groups the rows, and hands them over. It makes no curves and writes nothing.
+DUCKDB = """
+import sys, duckdb
+query = "select station, date_trunc('hour', time), avg(load) from read_csv(?) group by all"
+duckdb.sql(query.replace("?", repr(sys.argv[1]))).to_arrow_table()
+"""
 
 
 def write_readings(path: Path, rows: int) -> Path:
@@ -41,38 +52,34 @@ def write_readings(path: Path, rows: int) -> Path:
     return path
 
 
-def ours(path: Path) -> Callable[[], int]:
-    return lambda: len(rpd.ingest(path, path.with_suffix(".zarr"), **OPTIONS))
+def command(name: str, path: Path, workers: int = 0) -> Measurement:
+    return run_command(name, path, "-o", new_name(path.parent), *TABLE, workers=workers)
 
 
-def with_dask_dataframe(path: Path) -> Callable[[], int]:
-    from dask import dataframe
+def show_ingest(folder: Path) -> None:
+    path = write_readings(folder / "readings.csv", ROWS)
+    sides = [lambda: command("ingest", path), lambda: run_line("-c", DUCKDB, path)]
+    mine, theirs = in_turns(sides, ROUNDS)
+    cells = [f"{each.seconds:.1f} s, {each.peak_mb:.0f} MB" for each in (mine, theirs)]
+    row = [f"{ROWS:,}", *cells, f"{mine.seconds / theirs.seconds:.2f}x"]
+    print_table(["Shuffled CSV rows", "ingest", "DuckDB", "Ratio"], [row])
 
-    def job() -> int:
-        table = dataframe.read_csv(path, parse_dates=["time"], date_format="ISO8601")
-        return len(table.groupby(["station", "time"]).load.mean().compute())
 
-    return job
-
-
-def main() -> None:
-    print(machine(), "\n")
+def show_workers(folder: Path) -> None:
     rows = []
-    for millions in map(int, sys.argv[1:] or (5, 50)):
-        with scratch() as folder:
-            path = write_readings(folder / "readings.csv", millions * 10**6)
-            mine, theirs = measure(ours, path), measure(with_dask_dataframe, path)
-        cells = [f"{each.seconds:.1f} s, {each.peak_mb:.0f} MB" for each in (mine, theirs)]
-        rows.append(
-            [
-                f"{millions} million",
-                *cells,
-                f"{mine.seconds / theirs.seconds:.2f}",
-                f"{mine.seconds / millions:.2f} µs",
-            ]
-        )
-    print_table(["Shuffled CSV rows", "ingest", "dask.dataframe", "Time ratio", "Per row"], rows)
+    for count in (ROWS, 4 * ROWS):
+        path = write_readings(folder / "readings.csv", count)
+        sides = [lambda n=n, path=path: command("ingest", path, n) for n in (1, 2)]
+        one, two = (each.seconds for each in in_turns(sides, 3))
+        rows.append([f"{count:,}", f"{one:.1f} s", f"{two:.1f} s", f"{one / two:.2f}x"])
+    print_table(["Shuffled CSV rows", "One worker, one core", "Two workers", "Speed-up"], rows)
+
+
+def show_report(folder: Path) -> None:
+    path = write_readings(folder / "readings.csv", ROWS)
+    (run,) = in_turns([lambda: command("run", path)], 3)
+    print(f"{ROWS:,} rows to a report: {run.seconds:.1f} s, {run.peak_mb:.0f} MB\n")
 
 
 if __name__ == "__main__":
-    main()
+    show_parts({"ingest": show_ingest, "workers": show_workers, "report": show_report})

@@ -197,6 +197,8 @@ class DelimitedTable(Table):
                     yield [raw(cell) for cell in row]
 
     def _decoded(self, cells: pa.Array, log: ReadingLog) -> pa.Array:
+        if np.frombuffer(cells.buffers()[2] or b"", np.uint8).max(initial=0) < 128:
+            return cells.view(pa.string())  # A cast would check each cell by itself.
         try:
             return cells.cast(pa.string())
         except pa.ArrowInvalid:

@@ -60,7 +60,8 @@ def _since(unit: str, ms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def divided(numbers: np.ndarray, divisor: int) -> tuple[np.ndarray, np.ndarray]:
     """As ``np.divmod``, of which only the division has a fast loop."""
     quotients = numbers // divisor
-    return quotients, numbers - quotients * divisor
+    wholes = quotients * divisor
+    return quotients, np.subtract(numbers, wholes, out=wholes)
 
 
 @dataclass(frozen=True)

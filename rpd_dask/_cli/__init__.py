@@ -6,7 +6,6 @@ import platform
 
 from .commands import main
 
-
 _MMAP_THRESHOLD, _TRIM_THRESHOLD = -3, -1  # The keys of glibc's mallopt.
 
 

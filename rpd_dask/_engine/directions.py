@@ -41,9 +41,3 @@ def draw(seed: int, stream: int, start: int, directions: np.ndarray) -> np.ndarr
         slices(len(directions), _VALUES_PER_THREAD // directions.shape[1]),
     )
     return directions
-
-
-def keep_rows(source: np.ndarray, rows: np.ndarray, target: np.ndarray) -> None:
-    """``target[:] = source[rows]`` for ascending rows, in place if the two start together."""
-    for part in slices(len(rows), 256):
-        target[part] = source[rows[part]]

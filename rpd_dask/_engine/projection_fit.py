@@ -10,7 +10,8 @@ from .._errors import InputError
 from .._kernels.panels import size_cap
 from .._kernels.project import measure
 from .._kernels.quantiles import median_and_sides
-from .directions import MAIN, PILOT, draw, keep_rows
+from .._kernels.sphere import keep_rows
+from .directions import MAIN, PILOT, draw
 from .fitted_directions import FittedDirections, one_scale
 from .median_mad import MedianMadFinder, Reference, pointwise_median_mad
 from .rescaling import Rescaling

@@ -66,3 +66,12 @@ def fill_with_directions(key: np.uint64, first: int, directions: np.ndarray) -> 
         factor = 1 / math.sqrt(squares)
         for t in range(points):
             directions[i, t] = normals[t] * factor
+
+
+@kernel
+def keep_rows(source: np.ndarray, rows: np.ndarray, target: np.ndarray) -> None:
+    """``target[:] = source[rows]`` for ascending rows, in place if the two start together."""
+    for i in range(len(rows)):
+        kept, place = source[rows[i]], target[i]
+        for t in range(len(kept)):
+            place[t] = kept[t]

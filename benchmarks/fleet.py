@@ -50,7 +50,9 @@ def fleet(meters: int, days: int, faults: int, noise: str, seed: int) -> xr.Data
 
 
 def fleet_store(path: Path, meters: int) -> str:
-    fleet(meters, 365, 0, "15%", 0).chunk(curve=2**16).to_zarr(path, consolidated=False)
+    curves = fleet(meters, 365, 0, "15%", 0).to_dataset()
+    chunks = {name: {"chunks": (2**16, *x.shape[1:])} for name, x in curves.variables.items()}
+    curves.to_zarr(path, encoding=chunks, consolidated=False)
     return str(path)
 
 

@@ -67,10 +67,10 @@ def show_ingest(folder: Path) -> None:
 
 def show_workers(folder: Path) -> None:
     rows = []
-    for count in (ROWS, 4 * ROWS):
+    for count, rounds in ((ROWS, 3), (4 * ROWS, 1)):
         path = write_readings(folder / "readings.csv", count)
         sides = [lambda n=n, path=path: command("ingest", path, n) for n in (1, 2)]
-        one, two = (each.seconds for each in in_turns(sides, 3))
+        one, two = (each.seconds for each in in_turns(sides, rounds))
         rows.append([f"{count:,}", f"{one:.1f} s", f"{two:.1f} s", f"{one / two:.2f}x"])
     print_table(["Shuffled CSV rows", "One worker, one core", "Two workers", "Speed-up"], rows)
 

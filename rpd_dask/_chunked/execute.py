@@ -116,16 +116,14 @@ def streamed(stage: str, tasks: Sequence[Delayed]) -> Iterator[tuple[int, Any]]:
 
     with _large_graphs_allowed():
         futures = client.compute(list(flattened(tuple(tasks))))
-    numbers, arriving = (
-        {each.key: i for i, each in enumerate(futures)},
-        as_completed(futures, loop=client.loop),
-    )
+    numbers = {each.key: number for number, each in enumerate(futures)}
+    arriving = as_completed(futures, loop=client.loop, with_results=True)
     del futures
     try:
         announce(stage, 0, len(tasks))
-        for done, future in enumerate(arriving, 1):
-            yield numbers[future.key], future.result()
+        for done, (future, result) in enumerate(arriving, 1):
             future.release()
+            yield numbers[future.key], result
             announce(stage, done, len(tasks))
     finally:
         if (vet := _vet.get()) and client.status == "running":

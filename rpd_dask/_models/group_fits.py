@@ -2,8 +2,10 @@
 
 import warnings
 from collections.abc import Callable, Hashable, Iterator, Sequence
+from dataclasses import dataclass
 from functools import partial
 from itertools import chain, pairwise
+from typing import Generic
 
 import dask.array as da
 import numpy as np
@@ -61,12 +63,19 @@ def _fit_batch(
         return [_attempt(fit, Curves.bare(values[rows], grid), pools) for rows in groups]
 
 
-def _fit_part(pieces: list[np.ndarray], fit: Fit[Result], grid: Grid) -> list[Result | InputError]:
+@dataclass(frozen=True)
+class _Fits(Generic[Result]):
+    """Dask would pickle a bare list item by item, each with a copy of the shared directions."""
+
+    results: list[Result | InputError]
+
+
+def _fit_part(pieces: list[np.ndarray], fit: Fit[Result], grid: Grid) -> _Fits[Result]:
     """A row has its group's code first, and its position last."""
     rows = joined(pieces)
     present, codes = np.unique(rows[:, 0], return_inverse=True)
     with one_thread():
-        return _fit_batch(rows[:, 1:-1], members(codes, len(present)), fit, grid)
+        return _Fits(_fit_batch(rows[:, 1:-1], members(codes, len(present)), fit, grid))
 
 
 def _route(sizes: np.ndarray, row_length: int) -> np.ndarray:
@@ -132,8 +141,8 @@ def _fit_lazy(
         parts = parts_of(da.asarray(table if wanted.all() else take_rows(table, wanted)), route)
         common, held = [shared(fit), shared(curves.grid)], members(own, own[-1] + 1)
         tasks = [task(_fit_part, pieces, *common) for pieces in parts[:-1]]
-        for part, results in streamed("Fitting groups", tasks):
-            fits.update(zip(small[held[part]], results, strict=True))
+        for part, found in streamed("Fitting groups", tasks):
+            fits.update(zip(small[held[part]], found.results, strict=True))
     return [fits[k] for k in sorted(fits)]
 
 

@@ -1,13 +1,19 @@
+from functools import partial
+
 import dask
 import dask.array as da
 import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from distributed import protocol
 from samples import walks
 from sklearn.base import clone
 
 import rpd_dask as rpd
+from rpd_dask._depths import grouped
+from rpd_dask._models import group_fits
+from rpd_dask._models.interface import Model
 
 FEW = {"n_directions": 200, "n_pilot": 50}
 QUICK = rpd.ProjectionDepth(**FEW)
@@ -100,3 +106,13 @@ def test_many_small_groups_are_each_their_own_reference(params, scheduler, tmp_p
         np.testing.assert_array_equal(model.models_[group].medians_, alone.medians_)
         np.testing.assert_array_equal(lazy[own], alone.score_samples(query[own]))
         np.testing.assert_array_equal(why.contribution[own], alone.explain(query[own]).contribution)
+
+
+def test_fitted_groups_leave_a_worker_with_one_copy_of_their_directions():
+    template = Model(rpd.ProjectionDepth(n_directions=2000, n_pilot=50, random_state=0))
+    curves, fit = template.prepare(walks(600, 100)), partial(grouped._fit, template, False)
+    rows = np.column_stack([np.arange(600) % 20, curves.values, np.arange(600)])
+    fits = group_fits._fit_part([rows], fit, curves.grid)
+    frames = protocol.dumps({"data": protocol.to_serialize(fits)})
+    assert len(fits.results) == 20
+    assert sum(memoryview(frame).nbytes for frame in frames) < 2 * (2000 * 100 * 8)

@@ -34,9 +34,11 @@ def aligned_empty(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
 
 def as_panels(rows: np.ndarray, dtype: DTypeLike = np.float32) -> np.ndarray:
     """The rows as they are, padded with zeros."""
-    padded = np.pad(rows, ((0, -len(rows) % PANEL), (0, 0)))
-    panels = aligned_empty((len(padded) // PANEL, rows.shape[1], PANEL), dtype)
-    panels[:] = padded.reshape(len(panels), PANEL, -1).swapaxes(1, 2)
+    (whole, rest), points = divmod(len(rows), PANEL), rows.shape[1]
+    panels = aligned_empty((whole + bool(rest), points, PANEL), dtype)
+    panels[:whole] = rows[: whole * PANEL].reshape(whole, PANEL, points).swapaxes(1, 2)
+    panels[whole:] = 0
+    panels[whole:, :, :rest] = rows[whole * PANEL :].T
     return panels
 
 

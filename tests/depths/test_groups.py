@@ -109,7 +109,7 @@ def test_many_small_groups_are_each_their_own_reference(params, scheduler, tmp_p
 
 
 def test_fitted_groups_leave_a_worker_with_one_copy_of_their_directions():
-    template = Model(rpd.ProjectionDepth(n_directions=2000, n_pilot=50, random_state=0))
+    template = Model(rpd.ProjectionDepth(u=0, n_directions=2000, n_pilot=50, random_state=0))
     curves, fit = template.prepare(walks(600, 100)), partial(grouped._fit, template, False)
     rows = np.column_stack([np.arange(600) % 20, curves.values, np.arange(600)])
     fits = group_fits._fit_part([rows], fit, curves.grid)

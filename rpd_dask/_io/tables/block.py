@@ -77,8 +77,10 @@ class Block:
         }
         variables["status"] = ("curve", status.astype(np.int8), meanings)
         variables["revision"] = ("curve", np.full(len(self), revision, np.int32))
-        coords: dict[str, np.ndarray | tuple[str, np.ndarray]] = {
-            k: ("curve", v) for k, v in (self.labels | {"gaps": gaps}).items()
+        coords: dict[str, np.ndarray | xr.Variable] = {
+            # The fast path spares xarray from looking at every text, in case it is a date.
+            k: xr.Variable(("curve",), v, fastpath=k in ("id", "weekday") and v.dtype == object)
+            for k, v in (self.labels | {"gaps": gaps}).items()
         }
         coords |= {} if self.grid is None else {"t": self.grid}
         coords |= {"channel": np.array(self.channels, object)} if several else {}

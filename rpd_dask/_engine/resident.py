@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._kernels.few_curves import are_few, measure_few
 from .._kernels.jit import writable
 from .._kernels.panels import PANEL, aligned_empty
 from .._kernels.project import guess_windows, measure
@@ -60,7 +61,9 @@ class Resident:
         if least_mad is not None and worst is None:
             worst = np.zeros(len(panels) * PANEL, panels.dtype)
         least = np.inf if least_mad is None else least_mad
-        if self.sample is None:
+        if are_few(panels):
+            medians, mads, scores = measure_few(panels, directions, least)
+        elif self.sample is None:
             medians, mads, scores = measure(panels, self.n, writable(directions), least)
         else:
             guess = guess_windows(self.sample, self.n_sample, directions, _SIGMAS)

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from .jit import inlined, kernel, writable
-from .simd import STRIPS_OF_SUMS, Strip, filled, load, multiply_add
+from .simd import STRIPS_OF_SUMS, Strip, filled, load_like, multiply_add
 
 PANEL = 64
 TILE = STRIPS_OF_SUMS  # Directions projected at once.
@@ -89,22 +89,27 @@ def _pack(
 
 
 @inlined
-def project_tile(
-    panels: np.ndarray, first_curve: int, directions: np.ndarray, first: int
+def project_six(
+    panels: np.ndarray, first_curve: int, directions: np.ndarray, first: int, zero: Strip
 ) -> tuple[Strip, ...]:
-    """Project one strip of curves on ``TILE`` directions; past the end, the last one repeats.
-
-    This spells out the widest tile. The compiler drops the sums that a narrower one leaves out.
-    """
+    """Project one strip of curves on six directions; past the end, the last one repeats."""
     points, last = panels.shape[1], len(directions) - 1
     start = first_curve // PANEL * points * PANEL + first_curve % PANEL
-    a = b = c = d = e = f = filled(panels, 0.0)
+    a = b = c = d = e = f = zero
     for t in range(points):
-        values = load(panels, start + t * PANEL)
+        values = load_like(panels, start + t * PANEL, zero)
         a = multiply_add(values, directions[np.uint64(first), t], a)
         b = multiply_add(values, directions[np.uint64(min(first + 1, last)), t], b)
         c = multiply_add(values, directions[np.uint64(min(first + 2, last)), t], c)
         d = multiply_add(values, directions[np.uint64(min(first + 3, last)), t], d)
         e = multiply_add(values, directions[np.uint64(min(first + 4, last)), t], e)
         f = multiply_add(values, directions[np.uint64(min(first + 5, last)), t], f)
-    return (a, b, c, d, e, f)[:TILE]
+    return a, b, c, d, e, f
+
+
+@inlined
+def project_tile(
+    panels: np.ndarray, first_curve: int, directions: np.ndarray, first: int
+) -> tuple[Strip, ...]:
+    """On ``TILE`` directions. The compiler drops the sums that are left out."""
+    return project_six(panels, first_curve, directions, first, filled(panels, 0.0))[:TILE]

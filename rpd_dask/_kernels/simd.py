@@ -127,9 +127,11 @@ def lanes(_: Context, array: types.Array) -> _Typed:
 
 
 @intrinsic
-def filled(_: Context, like: types.Array, value: types.Type) -> _Typed:
-    strip = _strip_of(like)
+def width_of(_: Context, strip: Strip) -> _Typed:
+    return types.int64(strip), lambda *_: _I64(strip.lanes)
 
+
+def _filling(like: types.Array, value: types.Type, strip: Strip) -> _Typed:
     def generate(
         context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]
     ) -> ir.Value:
@@ -138,13 +140,25 @@ def filled(_: Context, like: types.Array, value: types.Type) -> _Typed:
     return strip(like, value), generate
 
 
-def _loading(array: types.Array, strip: Strip) -> _Typed | None:
+@intrinsic
+def filled(_: Context, like: types.Array, value: types.Type) -> _Typed:
+    return _filling(like, value, _strip_of(like))
+
+
+@intrinsic
+def narrow(_: Context, like: types.Array, value: types.Type) -> _Typed:
+    """As ``filled``, but of one cache line on any CPU."""
+    dtype = cast("types.Float", like.dtype)
+    return _filling(like, value, Strip(dtype, 512 // dtype.bitwidth))
+
+
+def _loading(array: types.Array, strip: Strip, *more: types.Type) -> _Typed | None:
     def generate(
         context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]
     ) -> ir.Value:
         return builder.load(_address(context, builder, signature, args), align=1)
 
-    return (strip(array, types.int64), generate) if array.layout == "C" else None
+    return (strip(array, types.int64, *more), generate) if array.layout == "C" else None
 
 
 @intrinsic
@@ -157,6 +171,12 @@ def load(_: Context, array: types.Array, start: types.Integer) -> _Typed | None:
 def load_64(_: Context, array: types.Array, start: types.Integer) -> _Typed | None:
     """As ``load``, but of 64 lanes on any CPU, so that one comparison fills a word of bits."""
     return _loading(array, Strip(cast("types.Float", array.dtype), 64))
+
+
+@intrinsic
+def load_like(_: Context, array: types.Array, start: types.Integer, like: Strip) -> _Typed | None:
+    """As ``load``, but of as many lanes as another strip."""
+    return _loading(array, like, like)
 
 
 @intrinsic
@@ -186,6 +206,16 @@ def times(_: Context, left: types.Type, right: types.Type) -> _Typed:
 
 
 @intrinsic
+def minus(_: Context, left: types.Type, right: types.Type) -> _Typed:
+    return _lanewise(lambda b, x, y: b.fsub(x, y), (left, right))
+
+
+@intrinsic
+def divided(_: Context, left: types.Type, right: types.Type) -> _Typed:
+    return _lanewise(lambda b, x, y: b.fdiv(x, y), (left, right))
+
+
+@intrinsic
 def larger(_: Context, candidate: types.Type, best: types.Type) -> _Typed:
     """The lanewise maximum; a NaN candidate loses."""
     return _lanewise(lambda b, x, y: _choose(b, ">", x, y, x, y), (candidate, best))
@@ -212,6 +242,30 @@ def below(_: Context, left: types.Type, right: types.Type) -> _Typed:
 @intrinsic
 def at_most(_: Context, left: types.Type, right: types.Type) -> _Typed:
     return _lanewise(lambda b, x, y: _bits(b, "<=", x, y), (left, right), types.int64)
+
+
+@intrinsic
+def no_counts(_: Context, like: Strip) -> _Typed:
+    """A strip of integer zeros, for ``tallied``."""
+    counts = Strip(
+        cast("types.Float", types.Integer.from_bitwidth(like.dtype.bitwidth)), like.lanes
+    )
+    return counts(like), lambda context, *_: ir.Constant(context.get_value_type(counts), None)
+
+
+@intrinsic
+def tallied(_: Context, counts: Strip, values: Strip, bound: Strip) -> _Typed:
+    """Add 1 in each lane whose value is at most the bound."""
+
+    def emit(builder: ir.IRBuilder, total: ir.Value, *pair: ir.Value) -> ir.Value:
+        return builder.add(total, builder.zext(builder.fcmp_ordered("<=", *pair), total.type))
+
+    return _lanewise(emit, (counts, values, bound))
+
+
+@intrinsic
+def to_floats(_: Context, counts: Strip, like: Strip) -> _Typed:
+    return _lanewise(lambda b, x, y: b.sitofp(x, y.type), (counts, like), like)
 
 
 @intrinsic

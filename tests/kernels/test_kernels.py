@@ -4,8 +4,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
 
-from rpd_dask._engine.directions import MAIN, PILOT, draw
+from rpd_dask._engine.directions import MAIN, PILOT, draw, reusing_draws
 from rpd_dask._kernels.bounds import bound
+from rpd_dask._kernels.few_curves import measure_few
 from rpd_dask._kernels.panels import pack
 from rpd_dask._kernels.select import select
 from rpd_dask._kernels.tally import Probe, merge, tally
@@ -50,6 +51,38 @@ def test_bounds_hold_whatever_the_windows(values, shares, capacity):
     mad = np.median(np.abs(values - median).astype(float))
     assert verdict.median[0, 0] <= median <= verdict.median[0, 1]
     assert verdict.mad[0, 0] <= mad <= verdict.mad[0, 1]
+
+
+@settings(max_examples=200)
+@given(samples, st.integers(1, 40), st.sampled_from([0.0, 0.5, np.inf]))
+def test_few_curves_are_measured_as_by_sorting(values, count, least_mad):
+    values = values[: 2 + len(values) % 700]
+    factors = np.random.default_rng(count).normal(size=(count, 1)).astype(values.dtype)
+    medians, mads, worst = measure_few(
+        as_panels(np.append(np.nan, values).astype(values.dtype)), factors, least_mad
+    )
+    projections = factors * values
+    expected = np.median(projections.astype(float), axis=1).astype(values.dtype)
+    distances = np.abs(projections - expected[:, None])
+    np.testing.assert_array_equal(medians, expected)
+    np.testing.assert_array_equal(mads, np.median(distances.astype(float), axis=1))
+    counted = (mads >= least_mad) & (mads > 0)
+    with np.errstate(over="ignore"):
+        standardized = distances[counted] * (1 / mads[counted, None]).astype(values.dtype)
+    np.testing.assert_array_equal(worst[1 : 1 + len(values)], standardized.max(axis=0, initial=0))
+
+
+def test_reused_draws_are_those_of_the_stream():
+    asked = [
+        (1, MAIN, 0, 40),
+        (1, MAIN, 40, 3),
+        (1, MAIN, 43, 90),
+        (2, MAIN, 5, 9),
+        (2, PILOT, 5, 9),
+    ]
+    with reusing_draws():
+        reused = [draw(*place, np.empty((count, 7))) for *place, count in asked]
+    np.testing.assert_equal(reused, [draw(*place, np.empty((count, 7))) for *place, count in asked])
 
 
 def test_ties_do_not_inflate_what_is_kept():

@@ -124,7 +124,10 @@ def run_line(*arguments: object, pinned: bool = False) -> Measurement:
 
     @functools.lru_cache(1)  # Listing processes would take a share of the cores under test.
     def family(second: int) -> list[psutil.Process]:
-        return [process, *(c for c in process.children() if "spawn_main" in " ".join(c.cmdline()))]
+        """Workers are the children of a fork server, or else spawned."""
+        children = process.children()
+        spawned = [each for each in children if "spawn_main" in " ".join(each.cmdline())]
+        return [process, *spawned, *(each for server in children for each in server.children())]
 
     with peak_memory(lambda: family(int(time.perf_counter()))) as peaks:
         if process.wait():

@@ -91,7 +91,7 @@ def run_command(
 @click.option("--append", is_flag=True, help="Add to the store, with the options it was made with.")
 @_tables
 @_running
-@harnessed(display.ingested)
+@harnessed(display.ingested, only_tables=True)
 def ingest_command(
     inputs: tuple[str, ...], output: str, append: bool, **options: Unpack[table.ReadingOptions]
 ) -> Result:

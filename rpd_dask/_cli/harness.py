@@ -27,7 +27,7 @@ _LOG_INTERVAL = 10.0  # Seconds between the plain log lines of one stage.
 
 
 def harnessed(
-    show: Callable[[Result], str],
+    show: Callable[[Result], str], *, only_tables: bool = False
 ) -> Callable[[Callable[..., Result]], Callable[..., None]]:
     """Make a command of a function that returns its result; ``show`` words that for people."""
 
@@ -41,9 +41,14 @@ def harnessed(
             for doubt in doubts:  # At once, as it may be the cause of an error or of a long wait.
                 _warn(doubt)
             try:
-                from .._pipeline.cluster import connected
+                from .._pipeline.cluster import FOR_DEPTH, FOR_TABLES, connected
 
-                with connected(**cluster, warn=_warn), _progress(quiet), _noting(doubts):
+                imports = FOR_TABLES if only_tables else FOR_DEPTH
+                with (
+                    connected(**cluster, warn=_warn, imports=imports),
+                    _progress(quiet),
+                    _noting(doubts),
+                ):
                     result = function(**own)
             except AlertsError as alerts:
                 result, code = alerts.summary, ALERTS

@@ -4,6 +4,7 @@ import tempfile
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from operator import call
 from typing import Any
 
 from dask.delayed import Delayed
@@ -25,18 +26,14 @@ class Crew:
 
     def run(self, jobs: Sequence[Callable[[], Result]]) -> list[Result]:
         if self.local or len(jobs) < 2:
-            return thread_map(_done, jobs)
-        return list(self.compute(*(task(_done, shared(job)) for job in jobs)))
+            return thread_map(call, jobs)
+        return list(self.compute(*(task(call, shared(job)) for job in jobs)))
 
     def compute(self, *tasks: Delayed, stage: str | None = None) -> tuple[Any, ...]:
         if stage:
             return compute(stage, *tasks, local=self.local)
         with listening(None):
             return compute("", *tasks, local=self.local)
-
-
-def _done(job: Callable[[], Result]) -> Result:
-    return job()
 
 
 def _sees(places: Sequence[Location]) -> bool:

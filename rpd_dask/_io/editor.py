@@ -12,7 +12,15 @@ from dask.delayed import Delayed
 
 from .._chunked.blocks import shared, task
 from .location import ROOT, Location
-from .stores import CheckedStore, chunk_rows, create_store, quiet_zarr, seal, zarr_store
+from .stores import (
+    CheckedStore,
+    chunk_bytes,
+    chunk_rows,
+    create_store,
+    quiet_zarr,
+    seal,
+    zarr_store,
+)
 
 if TYPE_CHECKING:
     from zarr.types import AnyArray
@@ -65,9 +73,9 @@ class Editor:
             array.resize((length, *array.shape[1:]))
 
     def append_in_tasks(
-        self, datasets: Sequence[Delayed], most_rows: int, compute: Callable[..., Sequence[Any]]
+        self, datasets: Sequence[Delayed], compute: Callable[..., Sequence[Any]]
     ) -> None:
-        """As ``append`` for each, to a store that has begun. ``compute`` gets the tasks.
+        """As ``append`` for each, to a new store that has begun. ``compute`` gets the tasks.
 
         Each dataset is written by its own task, but for the rows that leave a chunk unfinished.
         Those go on to the next, so that no two tasks write one chunk.
@@ -76,11 +84,11 @@ class Editor:
         start = self.length // unit * unit
         read = {name: np.asarray(array[start:]) for name, array in self._arrays.items()}
         held = {name: x.astype(object) if x.dtype.kind == "T" else x for name, x in read.items()}
-        self._resize(self.length + most_rows)
         arrays, rest, writes = shared(self._arrays), shared(_Rows(start, held)), []
+        draft = shared(self._draft)
         for dataset in datasets:
             cut = task(_cut, rest, task(encoded, arrays, dataset), unit)
-            writes.append(task(_write, arrays, task(getitem, cut, 0)))
+            writes.append(task(_write_chunks, draft, arrays, task(getitem, cut, 0)))
             rest = task(getitem, cut, 1)
         last = compute(rest, *writes)[0]
         self._resize(last.start + last.size)
@@ -123,6 +131,15 @@ def _cut(rest: _Rows, more: dict[str, np.ndarray], unit: int) -> tuple[_Rows, _R
 def _write(arrays: Mapping[str, "AnyArray"], rows: _Rows) -> None:
     for name, array in arrays.items() if rows.size else ():
         array[rows.start : rows.start + rows.size] = rows.columns[name]
+
+
+def _write_chunks(store: Location, arrays: Mapping[str, "AnyArray"], rows: _Rows) -> None:
+    for name, array in arrays.items():
+        size = array.chunks[0]
+        for start in range(0, rows.size, size):
+            place = (rows.start + start) // size, *[0] * (array.ndim - 1)
+            content = chunk_bytes(rows.columns[name][start : start + size], array.dtype)
+            (store / name / array.metadata.encode_chunk_key(place)).write(content)
 
 
 def _encoded(variable: xr.DataArray, array: "AnyArray") -> np.ndarray:

@@ -74,20 +74,21 @@ def _written(
     base: Location | None,
 ) -> Writer:
     """The writer's options also have whatever an array's dimensions add to them."""
-    known, blocks = store.attrs.get("conventions", {}), None
-    if not is_long(options):
-        whole = _along_one_axis(sources, options)
-        blocks = chain.from_iterable(_rows(each, options, known, log) for each in whole)
-    else:
-        tables = [open_table(source, options) for source in sources]
-    if options["argument"] is not None:
-        grid = store.t.to_numpy() if "t" in store.coords else None
-        blocks = chain(read_by_argument(tables, options, known, grid, log))
-    if blocks is not None:
+
+    def adding(blocks: Iterable[Block]) -> Writer:
         writer = Writer(draft, base, options, log)
         for block in blocks:
             writer.add(block)
         return writer
+
+    known = store.attrs.get("conventions", {})
+    if not is_long(options):
+        whole = _along_one_axis(sources, options)
+        return adding(chain.from_iterable(_rows(each, options, known, log) for each in whole))
+    tables = [open_table(source, options) for source in sources]
+    if options["argument"] is not None:
+        grid = store.t.to_numpy() if "t" in store.coords else None
+        return adding(read_by_argument(tables, options, known, grid, log))
     if isinstance(tables[0], SeriesTable):
         options = options | tables[0].options
     files = [each for each in sources if isinstance(each, Location)]

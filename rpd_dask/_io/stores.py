@@ -13,6 +13,7 @@ import google_crc32c
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numcodecs import Blosc, VLenUTF8
 from zarr.abc.buffer import Buffer, BufferPrototype
 from zarr.abc.store import ByteRequest, Store
 from zarr.codecs import BloscCodec, Crc32cCodec
@@ -218,6 +219,16 @@ def _encoding(variable: xr.Variable, rows: int | None) -> _Encoding:
     return encoding
 
 
+def chunk_bytes(values: np.ndarray, dtype: np.dtype) -> bytes:
+    """A whole chunk under ``_encoding``. Zarr would encode the chunks of all threads on one."""
+    if dtype.kind in "OT":
+        plain = VLenUTF8().encode(values.astype(object, copy=False))
+    else:
+        plain = np.ascontiguousarray(values, dtype.newbyteorder("<"))
+    packed: bytes = Blosc("lz4", shuffle=Blosc.SHUFFLE).encode(plain)
+    return packed + google_crc32c.value(packed).to_bytes(4, "little")
+
+
 def _text_block(labels: np.ndarray) -> np.ndarray:
     return np.where(pd.isna(labels), "", labels).astype(_TEXT)
 
@@ -232,7 +243,12 @@ def _typed(lazy: xr.Variable) -> xr.Variable:
 
 
 def create_store(
-    dataset: xr.Dataset, location: Location, stage: str = "Writing", rows: int | None = None
+    dataset: xr.Dataset,
+    location: Location,
+    stage: str = "Writing",
+    rows: int | None = None,
+    *,
+    local: bool = False,
 ) -> None:
     """Write to a place of our own. It is not one of our stores until it is sealed."""
     location.remove()
@@ -256,7 +272,7 @@ def create_store(
             compute=False,
         )
     if any(variable.chunks for variable in dataset.variables.values()):
-        compute(stage, writes)
+        compute(stage, writes, local=local)
 
 
 def seal(location: Location, kind: str, attributes: Mapping[str, object] | None = None) -> None:

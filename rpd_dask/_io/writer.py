@@ -138,7 +138,7 @@ class Writer:
             return results
 
         datasets = [task(getitem, each, 0) for each in folded]
-        self.editor.append_in_tasks(datasets, folding.most_curves - self.editor.length, compute)
+        self.editor.append_in_tasks(datasets, compute)
 
     def add(self, block: Block) -> None:
         self.used = self.used | _used_points(block)

@@ -1,10 +1,13 @@
 """Starting or joining a cluster for the length of one command."""
 
 import logging
+import os
+import sys
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from importlib import import_module
-from typing import TYPE_CHECKING
+from multiprocessing import forkserver
+from typing import TYPE_CHECKING, NamedTuple
 
 import dask
 from dask.system import CPU_COUNT
@@ -13,16 +16,33 @@ from dask.utils import parse_bytes
 from .._errors import InputError
 
 if TYPE_CHECKING:
-    from distributed import Client, LocalCluster
+    from distributed import LocalCluster
 
-_WORKER_MODULES = (".._io.arrays", ".._engine.median_mad")
 _OWN_CLUSTER = {
     # Nobody watches its dashboard, whose sampling takes about 6% of a core in each process.
     "distributed.worker.profile.enabled": False,
     "distributed.admin.tick.interval": "500ms",
-    # Under Dask, glibc maps fresh memory for every chunk; huge pages cut a third from a read.
-    "distributed.nanny.pre-spawn-environ.GLIBC_TUNABLES": "glibc.malloc.hugetlb=1",
 }
+_BEFORE_START = "distributed.nanny.pre-spawn-environ"
+_WORKER_ENVIRONMENT = {
+    # Dask's own choices, which a fork server needs before Dask has made them.
+    **dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"), 1),
+    "MALLOC_TRIM_THRESHOLD_": 65536,
+    "PYTHONHASHSEED": 6640,
+    # glibc then maps fresh memory for every chunk; huge pages cut a third from a read.
+    "GLIBC_TUNABLES": "glibc.malloc.hugetlb=1",
+}
+
+
+class Imports(NamedTuple):
+    """What a command's processes will need."""
+
+    client: str
+    workers: tuple[str, ...]
+
+
+FOR_TABLES = Imports("rpd_dask._io.ingest", ("rpd_dask._io.ingest",))
+FOR_DEPTH = Imports("rpd_dask._pipeline.run", (*FOR_TABLES.workers, "rpd_dask._engine.median_mad"))
 
 
 @contextmanager
@@ -33,6 +53,7 @@ def connected(
     memory_limit: str | None = None,
     *,
     warn: Callable[[str], None],
+    imports: Imports = FOR_DEPTH,
 ) -> Iterator[None]:
     """With no arguments, leave the active scheduler, by default threads, in charge."""
     if scheduler and (workers or threads or memory_limit):
@@ -45,9 +66,10 @@ def connected(
 
             stack.enter_context(joined(scheduler, warn))
         elif workers or threads or memory_limit:
-            stack.enter_context(dask.config.set(_OWN_CLUSTER))
+            method = {"distributed.worker.multiprocessing-method": _start_method(imports)}
+            stack.enter_context(dask.config.set(_OWN_CLUSTER | method))
             cluster = stack.enter_context(_start(workers, threads or 1, memory_limit))
-            _import_ahead(stack.enter_context(cluster.get_client()))
+            stack.enter_context(cluster.get_client())
         yield
 
 
@@ -71,15 +93,16 @@ def _start(workers: int | None, threads: int, memory_limit: str | None) -> "Loca
     )
 
 
-def _import_ahead(client: "Client") -> None:
-    """Have the workers import the engine while this process imports the rest."""
-    from distributed import fire_and_forget
-
-    for worker in client.nthreads():
-        for module in _WORKER_MODULES:
-            options = {"workers": [worker], "allow_other_workers": True, "pure": False}
-            fire_and_forget(client.submit(_import, module, **options))
-
-
-def _import(module: str) -> None:
-    import_module(module, __package__)
+def _start_method(imports: Imports) -> str:
+    """Workers fork from a process that imports once for them all, while this one imports too."""
+    environment = _WORKER_ENVIRONMENT | dask.config.get(_BEFORE_START, {})
+    os.environ.update({key: str(value) for key, value in environment.items() if value is not None})
+    if sys.platform != "linux":
+        return "spawn"
+    forkserver.set_forkserver_preload(["distributed", *imports.workers])
+    try:
+        forkserver.ensure_running()
+    except OSError:  # Its socket needs a short path in the temporary folder.
+        return "spawn"
+    import_module(imports.client)
+    return "forkserver"

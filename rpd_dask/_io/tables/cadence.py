@@ -20,12 +20,13 @@ def tally(
     if not (is_single := np.count_nonzero(readings) == len(cells)):
         readings = np.bincount(cells, minlength=size * points).astype(np.int32)
     first = np.zeros_like(last)
-    if within.any() and is_single:
-        first[cells] = last[cells] = within
-    elif within.any():
-        first[readings > 0] = step_ms
-        np.minimum.at(first, cells, within)
-        np.maximum.at(last, cells, within)
+    if within.any():
+        if is_single:
+            first[cells] = last[cells] = within
+        else:
+            first[readings > 0] = step_ms
+            np.minimum.at(first, cells, within)
+            np.maximum.at(last, cells, within)
     return {"cell": cells, "readings": readings, "first": first, "last": last}
 
 

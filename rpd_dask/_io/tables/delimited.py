@@ -102,7 +102,7 @@ class DelimitedTable(Table):
     def batches(self, columns: Sequence[int], log: ReadingLog) -> Iterator[Batch]:
         self._warn_of_notes(log)
         even = self._arrow_batches(self._file.binary, columns, self._skipped_lines, quoted=True)
-        rows = self._checked_rows(self._file.text, self._skipped_lines, lambda: 0, log)
+        rows = self._checked_rows(self._file.text, self._skipped_lines, log)
         return self._by_either(even if self._regular else None, rows, columns, log)
 
     def _by_either(
@@ -157,16 +157,15 @@ class DelimitedTable(Table):
                         raise pa.ArrowInvalid("Irregular rows")
                     yield cells
 
-    def _checked_rows(
-        self,
-        opened: Callable[[], AbstractContextManager[IO[str]]],
-        skip: int,
-        lines_before: Callable[[], int],
-        log: ReadingLog,
-    ) -> Iterator[list[bytes]]:
-        def where() -> str:
-            return f"Line {lines_before() + first} of {self.name}"
+    def _line(self, number: int) -> str:
+        return f"Line {number} of {self.name}"
 
+    def _too_short(self, line: int) -> str:
+        return f"{self._line(line)} is shorter than the header; its absent cells count as empty."
+
+    def _checked_rows(
+        self, opened: Callable[[], AbstractContextManager[IO[str]]], skip: int, log: ReadingLog
+    ) -> Iterator[list[bytes]]:
         with opened() as text:
             reader = self._reader(itertools.islice(text, skip, None), str(self.separator))
             line, warned = skip, False
@@ -177,21 +176,19 @@ class DelimitedTable(Table):
                     continue
                 if filled(row[len(self.columns) :]):
                     raise InputError(
-                        f"{where()} has {len(row)} cells, but the header has {len(self.columns)}. "
-                        f"Put quotes around any cell that contains {self.separator!r}."
+                        f"{self._line(first)} has {len(row)} cells, but the header has "
+                        f"{len(self.columns)}. Put quotes around any cell that contains "
+                        f"{self.separator!r}."
                     )
                 if line > first and any(
                     cell.count(str(self.separator)) >= len(self.columns) - 1 and "\n" in cell
                     for cell in row
                 ):
                     raise InputError(
-                        f"{where()} opens a quote that swallows the next lines. Close it."
+                        f"{self._line(first)} opens a quote that swallows the next lines. Close it."
                     )
                 if filled(row) and len(row) < len(self.columns) and not warned:
-                    message = (
-                        f"{where()} is shorter than the header; its absent cells count as empty."
-                    )
-                    log.warn(message, f"short rows of {self.name}")
+                    log.warn_once(f"short rows of {self.name}", partial(self._too_short, first))
                     warned = True
                 if row:
                     yield [raw(cell) for cell in row]
@@ -216,34 +213,38 @@ class _Piece(DelimitedTable):
         self.__dict__.update(whole.__dict__)
         self._start, self._stop, self._is_first = start, stop, is_first
 
-    def _content(self) -> tuple[int, bytes]:
+    def _first_byte(self, stream: IO[bytes]) -> int:
+        stream.seek(self._start - (not self._is_first))
+        return stream.tell() + (0 if self._is_first else len(stream.readline()))
+
+    def _content(self) -> bytes:
         with self._file.binary() as stream:
-            stream.seek(self._start - (not self._is_first))
-            start = stream.tell() + (0 if self._is_first else len(stream.readline()))
-            if start >= self._stop:
-                return start, b""
+            if (start := self._first_byte(stream)) >= self._stop:
+                return b""
             stream.seek(self._stop - 1)
             size = self._stop - 1 + len(stream.readline()) - start
             stream.seek(start)
-            return start, stream.read(size)
+            return stream.read(size)
 
-    def _lines_before(self, start: int) -> int:
-        """Only for a message, as it reads the file from its beginning."""
+    def _line(self, number: int) -> str:
+        """This reads the file from its beginning."""
         with self._file.binary() as stream:
-            blocks = (stream.read(part.stop - part.start) for part in slices(start, _BLOCK_BYTES))
-            return sum(block.count(b"\n") for block in blocks)
+            parts = slices(self._first_byte(stream), _BLOCK_BYTES)
+            stream.seek(0)
+            before = sum(stream.read(part.stop - part.start).count(b"\n") for part in parts)
+        return super()._line(before + number)
 
     def batches(self, columns: Sequence[int], log: ReadingLog) -> Iterator[Batch]:
         if self._is_first:
             self._warn_of_notes(log)
-        start, content = self._content()
+        content = self._content()
         if (quoted := b'"' in content) and not _quotes_close_on_their_lines(content):
             raise NotInPiecesError
         if not content:
             return iter(())
         even = self._arrow_batches(partial(pa.BufferReader, content), columns, 0, quoted=quoted)
         opened = partial(self._file.text, content)
-        rows = self._checked_rows(opened, 0, partial(self._lines_before, start), log)
+        rows = self._checked_rows(opened, 0, log)
         return self._by_either(even, rows, columns, log)
 
 

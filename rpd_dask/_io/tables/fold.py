@@ -92,7 +92,6 @@ class Folding:
         self.fold: Folder = partial(_fold_part, known, options)
         self._earliest = np.full(len(order), np.iinfo(np.int32).max)
         self._latest = np.full(len(order), np.iinfo(np.int32).min)
-        self.most_curves = sum(min(size, len(order)) for size in sizes.values())
         self._doubt(spill, sorted(sizes))
         self.parts: list[Part] = []
         if sizes:

@@ -1,6 +1,7 @@
 """What ingestion read, repaired and left out."""
 
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import SupportsInt, TypedDict
 
@@ -30,6 +31,8 @@ class ReadingLog:
     conventions: Conventions = field(default_factory=Conventions)
     registers: Registers = field(default_factory=dict)
     topics: dict[str, str] = field(default_factory=dict)  # By message.
+    # A piece's log puts off costly messages, by topic, since only the first piece's is kept.
+    put_off: dict[str, Callable[[], str]] | None = None
 
     def warn(self, message: str, topic: str | None = None) -> None:
         """Of several messages on one ``topic``, only the first is kept."""
@@ -37,12 +40,20 @@ class ReadingLog:
             self.warnings.append(message)
             self.topics |= {message: topic} if topic else {}
 
+    def warn_once(self, topic: str, message: Callable[[], str]) -> None:
+        if self.put_off is not None:
+            self.put_off.setdefault(topic, message)
+        elif topic not in self.topics.values():
+            self.warn(message(), topic)
+
     def count(self, what: str, number: SupportsInt) -> None:
         self.counts[what] += int(number)
 
     def absorb(self, other: "ReadingLog") -> None:
         self.counts.update(other.counts)
         self.conventions |= other.conventions
+        for topic, wording in (other.put_off or {}).items():
+            self.warn_once(topic, wording)
         for message in other.warnings:
             self.warn(message, other.topics.get(message))
 

@@ -119,6 +119,8 @@ class _Scan:
 
     def _read(self, ending: bool | None) -> set[bool]:
         """Returns what the pieces took the times to mark."""
+        for name in self.crew.scratch.children():  # Of a read that was given up.
+            (self.crew.scratch / name).remove()
         self.log, self.ids, endings = ReadingLog(), Codebook(), set()
         self.spill = spill_for(self.options, self.crew.scratch)
         self.labels = CarriedLabels(self.crew.scratch, self.options)
@@ -150,7 +152,8 @@ class _Scan:
         try:
             return self._reader(piece, dialect, partial(self._found_date_order, number))().read()
         except NotInPiecesError:
-            self._whole.add(number)
+            # Each restart reads all tables again, so a second such table speaks for the rest.
+            self._whole = set(range(len(self.tables))) if self._whole else {number}
             raise
 
     def _take_over(self, number: int, piece: Piece) -> None:

@@ -166,8 +166,9 @@ class ParquetTable(Table):
     def pieces(self) -> Sequence[Table]:
         """Runs of row groups."""
         numbers = np.cumsum([0, *self._sizes[:-1]]) // _ROWS_A_PIECE
-        pieces = [copy.copy(self) for _ in np.unique(numbers)]
-        for piece, number in zip(pieces, np.unique(numbers), strict=True):
+        pieces = []
+        for number in np.unique(numbers):
+            pieces.append(piece := copy.copy(self))
             piece._groups = np.flatnonzero(numbers == number).tolist()
         return pieces if len(pieces) > 1 else [self]
 

@@ -2,7 +2,7 @@
 
 import sys
 import uuid
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from typing import TypeAlias, TypeVar, cast, overload
 
@@ -59,6 +59,14 @@ def whole_rows(array: da.Array) -> da.Array:
     """Rechunk a matrix into blocks of whole rows that suit the memory budget."""
     most = lazy_block_rows(*array.shape)
     return array.rechunk((plan_chunks(array.chunks[0], most), -1))
+
+
+def chunked_like(array: Array, flat: Array) -> Array:
+    """A value for each row of the array, in its chunks if it is lazy."""
+    if not is_lazy(array):
+        return flat
+    chunks = array.chunks[:1]
+    return flat.rechunk(chunks) if is_lazy(flat) else da.from_array(flat, chunks, name=False)
 
 
 def side_by_side(matrices: Sequence[Array]) -> Array:
@@ -193,26 +201,34 @@ def as_mask(wanted: np.ndarray, length: int) -> np.ndarray:
     return mask
 
 
-def take_rows(array: Array, wanted: np.ndarray) -> Array:
+def take_rows(array: Array, wanted: Array) -> Array:
     """The rows of a mask, or at ascending positions; lazily, each block is filtered in place."""
     if not is_lazy(array):
         return array[wanted]
-    own: np.ndarray
-    parts, ends = [], np.cumsum(array.chunks[0])
-    for (block, start), end in zip(row_blocks(array), ends, strict=True):
-        if wanted.dtype == bool:
-            count, own = int(wanted[start:end].sum()), np.packbits(wanted[start:end])
-        else:
-            own = wanted[slice(*np.searchsorted(wanted, [start, end]))].astype(np.intp) - start
-            count = len(own)
-        if count:
-            shape = count, array.shape[1]
-            parts.append(da.from_delayed(task(_filter, block, own), shape, array.dtype))
+    choices = zip(blocks_of(array), _by_block(wanted, array.chunks[0]), strict=True)
+    parts = [
+        da.from_delayed(task(_filter, block, own), (count, array.shape[1]), array.dtype)
+        for block, (count, own) in choices
+        if count
+    ]
     return whole_rows(da.concatenate(parts)) if parts else array[:0]
 
 
+def _by_block(wanted: Array, chunks: tuple[int, ...]) -> Iterable[tuple[int, object]]:
+    """How many rows each block keeps, and which."""
+    if is_lazy(wanted):
+        masks = blocks_of(wanted.rechunk((chunks,)))
+        counts = compute("Reading labels", *(task(np.count_nonzero, mask) for mask in masks))
+        return zip(map(int, counts), masks, strict=True)
+    starts = np.cumsum((0, *chunks))[:-1]
+    if wanted.dtype == bool:
+        return ((int(own.sum()), np.packbits(own)) for own in np.split(wanted, starts[1:]))
+    parts = zip(np.split(wanted, np.searchsorted(wanted, starts[1:])), starts, strict=True)
+    return ((len(own), own.astype(np.intp) - start) for own, start in parts)
+
+
 def _filter(block: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """``rows`` are positions, or the bytes of a packed mask."""
+    """``rows`` are positions, a mask, or the bytes of a packed mask."""
     packed = rows.dtype == np.uint8
     return block[np.unpackbits(rows, count=len(block)).view(bool) if packed else rows]
 

@@ -5,9 +5,13 @@ import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence, Sized
 from contextlib import contextmanager
 from contextvars import ContextVar
+from functools import partial
 from typing import TYPE_CHECKING, Any, TypedDict
 
 import dask
+import dask.local
+import dask.threaded
+from dask.base import get_scheduler
 from dask.callbacks import Callback
 from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph
@@ -107,10 +111,15 @@ def compute(stage: str, *collections: object, local: bool = False) -> tuple[Any,
             vet()
 
 
-def streamed(stage: str, tasks: Sequence[Delayed]) -> Iterator[tuple[int, Any]]:
-    """Each task's number and result, in any order. A cluster is rid of each once it is done."""
+def stream(stage: str, tasks: Sequence[Delayed], receive: Callable[[int, Any], None]) -> None:
+    """Hand on each task's number and result in this process, and then let go of the result."""
     if (client := active_client()) is None:
-        yield from enumerate(compute(stage, *tasks))
+        if get_scheduler() in (None, dask.threaded.get, dask.local.get_sync):
+            flat = enumerate(flattened(tuple(tasks)))
+            compute(stage, *(dask.delayed(partial(receive, k), pure=False)(x) for k, x in flat))
+        else:
+            for each in enumerate(compute(stage, *tasks)):
+                receive(*each)
         return
     from distributed import as_completed
 
@@ -123,7 +132,7 @@ def streamed(stage: str, tasks: Sequence[Delayed]) -> Iterator[tuple[int, Any]]:
         announce(stage, 0, len(tasks))
         for done, (future, result) in enumerate(arriving, 1):
             future.release()
-            yield numbers[future.key], result
+            receive(numbers[future.key], result)
             announce(stage, done, len(tasks))
     finally:
         if (vet := _vet.get()) and client.status == "running":

@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from .._chunked.blocks import Array, is_lazy, side_by_side, take_rows
+from .._chunked.blocks import Array, chunked_like, is_lazy, side_by_side, take_rows
 from .._chunked.execute import compute, persist
 from .._chunked.resources import memory_budget
 from .._errors import InputError, warn_of_input
@@ -60,10 +60,7 @@ class Curves:
 
     def like_values(self, flat: Array) -> Array:
         """A value for each curve, chunked like the curves if those are lazy."""
-        if not is_lazy(self.values):
-            return flat
-        chunks = self.values.chunks[:1]
-        return flat.rechunk(chunks) if is_lazy(flat) else da.from_array(flat, chunks, name=False)
+        return chunked_like(self.values, flat)
 
     def flat(self, per_curve: ArrayLike) -> Array:
         """The inverse of ``per_curve``."""

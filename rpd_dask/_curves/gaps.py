@@ -4,10 +4,11 @@ Scoring tasks run this module, which spares the workers from importing scikit-le
 """
 
 from collections.abc import Callable
+from itertools import chain
 
 import numpy as np
 
-from .._chunked.blocks import Array, map_rows
+from .._chunked.blocks import Array, collect, map_rows
 from .._chunked.execute import compute
 from .._errors import InputError
 
@@ -26,6 +27,14 @@ def blank_incomplete(block: np.ndarray, start: int = 0) -> np.ndarray:
 def completeness(values: Array) -> np.ndarray:
     """Whether each curve is free of NaN and infinity."""
     return compute("Checking curves", map_rows(complete_rows, values, cost=1, dtype=bool))[0]
+
+
+def _first_incomplete_in(block: np.ndarray, start: int) -> list[int]:
+    return (start + np.flatnonzero(~complete_rows(block))[:1]).tolist()
+
+
+def first_incomplete(values: Array) -> int | None:
+    return min(chain(*collect("Checking curves", _first_incomplete_in, values)), default=None)
 
 
 def incomplete_error(curve: str) -> InputError:

@@ -4,10 +4,9 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import TypeAlias
 
-import dask.array as da
 import numpy as np
 
-from .._chunked.blocks import Array, is_lazy
+from .._chunked.blocks import Array, chunked_like, is_lazy
 from .._errors import InputError
 from .._io.tables.timing import month_numbers, weekdays
 from .._text import MONTHS, label_text, suggest
@@ -63,11 +62,8 @@ def labels_by(curves: Curves, by: By, holidays: str | None = None) -> Array:
         return columns[0]
     if not any(map(is_lazy, columns)):
         return _joined(*map(np.asarray, columns))
-    chunks = next(column.chunks for column in columns if is_lazy(column))
-    alike = [
-        column.rechunk(chunks) if is_lazy(column) else da.from_array(column, chunks, name=False)
-        for column in columns
-    ]
+    lazy = next(filter(is_lazy, columns))
+    alike = [chunked_like(lazy, column) for column in columns]
     return map_labels(_joined, alike[0], object, *alike[1:])
 
 

@@ -3,10 +3,11 @@
 import uuid
 from collections.abc import Callable
 
+import dask.array as da
 import numpy as np
 import pandas as pd
 
-from .._chunked.blocks import Array, blocks_of, is_lazy, task
+from .._chunked.blocks import Array, blocks_of, is_lazy, task, tree_reduce
 from .._chunked.execute import compute
 from .._text import MONTHS, WEEKDAYS
 
@@ -15,6 +16,26 @@ def factorize_block(labels: np.ndarray) -> tuple[np.ndarray, pd.Index]:
     # Not through a Series, which would first convert every text.
     codes, names = pd.factorize(labels.astype(object) if labels.dtype.kind in "TU" else labels)
     return codes.astype(np.int32), pd.Index(names)
+
+
+def _united(names: list[pd.Index]) -> pd.Index:
+    return names[0].append(names[1:]).unique()
+
+
+def _in_order(names: pd.Index) -> pd.Index:
+    if names.isin(WEEKDAYS).all() or names.isin(MONTHS).all():
+        return pd.Index([name for name in (*WEEKDAYS, *MONTHS) if name in names])
+    return names.sort_values(key=(lambda mixed: mixed.map(str)) if names.dtype == object else None)
+
+
+def _names_in(labels: np.ndarray) -> pd.Index:
+    return factorize_block(labels)[1]
+
+
+def distinct(labels: da.Array) -> pd.Index:
+    """The names that ``factorize`` gives, for labels whose codes would be too many to hold."""
+    names = tree_reduce(_united, [task(_names_in, block) for block in blocks_of(labels)])
+    return _in_order(compute("Reading labels", names)[0])
 
 
 def factorize(labels: Array) -> tuple[np.ndarray, pd.Index]:
@@ -26,13 +47,7 @@ def factorize(labels: Array) -> tuple[np.ndarray, pd.Index]:
         parts = compute("Reading labels", *(task(factorize_block, b) for b in blocks_of(labels)))
     else:
         parts = (factorize_block(labels),)
-    names = parts[0][1].append([part[1] for part in parts[1:]]).unique()
-    if names.isin(WEEKDAYS).all() or names.isin(MONTHS).all():
-        names = pd.Index([name for name in (*WEEKDAYS, *MONTHS) if name in names])
-    else:
-        names = names.sort_values(
-            key=(lambda mixed: mixed.map(str)) if names.dtype == object else None
-        )
+    names = _in_order(_united([own for _, own in parts]))
     places = [np.append(names.get_indexer(own), -1).astype(np.int32)[codes] for codes, own in parts]
     return np.concatenate(places), names
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Collection, Hashable, Iterator, Mapping
+from dataclasses import dataclass
 from functools import partial
 from typing import Self
 
@@ -14,6 +15,7 @@ from sklearn.base import clone
 from sklearn.utils.validation import check_is_fitted
 
 from .._chunked.blocks import Array, is_lazy
+from .._chunked.deferred import Shelf
 from .._chunked.execute import compute
 from .._curves.conversion import stated
 from .._curves.curves import Curves, CurvesLike, Labels, PerCurve
@@ -21,6 +23,7 @@ from .._curves.grouping import By
 from .._errors import SkippedGroupWarning
 from .._models.adapters import DepthLike, scorer_of
 from .._models.display import counted
+from .._models.each_group import Grouping
 from .._models.estimator import record_features
 from .._models.group_fits import Method, apply_by_group, fit_groups
 from .._models.interface import Model
@@ -36,16 +39,20 @@ from .._text import listing
 from .default import DefaultDepthMixin, fresh_depth
 
 
-def _fit(
-    template: Model, score: bool, curves: Curves, pools: DirectionPools
-) -> tuple[DepthLike, np.ndarray | None]:
+@dataclass
+class _Fitted:
+    estimator: DepthLike
+    depths: np.ndarray | None  # Of its own curves.
+
+
+def _fit(template: Model, score: bool, curves: Curves, pools: DirectionPools) -> _Fitted:
     model, depths = Model(clone(template.estimator, safe=False)), None
     if score:
         depths = model.fit_score(curves)
     else:
         model.fit(curves)
     model.share(pools)
-    return model.estimator, depths
+    return _Fitted(model.estimator, depths)
 
 
 def _explanation_columns(model: Model, curves: Curves) -> Array:
@@ -138,7 +145,7 @@ class GroupedDepth(DepthStep, DefaultDepthMixin, Saveable):
             The depth of each curve in its own group.
         """
         curves = self._prepare(X)
-        depths = self._learn(curves, groups, score=True)
+        depths = Model(self).learn_scoring(curves, groups)
         return curves.per_curve(curves.like_values(depths), "depth")
 
     @by_partition
@@ -229,23 +236,25 @@ class GroupedDepth(DepthStep, DefaultDepthMixin, Saveable):
     def _without_self(self, depths: np.ndarray, own: np.ndarray) -> np.ndarray:
         return depths
 
-    def _learn(self, curves: Curves, groups: Labels | None, *, score: bool) -> np.ndarray:
+    def _learn(self, curves: Curves, groups: Labels | None, *, score: bool) -> Array | None:
         template = fresh_depth(self.depth)
         drawing = template.innermost
         if is_built_in(type(drawing)) and hasattr(drawing, "random_state"):
             drawing.random_state = seed_from(drawing.random_state)  # So directions are shared.
         labels = ReferenceGroups(by=self.by, holidays=self.holidays).labels(curves, groups)
         template.check_reference(curves)
-        depths, fit = np.full(len(curves) if score else 0, np.nan), partial(_fit, template, score)
-        models: dict[Hashable, DepthLike] = {}
-        skipped: dict[Hashable, str] = {}
-        pools: DirectionPools = {}
-        for name, rows, (fitted, own) in fit_groups(fit, curves, labels, skipped):
-            Model(fitted).share(pools)
-            models[name] = fitted
-            if score:
-                depths[rows] = own
-        self.models_, self.skipped_ = models, skipped
+        grouping, pools, shelf = Grouping.of(labels), DirectionPools(), Shelf()
+        score = score and not is_lazy(grouping.codes)
+        depths = np.full(len(curves), np.nan) if score else None
+
+        def keep(code: int, fit: _Fitted) -> None:
+            Model(fit.estimator).share(pools)
+            Model(fit.estimator).shelve(shelf)
+            if depths is not None:
+                depths[grouping.places[code]], fit.depths = fit.depths, None
+
+        fits, skipped = fit_groups(partial(_fit, template, score), curves, grouping, keep)
+        self.models_, self.skipped_ = {name: fit.estimator for name, fit in fits.items()}, skipped
         record_features(self, curves)
         return depths
 

@@ -11,6 +11,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from .._chunked.blocks import Array, is_lazy, map_rows, take_rows
+from .._chunked.deferred import Shelf
 from .._curves.curves import Curves, CurvesLike, Labels, PerCurve
 from .._curves.gaps import completeness
 from .._curves.preprocessing import Preprocessing
@@ -107,6 +108,8 @@ class ProjectionDepth(DepthEstimator):
     7
     """
 
+    _DEFERRABLE = ("medians", "mads")
+
     def __init__(
         self,
         u: float = 0.001,
@@ -175,7 +178,7 @@ class ProjectionDepth(DepthEstimator):
         return self._explain(curves, None).labelled(curves)
 
     def _learned(self) -> list[str]:
-        directions = counted(len(self._fitted.scales), "direction")
+        directions = counted(len(self._fitted), "direction")
         return [*super()._learned(), f"{directions} with a MAD of at least {self.beta_:.3g}"]
 
     def _explains(self) -> bool:
@@ -193,7 +196,7 @@ class ProjectionDepth(DepthEstimator):
         columns: int | None = None,
     ) -> Array:
         prepared = partial(Preprocessing.of(self.preprocess, self._grid).then, function)
-        cost = len(self._fitted.scales) * len(self.weights_)
+        cost = len(self._fitted) * len(self.weights_)
         return self._map(prepared, curves, cost=cost, columns=columns)
 
     def _transformed(self, curves: Curves) -> Curves:
@@ -301,6 +304,9 @@ class ProjectionDepth(DepthEstimator):
     def _share(self, pools: DirectionPools) -> None:
         self._fitted = self._fitted.sharing(pools)
 
+    def _shelve(self, shelf: Shelf) -> None:
+        self._fitted = self._fitted.shelved(shelf)
+
     def _state(self) -> State:
         fitted, rescaling = self._fitted, self._fitted.rescaling
         return super()._state() | {
@@ -308,8 +314,8 @@ class ProjectionDepth(DepthEstimator):
             "weights": rescaling.weights,
             "scale": rescaling.scale,
             "dtype": rescaling.dtype,
-            "medians": fitted.centres,
-            "mads": fitted.scales,
+            "medians": fitted.held_centres,
+            "mads": fitted.held_scales,
             "beta": fitted.beta,
             "seed": fitted.seed,
             "draws": fitted.kept,
@@ -322,8 +328,8 @@ class ProjectionDepth(DepthEstimator):
         self._fitted = FittedDirections(
             Rescaling(state["centre"], state["weights"], state["scale"], state["dtype"]),
             pool=state["directions"],
-            centres=state["medians"],
-            scales=state["mads"],
+            held_centres=state["medians"],
+            held_scales=state["mads"],
             beta=state["beta"],
             seed=state["seed"],
             kept=state["draws"],

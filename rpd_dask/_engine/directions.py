@@ -1,5 +1,9 @@
 """Random unit directions. Direction i of a stream depends on the seed and on i alone."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
 import numpy as np
 
 from .._chunked.resources import memory_left, slices, thread_map
@@ -12,6 +16,11 @@ MOST_DIRECTION_VALUES = 600_000_000
 PILOT, MAIN = 0, 1
 _VALUES_PER_THREAD = 2**19
 _SURELY_FITS, _WORKING_ROOM = 2**28, 2**30  # Bytes.
+_MOST_REUSED = 2**22  # Numbers.
+# By stream and number of points: the latest seed, and the start of its directions.
+_drawn: ContextVar[dict[tuple[int, int], tuple[int, np.ndarray]] | None] = ContextVar(
+    "drawn", default=None
+)
 
 
 def require_room_for(name: str, count: int, points: int) -> None:
@@ -33,8 +42,30 @@ def require_memory_for(kept: int, pilot: int, points: int, precision: str) -> No
         )
 
 
+@contextmanager
+def reusing_draws() -> Iterator[None]:
+    """For many small fits with one seed, of which drawing would be a good part."""
+    token = _drawn.set({})
+    try:
+        yield
+    finally:
+        _drawn.reset(token)
+
+
 def draw(seed: int, stream: int, start: int, directions: np.ndarray) -> np.ndarray:
     """Fill the rows from a stream that is uniform on the sphere, from ``start`` on."""
+    stop, points = start + len(directions), directions.shape[1]
+    if (drawn := _drawn.get()) is None or stop * points > _MOST_REUSED:
+        return _draw(seed, stream, start, directions)
+    own_seed, known = drawn.get((stream, points), (seed, directions[:0]))
+    if own_seed != seed or len(known) < stop:
+        known = _draw(seed, stream, 0, np.empty((stop + stop // 10, points)))
+        drawn[stream, points] = seed, known
+    directions[:] = known[start:stop]
+    return directions
+
+
+def _draw(seed: int, stream: int, start: int, directions: np.ndarray) -> np.ndarray:
     (key,) = np.random.SeedSequence([seed, stream]).generate_state(1, np.uint64)
     thread_map(
         lambda part: fill_with_directions(key, start + part.start, directions[part]),

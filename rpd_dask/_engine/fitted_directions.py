@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from .._chunked.deferred import Held, Shelf
 from .._kernels.jit import writable
 from .._kernels.panels import as_panels
 from .._kernels.project import (
@@ -49,12 +50,23 @@ class FittedDirections:
 
     rescaling: Rescaling
     pool: np.ndarray  # The directions; if ``pooled``, the start of the stream that they are from.
-    centres: np.ndarray  # The medians; if ``pooled``, in the working precision, which they fit.
-    scales: np.ndarray  # A MAD for each direction, or a scale below its median and one above.
+    held_centres: Held  # The medians; if ``pooled``, in the working precision, which they fit.
+    held_scales: Held  # A MAD for each direction, or a scale below its median and one above.
     beta: float
     seed: int
     kept: np.ndarray  # The ``draws``; if ``pooled``, as the bytes of a packed mask.
     pooled: bool = False
+
+    def __len__(self) -> int:
+        return len(self.held_scales)
+
+    @property
+    def centres(self) -> np.ndarray:
+        return np.asarray(self.held_centres)
+
+    @property
+    def scales(self) -> np.ndarray:
+        return np.asarray(self.held_scales)
 
     @property
     def medians(self) -> np.ndarray:
@@ -78,7 +90,7 @@ class FittedDirections:
     @property
     def sides(self) -> np.ndarray:
         """The scale below and above each median."""
-        return np.broadcast_to(self.scales.reshape(len(self.scales), -1), (len(self.scales), 2))
+        return np.broadcast_to(self.scales.reshape(len(self), -1), (len(self), 2))
 
     def sharing(self, pools: dict[int, np.ndarray]) -> "FittedDirections":
         """The same model, with its directions in a pool that serves all models of its seed."""
@@ -87,12 +99,18 @@ class FittedDirections:
             pools[self.seed] = draw(
                 self.seed, MAIN, 0, np.empty((needed + needed // 20, self.pool.shape[1]))
             )
+        if self.pooled:
+            return replace(self, pool=pools[self.seed])
         mask = np.zeros(needed, bool)
         mask[draws] = True
         centres = self.centres.astype(self.rescaling.dtype, copy=False)
         return replace(
-            self, pool=pools[self.seed], centres=centres, kept=np.packbits(mask), pooled=True
+            self, pool=pools[self.seed], held_centres=centres, kept=np.packbits(mask), pooled=True
         )
+
+    def shelved(self, shelf: Shelf) -> "FittedDirections":
+        centres, scales = shelf.put(self.held_centres), shelf.put(self.held_scales)
+        return replace(self, held_centres=centres, held_scales=scales)
 
     def is_quicker_unpacked(self, count: int) -> bool:
         """Whether so few curves are better projected on the whole pool, which is packed once."""

@@ -1,14 +1,18 @@
 """An estimator as JSON, and the arrays that the JSON points into."""
 
+import math
 from collections.abc import Hashable, Mapping
-from typing import Any
+from typing import Any, cast
 
+import dask.array as da
 import numpy as np
 import pandas as pd
 import xarray as xr
 from sklearn.base import BaseEstimator
 
-from .._chunked.blocks import Array, is_lazy
+from .._chunked.blocks import Array, is_lazy, shared, task
+from .._chunked.deferred import Deferred, StoredRows, most_bytes_held
+from .._chunked.resources import slices
 from .._errors import InputError, StoreError
 from .registry import is_built_in, is_users_name, register, registered
 from .state import HasState, State
@@ -42,7 +46,7 @@ def _added_attributes(estimator: HasState, state: State) -> dict[str, object]:
     return added
 
 
-def _form(array: Array) -> tuple[object, ...]:
+def _form(array: Array | Deferred) -> tuple[object, ...]:
     return array.shape[1:], "text" if array.dtype.kind == "U" else array.dtype
 
 
@@ -67,21 +71,39 @@ def _items(column: dict[str, Any], count: int) -> list[Any]:
     return column["each"] if "each" in column else [column.get("same", {})] * count
 
 
+def _end_to_end(parts: list[Array | Deferred]) -> Array:
+    if not any(isinstance(part, Deferred) for part in parts):
+        return np.concatenate(parts) if parts[1:] else cast("Array", parts[0])
+    runs = [parts[run] for run in slices(len(parts), _LAZY_CHUNK // math.prod(parts[0].shape))]
+    return da.concatenate(
+        [
+            da.from_delayed(
+                task(np.concatenate, shared(run)),
+                (sum(map(len, run)), *run[0].shape[1:]),
+                run[0].dtype,
+            )
+            for run in runs
+        ]
+    )
+
+
 class Encoder:
     """The models in a list, one for each class or group, put their arrays end to end in one
     variable, so that a thousand groups do not make thousands of Zarr arrays.
     """
 
     def __init__(self) -> None:
-        self._pieces: dict[str, list[Array]] = {}
+        self._pieces: dict[str, list[Array | Deferred]] = {}
         self._lengths: dict[str, int] = {}
         self._seen: dict[int, tuple[object, dict[str, object]]] = {}
 
+    @property
+    def defers(self) -> bool:
+        """Whether ``dataset`` has lazy variables that only this process should read."""
+        return any(isinstance(part, Deferred) for parts in self._pieces.values() for part in parts)
+
     def dataset(self) -> xr.Dataset:
-        joined = {
-            name: np.concatenate(parts) if parts[1:] else parts[0]
-            for name, parts in self._pieces.items()
-        }
+        joined = {name: _end_to_end(parts) for name, parts in self._pieces.items()}
         return xr.Dataset(
             {
                 name: ([f"{name}.dim_{axis}" for axis in range(array.ndim)], array)
@@ -108,13 +130,13 @@ class Encoder:
             return {"float": repr(value)}
         if value is None or isinstance(value, bool | int | float | str):
             return value
-        if not (is_lazy(value) or np.asarray(value).ndim):
+        array = value if is_lazy(value) or isinstance(value, Deferred) else np.asarray(value)
+        if not array.shape:
             raise InputError(
                 f"The model cannot be saved: {name.rpartition('.')[2]} is a "
                 f"{type(value).__name__}. {_WHAT_IS_SAVED}"
             )
         if id(value) not in self._seen:
-            array = value if is_lazy(value) else np.asarray(value)
             self._seen[id(value)] = value, self._array(array, name.lstrip("."))
         return self._seen[id(value)][1]
 
@@ -140,7 +162,7 @@ class Encoder:
             }
         return described
 
-    def _array(self, array: Array, name: str) -> dict[str, object]:
+    def _array(self, array: Array | Deferred, name: str) -> dict[str, object]:
         if array.dtype == object:
             array = np.asarray(pd.Index(array).infer_objects())
             if array.dtype == object and not all(isinstance(item, str) for item in array):
@@ -163,8 +185,11 @@ class Encoder:
 
 
 class Decoder:
-    def __init__(self, variables: Mapping[Hashable, xr.Variable]) -> None:
-        self._variables = variables
+    """With ``defer``, the larger variables stay in the store, and a model reads its own rows."""
+
+    def __init__(self, variables: Mapping[Hashable, xr.Variable], defer: bool) -> None:
+        self._variables, most = variables, most_bytes_held() if defer else np.inf
+        self._large = {name: StoredRows(v) for name, v in variables.items() if v.nbytes > most}
         self._loaded: dict[str, np.ndarray] = {}
         self._arrays: dict[tuple[str, int, int], Array] = {}  # Those that were shared stay shared.
 
@@ -201,10 +226,16 @@ class Decoder:
             )
         if not (isinstance(kind, type) and issubclass(kind, HasState)):
             raise KeyError(name)
-        params, state, attributes = (
+        params, attributes = (
             {key: self.decode(item) for key, item in described.get(part, {}).items()}
-            for part in ("params", "state", "attributes")
+            for part in ("params", "attributes")
         )
+        state = {
+            key: self._large[item["array"]].between(*item["rows"])
+            if key in kind._DEFERRABLE and item["array"] in self._large
+            else self.decode(item)
+            for key, item in described.get("state", {}).items()
+        }
         estimator = kind(**params)
         if state:
             estimator._restore(state)

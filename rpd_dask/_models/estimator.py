@@ -11,7 +11,7 @@ from sklearn.utils import Tags
 from .._chunked.blocks import Array, is_lazy, map_rows
 from .._curves.conversion import as_curves, stated
 from .._curves.curves import Curves, CurvesLike
-from .._curves.gaps import completeness, incomplete_error, score_block
+from .._curves.gaps import first_incomplete, incomplete_error, score_block
 from .._curves.grid import Grid
 from .._engine.median_mad import Reference
 from .._errors import TooFewCurvesError
@@ -82,8 +82,8 @@ class CurveEstimator(Scorer, Saveable):
             self._require_complete(curves)
 
     def _require_complete(self, curves: Curves) -> None:
-        if self._refuses_gaps() and not (complete := completeness(curves.values)).all():
-            raise incomplete_error(curves.describe(int(np.argmin(complete))))
+        if self._refuses_gaps() and (first := first_incomplete(curves.values)) is not None:
+            raise incomplete_error(curves.describe(first))
 
     def _map(
         self,

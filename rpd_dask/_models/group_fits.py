@@ -1,47 +1,28 @@
 """Fitting a model to each group of curves, and applying each to its own."""
 
+import threading
 import warnings
-from collections.abc import Callable, Hashable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from functools import partial
-from itertools import chain, pairwise
-from typing import Generic
+from itertools import pairwise
 
-import dask.array as da
 import numpy as np
 
-from .._chunked.blocks import (
-    Array,
-    block_rows,
-    is_lazy,
-    map_rows,
-    shared,
-    side_by_side,
-    take_rows,
-    task,
-)
-from .._chunked.execute import listening, staged_map, streamed
-from .._chunked.resources import (
-    Result,
-    memory_budget,
-    one_thread,
-    slices,
-    thread_map,
-    total_threads,
-)
-from .._chunked.shuffle import answered, joined, parts_of
+from .._chunked.blocks import Array, block_rows, is_lazy, map_rows, shared
+from .._chunked.resources import Result, memory_budget, one_thread, thread_map
+from .._chunked.shuffle import answered, parts_of
 from .._curves.curves import Curves
 from .._curves.gaps import checked_block
 from .._curves.grid import Grid
-from .._curves.labels import factorize, members
+from .._curves.labels import members
+from .._engine.directions import reusing_draws
 from .._errors import InputError, SkippedGroupWarning
 from .._text import listing
 from .adapters import DepthLike
+from .each_group import Grouping, for_each_group, route_of, with_codes
 from .interface import Model
 from .scorer import DirectionPools
 
-_GROUPS_PER_TASK = 32
-_GROUPS_PER_PART = 256  # Their models make about 30 MB.
 _FEW_GROUPS = 64  # So many models may travel to every worker.
 
 Method = Callable[[Model, Curves], Array]
@@ -55,95 +36,43 @@ def _attempt(fit: Fit[Result], curves: Curves, pools: DirectionPools) -> Result 
         return error.with_traceback(None)
 
 
-def _fit_batch(
-    values: np.ndarray, groups: list[np.ndarray], fit: Fit[Result], grid: Grid
-) -> list[Result | InputError]:
+def _fit_batch(fit: Fit[Result], grid: Grid, groups: Iterable[Array]) -> list[Result | InputError]:
     pools: DirectionPools = {}
-    with listening(None):
-        return [_attempt(fit, Curves.bare(values[rows], grid), pools) for rows in groups]
-
-
-@dataclass(frozen=True)
-class _Fits(Generic[Result]):
-    """Dask would pickle a bare list item by item, each with a copy of the shared directions."""
-
-    results: list[Result | InputError]
-
-
-def _fit_part(pieces: list[np.ndarray], fit: Fit[Result], grid: Grid) -> _Fits[Result]:
-    """A row has its group's code first, and its position last."""
-    rows = joined(pieces)
-    present, codes = np.unique(rows[:, 0], return_inverse=True)
-    with one_thread():
-        return _Fits(_fit_batch(rows[:, 1:-1], members(codes, len(present)), fit, grid))
-
-
-def _route(sizes: np.ndarray, row_length: int) -> np.ndarray:
-    """The part of each group: runs that are small enough for a task, and enough for all threads."""
-    most = min(block_rows(row_length, memory_budget()), sizes.sum() // (8 * total_threads()))
-    route, part, rows, first = np.empty(len(sizes), np.intp), 0, 0, 0
-    for group, size in enumerate(sizes.tolist()):
-        if group > first and (rows + size > most or group - first == _GROUPS_PER_PART):
-            part, rows, first = part + 1, 0, group
-        route[group], rows = part, rows + size
-    return route
-
-
-def _coded(curves: Curves, codes: Array) -> Array:
-    return side_by_side([curves.like_values(codes).astype(np.float64)[:, None], curves.values])
+    with reusing_draws():
+        return [_attempt(fit, Curves.bare(values, grid), pools) for values in groups]
 
 
 def fit_groups(
-    fit: Fit[Result], curves: Curves, labels: Array, skipped: dict[Hashable, str]
-) -> Iterator[tuple[Hashable, np.ndarray, Result]]:
-    """Each group's name, positions and fit. Those that cannot be fitted go to ``skipped``."""
-    codes, names = factorize(labels)
-    places, why = members(codes, len(names)), InputError("No curve has a label.")
-    places = places[: len(names)]
-    if is_lazy(curves.values):
-        results = _fit_lazy(fit, curves, codes, places)
-    else:
-        results = _fit_in_memory(fit, curves.values, curves.grid, places)
-    for name, rows, result in zip(names, places, results, strict=True):
-        if isinstance(result, InputError):
-            why = why if skipped else result
-            skipped[name] = str(result)
-        else:
-            yield name, rows, result
-    if len(skipped) == len(names):
-        raise type(why)(f"None of the {len(names)} groups can be fitted. {why}") from why
-    if skipped:
-        message = f"No depth for the groups {listing(skipped)}; see skipped_ for the reasons."
+    fit: Fit[Result],
+    curves: Curves,
+    grouping: Grouping,
+    on_arrival: Callable[[int, Result], None] | None = None,
+) -> tuple[dict[Hashable, Result], dict[Hashable, str]]:
+    """Each group's fit, and the reason for each that has none.
+
+    ``on_arrival`` gets a code and a fit before the others are done, on one thread at a time.
+    """
+    results: dict[int, Result | InputError] = {}
+    lock = threading.Lock()
+
+    def receive(code: int, result: Result | InputError) -> None:
+        results[code] = result
+        if on_arrival and not isinstance(result, InputError):
+            with lock:
+                on_arrival(code, result)
+
+    batch = partial(_fit_batch, fit, curves.grid)
+    for_each_group("Fitting groups", batch, curves.values, grouping, receive)
+    named = [(name, results[code]) for code, name in enumerate(grouping.names)]
+    fits = {name: each for name, each in named if not isinstance(each, InputError)}
+    errors = {name: each for name, each in named if isinstance(each, InputError)}
+    if not fits:
+        why = next(iter(errors.values()), InputError("No curve has a label."))
+        raise type(why)(f"None of the {len(named)} groups can be fitted. {why}") from why
+    if errors:
+        message = f"No depth for the groups {listing(errors)}; see skipped_ for the reasons."
         warnings.warn(message, SkippedGroupWarning, stacklevel=4)
-
-
-def _fit_in_memory(
-    fit: Fit[Result], values: np.ndarray, grid: Grid, groups: list[np.ndarray]
-) -> list[Result | InputError]:
-    size = min(_GROUPS_PER_TASK, len(groups) // 8)
-    batches = [groups[part] for part in slices(len(groups), size)]
-    fits = staged_map("Fitting groups", lambda some: _fit_batch(values, some, fit, grid), batches)
-    return list(chain.from_iterable(fits))
-
-
-def _fit_lazy(
-    fit: Fit[Result], curves: Curves, codes: np.ndarray, groups: list[np.ndarray]
-) -> list[Result | InputError]:
-    """One shuffle brings each group to a task. A group beyond the budget is fitted in chunks."""
-    length, sizes = curves.values.shape[1], np.array(list(map(len, groups)), np.int64)
-    is_small = sizes <= memory_budget() // (8 * length)
-    fits = {k: _attempt(fit, curves.subset(groups[k]), {}) for k in np.flatnonzero(~is_small)}
-    if len(small := np.flatnonzero(is_small)):
-        own = _route(sizes[small], length)
-        route = np.full(len(groups) + 1, own[-1] + 1)  # The last part takes all other curves.
-        route[small] = own
-        table, wanted = _coded(curves, codes), np.append(is_small, False)[codes]
-        parts = parts_of(da.asarray(table if wanted.all() else take_rows(table, wanted)), route)
-        common, held = [shared(fit), shared(curves.grid)], members(own, own[-1] + 1)
-        tasks = [task(_fit_part, pieces, *common) for pieces in parts[:-1]]
-        for part, found in streamed("Fitting groups", tasks):
-            fits.update(zip(small[held[part]], found.results, strict=True))
-    return [fits[k] for k in sorted(fits)]
+    return fits, {name: str(error) for name, error in errors.items()}
 
 
 def _apply(
@@ -198,7 +127,7 @@ def apply_by_group(
 
     if not is_lazy(curves.values):
         return applying(estimators)(curves.values, np.asarray(codes))
-    table, count = da.asarray(_coded(curves, codes)), len(estimators)
+    table, count = with_codes(curves.values, codes), len(estimators)
     if strict:
         table = map_rows(checked_block, table, cost=1, columns=table.shape[1])
     size = -(-len(curves) // count)
@@ -207,7 +136,7 @@ def apply_by_group(
             partial(_apply_to_block, applying(estimators)), table, cost=1, columns=columns
         )
     # Many small groups: each model goes only to the task that gets its curves.
-    route = _route(np.full(count, size), table.shape[1])
+    route = route_of(np.full(count, size), table.shape[1])
     edges = np.searchsorted(route, np.arange(route[-1] + 2))
     functions = [
         shared(partial(_apply_to_part, applying(estimators[first:stop]), first))

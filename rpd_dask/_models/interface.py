@@ -5,6 +5,7 @@ from collections.abc import Collection, Hashable, Mapping, Sequence
 import numpy as np
 
 from .._chunked.blocks import Array, is_lazy
+from .._chunked.deferred import Shelf
 from .._chunked.execute import compute, persist
 from .._chunked.ordering import most_scores_held
 from .._curves.curves import Curves, CurvesLike, Labels
@@ -203,3 +204,7 @@ class Model:
     def share(self, pools: DirectionPools) -> None:
         """Give up any directions that the pools can hold once for many models."""
         self._scorer._share(pools)
+
+    def shelve(self, shelf: Shelf) -> None:
+        """Put the larger arrays on the shelf, from which they are read when they are used."""
+        self._scorer._shelve(shelf)

@@ -43,7 +43,7 @@ def write_model(estimator: BaseEstimator, draft: Location, fingerprint: str) -> 
     """Scores carry the fingerprint of their model, so that a change of model is noticed."""
     encoder = Encoder()
     description = encoder.encode(estimator, fitted=True)
-    create_store(encoder.dataset(), draft, "Saving the model")
+    create_store(encoder.dataset(), draft, "Saving the model", local=encoder.defers)
     seal(draft, "model", {"model": description, "fingerprint": fingerprint})
 
 
@@ -70,9 +70,14 @@ def load_model(path: PathLike | Location) -> Any:
     >>> int((detector.predict(curves) == -1).sum())
     2
     """
+    return open_model(path, defer=False)
+
+
+def open_model(path: PathLike | Location, *, defer: bool = True) -> Any:
+    """With ``defer``, groups are read as they are used, so the store must stay as it is."""
     dataset = open_store(path, "model")
     try:
-        return Decoder(dataset.variables).decode(dataset.attrs["model"])
+        return Decoder(dataset.variables, defer).decode(dataset.attrs["model"])
     except (KeyError, TypeError, ValueError) as error:
         raise StoreError(
             f"The model is damaged, or from a newer release of rpd-dask: {error!r}."

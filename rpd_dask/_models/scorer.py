@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from .._chunked.blocks import Array, is_lazy, rows_at
+from .._chunked.deferred import Shelf
 from .._chunked.execute import compute
 from .._chunked.resources import memory_budget
 from .._curves.conversion import stated
@@ -147,3 +148,7 @@ class Scorer(ABC):
     def _share(self, pools: DirectionPools) -> None:
         for inner in self._inner():
             inner._share(pools)
+
+    def _shelve(self, shelf: Shelf) -> None:
+        for inner in self._inner():
+            inner._shelve(shelf)

@@ -1,7 +1,7 @@
 """What an estimator must offer in order to be saved."""
 
 from abc import ABC, abstractmethod
-from typing import Any
+from typing import Any, ClassVar
 
 from sklearn.base import BaseEstimator
 
@@ -10,6 +10,8 @@ State = dict[str, Any]
 
 
 class HasState(BaseEstimator, ABC):
+    _DEFERRABLE: ClassVar[tuple[str, ...]] = ()  # The keys whose arrays may be ``Deferred``.
+
     @abstractmethod
     def _state(self) -> State: ...
 

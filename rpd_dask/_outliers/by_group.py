@@ -74,7 +74,7 @@ class DetectorByGroup(CurveDetector):
         record_features(self, curves)
         scores = self._grouped._learn(curves, groups, score=score)
         self.n_curves_ = sum(getattr(each, "n_curves_", 0) for each in self.detectors_.values())
-        return scores if score else None
+        return scores
 
     def _score(self, curves: Curves, groups: Labels | None) -> Array:
         if self._grouped is None:

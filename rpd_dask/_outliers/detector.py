@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from abc import abstractmethod
-from collections.abc import Collection, Hashable, Iterator, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterable, Sequence
 from functools import partial
 from itertools import compress
 from typing import Self, TypeVar
@@ -14,14 +14,15 @@ import pandas as pd
 from sklearn.base import OutlierMixin
 from sklearn.utils.validation import check_is_fitted
 
-from .._chunked.blocks import Array, is_lazy, map_rows, side_by_side
+from .._chunked.blocks import Array, chunked_like, is_lazy, map_rows, side_by_side
 from .._chunked.execute import compute
 from .._chunked.ordering import Ordered
 from .._curves.curves import Curves, CurvesLike, Labels, PerCurve
-from .._curves.labels import members
+from .._curves.labels import map_labels
 from .._engine.median_mad import Reference
 from .._errors import InputError, InputWarning
 from .._models.display import counted
+from .._models.each_group import Grouping, for_each_group
 from .._models.estimator import CurveEstimator
 from .._models.interface import Model
 from .._models.partitions import by_partition
@@ -32,7 +33,7 @@ from .._models.state import State
 from .ranks import RankedScores, at_contamination, p_values_by_group
 
 Value = TypeVar("Value")
-Rows = np.ndarray | slice
+Ranker = Callable[[int, Ordered], RankedScores]
 
 
 class Detector(OutlierMixin, Scorer, Saveable):
@@ -212,25 +213,33 @@ class Detector(OutlierMixin, Scorer, Saveable):
             self._refuse(groups)
         return self._prepare(X)
 
-    def _ranked_references(
-        self, curves: Curves, ordered: list[Ordered], groups: Labels | None, parts: list[Rows]
-    ) -> Iterator[RankedScores]:
-        """For each group, whose rows ``parts`` gives: the scores that p-values rank among."""
-        return map(RankedScores.of, ordered)
+    def _ranker(self, curves: Curves, groups: Labels | None) -> Ranker:
+        """From a group's code and its own scores: the scores that p-values rank among."""
+        return lambda _, scores: RankedScores.of(scores)
 
     def _calibrate(self, curves: Curves, scores: Array, groups: Labels | None) -> Array:
-        known, parts = self._groups(), list[Rows]([slice(None)])
+        known, rank = self._groups(), self._ranker(curves, groups)
+        names, found = list(known.names), dict[int, tuple[RankedScores, Threshold]]()
+
+        def judge(code: int, own: Ordered) -> None:
+            ranked = rank(code, own)
+            threshold = self._controlled(own, ranked) or self._choose_threshold(own, names[code])
+            found[code] = ranked, threshold
+
         if known.named:
-            codes, scores = compute("Reading labels", known.codes(curves, groups), scores)
-            parts = list(members(codes, len(known)))
-        ordered = [Ordered.of(scores[rows]) for rows in parts]
-        self._ranked = list(self._ranked_references(curves, ordered, groups, parts))
-        self._thresholds = [
-            self._controlled(own, ranked) or self._choose_threshold(own, name)
-            for name, own, ranked in zip(known.names, ordered, self._ranked, strict=True)
-        ]
+            grouping = Grouping.coded(known.names, known.codes(curves, groups))
+            if not (is_lazy(scores) and is_lazy(grouping.codes)):
+                codes, scores = compute("Reading labels", grouping.codes, scores)
+                grouping = Grouping(known.names, codes)
+            for_each_group("Ranking scores", _ordered, scores[:, None], grouping, judge)
+        else:
+            judge(0, Ordered.of(scores))
+        self._ranked = [found[code][0] for code in range(len(names))]
+        self._thresholds = [found[code][1] for code in range(len(names))]
         levels = np.append(self.threshold_, np.nan)
-        return scores < (levels[codes] if known.named else levels[0])
+        if not known.named:
+            return scores < levels[0]
+        return scores < map_labels(levels.take, chunked_like(scores, grouping.codes), np.float64)
 
     def _reference_sizes(self) -> list[int]:
         return [each.n for each in self._ranked]
@@ -318,6 +327,10 @@ class CurveDetector(Detector, CurveEstimator):
     def _restore(self, state: State) -> None:
         super()._restore(state)
         self._restore_thresholds(state)
+
+
+def _ordered(columns: Iterable[Array]) -> list[Ordered]:
+    return [Ordered.of(column[:, 0]) for column in columns]
 
 
 def _labels(flagged: Array) -> Array:

@@ -9,10 +9,12 @@ import xarray as xr
 from sklearn.pipeline import Pipeline
 
 from .._chunked.blocks import Array
+from .._chunked.execute import compute
 from .._chunked.ordering import Ordered
 from .._curves.conversion import stated
 from .._curves.curves import Curves, CurvesLike, Labels, PerCurve
 from .._curves.grouping import By
+from .._curves.labels import members
 from .._depths.default import DefaultDepthMixin, fresh_depth
 from .._depths.grouped import GroupedDepth
 from .._errors import InputError
@@ -27,7 +29,7 @@ from .._models.scorer import Scorer
 from .._models.state import State
 from .._parameters import choice, number
 from .cross_fitting import cross_fitted_scores
-from .detector import ControlledDetector, Rows
+from .detector import ControlledDetector, Ranker
 from .ranks import RankedScores, check_flag_control
 from .thresholds import ALPHA, MAX_SHARE, RULES, choose_threshold
 
@@ -190,20 +192,22 @@ class OutlierDetector(DefaultDepthMixin, ControlledDetector):
     def _score(self, curves: Curves, groups: Labels | None) -> Array:
         return Model(self.depth_, as_depth=True).score(curves, groups)
 
-    def _ranked_references(
-        self, curves: Curves, ordered: list[Ordered], groups: Labels | None, parts: list[Rows]
-    ) -> Iterator[RankedScores]:
-        last, refitted = _last_step(self.depth_), None
+    def _ranker(self, curves: Curves, groups: Labels | None) -> Ranker:
+        last = _last_step(self.depth_)
         depths = last.models_.values() if isinstance(last, GroupedDepth) else [self.depth_]
-        for depth, own, rows in zip(depths, ordered, parts, strict=True):
+        models = [Model(depth, as_depth=True) for depth in depths]
+        if self.false_alarm_rate is not None and models[0].held_out(np.empty(0), 1) is None:
+            refitted = cross_fitted_scores(Model(self.depth_), curves, groups)
+            (codes,) = compute("Reading labels", self._groups().codes(curves, groups))
+            parts = members(codes, len(models))
+            return lambda code, _: RankedScores.of(Ordered.of(refitted[parts[code]]))
+
+        def rank(code: int, own: Ordered) -> RankedScores:
             ranked = RankedScores.of(own)
-            held_out = Model(depth, as_depth=True).held_out(ranked.scores, ranked.n)
-            if held_out is None and self.false_alarm_rate is not None:
-                if refitted is None:
-                    refitted = cross_fitted_scores(Model(self.depth_), curves, groups)
-                yield RankedScores.of(Ordered.of(refitted[rows]))
-            else:
-                yield ranked if held_out is None else RankedScores(held_out, ranked.n)
+            held_out = models[code].held_out(ranked.scores, ranked.n)
+            return ranked if held_out is None else RankedScores(held_out, ranked.n)
+
+        return rank
 
     def _choose_threshold(self, scores: Ordered, group: Hashable) -> Threshold:
         return choose_threshold(scores, self.rule, self.alpha, self.max_share, self._fence_scale())

@@ -10,7 +10,7 @@ from .._io.results import require_free_table, write_table
 from .._io.stores import open_store, require_free, store_kind
 from .._io.workspace import Workspace
 from .._models.interface import Model
-from .._models.saving import load_model
+from .._models.saving import open_model
 from .._text import listing
 from .alerts import KINDS, alert_warnings, alerts_of
 from .inputs import Archive
@@ -156,7 +156,7 @@ def report(folder: Location) -> Location:
             raise StoreError(
                 f"The curves have changed since {folder} was scored. Update it, or run it again."
             )
-        model = Model(load_model(folder / MODEL))
+        model = Model(open_model(folder / MODEL))
         latest = Latest(Ranking(scores, archive), archive, scope_of(summary))
         work.draft(REPORT).write(report_page(summary, model, latest, alerts_of(latest, model)))
         work.publish({REPORT: "replace"})

@@ -15,7 +15,7 @@ from .._io.removal import copy_rows, write_without
 from .._io.stores import fingerprint, store_attributes
 from .._io.workspace import Workspace
 from .._models.interface import Model
-from .._models.saving import load_model
+from .._models.saving import open_model
 from .._options.keywords import takes
 from .._options.table import RefitOptions
 from .._text import label_text, suggest
@@ -63,7 +63,7 @@ def forget(
     with Workspace.of_run(place := Location.of(folder)) as work:
         summary, stages = finished_summary(place), Stages(work)
         source = own_store(place, summary)
-        before, model = open_source(source, summary), Model(load_model(place / MODEL))
+        before, model = open_source(source, summary), Model(open_model(place / MODEL))
         if not scores_are_current(place, summary):
             raise InputError(f"{place} has changed since it was scored. Update it first.")
         gone = _rows_of(ids, before)

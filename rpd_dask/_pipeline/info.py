@@ -3,7 +3,7 @@
 from .._io.arrays import open_curves
 from .._io.location import Location
 from .._io.stores import open_store, store_kind, verify
-from .._models.saving import load_model
+from .._models.saving import open_model
 from .._options.table import ArrayOptions
 from .folder import finished_summary, read_summary
 from .stages import CURVES, MODEL, SCORES
@@ -26,7 +26,7 @@ def info(path: str, options: ArrayOptions, *, check: bool) -> dict[str, object]:
         if check:
             verify(location)
         if kind == "model":
-            return found | describe_model(load_model(location))
+            return found | describe_model(open_model(location))
         if kind != "curves":
             return found | {
                 "sizes": dict(dataset.sizes),

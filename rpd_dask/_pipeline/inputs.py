@@ -87,7 +87,7 @@ class Archive:
         return np.asarray(labels if is_flat else labels[rows])
 
     def with_labels_in_memory(self) -> "Archive":
-        """An update asks for ids and dates many times, and text is slow to decode."""
+        """A command asks for ids and dates many times, and text is slow to decode."""
         labels = {
             name: _whole(self.data[name].variable)
             for name in ("id", "date")
@@ -97,7 +97,8 @@ class Archive:
             labels["weekday"] = weekdays(labels["date"])
         # The fast path spares xarray from looking at every text, in case it is a date.
         coords = {
-            name: xr.Variable(("curve",), each, fastpath=True) for name, each in labels.items()
+            name: xr.Variable(("curve",), each, self.data[name].attrs, fastpath=True)
+            for name, each in labels.items()
         }
         return replace(self, data=self.data.assign_coords(coords), in_memory=tuple(labels))
 
@@ -142,7 +143,7 @@ def _whole(labels: xr.Variable) -> np.ndarray:
     if labels.dtype.kind not in "OT":
         return labels.to_numpy()
     parts = (factorize_block(labels[part].to_numpy()) for part in slices(len(labels), 2**19))
-    return np.concatenate([names.to_numpy(object)[codes] for codes, names in parts])
+    return np.concatenate([np.array([*names, None], object)[codes] for codes, names in parts])
 
 
 def _dims(estimator: BaseEstimator) -> dict[str, str]:

@@ -5,7 +5,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._chunked.blocks import Array, take_rows
 from .._chunked.execute import compute, step
+from .._curves.curves import Curves
+from .._models.each_group import are_too_many_to_hold
 from .._models.interface import Model
 from .._report import charts
 from .._report.fleet import HISTORY, Fleet, State
@@ -15,7 +18,7 @@ from .ranking import Ranking
 from .scoring import amid_context
 
 _PICTURED_IN_AN_UPDATE = 2**16
-_SAMPLED = 2**12
+_SAMPLED, _SAMPLED_FROM_GROUPS = 2**12, 2**18
 
 
 def _listed(latest: Latest, start: int) -> np.ndarray:
@@ -29,28 +32,49 @@ def _listed(latest: Latest, start: int) -> np.ndarray:
     return listed[np.argsort(ranking.column("depth", listed), kind="stable")]
 
 
+def _pictured(
+    model: Model, latest: Latest, listed: np.ndarray, start: int
+) -> tuple[np.ndarray, Curves, Array]:
+    """The positions of the curves that pictures may draw on, those curves, and their groups."""
+    ranking, archive, groups = latest.ranking, latest.archive, model.groups
+    if start:
+        pictured = np.union1d(np.arange(start, ranking.n), listed)
+        curves = model.prepare(archive.some(pictured))
+        return pictured, curves, groups.codes(curves)
+    curves = model.prepare(archive.lazy())
+    if ranking.n <= _SAMPLED or (groups.named and not are_too_many_to_hold(ranking.n, len(groups))):
+        return np.arange(ranking.n), curves, groups.codes(curves)
+    size = max(_SAMPLED_FROM_GROUPS, 64 * len(groups)) if groups.named else _SAMPLED
+    pictured = np.union1d(ranking.sample(size), listed)
+    if not groups.named:
+        return pictured, curves.subset(pictured), np.zeros(len(pictured), np.int8)
+    codes = take_rows(groups.codes(curves)[:, None], pictured)[:, 0]
+    return pictured, curves.subset(pictured), codes
+
+
+def _source(pictured: int, n: int, start: int, model: Model) -> str | None:
+    """Said where a group's deepest curve may not be among the pictured."""
+    if start:
+        return f"the latest {pictured:,}"
+    return f"a random sample of {pictured:,}" if model.groups.named and pictured < n else None
+
+
 def report_page(
     summary: dict[str, Any], model: Model, latest: Latest, alerts: pd.DataFrame
 ) -> bytes:
-    ranking, archive = latest.ranking, latest.archive
+    ranking = latest.ranking
     # To read the whole archive would take an update longer than all its other work.
     start = max(0, ranking.n - _PICTURED_IN_AN_UPDATE) if "update" in summary else 0
     listed = _listed(latest, start)
     with step("Writing the report"):
-        if start:
-            pictured = np.union1d(np.arange(start, ranking.n), listed)
-            curves = model.prepare(archive.some(pictured))
-        elif model.groups.named or ranking.n <= _SAMPLED:
-            pictured, curves = np.arange(ranking.n), model.prepare(archive.lazy())
-        else:
-            pictured = np.union1d(ranking.sample(_SAMPLED), listed)
-            curves = model.prepare(archive.lazy()).subset(pictured)
+        pictured, curves, codes = _pictured(model, latest, listed, start)
         findings = Findings(
             summary,
             model,
             curves,
+            np.asarray(compute("Reading labels", codes)[0]),
             pictured,
-            among=len(pictured) if start else None,
+            among=_source(len(pictured), ranking.n, start, model),
             points=ranking.points,
             depths=ranking.column("depth", pictured),
             flagged=ranking.is_flagged(pictured),

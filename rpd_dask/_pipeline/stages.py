@@ -13,7 +13,7 @@ from .._io.location import Location
 from .._io.stores import create_store, open_store, seal, store_attributes
 from .._io.workspace import Plan, Workspace
 from .._models.interface import Model
-from .._models.saving import load_model, write_model
+from .._models.saving import open_model, write_model
 from .._outliers.detector import Detector
 from .inputs import Archive
 from .scoring import resumable, scores_dataset
@@ -33,7 +33,7 @@ class Stages:
     def model(self) -> Model:
         """The drafted or else the published one. It may be large, so it is loaded once."""
         if self._model is None:
-            self._model = Model(load_model(self.place(MODEL)[0]))
+            self._model = Model(open_model(self.place(MODEL)[0]))
         return self._model
 
     def reload_model(self) -> None:
@@ -81,11 +81,13 @@ class Stages:
         reference = curves if window is None else model.prepare(archive.lazy(window.nonzero()[0]))
         learned, scores = self.work.draft("learned.zarr"), None
         if store_attributes(learned).get("fingerprint") == fingerprint:
-            model = Model(load_model(learned))
+            model = Model(open_model(learned))
         elif (scores := _learn(model, reference, archive, score=window is None)) is None or is_lazy(
             scores
         ):
             write_model(detector, learned, fingerprint)  # Scoring is long, and may be cut short.
+            if model.groups.named:  # Then each task reads its own groups from there.
+                model, scores = Model(open_model(learned)), None
         depths = resumable(
             model.score(curves) if scores is None else scores, self.parts(fingerprint)
         )

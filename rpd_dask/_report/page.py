@@ -11,7 +11,6 @@ import numpy as np
 import pandas as pd
 
 from .._chunked.blocks import rows_at
-from .._chunked.execute import compute
 from .._curves.curves import Curves
 from .._curves.labels import members
 from .._models.interface import Model
@@ -40,8 +39,9 @@ class Findings:
     summary: dict[str, Any]
     model: Model
     curves: Curves
+    codes: np.ndarray  # Of their groups.
     pictured: np.ndarray  # The positions of ``curves``, which ``depths`` and ``flagged`` are of.
-    among: int | None  # Their number, if they are the latest and not a fair sample.
+    among: str | None  # Which curves they are, if that limits what the pictures show.
     points: Sequence[str]
     depths: np.ndarray
     flagged: np.ndarray
@@ -75,7 +75,7 @@ def _labels(table: pd.DataFrame) -> pd.DataFrame:
 
 def render(found: Findings) -> str:
     names = [str(name)[:120] for name in found.model.groups.names]
-    (codes,) = compute("Reading labels", found.model.groups.codes(found.curves))
+    codes = found.codes
     depths, flagged, listed = found.depths, found.flagged, found.pictured.searchsorted(found.listed)
     scored = ~np.isnan(depths)
     groups = (

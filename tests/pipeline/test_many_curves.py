@@ -1,5 +1,8 @@
 """Curves so many that their scores stay in chunks give the results of those held in memory."""
 
+import pickle
+import shutil
+
 import dask
 import dask.array as da
 import numpy as np
@@ -12,6 +15,8 @@ from runs import QUICK, invoke, with_spike
 from samples import walks
 
 import rpd_dask as rpd
+from rpd_dask._chunked import deferred
+from rpd_dask._models.saving import open_model
 
 FEW = {"n_directions": 30, "n_pilot": 10}
 TINY = {"rpd.memory-budget": "32kB"}  # Holds 4,000 scores.
@@ -64,6 +69,52 @@ def test_a_detector_never_gathers_many_scores(control):
     assert (5000,) not in sizes
     found = labels.compute(), detector.p_values(curves), detector.threshold_
     np.testing.assert_equal(found, expected)
+
+
+@pytest.mark.parametrize("scheduler", ["threads", "distributed"], indirect=True)
+def test_large_groups_keep_their_labels_and_scores_in_chunks(scheduler, tmp_path):
+    """One group is beyond the budget, one goes through the shuffle, and one cannot be fitted."""
+    values = walks(13_000, 3)
+    values[::1000, 1] += 60
+    kinds = np.array(["a"] * 11 + ["b"], object)[np.arange(len(values)) % 12]
+    kinds[5] = "lone"
+    curves = xr.DataArray(values, {"kind": ("curve", kinds)}, ("curve", "t"), "load")
+    chunks = {"load": {"chunks": (1000, 3)}, "kind": {"chunks": (1000,)}}
+    curves.to_zarr(source := tmp_path / "curves.zarr", encoding=chunks, consolidated=False)
+    summaries, sizes = [], []
+    with dask.config.set(scheduler="threads"):
+        summaries.append(rpd.run(source, tmp_path / "held", by="kind", **FEW))
+    with (
+        dask.config.set(TINY),
+        Callback(posttask=lambda _, result, *__: sizes.append(getattr(result, "shape", ()))),
+    ):
+        summaries.append(rpd.run(source, tmp_path / "chunked", by="kind", **FEW))
+    assert (13_000,) not in sizes
+    assert summaries[0] == summaries[1]
+    assert (summaries[0]["groups"], summaries[0]["n_unscored"]) == (2, 1)
+    assert summaries[0]["n_outliers"] >= 13
+    xr.testing.assert_identical(
+        *(xr.open_zarr(tmp_path / n / "scores.zarr") for n in ("held", "chunked"))
+    )
+
+
+@pytest.mark.parametrize("scale", ["mad", "two-sided"])
+def test_the_models_of_many_groups_wait_on_disk(scale, tmp_path, monkeypatch):
+    monkeypatch.setattr(deferred, "_ROWS_IN_A_RUN", 700)  # Some models straddle two runs.
+    curves, groups = walks(800, 4), np.arange(800) % 40
+    grouped = rpd.GroupedDepth(rpd.ProjectionDepth(n_directions=300, n_pilot=10, scale=scale))
+    expected = grouped.fit(curves, groups=groups).score_samples(curves, groups=groups)
+    with dask.config.set(TINY):
+        grouped.fit(curves, groups=groups).save(tmp_path / "model")
+        opened = open_model(tmp_path / "model")
+        whole = rpd.load_model(tmp_path / "model")
+    for model in (grouped, opened):
+        held = [each._fitted.held_scales for each in model.models_.values()]
+        assert sum(each.nbytes for each in held if isinstance(each, np.ndarray)) <= 4000
+        for each in (model, pickle.loads(pickle.dumps(model))):
+            np.testing.assert_array_equal(each.score_samples(curves, groups=groups), expected)
+    shutil.rmtree(tmp_path / "model")
+    np.testing.assert_array_equal(whole.score_samples(curves, groups=groups), expected)
 
 
 @pytest.mark.parametrize("ids", [["a", "b"], ["a", "line\r\nbreak"]])

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Hashable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from functools import partial
 from itertools import compress
 from typing import Self
@@ -22,12 +22,12 @@ from ..._curves.grid import Grid
 from ..._curves.grouping import By
 from ..._curves.origins import days_of, id_keys_of
 from ..._errors import InputError
+from ..._models.each_group import Grouping
 from ..._models.group_fits import fit_groups
 from ..._models.parts import Explanation, ReferenceGroups, Threshold
 from ..._models.state import State
 from ..._parameters import Seed, choice, seed_from
-from ..detector import ControlledDetector, CurveDetector
-from ..detector import Rows as Positions
+from ..detector import ControlledDetector, CurveDetector, Ranker
 from ..ranks import RankedScores, check_flag_control
 from .answering import PoolMethod, answer_alone, answer_rows, checked
 from .combination import default_threshold
@@ -166,9 +166,8 @@ class MultiViewDetector(ControlledDetector, CurveDetector):
         if self.by is None and groups is None:
             self._reference_groups, fits = ReferenceGroups(), [fit(whole, {})]
         else:
-            skipped: dict[Hashable, str] = {}
             labels = ReferenceGroups(by=self.by, holidays=self.holidays).labels(curves, groups)
-            fitted = {name: each for name, _, each in fit_groups(fit, whole, labels, skipped)}
+            fitted, skipped = fit_groups(fit, whole, Grouping.of(labels))
             self._name_groups(list(fitted), skipped)
             fits = list(fitted.values())
         self._pools, self._held_out_scores = [f[0] for f in fits], [f[1] for f in fits]
@@ -334,13 +333,14 @@ class MultiViewDetector(ControlledDetector, CurveDetector):
     def _outlyingness(self, curves: Curves, groups: Labels | None) -> Array:
         return 1 / self._score(curves, groups) - 1
 
-    def _ranked_references(
-        self, curves: Curves, ordered: list[Ordered], groups: Labels | None, parts: list[Positions]
-    ) -> Iterator[RankedScores]:
-        for own, held_out in zip(ordered, self._held_out_scores, strict=True):
+    def _ranker(self, curves: Curves, groups: Labels | None) -> Ranker:
+        def rank(code: int, own: Ordered) -> RankedScores:
+            held_out = self._held_out_scores[code]
             # Beyond the sample, nearly no curve helped to fit. But no day had only earlier ones.
             beyond = len(own) > 4 * len(held_out) > 4000 and not self._context_days()
-            yield RankedScores.of(own if beyond else Ordered.of(held_out))
+            return RankedScores.of(own if beyond else Ordered.of(held_out))
+
+        return rank
 
     def _choose_threshold(self, scores: Ordered, group: Hashable) -> Threshold:
         return default_threshold(scores)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import dask.array as da
 import numpy as np
 
-from ..._chunked.blocks import Array, is_lazy, side_by_side, whole_rows
+from ..._chunked.blocks import Array, chunked_like, is_lazy, side_by_side, whole_rows
 from ..._curves.calendar import day_kinds
 from ..._curves.curves import Curves
 
@@ -30,11 +30,9 @@ class Rows(NamedTuple):
 def _column(like: Array, values: Array | float) -> Array:
     if not is_lazy(like):
         return np.broadcast_to(np.asarray(values, np.float64), len(like))[:, None]
-    chunks = like.chunks[:1]
     if isinstance(values, float):
-        return da.full(len(like), values, chunks=chunks)[:, None]
-    lazy = values.rechunk(chunks) if is_lazy(values) else da.from_array(values, chunks, name=False)
-    return lazy.astype(np.float64)[:, None]
+        return da.full(len(like), values, chunks=like.chunks[:1])[:, None]
+    return chunked_like(like, values).astype(np.float64)[:, None]
 
 
 def table_of(curves: Curves, *labels: Array | float) -> Array:

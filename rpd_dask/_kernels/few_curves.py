@@ -7,7 +7,7 @@ Here each lane is a direction, so that the deciding is vector code too.
 import numpy as np
 
 from .jit import inlined, kernel
-from .panels import PANEL, aligned_empty, as_panels, project_six
+from .panels import PANEL, aligned_empty, as_panels, as_rows, project_six, start_of
 from .select import GAUSSIAN_DENSITY, select
 from .simd import (
     Strip,
@@ -44,7 +44,7 @@ def measure_few(
     panels: np.ndarray, directions: np.ndarray, least_mad: float
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """As ``project.measure``, to the last bit."""
-    curves = panels.swapaxes(1, 2).reshape(-1, panels.shape[1])
+    curves = as_rows(panels)
     present = ~np.isnan(curves[:, 0])
     medians, mads = np.empty((2, len(directions)))
     worst = np.zeros(len(curves), panels.dtype)
@@ -141,7 +141,7 @@ def _measure(
     worst[:] = 0
     for first in range(0, len(medians), width):
         for curve in range(0, n, 6):
-            sums = project_six(directions, first, curves, curve, zero)
+            sums = project_six(directions, start_of(directions, first), PANEL, curves, curve, zero)
             for k in range(6):
                 store(values, (curve + k) * width, sums[k])
         own_medians, own_mads = medians[first : first + width], mads[first : first + width]

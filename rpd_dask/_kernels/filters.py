@@ -1,9 +1,12 @@
 """Summaries of curves after short filters, which hardly change when a curve shifts in time."""
 
+import math
+
 import numpy as np
 
 from .jit import kernel
 from .panels import PANEL
+from .series import log
 from .simd import filled, lanes, larger, load, multiply_add, smaller, store, where_at_most
 
 
@@ -47,3 +50,17 @@ def summarize_filtered(
                     count = multiply_add(above, 1.0, count)
                 store(features, target, count)
                 target += PANEL
+
+
+@kernel
+def soften(features: np.ndarray, centres: np.ndarray, scales: np.ndarray) -> None:
+    """Standardize panels of features in place, and take the inverse hyperbolic sine."""
+    for panel in range(len(features)):
+        for f in range(len(centres)):
+            centre, factor = centres[f], 1 / np.float64(scales[f])
+            for lane in range(PANEL):
+                scaled = (features[panel, f, lane] - centre) * factor
+                size = abs(scaled) if abs(scaled) < 1e15 else 1e15
+                features[panel, f, lane] = math.copysign(
+                    log(size + math.sqrt(size * size + 1)), scaled
+                )

@@ -3,8 +3,11 @@
 import numpy as np
 
 from .jit import kernel
+from .network import middle_two
 from .panels import PANEL
-from .simd import lanes, larger, load, smaller, store
+from .simd import filled, lanes, load, multiply_add, store, times
+
+MOST_NEARBY, _HALF = 24, 12
 
 
 @kernel
@@ -52,22 +55,22 @@ def medians_of_rows(
 ) -> None:
     """Each row of ``chosen`` lists rows of values, up to a -1. Too short a list changes nothing.
 
-    ``values`` must come from ``with_slack``.
+    ``values`` must come from ``with_slack``, and no list is longer than ``MOST_NEARBY``.
     """
     columns, width = values.shape[1], lanes(values)
-    ordered = np.empty(chosen.shape[1] * PANEL, values.dtype)
+    held, found = np.empty(MOST_NEARBY * width, values.dtype), np.empty(width, values.dtype)
     for i in range(len(chosen)):
         size = 0
         while size < chosen.shape[1] and chosen[i, size] >= 0:
             size += 1
+        # Padding at both ends keeps the median in the middle, or just below it for an odd size.
+        is_short = size <= _HALF
+        for k in range(size, _HALF if is_short else MOST_NEARBY):
+            store(held, k * width, filled(values, np.inf if k % 2 else -np.inf))
         for start in range(0, columns if size >= least else 0, width):
-            for count in range(size):  # An insertion sort without branches, a strip at a time.
-                moving = load(values, chosen[i, count] * columns + start)
-                for k in range(count):
-                    held = load(ordered, k * width)
-                    store(ordered, k * width, smaller(held, moving))
-                    moving = larger(held, moving)
-                store(ordered, count * width, moving)
-            lower, upper = (size - 1) // 2 * width, size // 2 * width
-            for t in range(min(width, columns - start)):
-                medians[i, start + t] = 0.5 * ordered[lower + t] + 0.5 * ordered[upper + t]
+            for k in range(size):
+                store(held, k * width, load(values, chosen[i, k] * columns + start))
+            lower, upper = middle_two(held, _HALF) if is_short else middle_two(held, MOST_NEARBY)
+            store(found, 0, lower if size % 2 else multiply_add(lower, 0.5, times(upper, 0.5)))
+            for t in range(np.uint64(min(width, columns - start))):
+                medians[i, np.uint64(start) + t] = found[t]

@@ -1,23 +1,26 @@
 """The nearest of some examples. Unlike BLAS, it gives a row the same answer in any block."""
 
+import math
+
 import numpy as np
 
 from .jit import inlined, kernel
-from .panels import PANEL, TILE, project_tile
+from .panels import PANEL, TILE, project_six, start_of
 from .simd import (
     Strip,
     at_most,
     filled,
-    first_bit,
     lanes,
     larger,
     load,
-    multiply_add,
+    minus,
     smaller,
     store,
+    where_at_most,
 )
 
 _RUNS = 40  # Of examples. With so many, a row's nearest seldom share one.
+_SAME = 1e-5  # Of a row's squared length: a nearer example is the row itself, up to rounding.
 
 
 @inlined
@@ -30,13 +33,40 @@ def _insert_strip(ordered: np.ndarray, strip: Strip) -> None:
 
 
 @inlined
-def _insert(halves: np.ndarray, places: np.ndarray, row: int, half: float, place: int) -> None:
-    slot = halves.shape[1] - 1
-    if half < halves[row, slot]:
-        while slot and halves[row, slot - 1] > half:
-            halves[row, slot], places[row, slot] = halves[row, slot - 1], places[row, slot - 1]
-            slot -= 1
-        halves[row, slot], places[row, slot] = half, place
+def _insert_with_place(ordered: np.ndarray, places: np.ndarray, strip: Strip, place: Strip) -> None:
+    """The same, and keep the place of each value. Of equal values, the earlier stays ahead."""
+    new = strip
+    for start in range(0, len(ordered), lanes(ordered)):
+        held, its_place = load(ordered, start), load(places, start)
+        store(ordered, start, where_at_most(held, new, held, strip))
+        store(places, start, where_at_most(held, new, its_place, place))
+        strip, place = (
+            where_at_most(held, new, strip, held),
+            where_at_most(held, new, place, its_place),
+        )
+
+
+@inlined
+def _half_distances(
+    own: np.ndarray,
+    examples: np.ndarray,
+    half_squares: np.ndarray,
+    found: np.ndarray,
+    bests: np.ndarray,
+) -> None:
+    """Find half of ``|example|² - 2 row·example`` for a strip of rows, and the best runs' best."""
+    n, width = len(examples), lanes(own)
+    run = TILE * max(1, n // (_RUNS * TILE))
+    bests[:] = np.inf
+    for start in range(0, n, run):
+        best = filled(own, np.inf)
+        for first in range(start, min(start + run, n), TILE):
+            tile = project_six(own, 0, width, examples, first, filled(own, 0.0))
+            for k in range(TILE):
+                strip = minus(half_squares[np.uint64(min(first + k, n - 1))], tile[k])
+                store(found, (first + k) * width, strip)
+                best = smaller(strip, best)
+        _insert_strip(bests, best)
 
 
 @kernel
@@ -44,34 +74,38 @@ def find_nearest(
     panels: np.ndarray,
     examples: np.ndarray,
     half_squares: np.ndarray,
-    halves: np.ndarray,
+    distances: np.ndarray,
     places: np.ndarray,
 ) -> None:
-    """Fill each row's nearest examples, in order, and half of ``|example|² - 2 row·example``.
+    """Fill each row's nearest examples, in order, and its distances from them.
 
-    ``halves`` starts infinite. It and ``places`` have a row for each lane of the panels. The k-th
-    nearest example is no farther than the k-th best run's best, which leaves few to be sorted.
+    Both have a row for each lane of the panels. One more is found than they hold, and the first is
+    left out if it is the row itself. The k-th nearest example is no farther than the k-th best
+    run's best, which leaves few to be sorted.
     """
-    n, width = len(examples), lanes(panels)
-    run = TILE * max(1, n // (_RUNS * TILE))
-    found = np.empty(n * width, panels.dtype)
-    bests = np.empty(halves.shape[1] * width, panels.dtype)
+    n, width, size = len(examples), lanes(panels), distances.shape[1] + 1
+    own, found = (
+        np.empty(panels.shape[1] * width, panels.dtype),
+        np.empty((n + TILE) * width, panels.dtype),
+    )
+    bests, best_places = np.empty(size * width, panels.dtype), np.zeros(size * width, panels.dtype)
+    squares = np.empty(width)
     for curve in range(0, len(panels) * PANEL, width):
-        bests[:] = np.inf
-        for start in range(0, n, run):
-            best = filled(panels, np.inf)
-            for first in range(start, min(start + run, n), TILE):
-                tile = project_tile(panels, curve, examples, first)
-                for k in range(TILE):
-                    i = min(first + k, n - 1)
-                    strip = multiply_add(tile[k], -1.0, half_squares[i])
-                    store(found, i * width, strip)
-                    best = smaller(strip, best)
-            _insert_strip(bests, best)
+        squares[:] = 0
+        for t in range(panels.shape[1]):  # Spread over a panel, a long strip would not stay in L1.
+            store(own, t * width, load(panels, start_of(panels, curve) + t * PANEL))
+            for lane in range(width):
+                squares[lane] += np.float64(own[np.uint64(t * width + lane)]) ** 2
+        _half_distances(own, examples, half_squares, found, bests)
         bound = load(bests, len(bests) - width)
+        bests[:] = np.inf
         for i in range(n):
-            near = at_most(load(found, i * width), bound)
-            while near:
-                lane = first_bit(near)
-                _insert(halves, places, curve + lane, found[i * width + lane], i)
-                near &= near - 1
+            strip = load(found, i * width)
+            if at_most(strip, bound):
+                _insert_with_place(bests, best_places, strip, filled(panels, i))
+        for lane in range(width):
+            skipped = squares[lane] + 2 * bests[lane] <= _SAME * squares[lane]
+            for k in range(size - 1):
+                at = np.uint64((k + skipped) * width + lane)
+                distances[curve + lane, k] = math.sqrt(max(squares[lane] + 2 * bests[at], 0))
+                places[curve + lane, k] = best_places[at]

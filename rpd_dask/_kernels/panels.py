@@ -42,6 +42,11 @@ def as_panels(rows: np.ndarray, dtype: DTypeLike = np.float32) -> np.ndarray:
     return panels
 
 
+def as_rows(panels: np.ndarray) -> np.ndarray:
+    """The inverse of ``as_panels``, padding included."""
+    return panels.swapaxes(1, 2).reshape(-1, panels.shape[1])
+
+
 def pack(
     rows: np.ndarray, centre: np.ndarray, weights: np.ndarray, scale: float, dtype: DTypeLike
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -89,15 +94,23 @@ def _pack(
 
 
 @inlined
+def start_of(panels: np.ndarray, curve: int) -> int:
+    """The flat index of a curve's first point."""
+    return int(curve // PANEL * panels.shape[1] * PANEL + curve % PANEL)
+
+
+@inlined
 def project_six(
-    panels: np.ndarray, first_curve: int, directions: np.ndarray, first: int, zero: Strip
+    curves: np.ndarray, start: int, stride: int, directions: np.ndarray, first: int, zero: Strip
 ) -> tuple[Strip, ...]:
-    """Project one strip of curves on six directions; past the end, the last one repeats."""
-    points, last = panels.shape[1], len(directions) - 1
-    start = first_curve // PANEL * points * PANEL + first_curve % PANEL
+    """Project one strip of curves on six directions; past the end, the last one repeats.
+
+    The strip's first point is at the flat index ``start``, and each next one ``stride`` later.
+    """
+    last = len(directions) - 1
     a = b = c = d = e = f = zero
-    for t in range(points):
-        values = load_like(panels, start + t * PANEL, zero)
+    for t in range(directions.shape[1]):
+        values = load_like(curves, start + t * stride, zero)
         a = multiply_add(values, directions[np.uint64(first), t], a)
         b = multiply_add(values, directions[np.uint64(min(first + 1, last)), t], b)
         c = multiply_add(values, directions[np.uint64(min(first + 2, last)), t], c)
@@ -112,4 +125,5 @@ def project_tile(
     panels: np.ndarray, first_curve: int, directions: np.ndarray, first: int
 ) -> tuple[Strip, ...]:
     """On ``TILE`` directions. The compiler drops the sums that are left out."""
-    return project_six(panels, first_curve, directions, first, filled(panels, 0.0))[:TILE]
+    start = start_of(panels, first_curve)
+    return project_six(panels, start, PANEL, directions, first, filled(panels, 0.0))[:TILE]

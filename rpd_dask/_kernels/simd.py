@@ -20,7 +20,7 @@ from numba.extending import intrinsic, models, register_model
 _Generate: TypeAlias = Callable[
     [BaseContext, ir.IRBuilder, Signature, Sequence[ir.Value]], ir.Value | None
 ]
-_Typed: TypeAlias = tuple[Signature, _Generate]
+Typed: TypeAlias = tuple[Signature, _Generate]
 
 _I32, _I64 = ir.IntType(32), ir.IntType(64)
 
@@ -46,7 +46,7 @@ class Strip(types.Type):
         super().__init__(name=f"Strip({dtype} x {self.lanes})")
 
 
-def _strip_of(array: types.Array) -> Strip:
+def strip_of(array: types.Array) -> Strip:
     return Strip(cast("types.Float", array.dtype))
 
 
@@ -92,7 +92,7 @@ def _call(builder: ir.IRBuilder, name: str, *operands: ir.Value) -> ir.Value:
 
 def _lanewise(
     emit: Callable[..., ir.Value], kinds: tuple[types.Type, ...], result: types.Type | None = None
-) -> _Typed:
+) -> Typed:
     strip = next(kind for kind in kinds if isinstance(kind, Strip))
 
     def generate(
@@ -109,7 +109,7 @@ def _bits(builder: ir.IRBuilder, comparison: str, left: ir.Value, right: ir.Valu
     return builder.zext(builder.bitcast(flags, ir.IntType(left.type.count)), _I64)
 
 
-def _choose(
+def choose(
     builder: ir.IRBuilder,
     comparison: str,
     left: ir.Value,
@@ -121,17 +121,17 @@ def _choose(
 
 
 @intrinsic
-def lanes(_: Context, array: types.Array) -> _Typed:
+def lanes(_: Context, array: types.Array) -> Typed:
     """How many of the array's elements a strip holds; always a divisor of 64."""
-    return types.int64(array), lambda *_: _I64(_strip_of(array).lanes)
+    return types.int64(array), lambda *_: _I64(strip_of(array).lanes)
 
 
 @intrinsic
-def width_of(_: Context, strip: Strip) -> _Typed:
+def width_of(_: Context, strip: Strip) -> Typed:
     return types.int64(strip), lambda *_: _I64(strip.lanes)
 
 
-def _filling(like: types.Array, value: types.Type, strip: Strip) -> _Typed:
+def _filling(like: types.Array, value: types.Type, strip: Strip) -> Typed:
     def generate(
         context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]
     ) -> ir.Value:
@@ -141,18 +141,18 @@ def _filling(like: types.Array, value: types.Type, strip: Strip) -> _Typed:
 
 
 @intrinsic
-def filled(_: Context, like: types.Array, value: types.Type) -> _Typed:
-    return _filling(like, value, _strip_of(like))
+def filled(_: Context, like: types.Array, value: types.Type) -> Typed:
+    return _filling(like, value, strip_of(like))
 
 
 @intrinsic
-def narrow(_: Context, like: types.Array, value: types.Type) -> _Typed:
+def narrow(_: Context, like: types.Array, value: types.Type) -> Typed:
     """As ``filled``, but of one cache line on any CPU."""
     dtype = cast("types.Float", like.dtype)
     return _filling(like, value, Strip(dtype, 512 // dtype.bitwidth))
 
 
-def _loading(array: types.Array, strip: Strip, *more: types.Type) -> _Typed | None:
+def _loading(array: types.Array, strip: Strip, *more: types.Type) -> Typed | None:
     def generate(
         context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]
     ) -> ir.Value:
@@ -162,25 +162,25 @@ def _loading(array: types.Array, strip: Strip, *more: types.Type) -> _Typed | No
 
 
 @intrinsic
-def load(_: Context, array: types.Array, start: types.Integer) -> _Typed | None:
+def load(_: Context, array: types.Array, start: types.Integer) -> Typed | None:
     """Read a strip from a C-contiguous array at a flat index, with no bounds check."""
-    return _loading(array, _strip_of(array))
+    return _loading(array, strip_of(array))
 
 
 @intrinsic
-def load_64(_: Context, array: types.Array, start: types.Integer) -> _Typed | None:
+def load_64(_: Context, array: types.Array, start: types.Integer) -> Typed | None:
     """As ``load``, but of 64 lanes on any CPU, so that one comparison fills a word of bits."""
     return _loading(array, Strip(cast("types.Float", array.dtype), 64))
 
 
 @intrinsic
-def load_like(_: Context, array: types.Array, start: types.Integer, like: Strip) -> _Typed | None:
+def load_like(_: Context, array: types.Array, start: types.Integer, like: Strip) -> Typed | None:
     """As ``load``, but of as many lanes as another strip."""
     return _loading(array, like, like)
 
 
 @intrinsic
-def store(_: Context, array: types.Array, start: types.Integer, strip: Strip) -> _Typed | None:
+def store(_: Context, array: types.Array, start: types.Integer, strip: Strip) -> Typed | None:
     def generate(
         context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]
     ) -> None:
@@ -191,61 +191,61 @@ def store(_: Context, array: types.Array, start: types.Integer, strip: Strip) ->
 
 
 @intrinsic
-def multiply_add(_: Context, left: types.Type, right: types.Type, total: types.Type) -> _Typed:
+def multiply_add(_: Context, left: types.Type, right: types.Type, total: types.Type) -> Typed:
     return _lanewise(lambda b, *args: _call(b, "fmuladd", *args), (left, right, total))
 
 
 @intrinsic
-def distance(_: Context, left: types.Type, right: types.Type) -> _Typed:
+def distance(_: Context, left: types.Type, right: types.Type) -> Typed:
     return _lanewise(lambda b, x, y: _call(b, "fabs", b.fsub(x, y)), (left, right))
 
 
 @intrinsic
-def times(_: Context, left: types.Type, right: types.Type) -> _Typed:
+def times(_: Context, left: types.Type, right: types.Type) -> Typed:
     return _lanewise(lambda b, x, y: b.fmul(x, y), (left, right))
 
 
 @intrinsic
-def minus(_: Context, left: types.Type, right: types.Type) -> _Typed:
+def minus(_: Context, left: types.Type, right: types.Type) -> Typed:
     return _lanewise(lambda b, x, y: b.fsub(x, y), (left, right))
 
 
 @intrinsic
-def divided(_: Context, left: types.Type, right: types.Type) -> _Typed:
+def divided(_: Context, left: types.Type, right: types.Type) -> Typed:
     return _lanewise(lambda b, x, y: b.fdiv(x, y), (left, right))
 
 
 @intrinsic
-def larger(_: Context, candidate: types.Type, best: types.Type) -> _Typed:
+def larger(_: Context, candidate: types.Type, best: types.Type) -> Typed:
     """The lanewise maximum; a NaN candidate loses."""
-    return _lanewise(lambda b, x, y: _choose(b, ">", x, y, x, y), (candidate, best))
+    return _lanewise(lambda b, x, y: choose(b, ">", x, y, x, y), (candidate, best))
 
 
 @intrinsic
-def smaller(_: Context, candidate: types.Type, best: types.Type) -> _Typed:
+def smaller(_: Context, candidate: types.Type, best: types.Type) -> Typed:
     """The lanewise minimum; a NaN candidate loses."""
-    return _lanewise(lambda b, x, y: _choose(b, "<", x, y, x, y), (candidate, best))
+    return _lanewise(lambda b, x, y: choose(b, "<", x, y, x, y), (candidate, best))
 
 
 @intrinsic
 def where_at_most(
     _: Context, left: types.Type, right: types.Type, yes: types.Type, no: types.Type
-) -> _Typed:
-    return _lanewise(lambda b, *args: _choose(b, "<=", *args), (left, right, yes, no))
+) -> Typed:
+    return _lanewise(lambda b, *args: choose(b, "<=", *args), (left, right, yes, no))
 
 
 @intrinsic
-def below(_: Context, left: types.Type, right: types.Type) -> _Typed:
+def below(_: Context, left: types.Type, right: types.Type) -> Typed:
     return _lanewise(lambda b, x, y: _bits(b, "<", x, y), (left, right), types.int64)
 
 
 @intrinsic
-def at_most(_: Context, left: types.Type, right: types.Type) -> _Typed:
+def at_most(_: Context, left: types.Type, right: types.Type) -> Typed:
     return _lanewise(lambda b, x, y: _bits(b, "<=", x, y), (left, right), types.int64)
 
 
 @intrinsic
-def no_counts(_: Context, like: Strip) -> _Typed:
+def no_counts(_: Context, like: Strip) -> Typed:
     """A strip of integer zeros, for ``tallied``."""
     counts = Strip(
         cast("types.Float", types.Integer.from_bitwidth(like.dtype.bitwidth)), like.lanes
@@ -254,7 +254,7 @@ def no_counts(_: Context, like: Strip) -> _Typed:
 
 
 @intrinsic
-def tallied(_: Context, counts: Strip, values: Strip, bound: Strip) -> _Typed:
+def tallied(_: Context, counts: Strip, values: Strip, bound: Strip) -> Typed:
     """Add 1 in each lane whose value is at most the bound."""
 
     def emit(builder: ir.IRBuilder, total: ir.Value, *pair: ir.Value) -> ir.Value:
@@ -264,17 +264,17 @@ def tallied(_: Context, counts: Strip, values: Strip, bound: Strip) -> _Typed:
 
 
 @intrinsic
-def to_floats(_: Context, counts: Strip, like: Strip) -> _Typed:
+def to_floats(_: Context, counts: Strip, like: Strip) -> Typed:
     return _lanewise(lambda b, x, y: b.sitofp(x, y.type), (counts, like), like)
 
 
 @intrinsic
-def count_bits(_: Context, mask: types.Integer) -> _Typed:
+def count_bits(_: Context, mask: types.Integer) -> Typed:
     return types.int64(types.int64), lambda _, builder, __, args: builder.ctpop(args[0])
 
 
 @intrinsic
-def first_bit(_: Context, mask: types.Integer) -> _Typed:
+def first_bit(_: Context, mask: types.Integer) -> Typed:
     """The lowest lane that is set; 64 if none is."""
     zero_is_undefined = ir.IntType(1)(0)
     return types.int64(types.int64), lambda _, builder, __, args: builder.cttz(

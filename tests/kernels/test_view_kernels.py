@@ -5,6 +5,7 @@ import pytest
 from scipy.spatial.distance import cdist
 
 from rpd_dask._kernels.nearby_days import find_nearby, medians_of_rows, with_slack
+from rpd_dask._kernels.panels import as_rows
 from rpd_dask._outliers.multiview.patterns import Examples, Filters
 
 RNG = np.random.default_rng(0)
@@ -28,8 +29,10 @@ def test_filtered_summaries(points):
             ]
         )
     least, most = np.concatenate(expected, axis=1)
-    found = filters._summaries(forms).T
+    found = as_rows(filters._summaries(forms))[:70].T
     assert ((least <= found) & (found <= most)).all()
+    softened = np.arcsinh((found.T - filters.centres) / filters.scales)
+    np.testing.assert_allclose(filters.features(forms), softened, rtol=1e-6, atol=1e-7)
 
 
 @pytest.mark.parametrize("count", [3, 11, 150])
@@ -41,6 +44,13 @@ def test_nearest_examples_leave_the_row_itself_out(count):
         every = cdist(rows, examples)
         np.testing.assert_array_equal(places, every.argsort(axis=1)[:, skipped : skipped + k])
         np.testing.assert_allclose(distances, np.take_along_axis(every, places, 1), rtol=1e-4)
+
+
+def test_the_median_of_any_number_of_rows():
+    values, medians = RNG.integers(-9, 9, (24, 70)).astype("f4"), np.zeros((24, 70), "f4")
+    chosen = np.where(np.tri(24, dtype=bool), np.arange(24, dtype=np.int32), -1)
+    medians_of_rows(with_slack(values), chosen, 1, medians)
+    np.testing.assert_array_equal(medians, [np.median(values[: k + 1], axis=0) for k in range(24)])
 
 
 @pytest.mark.parametrize("last_day", [-np.inf, 40.0, np.inf])

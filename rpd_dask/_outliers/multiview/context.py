@@ -4,12 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._kernels.nearby_days import find_nearby, medians_of_rows, with_slack
+from ..._kernels.nearby_days import MOST_NEARBY, find_nearby, medians_of_rows, with_slack
 from .habits import Habits
 from .table import KINDS, Rows
 
 REACH_DAYS = 84
-_NEARBY = np.array([24, 12, 12])  # Workdays, Saturdays or Sundays to compare with.
+_NEARBY = MOST_NEARBY // np.array([1, 2, 2])  # Workdays, Saturdays or Sundays to compare with.
 _LEAST_NEARBY = 4
 
 

@@ -133,7 +133,10 @@ class Filtered(Measure):
         return cls(filters, Examples(filters.features(forms)))
 
     def score(self, curves: Compared) -> np.ndarray:
-        return self.examples.distances(self.filters.features(curves.forms))
+        panels = self.filters.panels(curves.forms)
+        return np.asarray(
+            self.examples.nearest_to_panels(panels, len(curves.forms))[0].mean(axis=1)
+        )
 
     def state(self) -> list[object]:
         own = self.filters
@@ -154,7 +157,7 @@ class _Crowd:
 
     @classmethod
     def of(cls, features: np.ndarray) -> Self:
-        own = Examples(features).distances(features)
+        own = Examples(features).nearest(features)[0].mean(axis=1)
         return cls(Examples(features), own + 0.05 * np.median(own) + 1e-6)
 
     def distances(self, features: np.ndarray, excuse: float) -> np.ndarray:

@@ -6,22 +6,22 @@ from functools import cached_property
 import numpy as np
 from scipy.ndimage import convolve1d
 
-from ..._kernels.filters import summarize_filtered
+from ..._kernels.filters import soften, summarize_filtered
 from ..._kernels.jit import writable
 from ..._kernels.nearest import find_nearest
-from ..._kernels.panels import PANEL, aligned_empty, as_panels
+from ..._kernels.panels import PANEL, aligned_empty, as_panels, as_rows
 
 NEIGHBOURS = 10
 _TAPS, _LEVELS = 9, 6
 _CURVES_FOR_LEVELS = 32
 _MOST_TEXTURES = 128
 _MOST_FEATURES = 512
-_SAME = 1e-5  # Of a row's squared length: a nearer example is the row itself, up to rounding.
 
 
 def coarse(rows: np.ndarray) -> np.ndarray:
     """Long rows as the means of short runs, which bounds the cost of a search among them."""
-    run = -(-rows.shape[1] // _MOST_FEATURES)
+    if (run := -(-rows.shape[1] // _MOST_FEATURES)) == 1:
+        return rows
     padded = np.pad(rows, ((0, 0), (0, -rows.shape[1] % run)))
     return np.asarray(padded.reshape(len(rows), -1, run).mean(axis=2))
 
@@ -55,7 +55,7 @@ class Filters:
             filtered = (some[:, places.clip(0, points - 1)] * taps[f]).sum(axis=2)
             levels[f] = np.quantile(filtered, (np.arange(_LEVELS) + rng.random(_LEVELS)) / _LEVELS)
         bare = cls(points, starts, dilations, taps, levels, np.empty(0), np.empty(0))
-        features = bare._summaries(forms)
+        features = as_rows(bare._summaries(forms))[: len(forms)]
         low, centres, high = np.quantile(features, [0.15, 0.5, 0.85], axis=0).astype(np.float32)
         scales = np.maximum(high - low, 0.3 * features.std(axis=0, dtype=np.float64)) / 2 + 1e-6
         return cls(points, starts, dilations, taps, levels, centres, scales.astype(np.float32))
@@ -67,13 +67,16 @@ class Filters:
             writable, (self.starts, self.dilations, self.taps, self.levels)
         )
         summarize_filtered(panels, self.points, starts, dilations, taps, levels, features)
-        return features.swapaxes(1, 2).reshape(-1, features.shape[1])[: len(forms)]
+        return features
+
+    def panels(self, forms: np.ndarray) -> np.ndarray:
+        """The features, softened so that one wild feature cannot drown the rest."""
+        features = self._summaries(forms)
+        soften(features, writable(self.centres), writable(self.scales))
+        return features
 
     def features(self, forms: np.ndarray) -> np.ndarray:
-        """The inverse hyperbolic sine keeps one wild feature from drowning the rest."""
-        scaled = (self._summaries(forms) - self.centres) / self.scales
-        sizes = np.minimum(np.abs(scaled), np.float32(1e15))
-        return np.copysign(np.log(sizes + np.sqrt(sizes * sizes + 1)), scaled)
+        return as_rows(self.panels(forms))[: len(forms)]
 
 
 def roughness(shapes: np.ndarray, points: int) -> np.ndarray:
@@ -115,26 +118,15 @@ class Examples:
 
     @cached_property
     def _half_squares(self) -> np.ndarray:
-        return _squares(self.rows).astype(np.float32) / 2
+        squares = np.square(self.rows, order="C").sum(axis=1, dtype=np.float64)
+        return np.asarray(squares, np.float32) / 2
 
     def nearest(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The distances and the places of each row's neighbours."""
-        examples, panels = writable(self.rows), as_panels(rows)
-        size = min(NEIGHBOURS + 1, len(examples))
-        halves = np.full((len(panels) * PANEL, size), np.inf, np.float32)
-        places = np.zeros(halves.shape, np.int32)
-        find_nearest(panels, examples, writable(self._half_squares), halves, places)
-        own = _squares(rows)[:, None]
-        squares = np.maximum(own + 2 * halves[: len(rows)], 0)
-        kept = np.arange(size - 1) + (squares[:, :1] <= _SAME * own)
-        return (
-            np.sqrt(np.take_along_axis(squares, kept, 1)),
-            np.take_along_axis(places[: len(rows)], kept, 1),
-        )
+        return self.nearest_to_panels(as_panels(rows), len(rows))
 
-    def distances(self, rows: np.ndarray) -> np.ndarray:
-        return np.asarray(self.nearest(rows)[0].mean(axis=1))
-
-
-def _squares(rows: np.ndarray) -> np.ndarray:
-    return np.asarray(np.square(rows, order="C").sum(axis=1, dtype=np.float64))
+    def nearest_to_panels(self, panels: np.ndarray, n: int) -> tuple[np.ndarray, np.ndarray]:
+        distances = np.empty((len(panels) * PANEL, min(NEIGHBOURS, len(self.rows) - 1)))
+        places = np.empty(distances.shape, np.int32)
+        find_nearest(panels, writable(self.rows), writable(self._half_squares), distances, places)
+        return distances[:n], places[:n]

@@ -11,6 +11,7 @@ from .panels import PANEL, aligned_empty, as_panels, as_rows, project_six, start
 from .select import GAUSSIAN_DENSITY, select
 from .simd import (
     Strip,
+    at_most,
     below,
     distance,
     divided,
@@ -29,10 +30,10 @@ from .simd import (
     width_of,
 )
 
-_MOST_CURVES = 1024  # The projections of more would not stay in cache.
+_MOST_CURVES = 768  # The projections of more would not stay in cache.
 _MOST_POINTS = 256
 _NEAR = 4  # A threshold within this many ranks of the middle will do.
-_MOST_COUNTS = 12
+_MOST_COUNTS = 9
 
 
 def are_few(panels: np.ndarray) -> bool:
@@ -70,7 +71,7 @@ def _near_middle(values: np.ndarray, n: int, guess: Strip, spacing: Strip) -> tu
     for _ in range(_MOST_COUNTS):
         counts = no_counts(guess)
         for start in range(0, n * width, width):
-            counts = tallied(counts, load_like(values, start, guess), guess)
+            counts = tallied(counts, at_most(load_like(values, start, guess), guess))
         count = to_floats(counts, guess)
         low = where_at_most(count, first, guess, low)
         n_low = where_at_most(count, first, count, n_low)
@@ -105,7 +106,8 @@ def _medians(
     a = b = c = d = narrow(values, np.inf)
     for start in range(0, n * width, width):
         strip = times(load_like(values, start, edge), sign)
-        counts, strip = tallied(counts, strip, edge), where_at_most(strip, edge, np.inf, strip)
+        counts = tallied(counts, at_most(strip, edge))
+        strip = where_at_most(strip, edge, np.inf, strip)
         a, strip = smaller(strip, a), larger(a, strip)
         b, strip = smaller(strip, b), larger(b, strip)
         c, strip = smaller(strip, c), larger(c, strip)
@@ -164,6 +166,7 @@ def _measure(
             standardized = times(load_like(values, start, zero), reciprocals)
             store(worst, start, larger(standardized, load_like(worst, start, zero)))
     result = np.zeros(n, values.dtype)
-    for i in range(n * width):
-        result[i // width] = max(result[i // width], worst[i])
+    for i in range(n):
+        for lane in range(width):
+            result[i] = max(result[i], worst[np.uint64(i * width + lane)])
     return result

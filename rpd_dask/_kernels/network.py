@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from llvmlite import ir
 from numba.core import types
 from numba.core.base import BaseContext
+from numba.core.types.containers import UniTuple
 from numba.core.typing import Context, Signature
 from numba.extending import intrinsic
 
@@ -28,7 +29,7 @@ def sorting_network(size: int) -> list[tuple[int, int]]:
 def middle_two(_: Context, strips: types.Array, count: types.IntegerLiteral) -> Typed:
     """In each lane, the two middle values of an array's first strips; ``count`` is even."""
     strip, size = strip_of(strips), count.literal_value
-    pair = types.UniTuple(strip, 2)
+    pair = UniTuple(strip, 2)
 
     def generate(
         context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]

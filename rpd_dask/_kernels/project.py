@@ -63,19 +63,21 @@ def _measure(
     worst: np.ndarray,
 ) -> None:
     scratch = np.empty(2 * PANEL, panels.dtype)
-    expected_mad = 0.3
-    for i in range(len(directions)):
-        if i % ROWS_AT_ONCE == 0:
-            project_rows(panels, directions[i : i + ROWS_AT_ONCE], rows)
-        row = rows[i % ROWS_AT_ONCE]
-        medians[i], mads[i] = median_and_mad(row, n, expected_mad, scratch)
-        if mads[i] > 0:
-            expected_mad = 0.75 * expected_mad + 0.25 * mads[i]
-            if mads[i] >= least_mad:
-                reciprocal = 1 / mads[i]
-                for start in range(0, len(row), lanes(row)):
-                    standardized = times(load(row, start), reciprocal)
-                    store(worst, start, larger(standardized, load(worst, start)))
+    expected_mad, reciprocals = 0.3, np.empty(ROWS_AT_ONCE, panels.dtype)
+    for first in range(0, len(directions), ROWS_AT_ONCE):
+        some = directions[first : first + ROWS_AT_ONCE]
+        project_rows(panels, some, rows)
+        for k in range(len(some)):
+            medians[first + k], mad = median_and_mad(rows[k], n, expected_mad, scratch)
+            mads[first + k], reciprocals[k] = mad, 1 / mad if mad > 0 and mad >= least_mad else 0
+            if mad > 0:
+                expected_mad = 0.75 * expected_mad + 0.25 * mad
+        for start in range(0, len(worst) if least_mad < np.inf else 0, lanes(rows)):
+            highest = load(worst, start)
+            for k in range(np.uint64(len(some))):
+                distances = load(rows, np.int64(k) * len(worst) + start)
+                highest = larger(times(distances, reciprocals[k]), highest)
+            store(worst, start, highest)
 
 
 def guess_windows(

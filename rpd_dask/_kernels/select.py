@@ -11,6 +11,8 @@ import numpy as np
 from .jit import inlined, kernel
 from .panels import PANEL
 from .simd import (
+    MASK,
+    REGISTER_LANES,
     at_most,
     below,
     count_bits,
@@ -20,31 +22,36 @@ from .simd import (
     lanes,
     larger,
     load,
-    load_64,
+    load_like,
+    no_counts,
+    single,
     smaller,
     store,
+    tallied,
+    total,
     where_at_most,
 )
 
 _FEW = 24  # A bracket with no more values than this is gathered and ranked.
 _SECANT_STEPS = 10
+_WORDS = 32  # Of 64 bits, in half of the scratch.
 GAUSSIAN_DENSITY = 0.27  # Share of a Gaussian sample per MAD, at its median.
 
 
 @inlined
 def _count_at_most(row: np.ndarray, threshold: float) -> int:
-    count = 0
-    for start in range(0, len(row), PANEL):
-        count += count_bits(at_most(load_64(row, start), threshold))
-    return count
+    counts = no_counts(filled(row, 0.0))
+    for start in range(0, len(row), lanes(row)):
+        counts = tallied(counts, at_most(load(row, start), threshold))
+    return total(counts)
 
 
 @inlined
 def count_below(row: np.ndarray, threshold: float) -> int:
-    count = 0
-    for start in range(0, len(row), PANEL):
-        count += count_bits(below(load_64(row, start), threshold))
-    return count
+    counts = no_counts(filled(row, 0.0))
+    for start in range(0, len(row), lanes(row)):
+        counts = tallied(counts, below(load(row, start), threshold))
+    return total(counts)
 
 
 @kernel
@@ -66,19 +73,35 @@ def _neighbours(
 
 
 @inlined
+def _gather(row: np.ndarray, low: float, high: float, scratch: np.ndarray) -> int:
+    """Copy the few values in (low, high] to the scratch. Bits come first, as branches are dear."""
+    like, found = single(row, 0.0), 0
+    masks, words = scratch[PANEL:].view(MASK), scratch[PANEL:].view(np.int64)
+    for start in range(0, len(row), _WORDS * PANEL):
+        length = min(_WORDS * PANEL, len(row) - start)
+        for k in range(length // REGISTER_LANES):
+            values = load_like(row, start + k * REGISTER_LANES, like)
+            masks[k] = at_most(values, high) ^ at_most(values, low)
+        occupied = 0
+        for k in range(length // PANEL):
+            occupied |= (words[k] != 0) << k
+        while occupied:
+            word = np.uint64(first_bit(occupied))
+            inside, place = words[word], start + PANEL * np.int64(word)
+            while inside:
+                scratch[np.uint64(found)] = row[np.uint64(place + first_bit(inside))]
+                found, inside = found + 1, inside & (inside - 1)
+            occupied &= occupied - 1
+    return found
+
+
+@inlined
 def _rank_few(
     row: np.ndarray, low: float, high: float, lower_rank: int, upper_rank: int, scratch: np.ndarray
 ) -> tuple[float, float]:
     for start in range(0, PANEL, lanes(row)):
         store(scratch, start, filled(row, np.nan))
-    found = 0
-    for start in range(0, len(row), PANEL):
-        values = load_64(row, start)
-        inside = at_most(values, high) & ~at_most(values, low)
-        while inside:
-            scratch[found] = row[start + first_bit(inside)]
-            found += 1
-            inside &= inside - 1
+    found = _gather(row, low, high, scratch)
     lower = upper = np.inf
     for i in range(found):
         count = 0

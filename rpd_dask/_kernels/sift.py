@@ -8,7 +8,21 @@ import numpy as np
 
 from .jit import inlined, kernel
 from .panels import PANEL, TILE, aligned_empty, project_tile
-from .simd import below, count_bits, first_bit, lanes, load_64, store
+from .select import count_below
+from .simd import (
+    MASK,
+    REGISTER_LANES,
+    below,
+    count_bits,
+    first_bit,
+    lanes,
+    load_like,
+    no_counts,
+    single,
+    store,
+    tallied,
+    total,
+)
 
 WINDOWS = 3
 DIRECTIONS_AT_ONCE = 120  # A run of curves is read from memory once for this many directions.
@@ -28,6 +42,12 @@ def edges_of(windows: np.ndarray, dtype: np.dtype) -> np.ndarray:
 
 def run_buffer(dtype: np.dtype) -> np.ndarray:
     return aligned_empty((TILE * RUN + PANEL,), dtype)
+
+
+@inlined
+def run_words() -> np.ndarray:
+    """A bit for each value of a run."""
+    return np.empty(RUN // PANEL, np.int64)
 
 
 @kernel
@@ -54,30 +74,32 @@ def sift(
     kept: np.ndarray,
     cursor: int,
     keep_middle: bool,
+    words: np.ndarray,
 ) -> tuple[int, int]:
     """Count the values below each window of direction ``i``, and append those inside one.
 
-    Returns the new cursor, and how many values the middle window holds.
+    Returns the new cursor, and how many values the middle window holds. ``words`` is scratch.
     """
     e0, e2, e4 = edges[i, 0], edges[i, 2], edges[i, 4]
-    e1, e3, e5 = edges[i, 1], edges[i, 3], edges[i, 5]
-    n0 = n1 = n2 = n_central = 0
-    wanted = -1 if keep_middle else 0
-    for place in range(start, start + length, PANEL):
-        strip = load_64(buffer, place)
-        left, middle, right = below(strip, e0), below(strip, e2), below(strip, e4)
-        n0, n1, n2 = n0 + count_bits(left), n1 + count_bits(middle), n2 + count_bits(right)
-        # A value is inside a window if it is below just one of its edges.
-        central = middle ^ below(strip, e3)
-        n_central += count_bits(central)
-        inside = (left ^ below(strip, e1)) | (right ^ below(strip, e5)) | (central & wanted)
+    e1, e3, e5 = edges[i, 1], edges[i, 3] if keep_middle else e2, edges[i, 5]
+    like, masks = single(buffer, 0.0), words.view(MASK)
+    n0 = n2 = n3 = n4 = no_counts(like)
+    for k in range(length // REGISTER_LANES):
+        strip = load_like(buffer, start + k * REGISTER_LANES, like)
+        b0, b2, b3, b4 = below(strip, e0), below(strip, e2), below(strip, e3), below(strip, e4)
+        n0, n2, n3, n4 = tallied(n0, b0), tallied(n2, b2), tallied(n3, b3), tallied(n4, b4)
+        # A value is inside a window if it is below an odd number of the edges.
+        masks[k] = b0 ^ below(strip, e1) ^ b2 ^ b3 ^ b4 ^ below(strip, e5)
+    for k in range(length // PANEL):
+        inside, place = words[k], start + k * PANEL
         slot, cursor = cursor, cursor + count_bits(inside)
         while inside:  # In eights, whether or not there are that many: a branch costs more.
-            for k in range(SLACK):
-                kept[np.uint64(slot + k)] = buffer[np.uint64(place + first_bit(inside))]
+            for j in range(SLACK):
+                kept[np.uint64(slot + j)] = buffer[np.uint64(place + first_bit(inside))]
                 inside &= inside - 1
             slot += SLACK
-    n_below[i, 0] += n0
-    n_below[i, 1] += n1
-    n_below[i, 2] += n2
-    return cursor, n_central
+    n_below[i, 0] += total(n0)
+    n_below[i, 1] += total(n2)
+    n_below[i, 2] += total(n4)
+    through = total(n3) if keep_middle else count_below(buffer[start : start + length], edges[i, 3])
+    return cursor, through - total(n2)

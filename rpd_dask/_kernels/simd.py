@@ -9,6 +9,7 @@ from collections.abc import Callable, Sequence
 from typing import TypeAlias, cast
 
 import numba
+import numpy as np
 from llvmlite import binding, ir
 from numba.core import cgutils, types
 from numba.core.base import BaseContext
@@ -37,6 +38,8 @@ def _has_avx512() -> bool:
 
 # The strips of sums and one of data must fit in the registers: 32 of 512 bits, or 16 of 256.
 _STRIP_BITS, STRIPS_OF_SUMS = (2048, 4) if _has_avx512() else (512, 6)
+# The float32 lanes of one register, and the type that has a bit for each.
+REGISTER_LANES, MASK = (16, np.uint16) if _has_avx512() else (8, np.uint8)
 
 
 class Strip(types.Type):
@@ -152,6 +155,12 @@ def narrow(_: Context, like: types.Array, value: types.Type) -> Typed:
     return _filling(like, value, Strip(dtype, 512 // dtype.bitwidth))
 
 
+@intrinsic
+def single(_: Context, like: types.Array, value: types.Type) -> Typed:
+    """As ``filled``, but of ``REGISTER_LANES``, for a loop that holds many."""
+    return _filling(like, value, Strip(cast("types.Float", like.dtype), REGISTER_LANES))
+
+
 def _loading(array: types.Array, strip: Strip, *more: types.Type) -> Typed | None:
     def generate(
         context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]
@@ -165,12 +174,6 @@ def _loading(array: types.Array, strip: Strip, *more: types.Type) -> Typed | Non
 def load(_: Context, array: types.Array, start: types.Integer) -> Typed | None:
     """Read a strip from a C-contiguous array at a flat index, with no bounds check."""
     return _loading(array, strip_of(array))
-
-
-@intrinsic
-def load_64(_: Context, array: types.Array, start: types.Integer) -> Typed | None:
-    """As ``load``, but of 64 lanes on any CPU, so that one comparison fills a word of bits."""
-    return _loading(array, Strip(cast("types.Float", array.dtype), 64))
 
 
 @intrinsic
@@ -191,8 +194,8 @@ def store(_: Context, array: types.Array, start: types.Integer, strip: Strip) ->
 
 
 @intrinsic
-def multiply_add(_: Context, left: types.Type, right: types.Type, total: types.Type) -> Typed:
-    return _lanewise(lambda b, *args: _call(b, "fmuladd", *args), (left, right, total))
+def multiply_add(_: Context, left: types.Type, right: types.Type, addend: types.Type) -> Typed:
+    return _lanewise(lambda b, *args: _call(b, "fmuladd", *args), (left, right, addend))
 
 
 @intrinsic
@@ -254,13 +257,28 @@ def no_counts(_: Context, like: Strip) -> Typed:
 
 
 @intrinsic
-def tallied(_: Context, counts: Strip, values: Strip, bound: Strip) -> Typed:
-    """Add 1 in each lane whose value is at most the bound."""
+def tallied(_: Context, counts: Strip, mask: types.Integer) -> Typed:
+    """Add 1 in each lane whose bit is set. With AVX2, that is far quicker than to count bits."""
 
-    def emit(builder: ir.IRBuilder, total: ir.Value, *pair: ir.Value) -> ir.Value:
-        return builder.add(total, builder.zext(builder.fcmp_ordered("<=", *pair), total.type))
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]
+    ) -> ir.Value:
+        bits = args[1] if counts.lanes == 64 else builder.trunc(args[1], ir.IntType(counts.lanes))
+        flags = builder.bitcast(bits, ir.VectorType(ir.IntType(1), counts.lanes))
+        return builder.add(args[0], builder.zext(flags, args[0].type))
 
-    return _lanewise(emit, (counts, values, bound))
+    return counts(counts, types.int64), generate
+
+
+@intrinsic
+def total(_: Context, counts: Strip) -> Typed:
+    def emit(builder: ir.IRBuilder, each: ir.Value) -> ir.Value:
+        name = f"llvm.vector.reduce.add.v{counts.lanes}i{counts.dtype.bitwidth}"
+        prototype = ir.FunctionType(each.type.element, [each.type])
+        add = cgutils.get_or_insert_function(builder.module, prototype, name)
+        return builder.zext(builder.call(add, [each]), _I64)
+
+    return _lanewise(emit, (counts,), types.int64)
 
 
 @intrinsic

@@ -12,7 +12,7 @@ import numpy as np
 
 from .jit import inlined, kernel, writable
 from .panels import PANEL, TILE
-from .sift import DIRECTIONS_AT_ONCE, RUN, SLACK, WINDOWS, project_run, run_buffer, sift
+from .sift import DIRECTIONS_AT_ONCE, RUN, SLACK, WINDOWS, project_run, run_buffer, run_words, sift
 
 
 class Probe(NamedTuple):
@@ -85,14 +85,14 @@ def _tally(
     n_below, counts, least, greatest, values = results
     m, room = len(directions), values.shape[1]
     inside, n_inside = np.empty(RUN + SLACK, panels.dtype), np.zeros(m, np.int64)
-    cells, bins = np.empty(RUN, np.uint32), counts.shape[2]
+    cells, bins, words = np.empty(RUN, np.uint32), counts.shape[2], run_words()
     counts, least, greatest = counts.ravel(), least.ravel(), greatest.ravel()
     for curve in range(0, len(panels) * PANEL, RUN):
         for first in range(0, m, TILE):
             length = project_run(panels, curve, directions, first, buffer)
             for i in range(first, min(first + TILE, m)):
                 found, _ = sift(
-                    buffer, (i - first) * RUN, length, edges, n_below, i, inside, 0, True
+                    buffer, (i - first) * RUN, length, edges, n_below, i, inside, 0, True, words
                 )
                 _find_cells(inside, found, edges, bins_per_unit, i, bins, cells)
                 for j in range(np.uint64(found)):

@@ -11,7 +11,17 @@ from .jit import inlined, kernel
 from .panels import PANEL, TILE, aligned_empty
 from .project import ROWS_AT_ONCE, measure
 from .select import count_below, select, to_distances
-from .sift import DIRECTIONS_AT_ONCE, RUN, SLACK, WINDOWS, edges_of, project_run, run_buffer, sift
+from .sift import (
+    DIRECTIONS_AT_ONCE,
+    RUN,
+    SLACK,
+    WINDOWS,
+    edges_of,
+    project_run,
+    run_buffer,
+    run_words,
+    sift,
+)
 
 
 def measure_in_windows(
@@ -81,7 +91,7 @@ def _measure(
 ) -> None:
     m, (assumptions, worst, marks) = len(directions), scoring
     n_below, cursors = np.zeros((m, WINDOWS), np.int64), starts[:m].copy()
-    n_central = np.zeros(m, np.int64)
+    n_central, words = np.zeros(m, np.int64), run_words()
     results[:] = 0
     for curve in range(0, len(panels) * PANEL, RUN):
         for first in range(0, m, TILE):
@@ -92,7 +102,7 @@ def _measure(
                     continue
                 row = (i - first) * RUN
                 cursors[i], central = sift(
-                    buffer, row, length, edges, n_below, i, kept, cursors[i], keep_middle[i]
+                    buffer, row, length, edges, n_below, i, kept, cursors[i], keep_middle[i], words
                 )
                 n_central[i] += central
                 if len(worst):

@@ -152,6 +152,19 @@ def tree_reduce(merge: Callable[..., object], parts: Sequence[Delayed], *args: o
     return parts[0]
 
 
+def reduce_blocks(
+    stage: str,
+    function: Callable[[np.ndarray, int], Result],
+    merge: Callable[[list[Result]], Result],
+    array: Array,
+) -> Result:
+    """``merge(collect(...))``, with no process holding the results of all blocks."""
+    if not is_lazy(array):
+        return merge(collect(stage, function, array))
+    parts = [task(function, *block) for block in row_blocks(array)]
+    return merge(list(compute(stage, tree_reduce(merge, parts))))
+
+
 def map_rows(
     function: Callable[[np.ndarray, int], np.ndarray],
     array: SameArray,
@@ -192,13 +205,6 @@ def _call_on_block(
     block_id: tuple[int, ...] = (),
 ) -> np.ndarray:
     return function(block, int(starts[block_id[0]]))
-
-
-def as_mask(wanted: np.ndarray, length: int) -> np.ndarray:
-    """From a mask, or from positions."""
-    mask = np.zeros(length, bool)
-    mask[wanted] = True
-    return mask
 
 
 def take_rows(array: Array, wanted: Array) -> Array:

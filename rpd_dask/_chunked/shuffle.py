@@ -1,4 +1,7 @@
-"""Bringing together the rows of a matrix that share a key, which is their first column."""
+"""Bringing together the rows of a matrix that share a key, which is their first column.
+
+A row whose key is NaN is left out.
+"""
 
 import io
 import os
@@ -58,14 +61,17 @@ class _SpilledPiece:
 
 
 def _split(rows: np.ndarray, parts: np.ndarray, count: int) -> list[np.ndarray]:
-    order = np.argsort(parts, kind="stable")
+    """Rows whose part is ``count`` go nowhere."""
+    order = np.argsort(parts.astype(np.min_scalar_type(count)), kind="stable")
+    ends = np.bincount(parts, None, count).cumsum()[:count]
     # Copies: a view would keep all the rows in memory.
-    return [rows[some] for some in np.split(order, np.bincount(parts, None, count).cumsum()[:-1])]
+    return [rows[some] for some in np.split(order, ends)[:count]]
 
 
 def _part_of(rows: np.ndarray, count: int, route: np.ndarray | None = None) -> np.ndarray:
-    keys = rows[:, 0].astype(np.int64)
-    return keys % count if route is None else route[keys]
+    keyless = np.isnan(rows[:, 0])
+    keys = np.where(keyless, 0, rows[:, 0]).astype(np.int64)
+    return np.where(keyless, count, keys % count if route is None else route[keys])
 
 
 def set_aside(arrays: Sequence[np.ndarray], spill: bool) -> Sequence[ArrayLike] | _Spilled:
@@ -140,7 +146,7 @@ def _in_order(pieces: list[np.ndarray]) -> np.ndarray:
 def map_by_key(function: Answer, table: Array, wanted: np.ndarray | None, columns: int) -> Array:
     """As ``collect_by_key``, but lazy, and giving a row of results for each wanted row, in order.
 
-    The function must answer for exactly the rows that ``wanted`` marks; None stands for all.
+    The function must answer for exactly the ascending positions ``wanted``; None stands for all.
     """
     if not is_lazy(table):
 
@@ -164,7 +170,7 @@ def answered(
     ends = np.cumsum(chunks)
     answers = [task(_answer, *job, ends, columns) for job in zip(functions, parts, strict=True)]
     blocks = flattened(tuple(task(_in_order, pieces) for pieces in exchanged(answers, len(ends))))
-    sizes = chunks if wanted is None else [p.sum() for p in np.split(wanted, ends[:-1])]
+    sizes = chunks if wanted is None else np.diff(np.searchsorted(wanted, [0, *ends]))
     return da.concatenate(
         [
             da.from_delayed(block, (int(size), columns), np.float64)

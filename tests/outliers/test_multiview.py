@@ -3,12 +3,14 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from dask.callbacks import Callback
 from matplotlib.figure import Figure
 from samples import HARD, walks
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import rpd_dask as rpd
-from rpd_dask._outliers.multiview import fitting
+from rpd_dask._outliers.multiview import census, plan
+from rpd_dask._outliers.multiview import detector as detector_module
 
 HOURS = np.arange(24)
 WORKDAY = 1 + 3 * np.exp(-((HOURS - 8) ** 2) / 3) + 4 * np.exp(-((HOURS - 18) ** 2) / 6)
@@ -88,14 +90,38 @@ def test_any_container_chunks_and_saving_give_the_same(
 
 @pytest.mark.parametrize("dated", [True, False])
 def test_a_sample_serves_a_large_archive_whatever_its_chunks(dated, monkeypatch, small_budget):
-    monkeypatch.setattr(fitting, "_MOST_SAMPLED", 200)
-    monkeypatch.setattr(fitting, "_PER_ID_UNDATED", 20)
+    monkeypatch.setattr(plan, "_MOST_SAMPLED", 200)
+    monkeypatch.setattr(plan, "_PER_ID_UNDATED", 20)
     curves = rows(fleet(70, np.geomspace(1, 1000, 12)))
     curves = curves if dated else curves.drop_vars("date")
     curves[500] = np.roll(curves[500], 6)
     scores = rpd.MultiViewDetector().fit_score(curves)
     assert scores.argmin("curve") == 500
     np.testing.assert_array_equal(rpd.MultiViewDetector().fit_score(curves.chunk(curve=99)), scores)
+
+
+def test_the_scores_of_a_fit_are_those_of_a_later_scoring():
+    curves = rows(fleet(60))
+    curves[7, 3], curves[::6] = np.nan, 0  # A gap, and an id that is often idle.
+    detector = rpd.MultiViewDetector(missing="omit")
+    np.testing.assert_array_equal(detector.fit_score(curves), detector.score_samples(curves))
+
+
+def test_no_task_returns_a_value_for_each_of_many_curves(monkeypatch):
+    monkeypatch.setattr(plan, "_MOST_SAMPLED", 200)
+    monkeypatch.setattr(census, "_MOST_COMPARED", 500)
+    monkeypatch.setattr(detector_module, "_MOST_REMEMBERED", 5000)
+    curves, sizes = rows(fleet(70, np.geomspace(1, 1000, 12))), []
+    detector = rpd.MultiViewDetector()
+    expected = detector.fit_predict(curves)
+    with (
+        dask.config.set({"rpd.memory-budget": "6kB"}),
+        Callback(posttask=lambda _, result, *__: sizes.append(getattr(result, "shape", ())[:1])),
+    ):
+        labels = detector.fit_predict(curves.chunk(curve=99))
+    assert "calendar" in detector.views_
+    assert max(sizes) < (len(curves),)
+    np.testing.assert_array_equal(labels, expected)
 
 
 def test_later_days_never_change_a_score_and_are_judged_from_the_saved_past():

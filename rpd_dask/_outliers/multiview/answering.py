@@ -1,16 +1,46 @@
 """The tasks that give each row of a table to the pool of its group."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
+from ..._curves.calendar import day_kinds
 from ..._curves.gaps import complete_rows, require_complete_block
 from ..._curves.labels import members
 from .pool import Pool
-from .table import DAY, GROUP, KEY, LABELS, MARK, Rows
+from .table import DAY, GROUP, KEY, KINDS, LABELS, MARK, Rows
 
 PoolMethod = Callable[[Pool, Rows, np.ndarray], np.ndarray]
+
+
+@dataclass(frozen=True)
+class Related:
+    """What some dated curves depend on: their ids, on their kinds of day."""
+
+    keys: pd.Index
+    kinds: np.ndarray  # A mask for each id, and an empty one for all others.
+    holidays: str | None
+
+    @classmethod
+    def of(cls, wanted: np.ndarray, known: np.ndarray, holidays: str | None) -> "Related":
+        """An id that is not ``known`` learns its habits from all its days."""
+        ids, keys = pd.factorize(wanted[:, KEY])
+        kinds = np.zeros((len(keys) + 1, KINDS), bool)
+        kinds[ids, day_kinds(wanted[:, DAY], holidays)] = True
+        kinds[:-1][~np.isin(keys, known)] = True
+        return cls(pd.Index(keys), kinds, holidays)
+
+    def among(self, table: np.ndarray) -> np.ndarray:
+        ids = self.keys.get_indexer(table[:, KEY])
+        return np.asarray(self.kinds[ids, day_kinds(table[:, DAY], self.holidays)])
+
+    def only(self, block: np.ndarray, start: int) -> np.ndarray:
+        """A shuffle then leaves the other rows out."""
+        block = block.copy()
+        block[~self.among(block), KEY] = np.nan
+        return block
 
 
 def _pairs(table: np.ndarray) -> pd.Index:

@@ -23,6 +23,8 @@ def nearby_medians(values: np.ndarray, nearby: np.ndarray, otherwise: np.ndarray
 
 def with_nearby(nearby: np.ndarray, wanted: np.ndarray) -> np.ndarray:
     """The mask, with the days that the wanted ones are compared with."""
+    if wanted.all():
+        return wanted
     needed = np.append(wanted, False)
     needed[nearby[wanted]] = True
     return needed[:-1]

@@ -12,11 +12,12 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from ..._chunked.blocks import Array, as_mask, is_lazy, map_rows, take_rows
+from ..._chunked.blocks import Array, is_lazy, map_rows, rows_at, take_rows
 from ..._chunked.execute import compute
-from ..._chunked.ordering import Ordered
+from ..._chunked.ordering import Ordered, most_scores_held
 from ..._chunked.shuffle import map_by_key
-from ..._curves.calendar import day_kinds, require_region
+from ..._chunked.sparse import scattered
+from ..._curves.calendar import require_region
 from ..._curves.curves import Curves, CurvesLike, Labels
 from ..._curves.grid import Grid
 from ..._curves.grouping import By
@@ -29,13 +30,14 @@ from ..._models.state import State
 from ..._parameters import Seed, choice, seed_from
 from ..detector import ControlledDetector, CurveDetector, Ranker
 from ..ranks import RankedScores, check_flag_control
-from .answering import PoolMethod, answer_alone, answer_rows, checked
+from .answering import PoolMethod, Related, answer_alone, answer_rows, checked
+from .census import Census
 from .combination import default_threshold
 from .context import REACH_DAYS
 from .fitting import fit_pool
 from .measures import MEASURES, VIEWS
 from .pool import Pool
-from .table import GROUP, KEY, KINDS, LABELS, table_of
+from .table import GROUP, KEY, LABELS, columns_like, table_of
 
 _MOST_REMEMBERED = 2**22  # Values of the latest curves, kept as the context of new ones.
 _LEAST_PER_ID = 3
@@ -156,39 +158,47 @@ class MultiViewDetector(ControlledDetector, CurveDetector):
     def _learn(self, curves: Curves, groups: Labels | None, *, score: bool) -> Array | None:
         curves = curves.held()
         self._begin_fit(curves)
-        keys, days = compute("Reading labels", id_keys_of(curves), days_of(curves))
-        keys, days = self._choose_views(keys, days, len(curves))
+        keys, days, census = self._choose_views(curves)
         names = [name for name, kind in MEASURES.items() if kind.VIEW in self.views_]
         names = [name for name in names if name != "textured" or curves.grid.points > 2]
         fit = partial(fit_pool, names, curves.grid, seed_from(self.random_state), self.holidays)
-        table = table_of(curves, keys, days, 0.0, 0.0)
+        table = table_of(curves.values, keys, days, 0.0, 0.0)
         whole = Curves.bare(table, Grid(table.shape[1]))
         if self.by is None and groups is None:
-            self._reference_groups, fits = ReferenceGroups(), [fit(whole, {})]
+            self._reference_groups, fits = ReferenceGroups(), [fit(whole, {}, score=score)]
         else:
             labels = ReferenceGroups(by=self.by, holidays=self.holidays).labels(curves, groups)
             fitted, skipped = fit_groups(fit, whole, Grouping.of(labels))
             self._name_groups(list(fitted), skipped)
             fits = list(fitted.values())
-        self._pools, self._held_out_scores = [f[0] for f in fits], [f[1] for f in fits]
+        self._pools, self._held_out_scores = [f.pool for f in fits], [f.held_out for f in fits]
         self._past = np.empty((0, table.shape[1]))
-        if isinstance(days, np.ndarray):
-            self._remember(table_of(curves, keys, days, self._codes(curves, groups), 0.0), days)
-        return self._score(curves, groups) if score else None
+        if not isinstance(days, float):
+            table = table_of(curves.values, keys, days, self._codes(curves, groups), 0.0)
+            latest = days > census.day_before_latest(_MOST_REMEMBERED // table.shape[1])
+            (self._past,) = compute("Reading curves", take_rows(table, latest))
+        return fits[0].scores
 
-    def _choose_views(
-        self, keys: np.ndarray | None, days: np.ndarray | None, n: int
-    ) -> tuple[np.ndarray | float, np.ndarray | float]:
+    def _choose_views(self, curves: Curves) -> tuple[Array | float, Array | float, Census]:
         """Decide whether ids and dates count, and return them as they then do."""
-        ids, distinct = pd.factorize(np.zeros(n) if keys is None else keys)
-        counts = np.bincount(ids)
-        self._by_id = keys is not None and counts[counts >= _LEAST_PER_ID].sum() >= n / 2
-        self._only_key = float(distinct[0]) if len(distinct) == 1 or not self._by_id else None
-        dated = False
-        if days is not None:
-            known = ~np.isnan(days)
-            slots = ids[known] * self._by_id * 2**32 + days[known].astype(np.int64)
-            dated = len(pd.unique(slots)) >= _ONE_A_DAY * n
+        keys, days, n = id_keys_of(curves), days_of(curves), len(curves)
+        if n <= most_scores_held():  # Each pass would decode them again.
+            keys, days = compute("Reading labels", keys, days)
+        labels = columns_like(
+            curves.values, 0.0 if keys is None else keys, np.nan if days is None else days
+        )
+        census = Census.of(labels)
+        self._by_id = keys is not None and census.keys[census.keys >= _LEAST_PER_ID].sum() >= n / 2
+        self._only_key = census.first_key if len(census.keys) == 1 or not self._by_id else None
+        dated = (
+            days is not None
+            and (
+                census.share_with_own_day(labels)
+                if self._only_key is None
+                else len(census.days) / n
+            )
+            >= _ONE_A_DAY
+        )
         asked = self._asked_views()
         if asked and "calendar" in asked and not dated:
             raise InputError(
@@ -197,14 +207,10 @@ class MultiViewDetector(ControlledDetector, CurveDetector):
             )
         self.views_ = asked or [view for view in VIEWS if dated or view != "calendar"]
         return (
-            keys if keys is not None and self._by_id else float(distinct[0]),
+            keys if keys is not None and self._by_id else census.first_key,
             days if days is not None and "calendar" in self.views_ else np.nan,
+            census,
         )
-
-    def _remember(self, table: Array, days: np.ndarray) -> None:
-        ordered, room = np.sort(days[~np.isnan(days)]), _MOST_REMEMBERED // table.shape[1]
-        latest = days > ordered[-room - 1] if len(ordered) > room else ~np.isnan(days)
-        (self._past,) = compute("Reading curves", take_rows(table, latest))
 
     def _groups(self) -> ReferenceGroups:
         return self._reference_groups
@@ -246,21 +252,15 @@ class MultiViewDetector(ControlledDetector, CurveDetector):
         return 2 * REACH_DAYS if "calendar" in self.views_ else 0
 
     def _context(self, curves: Curves, wanted: np.ndarray) -> np.ndarray:
-        keys, days = compute("Reading labels", *self._origins(curves))
-        return self._related(keys, days, wanted)
-
-    def _related(
-        self, keys: np.ndarray | float, days: np.ndarray | float, wanted: np.ndarray
-    ) -> np.ndarray:
-        """The same ids on the same kinds of day; a new id learns its habits from all its days."""
-        if not isinstance(days, np.ndarray):
+        if not self._context_days():
             return wanted
-        ids, distinct = pd.factorize(np.broadcast_to(keys, len(wanted)))
-        kinds, needed = day_kinds(days, self.holidays), np.zeros((len(distinct), KINDS), bool)
-        needed[ids[wanted], kinds[wanted]] = True
-        is_new = ~np.isin(distinct, self._pools[0].habits.keys) | self._groups().named
-        needed[is_new] = needed[is_new].any(axis=1, keepdims=True)
-        return needed[ids, kinds]
+        (labels,) = compute("Reading labels", columns_like(curves.values, *self._origins(curves)))
+        return self._related(labels[wanted]).among(labels)
+
+    def _related(self, wanted: np.ndarray) -> Related:
+        """``wanted`` has the first columns of a table. In a group, any id may be new."""
+        known = np.empty(0) if self._groups().named else self._pools[0].habits.keys
+        return Related.of(wanted, known, self.holidays)
 
     def _origins(self, curves: Curves) -> tuple[Array | float, Array | float]:
         """Each curve's key and day, as far as they count."""
@@ -273,24 +273,24 @@ class MultiViewDetector(ControlledDetector, CurveDetector):
             )
         return self._only_key or 0.0 if keys is None else keys, days
 
-    def _table(
-        self, curves: Curves, groups: Labels | None, wanted: np.ndarray | None
-    ) -> tuple[Array, np.ndarray | None]:
-        """The rows that the wanted ones need, and the mask of the wanted among those."""
+    def _table(self, curves: Curves, groups: Labels | None, wanted: np.ndarray | None) -> Array:
+        """With the rows at these positions marked. Those that they do not need lose their keys."""
         self._check_query(curves)
-        (keys, days), codes = self._origins(curves), self._codes(curves, groups)
-        if wanted is None:
-            table = table_of(curves, keys, days, codes, 1.0)
-        else:
-            keys, days, codes = compute("Reading labels", keys, days, codes)
-            wanted = as_mask(wanted, len(curves))
-            needed = self._related(keys, days, wanted)
-            labels = [x if isinstance(x, float) else x[needed] for x in (keys, days, codes)]
-            wanted = wanted[needed]
-            table = table_of(curves if needed.all() else curves.subset(needed), *labels, wanted)
+        values, origins = curves.values, self._origins(curves)
+        marks = (
+            1.0
+            if wanted is None
+            else scattered(np.ones(len(wanted)), wanted, np.float64(0), values)
+        )
+        table = table_of(values, *origins, self._codes(curves, groups), marks)
+        if wanted is not None and self._context_days():
+            related = self._related(rows_at(columns_like(values, *origins), wanted))
+            table = map_rows(related.only, table, cost=1, columns=table.shape[1])
+        elif wanted is not None:
+            table = take_rows(table, wanted)
         if is_lazy(table) and self._refuses_gaps():
             table = map_rows(checked, table, cost=1, columns=table.shape[1])
-        return table, wanted
+        return table
 
     def _apply(
         self,
@@ -300,7 +300,9 @@ class MultiViewDetector(ControlledDetector, CurveDetector):
         groups: Labels | None,
         wanted: np.ndarray | None,
     ) -> Array:
-        table, wanted = self._table(curves, groups, wanted)
+        if wanted is not None and wanted.dtype == bool:
+            wanted = np.flatnonzero(wanted)
+        table = self._table(curves, groups, wanted)
         answer = partial(answer_rows, self._pools, self._past, self.holidays, method, columns)
         if self._context_days():
             return map_by_key(answer, table, wanted, columns)

@@ -4,19 +4,15 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
-from ..._chunked.blocks import is_lazy, map_rows, take_rows
-from ..._chunked.execute import compute, listening, step
-from ..._chunked.resources import memory_budget
+from ..._chunked.execute import listening, step
+from ..._chunked.resources import memory_budget, thread_map
 from ..._chunked.shuffle import collect_by_key
-from ..._curves.calendar import day_kinds
 from ..._curves.curves import Curves
-from ..._curves.gaps import complete_rows
 from ..._curves.grid import Grid
 from ..._depths.projection import optimism
 from ..._engine.survey import priorities
-from ..._errors import InputError, TooFewCurvesError
+from ..._errors import InputError
 from ..._kernels.nearby_days import with_slack
 from ..._models.estimator import LEAST_CURVES
 from ..._models.interface import Model
@@ -26,53 +22,17 @@ from .context import Context, nearby_medians, with_nearby
 from .habits import LEAST_FOR_PROFILE, Habits, grouped_medians
 from .measures import MEASURES, Compared, Projected
 from .patterns import Examples
+from .plan import FOR_COMBINATION, FOR_OFFSETS, POSITION, SAMPLED, Plan
 from .pool import Pool, Yardsticks
-from .table import DAY, GROUP, KEY, KINDS, LABELS, Rows, marked
+from .table import KINDS, Rows
 
-_SAMPLED, _FOR_OFFSETS, _FOR_COMBINATION = 1, 2, 4  # The bits of a row's mark.
-_MOST_SAMPLED, _LEAST_SAMPLED, _SAMPLED_VALUES = 2**14, 512, 2**22
-_PER_ID_UNDATED, _PER_CELL = 500, 24
 _MOST_SHOWN, _USUAL_SHARE = 1024, 0.9
+_BYTES_A_SCORE = 100  # What the client holds of each curve that a fit scores.
 _FLOOR = 0.01  # Of a measure's median.
 
 
-def _labels(block: np.ndarray, start: int) -> np.ndarray:
-    """The key and the day; the key is NaN for a curve with gaps."""
-    keys = np.where(complete_rows(block[:, LABELS:]), block[:, KEY], np.nan)
-    return np.column_stack([keys, block[:, DAY]])
-
-
-class _Plan(NamedTuple):
-    rows: np.ndarray  # The mask of those that the fit reads.
-    marks: np.ndarray
-    ranks: np.ndarray  # Of the sampled rows, at random.
-
-
-def _plan(keys: np.ndarray, kinds: np.ndarray, length: int, dated: bool) -> _Plan:
-    """Whether a curve is sampled depends on its position and labels, never on the chunks."""
-    ids, distinct = pd.factorize(keys, sort=True)
-    complete, chance = ids >= 0, priorities(np.arange(len(ids)))
-    if (n := int(complete.sum())) < LEAST_CURVES:
-        raise TooFewCurvesError(
-            f"Too few curves: the detector needs at least {LEAST_CURVES} complete ones, "
-            f"and got {n} (n_samples = {n})."
-        )
-    size = int(np.clip(_SAMPLED_VALUES // length, _LEAST_SAMPLED, _MOST_SAMPLED))
-    sampled = complete & (chance < size / n)
-    counts = np.bincount(ids[complete], minlength=len(distinct))
-    cells = np.where(complete, ids * KINDS + kinds, 0)
-    cell_counts = np.bincount(cells, complete)
-    # With one id, the sample comes free, and its offsets are then as good as they can be.
-    for_offsets = sampled | (complete & (chance * cell_counts[cells] < _PER_CELL))
-    # Dated curves are scored with their nearby days, so whole ids are taken. Keys are random.
-    whole = (np.cumsum(counts) - counts < size)[ids] & complete if dated else sampled
-    marks = sampled * _SAMPLED + for_offsets * _FOR_OFFSETS + whole * _FOR_COMBINATION
-    rows = complete & (dated | (marks > 0) | (chance * counts[ids] < _PER_ID_UNDATED))
-    return _Plan(rows, marks[rows].astype(np.int8), np.argsort(np.argsort(chance[sampled])))
-
-
 class _Sampled(NamedTuple):
-    ranks: np.ndarray
+    positions: np.ndarray
     kinds: np.ndarray
     forms: np.ndarray
     profiles: np.ndarray
@@ -85,18 +45,19 @@ def _first_pass(
     rows = Rows.of(table, holidays)
     habits = Habits.of(rows, channels)
     context = Context.of(rows, habits, last_day)
-    (chosen,) = np.nonzero((rows.marks & _SAMPLED > 0) & ~context.idle)
+    (chosen,) = np.nonzero((rows.marks & SAMPLED > 0) & ~context.idle)
     profiles = context.profiles(chosen)
     recent = context.recent(chosen, profiles)
     return habits, _Sampled(
-        table[chosen, GROUP], context.kinds[chosen], context.forms[chosen], profiles, recent
+        table[chosen, POSITION], context.kinds[chosen], context.forms[chosen], profiles, recent
     )
 
 
 def _sample(parts: list[_Sampled]) -> tuple[Compared, np.ndarray, np.ndarray]:
     """The sample in random order, its kinds of day, and the profiles that pool all ids."""
     joined = _Sampled(*map(np.concatenate, zip(*parts, strict=True)))
-    _, kinds, forms, profiles, recent = (each[np.argsort(joined.ranks)] for each in joined)
+    order = np.argsort(priorities(joined.positions))
+    _, kinds, forms, profiles, recent = (each[order] for each in joined)
     if len(forms) < LEAST_CURVES:
         raise InputError("Nearly all of the curves are flat, so there is nothing to learn from.")
     pooled = grouped_medians(forms, kinds, KINDS, LEAST_FOR_PROFILE)
@@ -125,26 +86,38 @@ class _Usual(NamedTuple):
     medians: np.ndarray
 
 
+class _Weighed(NamedTuple):
+    usual: _Usual  # Each id's usual log scores.
+    own: _Scores  # A sample's, as fitted,
+    latest: _Scores  # and as if each day were the latest.
+    every: _Scores  # If all are to be scored: of those that are not idle,
+    positions: np.ndarray  # their positions,
+    idle: np.ndarray  # and those of the others.
+
+
 def _second_pass(
-    habits: Habits, yardsticks: Yardsticks, last_day: float, holidays: str | None, table: np.ndarray
-) -> tuple[_Usual, _Scores, _Scores]:
-    """Each id's usual log scores; then a sample's, as fitted and as if each day were the latest."""
-    rows = Rows.of(table, holidays)
-    context, ids = Context.of(rows, habits, last_day), habits.places(rows.keys)
+    habits: Habits, yardsticks: Yardsticks, plan: Plan, score: bool, table: np.ndarray
+) -> _Weighed:
+    rows = Rows.of(table, plan.holidays)
+    context, ids = Context.of(rows, habits, plan.last_day), habits.places(rows.keys)
     usual, whole = (
-        (rows.marks & bit > 0) & ~context.idle for bit in (_FOR_OFFSETS, _FOR_COMBINATION)
+        (rows.marks & bit > 0) & ~context.idle for bit in (FOR_OFFSETS, FOR_COMBINATION)
     )
-    logs = yardsticks.logs(context, usual | whole)
+    scored = score & ~context.idle
+    logs = yardsticks.logs(context, usual | whole | scored)
     cells, codes, counts = np.unique(
         (ids * KINDS + context.kinds)[usual], return_inverse=True, return_counts=True
     )
     own = latest = _scores(context, logs, whole, ids)
+    every = _scores(context, logs, scored, ids)
     if context.nearby.size and whole.any():
-        context = Context.of(rows, habits, -np.inf)
+        context = Context.of(rows, habits, -np.inf, whole)
         latest = _scores(
             context, yardsticks.logs(context, with_nearby(context.nearby, whole)), whole, ids
         )
-    return _Usual(cells, counts, grouped_medians(logs[usual], codes, len(cells))), own, latest
+    medians = grouped_medians(logs[usual], codes, len(cells))
+    positions = (table[some, POSITION].astype(np.intp) for some in (scored, score & ~scored))
+    return _Weighed(_Usual(cells, counts, medians), own, latest, every, *positions)
 
 
 def _offsets(usual: _Usual, pooled: np.ndarray, ids: int) -> np.ndarray:
@@ -158,6 +131,18 @@ def _offsets(usual: _Usual, pooled: np.ndarray, ids: int) -> np.ndarray:
 def _relative(parts: list[_Scores], offsets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     ids, kinds, logs, nearby = map(np.concatenate, zip(*parts, strict=True))
     return logs - offsets[ids, kinds], np.nan_to_num(nearby - offsets[ids, kinds])
+
+
+def _own_scores(pool: Pool, parts: list[_Weighed], n: int) -> np.ndarray:
+    scores = np.full(n, np.nan)
+
+    def fill(part: _Weighed) -> None:
+        scores[part.idle] = depths_of(np.zeros(1))
+        oddness = pool.combination.oddness(*_relative([part.every], pool.offsets))
+        scores[part.positions] = depths_of(oddness)
+
+    thread_map(fill, parts)
+    return scores
 
 
 def _yardsticks(
@@ -185,6 +170,12 @@ def _yardsticks(
     )
 
 
+class PoolFit(NamedTuple):
+    pool: Pool
+    held_out: np.ndarray  # What a sample would score as new curves.
+    scores: np.ndarray | None  # Of the curves themselves.
+
+
 def fit_pool(
     names: list[str],
     grid: Grid,
@@ -192,18 +183,16 @@ def fit_pool(
     holidays: str | None,
     group: Curves,
     directions: DirectionPools,
-) -> tuple[Pool, np.ndarray]:
-    """Fit these measures to a group's table. Also give what a sample would score as new curves."""
-    table, dated = group.values, any(MEASURES[name].VIEW == "calendar" for name in names)
-    (labels,) = compute("Reading labels", map_rows(_labels, table, cost=1, columns=2))
-    last_day = float(np.nanmax(labels[:, 1], initial=-np.inf)) if dated else -np.inf
-    plan = _plan(labels[:, 0], day_kinds(labels[:, 1], holidays), table.shape[1] - LABELS, dated)
-    del labels
-    ranks = np.zeros(len(plan.marks), np.uint16)
-    ranks[plan.marks & _SAMPLED > 0] = plan.ranks
-    table = marked(table if plan.rows.all() else take_rows(table, plan.rows), ranks, plan.marks)
-    if is_lazy(table) and table.nbytes <= memory_budget() // 4:
-        (table,) = compute("Reading curves", table)
+    *,
+    score: bool = False,
+) -> PoolFit:
+    """Fit these measures to a group's table. With ``score``, dated curves that are few enough to
+    hold are scored as well, since the fit must score a good part of them anyway.
+    """
+    dated = any(MEASURES[name].VIEW == "calendar" for name in names)
+    plan = Plan.of(group.values, dated, holidays)
+    table, last_day = plan.marked(group.values), plan.last_day
+    score = score and dated and len(group) * _BYTES_A_SCORE <= memory_budget()
 
     first = partial(_first_pass, grid.n_channels, last_day, holidays)
     each_habits, each_sample = zip(*collect_by_key("Fitting ids", first, table), strict=True)
@@ -211,8 +200,9 @@ def fit_pool(
     with step("Fitting views"), listening(None):
         yardsticks = _yardsticks(names, grid, seed, sample, kinds, profiles, directions)
 
-    second = partial(_second_pass, habits, yardsticks, last_day, holidays)
-    usual, own, latest = zip(*collect_by_key("Weighing views", second, table), strict=True)
+    second = partial(_second_pass, habits, yardsticks, plan, score)
+    weighed = collect_by_key("Weighing views", second, table)
+    usual, own, latest, *_ = zip(*weighed, strict=True)
     if not any(len(part.logs) for part in own):
         raise InputError("Nearly all of the ids are flat, so there is nothing to learn from.")
     pooled = np.median(np.concatenate([part.logs for part in own]), axis=0)
@@ -230,4 +220,5 @@ def fit_pool(
     logs, nearby = _relative(list(latest), offsets)
     projected = np.array([isinstance(measure, Projected) for measure in measures])
     logs = logs + projected * np.log(optimism(len(sample.forms), two_sided=True))
-    return pool, depths_of(combination.oddness(logs, nearby))
+    held_out = depths_of(combination.oddness(logs, nearby))
+    return PoolFit(pool, held_out, _own_scores(pool, weighed, len(group)) if score else None)

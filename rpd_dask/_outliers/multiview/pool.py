@@ -63,14 +63,10 @@ class Pool:
         """The log scores of the wanted curves and of their nearby days; 0 for an idle curve."""
         context = Context.of(rows, self.habits.covering(rows), self.last_day, wanted)
         logs = self.yardsticks.logs(context, with_nearby(context.nearby, wanted & ~context.idle))
-        ids = self.habits.places(rows.keys)
-        logs -= self.offsets[ids, context.kinds]  # The last row, for a new id, is the pool's.
-        own = np.nan_to_num(logs[wanted])
-        return (
-            context,
-            own,
-            nearby_medians(with_slack(logs), context.nearby[wanted], np.zeros_like(own)),
-        )
+        # The last row of offsets, for a new id, is the pool's.
+        usual = self.offsets[self.habits.places(rows.keys[wanted]), context.kinds[wanted]]
+        nearby = nearby_medians(with_slack(logs), context.nearby[wanted], usual * np.nan)
+        return context, np.nan_to_num(logs[wanted] - usual), np.nan_to_num(nearby - usual)
 
     def _oddness(self, idle: np.ndarray, logs: np.ndarray, nearby: np.ndarray) -> np.ndarray:
         return np.where(idle, 0, self.combination.oddness(logs, nearby))

@@ -5,9 +5,8 @@ from typing import NamedTuple
 import dask.array as da
 import numpy as np
 
-from ..._chunked.blocks import Array, chunked_like, is_lazy, side_by_side, whole_rows
+from ..._chunked.blocks import Array, chunked_like, is_lazy, side_by_side
 from ..._curves.calendar import day_kinds
-from ..._curves.curves import Curves
 
 KEY, DAY, GROUP, MARK, LABELS = range(5)
 KINDS = 3  # Of day: workday, Saturday and Sunday.
@@ -35,13 +34,11 @@ def _column(like: Array, values: Array | float) -> Array:
     return chunked_like(like, values).astype(np.float64)[:, None]
 
 
-def table_of(curves: Curves, *labels: Array | float) -> Array:
-    """``labels`` holds the key, day, group and mark: of each curve, or one for all."""
-    values = whole_rows(curves.values) if is_lazy(curves.values) else curves.values
+def columns_like(values: Array, *labels: Array | float) -> Array:
+    """Each label is given for each row of the values, or once for all."""
+    return side_by_side([_column(values, each) for each in labels])
+
+
+def table_of(values: Array, *labels: Array | float) -> Array:
+    """``labels`` holds the key, day, group and mark."""
     return side_by_side([*(_column(values, each) for each in labels), values])
-
-
-def marked(table: Array, ranks: np.ndarray, marks: np.ndarray) -> Array:
-    """Within one group's fit, the column of groups is free to hold the sample's order."""
-    columns = [_column(table, ranks), _column(table, marks)]
-    return side_by_side([table[:, :GROUP], *columns, table[:, LABELS:]])

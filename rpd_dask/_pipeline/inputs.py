@@ -9,6 +9,7 @@ import xarray as xr
 from sklearn.base import BaseEstimator
 
 from .._chunked.execute import compute
+from .._chunked.ordering import most_scores_held
 from .._chunked.resources import memory_budget, slices
 from .._curves.grouping import By
 from .._curves.labels import factorize_block
@@ -88,6 +89,8 @@ class Archive:
 
     def with_labels_in_memory(self) -> "Archive":
         """A command asks for ids and dates many times, and text is slow to decode."""
+        if self.data.sizes.get("curve", np.inf) > most_scores_held():
+            return self
         labels = {
             name: _whole(self.data[name].variable)
             for name in ("id", "date")

@@ -8,7 +8,6 @@ import numpy as np
 
 from .._chunked.blocks import Array
 from .._chunked.execute import compute
-from .._chunked.ordering import most_scores_held
 from .._curves.calendar import require_region
 from .._curves.conversion import as_curves
 from .._curves.grouping import keys_of
@@ -124,8 +123,7 @@ def run(
             if not stages.is_done(CURVES, stamp):
                 write_curves(sources, reading, work.draft(CURVES), stage=stamp)
             archive = Archive.open(stages.place(CURVES)[0], {})
-        if archive.data.sizes.get("curve", np.inf) <= most_scores_held():
-            archive = archive.with_labels_in_memory()
+        archive = archive.with_labels_in_memory()
         detector = archive.adapt(detector)
         stages.fit_and_score(detector, archive, model_fingerprint(stamp, detector))
         for name in {CURVES, MODEL, SCORES} - set(stages.plan):  # Kept from an earlier run.

@@ -8,7 +8,7 @@ from typing import cast
 import numpy as np
 import xarray as xr
 
-from .._chunked.blocks import Array, blocks_of, is_lazy, map_rows, side_by_side, task
+from .._chunked.blocks import Array, blocks_of, is_lazy, map_rows, rows_at, side_by_side, task
 from .._chunked.execute import compute
 from .._chunked.ordering import most_scores_held
 from .._chunked.sparse import from_blocks, scattered, true_positions
@@ -126,11 +126,10 @@ def amid_context(model: Model, archive: Archive, rows: np.ndarray) -> tuple[Curv
     """These curves among all that their scores depend on, and the mask that finds them there."""
     read = rows
     if model.context_days:
-        days = np.asarray(days_of(model.prepare(archive.lazy())))
-        span = np.nanmin(days[rows], initial=np.inf), np.nanmax(days[rows], initial=-np.inf)
-        near = (days >= span[0] - model.context_days) & (days <= span[1] + model.context_days)
-        near[rows] = True
-        (read,) = near.nonzero()
+        days = cast("Array", days_of(model.prepare(archive.lazy())))
+        own, reach = rows_at(days[:, None], rows), model.context_days
+        first, last = np.nanmin(own, initial=np.inf), np.nanmax(own, initial=-np.inf)
+        read = np.union1d(rows, true_positions((days >= first - reach) & (days <= last + reach)))
         read = read[model.context(model.prepare(archive.lazy(read)), np.isin(read, rows))]
     return model.prepare(archive.some(read)), np.isin(read, rows)
 

@@ -10,7 +10,7 @@ from exports import OPTIONS, as_curves, readings, warned
 import rpd_dask as rpd
 from rpd_dask._io import crew, editor
 from rpd_dask._io.location import Location
-from rpd_dask._io.tables import delimited, fold, table
+from rpd_dask._io.tables import delimited, fold, long, table
 from rpd_dask._io.tables.log import ReadingLog
 from rpd_dask._io.tables.options import completed
 from rpd_dask._io.tables.sources import open_table
@@ -92,6 +92,26 @@ def test_messages_count_lines_from_the_start_of_the_file(tmp_path):
         rpd.ingest(path, **OPTIONS)
     path.write_text(TEXTS["a short row"])
     assert f"Line {LATE + 1} of" in warned(rpd.ingest(path, **OPTIONS))
+
+
+@pytest.mark.usefixtures("in_pieces")
+def test_lines_are_counted_once_in_a_file_of_many_short_rows(tmp_path, monkeypatch):
+    lines, counted, line = CSV.splitlines(), [], delimited._Piece._line
+    lines[20::20] = [each.rpartition(",")[0] for each in lines[20::20]]
+    (path := tmp_path / "table.csv").write_text("\n".join(lines))
+    monkeypatch.setattr(delimited._Piece, "_line", lambda *x: counted.append(x) or line(*x))
+    assert "Line 21 of" in warned(rpd.ingest(path, **OPTIONS))
+    assert len(counted) == 1
+
+
+@pytest.mark.usefixtures("in_pieces")
+def test_many_files_with_line_breaks_in_cells_are_not_read_over_and_over(tmp_path, monkeypatch):
+    reads, read = [], long._Scan._read
+    monkeypatch.setattr(long._Scan, "_read", lambda *x: reads.append(x) or read(*x))
+    for number, rows in TABLE.assign(note="two\nlines").groupby(np.arange(len(TABLE)) % 5):
+        rows.to_csv(tmp_path / f"{number}.csv", index=False)
+    np.testing.assert_array_equal(rpd.ingest(tmp_path, **OPTIONS), as_curves(TABLE))
+    assert len(reads) == 3
 
 
 @pytest.mark.usefixtures("in_pieces", "scheduler")

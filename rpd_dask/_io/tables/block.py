@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 import xarray as xr
+from pandas.api.types import infer_dtype
 
 from ..._errors import InputError
 from .cadence import usual_readings
@@ -79,7 +80,7 @@ class Block:
         variables["revision"] = ("curve", np.full(len(self), revision, np.int32))
         coords: dict[str, np.ndarray | xr.Variable] = {
             # The fast path spares xarray from looking at every text, in case it is a date.
-            k: xr.Variable(("curve",), v, fastpath=k in ("id", "weekday") and v.dtype == object)
+            k: xr.Variable(("curve",), v, fastpath=_is_text(v))
             for k, v in (self.labels | {"gaps": gaps}).items()
         }
         coords |= {} if self.grid is None else {"t": self.grid}
@@ -125,6 +126,10 @@ class Block:
             values = values.copy()
             values[rows] = _interpolated(values[rows], self.grid)
         return values
+
+
+def _is_text(labels: np.ndarray) -> bool:
+    return labels.dtype == object and infer_dtype(labels, skipna=False) == "string"
 
 
 def _interpolated(values: np.ndarray, grid: np.ndarray | None) -> np.ndarray:

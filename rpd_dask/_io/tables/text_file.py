@@ -134,34 +134,36 @@ class TextFile:
         )
 
     @contextmanager
+    def _explaining(self) -> Iterator[None]:
+        try:
+            yield
+        except (
+            EOFError,
+            zlib.error,
+            lzma.LZMAError,
+            gzip.BadGzipFile,
+            zipfile.BadZipFile,
+        ) as error:
+            raise InputError(f"{self.name} is damaged or cut short: {error}") from None
+        except (UnicodeError, LookupError, csv.Error) as error:
+            raise InputError(
+                f"Cannot read {self.name}: {error}. Check its quotes and --encoding."
+            ) from None
+
+    @contextmanager
     def binary(self) -> Iterator[IO[bytes]]:
-        with self.location.open() as file:
+        with self.location.open() as file, self._explaining():
             magic = file.read(5)
             file.seek(0)
             opener = next((f for mark, f in _DECOMPRESSORS.items() if magic.startswith(mark)), None)
-            try:
-                yield cast("IO[bytes]", opener(file)) if opener else file
-            except (
-                EOFError,
-                zlib.error,
-                lzma.LZMAError,
-                gzip.BadGzipFile,
-                zipfile.BadZipFile,
-            ) as error:
-                raise InputError(f"{self.name} is damaged or cut short: {error}") from None
-            except (UnicodeError, LookupError, csv.Error) as error:
-                raise InputError(
-                    f"Cannot read {self.name}: {error}. Check its quotes and --encoding."
-                ) from None
+            yield cast("IO[bytes]", opener(file)) if opener else file
 
     @contextmanager
     def text(self, content: bytes | None = None) -> Iterator[IO[str]]:
         """Of the whole file, or of some ``content`` from it."""
         errors = "surrogateescape" if self.encoding.startswith("utf-8") else "strict"
-        with self.binary() as stream:
-            yield io.TextIOWrapper(
-                stream if content is None else io.BytesIO(content),
-                self.encoding,
-                errors,
-                newline="",
-            )
+        with (
+            self.binary() if content is None else io.BytesIO(content) as stream,
+            self._explaining(),
+        ):
+            yield io.TextIOWrapper(stream, self.encoding, errors, newline="")

@@ -66,7 +66,7 @@ def main() -> None:
             others = max(flagged[~planted].mean() for flagged, planted in runs)
             rows.append([noise, kind.__name__, found, f"{others:.1%}"])
     print_table(
-        ["Noise", "Detector", "Found of 30, in five fleets", "Most of the rest flagged"], rows
+        ["Noise", "Detector", "Found of 30, in five fleets", "Sound days flagged, at worst"], rows
     )
 
 

@@ -26,7 +26,7 @@ TITLES = {
     "million": "Matthews correlation, 100 outliers in 1,000,000 curves (one run)",
     "error": "Classification error, 500 training curves a class",
     "rejection": "Share of tests that reject at 5%, n = 100 (c = 0: five times the runs)",
-    "bike": "Bike data: p-value times 5, median of 8 seeds",
+    "bike": "Bike data: p-value adjusted for five tests, median of 8 seeds",
     "mise": "MISE x 1000 of the deepest curve, n = 1000, 5% contamination",
     "convergence": "Mean depth by the number of directions",
 }

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections import defaultdict
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
@@ -18,10 +17,10 @@ from .._curves.curves import CurvesLike, Labels
 from .._curves.grouping import labels_from
 from .._curves.labels import factorize
 from .._depths.default import fresh_depth
-from .._errors import InputError, InputWarning
+from .._errors import InputError, warn_of_input
 from .._models.adapters import DepthLike
 from .._parameters import Seed, choice, seed_from, whole_number
-from .._text import p_values_in_words
+from .._wording import p_values_in_words
 from .rank_test import Part, RankTest, depths_in_group
 
 _MOST_SHUFFLED = 10**6  # Values. Beyond, a thousand refits take too long to start unasked.
@@ -100,7 +99,7 @@ def _pvalue(test: RankTest, method: str, shuffles: int, seed: int) -> tuple[floa
                 "The chi-squared p-value may be too small for these groups, and the curves are "
                 "too many to shuffle unasked. Use method='permutation' (--method)."
             )
-            warnings.warn(message, InputWarning, stacklevel=4)
+            warn_of_input(message)
     if method == "permutation":
         return test.permutation_pvalue(shuffles, seed), method
     return test.chi2_pvalue(), "chi2"

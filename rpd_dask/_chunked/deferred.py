@@ -21,7 +21,7 @@ _RUNS_KEPT = 4
 
 
 def most_bytes_held() -> int:
-    """Arrays are deferred if there are more of them than this."""
+    """Arrays are deferred once together they take more bytes than this."""
     return memory_budget(local=True) // 8
 
 

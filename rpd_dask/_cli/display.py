@@ -1,6 +1,7 @@
 """Results in words, for people."""
 
-from .._text import p_values_in_words, printable, what_was_read
+from .._text import printable
+from .._wording import p_values_in_words, what_was_read
 from .harness import Result
 
 _MOST_ALERTS = 100  # Of each kind.

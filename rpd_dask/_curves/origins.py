@@ -68,6 +68,11 @@ def as_dates(labels: np.ndarray) -> np.ndarray:
     return labels.astype("M8[D]")
 
 
+def run_starts(labels: np.ndarray) -> np.ndarray:
+    """Where each run of equal labels begins. Stores keep dates together, so the runs are few."""
+    return np.flatnonzero(np.append(True, labels[1:] != labels[:-1]))
+
+
 def _day_numbers(labels: np.ndarray) -> np.ndarray:
     dates = as_dates(labels)
     return np.where(np.isnat(dates), np.nan, dates.astype(np.int64))

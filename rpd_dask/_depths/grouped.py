@@ -145,7 +145,8 @@ class GroupedDepth(DepthStep, DefaultDepthMixin, Saveable):
             The depth of each curve in its own group.
         """
         curves = self._prepare(X)
-        depths = Model(self).learn_scoring(curves, groups)
+        if (depths := self._learn(curves, groups, score=True)) is None:
+            depths = self._score(curves, groups)
         return curves.per_curve(curves.like_values(depths), "depth")
 
     @by_partition
@@ -254,6 +255,8 @@ class GroupedDepth(DepthStep, DefaultDepthMixin, Saveable):
                 depths[grouping.places[code]], fit.depths = fit.depths, None
 
         fits, skipped = fit_groups(partial(_fit, template, score), curves, grouping, keep)
+        for fit in fits.values():  # The pools may have grown since it arrived.
+            Model(fit.estimator).share(pools)
         self.models_, self.skipped_ = {name: fit.estimator for name, fit in fits.items()}, skipped
         record_features(self, curves)
         return depths

@@ -341,7 +341,8 @@ def optimism(n: int, two_sided: bool) -> float:
     """How many times more outlying an odd curve would be, had it not been among the n in the fit.
 
     Leaving it out moves the median away, and the scale inward, by a fraction of the gap between
-    neighbours. The figures are those gaps for Gaussian projections; docs/methods.md tests them.
+    neighbours. The figures are those gaps for Gaussian projections, which
+    ``benchmarks/error_rates.py`` checks.
     """
     return 1 + (2.7 if two_sided else 1.7) / n
 

@@ -43,16 +43,22 @@ def _sees(places: Sequence[Location]) -> bool:
         return False
 
 
+def workers_see(places: Sequence[Location]) -> bool:
+    """Whether the active cluster has workers, and each finds all of these."""
+    client = active_client()
+    answers = client.run(_sees, places, on_error="return") if client else {}
+    return bool(answers) and all(answer is True for answer in answers.values())
+
+
 @contextmanager
 def crew_for(files: Sequence[Location] | None, draft: Location) -> Iterator[Crew]:
     """``files`` is None for input that only this process has. Scratch files go beside the draft."""
-    if files and (client := active_client()) is not None:
+    if files and active_client() is not None:
         scratch = draft.parent / f"{draft.name}.rows"
         scratch.remove()  # Of a command that was killed.
         try:
             (scratch / "mark").write(b"")
-            answers = client.run(_sees, [files[0], files[-1], scratch / "mark"], on_error="return")
-            if answers and all(answer is True for answer in answers.values()):
+            if workers_see([files[0], files[-1], scratch / "mark"]):
                 yield Crew(scratch, local=False)
                 return
         finally:

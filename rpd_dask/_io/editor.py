@@ -13,6 +13,7 @@ from dask.delayed import Delayed
 from .._chunked.blocks import shared, task
 from .location import ROOT, Location
 from .stores import (
+    TIME_UNITS,
     CheckedStore,
     chunk_bytes,
     chunk_rows,
@@ -25,7 +26,7 @@ from .stores import (
 if TYPE_CHECKING:
     from zarr.types import AnyArray
 
-_TIME_UNITS = {"seconds": "s", "milliseconds": "ms", "microseconds": "us", "nanoseconds": "ns"}
+_SHORT_UNITS = {word: short for short, word in TIME_UNITS.items()}
 
 
 class Editor:
@@ -146,5 +147,5 @@ def _encoded(variable: xr.DataArray, array: "AnyArray") -> np.ndarray:
     values = variable.to_numpy()
     if values.dtype.kind not in "mM":
         return values
-    unit = _TIME_UNITS[str(array.attrs["units"]).split()[0]]
+    unit = _SHORT_UNITS[str(array.attrs["units"]).split()[0]]
     return values.astype(f"{values.dtype.kind}8[{unit}]").view(np.int64)

@@ -15,7 +15,7 @@ import xarray as xr
 from .._chunked.resources import thread_map
 from .._errors import InputError, StoreError, warn_of_input
 from .._options.keywords import takes
-from .._options.option import given as stated
+from .._options.option import given
 from .._options.table import ReadingOptions
 from .array_files import ZarrObject, name_of
 from .arrays import open_array, open_curves
@@ -61,7 +61,7 @@ def inputs_from(inputs: Inputs, *, allow_empty: bool = False) -> list[Input]:
 def with_implied(options: ReadingOptions, inputs: Sequence[Input]) -> ReadingOptions:
     """The options, and those that the input says for itself."""
     if inputs and isinstance(series := inputs[0].source, pd.Series):
-        return series_options(series, options) | stated(ReadingOptions, options)
+        return series_options(series, options) | given(ReadingOptions, options)
     return options
 
 
@@ -73,7 +73,7 @@ def _written(
     draft: Location,
     base: Location | None,
 ) -> Writer:
-    """The writer's options also have whatever an array's dimensions add to them."""
+    """Read the sources into a writer, whose options also have what an array's dimensions imply."""
 
     def adding(blocks: Iterable[Block]) -> Writer:
         writer = Writer(draft, base, options, log)
@@ -122,7 +122,7 @@ def _rows(
 
 def write_curves(
     inputs: Sequence[Input],
-    given: ReadingOptions,
+    asked: ReadingOptions,
     draft: Location,
     base: Location | None = None,
     stage: str | None = None,
@@ -132,10 +132,10 @@ def write_curves(
     ``stage`` is the fingerprint by which a run finds this work again.
     """
     store = open_store(base, "curves") if base else xr.Dataset()
-    given = with_implied(given, inputs)
+    asked = with_implied(asked, inputs)
     before, tables = store.attrs, not all(is_array(each.source) for each in inputs)
-    recipe = recipe_for_tables(store, given) if base and tables else before.get("recipe")
-    options, log = completed(given, recipe), ReadingLog()
+    recipe = recipe_for_tables(store, asked) if base and tables else before.get("recipe")
+    options, log = completed(asked, recipe), ReadingLog()
     distinct = {each.digest: each for each in inputs}
     if len(distinct) < len(inputs):
         log.warn("Some inputs are exact copies of others, and were read once.")
@@ -144,7 +144,7 @@ def write_curves(
         options["overlap"] = "add"
     if not fresh:
         return False
-    require_applicable(given, options, [each.source for each in inputs])
+    require_applicable(asked, options, [each.source for each in inputs])
     known, log.registers = before.get("conventions", {}), dict(before.get("registers", {}))
     writer = _written([each.source for each in fresh], options, store, log, draft, base)
     options, used = writer.options, writer.used

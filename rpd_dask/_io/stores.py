@@ -25,6 +25,7 @@ from .location import ROOT, Location, PathLike
 
 FORMAT_VERSION = 3
 _FORMAT, _KIND = "rpd_dask_format", "rpd_dask_kind"
+TIME_UNITS = {"s": "seconds", "ms": "milliseconds", "us": "microseconds", "ns": "nanoseconds"}
 _CHUNK_VALUES = 2**20
 _TEXT = np.dtype("O", metadata={"element_type": str})
 _TEXT_ROWS = 2**13  # Text is slow to decode, and a few rows of it are often wanted.
@@ -212,8 +213,7 @@ def _encoding(variable: xr.Variable, rows: int | None) -> _Encoding:
             *inner,
         )
     if variable.dtype.kind in "mM":
-        unit = {"s": "seconds", "ms": "milliseconds", "us": "microseconds", "ns": "nanoseconds"}
-        units = unit[np.datetime_data(variable.dtype)[0]]
+        units = TIME_UNITS[np.datetime_data(variable.dtype)[0]]
         units += " since 1970-01-01" if variable.dtype.kind == "M" else ""
         encoding |= {"units": units, "dtype": "int64"}
     return encoding

@@ -20,7 +20,7 @@ from .editor import Editor
 from .location import Location
 from .stores import open_store
 from .tables.block import COMPLETE, FILLED, UNSCORED, Block, join
-from .tables.fold import Folder, Folding, Notes, Part
+from .tables.fold import Folding, FoldPart, Notes, Part
 from .tables.log import ReadingLog
 from .tables.merge import (
     find_stored,
@@ -68,7 +68,7 @@ def _stored_form(
 
 
 def _new_curves(
-    fold: Folder, locate: Callable[[Block], Block], options: ReadingOptions, part: Part
+    fold: FoldPart, locate: Callable[[Block], Block], options: ReadingOptions, part: Part
 ) -> tuple[xr.Dataset, tuple[Notes, Counter[str], np.ndarray]]:
     """A later part of a new store in its stored form, and what the writer must know of it."""
     block, notes = fold(part)

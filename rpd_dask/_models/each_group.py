@@ -27,6 +27,7 @@ from .._curves.labels import distinct, encode, factorize, map_labels, members
 
 _GROUPS_PER_THREAD = 32
 _GROUPS_PER_PART = 256  # Their models make about 30 MB.
+_SORTING_BYTES = 80  # What a task needs for each row, beyond its values, to tell the groups apart.
 _LARGE_GROUP = 4096  # A few numbers for each curve of a smaller one take less than its model.
 
 Batch = Callable[[Iterable[Array]], list[Result]]  # From the rows of some groups, a result each.
@@ -90,7 +91,7 @@ class _Results(Generic[Result]):
 
 
 def _on_members(batch: Batch[Result], values: np.ndarray, groups: list[np.ndarray]) -> list[Result]:
-    with one_thread(), listening(None):
+    with listening(None):
         return batch(values[rows] for rows in groups)
 
 
@@ -98,7 +99,8 @@ def _on_part(batch: Batch[Result], pieces: list[np.ndarray]) -> _Results[Result]
     """A row has its group's code first, and its position last."""
     rows = joined(pieces)
     present, codes = np.unique(rows[:, 0], return_inverse=True)
-    return _Results(_on_members(batch, rows[:, 1:-1], members(codes, len(present))))
+    with one_thread():
+        return _Results(_on_members(batch, rows[:, 1:-1], members(codes, len(present))))
 
 
 def for_each_group(
@@ -127,7 +129,7 @@ def for_each_group(
         )
         return
     sizes = grouping.sizes()
-    is_small = (sizes > 0) & (sizes <= memory_budget() // (8 * values.shape[1]))
+    is_small = (sizes > 0) & (sizes <= memory_budget() // (8 * values.shape[1] + _SORTING_BYTES))
     for code in np.flatnonzero(~is_small).tolist():
         deliver([code], batch([take_rows(values, codes == code)]))
     if len(small := np.flatnonzero(is_small)):

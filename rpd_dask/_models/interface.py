@@ -11,7 +11,7 @@ from .._chunked.ordering import most_scores_held
 from .._curves.curves import Curves, CurvesLike, Labels
 from .._errors import InputError
 from .adapters import DepthLike, scorer_of
-from .parts import Explanation, FenceScale, ReferenceGroups, Threshold
+from .parts import Explanation, ReferenceGroups, Threshold
 from .scorer import DirectionPools
 
 
@@ -122,10 +122,6 @@ class Model:
     @property
     def is_detector(self) -> bool:
         return self._scorer._FLAGS
-
-    @property
-    def fence_scale(self) -> FenceScale:
-        return self._scorer._fence_scale()
 
     def calibrate(self, curves: Curves, scores: Array, groups: Labels | None = None) -> Array:
         """Set the thresholds from the reference's own scores, and tell which of it is flagged."""

@@ -76,8 +76,9 @@ def load_model(path: PathLike | Location) -> Any:
 def open_model(path: PathLike | Location, *, defer: bool = True) -> Any:
     """With ``defer``, groups are read as they are used, so the store must stay as it is."""
     dataset = open_store(path, "model")
+    decoder = Decoder(dataset.variables, defer)
     try:
-        return Decoder(dataset.variables, defer).decode(dataset.attrs["model"])
+        return decoder.decode(dataset.attrs["model"])
     except (KeyError, TypeError, ValueError) as error:
         raise StoreError(
             f"The model is damaged, or from a newer release of rpd-dask: {error!r}."

@@ -27,7 +27,7 @@ class _TableShape(TypedDict, total=False):
     hour: Annotated[str | None, Option("The hour or clock time, if --time has only dates.", "COL")]
     value: Annotated[
         Sequence[str],
-        Option("The readings; several make channels. By default, a column a meter.", "COL"),
+        Option("The readings; several make channels. Without it, each column is a meter.", "COL"),
     ]
     id: Annotated[str | None, Option("What each reading belongs to, such as a station.", "COL")]
     argument: Annotated[
@@ -103,7 +103,8 @@ class ProjectionOptions(TypedDict, total=False):
     ]
     sample_size: Annotated[int | None, Option("Fit on a random subset of this many curves.")]
     precision: Annotated[
-        Literal["float32", "float64"], Option("Of the projections.", default="float32")
+        Literal["float32", "float64"],
+        Option("The floating-point type of the projections.", default="float32"),
     ]
     random_state: Annotated[
         "int | RandomState | Generator | None",
@@ -153,7 +154,7 @@ class _WhichDetector(TypedDict, total=False):
         Sequence[str] | str | None,
         Option(
             "Make each group its own reference: id, a label, weekday, daytype or month. "
-            "Repeat it, or use commas, for several.",
+            "Use commas for several.",
             "KEY",
             usually_one=True,
         ),
@@ -181,7 +182,9 @@ class DetectorOptions(_WhichDetector, DepthOptions, total=False):
     rule: Annotated[
         Literal["auto", "mixture", "fence"], Option("Chooses the threshold.", default="auto")
     ]
-    alpha: Annotated[float, Option("The fence's chance of a false flag.", default=0.00005)]
+    alpha: Annotated[
+        float, Option("The fence's nominal chance of any false flag.", default=0.00005)
+    ]
     max_share: Annotated[float, Option("The most that the mixture may flag.", default=0.2)]
     factor: Annotated[
         float, Option("How far out the boxplot and the outliergram cut.", default=1.5)
@@ -204,7 +207,8 @@ class ComparisonOptions(TypedDict, total=False):
         Option("Gives the p-value. Auto shuffles where chi-squared fails.", default="auto"),
     ]
     pairwise: Annotated[
-        Literal["holm", "bonferroni"] | None, Option("Also test each pair, adjusted so.")
+        Literal["holm", "bonferroni"] | None,
+        Option("Also test each pair, and adjust the p-values by this method."),
     ]
 
 
@@ -217,8 +221,10 @@ class ClassifierOptions(TypedDict, total=False):
 class ClusterOptions(TypedDict, total=False):
     scheduler: Annotated[str | None, Option("Join this Dask cluster.", "ADDRESS")]
     workers: Annotated[int | None, Option("Start this many workers, on loopback.", least=1)]
-    threads: Annotated[int, Option("For each of those.", least=1, default=1)]
-    memory_limit: Annotated[str | None, Option("For each of those, such as 2GB.", "SIZE")]
+    threads: Annotated[int, Option("Threads for each started worker.", least=1, default=1)]
+    memory_limit: Annotated[
+        str | None, Option("Memory for each started worker, such as 2GB.", "SIZE")
+    ]
 
 
 class OutputOptions(TypedDict, total=False):

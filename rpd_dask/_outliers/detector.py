@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from abc import abstractmethod
 from collections.abc import Callable, Collection, Hashable, Iterable, Sequence
 from functools import partial
@@ -20,7 +19,7 @@ from .._chunked.ordering import Ordered
 from .._curves.curves import Curves, CurvesLike, Labels, PerCurve
 from .._curves.labels import map_labels
 from .._engine.median_mad import Reference
-from .._errors import InputError, InputWarning
+from .._errors import InputError, warn_of_input
 from .._models.display import counted
 from .._models.each_group import Grouping, for_each_group
 from .._models.estimator import CurveEstimator
@@ -305,7 +304,7 @@ class ControlledDetector(Detector):
             return None
         if (ranked.n + 1) * self.false_alarm_rate < 1:
             message = "There are too few curves for this false_alarm_rate, so none is flagged."
-            warnings.warn(message, InputWarning, stacklevel=2)
+            warn_of_input(message)
         return ranked.at_false_alarm_rate(self.false_alarm_rate)
 
 

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from distributed import LocalCluster
 
 _OWN_CLUSTER = {
-    # Nobody watches its dashboard, whose sampling takes about 6% of a core in each process.
+    # It has no dashboard, and sampling for one takes about 6% of a core in each process.
     "distributed.worker.profile.enabled": False,
     "distributed.admin.tick.interval": "500ms",
 }
@@ -97,12 +97,20 @@ def _start_method(imports: Imports) -> str:
     """Workers fork from a process that imports once for them all, while this one imports too."""
     environment = _WORKER_ENVIRONMENT | dask.config.get(_BEFORE_START, {})
     os.environ.update({key: str(value) for key, value in environment.items() if value is not None})
-    if sys.platform != "linux":
+    if sys.platform != "linux" or sys.flags.ignore_environment:
         return "spawn"
     forkserver.set_forkserver_preload(["distributed", *imports.workers])
+    # Left alone, the server would import from the current folder, and not from our path.
+    path = {"PYTHONSAFEPATH": "1", "PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))}
+    before = {key: os.environ[key] for key in path if key in os.environ}
+    os.environ.update(path)
     try:
         forkserver.ensure_running()
     except OSError:  # Its socket needs a short path in the temporary folder.
         return "spawn"
+    finally:
+        for key in path:
+            del os.environ[key]
+        os.environ.update(before)
     import_module(imports.client)
     return "forkserver"

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from .._curves.origins import as_dates
+from .._curves.origins import as_dates, run_starts
 from .._io.tables.timing import Timing
 
 REACH = 7  # An id is silent for this many periods after its last curve; then it is taken as gone.
@@ -18,8 +18,7 @@ def period_numbers(timing: Timing, labels: np.ndarray) -> np.ndarray:
     """Of each date; NO_PERIOD where there is none."""
     if not len(labels):
         return np.empty(0, np.int64)
-    # Stores keep dates together, so only the first of each run is worked on.
-    starts = np.flatnonzero(np.append(True, labels[1:] != labels[:-1]))
+    starts = run_starts(labels)
     days = as_dates(labels[starts])
     numbers = np.where(np.isnat(days), NO_PERIOD, timing.periods_of(days))
     return numbers.repeat(np.diff(starts, append=len(labels)))

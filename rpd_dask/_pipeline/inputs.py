@@ -143,7 +143,7 @@ class Archive:
 
 def _whole(labels: xr.Variable) -> np.ndarray:
     """Equal texts share one object, so that each curve costs only a pointer."""
-    if labels.dtype.kind not in "OT":
+    if labels.dtype.kind not in "OT" or not labels.size:
         return labels.to_numpy()
     parts = (factorize_block(labels[part].to_numpy()) for part in slices(len(labels), 2**19))
     return np.concatenate([np.array([*names, None], object)[codes] for codes, names in parts])

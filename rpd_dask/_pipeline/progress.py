@@ -14,7 +14,7 @@ from .._text import printable
 Draw = Callable[[float, str], None]  # The share that is done, and what is being done.
 
 # How many stages will come is not known, so each takes a share of what is left of the bar.
-_SHARES = {"Fitting": 0.5, "Scoring": 0.7, "Groups": 0.7, "Permutations": 0.7, "Sorting": 0.5}
+_SHARES = {"Fitting": 0.5, "Scoring": 0.7, "Permutations": 0.7, "Sorting": 0.5}
 _SMALL_SHARE = 0.04
 _REDRAW_SECONDS = 0.2
 

@@ -10,11 +10,11 @@ import xarray as xr
 
 from .._chunked.ordering import most_scores_held
 from .._chunked.resources import slices
-from .._curves.origins import as_dates, date_coordinate
+from .._curves.origins import as_dates, date_coordinate, run_starts
 from .._engine.survey import priorities
 from .._io.results import column_of, rows_of
 from .._io.scans import positions_where, scan
-from .._text import point_names
+from .._wording import point_names
 from .inputs import Archive
 
 _ROWS_AT_ONCE = 2**18
@@ -61,7 +61,7 @@ def _histogram(
 def _by_day(
     start: int, depths: np.ndarray, flagged: np.ndarray | None, labels: np.ndarray
 ) -> pd.DataFrame:
-    runs = np.flatnonzero(np.append(True, labels[1:] != labels[:-1]))  # Stores keep dates together.
+    runs = run_starts(labels)
     columns = {
         "count": np.diff(runs, append=len(labels)),
         "least": np.fmin.reduceat(depths, runs),

@@ -1,13 +1,16 @@
 """Gathering what the report shows."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .._chunked.blocks import Array, take_rows
+from .._chunked.blocks import Array, map_rows, take_rows
 from .._chunked.execute import compute, step
+from .._chunked.sparse import true_positions
 from .._curves.curves import Curves
+from .._engine.survey import priorities
 from .._models.each_group import are_too_many_to_hold
 from .._models.interface import Model
 from .._report import charts
@@ -18,7 +21,7 @@ from .ranking import Ranking
 from .scoring import amid_context
 
 _PICTURED_IN_AN_UPDATE = 2**16
-_SAMPLED, _SAMPLED_FROM_GROUPS = 2**12, 2**18
+_SAMPLED, _SAMPLED_FROM_GROUPS, _LEAST_OF_A_GROUP = 2**12, 2**18, 256
 
 
 def _listed(latest: Latest, start: int) -> np.ndarray:
@@ -44,12 +47,19 @@ def _pictured(
     curves = model.prepare(archive.lazy())
     if ranking.n <= _SAMPLED or (groups.named and not are_too_many_to_hold(ranking.n, len(groups))):
         return np.arange(ranking.n), curves, groups.codes(curves)
-    size = max(_SAMPLED_FROM_GROUPS, 64 * len(groups)) if groups.named else _SAMPLED
-    pictured = np.union1d(ranking.sample(size), listed)
     if not groups.named:
+        pictured = np.union1d(ranking.sample(_SAMPLED), listed)
         return pictured, curves.subset(pictured), np.zeros(len(pictured), np.int8)
-    codes = take_rows(groups.codes(curves)[:, None], pictured)[:, 0]
-    return pictured, curves.subset(pictured), codes
+    sizes = np.array(model.reference_sizes or [ranking.n / len(groups)] * len(groups))
+    rates = np.append(np.maximum(_SAMPLED_FROM_GROUPS / ranking.n, _LEAST_OF_A_GROUP / sizes), 0)
+    codes = groups.codes(curves)[:, None]
+    drawn = true_positions(map_rows(partial(_drawn, rates), codes, cost=1, dtype=bool))
+    pictured = np.union1d(drawn, listed)
+    return pictured, curves.subset(pictured), take_rows(codes, pictured)[:, 0]
+
+
+def _drawn(rates: np.ndarray, codes: np.ndarray, start: int) -> np.ndarray:
+    return priorities(start + np.arange(len(codes))) < rates[codes[:, 0]]
 
 
 def _source(pictured: int, n: int, start: int, model: Model) -> str | None:

@@ -7,8 +7,10 @@ import xarray as xr
 
 from .._chunked.blocks import Array, is_lazy
 from .._chunked.execute import compute
+from .._chunked.resources import active_client
 from .._curves.curves import Curves
 from .._errors import SkippedGroupWarning, TooFewCurvesError
+from .._io.crew import workers_see
 from .._io.location import Location
 from .._io.stores import create_store, open_store, seal, store_attributes
 from .._io.workspace import Plan, Workspace
@@ -81,13 +83,13 @@ class Stages:
         reference = curves if window is None else model.prepare(archive.lazy(window.nonzero()[0]))
         learned, scores = self.work.draft("learned.zarr"), None
         if store_attributes(learned).get("fingerprint") == fingerprint:
-            model = Model(open_model(learned))
+            model = _reopened(learned)
         elif (scores := _learn(model, reference, archive, score=window is None)) is None or is_lazy(
             scores
         ):
             write_model(detector, learned, fingerprint)  # Scoring is long, and may be cut short.
             if model.groups.named:  # Then each task reads its own groups from there.
-                model, scores = Model(open_model(learned)), None
+                model, scores = _reopened(learned), None
         depths = resumable(
             model.score(curves) if scores is None else scores, self.parts(fingerprint)
         )
@@ -126,6 +128,11 @@ class Stages:
             provenance(archive, fingerprint, model) | {"fit": fit},
         )
         self.plan[SCORES] = "replace"
+
+
+def _reopened(place: Location) -> Model:
+    """Only workers that see the store can be left to read from it."""
+    return Model(open_model(place, defer=active_client() is None or workers_see([place])))
 
 
 def provenance(archive: Archive, fingerprint: str, model: str) -> dict[str, object]:

@@ -14,7 +14,7 @@ from .._chunked.blocks import rows_at
 from .._curves.curves import Curves
 from .._curves.labels import members
 from .._models.interface import Model
-from .._text import what_was_read
+from .._wording import what_was_read
 from . import charts
 from .fleet import Fleet
 from .sampling import bands, sample_size, some

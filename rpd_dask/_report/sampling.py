@@ -3,6 +3,8 @@
 import numpy as np
 import pandas as pd
 
+from .._curves.origins import run_starts
+
 
 def some(positions: np.ndarray, most: int) -> np.ndarray:
     """All of the positions, or a repeatable random sample of them, in order."""
@@ -22,7 +24,7 @@ def bands(rows: np.ndarray) -> np.ndarray:
 
 def daily(dates: np.ndarray, depths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The days that have a scored curve, and the least depth on each."""
-    runs = np.flatnonzero(np.append(True, dates[1:] != dates[:-1]))  # Stores keep dates together.
+    runs = run_starts(dates)
     least = (
         pd.Series(np.fmin.reduceat(depths, runs))
         .groupby(dates[runs].astype("datetime64[D]"))

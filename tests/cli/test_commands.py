@@ -1,12 +1,13 @@
 import json
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from runs import QUICK_FLAGS, TABLE_FLAGS, command, invoke, invoke_json, snapshot, with_spike
+from runs import QUICK_FLAGS, TABLE_FLAGS, invoke, invoke_json, snapshot, with_spike
 from samples import walks
 
 import rpd_dask as rpd
@@ -176,7 +177,15 @@ def test_failures_have_their_own_exit_codes_and_lose_nothing(table, tmp_path):
 
 @pytest.mark.slow
 def test_the_demo_finds_its_faults_on_a_local_cluster(tmp_path):
-    result = command("demo", "--stations", 10, "--workers", 2, "--json", cwd=tmp_path)
+    (tmp_path / "distributed.py").write_text("raise SystemExit('Workers must not import this.')")
+    line = [
+        Path(sys.executable).with_name("rpd-dask"),
+        "demo",
+        "--stations=10",
+        "--workers=2",
+        "--json",
+    ]
+    result = subprocess.run(line, capture_output=True, text=True, timeout=300, cwd=tmp_path)
     assert result.returncode == 0, result.stderr
     found = json.loads(result.stdout)
     assert all(row["fault"] and row["outlier"] for row in found["least_deep"][:8])

@@ -12,7 +12,7 @@ from sklearn.base import clone
 
 import rpd_dask as rpd
 from rpd_dask._depths import grouped
-from rpd_dask._models import group_fits
+from rpd_dask._models import each_group, group_fits
 from rpd_dask._models.interface import Model
 
 FEW = {"n_directions": 200, "n_pilot": 50}
@@ -112,7 +112,7 @@ def test_fitted_groups_leave_a_worker_with_one_copy_of_their_directions():
     template = Model(rpd.ProjectionDepth(u=0, n_directions=2000, n_pilot=50, random_state=0))
     curves, fit = template.prepare(walks(600, 100)), partial(grouped._fit, template, False)
     rows = np.column_stack([np.arange(600) % 20, curves.values, np.arange(600)])
-    fits = group_fits._fit_part([rows], fit, curves.grid)
+    fits = each_group._on_part(partial(group_fits._fit_batch, fit, curves.grid), [rows])
     frames = protocol.dumps({"data": protocol.to_serialize(fits)})
-    assert len(fits.results) == 20
+    assert len(fits.items) == 20
     assert sum(memoryview(frame).nbytes for frame in frames) < 2 * (2000 * 100 * 8)

@@ -10,7 +10,7 @@ from exports import OPTIONS, as_curves, readings, warned
 import rpd_dask as rpd
 from rpd_dask._io import crew, editor
 from rpd_dask._io.location import Location
-from rpd_dask._io.tables import delimited, fold, long, table
+from rpd_dask._io.tables import delimited, fold, long, parquet
 from rpd_dask._io.tables.log import ReadingLog
 from rpd_dask._io.tables.options import completed
 from rpd_dask._io.tables.sources import open_table
@@ -22,7 +22,7 @@ LATE = len(TABLE) - 20
 
 def cut_small(patch):
     patch.setattr(delimited, "_BLOCK_BYTES", 1500)
-    patch.setattr(table, "_ROWS_A_PIECE", 100)
+    patch.setattr(parquet, "_ROWS_A_PIECE", 100)
     patch.setattr(fold, "_CELLS_AT_ONCE", 150)
     patch.setattr(editor, "chunk_rows", lambda length: 4)  # No multiple of a part's six curves.
 

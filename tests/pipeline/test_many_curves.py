@@ -16,7 +16,9 @@ from samples import walks
 
 import rpd_dask as rpd
 from rpd_dask._chunked import deferred
+from rpd_dask._models import each_group
 from rpd_dask._models.saving import open_model
+from rpd_dask._pipeline import reporting
 
 FEW = {"n_directions": 30, "n_pilot": 10}
 TINY = {"rpd.memory-budget": "32kB"}  # Holds 4,000 scores.
@@ -72,11 +74,12 @@ def test_a_detector_never_gathers_many_scores(control):
 
 
 @pytest.mark.parametrize("scheduler", ["threads", "distributed"], indirect=True)
-def test_large_groups_keep_their_labels_and_scores_in_chunks(scheduler, tmp_path):
+def test_large_groups_keep_their_labels_and_scores_in_chunks(scheduler, tmp_path, monkeypatch):
     """One group is beyond the budget, one goes through the shuffle, and one cannot be fitted."""
-    values = walks(13_000, 3)
+    monkeypatch.setattr(each_group, "_LARGE_GROUP", 100)
+    values = walks(4200, 3)
     values[::1000, 1] += 60
-    kinds = np.array(["a"] * 11 + ["b"], object)[np.arange(len(values)) % 12]
+    kinds = np.array(["a"] * 49 + ["b"], object)[np.arange(len(values)) % 50]
     kinds[5] = "lone"
     curves = xr.DataArray(values, {"kind": ("curve", kinds)}, ("curve", "t"), "load")
     chunks = {"load": {"chunks": (1000, 3)}, "kind": {"chunks": (1000,)}}
@@ -89,13 +92,36 @@ def test_large_groups_keep_their_labels_and_scores_in_chunks(scheduler, tmp_path
         Callback(posttask=lambda _, result, *__: sizes.append(getattr(result, "shape", ()))),
     ):
         summaries.append(rpd.run(source, tmp_path / "chunked", by="kind", **FEW))
-    assert (13_000,) not in sizes
+    assert (4200,) not in sizes
     assert summaries[0] == summaries[1]
     assert (summaries[0]["groups"], summaries[0]["n_unscored"]) == (2, 1)
-    assert summaries[0]["n_outliers"] >= 13
+    assert summaries[0]["n_outliers"] >= 5
     xr.testing.assert_identical(
         *(xr.open_zarr(tmp_path / n / "scores.zarr") for n in ("held", "chunked"))
     )
+
+
+def test_a_small_group_among_large_ones_is_pictured_whole(tmp_path, monkeypatch):
+    monkeypatch.setattr(reporting, "_SAMPLED_FROM_GROUPS", 500)
+    shown, render = [], reporting.render
+    monkeypatch.setattr(reporting, "render", lambda found: shown.append(found) or render(found))
+    kinds = np.where(np.arange(9000) % 90, "large", "small").astype(object)
+    curves = xr.DataArray(walks(9000, 3), {"kind": ("curve", kinds)}, ("curve", "t"), "load")
+    with dask.config.set(TINY):
+        rpd.run(curves, tmp_path, by="kind", **FEW)
+    large, small = np.bincount(shown[0].codes)
+    assert (400 < large < 800, small) == (True, 100)
+    assert f"a random sample of {large + small}" in (tmp_path / "report.html").read_text()
+
+
+def test_a_subclass_of_grouped_depth_may_extend_fit_score():
+    class Doubled(rpd.GroupedDepth):
+        def fit_score(self, X, y=None, *, groups=None):
+            return 2 * super().fit_score(X, groups=groups)
+
+    curves, groups, depth = walks(40, 3), np.arange(40) % 2, rpd.ProjectionDepth(**FEW)
+    expected = 2 * rpd.GroupedDepth(depth).fit_score(curves, groups=groups)
+    np.testing.assert_array_equal(Doubled(depth).fit_score(curves, groups=groups), expected)
 
 
 @pytest.mark.parametrize("scale", ["mad", "two-sided"])

@@ -70,7 +70,7 @@ class Part:
     is_first: bool
 
 
-Folder = Callable[[Part], tuple[Block, Notes]]
+FoldPart = Callable[[Part], tuple[Block, Notes]]
 
 
 class Folding:
@@ -89,7 +89,7 @@ class Folding:
         order = np.argsort(self._names)
         self._names = self._names[order]
         known = _Ids(self._names if ids else None, order, np.argsort(order))
-        self.fold: Folder = partial(_fold_part, known, options)
+        self.fold: FoldPart = partial(_fold_part, known, options)
         self._earliest = np.full(len(order), np.iinfo(np.int32).max)
         self._latest = np.full(len(order), np.iinfo(np.int32).min)
         self._doubt(spill, sorted(sizes))

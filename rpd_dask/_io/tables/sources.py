@@ -27,8 +27,9 @@ from .frames import FrameTable, series_frame
 from .json_lines import JsonTable
 from .lakes import PartitionedTable, partitions_of, refuse_logged
 from .options import flag_of
+from .parquet import ParquetTable
 from .series import SeriesTable
-from .table import ParquetTable, Table
+from .table import Table
 from .text_file import TextFile
 from .workbook import WorkbookTable
 

@@ -1,12 +1,10 @@
 """A table, whatever its file format: column names, and batches of Arrow arrays."""
 
-import copy
 import itertools
 import re
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Iterable, Iterator, Sequence
-from contextlib import contextmanager, suppress
-from typing import TYPE_CHECKING
+from contextlib import suppress
 
 import numpy as np
 import pyarrow as pa
@@ -14,7 +12,6 @@ import pyarrow as pa
 from ..._errors import InputError
 from ..._options.table import ReadingOptions
 from ..._text import listing
-from ..location import Location
 from .layout import (
     Rows,
     filled,
@@ -28,14 +25,10 @@ from .layout import (
 from .log import ReadingLog
 from .options import time_columns
 
-if TYPE_CHECKING:
-    from pyarrow.parquet import ParquetFile
-
 Batch = list[pa.Array]  # One for each column asked for.
 
 BATCH_CELLS = 2**21
 HEAD_ROWS = 200
-_ROWS_A_PIECE = 2**19
 
 
 class NotInPiecesError(Exception):
@@ -138,47 +131,3 @@ def plain_array(array: pa.Array | pa.ChunkedArray) -> pa.Array:
     if pa.types.is_nested(kind) or isinstance(kind, pa.BaseExtensionType) or "binary" in str(kind):
         return pa.array([x if x is None else cell_text(x) for x in array.to_pylist()], pa.string())
     return array
-
-
-class ParquetTable(Table):
-    is_portable = True
-
-    def __init__(self, location: Location, options: ReadingOptions) -> None:
-        self._location, self.name = location, str(location)
-        self._groups: list[int] | None = None
-        with self._opened() as file:
-            self._sizes = [file.metadata.row_group(i).num_rows for i in range(file.num_row_groups)]
-            self.columns = file.schema_arrow.names
-            # Spark's timestamps are instants in UTC, though their type does not say so.
-            spark = options["tz"] and not options["source_tz"]
-            self._in_utc = {c.path for c in file.schema if spark and c.physical_type == "INT96"}
-
-    @contextmanager
-    def _opened(self) -> Iterator["ParquetFile"]:
-        from pyarrow import parquet
-
-        with self._location.open() as file:
-            try:
-                yield parquet.ParquetFile(file)
-            except pa.ArrowException as error:
-                raise InputError(f"{self.name} is not a whole Parquet file: {error}") from None
-
-    def pieces(self) -> Sequence[Table]:
-        """Runs of row groups."""
-        numbers = np.cumsum([0, *self._sizes[:-1]]) // _ROWS_A_PIECE
-        pieces = []
-        for number in np.unique(numbers):
-            pieces.append(piece := copy.copy(self))
-            piece._groups = np.flatnonzero(numbers == number).tolist()
-        return pieces if len(pieces) > 1 else [self]
-
-    def batches(self, columns: Sequence[int], log: ReadingLog) -> Iterator[Batch]:
-        names = [self.columns[i] for i in columns]
-        with self._opened() as file:
-            for batch in file.iter_batches(max(1, BATCH_CELLS // len(names)), self._groups, names):
-                yield [
-                    batch[name].cast(pa.timestamp(batch[name].type.unit, "UTC"))
-                    if name in self._in_utc and not batch[name].type.tz
-                    else plain_array(batch[name])
-                    for name in names
-                ]

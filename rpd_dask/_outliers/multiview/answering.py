@@ -32,15 +32,9 @@ class Related:
         kinds[:-1][~np.isin(keys, known)] = True
         return cls(pd.Index(keys), kinds, holidays)
 
-    def among(self, table: np.ndarray) -> np.ndarray:
+    def among(self, table: np.ndarray, start: int = 0) -> np.ndarray:
         ids = self.keys.get_indexer(table[:, KEY])
         return np.asarray(self.kinds[ids, day_kinds(table[:, DAY], self.holidays)])
-
-    def only(self, block: np.ndarray, start: int) -> np.ndarray:
-        """A shuffle then leaves the other rows out."""
-        block = block.copy()
-        block[~self.among(block), KEY] = np.nan
-        return block
 
 
 def _pairs(table: np.ndarray) -> pd.Index:

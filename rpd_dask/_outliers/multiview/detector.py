@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Collection, Hashable, Mapping, Sequence
 from functools import partial
 from itertools import compress
-from typing import Self
+from typing import Self, cast
 
 import numpy as np
 import pandas as pd
@@ -13,7 +13,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from ..._chunked.blocks import Array, is_lazy, map_rows, rows_at, take_rows
-from ..._chunked.execute import compute
+from ..._chunked.execute import compute, persist
 from ..._chunked.ordering import Ordered, most_scores_held
 from ..._chunked.shuffle import map_by_key
 from ..._chunked.sparse import scattered
@@ -273,24 +273,30 @@ class MultiViewDetector(ControlledDetector, CurveDetector):
             )
         return self._only_key or 0.0 if keys is None else keys, days
 
-    def _table(self, curves: Curves, groups: Labels | None, wanted: np.ndarray | None) -> Array:
-        """With the rows at these positions marked. Those that they do not need lose their keys."""
+    def _table(
+        self, curves: Curves, groups: Labels | None, wanted: np.ndarray | None
+    ) -> tuple[Array, np.ndarray | None]:
+        """The rows that those at the wanted positions need, and their positions among these."""
         self._check_query(curves)
-        values, origins = curves.values, self._origins(curves)
-        marks = (
-            1.0
-            if wanted is None
-            else scattered(np.ones(len(wanted)), wanted, np.float64(0), values)
-        )
-        table = table_of(values, *origins, self._codes(curves, groups), marks)
-        if wanted is not None and self._context_days():
-            related = self._related(rows_at(columns_like(values, *origins), wanted))
-            table = map_rows(related.only, table, cost=1, columns=table.shape[1])
-        elif wanted is not None:
-            table = take_rows(table, wanted)
+        values, labels = curves.values, (*self._origins(curves), self._codes(curves, groups))
+        if wanted is None:
+            table = table_of(values, *labels, 1.0)
+        else:
+            columns, needed = columns_like(values, *labels), cast("Array", wanted)
+            if self._context_days():
+                related = self._related(rows_at(columns, wanted))
+                (needed,) = persist(
+                    "Reading labels", map_rows(related.among, columns, cost=1, dtype=bool)
+                )
+                wanted = rows_at(needed.cumsum(axis=0)[:, None], wanted)[:, 0].astype(np.intp) - 1
+            else:
+                wanted = np.arange(len(wanted))
+            values, columns = take_rows(values, needed), take_rows(columns, needed)
+            marks = scattered(np.ones(len(wanted)), wanted, np.float64(0), values)
+            table = table_of(values, *columns.T, marks)
         if is_lazy(table) and self._refuses_gaps():
             table = map_rows(checked, table, cost=1, columns=table.shape[1])
-        return table
+        return table, wanted
 
     def _apply(
         self,
@@ -302,7 +308,7 @@ class MultiViewDetector(ControlledDetector, CurveDetector):
     ) -> Array:
         if wanted is not None and wanted.dtype == bool:
             wanted = np.flatnonzero(wanted)
-        table = self._table(curves, groups, wanted)
+        table, wanted = self._table(curves, groups, wanted)
         answer = partial(answer_rows, self._pools, self._past, self.holidays, method, columns)
         if self._context_days():
             return map_by_key(answer, table, wanted, columns)

@@ -95,11 +95,11 @@ def measure(prepare: Callable[..., Callable[[], Any]], *args: Any, repeats: int 
         return pool.submit(_time, prepare, args, repeats).result()
 
 
-def matmul_rate() -> float:
+def matmul_rate(repeats: int = 25) -> float:
     """The best float32 flops per second that BLAS reaches here, on all cores."""
     square, times = np.ones((3072, 3072), np.float32), []
     other = square.copy()
-    for _ in range(25):  # The threads can take seconds to spread over the cores.
+    for _ in range(repeats):  # The threads can take seconds to spread over the cores.
         start = time.perf_counter()
         square @ other
         times.append(time.perf_counter() - start)

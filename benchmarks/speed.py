@@ -16,6 +16,7 @@ import dask
 import numpy as np
 from harness import (
     DIRECTIONS,
+    Measurement,
     in_turns,
     matmul_rate,
     measure,
@@ -52,32 +53,31 @@ def ours(source: Any, budget: str | None = None, u: float = 0.001) -> Callable[[
     return job
 
 
-def versus_baselines(n: int, points: int, store: str | None, rate: float) -> list[str]:
+def versus_baselines(n: int, points: int, store: str | None) -> list[str]:
     curves, count = walks(n, points), int(np.clip(1.28e8 // n, 64, DIRECTIONS))
     contestants = [
         partial(measure, ours, store or curves, repeats=1 if store else 15),
+        lambda: Measurement(2 * n * points * DIRECTIONS / matmul_rate(10), 0),
         partial(measure, baselines.with_numpy, curves, count),
         *([partial(measure, baselines.with_dask_array, store, count)] if store else []),
     ]
-    mine, *rivals = in_turns(contestants, ROUNDS)
+    mine, floor, *rivals = in_turns(contestants, ROUNDS)
     cells = ["", ""]
     for column, rival in enumerate(rivals):
         seconds = rival.seconds * DIRECTIONS / count
         cells[column] = (
             f"{seconds:.3g} s, {rival.peak_mb:.0f} MB: **{seconds / mine.seconds:.1f}x**"
         )
-    floor = 2 * n * points * DIRECTIONS / rate
     name = f"{n:,} x {points}" + (", Zarr" if store else "")
     own = f"{mine.seconds:.3g} s, {mine.peak_mb:.0f} MB"
-    return [name, own, *cells, f"{floor:.3g} s: {mine.seconds / floor:.1f}x", f"{count:,}"]
+    of_floor = f"{floor.seconds:.3g} s: {mine.seconds / floor.seconds:.1f}x"
+    return [name, own, *cells, of_floor, f"{count:,}"]
 
 
-def show_baselines(folder: Path, rate: float) -> None:
+def show_baselines(folder: Path) -> None:
     print(f"Baselines run on the directions shown, and their time is scaled to {DIRECTIONS:,}.\n")
-    rows = [
-        versus_baselines(*shape, None, rate) for shape in ((500, 101), (5000, 101), (20_000, 24))
-    ]
-    rows.append(versus_baselines(MILLION, 24, walks_store(folder / "plain", MILLION, 24), rate))
+    rows = [versus_baselines(*shape, None) for shape in ((500, 101), (5000, 101), (20_000, 24))]
+    rows.append(versus_baselines(MILLION, 24, walks_store(folder / "plain", MILLION, 24)))
     print_table(
         ["Curves", "rpd-dask", "(a) NumPy", "(b) dask.array", "(c) Floor", "Directions"], rows
     )
@@ -152,9 +152,7 @@ def show_peer(folder: Path) -> None:
 
 
 if __name__ == "__main__":
-    parts = {"baselines": show_baselines, "scoring": show_scoring, "hard": show_hard}
     rate = matmul_rate()
     print(f"float32 matmul runs at {rate / 1e9:.0f} GFLOP/s.")
-    show_parts(
-        {name: partial(show, rate=rate) for name, show in parts.items()} | {"peer": show_peer}
-    )
+    scored, hard = partial(show_scoring, rate=rate), partial(show_hard, rate=rate)
+    show_parts({"baselines": show_baselines, "scoring": scored, "hard": hard, "peer": show_peer})

@@ -12,19 +12,19 @@ from .jit import inlined, kernel
 from .panels import PANEL
 from .simd import (
     MASK,
-    REGISTER_LANES,
+    MASK_LANES,
     at_most,
     below,
     count_bits,
     distance,
     filled,
     first_bit,
+    for_masks,
     lanes,
     larger,
     load,
     load_like,
     no_counts,
-    single,
     smaller,
     store,
     tallied,
@@ -75,12 +75,12 @@ def _neighbours(
 @inlined
 def _gather(row: np.ndarray, low: float, high: float, scratch: np.ndarray) -> int:
     """Copy the few values in (low, high] to the scratch. Bits come first, as branches are dear."""
-    like, found = single(row, 0.0), 0
+    like, found = for_masks(row, 0.0), 0
     masks, words = scratch[PANEL:].view(MASK), scratch[PANEL:].view(np.int64)
     for start in range(0, len(row), _WORDS * PANEL):
         length = min(_WORDS * PANEL, len(row) - start)
-        for k in range(length // REGISTER_LANES):
-            values = load_like(row, start + k * REGISTER_LANES, like)
+        for k in range(length // MASK_LANES):
+            values = load_like(row, start + k * MASK_LANES, like)
             masks[k] = at_most(values, high) ^ at_most(values, low)
         occupied = 0
         for k in range(length // PANEL):

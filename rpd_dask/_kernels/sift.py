@@ -11,14 +11,14 @@ from .panels import PANEL, TILE, aligned_empty, project_tile
 from .select import count_below
 from .simd import (
     MASK,
-    REGISTER_LANES,
+    MASK_LANES,
     below,
     count_bits,
     first_bit,
+    for_masks,
     lanes,
     load_like,
     no_counts,
-    single,
     store,
     tallied,
     total,
@@ -82,10 +82,10 @@ def sift(
     """
     e0, e2, e4 = edges[i, 0], edges[i, 2], edges[i, 4]
     e1, e3, e5 = edges[i, 1], edges[i, 3] if keep_middle else e2, edges[i, 5]
-    like, masks = single(buffer, 0.0), words.view(MASK)
+    like, masks = for_masks(buffer, 0.0), words.view(MASK)
     n0 = n2 = n3 = n4 = no_counts(like)
-    for k in range(length // REGISTER_LANES):
-        strip = load_like(buffer, start + k * REGISTER_LANES, like)
+    for k in range(length // MASK_LANES):
+        strip = load_like(buffer, start + k * MASK_LANES, like)
         b0, b2, b3, b4 = below(strip, e0), below(strip, e2), below(strip, e3), below(strip, e4)
         n0, n2, n3, n4 = tallied(n0, b0), tallied(n2, b2), tallied(n3, b3), tallied(n4, b4)
         # A value is inside a window if it is below an odd number of the edges.

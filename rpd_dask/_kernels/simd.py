@@ -38,8 +38,8 @@ def _has_avx512() -> bool:
 
 # The strips of sums and one of data must fit in the registers: 32 of 512 bits, or 16 of 256.
 _STRIP_BITS, STRIPS_OF_SUMS = (2048, 4) if _has_avx512() else (512, 6)
-# The float32 lanes of one register, and the type that has a bit for each.
-REGISTER_LANES, MASK = (16, np.uint16) if _has_avx512() else (8, np.uint8)
+# A loop of many comparisons takes this many lanes at a time, and has a bit for each in this type.
+MASK_LANES, MASK = (64, np.uint64) if _has_avx512() else (8, np.uint8)
 
 
 class Strip(types.Type):
@@ -156,9 +156,9 @@ def narrow(_: Context, like: types.Array, value: types.Type) -> Typed:
 
 
 @intrinsic
-def single(_: Context, like: types.Array, value: types.Type) -> Typed:
-    """As ``filled``, but of ``REGISTER_LANES``, for a loop that holds many."""
-    return _filling(like, value, Strip(cast("types.Float", like.dtype), REGISTER_LANES))
+def for_masks(_: Context, like: types.Array, value: types.Type) -> Typed:
+    """As ``filled``, but of ``MASK_LANES``, for a loop that holds many."""
+    return _filling(like, value, Strip(cast("types.Float", like.dtype), MASK_LANES))
 
 
 def _loading(array: types.Array, strip: Strip, *more: types.Type) -> Typed | None:
@@ -249,21 +249,25 @@ def at_most(_: Context, left: types.Type, right: types.Type) -> Typed:
 
 @intrinsic
 def no_counts(_: Context, like: Strip) -> Typed:
-    """A strip of integer zeros, for ``tallied``."""
-    counts = Strip(
-        cast("types.Float", types.Integer.from_bitwidth(like.dtype.bitwidth)), like.lanes
-    )
+    """Zeros for ``tallied``: one for each lane; or one in all for the long strips of AVX-512.
+
+    That has registers of bits, which it counts at once. AVX2 is slow to collect them.
+    """
+    integer = cast("types.Float", types.Integer.from_bitwidth(like.dtype.bitwidth))
+    counts = types.int64 if like.lanes * like.dtype.bitwidth > 512 else Strip(integer, like.lanes)
     return counts(like), lambda context, *_: ir.Constant(context.get_value_type(counts), None)
 
 
 @intrinsic
-def tallied(_: Context, counts: Strip, mask: types.Integer) -> Typed:
-    """Add 1 in each lane whose bit is set. With AVX2, that is far quicker than to count bits."""
+def tallied(_: Context, counts: types.Type, mask: types.Integer) -> Typed:
+    """Add 1 for each lane whose bit is set."""
 
     def generate(
         context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]
     ) -> ir.Value:
-        bits = args[1] if counts.lanes == 64 else builder.trunc(args[1], ir.IntType(counts.lanes))
+        if not isinstance(counts, Strip):
+            return builder.add(args[0], builder.ctpop(args[1]))
+        bits = builder.trunc(args[1], ir.IntType(counts.lanes))
         flags = builder.bitcast(bits, ir.VectorType(ir.IntType(1), counts.lanes))
         return builder.add(args[0], builder.zext(flags, args[0].type))
 
@@ -271,9 +275,12 @@ def tallied(_: Context, counts: Strip, mask: types.Integer) -> Typed:
 
 
 @intrinsic
-def total(_: Context, counts: Strip) -> Typed:
+def total(_: Context, counts: types.Type) -> Typed:
+    if not isinstance(counts, Strip):
+        return types.int64(counts), lambda _, __, ___, args: args[0]
+    name = f"llvm.vector.reduce.add.v{counts.lanes}i{counts.dtype.bitwidth}"
+
     def emit(builder: ir.IRBuilder, each: ir.Value) -> ir.Value:
-        name = f"llvm.vector.reduce.add.v{counts.lanes}i{counts.dtype.bitwidth}"
         prototype = ir.FunctionType(each.type.element, [each.type])
         add = cgutils.get_or_insert_function(builder.module, prototype, name)
         return builder.zext(builder.call(add, [each]), _I64)

@@ -50,13 +50,12 @@ class Shelf:
     """Moves arrays to a temporary file, once it has seen enough of them to matter."""
 
     def __init__(self) -> None:
-        self._room, self._lock = most_bytes_held(), threading.Lock()
+        self._room, self._size, self._lock = most_bytes_held(), 0, threading.Lock()
 
     @cached_property
     def file(self) -> IO[bytes]:
         file = tempfile.TemporaryFile("a+b", prefix="rpd-dask-")  # noqa: SIM115
         weakref.finalize(self, file.close)
-        self._size = 0
         return file
 
     def put(self, array: Held) -> Held:

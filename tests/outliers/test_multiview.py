@@ -9,6 +9,8 @@ from samples import HARD, walks
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import rpd_dask as rpd
+from rpd_dask._chunked import ordering
+from rpd_dask._models import interface
 from rpd_dask._outliers.multiview import census, plan
 from rpd_dask._outliers.multiview import detector as detector_module
 
@@ -109,13 +111,15 @@ def test_the_scores_of_a_fit_are_those_of_a_later_scoring():
 
 def test_no_task_returns_a_value_for_each_of_many_curves(monkeypatch):
     monkeypatch.setattr(plan, "_MOST_SAMPLED", 200)
+    for module in (ordering, interface, detector_module):
+        monkeypatch.setattr(module, "most_scores_held", lambda: 400)
     monkeypatch.setattr(census, "_MOST_COMPARED", 500)
     monkeypatch.setattr(detector_module, "_MOST_REMEMBERED", 5000)
     curves, sizes = rows(fleet(70, np.geomspace(1, 1000, 12))), []
     detector = rpd.MultiViewDetector()
     expected = detector.fit_predict(curves)
     with (
-        dask.config.set({"rpd.memory-budget": "6kB"}),
+        dask.config.set({"rpd.memory-budget": "80kB"}),
         Callback(posttask=lambda _, result, *__: sizes.append(getattr(result, "shape", ())[:1])),
     ):
         labels = detector.fit_predict(curves.chunk(curve=99))

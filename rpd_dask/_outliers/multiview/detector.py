@@ -190,15 +190,10 @@ class MultiViewDetector(ControlledDetector, CurveDetector):
         census = Census.of(labels)
         self._by_id = keys is not None and census.keys[census.keys >= _LEAST_PER_ID].sum() >= n / 2
         self._only_key = census.first_key if len(census.keys) == 1 or not self._by_id else None
-        dated = (
-            days is not None
-            and (
-                census.share_with_own_day(labels)
-                if self._only_key is None
-                else len(census.days) / n
-            )
-            >= _ONE_A_DAY
-        )
+        if days is None or self._only_key is not None:
+            dated = len(census.days) >= _ONE_A_DAY * n
+        else:
+            dated = census.share_with_own_day(labels) >= _ONE_A_DAY
         asked = self._asked_views()
         if asked and "calendar" in asked and not dated:
             raise InputError(

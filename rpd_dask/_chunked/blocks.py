@@ -75,6 +75,24 @@ def side_by_side(matrices: Sequence[Array]) -> Array:
     return joined.rechunk({1: -1}) if is_lazy(joined) else joined
 
 
+def _column(like: Array, values: Array | float) -> Array:
+    if not is_lazy(like):
+        return np.broadcast_to(np.asarray(values, np.float64), len(like))[:, None]
+    if isinstance(values, float):
+        return da.full(len(like), values, chunks=like.chunks[:1])[:, None]
+    return chunked_like(like, values).astype(np.float64)[:, None]
+
+
+def columns_like(values: Array, *labels: Array | float) -> Array:
+    """Each label is given for each row of the values, or once for all."""
+    return side_by_side([_column(values, each) for each in labels])
+
+
+def with_columns(values: Array, *labels: Array | float) -> Array:
+    """Those columns, and then the values."""
+    return side_by_side([*(_column(values, each) for each in labels), values])
+
+
 def _node(node: Task | DataNode, dependencies: Sequence[Delayed] = ()) -> Delayed:
     """Built by hand, as ``dask.delayed`` walks the whole graph of each argument at each call."""
     collections = cast("Sequence[DaskCollection]", dependencies)  # Dask's own hints disagree.

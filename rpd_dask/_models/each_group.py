@@ -12,12 +12,11 @@ import pandas as pd
 from .._chunked.blocks import (
     Array,
     block_rows,
-    chunked_like,
     is_lazy,
     shared,
-    side_by_side,
     take_rows,
     task,
+    with_columns,
 )
 from .._chunked.execute import compute, listening, persist, staged_map, stream
 from .._chunked.ordering import most_scores_held
@@ -77,12 +76,6 @@ def route_of(sizes: np.ndarray, row_length: int) -> np.ndarray:
     return route
 
 
-def with_codes(values: da.Array, codes: Array) -> da.Array:
-    """Each row gets its code as a first column."""
-    column = chunked_like(values, codes).astype(np.float64)[:, None]
-    return da.asarray(side_by_side([column, values]))
-
-
 @dataclass(frozen=True)
 class _Results(Generic[Result]):
     """Dask would pickle a bare list item by item, each with a copy of what they share."""
@@ -136,11 +129,10 @@ def for_each_group(
         own = route_of(sizes[small], values.shape[1])
         route = np.full(count + 1, own[-1] + 1)  # The last part takes all other curves.
         route[small] = own
-        table = with_codes(values, codes)
+        table = with_columns(values, codes)
         if sizes[small].sum() < len(values):
-            table = da.asarray(
-                take_rows(table, map_labels(np.append(is_small, False).take, codes, bool))
-            )
+            table = take_rows(table, map_labels(np.append(is_small, False).take, codes, bool))
         common, held = shared(batch), members(own, own[-1] + 1)
-        tasks = [task(_on_part, common, pieces) for pieces in parts_of(table, route)[:-1]]
+        parts = parts_of(da.asarray(table), route)[:-1]
+        tasks = [task(_on_part, common, pieces) for pieces in parts]
         stream(stage, tasks, lambda part, found: deliver(small[held[part]], found.items))

@@ -6,9 +6,10 @@ from collections.abc import Callable, Hashable, Iterable, Sequence
 from functools import partial
 from itertools import pairwise
 
+import dask.array as da
 import numpy as np
 
-from .._chunked.blocks import Array, block_rows, is_lazy, map_rows, shared
+from .._chunked.blocks import Array, block_rows, is_lazy, map_rows, shared, with_columns
 from .._chunked.resources import Result, memory_budget, one_thread, thread_map
 from .._chunked.shuffle import answered, parts_of
 from .._curves.curves import Curves
@@ -19,7 +20,7 @@ from .._engine.directions import reusing_draws
 from .._errors import InputError, SkippedGroupWarning
 from .._text import listing
 from .adapters import DepthLike
-from .each_group import Grouping, for_each_group, route_of, with_codes
+from .each_group import Grouping, for_each_group, route_of
 from .interface import Model
 from .scorer import DirectionPools
 
@@ -127,7 +128,7 @@ def apply_by_group(
 
     if not is_lazy(curves.values):
         return applying(estimators)(curves.values, np.asarray(codes))
-    table, count = with_codes(curves.values, codes), len(estimators)
+    table, count = da.asarray(with_columns(curves.values, codes)), len(estimators)
     if strict:
         table = map_rows(checked_block, table, cost=1, columns=table.shape[1])
     size = -(-len(curves) // count)

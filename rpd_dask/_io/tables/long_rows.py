@@ -104,12 +104,8 @@ class PieceReader:
         date_order: Callable[[str], str],
         folder: Location,
     ) -> None:
-        self.table, self.options, self.known, self.log = (
-            table,
-            options,
-            known,
-            ReadingLog(put_off={}),
-        )
+        self.table, self.options, self.known = table, options, known
+        self.log = ReadingLog(put_off={})
         spill, labels = spill_for(options, folder), CarriedLabels(folder, options)
         self.piece = Piece(dialect, dialect, spill, labels, Codebook(), set(), self.log)
         self._ask_date_order, self.ending = date_order, dialect.ending

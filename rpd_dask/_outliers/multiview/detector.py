@@ -12,7 +12,15 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from ..._chunked.blocks import Array, is_lazy, map_rows, rows_at, take_rows
+from ..._chunked.blocks import (
+    Array,
+    columns_like,
+    is_lazy,
+    map_rows,
+    rows_at,
+    take_rows,
+    with_columns,
+)
 from ..._chunked.execute import compute, persist
 from ..._chunked.ordering import Ordered, most_scores_held
 from ..._chunked.shuffle import map_by_key
@@ -37,7 +45,7 @@ from .context import REACH_DAYS
 from .fitting import fit_pool
 from .measures import MEASURES, VIEWS
 from .pool import Pool
-from .table import GROUP, KEY, LABELS, columns_like, table_of
+from .table import GROUP, KEY, LABELS
 
 _MOST_REMEMBERED = 2**22  # Values of the latest curves, kept as the context of new ones.
 _LEAST_PER_ID = 3
@@ -162,7 +170,7 @@ class MultiViewDetector(ControlledDetector, CurveDetector):
         names = [name for name, kind in MEASURES.items() if kind.VIEW in self.views_]
         names = [name for name in names if name != "textured" or curves.grid.points > 2]
         fit = partial(fit_pool, names, curves.grid, seed_from(self.random_state), self.holidays)
-        table = table_of(curves.values, keys, days, 0.0, 0.0)
+        table = with_columns(curves.values, keys, days, 0.0, 0.0)
         whole = Curves.bare(table, Grid(table.shape[1]))
         if self.by is None and groups is None:
             self._reference_groups, fits = ReferenceGroups(), [fit(whole, {}, score=score)]
@@ -174,7 +182,7 @@ class MultiViewDetector(ControlledDetector, CurveDetector):
         self._pools, self._held_out_scores = [f.pool for f in fits], [f.held_out for f in fits]
         self._past = np.empty((0, table.shape[1]))
         if not isinstance(days, float):
-            table = table_of(curves.values, keys, days, self._codes(curves, groups), 0.0)
+            table = with_columns(curves.values, keys, days, self._codes(curves, groups), 0.0)
             latest = days > census.day_before_latest(_MOST_REMEMBERED // table.shape[1])
             (self._past,) = compute("Reading curves", take_rows(table, latest))
         return fits[0].scores
@@ -275,7 +283,7 @@ class MultiViewDetector(ControlledDetector, CurveDetector):
         self._check_query(curves)
         values, labels = curves.values, (*self._origins(curves), self._codes(curves, groups))
         if wanted is None:
-            table = table_of(values, *labels, 1.0)
+            table = with_columns(values, *labels, 1.0)
         else:
             columns, needed = columns_like(values, *labels), cast("Array", wanted)
             if self._context_days():
@@ -288,7 +296,7 @@ class MultiViewDetector(ControlledDetector, CurveDetector):
                 wanted = np.arange(len(wanted))
             values, columns = take_rows(values, needed), take_rows(columns, needed)
             marks = scattered(np.ones(len(wanted)), wanted, np.float64(0), values)
-            table = table_of(values, *columns.T, marks)
+            table = with_columns(values, *columns.T, marks)
         if is_lazy(table) and self._refuses_gaps():
             table = map_rows(checked, table, cost=1, columns=table.shape[1])
         return table, wanted

@@ -157,8 +157,9 @@ class _Crowd:
 
     @classmethod
     def of(cls, features: np.ndarray) -> Self:
-        own = Examples(features).nearest(features)[0].mean(axis=1)
-        return cls(Examples(features), own + 0.05 * np.median(own) + 1e-6)
+        examples = Examples(features)
+        own = examples.nearest(features)[0].mean(axis=1)
+        return cls(examples, own + 0.05 * np.median(own) + 1e-6)
 
     def distances(self, features: np.ndarray, excuse: float) -> np.ndarray:
         distances, places = self.examples.nearest(features)

@@ -67,24 +67,13 @@ class Plan:
         return np.concatenate(collect("Reading curves", self._used, table))
 
     def _used(self, block: np.ndarray, start: int) -> np.ndarray:
-        marks, used = self._marks(block, start)
-        rows = block[used].astype(np.float64, copy=False)
-        rows[:, POSITION], rows[:, MARK] = start + np.flatnonzero(used), marks[used]
-        return rows
+        marked = self._mark(block, start)
+        return marked[~np.isnan(marked[:, KEY])]
 
     def _mark(self, block: np.ndarray, start: int) -> np.ndarray:
-        marks, used = self._marks(block, start)
-        block = block.copy()
-        block[:, POSITION], block[:, MARK] = np.arange(start, start + len(block)), marks
-        block[~used, KEY] = np.nan
-        return block
-
-    def _marks(self, block: np.ndarray, start: int) -> tuple[np.ndarray, np.ndarray]:
         ids, totals = pd.Index(self.keys).get_indexer(block[:, KEY]), self.counts.sum(axis=1)
-        chance, kinds = (
-            priorities(start + np.arange(len(ids))),
-            day_kinds(block[:, DAY], self.holidays),
-        )
+        positions = start + np.arange(len(block))
+        chance, kinds = priorities(positions), day_kinds(block[:, DAY], self.holidays)
         sampled = chance < self.size / totals.sum()
         # With one id, the sample comes free, and its offsets are then as good as they can be.
         for_offsets = sampled | (chance * self.counts[ids, kinds] < _PER_CELL)
@@ -92,4 +81,7 @@ class Plan:
         whole = (totals.cumsum() - totals < self.size)[ids] if self.dated else sampled
         marks = sampled * SAMPLED + for_offsets * FOR_OFFSETS + whole * FOR_COMBINATION
         used = self.dated | (marks > 0) | (chance * totals[ids] < _PER_ID_UNDATED)
-        return marks, used & complete_rows(block[:, LABELS:])
+        block = block.copy()
+        block[:, POSITION], block[:, MARK] = positions, marks
+        block[~(used & complete_rows(block[:, LABELS:])), KEY] = np.nan
+        return block

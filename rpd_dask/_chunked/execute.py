@@ -73,22 +73,28 @@ def staged_map(
     return results
 
 
-def flattened(collections: tuple[object, ...]) -> tuple[object, ...]:
-    """Give delayed values one layer between them; Dask culls many in quadratic time."""
-    delayed = [each for each in collections if isinstance(each, Delayed)]
-    if len(delayed) < len(collections):
-        return collections
+def _layers_of(delayed: Sequence[Delayed]) -> list[Mapping[Key, object]]:
     graphs = [each.__dask_graph__() for each in delayed]
-    layers = {
+    by_name = {
         name: layer
         for graph in graphs
         for name, layer in getattr(graph, "layers", {id(graph): graph}).items()
     }
-    if len(layers) < _MANY_LAYERS:
+    return list(by_name.values())
+
+
+def tasks_of(delayed: Sequence[Delayed]) -> dict[Key, object]:
+    """Their graphs as one. A layer that many share is read once."""
+    return {key: node for layer in _layers_of(delayed) for key, node in layer.items()}
+
+
+def flattened(collections: tuple[object, ...]) -> tuple[object, ...]:
+    """Give delayed values one layer between them; Dask culls many in quadratic time."""
+    delayed = [each for each in collections if isinstance(each, Delayed)]
+    if len(delayed) < len(collections) or len(_layers_of(delayed)) < _MANY_LAYERS:
         return collections
     name = uuid.uuid4().hex
-    tasks = {key: node for layer in layers.values() for key, node in layer.items()}
-    graph = HighLevelGraph.from_collections(name, tasks)
+    graph = HighLevelGraph.from_collections(name, tasks_of(delayed))
     return tuple(Delayed(each.key, graph, layer=name) for each in delayed)
 
 

@@ -10,13 +10,13 @@ from dask.task_spec import Alias
 from numpy.typing import DTypeLike
 
 from .blocks import Array, is_lazy, row_blocks, task
-from .execute import compute
+from .execute import compute, tasks_of
 
 
 def from_blocks(blocks: Sequence[Delayed], sizes: Sequence[int], dtype: DTypeLike) -> da.Array:
     """A vector with one layer of tasks, as Dask culls many layers in quadratic time."""
     name = f"blocks-{uuid.uuid4().hex}"
-    graph = {key: node for block in blocks for key, node in block.dask.items()}
+    graph = tasks_of(blocks)
     graph |= {(name, i): Alias((name, i), block.key) for i, block in enumerate(blocks)}
     return da.Array(graph, name, (tuple(sizes),), meta=np.empty(0, dtype))
 

@@ -240,7 +240,9 @@ class ProjectionDepth(DepthEstimator):
     def _fit(self, curves: Curves) -> None:
         self._fit_scoring(curves, score=False)
 
-    def _fit_scoring(self, curves: Curves, score: bool = True) -> np.ndarray | None:
+    def _fit_scoring(
+        self, curves: Curves, portable: bool = False, score: bool = True
+    ) -> Array | None:
         whole, seed = self._begin_fit(self._transformed(curves)), seed_from(self.random_state)
         reference = _subsample(whole, self.sample_size, seed)
         settings = Settings(
@@ -252,6 +254,7 @@ class ProjectionDepth(DepthEstimator):
             seed,
             self.scale == "two-sided",
             score and reference is whole,
+            portable,
         )
         weights = np.sqrt(curves.grid.quadrature()) / channel_scales(reference, curves.grid)
         self._fitted, outlyingness = fit_projection(reference, weights, settings)

@@ -17,6 +17,8 @@ from .._chunked.resources import (
 )
 from .._curves.gaps import blank_incomplete
 from .._kernels.project import ROWS_AT_ONCE
+from .fitted_directions import FittedDirections
+from .leads import Foresee
 from .reduction import Reduction, bracket_sample_size
 from .rescaling import Rescaling, rescaling_sample_size
 from .resident import Measured, Resident
@@ -91,11 +93,17 @@ class MedianMadFinder:
         )
 
     def measure(
-        self, directions: np.ndarray, stage: str, least_mad: float | None = None
+        self,
+        directions: np.ndarray,
+        stage: str,
+        least_mad: float | None = None,
+        foresee: Foresee | None = None,
     ) -> tuple[np.ndarray, np.ndarray]:
-        """If ``can_score``: the directions with a MAD of ``least_mad`` or more also score."""
+        """Two ways to score on the side: by the directions with a MAD of ``least_mad`` or more,
+        if ``can_score``; or else, in a reduction, by those that ``foresee`` picks.
+        """
         if self._reduction is not None:
-            return self._reduction.measure(directions.astype(self._dtype), stage)
+            return self._reduction.measure(directions.astype(self._dtype), stage, foresee)
         measure = self._in_chains if self._lazy or self._many else self._on_threads
         results = measure(directions, stage, least_mad)
         scored = [each.worst for each in results if each.worst is not None]
@@ -103,8 +111,12 @@ class MedianMadFinder:
         medians, scales, _ = zip(*results, strict=True)
         return np.concatenate(medians), np.concatenate(scales)
 
-    def outlyingness(self) -> np.ndarray:
-        """The reference's own, over the directions that have scored."""
+    def outlyingness(self, model: FittedDirections) -> Array | None:
+        """The reference's own, if ``measure`` has scored on the side."""
+        if self._reduction is not None:
+            return self._reduction.outlyingness(model)
+        if self._worst is None:
+            return None
         if not self._lazy:
             return self._resident.outlyingness(self._worst)
         return compute("Scoring", task(Resident.outlyingness, self._resident, shared(self._worst)))[

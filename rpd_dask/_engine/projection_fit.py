@@ -3,9 +3,11 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
+from .._chunked.blocks import Array
 from .._errors import InputError
 from .._kernels.panels import size_cap
 from .._kernels.project import measure
@@ -13,6 +15,7 @@ from .._kernels.quantiles import median_and_sides
 from .._kernels.sphere import keep_rows
 from .directions import MAIN, PILOT, draw
 from .fitted_directions import FittedDirections, one_scale
+from .leads import Foresee, has_room_for_leads
 from .median_mad import MedianMadFinder, Reference, pointwise_median_mad
 from .rescaling import Rescaling
 
@@ -34,6 +37,7 @@ class Settings:
     seed: int
     two_sided: bool
     score: bool = False  # Whether the reference's own scores are wanted.
+    portable: bool = False  # Whether lazy scores must be computable without this cluster.
 
 
 class _PoorRescalingError(Exception):
@@ -42,7 +46,7 @@ class _PoorRescalingError(Exception):
 
 def fit_projection(
     reference: Reference, weights: np.ndarray, settings: Settings
-) -> tuple[FittedDirections, np.ndarray | None]:
+) -> tuple[FittedDirections, Array | None]:
     """Fit a model. Also return the reference's own outlyingness, if wanted and cheap."""
     for rescaling, last_resort in _rescalings(reference, weights, settings.precision):
         try:
@@ -81,13 +85,15 @@ class _Fit:
         self.draws = np.empty(wanted, np.int64)
         self.drawn = self.found = 0
         self.scores = settings.score and self.finder.can_score
+        self.watches = settings.score and has_room_for_leads(reference.values, settings.portable)
 
-    def run(self) -> tuple[FittedDirections, np.ndarray | None]:
+    def run(self) -> tuple[FittedDirections, Array | None]:
         seed, count = self.settings.seed, self.settings.n_pilot
         pilot = draw(seed, PILOT, 0, np.empty((count, self.points)))
         if acceptance := self._foreseen_acceptance(pilot):
             batch = self._draw(self._enough(acceptance))
-            medians, mads = self.finder.measure(np.concatenate([pilot, batch]), "Fitting")
+            both = np.concatenate([pilot, batch])
+            medians, mads = self.finder.measure(both, "Fitting", foresee=self._foresight(None))
             beta, acceptance = self._choose_beta(medians[:count], mads[:count])
             self._keep(batch, medians[count:], mads[count:], beta)
         else:
@@ -97,7 +103,7 @@ class _Fit:
         model = FittedDirections(
             self.rescaling, self.directions, self.medians, self.scales, beta, seed, self.draws
         )
-        return model, self.finder.outlyingness() if self.scores else None
+        return model, self.finder.outlyingness(model)
 
     def _foreseen_acceptance(self, pilot: np.ndarray) -> float | None:
         """Where every batch costs reads, the first shares the pilot's, if a rehearsal goes well.
@@ -115,14 +121,31 @@ class _Fit:
         except (_PoorRescalingError, InputError):
             return None
 
+    def _foresight(self, beta: float | None) -> Foresee | None:
+        return partial(self._likely_draws, beta) if self.watches else None
+
+    def _likely_draws(self, beta: float | None, mads: np.ndarray) -> np.ndarray:
+        """Without a beta, the pilot's MADs come first."""
+        pilots = self.settings.n_pilot if beta is None else 0
+        keep = self._needed(mads[pilots:], self._beta(mads[:pilots]) if beta is None else beta)
+        draws = np.full(len(mads), -1)
+        draws[pilots + keep] = self.drawn + keep
+        return draws
+
+    def _beta(self, pilot_mads: np.ndarray) -> float:
+        settings = self.settings
+        if settings.beta is not None:
+            return settings.beta / self.rescaling.scale
+        rank = math.ceil(round(settings.u * settings.n_pilot, 9))
+        return float(np.sort(pilot_mads)[max(rank, 1) - 1]) if settings.u else 0.0
+
+    def _needed(self, mads: np.ndarray, beta: float) -> np.ndarray:
+        """Which directions of a batch pass, up to as many as the model lacks."""
+        return np.flatnonzero((mads >= beta) & (mads > 0))[: len(self.draws) - self.found]
+
     def _choose_beta(self, medians: np.ndarray, scales: np.ndarray) -> tuple[float, float]:
         """From the pilot: beta, in rescaled units, and the share of directions that pass it."""
-        settings, mads = self.settings, one_scale(scales)
-        if settings.beta is not None:
-            beta = settings.beta / self.rescaling.scale
-        else:
-            rank = math.ceil(round(settings.u * settings.n_pilot, 9))
-            beta = float(np.sort(mads)[max(rank, 1) - 1]) if settings.u else 0.0
+        beta = self._beta(mads := one_scale(scales))
         self._check_rescaling(medians, mads, max(beta, mads.min()))
         passed = int(((mads >= beta) & (mads > 0)).sum())
         if not mads.any() or (not passed and len(mads) * _LEAST_ACCEPTANCE >= 1):
@@ -150,7 +173,8 @@ class _Fit:
             self._keep(batch, *self.finder.measure(batch, "Fitting", beta), beta)
         else:
             batch = self._draw(self._enough(acceptance))
-            kept = self._keep(batch, *self.finder.measure(batch, "Fitting"), beta)
+            measured = self.finder.measure(batch, "Fitting", foresee=self._foresight(beta))
+            kept = self._keep(batch, *measured, beta)
             if self.scores and len(kept):
                 self.finder.measure(kept, "Fitting", beta)
 
@@ -161,7 +185,7 @@ class _Fit:
         mads = one_scale(scales)
         if not beta:
             self._check_rescaling(medians, mads, mads.min())
-        keep = np.flatnonzero((mads >= beta) & (mads > 0))[: len(self.draws) - self.found]
+        keep = self._needed(mads, beta)
         new = slice(self.found, self.found + len(keep))
         keep_rows(batch, keep, self.directions[new])
         self.medians[new], self.scales[new] = medians[keep], scales[keep]

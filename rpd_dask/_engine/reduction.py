@@ -9,6 +9,7 @@ import logging
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from operator import itemgetter
 
 import numpy as np
 from dask.delayed import Delayed
@@ -16,12 +17,15 @@ from dask.delayed import Delayed
 from .._chunked.blocks import Array, is_lazy, row_blocks, shared, task, tree_reduce
 from .._chunked.execute import compute, persist
 from .._chunked.resources import even_parts, local_threads, slices, total_threads
+from .._chunked.sparse import from_blocks
 from .._kernels.bounds import Bounds, bound
 from .._kernels.panels import TILE, size_cap
 from .._kernels.project import guess_windows
 from .._kernels.quantiles import guess_quantile_windows, two_sided_scales
 from .._kernels.sift import WINDOWS, edges_of
-from .._kernels.tally import Probe, Tally, merge, tally
+from .._kernels.tally import Probe, Tally, merge, tally, tally_and_lead
+from .fitted_directions import FittedDirections
+from .leads import Foresee, Leads
 from .rescaling import Rescaling
 
 logger = logging.getLogger(__name__)
@@ -89,25 +93,43 @@ class Reduction:
         self._everything = np.array([[-limit, limit]] * WINDOWS)
         self._most_kept = int(np.clip(budget // 1024, 16, _MOST_KEPT))
         common = shared(rescaling)
-        self._blocks = [
-            task(Rescaling.panels, common, shared(block) if self._local else block)
-            for block, _ in row_blocks(values)
-        ]
+        blocks, starts = zip(*row_blocks(values), strict=True)
+        self._rows = list(map(shared, blocks) if self._local else blocks)
+        self._sizes = np.diff([*starts, len(values)]).tolist()
+        self._blocks = [task(Rescaling.panels, common, rows) for rows in self._rows]
+        self._leads: Leads | None = None
         if values.size * self._dtype.itemsize <= budget:
             self._blocks = list(persist("Loading curves", *self._blocks, local=self._local))
 
-    def measure(self, directions: np.ndarray, stage: str) -> tuple[np.ndarray, np.ndarray]:
-        m = len(directions)
+    def measure(
+        self, directions: np.ndarray, stage: str, foresee: Foresee | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """With ``foresee``, the second pass may prepare for ``outlyingness``, once in a fit."""
+        m, leads = len(directions), None
         medians, mads = np.empty(m), np.empty((m, 2) if self._two_sided else m)
         search = self._first_guess(directions, f"{stage}, sample")
         for number in range(1, _MOST_PASSES):
             logger.debug("%s, pass %d: %d directions", stage, number, len(search.index))
-            bounds = self._pass(directions[search.index], search, f"{stage}, pass {number}")
+            bounds = self._pass(directions[search.index], search, f"{stage}, pass {number}", leads)
             medians[search.index], mads[search.index] = bounds.median[:, 0], bounds.mad[..., 0]
             search = self._narrow(search, bounds)
             if not len(search.index):
                 return medians, two_sided_scales(medians, mads) if self._two_sided else mads
+            leads = None
+            if foresee and number == 1 and not self._leads:
+                self._leads = leads = Leads.planned(
+                    bounds.likely, search.index, foresee, self._dtype, self._two_sided
+                )
         raise RuntimeError("The medians did not settle. Do the curves change between reads?")
+
+    def outlyingness(self, model: FittedDirections) -> Array | None:
+        """Of the curves themselves, if a pass has prepared for it; lazy if they are."""
+        if not self._leads:
+            return None
+        blocks = self._leads.scoring(model, self._rows)
+        if self._local:
+            return np.concatenate(compute("Scoring", *blocks, local=True))
+        return from_blocks(blocks, self._sizes, np.float64)
 
     def _first_guess(self, directions: np.ndarray, stage: str) -> _Search:
         sample = shared(self._sample)
@@ -128,7 +150,9 @@ class Reduction:
             expected=self._n * np.minimum(1, shares.sum(axis=1)),
         )
 
-    def _pass(self, directions: np.ndarray, search: _Search, stage: str) -> Bounds:
+    def _pass(
+        self, directions: np.ndarray, search: _Search, stage: str, leads: Leads | None
+    ) -> Bounds:
         """Tally every open direction, in as few reads of the curves as the budget allows."""
         m, bytes_per_bin = len(directions), WINDOWS * (8 + 2 * self._dtype.itemsize)
         # More bins leave fewer values to keep in the next pass, but make every tally larger.
@@ -136,7 +160,8 @@ class Reduction:
         bins = int(np.clip(bin_bytes // bytes_per_bin // m, 16, 256))
         room = np.minimum(2 * search.expected + 64, 2 * self._most_kept)
         capacity = np.where(search.expected <= self._most_kept, room, 0).astype(np.int64)
-        probe = Probe(directions, edges_of(search.windows, self._dtype), capacity, bins)
+        edges = edges_of(search.windows, self._dtype)
+        probe = Probe(directions, edges, capacity, bins, leads.watch if leads else None)
         # Every thread holds a few sets of bins, while the kept values are shared out.
         reads = max(
             m * bins * bytes_per_bin / (self._budget / 4),
@@ -146,17 +171,30 @@ class Reduction:
         lanes = 4 * self._threads / len(self._blocks) if self._threads > 1 else 1
         found: list[Bounds] = []
         for read in _split(probe, reads):
-            tasks = [each for lane in _split(read, lanes) for each in self._bounds(lane)]
-            found += compute(stage, *tasks, local=self._local)
+            found += self._read(_split(read, lanes), stage, leads)
         return Bounds(*map(np.concatenate, zip(*found, strict=True)))
+
+    def _read(self, lanes: list[Probe], stage: str, leads: Leads | None) -> tuple[Bounds, ...]:
+        tasks: list[Delayed] = []
+        led = []
+        for lane in lanes:
+            common = shared(lane)
+            tallies = [task(tally_and_lead if leads else tally, b, common) for b in self._blocks]
+            if leads:
+                led.append([task(itemgetter(1), both) for both in tallies])
+                tallies = [task(itemgetter(0), both) for both in tallies]
+            tasks += self._bounds(lane, tallies)
+        if leads:
+            held = persist(stage, *tasks, *leads.merged_with(led), local=self._local)
+            tasks, leads.of_blocks = list(held[: len(tasks)]), held[len(tasks) :]
+        return compute(stage, *tasks, local=self._local)
 
     def _kept_bytes(self, probe: Probe) -> float:
         return float(probe.capacity.sum() / 2 * self._dtype.itemsize)
 
-    def _bounds(self, probe: Probe) -> Iterator[Delayed]:
+    def _bounds(self, probe: Probe, tallies: list[Delayed]) -> Iterator[Delayed]:
         """Merge runs of blocks, then runs of directions: no task holds all that is kept."""
-        common, capacity = shared(probe), shared(probe.capacity)
-        tallies = [task(tally, block, common) for block in self._blocks]
+        capacity = shared(probe.capacity)
         parts = _runs_of(len(probe.edges), self._kept_bytes(probe) / (self._budget / 8))
         runs = even_parts(len(tallies), len(parts))
         merged = [tree_reduce(merge, tallies[run], capacity) for run in runs]

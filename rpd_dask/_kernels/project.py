@@ -138,7 +138,7 @@ def _guess_windows(
 
 
 @inlined
-def _standardized(strip: Strip, i: int, medians: np.ndarray, reciprocals: np.ndarray) -> Strip:
+def standardized(strip: Strip, i: int, medians: np.ndarray, reciprocals: np.ndarray) -> Strip:
     """``reciprocals`` has one value for each direction, or one for each side of its median."""
     k = np.uint64(i)  # Spares the check for a negative index.
     offsets = distance(strip, medians[k])
@@ -161,7 +161,7 @@ def worst_of_strip(
         tile = project_tile(panels, curve, directions, first)
         for k in range(TILE):
             i = min(first + k, len(directions) - 1)
-            worst = larger(_standardized(tile[k], i, medians, reciprocals), worst)
+            worst = larger(standardized(tile[k], i, medians, reciprocals), worst)
     return worst
 
 
@@ -187,9 +187,9 @@ def worst_directions(
         for first in range(0, len(directions), TILE):
             tile = project_tile(panels, curve, directions, first)
             for k in range(min(TILE, len(directions) - first)):
-                standardized = _standardized(tile[k], first + k, medians, reciprocals)
-                beaten = below(worst, standardized)
-                worst = larger(standardized, worst)
+                scores = standardized(tile[k], first + k, medians, reciprocals)
+                beaten = below(worst, scores)
+                worst = larger(scores, worst)
                 while beaten:
                     result[curve + first_bit(beaten)] = first + k
                     beaten &= beaten - 1

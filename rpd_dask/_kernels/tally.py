@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .jit import inlined, kernel, writable
+from .leads import Lead, Watch, merge_leads, raise_scores
 from .panels import PANEL, TILE
 from .sift import DIRECTIONS_AT_ONCE, RUN, SLACK, WINDOWS, project_run, run_buffer, run_words, sift
 
@@ -22,9 +23,11 @@ class Probe(NamedTuple):
     edges: np.ndarray  # (directions, 6): start and stop of each window
     capacity: np.ndarray  # (directions,): most values to keep
     bins: int
+    watch: Watch | None = None
 
     def part(self, part: slice) -> "Probe":
-        return Probe(self.directions[part], self.edges[part], self.capacity[part], self.bins)
+        watch = self.watch and self.watch.part(part)
+        return Probe(self.directions[part], self.edges[part], self.capacity[part], self.bins, watch)
 
 
 class Tally(NamedTuple):
@@ -44,16 +47,24 @@ class Tally(NamedTuple):
 
 
 def tally(panels: np.ndarray, probe: Probe) -> Tally:
+    return tally_and_lead(panels, probe)[0]
+
+
+def tally_and_lead(panels: np.ndarray, probe: Probe) -> tuple[Tally, Lead | None]:
+    """The lead is over the directions that the probe watches, if any."""
     panels, shape = writable(panels), (len(probe.directions), WINDOWS, probe.bins)
     n_below, counts = np.zeros(shape[:2], np.int64), np.zeros(shape, np.int64)
     least, greatest = np.full(shape, np.inf, panels.dtype), np.full(shape, -np.inf, panels.dtype)
     widths = probe.edges[:, 1::2].astype(np.float64) - probe.edges[:, ::2]
     bins_per_unit = probe.bins / np.maximum(widths, 1e-300)
     kept, n_kept, buffer = [], [], run_buffer(panels.dtype)
+    lead = None
     for first in range(0, len(probe.directions), DIRECTIONS_AT_ONCE):
         part = slice(first, first + DIRECTIONS_AT_ONCE)
         capacity = probe.capacity[part]
         values = np.empty((len(capacity), min(capacity.max(), len(panels) * PANEL)), panels.dtype)
+        watch = probe.watch.part(part) if probe.watch else Watch(*[buffer[:0]] * 3)
+        scores = np.zeros(len(panels) * PANEL if probe.watch else 0, panels.dtype)
         _tally(
             panels,
             writable(probe.directions[part]),
@@ -61,11 +72,20 @@ def tally(panels: np.ndarray, probe: Probe) -> Tally:
             bins_per_unit[part],
             buffer,
             (n_below[part], counts[part], least[part], greatest[part], values),
+            (writable(watch.centres), writable(watch.reciprocals), scores),
         )
+        if probe.watch:
+            own = Lead(
+                scores,
+                np.zeros_like(scores),
+                np.full_like(scores, watch.positions[0], watch.positions.dtype),
+            )
+            lead = merge_leads([lead, own]) if lead else own
         sizes = _kept_sizes(counts[part], capacity)
         n_kept.append(sizes)
         kept.append(np.concatenate([row[:size] for row, size in zip(values, sizes, strict=True)]))
-    return Tally(n_below, counts, least, greatest, np.concatenate(n_kept), np.concatenate(kept))
+    found = Tally(n_below, counts, least, greatest, np.concatenate(n_kept), np.concatenate(kept))
+    return found, lead and lead.compact()
 
 
 def _kept_sizes(counts: np.ndarray, capacity: np.ndarray) -> np.ndarray:
@@ -81,8 +101,10 @@ def _tally(
     bins_per_unit: np.ndarray,
     buffer: np.ndarray,
     results: tuple,
+    scoring: tuple,
 ) -> None:
     n_below, counts, least, greatest, values = results
+    centres, reciprocals, scores = scoring
     m, room = len(directions), values.shape[1]
     inside, n_inside = np.empty(RUN + SLACK, panels.dtype), np.zeros(m, np.int64)
     cells, bins, words = np.empty(RUN, np.uint32), counts.shape[2], run_words()
@@ -90,6 +112,8 @@ def _tally(
     for curve in range(0, len(panels) * PANEL, RUN):
         for first in range(0, m, TILE):
             length = project_run(panels, curve, directions, first, buffer)
+            if len(scores):
+                raise_scores(buffer, length, first, centres, reciprocals, scores, curve)
             for i in range(first, min(first + TILE, m)):
                 found, _ = sift(
                     buffer, (i - first) * RUN, length, edges, n_below, i, inside, 0, True, words

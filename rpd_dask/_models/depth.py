@@ -23,8 +23,11 @@ class DepthEstimator(DepthStep, CurveEstimator):
     @abstractmethod
     def _fit(self, curves: Curves) -> None: ...
 
-    def _fit_scoring(self, curves: Curves) -> np.ndarray | None:
-        """Fit; return the curves' own depths if that is cheaper than to score them afterwards."""
+    def _fit_scoring(self, curves: Curves, portable: bool = False) -> Array | None:
+        """Fit; return the curves' own depths if that is cheaper than to score them afterwards.
+
+        Unless ``portable``, lazy depths may rest on results that the cluster holds.
+        """
         self._fit(curves)
         return None
 
@@ -62,7 +65,7 @@ class DepthEstimator(DepthStep, CurveEstimator):
             The depth of each curve.
         """
         curves = self._prepare(X)
-        depths = self._learn(curves, None, score=True)
+        depths = self._learn(curves, None, score=True, portable=True)
         assert depths is not None
         return curves.per_curve(curves.like_values(depths), "depth")
 
@@ -87,13 +90,15 @@ class DepthEstimator(DepthStep, CurveEstimator):
         check_is_fitted(self)
         return self._prepare_query(X)
 
-    def _learn(self, curves: Curves, groups: Labels | None, *, score: bool) -> Array | None:
+    def _learn(
+        self, curves: Curves, groups: Labels | None, *, score: bool, portable: bool = False
+    ) -> Array | None:
         self._check_parameters(curves)  # Before anything is read.
         curves = curves.held()
         if not score:
             self._fit(curves)
             return None
-        depths = self._fit_scoring(curves)
+        depths = self._fit_scoring(curves, portable)
         return self._score(curves, groups) if depths is None else depths
 
     def _score(self, curves: Curves, groups: Labels | None) -> Array:

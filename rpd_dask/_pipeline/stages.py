@@ -93,6 +93,7 @@ class Stages:
         depths = resumable(
             model.score(curves) if scores is None else scores, self.parts(fingerprint)
         )
+        del scores  # Lets the workers drop what the fit kept for them.
         if window is None:
             flagged = model.calibrate(reference, depths)
             fit = counts_of_fit(len(curves), depths, flagged)

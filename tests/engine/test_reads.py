@@ -41,9 +41,9 @@ def test_a_fit_reads_smooth_curves_three_times(u):
 def test_a_restart_in_float64_wastes_only_the_pilot(monkeypatch):
     measured, honest = [], reduction.Reduction.measure
 
-    def measure(self, directions, stage):
+    def measure(self, directions, *rest):
         measured.append((directions.dtype.name, len(directions)))
-        return honest(self, directions, stage)
+        return honest(self, directions, *rest)
 
     monkeypatch.setattr(reduction.Reduction, "measure", measure)
     curves = HARD["nearly_one_dimension"](CURVES // 2)

@@ -25,6 +25,7 @@ if TYPE_CHECKING:
 Listener = Callable[[str, int, int], None]  # Stage, tasks done, tasks in all.
 
 _MANY_LAYERS = 100
+_PROGRESS_INTERVAL = "200ms"
 _listener: ContextVar[Listener | None] = ContextVar("listener", default=None)
 _vet: ContextVar[Callable[[], None] | None] = ContextVar("vet", default=None)
 
@@ -194,4 +195,4 @@ def _watch(futures: "list[Future[object]]", stage: str, listener: Listener) -> N
         def _draw_stop(self, **_: object) -> None:
             pass
 
-    Relay(futures_of(futures), interval="200ms")
+    Relay(futures_of(futures), interval=_PROGRESS_INTERVAL)

@@ -1,5 +1,6 @@
 """Starting or joining a cluster for the length of one command."""
 
+import asyncio
 import logging
 import os
 import sys
@@ -68,9 +69,17 @@ def connected(
         elif workers or threads or memory_limit:
             method = {"distributed.worker.multiprocessing-method": _start_method(imports)}
             stack.enter_context(dask.config.set(_OWN_CLUSTER | method))
+            log = logging.getLogger("distributed.scheduler")
+            log.addFilter(_is_no_cancellation)
+            stack.callback(log.removeFilter, _is_no_cancellation)
             cluster = stack.enter_context(_start(workers, threads or 1, memory_limit))
             stack.enter_context(cluster.get_client())
         yield
+
+
+def _is_no_cancellation(record: logging.LogRecord) -> bool:
+    """Closing a cluster cancels the last progress feed, which Dask logs as an error."""
+    return not (record.exc_info and isinstance(record.exc_info[1], asyncio.CancelledError))
 
 
 def _start(workers: int | None, threads: int, memory_limit: str | None) -> "LocalCluster":

@@ -71,6 +71,27 @@ def test_a_run_on_separate_processes(protocol, tmp_path):
     )
 
 
+CLOSED_AMID_PROGRESS = """
+import dask
+from distributed import wait
+from rpd_dask._chunked import execute
+from rpd_dask._pipeline.cluster import Imports, connected
+
+execute._PROGRESS_INTERVAL = "1 minute"
+with connected(workers=1, warn=print, imports=Imports("dask", ())), execute.listening(print):
+    wait(done := dask.delayed(abs)(-1).persist())
+    execute.compute("Last stage", done)
+"""
+
+
+@pytest.mark.slow
+def test_a_cluster_closes_quietly_just_after_a_stage():
+    line = [sys.executable, "-c", CLOSED_AMID_PROGRESS]
+    result = subprocess.run(line, capture_output=True, text=True, check=True)
+    assert "Last stage" in result.stdout
+    assert not result.stderr
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("version", "message"), [("0.0.1", r"has rpd-dask 0\.0\.1"), (None, "lacks rpd-dask")]

@@ -16,7 +16,7 @@ from .lock import DRAFTS, Commitment, Hold, locked
 
 Plan = dict[str, str]  # For each name, in order: "replace", "patch" or "remove".
 _SET_ASIDE = "old"
-_STORES_OF_A_RUN = ("curves.zarr", "model.zarr", "scores.zarr")
+CURVES, MODEL, SCORES = "curves.zarr", "model.zarr", "scores.zarr"
 
 
 @dataclass(frozen=True)
@@ -68,7 +68,7 @@ class Workspace:
         """For one store or file. If it belongs to a run, that run's lock guards it too."""
         # While a run publishes, it has no summary; by the third look, it may have one again.
         signs = (output.parent / name for name in ("summary.json", ".work", "summary.json"))
-        if output.name in _STORES_OF_A_RUN and any(sign.exists() for sign in signs):
+        if output.name in (CURVES, MODEL, SCORES) and any(sign.exists() for sign in signs):
             return cls._open(output.parent, output.parent / ".work", output, resumable)
         return cls._open(output.parent, output.parent / f".{output.name}.work", output, resumable)
 

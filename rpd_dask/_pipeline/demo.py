@@ -6,9 +6,9 @@ import numpy as np
 
 from .._io.location import Location
 from .._io.stores import open_store
+from .._io.workspace import SCORES
 from ..datasets import bike_network
 from .run import run
-from .stages import SCORES
 
 
 def demo(output: str, stations: int, days: int) -> dict[str, Any]:

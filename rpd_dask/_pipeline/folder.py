@@ -8,7 +8,7 @@ from .._errors import AlertsError, InputError, StoreError
 from .._io.location import Location
 from .._io.results import require_free_table, write_table
 from .._io.stores import open_store, require_free, store_kind
-from .._io.workspace import Workspace
+from .._io.workspace import CURVES, MODEL, SCORES, Workspace
 from .._models.interface import Model
 from .._models.saving import open_model
 from .._text import listing
@@ -18,7 +18,7 @@ from .latest import Latest, Scope
 from .outlier_list import EarlierList, write_outliers
 from .ranking import Ranking
 from .reporting import report_page
-from .stages import CURVES, MODEL, SCORES, Stages
+from .stages import Stages
 from .summary import records, summarize, unscored_warnings
 
 OUTLIERS, REPORT, SUMMARY = "outliers.csv", "report.html", "summary.json"

@@ -13,7 +13,7 @@ from .._errors import InputError
 from .._io.location import Location, PathLike
 from .._io.removal import copy_rows, write_without
 from .._io.stores import fingerprint, store_attributes
-from .._io.workspace import Workspace
+from .._io.workspace import CURVES, MODEL, SCORES, Workspace
 from .._models.interface import Model
 from .._models.saving import open_model
 from .._options.keywords import takes
@@ -23,7 +23,7 @@ from .folder import finish, finished_summary, open_source, own_store, scope_of
 from .inputs import Archive
 from .ranking import Ranking
 from .rescoring import refit, require_window_has_refit, scores_are_current
-from .stages import CURVES, MODEL, SCORES, Stages, provenance
+from .stages import Stages, provenance
 
 
 @takes(RefitOptions, config=True)

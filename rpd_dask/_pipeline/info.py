@@ -3,10 +3,10 @@
 from .._io.arrays import open_curves
 from .._io.location import Location
 from .._io.stores import open_store, store_kind, verify
+from .._io.workspace import CURVES, MODEL, SCORES
 from .._models.saving import open_model
 from .._options.table import ArrayOptions
 from .folder import finished_summary, read_summary
-from .stages import CURVES, MODEL, SCORES
 from .summary import describe_model
 
 

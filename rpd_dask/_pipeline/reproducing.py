@@ -7,12 +7,12 @@ from sklearn.base import BaseEstimator
 
 from .._io.ingest import Input
 from .._io.location import Location
+from .._io.workspace import CURVES
 from .._options.command_line import command_line
 from .._options.option import rows
 from .._options.table import NightlyOptions, RunOptions, UpdateOptions
 from .inputs import Archive
 from .method import NoCommandError, options_of
-from .stages import CURVES
 
 
 def _files(inputs: Sequence[Input]) -> list[str] | None:

@@ -12,6 +12,7 @@ from .._io.location import Location
 from .._io.scans import positions_where
 from .._io.stores import open_store, storable, store_attributes
 from .._io.tables.timing import DAY_MS, duration_ms
+from .._io.workspace import MODEL, SCORES
 from .._models.interface import Model
 from .._options.table import RefitOptions
 from .._outliers.detector import Detector
@@ -22,7 +23,7 @@ from .folder import (
 from .inputs import Archive
 from .newcomers import Unfitted, fit_newcomers, ready_groups, unfitted_groups
 from .scoring import score_new
-from .stages import MODEL, SCORES, Stages, counts_of_fit, provenance
+from .stages import Stages, counts_of_fit, provenance
 
 _STRAY_SHARE = 0.02
 

@@ -17,7 +17,7 @@ from .._io.ingest import Inputs, inputs_from, require_replaceable, with_implied,
 from .._io.location import Location, PathLike
 from .._io.stores import verify
 from .._io.tables.options import completed
-from .._io.workspace import Workspace
+from .._io.workspace import CURVES, MODEL, SCORES, Workspace
 from .._models.saving import require_saveable
 from .._options.keywords import takes
 from .._options.option import given
@@ -30,7 +30,7 @@ from .inputs import Archive, place_to_read, with_dim_of
 from .keys import with_labels_for
 from .method import chosen_detector
 from .ranking import Ranking
-from .stages import CURVES, MODEL, SCORES, Stages
+from .stages import Stages
 
 
 def _varies(keys: Array) -> bool:

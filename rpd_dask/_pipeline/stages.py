@@ -13,14 +13,12 @@ from .._errors import SkippedGroupWarning, TooFewCurvesError
 from .._io.crew import workers_see
 from .._io.location import Location
 from .._io.stores import create_store, open_store, seal, store_attributes
-from .._io.workspace import Plan, Workspace
+from .._io.workspace import MODEL, SCORES, Plan, Workspace
 from .._models.interface import Model
 from .._models.saving import open_model, write_model
 from .._outliers.detector import Detector
 from .inputs import Archive
 from .scoring import resumable, scores_dataset
-
-CURVES, MODEL, SCORES = "curves.zarr", "model.zarr", "scores.zarr"
 
 
 class Stages:

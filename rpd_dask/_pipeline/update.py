@@ -9,7 +9,7 @@ import numpy as np
 from .._io.ingest import Input, Inputs, inputs_from, write_curves
 from .._io.location import Location, PathLike
 from .._io.stores import open_store, store_attributes
-from .._io.workspace import Workspace
+from .._io.workspace import CURVES, SCORES, Workspace
 from .._options.keywords import takes
 from .._options.option import given
 from .._options.table import ReadingOptions, UpdateOptions
@@ -38,7 +38,7 @@ from .rescoring import (
     score_stale,
     scores_are_current,
 )
-from .stages import CURVES, SCORES, Stages
+from .stages import Stages
 
 
 @takes(UpdateOptions, config=True)

@@ -10,7 +10,7 @@ from ..._curves.calendar import day_kinds
 from ..._curves.gaps import complete_rows, require_complete_block
 from ..._curves.labels import members
 from .pool import Pool
-from .table import DAY, GROUP, KEY, KINDS, LABELS, MARK, Rows
+from .table import DAY, GROUP, KEY, KINDS, MARK, VALUES, Rows
 
 PoolMethod = Callable[[Pool, Rows, np.ndarray], np.ndarray]
 
@@ -56,7 +56,7 @@ def answer_rows(
     past = past[pd.Index(past[:, KEY]).isin(table[wanted, KEY])]
     if len(past := past[~_pairs(past).isin(_pairs(table))] if len(past) else past):
         table = np.concatenate([table, past])
-    groups = np.where(complete_rows(table[:, LABELS:]), table[:, GROUP], -1).astype(np.intp)
+    groups = np.where(complete_rows(table[:, VALUES:]), table[:, GROUP], -1).astype(np.intp)
     for pool, rows in zip(pools, members(groups, len(pools)), strict=True):
         if (own := table[rows, MARK] > 0).any():
             part = table if len(rows) == len(table) else table[rows]
@@ -75,5 +75,5 @@ def answer_alone(
 
 
 def checked(block: np.ndarray, start: int) -> np.ndarray:
-    require_complete_block(block[:, LABELS:], start)
+    require_complete_block(block[:, VALUES:], start)
     return block

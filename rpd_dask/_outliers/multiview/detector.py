@@ -45,7 +45,7 @@ from .context import REACH_DAYS
 from .fitting import fit_pool
 from .measures import MEASURES, VIEWS
 from .pool import Pool
-from .table import GROUP, KEY, LABELS
+from .table import GROUP, KEY, VALUES
 
 _MOST_REMEMBERED = 2**22  # Values of the latest curves, kept as the context of new ones.
 _LEAST_PER_ID = 3
@@ -383,7 +383,7 @@ class MultiViewDetector(ControlledDetector, CurveDetector):
             for row in zip(*columns.values(), strict=True)
         ]
         self.views_, self._by_id, self._only_key = state["views"], state["by_id"], state["only_key"]
-        nothing = np.empty((0, LABELS + self._grid.points * self._grid.n_channels))
+        nothing = np.empty((0, VALUES + self._grid.points * self._grid.n_channels))
         self._past = nothing if state["past"] is None else state["past"]
         self._held_out_scores, self._reference_groups = state["held_out"], ReferenceGroups()
         if state["groups"] is not None:

@@ -14,7 +14,7 @@ from ..._engine.survey import priorities
 from ..._errors import TooFewCurvesError
 from ..._models.estimator import LEAST_CURVES
 from .census import counts_of, summed
-from .table import DAY, GROUP, KEY, KINDS, LABELS, MARK
+from .table import DAY, GROUP, KEY, KINDS, MARK, VALUES
 
 SAMPLED, FOR_OFFSETS, FOR_COMBINATION = 1, 2, 4  # The bits of a row's mark.
 POSITION = GROUP  # Within one group's fit, that column is free.
@@ -27,7 +27,7 @@ _Counted = tuple[pd.Series, float]  # Complete curves by id and kind of day, and
 def _count(holidays: str | None, block: np.ndarray, start: int) -> _Counted:
     cells = block[:, KEY].astype(np.int64) * KINDS + day_kinds(block[:, DAY], holidays)
     last_day = np.fmax.reduce(block[:, DAY], initial=-np.inf)
-    return counts_of(cells[complete_rows(block[:, LABELS:])]), float(last_day)
+    return counts_of(cells[complete_rows(block[:, VALUES:])]), float(last_day)
 
 
 def _merged(parts: list[_Counted]) -> _Counted:
@@ -55,7 +55,7 @@ class Plan:
         keys, ids = np.unique(each_key.astype(np.float64), return_inverse=True)
         counts = np.zeros((len(keys), KINDS), np.int64)
         counts[ids, kinds] = cells
-        size = np.clip(_SAMPLED_VALUES // (table.shape[1] - LABELS), _LEAST_SAMPLED, _MOST_SAMPLED)
+        size = np.clip(_SAMPLED_VALUES // (table.shape[1] - VALUES), _LEAST_SAMPLED, _MOST_SAMPLED)
         return cls(keys, counts, int(size), dated, last_day if dated else -np.inf, holidays)
 
     def marked(self, table: Array) -> Array:
@@ -83,5 +83,5 @@ class Plan:
         used = self.dated | (marks > 0) | (chance * totals[ids] < _PER_ID_UNDATED)
         block = block.copy()
         block[:, POSITION], block[:, MARK] = positions, marks
-        block[~(used & complete_rows(block[:, LABELS:])), KEY] = np.nan
+        block[~(used & complete_rows(block[:, VALUES:])), KEY] = np.nan
         return block

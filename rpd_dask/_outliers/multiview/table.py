@@ -6,7 +6,7 @@ import numpy as np
 
 from ..._curves.calendar import day_kinds
 
-KEY, DAY, GROUP, MARK, LABELS = range(5)
+KEY, DAY, GROUP, MARK, VALUES = range(5)
 KINDS = 3  # Of day: workday, Saturday and Sunday.
 
 
@@ -19,6 +19,6 @@ class Rows(NamedTuple):
 
     @classmethod
     def of(cls, table: np.ndarray, holidays: str | None) -> "Rows":
-        values = np.ascontiguousarray(table[:, LABELS:])  # So that sums run in one order.
+        values = np.ascontiguousarray(table[:, VALUES:])  # So that sums run in one order.
         days, marks = table[:, DAY], table[:, MARK].astype(np.int8)
         return cls(table[:, KEY], days, day_kinds(days, holidays), marks, values)

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from .._chunked.blocks import Array, is_lazy, map_rows, take_rows
 from .._chunked.deferred import Shelf
 from .._curves.curves import Curves, CurvesLike, Labels, PerCurve
-from .._curves.gaps import completeness
+from .._curves.gaps import checked_block, completeness
 from .._curves.preprocessing import Preprocessing
 from .._engine.channels import channel_scales
 from .._engine.directions import require_memory_for, require_room_for
@@ -259,6 +259,8 @@ class ProjectionDepth(DepthEstimator):
         weights = np.sqrt(curves.grid.quadrature()) / channel_scales(reference, curves.grid)
         self._fitted, outlyingness = fit_projection(reference, weights, settings)
         self.n_curves_ = reference.survey.n_complete
+        if is_lazy(outlyingness) and self._refuses_gaps():  # The source may yet change.
+            outlyingness = map_rows(checked_block, outlyingness[:, None], cost=1, columns=1)[:, 0]
         return None if outlyingness is None else 1 / (1 + outlyingness)
 
     @property

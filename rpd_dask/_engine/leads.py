@@ -14,9 +14,9 @@ import numpy as np
 from dask.delayed import Delayed
 
 from .._chunked.blocks import Array, is_lazy, shared, task
-from .._chunked.resources import active_client, memory_budget
+from .._chunked.resources import active_client, memory_budget, slices
 from .._kernels.leads import Lead, Watch, merge_leads
-from .._kernels.panels import as_panels, as_rows
+from .._kernels.panels import PANEL, as_panels, as_rows
 from .._kernels.project import outlyingness
 from .._kernels.quantiles import two_sided_scales
 from .._kernels.sift import DIRECTIONS_AT_ONCE
@@ -27,6 +27,7 @@ Foresee: TypeAlias = Callable[[np.ndarray], np.ndarray]
 
 _BYTES_PER_LEAD = 6
 _LEAST_WATCHED = 8 * DIRECTIONS_AT_ONCE  # With fewer directions, plain scoring is as quick.
+_COPIED_AT_ONCE = 4 * DIRECTIONS_AT_ONCE
 _MOST_DRIFT = 0.01  # Of a scale. A direction that is known less well would spoil every proof.
 _ROUNDING = 2.0**-11 + 1e-6  # Of a compact lead, and of the arithmetic.
 
@@ -105,6 +106,8 @@ class _Prover:
 
     def outlyingness(self, rows: np.ndarray, lead: Lead) -> np.ndarray:
         panels, shrinkage = self.model.rescaling.pack(rows)
+        if not lead.is_of(panels):
+            return self.model.outlyingness(rows)
         worst, curves = self._scores(panels, self.strays)[: len(rows)], as_rows(panels)
         del panels
 
@@ -123,7 +126,11 @@ class _Prover:
         return unshrunk(worst, shrinkage)
 
     def _scores(self, panels: np.ndarray, places: np.ndarray) -> np.ndarray:
-        return outlyingness(panels, *(array[places] for array in self.model.arrays))
+        worst = np.zeros(len(panels) * PANEL, panels.dtype)
+        for part in slices(len(places) if len(panels) else 0, _COPIED_AT_ONCE):
+            some = (array[places[part]] for array in self.model.arrays)
+            np.maximum(worst, outlyingness(panels, *some), out=worst)
+        return worst
 
 
 def _higher_side(values: np.ndarray) -> np.ndarray:

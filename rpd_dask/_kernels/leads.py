@@ -1,5 +1,6 @@
 """Scoring on rough medians and scales: which batch of directions leads, and by how much."""
 
+import zlib
 from collections.abc import Sequence
 from functools import reduce
 from typing import NamedTuple
@@ -30,10 +31,15 @@ class Lead(NamedTuple):
     best: np.ndarray
     second: np.ndarray
     leader: np.ndarray  # The position at which the best batch starts.
+    checksum: int | None = None  # Of the curves, as their source may change before the next read.
 
-    def compact(self) -> "Lead":
+    def compact(self, panels: np.ndarray) -> "Lead":
         with np.errstate(over="ignore"):
-            return Lead(self.best.astype(np.float16), self.second.astype(np.float16), self.leader)
+            best, second = self.best.astype(np.float16), self.second.astype(np.float16)
+        return Lead(best, second, self.leader, zlib.crc32(panels.data))
+
+    def is_of(self, panels: np.ndarray) -> bool:
+        return self.checksum == zlib.crc32(panels.data)
 
 
 def merge_leads(leads: Sequence[Lead]) -> Lead:
@@ -47,6 +53,7 @@ def _merge_two(one: Lead, other: Lead) -> Lead:
         np.maximum(one.best, other.best),
         np.maximum(seconds, np.minimum(one.best, other.best)),
         np.where(other.best > one.best, other.leader, one.leader),
+        one.checksum if one.checksum == other.checksum else None,
     )
 
 

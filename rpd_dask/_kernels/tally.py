@@ -85,7 +85,7 @@ def tally_and_lead(panels: np.ndarray, probe: Probe) -> tuple[Tally, Lead | None
         n_kept.append(sizes)
         kept.append(np.concatenate([row[:size] for row, size in zip(values, sizes, strict=True)]))
     found = Tally(n_below, counts, least, greatest, np.concatenate(n_kept), np.concatenate(kept))
-    return found, lead and lead.compact()
+    return found, lead and lead.compact(panels)
 
 
 def _kept_sizes(counts: np.ndarray, capacity: np.ndarray) -> np.ndarray:

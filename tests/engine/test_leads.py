@@ -6,6 +6,7 @@ import dask
 import dask.array as da
 import numpy as np
 import pytest
+import zarr
 from samples import HARD, walks
 
 import rpd_dask as rpd
@@ -96,6 +97,18 @@ def test_watching_directions_that_the_model_then_rejects(monkeypatch, projected)
     monkeypatch.setattr(reduction.Leads, "planned", planned)
     assert_as_after_the_fit(walks(CURVES), u=0.5)
     assert projected
+
+
+def test_curves_that_change_before_the_lazy_depths_are_computed(tmp_path, projected):
+    store = zarr.create_array(tmp_path, data=walks(CURVES), chunks=(7000, 12))
+    model = rpd.ProjectionDepth(n_directions=DIRECTIONS, n_pilot=100)
+    depths = model.fit_score(da.from_zarr(store))
+    store[:50] = 10 * walks(50, seed=1)
+    np.testing.assert_array_equal(depths, model.score_samples(store[:]))
+    assert projected
+    store[30_000, 3] = np.nan
+    with pytest.raises(rpd.InputError, match="curve 30000"):
+        depths.compute()
 
 
 def test_a_process_holds_no_leads_beyond_its_budget(monkeypatch, projected):

@@ -3,6 +3,7 @@
 import functools
 import multiprocessing
 import os
+import signal
 import subprocess
 import sys
 import tempfile
@@ -11,7 +12,7 @@ import time
 import uuid
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ProcessPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -29,6 +30,10 @@ class Measurement:
     seconds: float
     peak_mb: float  # Resident memory of the process, imports included.
     result: Any = None
+    busy_cores: float = 0
+
+
+Turns = Iterator[Measurement | None]
 
 
 def walks(n: int, points: int, seed: int = 0) -> np.ndarray:
@@ -114,11 +119,23 @@ def machine() -> str:
     return f"{os.cpu_count()} cores ({cpu}), {memory:.0f} GiB"
 
 
-def run_line(*arguments: object, pinned: bool = False) -> Measurement:
-    """A whole Python process, start-up included. The result is the peak of each of its workers.
+@contextmanager
+def _paused(process: psutil.Process) -> Iterator[None]:
+    def tell(number: int) -> None:
+        process.send_signal(number)
+        for child in process.children(recursive=True):
+            with suppress(psutil.NoSuchProcess):
+                child.send_signal(number)
 
-    ``pinned`` holds it to one core, with all that it starts.
-    """
+    tell(signal.SIGSTOP)
+    try:
+        yield
+    finally:
+        tell(signal.SIGCONT)
+
+
+def _turns(arguments: Sequence[object], pinned: bool, turn: float | None) -> Turns:
+    """Run a Python process; after each ``turn`` seconds, pause it and yield None."""
     line = [*(["taskset", "-c", "0"] if pinned else []), sys.executable, *map(str, arguments)]
     start, process = time.perf_counter(), psutil.Popen(line, stdout=subprocess.DEVNULL)
 
@@ -129,17 +146,44 @@ def run_line(*arguments: object, pinned: bool = False) -> Measurement:
         spawned = [each for each in children if "spawn_main" in " ".join(each.cmdline())]
         return [process, *spawned, *(each for server in children for each in server.children())]
 
+    idle = -psutil.cpu_times().idle
     with peak_memory(lambda: family(int(time.perf_counter()))) as peaks:
-        if process.wait():
-            raise SystemExit(f"{' '.join(line)} failed.")
-        seconds = time.perf_counter() - start
-    return Measurement(seconds, peaks.pop(process.pid), list(peaks.values()))
+        while psutil.wait_procs([process], turn)[1]:
+            with _paused(process):
+                start, idle = start - time.perf_counter(), idle + psutil.cpu_times().idle
+                yield None
+                start, idle = start + time.perf_counter(), idle - psutil.cpu_times().idle
+        seconds, idle = time.perf_counter() - start, idle + psutil.cpu_times().idle
+    if process.returncode:
+        raise SystemExit(f"{' '.join(line)} failed.")
+    busy = psutil.cpu_count() - idle / seconds
+    yield Measurement(seconds, peaks.pop(process.pid), list(peaks.values()), busy)
+
+
+def run_line(*arguments: object, pinned: bool = False) -> Measurement:
+    """A whole Python process, start-up included. The result is the peak of each of its workers.
+
+    ``pinned`` holds it to one core, with all that it starts.
+    """
+    return in_slices([_turns(arguments, pinned, None)])[0]
+
+
+def command_turns(*arguments: object, workers: int = 0, turn: float | None = None) -> Turns:
+    """On threads, or on workers of 1 GB. A lone worker gets one core, and so do its helpers."""
+    cluster = ["--workers", workers, "--memory-limit", "1GB"] if workers else []
+    return _turns(["-m", "rpd_dask", *arguments, *cluster, "--quiet"], workers == 1, turn)
 
 
 def run_command(*arguments: object, workers: int = 0) -> Measurement:
-    """On threads, or on workers of 1 GB. A lone worker gets one core, and so do its helpers."""
-    cluster = ["--workers", workers, "--memory-limit", "1GB"] if workers else []
-    return run_line("-m", "rpd_dask", *arguments, *cluster, "--quiet", pinned=workers == 1)
+    return in_slices([command_turns(*arguments, workers=workers)])[0]
+
+
+def in_slices(commands: Sequence[Turns]) -> list[Measurement]:
+    """For commands too long to repeat: they take turns within one run of each."""
+    found: list[Measurement | None] = [None] * len(commands)
+    while not all(found):
+        found = [done or next(each) for done, each in zip(found, commands, strict=True)]
+    return list(filter(None, found))
 
 
 MEMORY_COLUMNS = ("Client peak", "Worker peak", "Restarts")

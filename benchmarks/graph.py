@@ -16,12 +16,12 @@ from dask.base import collections_to_expr
 from harness import print_table, scratch, walks
 
 import rpd_dask as rpd
-from rpd_dask._chunked.execute import flattened
 from rpd_dask._curves.conversion import as_curves
+from rpd_dask._dask.execution import merge_layers
 from rpd_dask._engine import reduction
-from rpd_dask._engine.leads import Leads
+from rpd_dask._engine.provisional_scores import ProvisionalScoring
 from rpd_dask._engine.rescaling import Rescaling
-from rpd_dask._kernels.leads import Watch
+from rpd_dask._kernels.provisional_scores import EstimatedScales
 
 CURVES, POINTS, THREADS, BUDGET = 10**9, 24, 400, 256 * 2**20
 DRAWN = 11_060  # The pilot, the model's directions, and a few to spare.
@@ -39,14 +39,19 @@ def one_pass(curves: xr.DataArray, kept: int, scores: bool) -> tuple:
 
     reduction.total_threads = lambda: THREADS
     sample = walks(reduction.bracket_sample_size(CURVES, POINTS, BUDGET), POINTS)
-    rescaling = Rescaling.around(sample, np.ones(POINTS), "float32")
+    rescaling = Rescaling.from_sample(sample, np.ones(POINTS), "float32")
     directions = rpd.ProjectionDepth(n_directions=DRAWN).fit(sample[:100]).directions_.astype("f4")
-    fit = reduction.Reduction(as_curves(curves).values, CURVES, sample, rescaling, BUDGET)
+    fit = reduction.ChunkedReduction(as_curves(curves).values, CURVES, sample, rescaling, BUDGET)
     search = replace(fit._first_guess(directions, "Sample"), expected=np.full(DRAWN, kept))
-    watch = Watch(*np.ones((2, DRAWN), "f4"), np.arange(DRAWN, dtype="u2"))
+    estimates = EstimatedScales(*np.ones((2, DRAWN), "f4"), np.arange(DRAWN, dtype="u2"))
     with patch.multiple(reduction, compute=intercept, persist=intercept):
         try:
-            fit._pass(directions, search, "Pass", Leads(watch, search.index) if scores else None)
+            fit._pass(
+                directions,
+                search,
+                "Pass",
+                ProvisionalScoring(estimates, search.index) if scores else None,
+            )
         except BuiltError as built:
             return built.args
     raise AssertionError("The fit made no pass.")
@@ -71,7 +76,7 @@ def main() -> None:
         }
         for name, build in builders.items():
             start = time.perf_counter()
-            collections = flattened(build(rpd.open_curves(folder / "curves.zarr")))
+            collections = merge_layers(build(rpd.open_curves(folder / "curves.zarr")))
             graph = dict(collections_to_expr(collections).optimize().__dask_graph__())
             size, seconds = len(pickle.dumps(graph)), time.perf_counter() - start
             rows.append([name, f"{len(graph):,}", f"{size / 1e6:.0f} MB", f"{seconds:.0f} s"])

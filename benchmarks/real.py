@@ -90,10 +90,10 @@ METHODS: dict[str, Callable[[pd.DataFrame, int], Found]] = {
 
 def figures(method: str, seed: int, task: Task) -> list[float]:
     with dask.config.set(num_workers=1), threadpool_limits(1):
-        oddness, flagged = METHODS[method](task.curves, seed)
+        anomaly_scores, flagged = METHODS[method](task.curves, seed)
     judged = task.odd >= 0
-    odd, oddness, flagged = task.odd[judged] == 1, oddness[judged], flagged[judged]
-    ranking = [roc_auc_score(odd, oddness), average_precision_score(odd, oddness)]
+    odd, anomaly_scores, flagged = task.odd[judged] == 1, anomaly_scores[judged], flagged[judged]
+    ranking = [roc_auc_score(odd, anomaly_scores), average_precision_score(odd, anomaly_scores)]
     return [*ranking, matthews_corrcoef(odd, flagged), flagged[~odd].mean()]
 
 

@@ -13,40 +13,40 @@ from ._version import VERSION as _VERSION
 if TYPE_CHECKING:  # For editors, which cannot follow _exports.py.
     from . import datasets as datasets
     from . import plot as plot
+    from ._analysis.central_curves import deepest as deepest
+    from ._analysis.central_curves import median as median
+    from ._analysis.central_curves import trimmed_mean as trimmed_mean
     from ._analysis.classifiers import DDClassifier as DDClassifier
     from ._analysis.classifiers import MaxDepthClassifier as MaxDepthClassifier
     from ._analysis.kruskal import KruskalResult as KruskalResult
     from ._analysis.kruskal import kruskal as kruskal
-    from ._analysis.typical import deepest as deepest
-    from ._analysis.typical import median as median
-    from ._analysis.typical import trimmed_mean as trimmed_mean
-    from ._depths.custom import BaseDepth as BaseDepth
-    from ._depths.function import depth as depth
-    from ._depths.grouped import GroupedDepth as GroupedDepth
-    from ._depths.halfspace import RegularizedHalfspaceDepth as RegularizedHalfspaceDepth
-    from ._depths.pointwise import InfimalDepth as InfimalDepth
-    from ._depths.pointwise import IntegratedDepth as IntegratedDepth
-    from ._depths.pointwise import ModifiedBandDepth as ModifiedBandDepth
-    from ._depths.projection import ProjectionDepth as ProjectionDepth
+    from ._base.saving import load_model as load_model
+    from ._depth.custom import BaseDepth as BaseDepth
+    from ._depth.depth_function import depth as depth
+    from ._depth.grouped import GroupedDepth as GroupedDepth
+    from ._depth.halfspace import RegularizedHalfspaceDepth as RegularizedHalfspaceDepth
+    from ._depth.pointwise import InfimalDepth as InfimalDepth
+    from ._depth.pointwise import IntegratedDepth as IntegratedDepth
+    from ._depth.pointwise import ModifiedBandDepth as ModifiedBandDepth
+    from ._depth.projection import ProjectionDepth as ProjectionDepth
     from ._errors import AlertsError as AlertsError
     from ._errors import ClusterError as ClusterError
     from ._errors import InputError as InputError
     from ._errors import InputWarning as InputWarning
     from ._errors import SkippedGroupWarning as SkippedGroupWarning
     from ._errors import StoreError as StoreError
-    from ._io.arrays import open_curves as open_curves
+    from ._io.arrays.open_curves import open_curves as open_curves
     from ._io.ingest import ingest as ingest
-    from ._models.saving import load_model as load_model
     from ._outliers.boxplot import FunctionalBoxplot as FunctionalBoxplot
     from ._outliers.custom import BaseDetector as BaseDetector
-    from ._outliers.low_depth import OutlierDetector as OutlierDetector
+    from ._outliers.depth_detector import OutlierDetector as OutlierDetector
     from ._outliers.magnitude_shape import MagnitudeShape as MagnitudeShape
     from ._outliers.multiview.detector import MultiViewDetector as MultiViewDetector
     from ._outliers.outliergram import Outliergram as Outliergram
-    from ._pipeline.forget import forget as forget
+    from ._pipeline.monitor.update import update as update
     from ._pipeline.progress import progress as progress
-    from ._pipeline.run import run as run
-    from ._pipeline.update import update as update
+    from ._pipeline.run.forget import forget as forget
+    from ._pipeline.run.run import run as run
 else:
     __all__ = sorted([*_EXPORTS, "datasets", "plot"])
 

@@ -2,6 +2,8 @@
 
 import sys
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 from ._text import type_name
@@ -122,7 +124,7 @@ class SkippedGroupWarning(UserWarning):
     """
 
 
-class MismatchError(ClusterError):
+class VersionMismatchError(ClusterError):
     """A node runs other software, so what it computed cannot be trusted."""
 
 
@@ -134,8 +136,16 @@ class WrongTypeError(InputError, TypeError):
     """An object of a type that cannot be read."""
 
     @classmethod
-    def of(cls, value: object, wanted: str) -> "WrongTypeError":
+    def for_value(cls, value: object, wanted: str) -> "WrongTypeError":
         return cls(f"An object of type {type_name(value)} cannot be read. Give {wanted}.")
+
+
+@contextmanager
+def ignore_skipped_groups() -> Iterator[None]:
+    """For a caller that tells of those groups in its own way."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", SkippedGroupWarning)
+        yield
 
 
 def warn_of_input(message: str) -> None:

@@ -3,6 +3,8 @@
 from importlib import import_module
 from typing import NamedTuple
 
+_PACKAGE = __name__.partition(".")[0]
+
 
 class Export(NamedTuple):
     module: str
@@ -11,15 +13,15 @@ class Export(NamedTuple):
 
 
 EXPORTS = {
-    "ProjectionDepth": Export("_depths.projection", depth="rpd"),
-    "IntegratedDepth": Export("_depths.pointwise", depth="fd"),
-    "InfimalDepth": Export("_depths.pointwise", depth="id"),
-    "ModifiedBandDepth": Export("_depths.pointwise", depth="mbd"),
-    "RegularizedHalfspaceDepth": Export("_depths.halfspace", depth="rhd"),
-    "GroupedDepth": Export("_depths.grouped"),
-    "BaseDepth": Export("_depths.custom"),
-    "depth": Export("_depths.function"),
-    "OutlierDetector": Export("_outliers.low_depth", detector="depth"),
+    "ProjectionDepth": Export("_depth.projection", depth="rpd"),
+    "IntegratedDepth": Export("_depth.pointwise", depth="fd"),
+    "InfimalDepth": Export("_depth.pointwise", depth="id"),
+    "ModifiedBandDepth": Export("_depth.pointwise", depth="mbd"),
+    "RegularizedHalfspaceDepth": Export("_depth.halfspace", depth="rhd"),
+    "GroupedDepth": Export("_depth.grouped"),
+    "BaseDepth": Export("_depth.custom"),
+    "depth": Export("_depth.depth_function"),
+    "OutlierDetector": Export("_outliers.depth_detector", detector="depth"),
     "MultiViewDetector": Export("_outliers.multiview.detector", detector="multiview"),
     "FunctionalBoxplot": Export("_outliers.boxplot", detector="boxplot"),
     "Outliergram": Export("_outliers.outliergram", detector="outliergram"),
@@ -29,15 +31,15 @@ EXPORTS = {
     "MaxDepthClassifier": Export("_analysis.classifiers"),
     "KruskalResult": Export("_analysis.kruskal"),
     "kruskal": Export("_analysis.kruskal"),
-    "deepest": Export("_analysis.typical"),
-    "median": Export("_analysis.typical"),
-    "trimmed_mean": Export("_analysis.typical"),
-    "load_model": Export("_models.saving"),
-    "open_curves": Export("_io.arrays"),
+    "deepest": Export("_analysis.central_curves"),
+    "median": Export("_analysis.central_curves"),
+    "trimmed_mean": Export("_analysis.central_curves"),
+    "load_model": Export("_base.saving"),
+    "open_curves": Export("_io.arrays.open_curves"),
     "ingest": Export("_io.ingest"),
-    "run": Export("_pipeline.run"),
-    "update": Export("_pipeline.update"),
-    "forget": Export("_pipeline.forget"),
+    "run": Export("_pipeline.run.run"),
+    "update": Export("_pipeline.monitor.update"),
+    "forget": Export("_pipeline.run.forget"),
     "progress": Export("_pipeline.progress"),
     "AlertsError": Export("_errors"),
     "ClusterError": Export("_errors"),
@@ -53,3 +55,7 @@ DETECTORS = {export.detector: name for name, export in EXPORTS.items() if export
 def exported(name: str) -> object:
     """Import a public name. Nothing loads before its first use, so that the command starts fast."""
     return getattr(import_module(f".{EXPORTS[name].module}", __package__), name)
+
+
+def is_built_in(definition: object) -> bool:
+    return str(getattr(definition, "__module__", "")).partition(".")[0] == _PACKAGE

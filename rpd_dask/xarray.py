@@ -7,16 +7,16 @@ from typing import Any, cast
 
 import xarray as xr
 
-from ._curves.conversion import stated
+from ._base.model import Model
+from ._curves.conversion import with_hints
 from ._curves.curves import CurvesLike
-from ._depths.function import depth
-from ._io.arrays import open_array
-from ._models.interface import Model
+from ._depth.depth_function import depth
+from ._io.arrays.open_curves import open_array
+from ._options.definitions import DetectorOptions
 from ._options.keywords import require_known
-from ._options.option import rows
-from ._options.table import DetectorOptions
-from ._outliers.detector import Detector
-from ._pipeline.method import chosen_detector, keys_for, spelled_out
+from ._options.option import option_fields
+from ._outliers.base import Detector
+from ._pipeline.estimators import chosen_detector, param_paths, with_default_depth
 
 __all__ = ["Accessor"]
 
@@ -113,11 +113,11 @@ class Accessor:
             On the other dimensions; True for an outlier, and False for any other curve, even one
             that has gaps.
         """
-        require_known("outliers", options, rows(DetectorOptions))
+        require_known("outliers", options, option_fields(DetectorOptions))
         if isinstance(detector, str):
             detector, options = None, options | {"detector": detector}
-        fitting = spelled_out(chosen_detector(detector, options))
-        model = Model(fitting.set_params(**dict.fromkeys(keys_for(fitting, "missing"), missing)))
-        curves = model.prepare(stated(open_array(self._data, variable), dim))
+        fitting = with_default_depth(chosen_detector(detector, options))
+        model = Model(fitting.set_params(**dict.fromkeys(param_paths(fitting, "missing"), missing)))
+        curves = model.prepare(with_hints(open_array(self._data, variable), dim))
         flagged = curves.like_values(model.fit_flag(curves))
         return cast("xr.DataArray", curves.per_curve(flagged, "outlier"))

@@ -10,7 +10,7 @@ from samples import walks
 
 import rpd_dask as rpd
 import rpd_dask.xarray
-from rpd_dask._cli import main
+from rpd_dask._cli.commands import main
 
 FOLDER = Path(__file__).parent / "released"
 DEPTHS = (

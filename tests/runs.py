@@ -9,7 +9,7 @@ from click.testing import CliRunner
 from exports import readings
 
 import rpd_dask as rpd
-from rpd_dask._cli import main
+from rpd_dask._cli.commands import main
 
 TABLE_FLAGS = ["--time", "time", "--id", "station", "--value", "load"]
 QUICK_FLAGS = [*TABLE_FLAGS, "--directions", "200"]

@@ -13,7 +13,7 @@ from pathlib import Path
 import pytest
 import yaml
 
-from rpd_dask._cli import main
+from rpd_dask._cli.commands import main
 
 ROOT = Path(__file__).parent.parent
 DEPLOY = ROOT / "deploy"

@@ -11,7 +11,7 @@ import pytest
 from released import public_objects
 from runs import invoke
 
-from rpd_dask._cli import main
+from rpd_dask._cli.commands import main
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", ROOT / "deploy/README.md", *sorted((ROOT / "docs").glob("*.md"))]

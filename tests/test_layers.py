@@ -1,6 +1,8 @@
 """Imports point down through the layers, however they are spelled."""
 
 import ast
+import re
+from collections import Counter
 from importlib.util import resolve_name
 from pathlib import Path
 
@@ -16,12 +18,12 @@ LOOSE = {path.stem for path in PACKAGE.glob("*.py")} - {"__init__", "__main__", 
 LAYERS = (
     {*LOOSE, "_options"},
     {"_kernels"},
-    {"_chunked"},
+    {"_dask"},
     {"_io", "datasets"},
     {"_curves"},
     {"_engine"},
-    {"_models"},
-    {"_depths"},
+    {"_base"},
+    {"_depth"},
     {"_outliers", "_analysis"},
     {"_report", "plot"},
     {"_pipeline"},
@@ -87,6 +89,20 @@ def test_every_folder_is_in_one_layer():
     )
 
 
+def test_no_folder_has_more_modules_than_can_be_taken_in_at_a_glance():
+    sizes = Counter(path.parent for path in PACKAGE.rglob("*.py") if path.stem != "__init__")
+    assert {folder: size for folder, size in sizes.items() if size > 16} == {}
+
+
+def test_the_architecture_page_names_only_what_exists():
+    page = (PACKAGE.parent / "docs/architecture.md").read_text("utf-8")
+    named = re.findall(r"`([\w/]+\.py)`(?: \(`(\w+)`\))?", page)
+    assert len(named) > 40
+    for path, symbol in named:
+        code = ((PACKAGE.parent if path.startswith("tests") else PACKAGE) / path).read_text("utf-8")
+        assert re.search(rf"\b{symbol}\b", code), (path, symbol)
+
+
 def test_imports_point_down():
     assert any("rpd_dask._kernels" in names for names in imports_by_file("_engine").values())
     upward = [
@@ -108,13 +124,13 @@ def test_kernels_know_nothing_of_chunks_or_labels():
 @pytest.mark.parametrize(
     "source",
     [
-        "from ..._pipeline.run import run",
+        "from ..._pipeline.run.run import run",
         "from ..._pipeline import steps",
         "from ..._pipeline import *",
         "from ... import _pipeline",
         "from ... import run",
         "from ... import update as renew",
-        "from rpd_dask._pipeline.run import run",
+        "from rpd_dask._pipeline.run.run import run",
         "from rpd_dask import _pipeline",
         "from rpd_dask import run",
         "import rpd_dask._pipeline.run",
@@ -123,18 +139,18 @@ def test_kernels_know_nothing_of_chunks_or_labels():
         "def f():\n    return rpd.run()\nimport rpd_dask as rpd",
         "def f():\n    from ... import run",
         "class C:\n    def f(self):\n        import rpd_dask._pipeline",
-        "if TYPE_CHECKING:\n    from ..._pipeline.folder import Folder",
+        "if TYPE_CHECKING:\n    from ..._pipeline.run.folder import Folder",
         "import_module('..._pipeline.run', __package__)",
         "importlib.import_module('rpd_dask._pipeline')",
     ],
 )
 def test_the_resolver_catches_each_form(source):
-    assert imports(source, "rpd_dask._io.tables") == {"rpd_dask._pipeline"}
+    assert imports(source, "rpd_dask._io.formats") == {"rpd_dask._pipeline"}
 
 
 def test_the_resolver_tells_our_parts_from_their_namesakes():
     source = "from .. import run\nfrom . import plot\nimport datasets.x\nfrom dask import array"
-    assert imports(source, "rpd_dask._io.tables") == {"rpd_dask._io", "datasets", "dask"}
+    assert imports(source, "rpd_dask._io.formats") == {"rpd_dask._io", "datasets", "dask"}
     assert imports("from .. import plot, __version__", "rpd_dask._io") == {
         "rpd_dask.plot",
         "rpd_dask._version",

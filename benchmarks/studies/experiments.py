@@ -9,7 +9,7 @@ from scipy.stats import rankdata
 from sklearn.metrics import matthews_corrcoef
 
 import rpd_dask as rpd
-from rpd_dask.datasets import simulate
+from rpd_dask.datasets._simulate import simulate
 
 from .methods import DEPTHS, DETECTORS, LOCATION_DEPTHS, RULES, chosen
 
@@ -22,13 +22,13 @@ def _seed(*case: object) -> int:
 
 def _flags(depths: np.ndarray, rule: str) -> np.ndarray:
     """What ``OutlierDetector`` flags, without scoring the curves again for each rule."""
-    from rpd_dask._chunked.ordering import Ordered
-    from rpd_dask._models.parts import ON_OUTLYINGNESS
+    from rpd_dask._base.scorer import ON_OUTLYINGNESS
+    from rpd_dask._dask.sorting import SortedValues
     from rpd_dask._outliers.thresholds import choose_threshold
 
     detector = rpd.OutlierDetector()
     settings = (rule, detector.alpha, detector.max_share, ON_OUTLYINGNESS)
-    return depths < choose_threshold(Ordered.of(depths), *settings).depth
+    return depths < choose_threshold(SortedValues.from_values(depths), *settings).depth
 
 
 def detection(model: str, n: int, m: int, which: str, run: int) -> Records:

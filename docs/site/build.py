@@ -22,7 +22,8 @@ SECTIONS = {
     "Guide": "docs/input docs/objects docs/detectors docs/multi-view docs/extending",
     "Operation": "docs/scheduled-runs docs/clusters deploy/README",
     "Reference": "docs/api docs/commands docs/formats docs/glossary",
-    "Background": "docs/methods docs/paper docs/performance docs/engine docs/contributing",
+    "Background": "docs/methods docs/paper docs/performance docs/engine",
+    "Development": "docs/architecture docs/contributing",
 }
 _FOLDER_LINKS = {"notebooks": "notebooks/index.md", "deploy": "deploy/README.md"}
 

@@ -13,9 +13,9 @@ import click
 
 import rpd_dask as rpd
 import rpd_dask.xarray
-from rpd_dask._cli import main
-from rpd_dask._options import table
-from rpd_dask._options.option import rows
+from rpd_dask._cli.commands import main
+from rpd_dask._options import definitions
+from rpd_dask._options.option import option_fields
 
 _PLACE = re.compile(r"^(<!-- generated: (\w+)([^\n]*) -->\n).*?^(<!-- end -->)", re.M | re.S)
 
@@ -39,7 +39,7 @@ def _names(names: Sequence[str], linked: bool) -> Iterator[list[str]]:
 
 def _options(tables: Sequence[str]) -> Iterator[list[str]]:
     for name in tables:
-        for keyword, option in rows(getattr(table, name)).items():
+        for keyword, option in option_fields(getattr(definitions, name)).items():
             value = "|".join(option.choices) or option.metavar or ""
             spellings = [f"{option.flag} {value}".strip(), *filter(None, [option.off])]
             flags = ", ".join(f"`{each}`" for each in spellings)

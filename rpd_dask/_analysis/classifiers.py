@@ -16,28 +16,27 @@ from sklearn.base import ClassifierMixin, TransformerMixin
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, column_or_1d
 
-from .._chunked.blocks import Array, is_lazy, map_rows
-from .._chunked.execute import compute
-from .._curves.conversion import stated
+from .._base.estimator import Estimator, State, copy_features, record_features
+from .._base.model import DepthLike, Model
+from .._base.scorer import over_partitions
+from .._curves.conversion import with_hints
 from .._curves.curves import Curves, CurvesLike, Labels, PerCurve
 from .._curves.grouping import labels_from
 from .._curves.labels import factorize
-from .._depths.default import DefaultDepthMixin, fit_part, fresh_depth
+from .._dask.blocks import Array, is_lazy, map_rows
+from .._dask.execution import compute
+from .._depth.default_depth import DefaultDepthMixin, clone_depth, fit_subset
 from .._errors import InputError
-from .._models.adapters import DepthLike
-from .._models.display import counted
-from .._models.estimator import copy_features, record_features
-from .._models.interface import Model
-from .._models.partitions import by_partition
-from .._models.saving import Saveable
-from .._models.state import State
-from .._text import listing
+from .._text import format_names, pluralize
 
 _DIAGONAL = np.pi / 4
 
 
 def _decisions(angles: np.ndarray | None, depths: np.ndarray, start: int = 0) -> np.ndarray:
-    """A score for each class: its depth, plus twice its wins if there are pairwise lines."""
+    """A score for each class: its depth, plus twice its wins if there are pairwise lines.
+
+    ``depths`` and the result are (curves, classes), and ``angles`` is (pairs,).
+    """
     if angles is None:
         return depths
     scores = depths / (1 + np.abs(depths))  # Below 1, so that depth only breaks ties in wins.
@@ -58,7 +57,7 @@ def _winners(classes: np.ndarray, scores: np.ndarray, start: int) -> np.ndarray:
     return classes[scores.argmax(axis=1)]
 
 
-class DepthClassifier(ClassifierMixin, TransformerMixin, DefaultDepthMixin, Saveable):
+class DepthClassifier(ClassifierMixin, TransformerMixin, DefaultDepthMixin, Estimator):
     def __init__(self, depth: DepthLike | None = None, *, dim: Hashable | None = None) -> None:
         self.depth = depth
         self.dim = dim
@@ -81,8 +80,8 @@ class DepthClassifier(ClassifierMixin, TransformerMixin, DefaultDepthMixin, Save
         -------
         self
         """
-        template = fresh_depth(self.depth)
-        curves = template.prepare(stated(X, self.dim))
+        template = clone_depth(self.depth)
+        curves = template.prepare(with_hints(X, self.dim))
         if y is None:
             raise InputError("A classifier requires y to be passed, but the target y is None.")
         if not (isinstance(y, str | xr.DataArray) or is_lazy(y)):
@@ -103,14 +102,14 @@ class DepthClassifier(ClassifierMixin, TransformerMixin, DefaultDepthMixin, Save
         classes, codes = classes[order], np.argsort(order)[codes]
         template.check_reference(curves)
         self.depths_ = [
-            fit_part(template, curves, codes == code, f"class {str(name)!r}").estimator
+            fit_subset(template, curves, codes == code, f"class {str(name)!r}").estimator
             for code, name in enumerate(classes)
         ]
         self.classes_, self._angles = classes, self._lines(curves, codes)
         record_features(self, curves)
         return self
 
-    @by_partition
+    @over_partitions
     def transform(self, X: CurvesLike) -> PerCurve | pd.DataFrame:
         """The depth-depth transform: each curve's depth in each class.
 
@@ -124,10 +123,10 @@ class DepthClassifier(ClassifierMixin, TransformerMixin, DefaultDepthMixin, Save
         array, DataFrame, Dask array or DataArray
             A column for each of ``classes_``.
         """
-        curves = self._query(X)
+        curves = self._validate_query(X)
         return self._per_class(curves, self._depths(curves), "depth")
 
-    @by_partition
+    @over_partitions
     def decision_function(self, X: CurvesLike) -> PerCurve | pd.DataFrame:
         """How strongly each curve belongs to a class.
 
@@ -141,7 +140,7 @@ class DepthClassifier(ClassifierMixin, TransformerMixin, DefaultDepthMixin, Save
         array, DataFrame, Dask array or DataArray
             For two classes, positive for the second; for more, a score for each class.
         """
-        curves = self._query(X)
+        curves = self._validate_query(X)
         depths = self._depths(curves)
         if len(self.classes_) > 2:
             return self._per_class(curves, self._scores(depths), "score")
@@ -149,7 +148,7 @@ class DepthClassifier(ClassifierMixin, TransformerMixin, DefaultDepthMixin, Save
         slope = 1 if angle == _DIAGONAL else np.tan(angle)
         return curves.per_curve(depths[:, 1] - slope * depths[:, 0], "score")
 
-    @by_partition
+    @over_partitions
     def predict(self, X: CurvesLike) -> PerCurve:
         """The class of each curve. A tie goes to the first class.
 
@@ -163,7 +162,7 @@ class DepthClassifier(ClassifierMixin, TransformerMixin, DefaultDepthMixin, Save
         array, Series, Dask array or DataArray
             Of the same kind as ``X``: labelled, and lazy, if that is.
         """
-        curves = self._query(X)
+        curves = self._validate_query(X)
         scores, pick = self._scores(self._depths(curves)), partial(_winners, self.classes_)
         return curves.per_curve(map_rows(pick, scores, cost=1, dtype=self.classes_.dtype), "class")
 
@@ -184,7 +183,7 @@ class DepthClassifier(ClassifierMixin, TransformerMixin, DefaultDepthMixin, Save
         float
             The share of the curves that get their own class.
         """
-        curves = self._query(X)
+        curves = self._validate_query(X)
         predicted, labels = compute(
             "Classifying",
             curves.flat(self.predict(curves.with_flat_results())),
@@ -208,9 +207,9 @@ class DepthClassifier(ClassifierMixin, TransformerMixin, DefaultDepthMixin, Save
         check_is_fitted(self)
         return np.array([f"depth_{name}" for name in self.classes_], object)
 
-    def _query(self, X: CurvesLike) -> Curves:
+    def _validate_query(self, X: CurvesLike) -> Curves:
         check_is_fitted(self)
-        return Model(self.depths_[0]).query(stated(X, self.dim))
+        return Model(self.depths_[0]).query(with_hints(X, self.dim))
 
     def _depths(self, curves: Curves) -> Array:
         depths = np.stack(
@@ -229,10 +228,10 @@ class DepthClassifier(ClassifierMixin, TransformerMixin, DefaultDepthMixin, Save
     def _context_days(self) -> int:
         return Model(self.depths_[0]).context_days
 
-    def _learned(self) -> list[str]:
-        names = f"{counted(len(self.classes_), 'class')} ({listing(self.classes_, 5)})"
+    def _fit_summary(self) -> list[str]:
+        names = f"{pluralize(len(self.classes_), 'class')} ({format_names(self.classes_, 5)})"
         curves = sum(getattr(depth, "n_curves_", 0) for depth in self.depths_)
-        return [names, *([counted(curves, "curve")] if curves else ())]
+        return [names, *([pluralize(curves, "curve")] if curves else ())]
 
     def _state(self) -> State:
         return {"classes": self.classes_, "depths": self.depths_, "angles": self._angles}
@@ -335,7 +334,10 @@ def classify(classifier: DepthClassifier, curves: Curves) -> tuple[np.ndarray, n
 
 
 def best_angle(x: np.ndarray, y: np.ndarray, above: np.ndarray) -> float:
-    """Of the lines through the origin with the fewest errors, the nearest to the diagonal."""
+    """Of the lines through the origin with the fewest errors, the nearest to the diagonal.
+
+    The arrays are (curves,): the depths in two classes, and whether a curve is of the second.
+    """
     placed = np.abs(x) + np.abs(y) > 0  # Points at the origin, and NaN, are on no side.
     angles, places = np.unique(
         np.append(np.arctan2(y, x)[placed], [0, np.pi / 2]), return_inverse=True

@@ -6,24 +6,135 @@ from collections import defaultdict
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
 from itertools import combinations
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 
-from .._chunked.blocks import is_lazy
-from .._chunked.resources import memory_budget
-from .._curves.conversion import stated
-from .._curves.curves import CurvesLike, Labels
+from .._base.model import DepthLike, Model
+from .._curves.conversion import with_hints
+from .._curves.curves import Curves, CurvesLike, Labels
 from .._curves.grouping import labels_from
 from .._curves.labels import factorize
-from .._depths.default import fresh_depth
+from .._dask.blocks import is_lazy
+from .._dask.execution import compute, progress_callback, report_progress
+from .._dask.resources import local_threads, memory_budget, slices, thread_map
+from .._depth.default_depth import clone_depth, fit_subset
 from .._errors import InputError, warn_of_input
-from .._models.adapters import DepthLike
-from .._parameters import Seed, choice, seed_from, whole_number
-from .._wording import p_values_in_words
-from .rank_test import Part, RankTest, depths_in_group
+from .._formatting import format_p_values
+from .._validation import Seed, check_choice, check_integer, seed_from
 
-_MOST_SHUFFLED = 10**6  # Values. Beyond, a thousand refits take too long to start unasked.
+_MIN_FOR_CHI2 = 100  # Curves in the smallest group.
+_MAX_BIAS = 0.1  # A noncentrality that takes the size from 0.05 to 0.06.
+_BEYOND_DOUBT = 1e-5
+_MAX_SHUFFLES, _ENOUGH_EXTREME = 999, 20
+
+_MAX_SHUFFLED = 10**6  # Values. Beyond, a thousand refits take too long to start unasked.
+
+
+class _GroupDepths(NamedTuple):
+    """Of all curves in one group; NaN where there is none."""
+
+    found: np.ndarray
+    held_out: np.ndarray | None  # If the group's own had not helped to fit; None if unknown.
+
+
+def _depths_in_group(
+    template: Model, curves: Curves, own: np.ndarray, name: Hashable
+) -> _GroupDepths:
+    model = fit_subset(template, curves, own, f"group {str(name)!r}")
+    depths = np.array(compute("Scoring", model.score(curves))[0], np.float64)
+    found = model.without_self(depths, own).copy()
+    held_out = model.held_out(depths[own], int(np.isfinite(depths[own]).sum()))
+    if held_out is None:
+        return _GroupDepths(found, None)
+    depths[own] = held_out
+    return _GroupDepths(found, depths.round(13))
+
+
+def _explained(values: np.ndarray, ranks: np.ndarray, codes: np.ndarray) -> float:
+    """n - 1 times the variance of ``values`` between groups, over that of the centred ranks.
+
+    All three arrays are (curves,).
+    """
+    sizes, sums, total = np.bincount(codes), np.bincount(codes, values), np.square(ranks).sum()
+    between = (sums[sizes > 0] ** 2 / sizes[sizes > 0]).sum()
+    return float((len(ranks) - 1) * between / total) if total else 0.0
+
+
+def _centred_ranks(depths: np.ndarray) -> np.ndarray:
+    return np.asarray(stats.rankdata(depths) - (len(depths) + 1) / 2)
+
+
+def _h(depths: np.ndarray, codes: np.ndarray) -> float:
+    """The tie-corrected Kruskal-Wallis statistic: n - 1 times the ranks' explained variance."""
+    ranks = _centred_ranks(depths)
+    return _explained(ranks, ranks, codes)
+
+
+class _GroupStatistic(NamedTuple):
+    """What ranking by depth in one group gives."""
+
+    statistic: float
+    held_out: float  # The same without the group's advantage; NaN if that is unknown.
+    bias: float  # What that advantage alone would make of the statistic.
+
+    @classmethod
+    def from_depths(cls, depths: _GroupDepths, codes: np.ndarray) -> _GroupStatistic:
+        """Curves whose code is -1 take no part."""
+        usable = codes >= 0
+        ranks, codes = _centred_ranks(depths.found[usable]), codes[usable]
+        statistic = _explained(ranks, ranks, codes)
+        if depths.held_out is None:
+            return cls(statistic, np.nan, 0.0)
+        fair = _centred_ranks(depths.held_out[usable])
+        return cls(statistic, _explained(fair, fair, codes), _explained(fair - ranks, ranks, codes))
+
+
+@dataclass(frozen=True)
+class _RankTest:
+    """Of all groups, or of a pair: the other curves have the code -1."""
+
+    template: Model
+    curves: Curves
+    codes: np.ndarray
+    parts: list[_GroupStatistic]
+
+    @property
+    def statistic(self) -> float:
+        return float(np.mean([part.statistic for part in self.parts]))
+
+    def chi2_pvalue(self) -> float:
+        return float(stats.chi2.sf(self.statistic, len(self.parts) - 1))
+
+    def chi2_serves(self) -> bool:
+        """Whether the law holds, or the groups differ so plainly that its error cannot matter."""
+        _, held_out, bias = np.mean(self.parts, axis=0)
+        smallest = np.unique(self.codes[self.codes >= 0], return_counts=True)[1].min()
+        holds = smallest >= _MIN_FOR_CHI2 and bias <= _MAX_BIAS
+        return bool(holds or stats.chi2.sf(held_out, len(self.parts) - 1) < _BEYOND_DOUBT)
+
+    def _shuffled_statistic(self, curves: Curves, seed: np.random.SeedSequence) -> float:
+        codes = np.random.default_rng(seed).permutation(self.codes[self.codes >= 0])
+        try:
+            with progress_callback(None):
+                each = [_depths_in_group(self.template, curves, codes == k, k) for k in set(codes)]
+        except InputError:  # The shuffle made a group of mostly identical curves.
+            return np.inf  # Counting it as extreme keeps the test conservative.
+        return float(np.mean([_h(depths.found, codes) for depths in each]))
+
+    def permutation_pvalue(self, shuffles: int, seed: int) -> float:
+        """With 0 shuffles, stop once enough are as extreme (Besag and Clifford 1991)."""
+        seeds = np.random.SeedSequence(seed).spawn(shuffles or _MAX_SHUFFLES)
+        curves, extreme = self.curves.subset(self.codes >= 0), np.empty(0, bool)
+        for part in slices(len(seeds), 1 if is_lazy(curves.values) else 4 * local_threads()):
+            found = thread_map(lambda each: self._shuffled_statistic(curves, each), seeds[part])
+            extreme = np.append(extreme, np.array(found) >= self.statistic * (1 - 1e-12))
+            report_progress("Permutations", len(extreme), len(seeds))
+            if not shuffles and extreme.sum() >= _ENOUGH_EXTREME:
+                return float(_ENOUGH_EXTREME / (1 + np.flatnonzero(extreme)[_ENOUGH_EXTREME - 1]))
+        return float((1 + extreme.sum()) / (1 + len(seeds)))
 
 
 @dataclass(frozen=True, repr=False)
@@ -67,7 +178,7 @@ class KruskalResult:
 
     def _headline(self) -> str:
         text = f"Depth Kruskal-Wallis test: H = {self.statistic:.4g}, df = {self.df}"
-        return f"{text}, {p_values_in_words(self.pvalue, self.method, self.permutation_pvalue)}"
+        return f"{text}, {format_p_values(self.pvalue, self.method, self.permutation_pvalue)}"
 
     def _tables(self) -> list[pd.DataFrame]:
         return [self.groups] if self.pairwise is None else [self.groups, self.pairwise]
@@ -81,7 +192,8 @@ class KruskalResult:
         return "".join([f"<p><strong>{self._headline()}</strong></p>", *tables])
 
 
-def adjust(pvalues: np.ndarray, method: str) -> np.ndarray:
+def adjust_pvalues(pvalues: np.ndarray, method: str) -> np.ndarray:
+    """By Bonferroni's method, or by Holm's (1979)."""
     if method == "bonferroni":
         return np.minimum(1, pvalues * len(pvalues))
     order = np.argsort(pvalues)
@@ -89,10 +201,10 @@ def adjust(pvalues: np.ndarray, method: str) -> np.ndarray:
     return np.minimum(1, stepped)[np.argsort(order)]
 
 
-def _pvalue(test: RankTest, method: str, shuffles: int, seed: int) -> tuple[float, str]:
+def _pvalue(test: _RankTest, method: str, shuffles: int, seed: int) -> tuple[float, str]:
     if method == "auto" and not test.chi2_serves():
         size = (test.codes >= 0).sum() * test.curves.values.shape[1]
-        if size <= _MOST_SHUFFLED or shuffles:
+        if size <= _MAX_SHUFFLED or shuffles:
             method = "permutation"
         else:
             message = (
@@ -154,38 +266,40 @@ def kruskal(
     >>> rpd.kruskal(curves, "label").pvalue < 0.001
     True
     """
-    whole_number("n_permutations", n_permutations, 0)
-    choice("method", method, "auto", "chi2", "permutation")
+    check_integer("n_permutations", n_permutations, 0)
+    check_choice("method", method, "auto", "chi2", "permutation")
     if pairwise is not None:
-        choice("pairwise", pairwise, "holm", "bonferroni")
-    template = fresh_depth(depth)
-    sample = template.prepare(stated(curves, dim))
+        check_choice("pairwise", pairwise, "holm", "bonferroni")
+    template = clone_depth(depth)
+    sample = template.prepare(with_hints(curves, dim))
     codes, names = factorize(labels_from(sample, groups, "groups"))
     if (codes < 0).any():
         raise InputError(f"The group of {sample.describe(int(codes.argmin()))} is missing.")
     if len(names) < 2:
         raise InputError(f"The test needs two groups or more, and got {len(names)}.")
     if is_lazy(sample.values) and 8 * sample.values.size <= memory_budget() // 8:
-        sample = sample.computed()  # Many small fits are faster without graphs.
+        sample = sample.compute()  # Many small fits are faster without graphs.
     template.check_reference(sample)
 
     k, seed = len(names), seed_from(random_state)
     pairs = list(combinations(range(k), 2)) if pairwise else []
-    parts: dict[tuple[int, ...], list[Part]] = defaultdict(list)
+    parts: dict[tuple[int, ...], list[_GroupStatistic]] = defaultdict(list)
     for code, name in enumerate(names):
-        depths = depths_in_group(template, sample, codes == code, name)
+        depths = _depths_in_group(template, sample, codes == code, name)
         usable = np.where(np.isnan(depths.found), -1, codes)
-        parts[()].append(Part.of(depths, usable))
+        parts[()].append(_GroupStatistic.from_depths(depths, usable))
         for pair in (pair for pair in pairs if code in pair):
-            parts[pair].append(Part.of(depths, np.where(np.isin(usable, pair), usable, -1)))
-    test = RankTest(template, sample, usable, parts[()])
+            parts[pair].append(
+                _GroupStatistic.from_depths(depths, np.where(np.isin(usable, pair), usable, -1))
+            )
+    test = _RankTest(template, sample, usable, parts[()])
     pvalue, used = _pvalue(test, method, n_permutations, seed)
     by_shuffles = pvalue if used == "permutation" else None
     if n_permutations and by_shuffles is None:
         by_shuffles = test.permutation_pvalue(n_permutations, seed)
 
     def compared(pair: tuple[int, int]) -> tuple[object, ...]:
-        own = RankTest(template, sample, np.where(np.isin(usable, pair), usable, -1), parts[pair])
+        own = _RankTest(template, sample, np.where(np.isin(usable, pair), usable, -1), parts[pair])
         found = (pvalue, used) if k == 2 else _pvalue(own, method, n_permutations, seed)
         return *names[list(pair)], own.statistic, *found
 
@@ -193,7 +307,7 @@ def kruskal(
     if pairwise:
         columns = ["first", "second", "statistic", "pvalue", "method"]
         table = pd.DataFrame(map(compared, pairs), columns=columns)
-        table.insert(4, "adjusted", adjust(table.pvalue.to_numpy(), pairwise))
+        table.insert(4, "adjusted", adjust_pvalues(table.pvalue.to_numpy(), pairwise))
     sizes = np.bincount(usable[usable >= 0], minlength=k)
     each = pd.DataFrame({"size": sizes, "statistic": [part.statistic for part in parts[()]]}, names)
     return KruskalResult(test.statistic, pvalue, k - 1, each, by_shuffles, table, used)

@@ -6,18 +6,18 @@ from typing import Unpack
 import click
 
 from .._errors import AlertsError
-from .._options import table
-from .._options.option import given
+from .._options import definitions
+from .._options.option import select_options
 from .._version import VERSION
 from . import display
 from .flags import SectionedCommand, examples, flags
-from .harness import Result, harnessed
+from .runner import Result, as_command
 
 _TABLE = "readings.csv --time timestamp --id station --value load"
-_tables = flags("Reading", table.ReadingOptions)
-_curves = flags("Reading", table.CurvesOptions)
-_detector = flags("Method", table.DetectorOptions)
-_running = flags("Running", table.ClusterOptions, table.OutputOptions)
+_tables = flags("Reading", definitions.ReadingOptions)
+_curves = flags("Reading", definitions.CurvesOptions)
+_detector = flags("Method", definitions.DetectorOptions)
+_running = flags("Running", definitions.ClusterOptions, definitions.OutputOptions)
 
 
 @click.group(
@@ -35,7 +35,7 @@ main.command_class = SectionedCommand
 def _placed(result: Result, output: str) -> Result:
     from .._io.location import Location
 
-    return result | {"output": str(Location.of(output))}
+    return result | {"output": str(Location.parse(output))}
 
 
 def _published(work: Callable[[], Result], output: str) -> Result:
@@ -50,10 +50,10 @@ def _published(work: Callable[[], Result], output: str) -> Result:
 @click.option("--stations", type=click.IntRange(1), default=40, show_default=True)
 @click.option("--days", type=click.IntRange(28), default=730, show_default=True)
 @_running
-@harnessed(display.ranked)
+@as_command(display.format_scores)
 def demo(output: str, stations: int, days: int) -> Result:
     """Run on a simulated bike network with planted faults."""
-    from .._pipeline.demo import demo
+    from .._pipeline.commands import demo
 
     return _placed(demo(output, stations, days), output)
 
@@ -70,14 +70,14 @@ def demo(output: str, stations: int, days: int) -> Result:
 @click.option("-o", "--output", metavar="DIR", required=True, help="The folder for the results.")
 @_tables
 @_detector
-@flags("Running", table.AlertOptions)
+@flags("Running", definitions.AlertOptions)
 @_running
-@harnessed(display.ranked)
+@as_command(display.format_scores)
 def run_command(
-    inputs: tuple[str, ...], output: str, **options: Unpack[table.RunOptions]
+    inputs: tuple[str, ...], output: str, **options: Unpack[definitions.RunOptions]
 ) -> Result:
     """Read, fit, score, flag and report. Repeat it to resume."""
-    from .._pipeline.run import run
+    from .._pipeline.run.run import run
 
     return _published(lambda: run(inputs, output, **options), output)
 
@@ -91,9 +91,12 @@ def run_command(
 @click.option("--append", is_flag=True, help="Add to the store, with the options it was made with.")
 @_tables
 @_running
-@harnessed(display.ingested, only_tables=True)
+@as_command(display.format_ingest, only_tables=True)
 def ingest_command(
-    inputs: tuple[str, ...], output: str, append: bool, **options: Unpack[table.ReadingOptions]
+    inputs: tuple[str, ...],
+    output: str,
+    append: bool,
+    **options: Unpack[definitions.ReadingOptions],
 ) -> Result:
     """Turn tables into a store of curves."""
     from .._io.ingest import ingest_quietly
@@ -110,15 +113,15 @@ def ingest_command(
 @click.argument("folder", metavar="DIR")
 @click.argument("inputs", nargs=-1)
 @_tables
-@flags("Method", table.RefitOptions)
-@flags("Running", table.NightlyOptions)
+@flags("Method", definitions.RefitOptions)
+@flags("Running", definitions.NightlyOptions)
 @_running
-@harnessed(display.updated)
+@as_command(display.format_update)
 def update_command(
-    folder: str, inputs: tuple[str, ...], **options: Unpack[table.UpdateOptions]
+    folder: str, inputs: tuple[str, ...], **options: Unpack[definitions.UpdateOptions]
 ) -> Result:
     """Add new data to a run, and score only what is new."""
-    from .._pipeline.update import update
+    from .._pipeline.monitor.update import update
 
     return _published(lambda: update(folder, inputs, **options), folder)
 
@@ -130,14 +133,14 @@ def update_command(
 @click.option(
     "--id", "ids", metavar="ID", multiple=True, required=True, help="Repeat it for several."
 )
-@flags("Method", table.RefitOptions)
+@flags("Method", definitions.RefitOptions)
 @_running
-@harnessed(display.forgotten)
+@as_command(display.format_forget)
 def forget_command(
-    folder: str, ids: tuple[str, ...], **options: Unpack[table.RefitOptions]
+    folder: str, ids: tuple[str, ...], **options: Unpack[definitions.RefitOptions]
 ) -> Result:
     """Remove an id, such as a meter, from every file of a run."""
-    from .._pipeline.forget import forget
+    from .._pipeline.run.forget import forget
 
     return _placed(forget(folder, ids, **options), folder)
 
@@ -148,13 +151,13 @@ def forget_command(
 @_curves
 @_detector
 @_running
-@harnessed(display.fitted)
+@as_command(display.format_fit)
 def fit(curves: str, output: str, **options: object) -> Result:
     """Fit a model and its threshold to reference curves."""
-    from .._pipeline import method, standalone
+    from .._pipeline import commands, estimators
 
-    reading = given(table.ReadingOptions, options)
-    return standalone.fit(curves, output, method.detector_from(options), reading)
+    reading = select_options(definitions.ReadingOptions, options)
+    return commands.fit(curves, output, estimators.detector_from(options), reading)
 
 
 @main.command(epilog=examples("score new.zarr --model model.zarr -o scores.parquet"))
@@ -163,13 +166,13 @@ def fit(curves: str, output: str, **options: object) -> Result:
 @click.option("-o", "--output", metavar="FILE", required=True, help=".zarr, .nc, .csv or .parquet")
 @_curves
 @_running
-@harnessed(display.ranked)
+@as_command(display.format_scores)
 def score(curves: str, model: str, output: str, **options: object) -> Result:
     """Score and flag curves against a saved model."""
-    from .._pipeline import standalone
+    from .._pipeline import commands
 
-    reading = given(table.ReadingOptions, options)
-    return _placed(standalone.score(curves, model, output, reading), output)
+    reading = select_options(definitions.ReadingOptions, options)
+    return _placed(commands.score(curves, model, output, reading), output)
 
 
 @main.command(epilog=examples("compare curves.zarr --by weekday --pairwise holm"))
@@ -178,14 +181,14 @@ def score(curves: str, model: str, output: str, **options: object) -> Result:
     "--by", metavar="KEY", multiple=True, required=True, help="Names the groups; repeatable."
 )
 @_curves
-@flags("Method", table.ComparisonOptions, table.DepthOptions)
+@flags("Method", definitions.ComparisonOptions, definitions.DepthOptions)
 @_running
-@harnessed(display.compared)
+@as_command(display.format_comparison)
 def compare(curves: str, by: tuple[str, ...], **options: object) -> Result:
     """Test whether groups of curves differ."""
-    from .._pipeline import standalone
+    from .._pipeline import commands
 
-    return standalone.compare(curves, by, options)
+    return commands.compare(curves, by, options)
 
 
 @main.command(epilog=examples("classify known.csv --by species --apply new.csv -o classes.csv"))
@@ -196,36 +199,36 @@ def compare(curves: str, by: tuple[str, ...], **options: object) -> Result:
 @click.option("--apply", metavar="CURVES", required=True, help="The curves to classify.")
 @click.option("-o", "--output", metavar="FILE", required=True, help=".zarr, .nc, .csv or .parquet")
 @_curves
-@flags("Method", table.ClassifierOptions, table.DepthOptions)
+@flags("Method", definitions.ClassifierOptions, definitions.DepthOptions)
 @_running
-@harnessed(display.classified)
+@as_command(display.format_classes)
 def classify(train: str, by: tuple[str, ...], apply: str, output: str, **options: object) -> Result:
     """Learn classes from labelled curves, and assign others."""
-    from .._pipeline import standalone
+    from .._pipeline import commands
 
-    return standalone.classify(train, by, apply, output, options)
+    return commands.classify(train, by, apply, output, options)
 
 
 @main.command(epilog=examples("report results"))
 @click.argument("folder", metavar="DIR")
 @_running
-@harnessed(lambda result: f"The report is in {result['output']}")
+@as_command(lambda result: f"The report is in {result['output']}")
 def report(folder: str) -> Result:
     """Write a run's report.html again."""
     from .._io.location import Location
-    from .._pipeline.folder import report
+    from .._pipeline.outputs.publish import rewrite_report
 
-    return {"output": str(report(Location.of(folder)))}
+    return {"output": str(rewrite_report(Location.parse(folder)))}
 
 
 @main.command("info", epilog=examples("info results", "info curves.zarr --no-verify --json"))
 @click.argument("path")
 @click.option("--verify/--no-verify", default=True, help="Check every chunk. [default: verify]")
-@flags("Reading", table.ArrayOptions)
-@flags("Running", table.OutputOptions)
-@harnessed(display.described)
-def info_command(path: str, verify: bool, **options: Unpack[table.ArrayOptions]) -> Result:
+@flags("Reading", definitions.ArrayOptions)
+@flags("Running", definitions.OutputOptions)
+@as_command(display.format_info)
+def info_command(path: str, verify: bool, **options: Unpack[definitions.ArrayOptions]) -> Result:
     """Describe a run, a store or a file of curves."""
-    from .._pipeline.info import info
+    from .._pipeline.commands import info
 
     return info(path, options, check=verify)

@@ -1,10 +1,10 @@
 """Results in words, for people."""
 
+from .._formatting import describe_input, format_p_values
 from .._text import printable
-from .._wording import p_values_in_words, what_was_read
-from .harness import Result
+from .runner import Result
 
-_MOST_ALERTS = 100  # Of each kind.
+_MAX_ALERTS = 100  # Of each kind.
 
 
 def _cell(value: object) -> str:
@@ -14,7 +14,7 @@ def _cell(value: object) -> str:
     return printable(text).replace("\n", "\\n")
 
 
-def table(rows: list[dict[str, object]]) -> str:
+def format_table(rows: list[dict[str, object]]) -> str:
     """Columns that are empty throughout are left out."""
     columns = [[name, *(_cell(row[name]) for row in rows)] for name in (rows[0] if rows else ())]
     padded = [
@@ -45,7 +45,7 @@ def _alerts(result: Result, most: int) -> list[str]:
     ]
     more = result["n_alerts"] - len(rows)
     headline = f"Alerts in the latest data: {counts}." + (" alerts.csv has all." if more else "")
-    return [headline, table(rows)] if rows else [headline]
+    return [headline, format_table(rows)] if rows else [headline]
 
 
 def _names_to_show(alert: Result) -> list[str]:
@@ -55,16 +55,16 @@ def _names_to_show(alert: Result) -> list[str]:
     return ["id", "date", *([] if named else labels), "kind", "reason"]
 
 
-def updated(result: Result) -> str:
+def format_update(result: Result) -> str:
     done = result["update"]
     lines = ["Nothing is new: the run is up to date."]
     if covered := done["curves_scored"]:
-        lines = what_was_read(result)
+        lines = describe_input(result)
         lines.append(f"This update covered {covered:,} curves and flagged {done['outliers']:,}.")
-    return "\n".join([*lines, "", *_alerts(result, _MOST_ALERTS), "", *_whereabouts(result)])
+    return "\n".join([*lines, "", *_alerts(result, _MAX_ALERTS), "", *_whereabouts(result)])
 
 
-def forgotten(result: Result) -> str:
+def format_forget(result: Result) -> str:
     counts = ", ".join(f"{name} {count:,}" for name, count in result["forgotten"].items())
     return "\n".join([f"Removed: {counts}.", *_whereabouts(result)])
 
@@ -74,13 +74,13 @@ def _whereabouts(result: Result) -> list[str]:
     return [f"Results are in {result['output']}{page}"]
 
 
-def ranked(result: Result) -> str:
-    lines = what_was_read(result)
+def format_scores(result: Result) -> str:
+    lines = describe_input(result)
     flagged = "" if result["n_outliers"] is None else f"; flagged: {result['n_outliers']:,}"
     lines.append(
         f"{result['n_scored']:,} curves of {result['n_points']:,} points have a depth{flagged}."
     )
-    lines += [*_threshold(result), "", "Least deep:", table(result["least_deep"])]
+    lines += [*_threshold(result), "", "Least deep:", format_table(result["least_deep"])]
     if result.get("latest", {}).get("scope", {}).get("dates") or "update" in result:
         lines += ["", *_alerts(result, 0)] if "alerts" in result else []
     if faults := result.get("faults"):
@@ -94,17 +94,19 @@ def ranked(result: Result) -> str:
     return "\n".join(lines)
 
 
-def ingested(result: Result) -> str:
-    return "\n".join([*what_was_read(result), f"Curves are in {result['output']}"])
+def format_ingest(result: Result) -> str:
+    return "\n".join([*describe_input(result), f"Curves are in {result['output']}"])
 
 
-def fitted(result: Result) -> str:
+def format_fit(result: Result) -> str:
     skipped = [f"Skipped {name!r}: {why}" for name, why in result.get("skipped_groups", {}).items()]
     return "\n".join([*_threshold(result), *skipped, f"The model is in {result['output']}"])
 
 
-def classified(result: Result) -> str:
-    counts = table([{"class": name, "curves": count} for name, count in result["classes"].items()])
+def format_classes(result: Result) -> str:
+    counts = format_table(
+        [{"class": name, "curves": count} for name, count in result["classes"].items()]
+    )
     unscored = (
         f"Curves with gaps, and so no class: {result['n_unscored']:,}.\n"
         if result["n_unscored"]
@@ -113,21 +115,21 @@ def classified(result: Result) -> str:
     return f"{counts}\n\n{unscored}Classes are in {result['output']}"
 
 
-def compared(result: Result) -> str:
-    found = p_values_in_words(result["pvalue"], result["method"], result["permutation_pvalue"])
+def format_comparison(result: Result) -> str:
+    found = format_p_values(result["pvalue"], result["method"], result["permutation_pvalue"])
     headline = f"H = {result['statistic']:.4g}, df = {result['df']}, {found}"
     return "\n\n".join(
-        [headline, *(table(result[key]) for key in ("groups", "pairwise") if result[key])]
+        [headline, *(format_table(result[key]) for key in ("groups", "pairwise") if result[key])]
     )
 
 
-def described(result: Result, indent: str = "") -> str:
+def format_info(result: Result, indent: str = "") -> str:
     if result.get("kind") == "run":
-        return ranked(result)
+        return format_scores(result)
     lines = []
     for key, value in result.items():
         if isinstance(value, dict) and value:
-            lines += [f"{indent}{key}:", described(value, indent + "  ")]
+            lines += [f"{indent}{key}:", format_info(value, indent + "  ")]
         elif value not in (None, [], {}):
             lines.append(
                 f"{indent}{key}: {', '.join(map(str, value)) if isinstance(value, list) else value}"

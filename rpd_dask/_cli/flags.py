@@ -7,17 +7,16 @@ from typing import Any, TypeVar
 import click
 
 from .._errors import InputError
-from .._options.config import CONFIG, read_config
-from .._options.option import Option, rows
-from .._redaction import redact
-from .._text import printable
+from .._options.config_file import CONFIG, read_config
+from .._options.option import Option, option_fields
+from .._text import printable, redact
 
 Function = TypeVar("Function", bound=Callable[..., object])
 
-_DOUBTS = "rpd_dask.doubts"
+_WARNINGS = "rpd_dask.warnings"
 
 
-class _Flag(click.Option):
+class _SectionedOption(click.Option):
     def __init__(self, *args: Any, section: str, **settings: Any) -> None:
         super().__init__(*args, **settings)
         self.section = section
@@ -31,9 +30,9 @@ def _configure(ctx: click.Context, parameter: click.Parameter, path: str | None)
             raise click.UsageError(printable(str(error))) from None
 
 
-def doubts_of(ctx: click.Context) -> list[str]:
+def command_line_warnings(ctx: click.Context) -> list[str]:
     """Warnings about the command line."""
-    return list(ctx.meta.get(_DOUBTS, ()))
+    return list(ctx.meta.get(_WARNINGS, ()))
 
 
 class SectionedCommand(click.Command):
@@ -43,11 +42,11 @@ class SectionedCommand(click.Command):
         super().__init__(*args, **settings)
         shown = {"help": CONFIG.help, "metavar": CONFIG.metavar}
         early = {"is_eager": True, "expose_value": False, "callback": _configure}
-        self.params.append(_Flag([CONFIG.flag], section="Running", **shown, **early))
+        self.params.append(_SectionedOption([CONFIG.flag], section="Running", **shown, **early))
 
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
         words, rest = list(args), super().parse_args(ctx, args)
-        ctx.meta[_DOUBTS] = list(self._repeats(ctx, words))
+        ctx.meta[_WARNINGS] = list(self._repeats(ctx, words))
         return rest
 
     def _repeats(self, ctx: click.Context, words: list[str]) -> Iterator[str]:
@@ -68,7 +67,7 @@ class SectionedCommand(click.Command):
         sections: dict[str, list[tuple[str, str]]] = {"Options": []}
         for parameter in self.get_params(ctx):
             if isinstance(parameter, click.Option) and (record := parameter.get_help_record(ctx)):
-                title = parameter.section if isinstance(parameter, _Flag) else "Options"
+                title = parameter.section if isinstance(parameter, _SectionedOption) else "Options"
                 sections.setdefault(title, []).append(record)
         for title, records in sections.items():
             with formatter.section(title):
@@ -95,13 +94,15 @@ def flags(section: str, *tables: type) -> Callable[[Function], Function]:
     """Add a flag for each row. One that is not given arrives as None, or empty if repeatable."""
 
     def decorate(function: Function) -> Function:
-        for keyword, option in reversed([row for table in tables for row in rows(table).items()]):
+        for keyword, option in reversed(
+            [row for table in tables for row in option_fields(table).items()]
+        ):
             names = [f"{option.flag}/{option.off}" if option.off else option.flag, keyword]
             default = f" [default: {option.shown_default}]" if option.shown_default else ""
             function = click.option(
                 *([option.short] if option.short else []),
                 *names,
-                cls=_Flag,
+                cls=_SectionedOption,
                 section=section,
                 help=option.help + default,
                 **_settings(option),

@@ -1,6 +1,6 @@
-"""Results in the kind of container that the curves came in, where that is not a DataArray."""
+"""The kind of container that results come in, and the attributes of those that are DataArrays."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,11 +9,44 @@ import numpy as np
 import pandas as pd
 from dask.delayed import Delayed
 
-from .._chunked.blocks import Array, is_lazy, task
+from .._dask.blocks import Array, is_lazy, task
+from .._io.arrays.open_curves import RECIPE_ATTRIBUTE
+
+# These describe the readings, and would be false of a score.
+_OF_READINGS = {
+    *("units", "long_name", "standard_name", "cell_methods", "positive", "ancillary_variables"),
+    *("valid_min", "valid_max", "valid_range", "actual_range", "_FillValue", "missing_value"),
+    *("scale_factor", "add_offset", "flag_values", "flag_masks", "flag_meanings", "_Unsigned"),
+    *("units_metadata", "GRIB_units", "coordinates", "calendar", "dtype"),
+}
+_LONG_NAMES = {
+    "depth": "depth of the curve",
+    "outlyingness": "outlyingness of the curve",
+    "margin": "depth minus the outlier threshold",
+    "p_value": "chance that an ordinary curve is as odd",
+    "score": "strength of membership in the class",
+    "direction": "direction in which the curve is most outlying",
+    "contribution": "share of the outlyingness",
+    "mei": "modified epigraph index",
+    "mbd": "modified band depth",
+    "mo": "mean directional outlyingness",
+    "vo": "variation of directional outlyingness",
+}
+_WITHOUT_UNITS: dict[str, dict[Hashable, object]] = {
+    "label": {
+        "long_name": "outlier label",
+        "flag_values": np.array([-1, 1]),
+        "flag_meanings": "outlier ordinary",
+    },
+    "outlier": {"long_name": "whether the curve is an outlier"},
+    "class": {"long_name": "class of the curve"},
+    "view": {"long_name": "view in which the curve is oddest"},
+    "odd_point": {"long_name": "index of the point that contributes most to an outlier"},
+}
 
 
 @dataclass(frozen=True)
-class Container:
+class ArrayContainer:
     """Plain arrays, as for a table that has no index."""
 
     columns: pd.Index | None = None  # The names of the points, in a table.
@@ -29,7 +62,7 @@ class Container:
 
 
 @dataclass(frozen=True)
-class Frame(Container):
+class PandasContainer(ArrayContainer):
     index: pd.Index | None = None
 
     def per_curve(self, flat: Array, name: str) -> Any:
@@ -47,7 +80,7 @@ def _indexed(values: np.ndarray, part: pd.DataFrame, names: np.ndarray) -> pd.Da
 
 
 @dataclass(frozen=True)
-class DaskFrame(Frame):
+class DaskContainer(PandasContainer):
     """``index`` is empty, and has only the type and the name."""
 
     parts: Sequence[Delayed] = ()
@@ -68,7 +101,7 @@ class DaskFrame(Frame):
 
 
 @dataclass(frozen=True)
-class FunctionalData(Container):
+class FDataContainer(ArrayContainer):
     """scikit-fda gives plain arrays for curves' values too."""
 
     sample: Any = None
@@ -76,3 +109,16 @@ class FunctionalData(Container):
     def one_curve(self, row: np.ndarray, name: Hashable) -> Any:
         matrix = row.reshape(self.sample.dim_codomain, -1).T[None]
         return self.sample.copy(data_matrix=matrix, sample_names=(name,))
+
+
+def curve_attrs(source: Mapping[Hashable, object]) -> dict[Hashable, object]:
+    """For a result in the units of the readings. What tells of their ingestion is left out."""
+    return {k: v for k, v in source.items() if k != RECIPE_ATTRIBUTE and not isinstance(v, dict)}
+
+
+def result_attrs(name: str, source: Mapping[Hashable, object]) -> dict[Hashable, object]:
+    """The source's own, such as its title or history, with the result's name and units."""
+    kept = {key: value for key, value in curve_attrs(source).items() if key not in _OF_READINGS}
+    if name in _LONG_NAMES:
+        return {**kept, "long_name": _LONG_NAMES[name], "units": "1"}
+    return {**kept, **_WITHOUT_UNITS.get(name, {})}

@@ -2,60 +2,69 @@
 
 import math
 import os
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from typing import Any
 
+import dask.array as da
 import numpy as np
 import pandas as pd
 import xarray as xr
 from fsspec import FSMap
 from numpy.typing import ArrayLike
+from scipy.sparse import issparse
+from sklearn.utils.validation import check_array
 from zarr import Group
 from zarr.abc.store import Store
 
-from .._chunked.blocks import Array
-from .._errors import InputError
-from .._io.arrays import open_array, open_curves
-from .._io.dimensions import along_last_axis, find_grid_dim, one_dim
-from .._io.objects import (
+from .._dask.blocks import Array, is_lazy, lazy_block_rows, plan_chunks, rechunk_rows
+from .._errors import InputError, WrongTypeError
+from .._io.arrays.dimensions import along_last_axis, find_grid_dim, resolve_dim
+from .._io.arrays.open_curves import open_array, open_curves
+from .._io.interop import (
     arrow_frame,
     functional_array,
     is_arrow_table,
     is_dask_frame,
     is_functional_data,
 )
-from .._parameters import MOST_POINTS
-from .._text import suggest
-from .containers import Container, Frame, FunctionalData
-from .curves import Curves, CurvesLike, Stated
-from .frames import days_of_series, of_dask_frame, of_frame, turned
+from .._text import suggest, type_name
+from .._validation import MAX_POINTS
+from .containers import ArrayContainer, FDataContainer, PandasContainer
+from .curves import Curves, CurvesLike, HintedInput
+from .dataframes import curves_as_rows, days_of_series, from_dask_dataframe, from_dataframe
 from .grid import Grid
-from .matrices import as_matrix, as_numbers
-from .ragged import on_one_grid, own_grids
+from .ragged import as_ragged, on_one_grid
+
+_READABLE = (
+    "a NumPy or Dask array; a table of pandas, polars, pyarrow or Dask; an xarray object; "
+    "a Series with a time index; a list of curves; an FDataGrid; or a path or a Zarr store"
+)
 
 
-def stated(data: CurvesLike, dim: Hashable | None = None, onto: Grid | None = None) -> CurvesLike:
+def with_hints(
+    data: CurvesLike, dim: Hashable | None = None, onto: Grid | None = None
+) -> CurvesLike:
     """The input, with what a wrapper or a function knows of it."""
-    if isinstance(data, Stated):
-        dim = "t" if data.dim == "t" else one_dim(data.dim, dim)  # Which is in order already.
-        return Stated(data.data, dim, data.onto or onto)
-    return data if dim is None and onto is None else Stated(data, dim, onto)
+    if isinstance(data, HintedInput):
+        dim = "t" if data.dim == "t" else resolve_dim(data.dim, dim)  # Which is in order already.
+        return HintedInput(data.data, dim, data.onto or onto)
+    return data if dim is None and onto is None else HintedInput(data, dim, onto)
 
 
 def as_curves(
     data: CurvesLike, *, channel: Hashable | None = None, grid: ArrayLike | None = None
 ) -> Curves:
-    given = data if isinstance(data, Stated) else Stated(data)
+    given = data if isinstance(data, HintedInput) else HintedInput(data)
     if isinstance(given.data, Curves):
         return given.data
-    asked = None if grid is None else Grid.at(grid)
+    asked = None if grid is None else Grid.from_labels(grid)
     curves = _read(given, channel, asked or given.onto)
     if asked is not None:
         curves = replace(curves, grid=_with_stated_labels(curves.grid, asked))
     if given.onto is None:
         return curves
-    given.onto.doubt_units(curves.grid)
+    given.onto.warn_of_units(curves.grid)
     return curves.across_leap_day(given.onto)
 
 
@@ -65,36 +74,38 @@ def _is_to_open(data: object) -> bool:
     return isinstance(data, str | os.PathLike | xr.Dataset | Store | FSMap | Group)
 
 
-def _read(given: Stated, channel: Hashable | None, grid: Grid | None) -> Curves:
+def _read(given: HintedInput, channel: Hashable | None, grid: Grid | None) -> Curves:
     data: Any = given.data
     dim, is_query = given.dim, given.onto is not None
     if _is_to_open(data):
         array = open_array(data)
         data, dim = open_curves(array, along=_dim_in(array, dim, is_query)), None
     if isinstance(data, xr.DataArray):
-        return _of_labelled(data, _dim_in(data, dim, is_query), channel)
-    if (ragged := own_grids(data, pairs=channel is None)) is not None:
+        return _from_dataarray(data, _dim_in(data, dim, is_query), channel)
+    if (ragged := as_ragged(data, pairs=channel is None)) is not None:
         places = grid.labels if grid and grid.kind() == "numbers" else None
-        curves = _of_labelled(
+        curves = _from_dataarray(
             on_one_grid(ragged, places, grid.points if grid else None), None, None
         )
         index = data.index if isinstance(data, pd.Series) else None
-        return replace(curves, container=Container() if index is None else Frame(None, index))
+        return replace(
+            curves, container=ArrayContainer() if index is None else PandasContainer(None, index)
+        )
     if is_functional_data(data):
         array = functional_array(data)
-        curves = _of_labelled(array, None, "channel" if array.ndim > 2 else None)
-        return replace(curves, container=FunctionalData(sample=data))
+        curves = _from_dataarray(array, None, "channel" if array.ndim > 2 else None)
+        return replace(curves, container=FDataContainer(sample=data))
     if isinstance(data, pd.Series):
         data, dim = days_of_series(data), None
     if is_dask_frame(data):
-        return _of_table(*of_dask_frame(data, dim), channel)
+        return _from_table(*from_dask_dataframe(data, dim), channel)
     if (indexed := isinstance(data, pd.DataFrame)) or is_arrow_table(data):
-        frame = turned(data if indexed else arrow_frame(data), dim, lenient=is_query)
-        return _of_table(*of_frame(frame, indexed=indexed), channel)
-    values = as_numbers(data)
+        frame = curves_as_rows(data if indexed else arrow_frame(data), dim, lenient=is_query)
+        return _from_table(*from_dataframe(frame, indexed=indexed), channel)
+    values = _as_numbers(data)
     if dim == "t" or (is_query and isinstance(dim, str) and values.ndim == 2):
         dim = -1
-    return _shaped(_points_last(values, dim, channel), channel is not None)
+    return _from_array(_points_last(values, dim, channel), channel is not None)
 
 
 def _dim_in(array: xr.DataArray, dim: Hashable | None, is_query: bool) -> Hashable | None:
@@ -102,37 +113,40 @@ def _dim_in(array: xr.DataArray, dim: Hashable | None, is_query: bool) -> Hashab
     return "t" if is_query and "t" in array.dims and dim not in array.dims else dim
 
 
-def _shaped(values: Array, has_channels: bool) -> Curves:
+def _from_array(values: Array, has_channels: bool) -> Curves:
     point_shape = values.shape[-1 - has_channels :]
     shape = values.shape[: -len(point_shape)]
-    if not 0 < math.prod(point_shape) <= MOST_POINTS:
+    if not 0 < math.prod(point_shape) <= MAX_POINTS:
         raise InputError(
-            f"A curve has {math.prod(point_shape):,} points; the limits are 1 and {MOST_POINTS:,}. "
+            f"A curve has {math.prod(point_shape):,} points; the limits are 1 and {MAX_POINTS:,}. "
             "Curves are rows: transpose the array, or use a coarser grid."
         )
     grid = Grid(point_shape[-1], n_channels=math.prod(point_shape[:-1]))
-    return Curves(as_matrix(values, shape, point_shape), grid, shape, point_shape)
+    return Curves(_as_matrix(values, shape, point_shape), grid, shape, point_shape)
 
 
-def _of_table(
+def _from_table(
     values: Array,
     source: pd.DataFrame | xr.DataArray,
-    container: Container,
+    container: ArrayContainer,
     channel: Hashable | None,
 ) -> Curves:
-    curves = _shaped(_points_last(as_numbers(values), -1, channel), False)
+    curves = _from_array(_points_last(_as_numbers(values), -1, channel), False)
     columns = container.columns
     if columns is not None and not columns.equals(pd.RangeIndex(len(columns))):
-        curves = replace(curves, grid=Grid.at(columns))
+        curves = replace(curves, grid=Grid.from_labels(columns))
     return replace(curves, source=source, container=container)
 
 
-def _of_labelled(array: xr.DataArray, dim: Hashable | None, channel: Hashable | None) -> Curves:
+def _from_dataarray(array: xr.DataArray, dim: Hashable | None, channel: Hashable | None) -> Curves:
     source = _without_fill(_transposed(array, dim, channel))
-    curves, axis = _shaped(as_numbers(source.data), channel is not None), source[source.dims[-1]]
+    curves, axis = (
+        _from_array(_as_numbers(source.data), channel is not None),
+        source[source.dims[-1]],
+    )
     grid = curves.grid
     if axis.name in source.coords:
-        at = Grid.at(axis.to_numpy(), axis.attrs.get("calendar"))
+        at = Grid.from_labels(axis.to_numpy(), axis.attrs.get("calendar"))
         grid = replace(at, n_channels=grid.n_channels)
     if channel is not None and channel in source.coords:
         grid = replace(grid, channels=source[channel].to_numpy().astype(object).astype(str))
@@ -195,3 +209,43 @@ def _points_last(values: Array, dim: Hashable | None, channel: Hashable | None) 
     if (points := others[-1] if dim is None else _axis("dim", dim, values, 2)) in channels:
         raise InputError(f"dim= and channel= both name the axis {points}.")
     return values.transpose([*(axis for axis in others if axis != points), *channels, points])
+
+
+def _as_numbers(values: object) -> Array:
+    if is_lazy(values):
+        if values.dtype.kind not in "fiub" or values.ndim < 2:
+            raise InputError(
+                "Curves are real numbers on two or more dimensions, not "
+                f"{values.dtype} with shape {values.shape}."
+            )
+        masked = isinstance(values._meta, np.ma.MaskedArray)
+        lazy = da.ma.filled(values.astype(np.float64), np.nan) if masked else values
+        return lazy.compute_chunk_sizes() if np.isnan(lazy.shape).any() else lazy
+    is_array = hasattr(values, "__array__") or hasattr(values, "__array_interface__")
+    if not (is_array or isinstance(values, Sequence) or issparse(values)):
+        raise WrongTypeError.for_value(values, _READABLE)
+    if isinstance(values, np.ma.MaskedArray):
+        values = np.ma.filled(values.astype(np.float64), np.nan)
+    if getattr(dtype := getattr(values, "dtype", None), "kind", None) in ("m", "M"):
+        raise InputError(f"Curves are real numbers, not {dtype}.")
+    rules = {"ensure_all_finite": False, "allow_nd": True, "ensure_min_samples": 0}
+    try:
+        return check_array(values, dtype=[np.float64, np.float32], **rules)
+    except ValueError as error:
+        is_plain = isinstance(values, np.ndarray | list | tuple)
+        what = "" if is_plain else f"Cannot read the {type_name(values)} as curves. "
+        raise InputError(f"{what}{error}") from None
+
+
+def _as_matrix(values: Array, shape: tuple[int, ...], point_shape: tuple[int, ...]) -> Array:
+    length = math.prod(point_shape)
+    if not is_lazy(values):
+        return values.reshape(-1, length)
+    # Merging dimensions keeps C order only if each block is one run of that order.
+    room = lazy_block_rows(math.prod(shape), length)
+    chunks: list[int | tuple[int, ...]] = [-1] * len(point_shape)
+    for axis in reversed(range(len(shape))):
+        fits = 0 < shape[axis] <= room
+        chunks.insert(0, -1 if fits else plan_chunks(values.chunks[axis], room))
+        room = room // shape[axis] if fits else 1
+    return rechunk_rows(da.reshape(values.rechunk(tuple(chunks)), (math.prod(shape), length)))

@@ -10,14 +10,14 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from .._chunked.blocks import Array, chunked_like, is_lazy, side_by_side, take_rows
-from .._chunked.execute import compute, persist
-from .._chunked.resources import memory_budget
+from .._dask.blocks import Array, chunked_like, hstack, is_lazy, take_rows
+from .._dask.execution import compute, persist
+from .._dask.resources import memory_budget
 from .._errors import InputError, warn_of_input
 from .._io.location import PathLike
 from .._text import suggest
-from . import attributes
-from .containers import Container
+from . import containers
+from .containers import ArrayContainer
 from .grid import Grid
 
 # A value for each curve, or one curve, in the kind of the input.
@@ -35,10 +35,10 @@ class Curves:
     shape: tuple[int, ...]  # Of the dimensions that count curves.
     point_shape: tuple[int, ...]  # Of one curve: (points,) or (channels, points).
     source: pd.DataFrame | xr.DataArray | None = None  # Transposed to shape + point_shape.
-    container: Container | None = None  # Of results, unless that is an array or a DataArray.
+    container: ArrayContainer | None = None  # Of results, unless that is an array or a DataArray.
 
     @classmethod
-    def bare(cls, values: Array, grid: Grid) -> "Curves":
+    def from_matrix(cls, values: Array, grid: Grid) -> "Curves":
         point_shape = (grid.n_channels, grid.points) if grid.n_channels > 1 else (grid.points,)
         return cls(values, grid, (len(values),), point_shape)
 
@@ -47,15 +47,15 @@ class Curves:
 
     def subset(self, wanted: np.ndarray) -> "Curves":
         """The curves of a flat mask, or at ascending positions, without their labels."""
-        return Curves.bare(take_rows(self.values, wanted), self.grid)
+        return Curves.from_matrix(take_rows(self.values, wanted), self.grid)
 
-    def held(self) -> "Curves":
+    def persist_if_small(self) -> "Curves":
         """Lazy curves that fit the memory budget are read once, and then stay in memory."""
         if not is_lazy(self.values) or self.values.nbytes > memory_budget():
             return self
         return replace(self, values=persist("Loading curves", self.values)[0])
 
-    def computed(self) -> "Curves":
+    def compute(self) -> "Curves":
         return replace(self, values=compute("Reading curves", self.values)[0])
 
     def like_values(self, flat: Array) -> Array:
@@ -76,7 +76,7 @@ class Curves:
             return result
         dims = self.source.dims[: len(self.shape)]
         # The constructor would copy every label, text by text.
-        attrs = attributes.of_result(name, self.source.attrs)
+        attrs = containers.result_attrs(name, self.source.attrs)
         return xr.DataArray(result, dims=dims, name=name, attrs=attrs).assign_coords(
             _coords_on(self.source, dims)
         )
@@ -102,7 +102,7 @@ class Curves:
         if not isinstance(self.source, xr.DataArray):
             return row
         dims = self.source.dims[len(self.shape) :]
-        attrs = attributes.of_curve(self.source.attrs)
+        attrs = containers.curve_attrs(self.source.attrs)
         return xr.DataArray(row, _coords_on(self.source, dims), dims, name, attrs).compute()
 
     def as_xarray(self) -> "Curves":
@@ -111,7 +111,7 @@ class Curves:
 
     def with_flat_results(self) -> "Curves":
         """The same curves, with results as plain arrays."""
-        return replace(self, container=Container(self.container and self.container.columns))
+        return replace(self, container=ArrayContainer(self.container and self.container.columns))
 
     def across_leap_day(self, model: Grid) -> "Curves":
         """With 29 February dropped, or made the mean of the days beside it, to suit the model."""
@@ -127,7 +127,7 @@ class Curves:
             )
         starts = np.arange(self.grid.n_channels)[:, None] * self.grid.points
         before, after = (self.values[:, (starts + side).ravel()] for side in sides)
-        values = side_by_side([before / 2 + after / 2])
+        values = hstack([before / 2 + after / 2])
         source = self.source
         if isinstance(source, xr.DataArray):
             source = source.isel({source.dims[-1]: sides[0]})
@@ -212,7 +212,7 @@ class Curves:
 
 
 @dataclass(frozen=True)
-class Stated:
+class HintedInput:
     """An input, with the dimension to read it along, and the grid of a model that will score it."""
 
     data: object
@@ -220,7 +220,7 @@ class Stated:
     onto: Grid | None = None
 
 
-CurvesLike: TypeAlias = ArrayLike | xr.Dataset | PathLike | Curves | Stated
+CurvesLike: TypeAlias = ArrayLike | xr.Dataset | PathLike | Curves | HintedInput
 
 
 def _is_reordered(index: pd.Index, own: pd.Index | None) -> bool:

@@ -8,8 +8,8 @@ from itertools import chain
 
 import numpy as np
 
-from .._chunked.blocks import Array, collect, map_rows
-from .._chunked.execute import compute
+from .._dask.blocks import Array, compute_blocks, map_rows
+from .._dask.execution import compute
 from .._errors import InputError
 
 
@@ -17,7 +17,7 @@ def complete_rows(block: np.ndarray, start: int = 0) -> np.ndarray:
     return np.asarray(np.isfinite(block).all(axis=1))
 
 
-def blank_incomplete(block: np.ndarray, start: int = 0) -> np.ndarray:
+def mask_incomplete(block: np.ndarray, start: int = 0) -> np.ndarray:
     """Float64 curves, in which one that lacks a value lacks all."""
     complete = complete_rows(block)
     block = block.astype(np.float64, copy=False)
@@ -34,7 +34,9 @@ def _first_incomplete_in(block: np.ndarray, start: int) -> list[int]:
 
 
 def first_incomplete(values: Array) -> int | None:
-    return min(chain(*collect("Checking curves", _first_incomplete_in, values)), default=None)
+    return min(
+        chain(*compute_blocks("Checking curves", _first_incomplete_in, values)), default=None
+    )
 
 
 def incomplete_error(curve: str) -> InputError:

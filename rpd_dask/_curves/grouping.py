@@ -1,21 +1,26 @@
-"""From the keys that ``by`` names to one label for each curve."""
+"""From the keys that ``by`` names to a group for each curve."""
 
-from collections.abc import Callable, Sequence
-from functools import partial
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property, partial
 from typing import TypeAlias
 
 import numpy as np
+import pandas as pd
 
-from .._chunked.blocks import Array, chunked_like, is_lazy
+from .._dask.blocks import Array, chunked_like, is_lazy
+from .._dask.execution import compute, persist
+from .._dask.sorting import max_scores_in_memory
 from .._errors import InputError
-from .._io.tables.timing import month_numbers, weekdays
+from .._io.resample.spec import month_numbers, weekdays
 from .._text import MONTHS, label_text, suggest
-from .calendar import WORKDAY, day_kinds, require_region
 from .curves import Curves, Labels
-from .labels import factorize_block, map_labels
-from .origins import days_of
+from .ids_and_dates import WORKDAY, day_kinds, days_of, require_region
+from .labels import encode, factorize, factorize_block, group_indices, map_labels, unique_labels
 
 By: TypeAlias = str | Sequence[str]
+
+_LARGE_GROUP = 4096  # A few numbers for each curve of a smaller one take less than its model.
 
 
 def _dates(days: np.ndarray) -> np.ndarray:
@@ -36,7 +41,7 @@ def keys_of(by: By | None) -> list[str]:
     return [] if by is None else list(by) if isinstance(by, list | tuple) else [str(by)]
 
 
-def names_keys(by: object, curves: Curves) -> bool:
+def are_keys(by: object, curves: Curves) -> bool:
     """Tells a few keys from a label for each curve, which would repeat."""
     if not isinstance(by, list | tuple):
         return isinstance(by, str)
@@ -47,7 +52,7 @@ def names_keys(by: object, curves: Curves) -> bool:
 
 def labels_from(curves: Curves, labels: Labels, what: str) -> Array:
     """For an argument that takes either keys or a label for each curve."""
-    if isinstance(labels, str | list | tuple) and names_keys(labels, curves):
+    if isinstance(labels, str | list | tuple) and are_keys(labels, curves):
         return labels_by(curves, labels)
     return curves.labels(labels, what)
 
@@ -61,10 +66,10 @@ def labels_by(curves: Curves, by: By, holidays: str | None = None) -> Array:
     if len(columns) == 1:
         return columns[0]
     if not any(map(is_lazy, columns)):
-        return _joined(*map(np.asarray, columns))
+        return _combine_labels(*map(np.asarray, columns))
     lazy = next(filter(is_lazy, columns))
     alike = [chunked_like(lazy, column) for column in columns]
-    return map_labels(_joined, alike[0], object, *alike[1:])
+    return map_labels(_combine_labels, alike[0], object, *alike[1:])
 
 
 def _of_key(curves: Curves, key: str, holidays: str | None) -> Array:
@@ -93,7 +98,7 @@ def _quoted(label: object) -> str:
     return '"' + text.replace('"', '""') + '"' if "," in text or '"' in text else text
 
 
-def _joined(*columns: np.ndarray) -> np.ndarray:
+def _combine_labels(*columns: np.ndarray) -> np.ndarray:
     codes, texts = np.zeros(len(columns[0]), np.int64), np.array([""], object)
     absent, separator = np.zeros(len(codes), bool), ""
     for column in columns:
@@ -105,3 +110,76 @@ def _joined(*columns: np.ndarray) -> np.ndarray:
     labels = texts[codes]
     labels[absent] = None
     return labels
+
+
+@dataclass(frozen=True)
+class ReferenceGroups:
+    """The sets of curves that are each their own reference. An ungrouped model has one."""
+
+    names: pd.Index = field(default_factory=lambda: pd.Index([""]))
+    named: bool = False
+    by: By | None = None
+    skipped: Mapping[Hashable, str] = field(default_factory=dict)  # Why each was not fitted.
+    holidays: str | None = None
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    @property
+    def keys(self) -> list[str]:
+        return keys_of(self.by)
+
+    def labels(self, curves: Curves, groups: Labels | None = None) -> Array:
+        """Each curve's label: from ``groups`` if given, and else from the keys in ``by``."""
+        if groups is not None:
+            return labels_from(curves, groups, "groups")
+        if self.by is None:
+            raise InputError(
+                "Name a coordinate with by=, or pass groups= with a label for each curve."
+            )
+        return labels_by(curves, self.by, self.holidays)
+
+    def codes(self, curves: Curves, groups: Labels | None = None) -> Array:
+        """Each curve's place in ``names``, or -1; lazy if the labels are."""
+        if not self.named:
+            return np.zeros(len(curves), np.int8)
+        labels, code = self.labels(curves, groups), partial(encode, names=self.names)
+        return map_labels(code, labels, np.intp)
+
+    def unknown(self, labels: np.ndarray) -> list[Hashable]:
+        """Those of the labels that the fit never saw."""
+        names = factorize(labels)[1]
+        return [name for name in names if name not in self.names and name not in self.skipped]
+
+
+def are_too_many_to_hold(curves: int, groups: int) -> bool:
+    return curves > max(max_scores_in_memory(), _LARGE_GROUP * groups)
+
+
+@dataclass(frozen=True)
+class GroupCodes:
+    names: pd.Index
+    codes: Array  # Each curve's place in the names, or -1. Lazy only if they are too many to hold.
+
+    @classmethod
+    def from_labels(cls, labels: Array) -> "GroupCodes":
+        if is_lazy(labels) and len(labels) > max_scores_in_memory():
+            names = unique_labels(labels)
+            return cls.from_codes(names, map_labels(partial(encode, names=names), labels, np.intp))
+        codes, names = factorize(labels)
+        return cls(names, codes)
+
+    @classmethod
+    def from_codes(cls, names: pd.Index, codes: Array) -> "GroupCodes":
+        codes = codes.astype(np.min_scalar_type(-len(names) - 1))
+        keep = persist if are_too_many_to_hold(len(codes), len(names)) else compute
+        return cls(names, keep("Reading labels", codes)[0] if is_lazy(codes) else codes)
+
+    @cached_property
+    def places(self) -> list[np.ndarray]:
+        """The positions of each group's curves, for codes that are in memory."""
+        return group_indices(np.asarray(self.codes), len(self.names))
+
+    def sizes(self) -> np.ndarray:
+        counts = np.bincount(self.codes + 1, minlength=len(self.names) + 1)
+        return np.asarray(compute("Reading labels", counts)[0][1:])

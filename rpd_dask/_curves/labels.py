@@ -7,8 +7,8 @@ import dask.array as da
 import numpy as np
 import pandas as pd
 
-from .._chunked.blocks import Array, blocks_of, is_lazy, task, tree_reduce
-from .._chunked.execute import compute
+from .._dask.blocks import Array, delayed_blocks, is_lazy, task, tree_reduce
+from .._dask.execution import compute
 from .._text import MONTHS, WEEKDAYS
 
 
@@ -18,7 +18,7 @@ def factorize_block(labels: np.ndarray) -> tuple[np.ndarray, pd.Index]:
     return codes.astype(np.int32), pd.Index(names)
 
 
-def _united(names: list[pd.Index]) -> pd.Index:
+def _union(names: list[pd.Index]) -> pd.Index:
     return names[0].append(names[1:]).unique()
 
 
@@ -32,9 +32,9 @@ def _names_in(labels: np.ndarray) -> pd.Index:
     return factorize_block(labels)[1]
 
 
-def distinct(labels: da.Array) -> pd.Index:
+def unique_labels(labels: da.Array) -> pd.Index:
     """The names that ``factorize`` gives, for labels whose codes would be too many to hold."""
-    names = tree_reduce(_united, [task(_names_in, block) for block in blocks_of(labels)])
+    names = tree_reduce(_union, [task(_names_in, block) for block in delayed_blocks(labels)])
     return _in_order(compute("Reading labels", names)[0])
 
 
@@ -44,10 +44,12 @@ def factorize(labels: Array) -> tuple[np.ndarray, pd.Index]:
     They are sorted, weekdays and months by the calendar. Lazy labels are never all in memory.
     """
     if is_lazy(labels):
-        parts = compute("Reading labels", *(task(factorize_block, b) for b in blocks_of(labels)))
+        parts = compute(
+            "Reading labels", *(task(factorize_block, b) for b in delayed_blocks(labels))
+        )
     else:
         parts = (factorize_block(labels),)
-    names = _in_order(_united([own for _, own in parts]))
+    names = _in_order(_union([own for _, own in parts]))
     places = [np.append(names.get_indexer(own), -1).astype(np.int32)[codes] for codes, own in parts]
     return np.concatenate(places), names
 
@@ -69,7 +71,7 @@ def map_labels(
     return labels.map_blocks(function, *more, meta=np.empty(0, dtype), name=name)
 
 
-def members(codes: np.ndarray, count: int) -> list[np.ndarray]:
+def group_indices(codes: np.ndarray, count: int) -> list[np.ndarray]:
     """The positions, in order, that have each of the codes from 0 up to ``count``."""
     order = np.argsort(codes, kind="stable")
     ends = np.cumsum(np.bincount(codes + 1, minlength=count + 1))

@@ -1,4 +1,7 @@
-"""Steps that transform each channel of each curve on its own, and keep its grid."""
+"""Steps that transform each channel of each curve on its own, and keep its grid.
+
+Each takes and returns (curves x channels, points).
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -7,7 +10,7 @@ import numpy as np
 from scipy.ndimage import convolve1d
 
 from .._errors import InputError
-from .._parameters import choice
+from .._validation import check_choice
 from .grid import Grid
 
 _SMOOTHED_SHARE = 0.05  # Of the points, on each side.
@@ -57,9 +60,13 @@ class Preprocessing:
     grid: Grid
 
     @classmethod
-    def of(cls, preprocess: str | Sequence[str] | None, grid: Grid) -> "Preprocessing":
+    def from_names(cls, preprocess: str | Sequence[str] | None, grid: Grid) -> "Preprocessing":
         given = preprocess if isinstance(preprocess, list | tuple) else [preprocess]
-        steps = () if preprocess is None else tuple(choice("preprocess", s, *STEPS) for s in given)
+        steps = (
+            ()
+            if preprocess is None
+            else tuple(check_choice("preprocess", s, *STEPS) for s in given)
+        )
         if "derivative" in steps and grid.points < 2:
             raise InputError("A derivative needs curves of two points or more.")
         return cls(steps, grid)

@@ -8,10 +8,10 @@ import pandas as pd
 import xarray as xr
 
 from .._errors import InputError, warn_of_input
-from .._io.objects import is_functional_data, require_curves
-from .._io.own_grids import Readings
+from .._io.interop import is_functional_data, require_curves
+from .._io.layouts.irregular import IrregularCurves
 
-OwnGrids = tuple[list[np.ndarray] | None, list[np.ndarray]]  # Positions, if known, and values.
+RaggedCurves = tuple[list[np.ndarray] | None, list[np.ndarray]]  # Positions, if known, and values.
 
 
 def _flat_numbers(values: object) -> np.ndarray | None:
@@ -27,7 +27,7 @@ def _all_flat(items: Sequence[object]) -> list[np.ndarray] | None:
     return arrays if len(arrays) == len(items) else None
 
 
-def _of_pairs(items: Sequence[Any]) -> OwnGrids | None:
+def _from_pairs(items: Sequence[Any]) -> RaggedCurves | None:
     """``(positions, values)``. Those that make one array may be two channels instead."""
     positions, values = (_all_flat([item[side] for item in items]) for side in (0, 1))
     if positions is None or values is None or list(map(len, positions)) != list(map(len, values)):
@@ -65,7 +65,7 @@ def _own_positions(items: Sequence[Any], *, equally_long: bool) -> list[np.ndarr
     return [each - each.min() for each in positions] if kinds == {"M"} else positions
 
 
-def own_grids(data: Any, *, pairs: bool) -> OwnGrids | None:
+def as_ragged(data: Any, *, pairs: bool) -> RaggedCurves | None:
     """None for anything that is not a list of curves on different grids."""
     if is_functional_data(data) and hasattr(data, "start_indices"):
         require_curves(data)
@@ -80,9 +80,9 @@ def own_grids(data: Any, *, pairs: bool) -> OwnGrids | None:
     if not items or not all(hasattr(item, "__len__") for item in items):
         return None
     if pairs and all(isinstance(item, tuple) and len(item) == 2 for item in items):
-        return _of_pairs(items)
+        return _from_pairs(items)
     if pairs and all(isinstance(item, list | np.ndarray) and len(item) == 2 for item in items):
-        if (found := _of_pairs(items)) is not None:
+        if (found := _from_pairs(items)) is not None:
             if len(set(map(len, found[1]))) > 1:
                 return found
             warn_of_input(
@@ -102,14 +102,16 @@ def own_grids(data: Any, *, pairs: bool) -> OwnGrids | None:
     return None if values is None else (positions, values)
 
 
-def on_one_grid(curves: OwnGrids, grid: np.ndarray | None, points: int | None) -> xr.DataArray:
+def on_one_grid(curves: RaggedCurves, grid: np.ndarray | None, points: int | None) -> xr.DataArray:
     """On ``grid``, or else on a common one. ``points`` is for curves without positions."""
     positions, values = curves
     lengths = list(map(len, values))
     if positions is None:
         return xr.DataArray(_stretched(values, points), dims=("curve", "t"))
     rows = np.arange(len(values)).repeat(lengths)
-    readings = Readings.of(rows, np.concatenate(positions), np.concatenate(values), len(values))
+    readings = IrregularCurves.from_readings(
+        rows, np.concatenate(positions), np.concatenate(values), len(values)
+    )
     if grid is None and points is not None:
         raise InputError("These curves have positions of their own, but the model's have none.")
     grid = readings.common_grid() if grid is None else grid

@@ -4,53 +4,98 @@ from collections import deque
 from dataclasses import dataclass, replace
 from functools import partial, reduce
 from operator import attrgetter
+from typing import NamedTuple
 
 import numpy as np
 
-from .._chunked.blocks import Array, is_lazy, map_rows, row_blocks, shared, task, tree_reduce
-from .._chunked.execute import compute, persist, staged_map
-from .._chunked.resources import (
-    local_threads,
-    memory_budget,
-    slices,
-    total_threads,
-)
-from .._curves.gaps import blank_incomplete
-from .._kernels.project import ROWS_AT_ONCE
-from .fitted_directions import FittedDirections
-from .leads import Foresee
-from .reduction import Reduction, bracket_sample_size
-from .rescaling import Rescaling, rescaling_sample_size
-from .resident import Measured, Resident
-from .survey import Survey, survey
+from .._curves.gaps import mask_incomplete
+from .._curves.grid import Grid
+from .._dask.blocks import Array, is_lazy, map_rows, row_blocks, shared, task, tree_reduce
+from .._dask.execution import compute, map_with_progress, persist
+from .._dask.resources import local_threads, slices, total_threads
+from .._errors import InputError
+from .._kernels.jit import writable
+from .._kernels.large_samples import medians_and_mads_of_many
+from .._kernels.panels import PANEL, aligned_empty
+from .._kernels.projection import ROWS_PER_BATCH, guess_windows, medians_and_mads, medians_and_sides
+from .._kernels.small_samples import is_small_sample, medians_and_mads_of_few
+from .directions import FittedDirections, undo_shrinkage
+from .provisional_scores import DrawPredictor
+from .reduction import ChunkedReduction
+from .reference import MAX_IN_CACHE, Reference, fits_one_task
+from .rescaling import Rescaling, rescaling_sample_size, upper_median
+
+_SIGMAS = 3.0  # With the curves at hand, a window that misses costs little.
 
 _WORK_PER_THREAD = 2 * 10**7  # Multiply-adds that repay waking a thread.
 _WORK_PER_TASK = 10**10
-_POINTS_AT_ONCE = 256  # Each is picked out by a projection, at a cost of this many products.
-_MOST_IN_CACHE = 100_000  # Curves whose projections on a direction are all worth storing.
+_POINTS_PER_BATCH = 256  # Each is picked out by a projection, at a cost of this many products.
+
+
+class MediansAndScales(NamedTuple):
+    medians: np.ndarray
+    scales: np.ndarray
+    worst: np.ndarray | None = None  # Each lane's outlyingness so far.
 
 
 @dataclass(frozen=True)
-class Reference:
-    """The curves that a depth is fitted to, surveyed."""
+class InMemorySample:
+    """All the curves, packed; with a packed random sample if they are many."""
 
-    values: Array
-    survey: Survey
-    budget: int
+    panels: np.ndarray
+    shrinkages: list[np.ndarray]  # Of each block, whose last panel is padded.
+    n: int
+    sample: np.ndarray | None
+    n_sample: int
+    two_sided: bool
 
     @classmethod
-    def of(cls, values: Array) -> "Reference":
-        n, points = values.shape
-        budget = memory_budget(local=not is_lazy(values))
-        size = rescaling_sample_size(points)
-        if n > _MOST_IN_CACHE or not _fits_one_task(values, "float64", budget):
-            size = max(size, bracket_sample_size(n, points, budget))
-        return cls(values, survey(values, size), budget)
+    def from_blocks(
+        cls,
+        blocks: list[tuple[np.ndarray, np.ndarray]],
+        n: int,
+        sample: np.ndarray | None,
+        n_sample: int,
+        two_sided: bool,
+    ) -> "InMemorySample":
+        """Each block is from ``Rescaling.pack``."""
+        parts, shrinkages = map(list, zip(*blocks, strict=True))
+        panels = writable(parts[0])
+        if len(parts) > 1:
+            joined = aligned_empty((sum(map(len, parts)), *panels.shape[1:]), panels.dtype)
+            panels = np.concatenate(parts, out=joined)
+        return cls(panels, shrinkages, n, sample, n_sample, two_sided)
 
+    def measure(
+        self, directions: np.ndarray, least_mad: float | None, worst: np.ndarray | None = None
+    ) -> MediansAndScales:
+        """With ``least_mad``, also raise ``worst`` by the directions whose MAD is that large.
 
-def _fits_one_task(values: Array, dtype: str, budget: int) -> bool:
-    n, points = values.shape
-    return bool(n * (points + ROWS_AT_ONCE) * np.dtype(dtype).itemsize <= budget)
+        ``worst`` is (lanes,).
+        """
+        panels = writable(self.panels)
+        directions = directions.astype(panels.dtype, copy=False)
+        if self.two_sided:
+            return MediansAndScales(*medians_and_sides(panels, self.n, directions))
+        if least_mad is not None and worst is None:
+            worst = np.zeros(len(panels) * PANEL, panels.dtype)
+        least = np.inf if least_mad is None else least_mad
+        if is_small_sample(panels):
+            medians, mads, scores = medians_and_mads_of_few(panels, directions, least)
+        elif self.sample is None:
+            medians, mads, scores = medians_and_mads(panels, self.n, writable(directions), least)
+        else:
+            guess = guess_windows(self.sample, self.n_sample, directions, _SIGMAS)
+            medians, mads, scores = medians_and_mads_of_many(
+                panels, self.n, writable(directions), *guess, least, worst
+            )
+        return MediansAndScales(medians, mads, None if worst is None else np.maximum(worst, scores))
+
+    def outlyingness(self, worst: np.ndarray) -> np.ndarray:
+        """Of each curve, from that of each lane."""
+        sizes = [-(-len(each) // PANEL) * PANEL for each in self.shrinkages]
+        blocks = np.split(worst, np.cumsum(sizes)[:-1])
+        return np.concatenate(list(map(undo_shrinkage, blocks, self.shrinkages)))
 
 
 class MedianMadFinder:
@@ -60,13 +105,15 @@ class MedianMadFinder:
     """
 
     def __init__(self, reference: Reference, rescaling: Rescaling, two_sided: bool = False) -> None:
-        values, n, sample = reference.values, reference.survey.n_complete, reference.survey.sample
+        values, n, sample = reference.values, reference.scan.n_complete, reference.scan.sample
         self._dtype, self._size, self._lazy = rescaling.dtype, values.size, is_lazy(values)
         self._reduction = None
         self._worst: np.ndarray | None = None
-        self._many = many = len(values) > _MOST_IN_CACHE
-        if (many and two_sided) or not _fits_one_task(values, rescaling.dtype, reference.budget):
-            self._reduction = Reduction(values, n, sample, rescaling, reference.budget, two_sided)
+        self._many = many = len(values) > MAX_IN_CACHE
+        if (many and two_sided) or not fits_one_task(values, rescaling.dtype, reference.budget):
+            self._reduction = ChunkedReduction(
+                values, n, sample, rescaling, reference.budget, two_sided
+            )
         self.can_score = not (two_sided or self._reduction)
         if self._reduction:
             return
@@ -74,10 +121,12 @@ class MedianMadFinder:
         if is_lazy(values):
             common = shared(rescaling)
             blocks = [task(Rescaling.pack, common, block) for block, _ in row_blocks(values)]
-            whole = task(Resident.of, blocks, n, shared(packed), len(sample), two_sided)
-            (self._resident,) = persist("Loading curves", whole)
+            whole = task(
+                InMemorySample.from_blocks, blocks, n, shared(packed), len(sample), two_sided
+            )
+            (self._in_memory,) = persist("Loading curves", whole)
         else:
-            self._resident = Resident.of(
+            self._in_memory = InMemorySample.from_blocks(
                 [rescaling.pack(values)], n, packed, len(sample), two_sided
             )
 
@@ -89,7 +138,7 @@ class MedianMadFinder:
     def _parts(self, count: int, threads: int) -> list[slice]:
         even = max(_WORK_PER_THREAD // self._size, -(-count // threads))
         return slices(
-            count, min(even, max(ROWS_AT_ONCE, _WORK_PER_TASK // self._size)), ROWS_AT_ONCE
+            count, min(even, max(ROWS_PER_BATCH, _WORK_PER_TASK // self._size)), ROWS_PER_BATCH
         )
 
     def measure(
@@ -97,13 +146,15 @@ class MedianMadFinder:
         directions: np.ndarray,
         stage: str,
         least_mad: float | None = None,
-        foresee: Foresee | None = None,
+        predict_draws: DrawPredictor | None = None,
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Two ways to score on the side: by the directions with a MAD of ``least_mad`` or more,
-        if ``can_score``; or else, in a reduction, by those that ``foresee`` picks.
+        """The medians and scales. There are two ways to score the reference on the side.
+
+        If ``can_score``, it is by the directions with a MAD of ``least_mad`` or more. Or else, in a
+        reduction, it is provisionally, by those that ``predict_draws`` picks.
         """
         if self._reduction is not None:
-            return self._reduction.measure(directions.astype(self._dtype), stage, foresee)
+            return self._reduction.measure(directions.astype(self._dtype), stage, predict_draws)
         measure = self._in_chains if self._lazy or self._many else self._on_threads
         results = measure(directions, stage, least_mad)
         scored = [each.worst for each in results if each.worst is not None]
@@ -118,32 +169,34 @@ class MedianMadFinder:
         if self._worst is None:
             return None
         if not self._lazy:
-            return self._resident.outlyingness(self._worst)
-        return compute("Scoring", task(Resident.outlyingness, self._resident, shared(self._worst)))[
-            0
-        ]
+            return self._in_memory.outlyingness(self._worst)
+        return compute(
+            "Scoring", task(InMemorySample.outlyingness, self._in_memory, shared(self._worst))
+        )[0]
 
     def _on_threads(
         self, directions: np.ndarray, stage: str, least_mad: float | None
-    ) -> list[Measured]:
+    ) -> list[MediansAndScales]:
         worst = None if least_mad is None else self._worst
-        measure = partial(self._resident.measure, least_mad=least_mad, worst=worst)
+        measure = partial(self._in_memory.measure, least_mad=least_mad, worst=worst)
         parts = self._parts(len(directions), 12 * local_threads() if local_threads() > 1 else 1)
-        return staged_map(stage, measure, [directions[part] for part in parts])
+        return map_with_progress(stage, measure, [directions[part] for part in parts])
 
     def _in_chains(
         self, directions: np.ndarray, stage: str, least_mad: float | None
-    ) -> list[Measured]:
-        """Each task hands its scores on, as the higher they are, the fewer directions contend."""
+    ) -> list[MediansAndScales]:
+        """Each task hands its scores on, as the higher they are, the fewer directions can win."""
         threads = total_threads() if self._lazy else local_threads()
-        resident = self._resident if self._lazy else shared(self._resident)
+        sample_in_memory = self._in_memory if self._lazy else shared(self._in_memory)
         chains, results = deque([shared(self._worst)] * threads), []
         for part in self._parts(len(directions), 2 * threads):
             piece = shared(directions[part].astype(self._dtype))
             if least_mad is None:
-                results.append(task(Resident.measure, resident, piece, None))
+                results.append(task(InMemorySample.measure, sample_in_memory, piece, None))
                 continue
-            measured = task(Resident.measure, resident, piece, least_mad, chains.popleft())
+            measured = task(
+                InMemorySample.measure, sample_in_memory, piece, least_mad, chains.popleft()
+            )
             chains.append(task(attrgetter("worst"), measured))
             results.append(task(_without_scores, measured))
         ends = list(chains)[-len(results) :] if least_mad is not None else []
@@ -152,7 +205,7 @@ class MedianMadFinder:
         return [first._replace(worst=scores), *others]
 
 
-def _without_scores(measured: Measured) -> Measured:
+def _without_scores(measured: MediansAndScales) -> MediansAndScales:
     return measured._replace(worst=None)
 
 
@@ -161,14 +214,32 @@ def _highest(scores: list[np.ndarray]) -> np.ndarray:
 
 
 def pointwise_median_mad(reference: Reference) -> tuple[np.ndarray, np.ndarray]:
-    """The exact median and MAD at each grid point."""
-    values, found, parts = reference.values, reference.survey, []
+    """The exact median and MAD at each grid point, both (points,)."""
+    values, found, parts = reference.values, reference.scan, []
     if found.first_incomplete is not None:
-        values = map_rows(blank_incomplete, values, cost=1, columns=values.shape[1])
-    for part in slices(values.shape[1], _POINTS_AT_ONCE):
+        values = map_rows(mask_incomplete, values, cost=1, columns=values.shape[1])
+    for part in slices(values.shape[1], _POINTS_PER_BATCH):
         points, sampled = part.stop - part.start, replace(found, sample=found.sample[:, part])
         few = Reference(values[:, part], sampled, reference.budget)
-        finder = MedianMadFinder(few, Rescaling.at(np.zeros(points), np.ones(points), 1.0))
+        finder = MedianMadFinder(few, Rescaling.from_centre(np.zeros(points), np.ones(points), 1.0))
         parts.append(finder.measure(np.eye(points), "Pointwise medians"))
     medians, mads = np.concatenate(parts, axis=1)
     return medians, mads
+
+
+def channel_scales(reference: Reference, grid: Grid) -> np.ndarray:
+    """For each value of a curve, the scale of its channel: the mean pointwise MAD."""
+    if grid.n_channels == 1:
+        return np.ones(grid.points)
+    shape = (grid.n_channels, grid.points)
+    medians, mads = pointwise_median_mad(reference)
+    scales = (mads * grid.quadrature()).reshape(shape).mean(axis=1)
+    for channel in np.flatnonzero(scales == 0):
+        # Sparse counts have a MAD of 0 at every point, yet differ from curve to curve.
+        sample = reference.scan.sample[: rescaling_sample_size(len(medians))]
+        sizes = np.abs(sample - medians).reshape(-1, *shape)[:, channel].mean(axis=1)
+        if not sizes.any():
+            name = channel if grid.channels is None else str(grid.channels[channel])
+            raise InputError(f"Channel {name!r} is the same in nearly all curves. Leave it out.")
+        scales[channel] = upper_median(sizes[sizes > 0])
+    return np.repeat(scales, grid.points)

@@ -1,4 +1,4 @@
-"""Choosing beta and the directions that pass it."""
+"""Choosing beta and the directions that pass it, as in section 3 of the paper."""
 
 import math
 from collections.abc import Iterator
@@ -7,28 +7,27 @@ from functools import partial
 
 import numpy as np
 
-from .._chunked.blocks import Array
+from .._dask.blocks import Array
 from .._errors import InputError
 from .._kernels.panels import size_cap
-from .._kernels.project import measure
-from .._kernels.quantiles import median_and_sides
-from .._kernels.sphere import keep_rows
-from .directions import MAIN, PILOT, draw
-from .fitted_directions import FittedDirections, one_scale
-from .leads import Foresee, has_room_for_leads
-from .median_mad import MedianMadFinder, Reference, pointwise_median_mad
+from .._kernels.projection import medians_and_mads, medians_and_sides
+from .._kernels.random_directions import keep_rows
+from .directions import MAIN, PILOT, FittedDirections, draw, mean_scale
+from .median_mad import MedianMadFinder, pointwise_median_mad
+from .provisional_scores import DrawPredictor, provisional_scores_fit
+from .reference import Reference
 from .rescaling import Rescaling
 
 # Once rescaled, a typical curve has a length near 1, and float32 rounds its projections by
 # about 1e-7. Below this MAD, that could move a depth by more than a few times 1e-5.
-_LEAST_FLOAT32_MAD = 2.0**-10
-_LEAST_ACCEPTANCE = 0.002
+_MIN_FLOAT32_MAD = 2.0**-10
+_MIN_ACCEPTANCE = 0.002
 _LARGEST_BATCH = 2**25  # Numbers in one draw of directions.
-_REHEARSED_CURVES = 4096
+_TRIAL_CURVES = 4096
 
 
 @dataclass(frozen=True)
-class Settings:
+class FitSettings:
     u: float
     beta: float | None
     n_directions: int
@@ -45,12 +44,12 @@ class _PoorRescalingError(Exception):
 
 
 def fit_projection(
-    reference: Reference, weights: np.ndarray, settings: Settings
+    reference: Reference, weights: np.ndarray, settings: FitSettings
 ) -> tuple[FittedDirections, Array | None]:
     """Fit a model. Also return the reference's own outlyingness, if wanted and cheap."""
     for rescaling, last_resort in _rescalings(reference, weights, settings.precision):
         try:
-            return _Fit(reference, rescaling, settings, last_resort).run()
+            return _DirectionSearch(reference, rescaling, settings, last_resort).run()
         except _PoorRescalingError:
             continue
     raise AssertionError("The last rescaling is never refused.")
@@ -60,23 +59,23 @@ def _rescalings(
     reference: Reference, weights: np.ndarray, precision: str
 ) -> Iterator[tuple[Rescaling, bool]]:
     for dtype in dict.fromkeys([precision, "float64"]):
-        rescaling = Rescaling.around(reference.survey.sample, weights, dtype)
+        rescaling = Rescaling.from_sample(reference.scan.sample, weights, dtype)
         yield rescaling, False
     # With nearly half of the curves far away, the sample may have centred on those.
     medians, mads = pointwise_median_mad(reference)
-    yield Rescaling.at(medians, weights, (mads * weights).max() or rescaling.scale), True
+    yield Rescaling.from_centre(medians, weights, (mads * weights).max() or rescaling.scale), True
 
 
-class _Fit:
+class _DirectionSearch:
     """Takes, from the seed's stream, the first directions that pass beta."""
 
     def __init__(
-        self, reference: Reference, rescaling: Rescaling, settings: Settings, last_resort: bool
+        self, reference: Reference, rescaling: Rescaling, settings: FitSettings, last_resort: bool
     ) -> None:
         self.rescaling, self.settings, self.last_resort = rescaling, settings, last_resort
         self.finder, self.sample = (
             MedianMadFinder(reference, rescaling, settings.two_sided),
-            reference.survey.sample,
+            reference.scan.sample,
         )
         self.points, wanted = len(rescaling.centre), settings.n_directions
         self.directions = np.empty((wanted, self.points))
@@ -85,15 +84,19 @@ class _Fit:
         self.draws = np.empty(wanted, np.int64)
         self.drawn = self.found = 0
         self.scores = settings.score and self.finder.can_score
-        self.watches = settings.score and has_room_for_leads(reference.values, settings.portable)
+        self.scores_provisionally = settings.score and provisional_scores_fit(
+            reference.values, settings.portable
+        )
 
     def run(self) -> tuple[FittedDirections, Array | None]:
         seed, count = self.settings.seed, self.settings.n_pilot
         pilot = draw(seed, PILOT, 0, np.empty((count, self.points)))
-        if acceptance := self._foreseen_acceptance(pilot):
+        if acceptance := self._trial_acceptance(pilot):
             batch = self._draw(self._enough(acceptance))
             both = np.concatenate([pilot, batch])
-            medians, mads = self.finder.measure(both, "Fitting", foresee=self._foresight(None))
+            medians, mads = self.finder.measure(
+                both, "Fitting", predict_draws=self._draw_predictor(None)
+            )
             beta, acceptance = self._choose_beta(medians[:count], mads[:count])
             self._keep(batch, medians[count:], mads[count:], beta)
         else:
@@ -105,27 +108,30 @@ class _Fit:
         )
         return model, self.finder.outlyingness(model)
 
-    def _foreseen_acceptance(self, pilot: np.ndarray) -> float | None:
-        """Where every batch costs reads, the first shares the pilot's, if a rehearsal goes well.
+    def _trial_acceptance(self, pilot: np.ndarray) -> float | None:
+        """Where every batch costs reads, the first shares the pilot's, if a trial goes well.
 
-        The rehearsal, on a sample, keeps a fit that must restart from wasting that batch.
+        The trial, on a sample, keeps a fit that must restart from wasting that batch.
         """
         if not self.finder.rereads:
             return None
-        sample = self.sample[:_REHEARSED_CURVES]
-        rehearsed = (median_and_sides if self.settings.two_sided else measure)(
+        sample = self.sample[:_TRIAL_CURVES]
+        trial = (medians_and_sides if self.settings.two_sided else medians_and_mads)(
             self.rescaling.panels(sample), len(sample), pilot.astype(self.rescaling.dtype)
         )
         try:
-            return self._choose_beta(*rehearsed[:2])[1]
+            return self._choose_beta(*trial[:2])[1]
         except (_PoorRescalingError, InputError):
             return None
 
-    def _foresight(self, beta: float | None) -> Foresee | None:
-        return partial(self._likely_draws, beta) if self.watches else None
+    def _draw_predictor(self, beta: float | None) -> DrawPredictor | None:
+        return partial(self._likely_draws, beta) if self.scores_provisionally else None
 
     def _likely_draws(self, beta: float | None, mads: np.ndarray) -> np.ndarray:
-        """Without a beta, the pilot's MADs come first."""
+        """Without a beta, the pilot's MADs come first.
+
+        Gives the draw of each direction that will likely be kept, and -1 for the others.
+        """
         pilots = self.settings.n_pilot if beta is None else 0
         keep = self._needed(mads[pilots:], self._beta(mads[:pilots]) if beta is None else beta)
         draws = np.full(len(mads), -1)
@@ -133,6 +139,7 @@ class _Fit:
         return draws
 
     def _beta(self, pilot_mads: np.ndarray) -> float:
+        """The u-quantile of the pilot's MADs: equation (4) of the paper, on a sample."""
         settings = self.settings
         if settings.beta is not None:
             return settings.beta / self.rescaling.scale
@@ -140,15 +147,15 @@ class _Fit:
         return float(np.sort(pilot_mads)[max(rank, 1) - 1]) if settings.u else 0.0
 
     def _needed(self, mads: np.ndarray, beta: float) -> np.ndarray:
-        """Which directions of a batch pass, up to as many as the model lacks."""
+        """Which directions of a batch pass (equation 2), up to as many as the model lacks."""
         return np.flatnonzero((mads >= beta) & (mads > 0))[: len(self.draws) - self.found]
 
     def _choose_beta(self, medians: np.ndarray, scales: np.ndarray) -> tuple[float, float]:
         """From the pilot: beta, in rescaled units, and the share of directions that pass it."""
-        beta = self._beta(mads := one_scale(scales))
+        beta = self._beta(mads := mean_scale(scales))
         self._check_rescaling(medians, mads, max(beta, mads.min()))
         passed = int(((mads >= beta) & (mads > 0)).sum())
-        if not mads.any() or (not passed and len(mads) * _LEAST_ACCEPTANCE >= 1):
+        if not mads.any() or (not passed and len(mads) * _MIN_ACCEPTANCE >= 1):
             raise self._hopeless(beta, passed, len(mads), mads)
         return beta, max(passed, 1) / (len(mads) + 1)
 
@@ -173,7 +180,9 @@ class _Fit:
             self._keep(batch, *self.finder.measure(batch, "Fitting", beta), beta)
         else:
             batch = self._draw(self._enough(acceptance))
-            measured = self.finder.measure(batch, "Fitting", foresee=self._foresight(beta))
+            measured = self.finder.measure(
+                batch, "Fitting", predict_draws=self._draw_predictor(beta)
+            )
             kept = self._keep(batch, *measured, beta)
             if self.scores and len(kept):
                 self.finder.measure(kept, "Fitting", beta)
@@ -182,7 +191,7 @@ class _Fit:
         self, batch: np.ndarray, medians: np.ndarray, scales: np.ndarray, beta: float
     ) -> np.ndarray:
         """Add to the model those directions that pass and are needed, and return them."""
-        mads = one_scale(scales)
+        mads = mean_scale(scales)
         if not beta:
             self._check_rescaling(medians, mads, mads.min())
         keep = self._needed(mads, beta)
@@ -191,14 +200,14 @@ class _Fit:
         self.medians[new], self.scales[new] = medians[keep], scales[keep]
         self.draws[new] = self.drawn + keep
         self.drawn, self.found = self.drawn + len(batch), new.stop
-        if self.drawn >= 20 / _LEAST_ACCEPTANCE and self.found < self.drawn * _LEAST_ACCEPTANCE:
+        if self.drawn >= 20 / _MIN_ACCEPTANCE and self.found < self.drawn * _MIN_ACCEPTANCE:
             raise self._hopeless(beta, self.found, self.drawn, mads)
         return self.directions[new]
 
     def _check_rescaling(self, medians: np.ndarray, mads: np.ndarray, least_mad: float) -> None:
         size = max(1.0, np.abs(medians).max())
         if self.rescaling.dtype == "float32":
-            poor = least_mad < size * _LEAST_FLOAT32_MAD
+            poor = least_mad < size * _MIN_FLOAT32_MAD
         else:
             poor = np.abs(medians).max() > 2**10 * mads.max()
         # Half of the curves may be so far out that shrinking them moved the medians.

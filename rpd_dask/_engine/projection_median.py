@@ -1,14 +1,17 @@
-"""The curve of least outlyingness: minimise s subject to |<curve, v> - median| <= s MAD."""
+"""The curve of least outlyingness: minimise s subject to |<curve, v> - median| <= s MAD.
+
+That is the median which section 2.2 of the paper defines, over the model's own directions.
+"""
 
 import numpy as np
 from scipy.optimize import linprog
 
-from .._chunked.blocks import Array, rows_at
-from .fitted_directions import FittedDirections
+from .._dask.blocks import Array, rows_at
+from .directions import FittedDirections
 
 _ORDINARY = 5  # Times the median outlyingness; curves beyond do not set the search's extent.
-_LEAST_SAMPLE = 2000
-_ADDED_AT_ONCE = 300
+_MIN_SAMPLE = 2000
+_ADDED_PER_BATCH = 300
 _TOLERANCE = 1e-7
 
 
@@ -17,6 +20,8 @@ def _box(offsets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
     A finite set of directions cannot tell that the curves have no extent in some dimensions.
     Left free, the programme would spend those on noise, for a tiny gain in depth.
+
+    From (curves, points) to (axes, points) and (axes, 2).
     """
     axes = np.linalg.svd(offsets, full_matrices=False)[2]
     scores = offsets @ axes.T
@@ -32,6 +37,9 @@ def _minimax(
     """Minimise ``max |slopes @ x - targets|``, each in the unit that ``sides`` gives its sign.
 
     The violated constraints are added a few at a time.
+
+    ``slopes`` is (directions, axes), ``targets`` (directions,), ``limits`` (axes, 2), and ``sides``
+    (directions, 2). Returns (axes,).
     """
     x, level, active = np.zeros(len(limits)), 0.0, np.zeros(len(targets), bool)
     while True:
@@ -39,7 +47,7 @@ def _minimax(
         excess = np.where(
             active, 0, np.maximum(-misses / sides[:, 0], misses / sides[:, 1]) - level
         )
-        worst = np.argsort(-excess)[: max(_ADDED_AT_ONCE, 2 * len(x))]
+        worst = np.argsort(-excess)[: max(_ADDED_PER_BATCH, 2 * len(x))]
         if excess[worst[0]] <= _TOLERANCE:
             return x
         active[worst[excess[worst] > _TOLERANCE]] = True
@@ -59,9 +67,10 @@ def _minimax(
 def projection_median(
     model: FittedDirections, values: Array, outlyingness: np.ndarray
 ) -> np.ndarray:
+    """From the reference and its own outlyingness, (curves,), to one curve, (points,)."""
     rescaling, directions = model.rescaling, model.directions
     (ordinary,) = np.nonzero(outlyingness <= _ORDINARY * np.nanmedian(outlyingness))
-    size = min(len(ordinary), max(_LEAST_SAMPLE, 2 * values.shape[1]))
+    size = min(len(ordinary), max(_MIN_SAMPLE, 2 * values.shape[1]))
     chosen = np.random.default_rng(0).choice(ordinary, size, replace=False)
     rows = rows_at(values, [int(np.nanargmin(outlyingness)), *chosen])
     rescaled = rescaling.offsets(rows)

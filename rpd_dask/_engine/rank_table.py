@@ -7,13 +7,13 @@ from functools import partial
 import dask.array as da
 import numpy as np
 
-from .._chunked.blocks import Array, is_lazy, map_rows
-from .._chunked.execute import compute, persist
-from .._chunked.resources import local_threads, memory_budget, slices, thread_map
-from .._curves.gaps import blank_incomplete
+from .._curves.gaps import mask_incomplete
+from .._dask.blocks import Array, is_lazy, map_rows
+from .._dask.execution import compute, persist
+from .._dask.resources import local_threads, memory_budget, slices, thread_map
 from .._kernels.jit import writable
 from .._kernels.ranks import count_around
-from .median_mad import Reference
+from .reference import Reference
 
 # Takes the counts below and above, each (points, curves), and the points' weights.
 # Returns a row of results for each of its outputs.
@@ -23,6 +23,7 @@ _VALUES_PER_THREAD = 2**17
 
 
 def _sorted(columns: np.ndarray, n: int) -> np.ndarray:
+    """From (points, curves) to (points, n), without the incomplete curves."""
     columns = np.array(columns, order="C")
     columns.sort()
     return np.ascontiguousarray(columns[:, :n])  # NaN sorts last.
@@ -31,6 +32,7 @@ def _sorted(columns: np.ndarray, n: int) -> np.ndarray:
 def _summarise(
     summary: Summary, rows: np.ndarray, ordered: np.ndarray, weights: np.ndarray
 ) -> np.ndarray:
+    """From (curves, points) and the sorted reference, (points, n), to (curves, outputs)."""
     absent, queries = np.isnan(rows[:, 0]), np.array(rows.T, order="C")
     queries[:, absent] = 0
     below, above = np.empty((2, *queries.shape))
@@ -52,15 +54,15 @@ class RankTable:
     ordered: Array
 
     @classmethod
-    def of(cls, reference: Reference) -> "RankTable":
-        values, n = reference.values, reference.survey.n_complete
+    def from_reference(cls, reference: Reference) -> "RankTable":
+        values, n = reference.values, reference.scan.n_complete
         if is_lazy(values) and 8 * values.size <= reference.budget // 2:
             (values,) = compute("Reading curves", values)
         if not is_lazy(values):
-            columns = blank_incomplete(values).T
+            columns = mask_incomplete(values).T
             parts = thread_map(lambda part: _sorted(columns[part], n), _thread_slices(values.shape))
             return cls(np.concatenate(parts))
-        rows = map_rows(blank_incomplete, values, cost=1, columns=values.shape[1])
+        rows = map_rows(mask_incomplete, values, cost=1, columns=values.shape[1])
         by_point = rows.T.rechunk((_points_at_once(len(values)), -1), method="tasks")
         ordered = by_point.map_blocks(
             _sorted, n, chunks=(by_point.chunks[0], n), meta=np.empty((0, 0))
@@ -87,7 +89,7 @@ class RankTable:
         """Summarise each curve's ranks over runs of grid points, and put the results side by side.
 
         ``outputs`` is the number of results for each run or, with ``per_point``, for each point.
-        ``values`` must have been through ``blank_incomplete``.
+        ``values`` must have been through ``mask_incomplete``.
         """
         function, ordered = partial(_summarise, summary), self.ordered
         if not is_lazy(values) and not is_lazy(ordered):

@@ -1,7 +1,7 @@
 """Exact medians and MADs of projections, reduced across chunks.
 
-A sample suggests where each direction's median and MAD lie. A pass over the curves tallies
-windows there, and the tally either proves the values or says where to look next. Guesses
+A sample suggests where each direction's median and MAD lie. A pass over the curves makes a
+histogram of windows there, which either proves the values or says where to look next. Guesses
 affect only the number of passes. ``docs/engine.md`` walks through it.
 """
 
@@ -14,27 +14,31 @@ from operator import itemgetter
 import numpy as np
 from dask.delayed import Delayed
 
-from .._chunked.blocks import Array, is_lazy, row_blocks, shared, task, tree_reduce
-from .._chunked.execute import compute, persist
-from .._chunked.resources import even_parts, local_threads, slices, total_threads
-from .._chunked.sparse import from_blocks
-from .._kernels.bounds import Bounds, bound
+from .._dask.blocks import Array, from_blocks, is_lazy, row_blocks, shared, task, tree_reduce
+from .._dask.execution import compute, persist
+from .._dask.resources import even_parts, local_threads, slices, total_threads
+from .._kernels.bounds import Bounds, find_bounds
+from .._kernels.histogram import (
+    Histogram,
+    HistogramSpec,
+    histogram,
+    histogram_and_scores,
+    merge_histograms,
+)
 from .._kernels.panels import TILE, size_cap
-from .._kernels.project import guess_windows
-from .._kernels.quantiles import guess_quantile_windows, two_sided_scales
-from .._kernels.sift import WINDOWS, edges_of
-from .._kernels.tally import Probe, Tally, merge, tally, tally_and_lead
-from .fitted_directions import FittedDirections
-from .leads import Foresee, Leads
+from .._kernels.projection import guess_quantile_windows, guess_windows, two_sided_scales
+from .._kernels.windows import WINDOWS, window_edges
+from .directions import FittedDirections
+from .provisional_scores import DrawPredictor, ProvisionalScoring
 from .rescaling import Rescaling
 
 logger = logging.getLogger(__name__)
 
 _SIGMAS = 5.0  # A guess this many standard errors wide misses about once in a million.
-_MOST_PASSES = 400  # Several times what narrowing across all of float64's range takes.
-_MOST_KEPT = 2**15
-_SMALL_TALLY = 6 * 2**20  # Bytes.
-_LEAST_PER_TASK = 64  # Directions.
+_MAX_PASSES = 400  # Several times what narrowing across all of float64's range takes.
+_MAX_KEPT = 2**15
+_SMALL_HISTOGRAM = 6 * 2**20  # Bytes.
+_MIN_PER_TASK = 64  # Directions.
 _SAMPLED_PER_TASK = 512
 
 
@@ -45,14 +49,15 @@ def bracket_sample_size(n: int, points: int, budget: int) -> int:
 
 def _runs_of(directions: int, count: float) -> list[slice]:
     size = math.ceil(directions / max(1, math.ceil(count)))
-    return slices(directions, max(_LEAST_PER_TASK, size), TILE)
+    return slices(directions, max(_MIN_PER_TASK, size), TILE)
 
 
-def _split(probe: Probe, count: float) -> list[Probe]:
-    return [probe.part(part) for part in _runs_of(len(probe.edges), count)]
+def _split(spec: HistogramSpec, count: float) -> list[HistogramSpec]:
+    return [spec.part(part) for part in _runs_of(len(spec.edges), count)]
 
 
 def _intersect(windows: np.ndarray, others: np.ndarray) -> np.ndarray:
+    """Both are (directions, 3, 2): the start and the stop of each window."""
     start = np.maximum(windows[..., 0], others[..., 0])
     return np.stack([start, np.minimum(windows[..., 1], others[..., 1])], axis=-1)
 
@@ -62,17 +67,17 @@ def _widths(windows: np.ndarray) -> np.ndarray:
 
 
 @dataclass
-class _Search:
+class _OpenDirections:
     """The directions that are still open."""
 
     index: np.ndarray
     certain: np.ndarray  # Windows that hold the answer, by all passes so far.
-    windows: np.ndarray  # Windows to tally next.
+    windows: np.ndarray  # Windows for the next pass.
     guessed: np.ndarray  # Whether those are a guess, or the certain ones.
     expected: np.ndarray  # About how many values they hold.
 
 
-class Reduction:
+class ChunkedReduction:
     """Measures directions over curves that no task sees all of."""
 
     def __init__(
@@ -91,47 +96,49 @@ class Reduction:
         self._sample, self._n_sample = rescaling.panels(sample), len(sample)
         limit = 4 * size_cap(rescaling.dtype) * math.sqrt(values.shape[1])
         self._everything = np.array([[-limit, limit]] * WINDOWS)
-        self._most_kept = int(np.clip(budget // 1024, 16, _MOST_KEPT))
+        self._most_kept = int(np.clip(budget // 1024, 16, _MAX_KEPT))
         common = shared(rescaling)
         blocks, starts = zip(*row_blocks(values), strict=True)
         self._rows = list(map(shared, blocks) if self._local else blocks)
         self._sizes = np.diff([*starts, len(values)]).tolist()
         self._blocks = [task(Rescaling.panels, common, rows) for rows in self._rows]
-        self._leads: Leads | None = None
+        self._provisional: ProvisionalScoring | None = None
         if values.size * self._dtype.itemsize <= budget:
             self._blocks = list(persist("Loading curves", *self._blocks, local=self._local))
 
     def measure(
-        self, directions: np.ndarray, stage: str, foresee: Foresee | None = None
+        self, directions: np.ndarray, stage: str, predict_draws: DrawPredictor | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
-        """With ``foresee``, the second pass may prepare for ``outlyingness``, once in a fit."""
-        m, leads = len(directions), None
+        """With ``predict_draws``, the second pass may prepare ``outlyingness``, once in a fit."""
+        m, provisional = len(directions), None
         medians, mads = np.empty(m), np.empty((m, 2) if self._two_sided else m)
         search = self._first_guess(directions, f"{stage}, sample")
-        for number in range(1, _MOST_PASSES):
+        for number in range(1, _MAX_PASSES):
             logger.debug("%s, pass %d: %d directions", stage, number, len(search.index))
-            bounds = self._pass(directions[search.index], search, f"{stage}, pass {number}", leads)
+            bounds = self._pass(
+                directions[search.index], search, f"{stage}, pass {number}", provisional
+            )
             medians[search.index], mads[search.index] = bounds.median[:, 0], bounds.mad[..., 0]
             search = self._narrow(search, bounds)
             if not len(search.index):
                 return medians, two_sided_scales(medians, mads) if self._two_sided else mads
-            leads = None
-            if foresee and number == 1 and not self._leads:
-                self._leads = leads = Leads.planned(
-                    bounds.likely, search.index, foresee, self._dtype, self._two_sided
+            provisional = None
+            if predict_draws and number == 1 and not self._provisional:
+                self._provisional = provisional = ProvisionalScoring.plan(
+                    bounds.likely, search.index, predict_draws, self._dtype, self._two_sided
                 )
         raise RuntimeError("The medians did not settle. Do the curves change between reads?")
 
     def outlyingness(self, model: FittedDirections) -> Array | None:
         """Of the curves themselves, if a pass has prepared for it; lazy if they are."""
-        if not self._leads:
+        if not self._provisional:
             return None
-        blocks = self._leads.scoring(model, self._rows)
+        blocks = self._provisional.scoring(model, self._rows)
         if self._local:
             return np.concatenate(compute("Scoring", *blocks, local=True))
         return from_blocks(blocks, self._sizes, np.float64)
 
-    def _first_guess(self, directions: np.ndarray, stage: str) -> _Search:
+    def _first_guess(self, directions: np.ndarray, stage: str) -> _OpenDirections:
         sample = shared(self._sample)
         guess = guess_quantile_windows if self._two_sided else guess_windows
         tasks = [
@@ -142,7 +149,7 @@ class Reduction:
             np.concatenate, zip(*compute(stage, *tasks, local=self._local), strict=True)
         )
         m = len(directions)
-        return _Search(
+        return _OpenDirections(
             index=np.arange(m),
             certain=np.tile(self._everything, (m, 1, 1)),
             windows=windows,
@@ -151,59 +158,70 @@ class Reduction:
         )
 
     def _pass(
-        self, directions: np.ndarray, search: _Search, stage: str, leads: Leads | None
+        self,
+        directions: np.ndarray,
+        search: _OpenDirections,
+        stage: str,
+        provisional: ProvisionalScoring | None,
     ) -> Bounds:
-        """Tally every open direction, in as few reads of the curves as the budget allows."""
+        """Count along every open direction, in as few reads of the curves as the budget allows."""
         m, bytes_per_bin = len(directions), WINDOWS * (8 + 2 * self._dtype.itemsize)
-        # More bins leave fewer values to keep in the next pass, but make every tally larger.
-        bin_bytes = min(max(_SMALL_TALLY, self._budget // 16), self._budget // 4)
+        # More bins leave fewer values to keep in the next pass, but make every histogram larger.
+        bin_bytes = min(max(_SMALL_HISTOGRAM, self._budget // 16), self._budget // 4)
         bins = int(np.clip(bin_bytes // bytes_per_bin // m, 16, 256))
         room = np.minimum(2 * search.expected + 64, 2 * self._most_kept)
         capacity = np.where(search.expected <= self._most_kept, room, 0).astype(np.int64)
-        edges = edges_of(search.windows, self._dtype)
-        probe = Probe(directions, edges, capacity, bins, leads.watch if leads else None)
+        edges = window_edges(search.windows, self._dtype)
+        spec = HistogramSpec(
+            directions, edges, capacity, bins, provisional.estimates if provisional else None
+        )
         # Every thread holds a few sets of bins, while the kept values are shared out.
         reads = max(
             m * bins * bytes_per_bin / (self._budget / 4),
-            self._kept_bytes(probe) / (self._budget * min(self._threads, 4)),
+            self._kept_bytes(spec) / (self._budget * min(self._threads, 4)),
         )
         # A block with one consumer is freed at once, so directions split only to fill threads.
         lanes = 4 * self._threads / len(self._blocks) if self._threads > 1 else 1
         found: list[Bounds] = []
-        for read in _split(probe, reads):
-            found += self._read(_split(read, lanes), stage, leads)
+        for read in _split(spec, reads):
+            found += self._read(_split(read, lanes), stage, provisional)
         return Bounds(*map(np.concatenate, zip(*found, strict=True)))
 
-    def _read(self, lanes: list[Probe], stage: str, leads: Leads | None) -> tuple[Bounds, ...]:
+    def _read(
+        self, lanes: list[HistogramSpec], stage: str, provisional: ProvisionalScoring | None
+    ) -> tuple[Bounds, ...]:
         tasks: list[Delayed] = []
-        led = []
+        scored = []
         for lane in lanes:
             common = shared(lane)
-            tallies = [task(tally_and_lead if leads else tally, b, common) for b in self._blocks]
-            if leads:
-                led.append([task(itemgetter(1), both) for both in tallies])
-                tallies = [task(itemgetter(0), both) for both in tallies]
-            tasks += self._bounds(lane, tallies)
-        if leads:
-            held = persist(stage, *tasks, *leads.merged_with(led), local=self._local)
-            tasks, leads.of_blocks = list(held[: len(tasks)]), held[len(tasks) :]
+            histograms = [
+                task(histogram_and_scores if provisional else histogram, b, common)
+                for b in self._blocks
+            ]
+            if provisional:
+                scored.append([task(itemgetter(1), both) for both in histograms])
+                histograms = [task(itemgetter(0), both) for both in histograms]
+            tasks += self._bounds(lane, histograms)
+        if provisional:
+            held = persist(stage, *tasks, *provisional.merged_with(scored), local=self._local)
+            tasks, provisional.of_blocks = list(held[: len(tasks)]), held[len(tasks) :]
         return compute(stage, *tasks, local=self._local)
 
-    def _kept_bytes(self, probe: Probe) -> float:
-        return float(probe.capacity.sum() / 2 * self._dtype.itemsize)
+    def _kept_bytes(self, spec: HistogramSpec) -> float:
+        return float(spec.capacity.sum() / 2 * self._dtype.itemsize)
 
-    def _bounds(self, probe: Probe, tallies: list[Delayed]) -> Iterator[Delayed]:
+    def _bounds(self, spec: HistogramSpec, histograms: list[Delayed]) -> Iterator[Delayed]:
         """Merge runs of blocks, then runs of directions: no task holds all that is kept."""
-        capacity = shared(probe.capacity)
-        parts = _runs_of(len(probe.edges), self._kept_bytes(probe) / (self._budget / 8))
-        runs = even_parts(len(tallies), len(parts))
-        merged = [tree_reduce(merge, tallies[run], capacity) for run in runs]
+        capacity = shared(spec.capacity)
+        parts = _runs_of(len(spec.edges), self._kept_bytes(spec) / (self._budget / 8))
+        runs = even_parts(len(histograms), len(parts))
+        merged = [tree_reduce(merge_histograms, histograms[run], capacity) for run in runs]
         for part in parts:
-            pieces = [task(Tally.part, each, part) for each in merged]
-            whole = tree_reduce(merge, pieces, probe.capacity[part])
-            yield task(bound, whole, probe.edges[part], self._n, _SIGMAS, self._two_sided)
+            pieces = [task(Histogram.part, each, part) for each in merged]
+            whole = tree_reduce(merge_histograms, pieces, spec.capacity[part])
+            yield task(find_bounds, whole, spec.edges[part], self._n, _SIGMAS, self._two_sided)
 
-    def _narrow(self, search: _Search, bounds: Bounds) -> _Search:
+    def _narrow(self, search: _OpenDirections, bounds: Bounds) -> _OpenDirections:
         certain = _intersect(search.certain, bounds.certain)
         # Certain windows fail only if a projection was rounded differently than before.
         stalled = ~search.guessed & (_widths(certain) >= _widths(search.certain)).all(axis=1)
@@ -222,7 +240,7 @@ class Reduction:
         smooth = hit & (bounds.n_certain < 0.5 * search.expected)
         guessed = smooth & (bounds.n_certain > self._most_kept / 64)
         still_open = ~settled
-        return _Search(
+        return _OpenDirections(
             search.index[still_open],
             certain[still_open],
             np.where(guessed[:, None, None], likely, certain)[still_open],

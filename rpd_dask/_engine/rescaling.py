@@ -12,7 +12,7 @@ def _power_of_two(size: float) -> float:
     return float(2.0 ** np.ceil(np.log2(np.clip(size, 1e-300, 1e300))))
 
 
-def typical(values: np.ndarray, axis: int = 0) -> np.ndarray:
+def upper_median(values: np.ndarray, axis: int = 0) -> np.ndarray:
     """A median that is one of the values, so that it cannot overflow."""
     middle = values.shape[axis] // 2
     return np.take(np.partition(values, middle, axis=axis), middle, axis=axis)
@@ -32,21 +32,21 @@ class Rescaling:
     dtype: str
 
     @classmethod
-    def around(cls, sample: np.ndarray, weights: np.ndarray, dtype: str) -> "Rescaling":
+    def from_sample(cls, sample: np.ndarray, weights: np.ndarray, dtype: str) -> "Rescaling":
         """Centre on a random sample, and scale its typical curve to a length of about 1."""
         sample = sample[: rescaling_sample_size(sample.shape[1])]
-        centre = typical(sample)
+        centre = upper_median(sample)
         with np.errstate(over="ignore"):
             deviations = np.minimum(np.abs(sample - centre) * weights, 1e300)
         peaks = deviations.max(axis=1)
         deviations, peaks = deviations[peaks > 0], peaks[peaks > 0]
         lengths = peaks * np.linalg.norm(deviations / peaks[:, None], axis=1)
         return cls(
-            centre, weights, _power_of_two(float(typical(lengths)) if len(peaks) else 1), dtype
+            centre, weights, _power_of_two(float(upper_median(lengths)) if len(peaks) else 1), dtype
         )
 
     @classmethod
-    def at(cls, centre: np.ndarray, weights: np.ndarray, size: float) -> "Rescaling":
+    def from_centre(cls, centre: np.ndarray, weights: np.ndarray, size: float) -> "Rescaling":
         return cls(centre, weights, _power_of_two(size), "float64")
 
     def offsets(self, rows: np.ndarray) -> np.ndarray:

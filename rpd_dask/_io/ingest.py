@@ -2,101 +2,104 @@
 
 from __future__ import annotations
 
+import json
 import tempfile
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
-from itertools import chain
-from typing import TypeAlias, Unpack
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from .._chunked.resources import thread_map
 from .._errors import InputError, StoreError, warn_of_input
-from .._options.keywords import takes
-from .._options.option import given
-from .._options.table import ReadingOptions
-from .array_files import ZarrObject, name_of
-from .arrays import open_array, open_curves
-from .crew import crew_for
-from .dimensions import find_grid_dim
+from .._options.definitions import ReadingOptions
+from .._options.keywords import accepts_options
+from .._options.option import select_options
+from .arrays.dimensions import find_grid_dim
+from .arrays.files import name_of
+from .arrays.open_curves import (
+    RECIPE_ATTRIBUTE,
+    concat_along_time,
+    is_split_in_time,
+    open_array,
+    open_curves,
+)
+from .block import CurveBlock
+from .executor import open_executor
+from .formats.dataframe import series_options
+from .formats.detect import open_table, require_applicable
+from .formats.xarray import XarrayTable, coordinate_assigner
+from .layouts.irregular import read_irregular
+from .layouts.long import read_long
+from .layouts.wide import read_array, read_columns, read_wide
 from .location import Location, PathLike
-from .stores import fingerprint, open_store, require_free, store_attributes
-from .tables.arguments import read_by_argument
-from .tables.array_rows import read_array
-from .tables.block import Block
-from .tables.digests import digest
-from .tables.frames import series_options
-from .tables.log import Conventions, ReadingLog
-from .tables.long import read_long
-from .tables.options import completed, is_long
-from .tables.refolding import folding_of, recipe_for_tables
-from .tables.series import SeriesTable, locating
-from .tables.sources import Source, expand, is_array, open_table, require_applicable
-from .tables.wide import read_columns, read_wide
-from .time_axis import is_split_in_time, joined
-from .workspace import Workspace
-from .writer import Writer
-
-_OneInput: TypeAlias = PathLike | pd.DataFrame | pd.Series | xr.Dataset | xr.DataArray | ZarrObject
-# What ingest, run and update read. Text is a path, a URL or a glob.
-Inputs: TypeAlias = _OneInput | Iterable[_OneInput]
+from .log import InferredConventions, ReadingLog
+from .options import resolve_options
+from .resample.spec import HOUR_MS, ResampleSpec, duration_text
+from .sources import Input, Inputs, Source, is_array, resolve_inputs
+from .store.format import fingerprint, open_store, require_free_store, store_attributes
+from .store.staging import Staging
+from .store.writer import CurveWriter
 
 _REMEMBERED = ("date_order", "hour_ending", "decimal", "slots", "pace_ms")
 
-
-@dataclass(frozen=True)
-class Input:
-    source: Source
-    digest: str
+_PERIODS = {24: "day", 7 * 24: "week", 28 * 24: "month", 365 * 24: "year"}
 
 
-def inputs_from(inputs: Inputs, *, allow_empty: bool = False) -> list[Input]:
-    sources = expand(inputs, allow_empty)
-    are_files = all(isinstance(source, Location) for source in sources)
-    return list(map(Input, sources, (thread_map if are_files else map)(digest, sources)))
-
-
-def with_implied(options: ReadingOptions, inputs: Sequence[Input]) -> ReadingOptions:
+def with_implied_options(options: ReadingOptions, inputs: Sequence[Input]) -> ReadingOptions:
     """The options, and those that the input says for itself."""
     if inputs and isinstance(series := inputs[0].source, pd.Series):
-        return series_options(series, options) | given(ReadingOptions, options)
+        return series_options(series, options) | select_options(ReadingOptions, options)
     return options
 
 
-def _written(
+def _read_into_writer(
     sources: Sequence[Source],
     options: ReadingOptions,
     store: xr.Dataset,
     log: ReadingLog,
     draft: Location,
     base: Location | None,
-) -> Writer:
+) -> CurveWriter:
     """Read the sources into a writer, whose options also have what an array's dimensions imply."""
 
-    def adding(blocks: Iterable[Block]) -> Writer:
-        writer = Writer(draft, base, options, log)
-        for block in blocks:
+    known = store.attrs.get("conventions", {})
+    if options["time"] is None:
+        writer = CurveWriter(draft, base, options, log)
+        for block in _read_blocks(sources, options, known, store, log):
             writer.add(block)
         return writer
-
-    known = store.attrs.get("conventions", {})
-    if not is_long(options):
-        whole = _along_one_axis(sources, options)
-        return adding(chain.from_iterable(_rows(each, options, known, log) for each in whole))
     tables = [open_table(source, options) for source in sources]
-    if options["argument"] is not None:
-        grid = store.t.to_numpy() if "t" in store.coords else None
-        return adding(read_by_argument(tables, options, known, grid, log))
-    if isinstance(tables[0], SeriesTable):
+    if isinstance(tables[0], XarrayTable):
         options = options | tables[0].options
     files = [each for each in sources if isinstance(each, Location)]
     portable = len(files) == len(tables) and all(table.is_portable for table in tables)
-    with crew_for(files if portable else None, draft) as crew:
-        locate, writer = locating(tables, log), Writer(draft, base, options, log)
-        writer.add_folded(read_long(tables, options, known, log, crew), locate, crew)
+    with open_executor(files if portable else None, draft) as executor:
+        locate, writer = coordinate_assigner(tables, log), CurveWriter(draft, base, options, log)
+        writer.add_resampled(read_long(tables, options, known, log, executor), locate, executor)
     return writer
+
+
+def _read_blocks(
+    sources: Sequence[Source],
+    options: ReadingOptions,
+    known: InferredConventions,
+    store: xr.Dataset,
+    log: ReadingLog,
+) -> Iterator[CurveBlock]:
+    """The curves of every layout that has no time column, and so needs no resampling."""
+    if options["argument"] is not None:
+        tables = [open_table(source, options) for source in sources]
+        grid = store.t.to_numpy() if "t" in store.coords else None
+        yield from read_irregular(tables, options, known, grid, log)
+        return
+    for source in _along_one_axis(sources, options):
+        if is_array(source):
+            curves = open_curves(source, variable=options["variable"], along=options["along"])
+            yield from read_array(curves, options, log)
+        else:
+            read = read_wide if options["along"] is None else read_columns
+            yield from read(open_table(source, options), options, known, log)
 
 
 def _along_one_axis(sources: Sequence[Source], options: ReadingOptions) -> Sequence[Source]:
@@ -106,18 +109,7 @@ def _along_one_axis(sources: Sequence[Source], options: ReadingOptions) -> Seque
     arrays = [open_array(source, options["variable"]) for source in sources]
     if not is_split_in_time(arrays, find_grid_dim(arrays[0], options["along"])):
         return sources
-    return [joined(arrays, list(map(name_of, sources)))]
-
-
-def _rows(
-    source: Source, options: ReadingOptions, known: Conventions, log: ReadingLog
-) -> Iterator[Block]:
-    if is_array(source):
-        return read_array(
-            open_curves(source, variable=options["variable"], along=options["along"]), options, log
-        )
-    read = read_wide if options["along"] is None else read_columns
-    return read(open_table(source, options), options, known, log)
+    return [concat_along_time(arrays, list(map(name_of, sources)))]
 
 
 def write_curves(
@@ -132,10 +124,10 @@ def write_curves(
     ``stage`` is the fingerprint by which a run finds this work again.
     """
     store = open_store(base, "curves") if base else xr.Dataset()
-    asked = with_implied(asked, inputs)
+    asked = with_implied_options(asked, inputs)
     before, tables = store.attrs, not all(is_array(each.source) for each in inputs)
-    recipe = recipe_for_tables(store, asked) if base and tables else before.get("recipe")
-    options, log = completed(asked, recipe), ReadingLog()
+    recipe = _recipe_for_tables(store, asked) if base and tables else before.get("recipe")
+    options, log = resolve_options(asked, recipe), ReadingLog()
     distinct = {each.digest: each for each in inputs}
     if len(distinct) < len(inputs):
         log.warn("Some inputs are exact copies of others, and were read once.")
@@ -146,24 +138,14 @@ def write_curves(
         return False
     require_applicable(asked, options, [each.source for each in inputs])
     known, log.registers = before.get("conventions", {}), dict(before.get("registers", {}))
-    writer = _written([each.source for each in fresh], options, store, log, draft, base)
-    options, used = writer.options, writer.used
-    if not np.ndim(used):
-        if not base:
-            finding = f"There are no rows of data in {name_of(fresh[0].source)}."
-            raise InputError(" ".join([finding, *log.warnings]))
-        if log.registers == {
-            k: list(map(tuple, v)) for k, v in before.get("registers", {}).items()
-        }:
-            return False
-    if not base and options["time"] is not None and used.sum() == 1 and writer.editor.length > 2:
-        raise InputError(
-            f"All readings fall on one point of the {options['period']}. Name the column of "
-            "hours with --hour; for daily readings, use --step 1d and --period week, month or year."
-        )
+    writer = _read_into_writer([each.source for each in fresh], options, store, log, draft, base)
+    options = writer.options
     found = {key: log.conventions.get(key) for key in _REMEMBERED if key in log.conventions}
-    newly_ending = found.get("hour_ending") and "hour_ending" not in known
-    if base and newly_ending and not options["hour_ending"]:
+    if base is None:
+        _require_curves(writer, name_of(fresh[0].source))
+    elif writer.template is None and log.registers == _stored_registers(before):
+        return False
+    elif found.get("hour_ending") and "hour_ending" not in known and not options["hour_ending"]:
         raise StoreError(
             f"The new hours run from 1 to 24, but those in {base} were read as starting from 0. "
             "Ingest all files afresh with --hour-ending."
@@ -177,16 +159,35 @@ def write_curves(
     }
     if base and before["recipe"]["time"] is None and options["time"] is not None:
         described["folded_by"] = recipe
-    elif not base and (folding := folding_of([each.source for each in fresh], options)):
-        described |= {"folded_by": folding["recipe"], "conventions": folding["conventions"]}
+    elif not base and (inherited := _inherited_recipe([each.source for each in fresh], options)):
+        described |= {"folded_by": inherited["recipe"], "conventions": inherited["conventions"]}
     described |= {"registers": log.registers} if log.registers else {}
     writer.finish(described | {"fingerprint": stage})
     return True
 
 
+def _require_curves(writer: CurveWriter, source: str) -> None:
+    """Refuse a new store that has no curves, or curves that are surely not what was meant."""
+    options = writer.options
+    if writer.template is None:
+        raise InputError(
+            " ".join([f"There are no rows of data in {source}.", *writer.log.warnings])
+        )
+    if options["time"] is not None and writer.used.sum() == 1 and writer.editor.length > 2:
+        raise InputError(
+            f"All readings fall on one point of the {options['period']}. Name the column of "
+            "hours with --hour; for daily readings, use --step 1d and --period week, month or year."
+        )
+
+
+def _stored_registers(attributes: Mapping[str, Any]) -> dict[str, list[tuple[object, ...]]]:
+    """JSON has made lists of the tuples."""
+    return {name: list(map(tuple, last)) for name, last in attributes.get("registers", {}).items()}
+
+
 def require_replaceable(store: Location, inputs: Sequence[Input]) -> None:
     """Appended data may exist nowhere else, so only inputs that include it may replace it."""
-    require_free(store, "curves")
+    require_free_store(store, "curves")
     held = store_attributes(store)
     if held.get("revision") and not set(held["digests"]) <= {each.digest for each in inputs}:
         raise StoreError(
@@ -195,7 +196,7 @@ def require_replaceable(store: Location, inputs: Sequence[Input]) -> None:
         )
 
 
-@takes(ReadingOptions, config=True)
+@accepts_options(ReadingOptions, config=True)
 def ingest(
     inputs: Inputs,
     output: PathLike | None = None,
@@ -221,7 +222,7 @@ def ingest(
     -------
     curves : xarray.DataArray
         As from :func:`open_curves`. Its attributes ``input`` and ``curves`` tell what was
-        read, filled, dropped and left unscored. Doubts about the input are issued as warnings.
+        read, filled, dropped and left unscored. Anything suspect in the input gets a warning.
 
     See Also
     --------
@@ -256,12 +257,54 @@ def ingest_quietly(
         with tempfile.TemporaryDirectory() as folder:
             stored = ingest_quietly(inputs, f"{folder}/curves.zarr", False, options)
             return stored.compute(scheduler="threads")
-    target, sources = Location.of(output), inputs_from(inputs)
-    with Workspace.beside(target) as work:
+    target, sources = Location.parse(output), resolve_inputs(inputs)
+    with Staging.beside(target) as staging:
         base = target if append and target.children() else None
         if base is None:
             require_replaceable(target, sources)
-        if write_curves(sources, options, work.draft(target.name), base):
-            work.publish({target.name: "patch" if base else "replace"})
+        if write_curves(sources, options, staging.draft(target.name), base):
+            staging.publish({target.name: "patch" if base else "replace"})
     attributes = store_attributes(target)
     return open_curves(target).assign_attrs({key: attributes[key] for key in ("input", "curves")})
+
+
+def _inherited_recipe(sources: Sequence[Source], options: ReadingOptions) -> dict[str, Any] | None:
+    """The recipe and the conventions that all the inputs name, if their points still agree."""
+    if options["time"] is not None or not all(map(is_array, sources)):
+        return None
+    arrays = [
+        open_curves(each, variable=options["variable"], along=options["along"]) for each in sources
+    ]
+    texts = {array.attrs.get(RECIPE_ATTRIBUTE) for array in arrays}
+    if len(texts) > 1 or (text := texts.pop()) is None:
+        return None
+    inherited = json.loads(text)
+    hours = ResampleSpec.from_options(inherited["recipe"]).hours()
+    fits = all("date" in each.coords and np.array_equal(each.t, hours) for each in arrays)
+    return inherited if fits and all(each.ndim == 2 for each in arrays) else None
+
+
+def _recipe_for_tables(store: xr.Dataset, given: ReadingOptions) -> Mapping[str, Any]:
+    """The options that tables are read with, in order to join this store."""
+    recipe = store.attrs["recipe"]
+    if recipe["time"] is not None:
+        return recipe
+    if known := store.attrs.get("folded_by"):
+        return known
+    if given.get("time") is None:
+        return recipe
+    if "date" not in store.coords or store.date.dtype.kind != "M":
+        raise InputError("The store's curves have no dates, so it cannot take a table with --time.")
+    if "id" in store.coords and store.id.dtype.kind not in "OTU":
+        raise InputError("The store's ids are not text, as a table's are. Ingest them as text.")
+    return resolve_options({"missing": recipe["missing"], **_infer_period_and_step(store), **given})
+
+
+def _infer_period_and_step(store: xr.Dataset) -> dict[str, str]:
+    """The period and the step, where the points are hours from the start of a period."""
+    hours = store.t.to_numpy()
+    if hours.dtype.kind not in "fiu" or len(hours) < 2 or hours[0]:
+        return {}
+    if (period := _PERIODS.get(round(float(hours[1]) * len(hours)))) is None:
+        return {}
+    return {"period": period, "step": duration_text(round(float(hours[1]) * HOUR_MS))}

@@ -13,7 +13,7 @@ from urllib.parse import unquote
 import fsspec
 
 from .._errors import InputError, WrongTypeError
-from .._redaction import redact, remember_secrets
+from .._text import redact, remember_secrets
 
 PathLike = str | os.PathLike[str]
 ROOT = "zarr.json"
@@ -24,12 +24,12 @@ class Location:
     url: str
 
     @classmethod
-    def of(cls, place: "PathLike | Location") -> "Location":
+    def parse(cls, place: "PathLike | Location") -> "Location":
         """Local paths become absolute, since workers have their own working directory."""
         if isinstance(place, Location):
             return place
         if not isinstance(place, str | os.PathLike):
-            raise WrongTypeError.of(place, "a path or a URL")
+            raise WrongTypeError.for_value(place, "a path or a URL")
         text = os.fspath(place).removeprefix("file://")
         remember_secrets(text)
         return cls(text.rstrip("/") if "://" in text else os.path.abspath(os.path.expanduser(text)))

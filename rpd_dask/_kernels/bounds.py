@@ -1,9 +1,9 @@
-"""What a tally of all the curves proves about each direction's median and MAD.
+"""What a histogram of all the curves proves about each direction's median and MAD.
 
-A tally cuts the sorted projections into cells of known size and range: the gaps between the
+A histogram cuts the sorted projections into cells of known size and range: the gaps between the
 windows, and the bins, or the single values where these were kept. The cells bound every order
 statistic, and with them the median and MAD. Where the bounds meet, the value is exact. Only
-the one tally is used, so it does not matter that another pass may round a projection otherwise.
+one pass is used, so it does not matter that another may round a projection otherwise.
 """
 
 import math
@@ -11,10 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .histogram import Histogram
 from .jit import kernel, writable
-from .quantiles import between, quantile_place
-from .sift import WINDOWS
-from .tally import Tally
+from .projection import interpolate, quantile_place
+from .windows import WINDOWS
 
 # A row of the cell table. FIRST is the rank of the cell's smallest value. LOW and HIGH are
 # values of the data in a TIGHT cell, and mere limits in a gap between windows.
@@ -32,17 +32,20 @@ class Bounds(NamedTuple):
     n_likely: np.ndarray
 
 
-def bound(
-    tally: Tally, edges: np.ndarray, n: int, sigmas: float, two_sided: bool = False
+def find_bounds(
+    counted: Histogram, edges: np.ndarray, n: int, sigmas: float, two_sided: bool = False
 ) -> Bounds:
-    """Bound the median and MAD; ``likely`` windows allow this many standard errors."""
-    kept = np.array(tally.kept)
-    for run in np.split(kept, np.cumsum(tally.n_kept)[:-1]):
+    """Bound the median and MAD; ``likely`` windows allow this many standard errors.
+
+    ``edges`` is (directions, 6), as in the histogram's spec, and ``n`` counts all the curves.
+    """
+    kept = np.array(counted.kept)
+    for run in np.split(kept, np.cumsum(counted.n_kept)[:-1]):
         run.sort()
-    m = len(tally.n_kept)
+    m = len(counted.n_kept)
     limits, windows, sizes = np.empty((2, m, 3, 2)), np.empty((2, m, WINDOWS, 2)), np.empty((2, m))
-    parts = tuple(map(writable, tally[:5]))
-    _bound(parts, kept, writable(edges), n, sigmas, two_sided, limits, windows, sizes)
+    parts = tuple(map(writable, counted[:5]))
+    _find_bounds(parts, kept, writable(edges), n, sigmas, two_sided, limits, windows, sizes)
     median, rest = (
         (limits[0, :, 1], limits[0, :, ::2]) if two_sided else limits[0, :, :2].swapaxes(0, 1)
     )
@@ -50,7 +53,7 @@ def bound(
 
 
 @kernel
-def _bound(
+def _find_bounds(
     parts: tuple,
     kept: np.ndarray,
     edges: np.ndarray,
@@ -61,6 +64,11 @@ def _bound(
     windows: np.ndarray,
     sizes: np.ndarray,
 ) -> None:
+    """Fill ``limits`` and ``windows``, both (2, directions, 3, 2), and ``sizes``, (2, directions).
+
+    The first axis is certain, then likely. ``parts`` has the histogram's arrays but ``kept``, in
+    which each direction's values are sorted.
+    """
     n_below, counts, least, greatest, n_kept = parts
     start = 0
     for i in range(len(edges)):
@@ -88,7 +96,11 @@ def _cells(
     edges: np.ndarray,
     n: int,
 ) -> np.ndarray:
-    """The cells that are not empty, in order, and a last row whose FIRST is ``n``."""
+    """The cells that are not empty, in order, and a last row whose FIRST is ``n``.
+
+    Of one direction: ``n_below`` is (3,); ``counts``, ``least`` and ``greatest`` are (3, bins);
+    ``edges`` is (6,); and ``values`` has those that were kept, sorted. Returns (cells + 1, 4).
+    """
     cells = np.empty((counts.size + len(values) + WINDOWS + 2, 4))
     size = rank = used = 0
     for window in range(WINDOWS + 1):
@@ -112,6 +124,7 @@ def _cells(
 def _add_cell(
     cells: np.ndarray, size: int, rank: int, low: float, high: float, tight: float
 ) -> int:
+    """Write row ``size`` of the cells, and return their new number."""
     cells[size, _FIRST], cells[size, _LOW] = rank, low
     cells[size, _HIGH], cells[size, _TIGHT] = high, tight
     return size + 1
@@ -148,6 +161,8 @@ def _deviation(cells: np.ndarray, rank: int, median: np.ndarray, side: int, sigm
     That deviation is the least reach from the median that covers ``rank + 1`` neighbours:
     the minimum over i of max(median - y[i], y[i + rank] - median). The first term falls
     with i and the second rises, so bisection finds where they cross.
+
+    ``median`` is (2,): its lower and upper bound.
     """
     best = np.inf
     first, last = 0, int(cells[-1, _FIRST]) - 1 - rank
@@ -169,7 +184,11 @@ def _enclose(
     limits: np.ndarray,
     windows: np.ndarray,
 ) -> None:
-    """Bound the median and MAD, rounding them just as ``median_and_mad`` does."""
+    """Bound the median and MAD, rounding them just as ``median_and_mad`` does.
+
+    ``limits`` gets a row of two bounds for each, and ``windows``, (3, 2), the next windows.
+    ``like`` has the working precision.
+    """
     rounded = like.dtype.type
     lower = _order_statistic(cells, (n - 1) // 2, sigmas)
     upper = _order_statistic(cells, n // 2, sigmas)
@@ -198,12 +217,13 @@ def _enclose_quantiles(
     limits: np.ndarray,
     windows: np.ndarray,
 ) -> None:
+    """As ``_enclose``, with a row of ``limits`` for each of the three quantiles."""
     for which in range(WINDOWS):
         first, second, share = quantile_place(n, which)
         lower = _order_statistic(cells, first, sigmas)
         upper = _order_statistic(cells, second, sigmas)
         for side in range(2):
-            limits[which, side] = between(lower[side], upper[side], share, like)
+            limits[which, side] = interpolate(lower[side], upper[side], share, like)
         windows[which, 0], windows[which, 1] = lower[0], upper[1]
 
 

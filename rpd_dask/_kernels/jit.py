@@ -7,6 +7,7 @@ absent curves and the order of each sum is part of the result.
 
 import os
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
@@ -24,23 +25,27 @@ _SOURCE = source_digest(Path(__file__).parent)
 def kernel(function: Function) -> Function:
     """Compile on first use, and keep the machine code on disk where that is possible."""
     if os.environ.get("RPD_DASK_JIT_CACHE", "1") != "0":
-        try:
-            return cast(
-                Function, _keyed_on_all_source(numba.njit(cache=True, **_OPTIONS)(function))
-            )
-        except (RuntimeError, AttributeError):  # No folder is writable, or numba has changed.
-            pass
+        with suppress(RuntimeError):  # No folder is writable.
+            cached = numba.njit(cache=True, **_OPTIONS)(function)
+            if _key_on_all_source(cached):
+                return cast(Function, cached)
     return cast(Function, numba.njit(**_OPTIONS)(function))
 
 
-def _keyed_on_all_source(dispatcher: Any) -> Any:
+def _key_on_all_source(dispatcher: Any) -> bool:
     """numba watches only a kernel's own file, though it compiles in helpers from the others.
 
-    It offers no way to say so. An index with another stamp is ignored, and written over.
+    Its one public way to say so, ``NUMBA_CACHE_LOCATOR_CLASSES``, would change the cache of every
+    library in the process. So this sets a private stamp: an index with another one is ignored, and
+    written over. False if this numba has no such stamp. Its cache could then be stale, and must
+    not be used.
     """
-    index = dispatcher._cache._cache_file
-    index._source_stamp = (index._source_stamp, _SOURCE)
-    return dispatcher
+    try:
+        index = dispatcher._cache._cache_file
+        index._source_stamp = (index._source_stamp, _SOURCE)
+    except AttributeError:
+        return False
+    return True
 
 
 def writable(array: np.ndarray) -> np.ndarray:

@@ -7,7 +7,7 @@ import numpy as np
 from .jit import kernel
 
 _TOLERANCE = 1e-5  # On the relative change in log-likelihood, as in R's mclust.
-_MOST_STEPS = 5000
+_MAX_STEPS = 5000
 _COLLAPSED = 1e-12  # A variance this small has collapsed onto one value.
 
 
@@ -19,10 +19,12 @@ def fit_two_gaussians(
 
     Returns the log-likelihood, which is -inf if a variance collapsed, and a row of weight, mean
     and variance for each component.
+
+    The three arrays are (values,). The steps are those of Dempster, Laird and Rubin (1977).
     """
     n, fit, shares = counts.sum(), np.zeros((2, 3)), lower.copy()
     likelihood = previous = -np.inf
-    for _ in range(_MOST_STEPS):
+    for _ in range(_MAX_STEPS):
         for k in range(2):
             size = total = squares = 0.0
             for i in range(len(values)):

@@ -54,6 +54,8 @@ def pack(
 
     Also returns the factor by which each curve was shrunk to fit: 1 for all but enormous
     curves, and NaN for a curve with a value that is not finite.
+
+    ``rows`` is (curves, points), and ``centre`` and ``weights`` are (points,).
     """
     rows = np.ascontiguousarray(rows, dtype=np.float64).view()
     rows.flags.writeable = False  # One compiled version serves every input.
@@ -73,6 +75,7 @@ def _pack(
     panels: np.ndarray,
     shrinkage: np.ndarray,
 ) -> None:
+    """Fill ``panels`` and ``shrinkage``, (curves,), for ``pack``."""
     n, points = rows.shape
     # Working with halves keeps the difference of two finite values finite.
     for i in range(len(panels) * PANEL):

@@ -27,7 +27,10 @@ def _gallop(ordered: np.ndarray, start: int, value: float, past_equal: bool) -> 
 def count_around(
     ordered: np.ndarray, query: np.ndarray, order: np.ndarray, below: np.ndarray, above: np.ndarray
 ) -> None:
-    """Count the reference values strictly below and above each query; ``order`` sorts those."""
+    """Count the reference values strictly below and above each query; ``order`` sorts those.
+
+    ``ordered`` is (reference curves,), ascending. The others are (queries,).
+    """
     first = last = 0
     previous = np.nan
     for i in order:
@@ -39,8 +42,11 @@ def count_around(
 
 
 @kernel
-def combine(rows: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """``weights @ rows.T``, summed in a fixed order: a curve then always ties with itself."""
+def ordered_matmul(rows: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """``weights @ rows.T``, summed in a fixed order: a curve then always ties with itself.
+
+    From (curves, points) and (directions, points) to (directions, curves).
+    """
     result = np.empty((len(weights), len(rows)))
     for i in range(len(rows)):
         for k in range(len(weights)):
@@ -53,7 +59,10 @@ def combine(rows: np.ndarray, weights: np.ndarray) -> np.ndarray:
 
 @kernel
 def lower_halfspace_counts(ordered: np.ndarray, query: np.ndarray, counts: np.ndarray) -> None:
-    """Lower each count to the number of reference values at or above its query."""
+    """Lower each count to the number of reference values at or above its query.
+
+    ``ordered`` is (reference curves,), ascending. The others are (queries,).
+    """
     n = len(ordered)
     for i in range(len(query)):
         # One look shows that most queries cannot improve on their count.

@@ -2,6 +2,8 @@
 
 A count is a pure vector loop, about thirty times as fast as a partition. Rows have a length
 that is a multiple of 64, and NaN in them is ignored. Ranks start at 0.
+
+A row is one direction's projections, (lanes,), and ``scratch`` is (128,), of the same type.
 """
 
 import math
@@ -13,6 +15,7 @@ from .panels import PANEL
 from .simd import (
     MASK,
     MASK_LANES,
+    add_to_counts,
     at_most,
     below,
     count_bits,
@@ -27,7 +30,6 @@ from .simd import (
     no_counts,
     smaller,
     store,
-    tallied,
     total,
     where_at_most,
 )
@@ -42,7 +44,7 @@ GAUSSIAN_DENSITY = 0.27  # Share of a Gaussian sample per MAD, at its median.
 def _count_at_most(row: np.ndarray, threshold: float) -> int:
     counts = no_counts(filled(row, 0.0))
     for start in range(0, len(row), lanes(row)):
-        counts = tallied(counts, at_most(load(row, start), threshold))
+        counts = add_to_counts(counts, at_most(load(row, start), threshold))
     return total(counts)
 
 
@@ -50,7 +52,7 @@ def _count_at_most(row: np.ndarray, threshold: float) -> int:
 def count_below(row: np.ndarray, threshold: float) -> int:
     counts = no_counts(filled(row, 0.0))
     for start in range(0, len(row), lanes(row)):
-        counts = tallied(counts, below(load(row, start), threshold))
+        counts = add_to_counts(counts, below(load(row, start), threshold))
     return total(counts)
 
 
@@ -99,6 +101,7 @@ def _gather(row: np.ndarray, low: float, high: float, scratch: np.ndarray) -> in
 def _rank_few(
     row: np.ndarray, low: float, high: float, lower_rank: int, upper_rank: int, scratch: np.ndarray
 ) -> tuple[float, float]:
+    """The values at two ranks among the few in (low, high]."""
     for start in range(0, PANEL, lanes(row)):
         store(scratch, start, filled(row, np.nan))
     found = _gather(row, low, high, scratch)

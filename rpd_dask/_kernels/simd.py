@@ -14,6 +14,7 @@ from llvmlite import binding, ir
 from numba.core import cgutils, types
 from numba.core.base import BaseContext
 from numba.core.datamodel import DataModelManager
+from numba.core.types.containers import UniTuple
 from numba.core.typing import Context, Signature
 from numba.extending import intrinsic, models, register_model
 
@@ -249,7 +250,7 @@ def at_most(_: Context, left: types.Type, right: types.Type) -> Typed:
 
 @intrinsic
 def no_counts(_: Context, like: Strip) -> Typed:
-    """Zeros for ``tallied``: one for each lane; or one in all for the long strips of AVX-512.
+    """Zeros for ``add_to_counts``: one for each lane; or one in all for the long strips of AVX-512.
 
     That has registers of bits, which it counts at once. AVX2 is slow to collect them.
     """
@@ -259,7 +260,7 @@ def no_counts(_: Context, like: Strip) -> Typed:
 
 
 @intrinsic
-def tallied(_: Context, counts: types.Type, mask: types.Integer) -> Typed:
+def add_to_counts(_: Context, counts: types.Type, mask: types.Integer) -> Typed:
     """Add 1 for each lane whose bit is set."""
 
     def generate(
@@ -305,3 +306,39 @@ def first_bit(_: Context, mask: types.Integer) -> Typed:
     return types.int64(types.int64), lambda _, builder, __, args: builder.cttz(
         args[0], zero_is_undefined
     )
+
+
+def sorting_network(size: int) -> list[tuple[int, int]]:
+    """The pairs of places to put in order, by Batcher's odd-even merge sort."""
+    powers = [2**k for k in range((size - 1).bit_length())]
+    return [
+        (low, low + gap)
+        for run in powers
+        for gap in reversed(powers[: run.bit_length()])
+        for start in range(gap % run, size - gap, 2 * gap)
+        for low in range(start, min(start + gap, size - gap))
+        if low // (2 * run) == (low + gap) // (2 * run)
+    ]
+
+
+@intrinsic(prefer_literal=True)
+def middle_two(_: Context, strips: types.Array, count: types.IntegerLiteral) -> Typed:
+    """In each lane, the two middle values of an array's first strips; ``count`` is even."""
+    strip, size = strip_of(strips), count.literal_value
+    pair = UniTuple(strip, 2)
+
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]
+    ) -> ir.Value:
+        data = context.make_array(strips)(context, builder, args[0]).data
+        first = builder.bitcast(data, context.get_value_type(strip).as_pointer())
+        held = [builder.load(builder.gep(first, [ir.IntType(32)(k)]), align=1) for k in range(size)]
+        for low, high in sorting_network(size):  # The compiler drops what the middle does not need.
+            x, y = held[low], held[high]
+            held[low], held[high] = (
+                choose(builder, "<", x, y, x, y),
+                choose(builder, ">", x, y, x, y),
+            )
+        return context.make_tuple(builder, pair, held[size // 2 - 1 : size // 2 + 1])
+
+    return pair(strips, count), generate

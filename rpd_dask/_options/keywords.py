@@ -8,8 +8,8 @@ from typing import ParamSpec, TypeVar, cast
 
 from .._errors import InputError
 from .._text import suggest
-from .config import CONFIG, read_config
-from .option import Option, rows
+from .config_file import CONFIG, read_config
+from .option import Option, option_fields
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -36,7 +36,7 @@ def require_known(function: str, keywords: Iterable[str], known: Collection[str]
         raise TypeError(f"{function}() has no option {name!r}. {suggest(name, known)}")
 
 
-def takes(
+def accepts_options(
     table: type, *, defaults: bool = False, config: bool = False
 ) -> Callable[[Callable[Arguments, Result]], Callable[Arguments, Result]]:
     """Spell out a function's ``**options`` in its signature and docstring, and refuse others.
@@ -46,7 +46,7 @@ def takes(
     """
 
     def decorate(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-        signature, options = inspect.signature(function), rows(table)
+        signature, options = inspect.signature(function), option_fields(table)
         options = options | {"config": CONFIG} if config else options
         options = options | {"dim": _DIM} if "along" in options else options
         *parameters, _ = signature.parameters.values()

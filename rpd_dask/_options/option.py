@@ -1,12 +1,13 @@
-"""One row of the table of options, and what follows from its annotation."""
+"""What an option is, and how a set of them becomes keywords or the words of a command."""
 
+import shlex
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
 from types import NoneType, UnionType
 from typing import Literal, TypeGuard, TypeVar, Union, cast, get_args, get_origin
 
-Table = TypeVar("Table", bound=Mapping[str, object])
+OptionSet = TypeVar("OptionSet", bound=Mapping[str, object])
 
 
 @dataclass(frozen=True)
@@ -37,7 +38,7 @@ def numbers(text: str | Sequence[float]) -> list[float]:
     return [float(part) for part in (text.split(",") if isinstance(text, str) else text)]
 
 
-def _completed(keyword: str, annotation: object, option: Option) -> Option:
+def _from_annotation(keyword: str, annotation: object, option: Option) -> Option:
     kind = annotation
     if get_origin(kind) in (Union, UnionType):
         kind = next(each for each in get_args(kind) if each is not NoneType)
@@ -55,10 +56,10 @@ def _completed(keyword: str, annotation: object, option: Option) -> Option:
 
 
 @cache
-def rows(table: type) -> dict[str, Option]:
+def option_fields(table: type) -> dict[str, Option]:
     """The options of one of the classes in ``table.py``, by keyword."""
     return {
-        keyword: _completed(keyword, *get_args(annotated))
+        keyword: _from_annotation(keyword, *get_args(annotated))
         for keyword, annotated in table.__annotations__.items()
     }
 
@@ -67,12 +68,31 @@ def _is_single(value: object) -> TypeGuard[Sequence[object]]:
     return isinstance(value, list | tuple) and len(value) == 1
 
 
-def given(table: type[Table], keywords: Mapping[str, object]) -> Table:
+def select_options(table: type[OptionSet], keywords: Mapping[str, object]) -> OptionSet:
     """Those of the keywords that belong to the table and have a value."""
     chosen = {
-        keyword: value[0] if rows(table)[keyword].usually_one and _is_single(value) else value
+        keyword: value[0]
+        if option_fields(table)[keyword].usually_one and _is_single(value)
+        else value
         for keyword, value in keywords.items()
-        if keyword in rows(table) and value is not None
+        if keyword in option_fields(table) and value is not None
         if not (isinstance(value, tuple) and not value)
     }
-    return cast("Table", chosen)
+    return cast("OptionSet", chosen)
+
+
+def command_line(words: Sequence[str], table: type, options: Mapping[str, object]) -> str:
+    line = ["rpd-dask", *words]
+    for keyword, option in option_fields(table).items():
+        value = options.get(keyword)
+        if option.parse is bool:
+            line += (
+                [option.flag] if value else [option.off] if option.off and value is False else []
+            )
+        elif isinstance(value, list | tuple):
+            texts = list(map(str, value))
+            for text in texts if option.repeatable else [",".join(texts)]:
+                line += [option.flag, text]
+        elif value is not None:
+            line += [option.flag, str(value)]
+    return shlex.join(line)

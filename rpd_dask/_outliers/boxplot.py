@@ -8,25 +8,28 @@ from functools import partial
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._chunked.blocks import Array, is_lazy, map_rows, rows_at, take_rows
-from .._chunked.execute import compute, persist
-from .._chunked.ordering import Ordered
-from .._chunked.resources import memory_budget
+from .._base.estimator import State
+from .._base.scorer import Threshold
 from .._curves.curves import Curves
-from .._curves.gaps import blank_incomplete, completeness
+from .._curves.gaps import completeness, mask_incomplete
 from .._curves.grouping import By
+from .._dask.blocks import Array, is_lazy, map_rows, rows_at, take_rows
+from .._dask.execution import compute, persist
+from .._dask.resources import memory_budget
+from .._dask.sorting import SortedValues
 from .._engine.rank_table import RankTable
-from .._models.parts import Threshold
-from .._models.state import State
-from .._parameters import number
-from .by_group import DetectorByGroup
-from .classical import at_most, positive_scale
+from .._validation import check_number
+from .per_group import PerGroupDetector, positive_scale
+from .thresholds import inclusive_threshold
 
 
 def _two_sided_ranks(
     n: int, below: np.ndarray, above: np.ndarray, weights: np.ndarray
 ) -> np.ndarray:
-    """Twice the smaller of the mid-ranks from either end, which is a whole number."""
+    """Twice the smaller of the mid-ranks from either end, which is a whole number.
+
+    ``below``, ``above`` and the result are (points, curves).
+    """
     return n + 1 - np.abs(below - above)
 
 
@@ -63,11 +66,12 @@ def extreme_rank_length(table: RankTable, values: Array) -> np.ndarray:
 
 
 def _score(middle: np.ndarray, width: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """From (curves, points) to (curves,). The band's middle and width are (points,)."""
     with np.errstate(over="ignore"):
-        return np.asarray(1 / (1 + (np.abs(blank_incomplete(rows) - middle) / width).max(axis=1)))
+        return np.asarray(1 / (1 + (np.abs(mask_incomplete(rows) - middle) / width).max(axis=1)))
 
 
-class FunctionalBoxplot(DetectorByGroup):
+class FunctionalBoxplot(PerGroupDetector):
     """Flags curves that touch or leave the inflated envelope of the deeper half of the sample.
 
     Sun and Genton (2011), ordered by extreme rank length (Myllymäki and others 2017). Where
@@ -118,9 +122,9 @@ class FunctionalBoxplot(DetectorByGroup):
         self.by = by
         self.holidays = holidays
 
-    def _learn_one(self, curves: Curves) -> None:
-        number("factor", self.factor, 0, np.inf, "()")
-        table = RankTable.of(self._begin_fit(curves))
+    def _fit_one(self, curves: Curves) -> None:
+        check_number("factor", self.factor, 0, np.inf, "()")
+        table = RankTable.from_reference(self._begin_fit(curves))
         complete = (
             completeness(curves.values) if table.n < len(curves) else np.ones(len(curves), bool)
         )
@@ -142,9 +146,9 @@ class FunctionalBoxplot(DetectorByGroup):
     def _score_one(self, curves: Curves) -> Array:
         return self._map(partial(_score, *self._band()), curves, cost=len(self.lower_))
 
-    def _threshold_one(self, scores: Ordered) -> Threshold:
+    def _threshold_one(self, scores: SortedValues) -> Threshold:
         reason = f"The fences lie {self.factor:g} widths beyond the band of the deeper half."
-        return at_most(1 / (1.5 + self.factor), "boxplot", reason)
+        return inclusive_threshold(1 / (1.5 + self.factor), "boxplot", reason)
 
     def _state_one(self) -> State:
         return {

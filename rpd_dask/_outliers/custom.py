@@ -7,18 +7,16 @@ from collections.abc import Hashable
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._chunked.blocks import Array
-from .._chunked.ordering import Ordered
-from .._curves.curves import Curves
+from .._base.scorer import Threshold
 from .._curves.grouping import By
-from .._models.custom import CustomEstimator
-from .._models.parts import Threshold
-from .._parameters import number
-from .by_group import DetectorByGroup
+from .._dask.sorting import SortedValues
+from .._depth.custom import CustomMixin
+from .._validation import check_number
+from .per_group import PerGroupDetector
 from .thresholds import ALPHA, MAX_SHARE, choose_threshold
 
 
-class BaseDetector(DetectorByGroup, CustomEstimator):
+class BaseDetector(CustomMixin, PerGroupDetector):
     """The base class for a detector of your own: write ``fit_curves`` and ``score_curves``.
 
     The subclass then takes any input, scores lazily, can be saved, and works with groups and
@@ -90,16 +88,10 @@ class BaseDetector(DetectorByGroup, CustomEstimator):
         """
         return None
 
-    def _learn_one(self, curves: Curves) -> None:
-        self._fit_custom(curves)
-
-    def _score_one(self, curves: Curves) -> Array:
-        return self._score_custom(curves)
-
-    def _threshold_one(self, scores: Ordered) -> Threshold:
+    def _threshold_one(self, scores: SortedValues) -> Threshold:
         level = self.choose_threshold(scores.source[~np.isnan(scores.source)])
         if level is None:
             return choose_threshold(scores, "auto", ALPHA, MAX_SHARE, self._fence_scale())
         name = type(self).__name__
-        level = number(f"What {name}.choose_threshold gives", level, 0, 1, "[]")
+        level = check_number(f"What {name}.choose_threshold gives", level, 0, 1, "[]")
         return Threshold(level, "custom", f"{name} chose it.")

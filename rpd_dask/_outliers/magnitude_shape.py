@@ -10,29 +10,30 @@ import xarray as xr
 from numpy.typing import ArrayLike
 from scipy.stats import chi2
 
-from .._chunked.blocks import Array, map_rows
-from .._chunked.execute import compute
-from .._chunked.ordering import Ordered
+from .._base.estimator import State
+from .._base.scorer import Threshold
 from .._curves.curves import Curves, CurvesLike
-from .._curves.gaps import blank_incomplete
+from .._curves.gaps import mask_incomplete
 from .._curves.grouping import By
+from .._dask.blocks import Array, map_rows
+from .._dask.execution import compute
+from .._dask.sorting import SortedValues
 from .._engine.median_mad import pointwise_median_mad
-from .._models.parts import Threshold
-from .._models.state import State
-from .._parameters import Seed, seed_from
-from .classical import IndexedDetector, positive_scale
-from .mcd import ellipses, squared_distances, tightest_half
+from .._validation import Seed, seed_from
+from .mcd import ellipses, fit_mcd, squared_distances
+from .per_group import PerGroupDetector, indices_dataset, positive_scale
 
 _GAUSSIAN_MAD = 1.4826
-_MOST_OUTLYING = 1e60  # Its fourth power, which the covariance takes, is still finite.
+_MAX_OUTLYING = 1e60  # Its fourth power, which the covariance takes, is still finite.
 
 
 def _mean_and_variance(
     medians: np.ndarray, scales: np.ndarray, weights: np.ndarray, rows: np.ndarray
 ) -> np.ndarray:
+    """MO and VO of Dai and Genton (2019), as (curves, 2). The first three arrays are (points,)."""
     with np.errstate(over="ignore"):
-        outlyingness = ((blank_incomplete(rows) - medians) / scales).clip(
-            -_MOST_OUTLYING, _MOST_OUTLYING
+        outlyingness = ((mask_incomplete(rows) - medians) / scales).clip(
+            -_MAX_OUTLYING, _MAX_OUTLYING
         )
     mean = (outlyingness * weights).mean(axis=1)
     squares = ((outlyingness - mean[:, None]) ** 2 * weights).sum(axis=1)
@@ -43,7 +44,7 @@ def _distances(ellipse: np.ndarray, points: np.ndarray, start: int) -> np.ndarra
     return squared_distances(points.T, ellipse)
 
 
-class MagnitudeShape(IndexedDetector):
+class MagnitudeShape(PerGroupDetector):
     """Flags curves by the mean and the variance of their pointwise outlyingness (MS-plot).
 
     Dai and Genton (2018, 2019). Where the pointwise MAD is 0, the smallest one elsewhere
@@ -103,7 +104,7 @@ class MagnitudeShape(IndexedDetector):
         xarray.Dataset
             The magnitude ``mo``, the shape ``vo``, and the robust squared ``distance``.
         """
-        return self._labelled_indices(X, "mo", "vo", "distance")
+        return indices_dataset(self, X, "mo", "vo", "distance")
 
     def _indices(self, curves: Curves) -> dict[str, Array]:
         points = self._points(curves)
@@ -116,13 +117,13 @@ class MagnitudeShape(IndexedDetector):
     def _distances(self, points: Array) -> Array:
         return map_rows(partial(_distances, self._ellipse), points, cost=1)
 
-    def _learn_one(self, curves: Curves) -> None:
+    def _fit_one(self, curves: Curves) -> None:
         self._medians, mads = pointwise_median_mad(self._begin_fit(curves))
         self._scales = _GAUSSIAN_MAD * positive_scale(mads, curves.grid)
         (points,) = compute("Magnitude and shape", self._points(curves))
         points = np.ascontiguousarray(points[~np.isnan(points[:, 0])].T)
         n = points.shape[1]
-        raw = squared_distances(points, tightest_half(points, seed_from(self.random_state)))
+        raw = squared_distances(points, fit_mcd(points, seed_from(self.random_state)))
         share = min((n + 3) // 2, n - 1) / n
         retained = raw <= chi2.ppf(0.975, 2) * np.quantile(raw, share) / chi2.ppf(share, 2)
         self._ellipse = ellipses(points[:, retained], ddof=1)
@@ -131,7 +132,7 @@ class MagnitudeShape(IndexedDetector):
     def _score_one(self, curves: Curves) -> Array:
         return 1 / (1 + np.sqrt(self._distances(self._points(curves))))
 
-    def _threshold_one(self, scores: Ordered) -> Threshold:
+    def _threshold_one(self, scores: SortedValues) -> Threshold:
         reason = f"Curves at a robust squared distance above {self.cutoff_:.1f} are flagged."
         return Threshold(1 / (1 + self.cutoff_**0.5), "MS-plot", reason)
 

@@ -7,7 +7,7 @@ takes minutes on a million points. Here all starts move at once.
 import numpy as np
 
 _STARTS, _FINALISTS = 1500, 10
-_MOST_IN_SEARCH = 1500
+_MAX_IN_SEARCH = 1500
 _RIDGE = 1e-12  # Keeps the covariance of collinear or equal points invertible.
 
 
@@ -21,13 +21,17 @@ def ellipses(points: np.ndarray, ddof: int = 0) -> np.ndarray:
 
 
 def squared_distances(points: np.ndarray, ellipse: np.ndarray) -> np.ndarray:
+    """Mahalanobis's, of points (2, n) from ellipses (5, ...). Returns (..., n)."""
     mean_x, mean_y, xx, yy, xy = ellipse[..., None]
     x, slope = points[0] - mean_x, xy / xx
     return np.asarray(x**2 / xx + (points[1] - mean_y - slope * x) ** 2 / (yy - slope * xy))
 
 
 def _concentrate(points: np.ndarray, candidates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Refit each ellipse to its nearest half; return them with their log determinants."""
+    """Refit each ellipse to its nearest half; return them with their log determinants.
+
+    That is the C-step of FAST-MCD. ``points`` is (2, n), and ``candidates`` (5, starts).
+    """
     h = min((points.shape[1] + 3) // 2, points.shape[1])
     nearest = np.argpartition(squared_distances(points, candidates), h - 1, axis=-1)[..., :h]
     _, _, xx, yy, xy = moved = ellipses(points[:, nearest])
@@ -35,6 +39,7 @@ def _concentrate(points: np.ndarray, candidates: np.ndarray) -> tuple[np.ndarray
 
 
 def _settle(points: np.ndarray, candidates: np.ndarray) -> np.ndarray:
+    """Concentrate until no ellipse shrinks, and return the smallest: (5, 1)."""
     sizes = np.full(candidates.shape[1], np.inf)
     while True:
         previous, (candidates, sizes) = sizes, _concentrate(points, candidates)
@@ -42,11 +47,11 @@ def _settle(points: np.ndarray, candidates: np.ndarray) -> np.ndarray:
             return candidates[:, [np.nanargmin(sizes)]]
 
 
-def tightest_half(points: np.ndarray, seed: int) -> np.ndarray:
+def fit_mcd(points: np.ndarray, seed: int) -> np.ndarray:
     """The ellipse of the half of the points, of shape (2, n), that has the least determinant."""
     rng, n = np.random.default_rng(seed), points.shape[1]
     sample = (
-        points[:, rng.choice(n, _MOST_IN_SEARCH, replace=False)] if n > _MOST_IN_SEARCH else points
+        points[:, rng.choice(n, _MAX_IN_SEARCH, replace=False)] if n > _MAX_IN_SEARCH else points
     )
     candidates = ellipses(sample[:, rng.integers(sample.shape[1], size=(_STARTS, 3))])
     for _ in range(2):

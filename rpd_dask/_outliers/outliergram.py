@@ -9,38 +9,43 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from .._chunked.blocks import Array, rows_at
-from .._chunked.execute import compute
-from .._chunked.ordering import Ordered
+from .._base.estimator import State
+from .._base.scorer import Threshold
 from .._curves.curves import Curves, CurvesLike
-from .._curves.gaps import blank_incomplete
+from .._curves.gaps import mask_incomplete
 from .._curves.grouping import By
+from .._dask.blocks import Array, rows_at
+from .._dask.execution import compute
+from .._dask.sorting import SortedValues
 from .._engine.rank_table import RankTable
-from .._models.parts import Threshold
-from .._models.state import State
-from .._parameters import number
-from .classical import IndexedDetector, at_most
+from .._validation import check_number
+from .per_group import PerGroupDetector, indices_dataset
+from .thresholds import inclusive_threshold
 
 _ROUNDING = 1e-9  # Distances that differ by less are equal.
 _EDGE = 0.05  # The share of curves, at the top and at the bottom, that may be shifted.
 
 
 def _sums(n: int, below: np.ndarray, above: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """The numerators of the epigraph index, and of band depth on mid-ranks."""
+    """The numerators of the epigraph index, and of band depth on mid-ranks.
+
+    From (points, curves) to (2, curves).
+    """
     rank = (n + 1 + below - above) / 2
     return np.einsum("t,ktn->kn", weights, np.stack([n - below, (rank - 1) * (n - rank) + n - 1]))
 
 
 def _counts(below: np.ndarray, above: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """From two of (points, curves) to (2 x points, curves), in pairs."""
     return np.stack([below, above], axis=1).reshape(-1, below.shape[1])
 
 
 def parabola(mei: Array, n: int) -> Array:
-    """The band depth of a curve that crosses no other."""
+    """The band depth of a curve that crosses no other (Arribas-Gil and Romo 2014)."""
     return -2 / (n * (n - 1)) + 2 * (n + 1) / (n - 1) * mei - 2 * n / (n - 1) * mei**2
 
 
-class Outliergram(IndexedDetector):
+class Outliergram(PerGroupDetector):
     """Flags curves whose band depth is too small for their height in the sample.
 
     Arribas-Gil and Romo (2014), unadjusted, with the conventions of the R package roahd. In
@@ -104,15 +109,15 @@ class Outliergram(IndexedDetector):
             The modified epigraph index ``mei``, the modified band depth ``mbd``, and the
             ``distance`` below the parabola.
         """
-        return self._labelled_indices(X, "mei", "mbd", "distance")
+        return indices_dataset(self, X, "mei", "mbd", "distance")
 
-    def _learn_one(self, curves: Curves) -> None:
-        number("factor", self.factor, 0, np.inf, "()")
-        self._table = RankTable.of(self._begin_fit(curves))
+    def _fit_one(self, curves: Curves) -> None:
+        check_number("factor", self.factor, 0, np.inf, "()")
+        self._table = RankTable.from_reference(self._begin_fit(curves))
         self.cutoff_ = np.inf
 
     def _values(self, curves: Curves) -> Array:
-        return self._map(blank_incomplete, curves, cost=1, columns=curves.values.shape[1])
+        return self._map(mask_incomplete, curves, cost=1, columns=curves.values.shape[1])
 
     def _indices(self, curves: Curves) -> dict[str, Array]:
         weights = self._grid.quadrature()
@@ -129,9 +134,9 @@ class Outliergram(IndexedDetector):
     def _score_one(self, curves: Curves) -> Array:
         return 1 / (2 + self._indices(curves)["distance"])
 
-    def _threshold_one(self, scores: Ordered) -> Threshold:
+    def _threshold_one(self, scores: SortedValues) -> Threshold:
         reason = f"Curves lying {self.cutoff_:.3g} or more below the parabola are flagged."
-        return at_most(1 / (2 + self.cutoff_), "outliergram", reason)
+        return inclusive_threshold(1 / (2 + self.cutoff_), "outliergram", reason)
 
     def _calibrate_one(self, curves: Curves, scores: np.ndarray) -> np.ndarray:
         indices = self._indices(curves)
@@ -155,7 +160,10 @@ class Outliergram(IndexedDetector):
         return flagged
 
     def _shifted_distances(self, originals: np.ndarray, amounts: np.ndarray) -> np.ndarray:
-        """Each shifted curve takes its original's place in the sample."""
+        """Each shifted curve takes its original's place in the sample.
+
+        From (curves, points) and (curves,) to (curves,).
+        """
         shifted, weights = originals + amounts[:, None], self._grid.quadrature()
         counts = self._table.summarise(_counts, 2, shifted, weights, per_point=True)
         below = counts[:, ::2] - (originals < shifted)

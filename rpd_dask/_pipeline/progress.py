@@ -8,7 +8,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 
-from .._chunked.execute import listening
+from .._dask.execution import progress_callback
 from .._text import printable
 
 Draw = Callable[[float, str], None]  # The share that is done, and what is being done.
@@ -19,7 +19,7 @@ _SMALL_SHARE = 0.04
 _REDRAW_SECONDS = 0.2
 
 
-class _Estimate:
+class _OverallProgress:
     """Turns the stages into one share that never falls."""
 
     def __init__(self, draw: Draw) -> None:
@@ -77,9 +77,9 @@ def _terminal_bar(label: str) -> Iterator[Draw]:
 @contextmanager
 def _showing(label: str) -> Iterator[None]:
     with (_notebook_bar if _in_notebook() else _terminal_bar)(label) as draw:
-        estimate = _Estimate(draw)
+        estimate = _OverallProgress(draw)
         try:
-            with listening(estimate):
+            with progress_callback(estimate):
                 yield
         except BaseException:
             draw(estimate.share, "stopped")

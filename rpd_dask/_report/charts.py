@@ -7,7 +7,7 @@ import numpy as np
 
 BINS = 60
 _BOX = 1000
-_MOST_POINTS = 160
+_MAX_POINTS = 160
 
 Ticks = list[tuple[float, str]]  # Per cent along the axis, and the label.
 
@@ -50,9 +50,9 @@ def _path(x: np.ndarray, y: np.ndarray) -> str:
 
 def _telling_points(values: np.ndarray) -> np.ndarray:
     """Every point of a short curve; of a long one, the lowest and highest of each stretch."""
-    if len(values) <= _MOST_POINTS:
+    if len(values) <= _MAX_POINTS:
         return np.arange(len(values))
-    stretches = np.array_split(np.arange(len(values)), _MOST_POINTS // 2)
+    stretches = np.array_split(np.arange(len(values)), _MAX_POINTS // 2)
     return np.unique(
         [(part[values[part].argmin()], part[values[part].argmax()]) for part in stretches]
     )

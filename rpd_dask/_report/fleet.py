@@ -11,11 +11,11 @@ from markupsafe import Markup
 
 HISTORY = 28  # Periods.
 _HALF_LIFE = 7
-_MOST_ALERTS, _LEADING_ALERTS = 2000, 5  # Of each kind.
+_MAX_ALERTS, _LEADING_ALERTS = 2000, 5  # Of each kind.
 _LONGEST_ID, _LONGEST_REASON = 120, 300
 
 
-class State(IntEnum):
+class PeriodStatus(IntEnum):
     """``fleet.js`` names them in this order."""
 
     ABSENT, USUAL, OUTLIER, SILENT, UNSCORED = range(5)
@@ -24,14 +24,14 @@ class State(IntEnum):
 _TROUBLE = np.array([0, 0, 1, 1, 0.5])
 
 
-class Embedded(NamedTuple):
+class EmbeddedJson(NamedTuple):
     data: Markup
     n_ids: int
     n_alerts: int
 
 
 @dataclass(frozen=True)
-class Fleet:
+class FleetOverview:
     alerts: pd.DataFrame
     ids: pd.Index
     dates: list[str]
@@ -44,11 +44,11 @@ class Fleet:
         by_name = np.argsort(self.ids.astype(str))
         return by_name[np.argsort(-(_TROUBLE[self.states[by_name]] @ weights), kind="stable")]
 
-    def embedded(self, room: int) -> Embedded:
+    def embedded(self, room: int) -> EmbeddedJson:
         """Within so many bytes. The ids with the least trouble are the first to go."""
         order, alerts = self.ranked(), self.alerts.iloc[:, :4].fillna("").astype(str)
         # A few of each kind come first, so that many of one cannot crowd out the others.
-        alerts = alerts.groupby("kind", sort=False).head(_MOST_ALERTS)
+        alerts = alerts.groupby("kind", sort=False).head(_MAX_ALERTS)
         later = alerts.groupby("kind").cumcount().to_numpy() >= _LEADING_ALERTS
         alerts = alerts.iloc[np.argsort(later, kind="stable")]
         alerts = alerts.assign(
@@ -70,7 +70,7 @@ class Fleet:
             )
             size = len(data.encode(errors="replace"))
             if size <= room or not ids:
-                return Embedded(data, len(ids), len(alerts))
+                return EmbeddedJson(data, len(ids), len(alerts))
             ids = ids[: int(len(ids) * min(0.98, room / size))]
             if len(ids) < len(alerts):
                 alerts = alerts.groupby("kind", sort=False).head(len(ids))
@@ -79,7 +79,7 @@ class Fleet:
 def _packed(states: np.ndarray) -> np.ndarray:
     """Two periods to a letter."""
     even = np.pad(states, ((0, 0), (0, states.shape[1] % 2)))
-    return ord("a") + len(State) * even[:, ::2] + even[:, 1::2]
+    return ord("a") + len(PeriodStatus) * even[:, ::2] + even[:, 1::2]
 
 
 def _script_safe(data: object) -> Markup:

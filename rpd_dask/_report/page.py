@@ -10,19 +10,19 @@ import jinja2
 import numpy as np
 import pandas as pd
 
-from .._chunked.blocks import rows_at
+from .._base.model import Model
 from .._curves.curves import Curves
-from .._curves.labels import members
-from .._models.interface import Model
-from .._wording import what_was_read
+from .._curves.labels import group_indices
+from .._dask.blocks import rows_at
+from .._formatting import describe_input
 from . import charts
-from .fleet import Fleet
-from .sampling import bands, sample_size, some
+from .fleet import FleetOverview
+from .sampling import bands, sample_size, subsample
 
-MOST_LISTED = 200
-LEAST_LISTED = 12
-_MOST_TYPICAL = 8
-_MOST_LABELS = 6
+MAX_LISTED = 200
+MIN_LISTED = 12
+_MAX_TYPICAL = 8
+_MAX_LABELS = 6
 _LARGEST_PAGE = 4_950_000
 
 
@@ -35,7 +35,7 @@ class Reasons(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Findings:
+class ReportData:
     summary: dict[str, Any]
     model: Model
     curves: Curves
@@ -49,7 +49,7 @@ class Findings:
     reasons: Reasons
     overviews: dict[str, charts.Chart]
     table: Callable[[np.ndarray], pd.DataFrame]
-    fleet: Fleet | None
+    fleet: FleetOverview | None
 
 
 @cache
@@ -70,24 +70,24 @@ def _labels(table: pd.DataFrame) -> pd.DataFrame:
     """The labels come before the depth."""
     names = [name for name in table.columns[: table.columns.get_loc("depth")] if name != "gaps"]
     names = [name for name in names if name != "curve"] or names
-    return table[names[:_MOST_LABELS]].astype(str).map(lambda text: str(text)[:120])
+    return table[names[:_MAX_LABELS]].astype(str).map(lambda text: str(text)[:120])
 
 
-def render(found: Findings) -> str:
+def render(found: ReportData) -> str:
     names = [str(name)[:120] for name in found.model.groups.names]
     codes = found.codes
     depths, flagged, listed = found.depths, found.flagged, found.pictured.searchsorted(found.listed)
     scored = ~np.isnan(depths)
     groups = (
-        members(np.where(scored, codes, -1), len(names))
+        group_indices(np.where(scored, codes, -1), len(names))
         if len(names) > 1
         else [np.flatnonzero(scored)]
     )
-    featured = sorted(sorted(range(len(groups)), key=lambda k: -len(groups[k]))[:_MOST_TYPICAL])
+    featured = sorted(sorted(range(len(groups)), key=lambda k: -len(groups[k]))[:_MAX_TYPICAL])
     featured = [k for k in featured if len(groups[k])]
     shown = sorted({*featured, *codes[listed].tolist()})
     size = sample_size(len(found.points) * max(1, len(shown)), 2000)
-    samples = {k: some(groups[k], size) for k in shown}
+    samples = {k: subsample(groups[k], size) for k in shown}
     deepest = np.array([groups[k][depths[groups[k]].argmax()] for k in featured], np.intp)
 
     wanted = np.unique(np.concatenate([listed, deepest, *samples.values()]))
@@ -127,7 +127,7 @@ def render(found: Findings) -> str:
         _template().render,
         among=found.among,
         summary=found.summary,
-        read=what_was_read(found.summary),
+        read=describe_input(found.summary),
         parameters=json.dumps(found.summary["model"], indent=2)[:5000],
         points=found.points,
         columns=[str(name)[:60] for name in labels],

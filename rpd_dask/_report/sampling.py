@@ -3,10 +3,10 @@
 import numpy as np
 import pandas as pd
 
-from .._curves.origins import run_starts
+from .._curves.ids_and_dates import run_starts
 
 
-def some(positions: np.ndarray, most: int) -> np.ndarray:
+def subsample(positions: np.ndarray, most: int) -> np.ndarray:
     """All of the positions, or a repeatable random sample of them, in order."""
     if len(positions) <= most:
         return positions

@@ -1,22 +1,143 @@
-"""Samples from the paper's models, in memory or lazily."""
+"""The simulation models of Bočinec, Nagy and Yeon (arXiv:2602.22877), on 101 points.
+
+Each model is a pair of populations: ordinary and contaminating curves (D, L), or two
+classes or groups (C, T). Samples are drawn from them in memory, or lazily.
+"""
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import lru_cache
 
 import dask.array as da
 import numpy as np
 import xarray as xr
+from scipy.interpolate import BSpline
+from scipy.special import zeta
 
 from .._errors import InputError
-from .._parameters import Seed, choice, number, seed_from, whole_number
-from ._models import GRID, NAMES, populations
+from .._validation import Seed, check_choice, check_integer, check_number, seed_from
+
+Population = Callable[[np.random.Generator, int], np.ndarray]
+
+GRID = t = np.linspace(0, 1, 101)
+_LAG = np.abs(t[:, None] - t)
+NAMES = tuple(
+    f"{family}{number + 1}"
+    for family, count in (("D", 6), ("C", 3), ("T", 4), ("L", 5))
+    for number in range(count)
+)
 
 _BATCH = 4096  # Curves that share a generator, whatever the chunks.
 
 
+def _gaussian(
+    mean: np.ndarray | float, covariance: np.ndarray, basis: np.ndarray | None = None
+) -> Population:
+    """A Gaussian process, or Gaussian coefficients with this covariance on the basis rows."""
+    factor = np.linalg.cholesky(covariance).T
+    factor = factor if basis is None else factor @ basis
+    return lambda rng, n: mean + rng.standard_normal((n, len(factor))) @ factor
+
+
+def _equicorrelated(size: int, correlation: float) -> np.ndarray:
+    return correlation + (1 - correlation) * np.eye(size)
+
+
+def _polynomials(count: int) -> np.ndarray:
+    """The constant 1, then polynomials that are orthonormal as vectors, as from R's ``poly``."""
+    q, r = np.linalg.qr(np.vander(t - 0.5, count, increasing=True))
+    return np.vstack([np.ones(len(t)), (q * np.sign(np.diag(r))).T[1:]])
+
+
+def _detection(name: str) -> tuple[Population, Population]:
+    noise = np.exp(-_LAG)
+    match name:
+        case "D1":
+            clean = _gaussian(4 * t, noise)
+            return clean, lambda rng, n: clean(rng, n) + rng.choice([-8, 8], (n, 1))
+        case "D2":
+            noise = 0.3 * np.exp(-_LAG / 0.3)
+            return _gaussian(30 * t * (1 - t) ** 1.5, noise), _gaussian(
+                30 * t**1.5 * (1 - t), noise
+            )
+        case "D3":
+            return _gaussian(4 * t, noise), _gaussian(4 * t, 5 * np.exp(-2 * _LAG**0.5))
+        case "D4":
+            phase = 15 * np.pi * t
+            return _gaussian(2 * np.sin(phase), noise), _gaussian(2 * np.sin(phase + 2), noise)
+        case "D5":
+            rough = _gaussian(0, 0.1 * np.exp(-(_LAG**0.1) / 4))
+            return (
+                _gaussian(0, noise),
+                lambda rng, n: (
+                    np.sin(20 * np.pi * (t + rng.uniform(0.25, 0.5, (n, 1)))) + rough(rng, n)
+                ),
+            )
+    basis, covariance = _polynomials(6), _equicorrelated(6, 0.95)
+    odd = _gaussian(basis.sum(axis=0), np.linalg.inv(covariance) / 100, basis)
+    return _gaussian(0, covariance, basis), odd
+
+
+def _classification(name: str) -> tuple[Population, Population]:
+    if name == "C1":
+        noise = 0.2 * np.exp(-_LAG / 0.3)
+        return _gaussian(30 * t**1.2 * (1 - t), noise), _gaussian(30 * t * (1 - t) ** 1.2, noise)
+    mean, basis, covariance = 10 * t * (1 - t), _polynomials(7), _equicorrelated(7, 0.9)
+    first = _gaussian(mean, covariance, basis)
+    if name == "C2":
+        knots = np.pad(np.linspace(0, 1, 21), 3, mode="edge")
+        bumps = BSpline.design_matrix(t, knots, 3).toarray().T[10:12]
+        return first, _gaussian(mean + bumps.sum(axis=0), covariance, np.vstack([basis[:5], bumps]))
+    # The paper's "first eigenvector" is not unique, as its eigenvalue is fourfold.
+    shift = np.array([0, 1, 1, 1, -3]) / np.sqrt(12) @ basis[:5]
+    return first, _gaussian(mean + shift, np.linalg.inv(covariance[:5, :5]) / 10, basis[:5])
+
+
+def _testing(name: str, c: float) -> tuple[Population, Population]:
+    waves = [wave(2 * np.pi * k * t) for k in range(1, 11) for wave in (np.sin, np.cos)]
+    trigonometric = np.vstack([np.ones(len(t)), np.sqrt(2) * np.array(waves)])
+    low, high = trigonometric[:10], trigonometric[10:20]
+
+    def group(
+        mean: np.ndarray | float = 0, decay: float = 5, basis: np.ndarray = low
+    ) -> Population:
+        return _gaussian(mean, np.diag(2 * zeta(decay, np.arange(1, 11))), basis)
+
+    alternatives = {
+        "T1": group(mean=3 * c),
+        "T2": group(mean=1.2 * c * np.sin(2 * np.pi * t)),
+        "T3": group(decay=(1 - c) * 5 + c * 2.5),
+        # The blends are orthogonal already, so Gram-Schmidt only normalises them.
+        "T4": group(basis=((1 - c) * low + c * high) / np.hypot(1 - c, c)),
+    }
+    return group(), alternatives[name]
+
+
+def _location(name: str) -> tuple[Population, Population]:
+    mean, noise = np.sin(2 * np.pi * t), 0.5 * np.exp(-_LAG / 10)
+    contaminated_means = {
+        "L1": mean + 1,
+        "L2": 2 * mean,
+        "L3": np.sin(2 * np.pi * (t + 1 / 8)),
+        "L4": mean + np.sin(8 * np.pi * t) / 6,
+        "L5": mean + 2 * np.exp(-1000 * (t - 0.8) ** 2),
+    }
+    return _gaussian(mean, noise), _gaussian(
+        contaminated_means[name], noise * (4 if name == "L2" else 1)
+    )
+
+
+@lru_cache(maxsize=64)
+def _populations(name: str, c: float) -> tuple[Population, Population]:
+    if name[0] == "T":
+        return _testing(name, c)
+    return {"D": _detection, "C": _classification, "L": _location}[name[0]](name)
+
+
 @dataclass(frozen=True)
-class _Sample:
+class _LazySample:
     model: str
     c: float
     n: int
@@ -30,7 +151,7 @@ class _Sample:
     def _batch(self, number: int) -> np.ndarray:
         labels = self.labels(np.arange(number * _BATCH, min((number + 1) * _BATCH, self.n)))
         rng, curves = np.random.default_rng([self.seed, number]), np.empty((len(labels), len(GRID)))
-        for label, population in enumerate(populations(self.model, self.c)):
+        for label, population in enumerate(_populations(self.model, self.c)):
             curves[labels == label] = population(rng, int((labels == label).sum()))
         return curves
 
@@ -84,15 +205,15 @@ def simulate(
     >>> simulate("D1", n=10, m=2, chunks=4).chunks
     ((4, 4, 2), (101,))
     """
-    model, n = choice("model", model, *NAMES), whole_number("n", n, 1, 3 * 10**9)
-    m = n // (20 if model[0] in "DL" else 2) if m is None else whole_number("m", m, 0, n)
+    model, n = check_choice("model", model, *NAMES), check_integer("n", n, 1, 3 * 10**9)
+    m = n // (20 if model[0] in "DL" else 2) if m is None else check_integer("m", m, 0, n)
     if c and model[0] != "T":
         raise InputError(f"c applies to the T models, not to {model}.")
-    sample = _Sample(model, number("c", c, 0, 1, "[]"), n, m, seed_from(random_state))
+    sample = _LazySample(model, check_number("c", c, 0, 1, "[]"), n, m, seed_from(random_state))
     if chunks is None:
         values, labels = sample.curves(np.arange(n)), sample.labels(np.arange(n))
     else:
-        rows = da.arange(n, chunks=whole_number("chunks", chunks, 1))
+        rows = da.arange(n, chunks=check_integer("chunks", chunks, 1))
         shape = (rows.chunks[0], len(GRID))
         values = rows.map_blocks(sample.curves, chunks=shape, new_axis=1, meta=np.empty((0, 0)))
         labels = rows.map_blocks(sample.labels, meta=np.empty(0, np.int8))

@@ -14,35 +14,36 @@ from matplotlib.typing import ColorType
 from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
-from .._chunked.blocks import rows_at
-from .._chunked.execute import compute
-from .._curves.conversion import as_curves, stated
+from .._base.model import DepthLike, Model
+from .._curves.conversion import as_curves, with_hints
 from .._curves.curves import Curves, CurvesLike, Labels
 from .._curves.grouping import labels_from
-from .._curves.labels import factorize, members
-from .._depths.default import LOCATION_U, fresh_depth
-from .._depths.grouped import GroupedDepth
-from .._depths.projection import ProjectionDepth
+from .._curves.labels import factorize, group_indices
+from .._dask.blocks import rows_at
+from .._dask.execution import compute
+from .._depth.default_depth import LOCATION_U, clone_depth
+from .._depth.grouped import GroupedDepth
+from .._depth.projection import ProjectionDepth
 from .._errors import InputError
-from .._models.adapters import DepthLike
-from .._models.interface import Model
 from .._outliers.boxplot import FunctionalBoxplot, fences
-from .._report.sampling import bands, sample_size, some
+from .._report.sampling import bands, sample_size, subsample
 from ._axes import (
     BLACK,
     BLUE,
     PALETTE,
     VERMILION,
+    abscissa,
+    curve_name,
     flat,
     legend,
     note,
     note_sample,
+    plain,
     prepared,
     ungrouped,
 )
-from ._labels import abscissa, curve_name, plain
 
-_MOST_GROUPS = 21  # Seven colours in three dashes.
+_MAX_GROUPS = 21  # Seven colours in three dashes.
 
 
 def _draw(
@@ -91,7 +92,7 @@ def curves(
     >>> [text.get_text() for text in ax.get_legend().texts]
     ['band of the deeper half', 'median (deepest curve)']
     """
-    ax, sample = prepared(ax), as_curves(stated(data, dim), channel=channel)
+    ax, sample = prepared(ax), as_curves(with_hints(data, dim), channel=channel)
     depths = (
         Model(ProjectionDepth(missing="omit")).fit_score(sample)
         if depths is None
@@ -99,7 +100,7 @@ def curves(
     )
     (scored,) = np.nonzero(~np.isnan(depths))
     lowest = scored[np.argsort(depths[scored])[: max(1, most // 50)]]
-    shown = np.union1d(some(scored, most), [*lowest, np.nanargmax(depths)])
+    shown = np.union1d(subsample(scored, most), [*lowest, np.nanargmax(depths)])
     shown = shown[np.argsort(depths[shown])]
     x, rows = abscissa(ax, sample), rows_at(sample.values, shown)
     colours = ScalarMappable(Normalize(depths[shown[0]], depths[shown[-1]]), colormaps["viridis"])
@@ -165,7 +166,7 @@ def outlier(
     """
     check_is_fitted(model)
     fitted = Model(model)
-    ax, sample = prepared(ax), fitted.query(stated(data, dim))
+    ax, sample = prepared(ax), fitted.query(with_hints(data, dim))
     if which is None:
         which = int(np.nanargmin(flat(fitted.score(sample, groups))))
     elif isinstance(which, Mapping):
@@ -179,7 +180,7 @@ def outlier(
     shares, expected, view = compute("Explaining", why.contribution, why.expected, why.view)
     x, name = abscissa(ax, sample), curve_name(sample, which)
     if expected is None:
-        drawn = some(peers, sample_size(sample.values.shape[1], 2000))
+        drawn = subsample(peers, sample_size(sample.values.shape[1], 2000))
         row, *others = rows_at(sample.values, [which % len(sample), *drawn])
         _bands(ax, x, np.array(others))
         note_sample(ax, len(drawn), len(peers))
@@ -261,16 +262,16 @@ def deepest_by_group(
     >>> [text.get_text() for text in ax.get_legend().texts]
     ['S001', 'S002']
     """
-    model = Model(GroupedDepth(fresh_depth(depth, u=LOCATION_U).estimator))
-    ax, sample = prepared(ax), model.prepare(stated(data, dim))
+    model = Model(GroupedDepth(clone_depth(depth, u=LOCATION_U).estimator))
+    ax, sample = prepared(ax), model.prepare(with_hints(data, dim))
     codes, names = factorize(labels_from(sample, by, "by"))
-    largest = np.sort(np.argsort(-np.bincount(codes[codes >= 0]), kind="stable")[:_MOST_GROUPS])
+    largest = np.sort(np.argsort(-np.bincount(codes[codes >= 0]), kind="stable")[:_MAX_GROUPS])
     kept = np.isin(codes, largest)
     subset = sample.subset(kept)
     depths = model.fit_score(subset, names[codes[kept]])
     fitted = [
         (k, rows)
-        for k, rows in enumerate(members(codes[kept], len(names)))
+        for k, rows in enumerate(group_indices(codes[kept], len(names)))
         if np.isfinite(depths[rows]).any()
     ]
     best = rows_at(subset.values, [rows[np.nanargmax(depths[rows])] for _, rows in fitted])
@@ -319,14 +320,14 @@ def boxplot(
     ['deeper half', 'fences', 'median', 'flagged (2)']
     """
     detector = ungrouped(detector or FunctionalBoxplot())
-    ax, sample = prepared(ax), Model(detector).prepare(stated(data, dim))
+    ax, sample = prepared(ax), Model(detector).prepare(with_hints(data, dim))
     x, flagged = abscissa(ax, sample), np.flatnonzero(np.asarray(Model(detector).fit_flag(sample)))
     ax.fill_between(
         x, detector.lower_, detector.upper_, color=BLUE, alpha=0.3, linewidth=0, label="deeper half"
     )
     _draw(ax, x, fences(detector), [BLUE] * 2, linestyle="--", linewidth=1, label="fences")
     ax.plot(x, detector.median_, color=BLACK, linewidth=2, label="median")
-    rows = rows_at(sample.values, some(flagged, most))
+    rows = rows_at(sample.values, subsample(flagged, most))
     _draw(ax, x, rows, [VERMILION] * len(rows), linewidth=0.8, label=f"flagged ({len(flagged):,})")
     if len(rows) < len(flagged):
         note(ax, f"Sample of {len(rows):,} of the flagged curves")

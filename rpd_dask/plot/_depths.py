@@ -12,24 +12,35 @@ from numpy.typing import ArrayLike
 from scipy.special import logit
 from sklearn.utils.validation import check_is_fitted
 
-from .._chunked.blocks import rows_at
-from .._chunked.ordering import Ordered
-from .._curves.conversion import stated
+from .._base.model import DepthLike, Model
+from .._base.scorer import Threshold
+from .._curves.conversion import with_hints
 from .._curves.curves import Curves, CurvesLike
-from .._curves.origins import as_dates, date_coordinate
-from .._depths.projection import ProjectionDepth, running_depths
+from .._curves.ids_and_dates import as_dates, date_coordinate
+from .._dask.blocks import rows_at
+from .._dask.sorting import SortedValues
+from .._depth.projection import ProjectionDepth, running_depths
 from .._errors import InputError
-from .._io.dimensions import holds_model_dates
-from .._models.adapters import DepthLike
-from .._models.interface import Model
-from .._models.parts import Threshold
-from .._outliers.mixture import logit_mixture
+from .._io.arrays.dimensions import is_cftime
+from .._outliers.thresholds import logit_mixture
 from .._report.sampling import daily
 from .._text import WEEKDAYS
-from ._axes import BLACK, BLUE, PALETTE, SKY, VERMILION, flat, legend, note, prepared
-from ._labels import concise_dates, curve_name, plain
+from ._axes import (
+    BLACK,
+    BLUE,
+    PALETTE,
+    SKY,
+    VERMILION,
+    concise_dates,
+    curve_name,
+    flat,
+    legend,
+    note,
+    plain,
+    prepared,
+)
 
-_MOST_YEARS = 12
+_MAX_YEARS = 12
 _YEAR_ONE = -719_162  # In days from 1970; matplotlib can name no earlier one.
 
 
@@ -72,7 +83,7 @@ def depth_density(
         logits, int(np.clip(len(logits) ** 0.5 * 2, 10, 120)), density=True
     )
     ax.stairs(heights, edges, fill=True, color=SKY, label=f"{len(logits):,} curves")
-    if mixture := logit_mixture(Ordered.of(depths)):
+    if mixture := logit_mixture(SortedValues.from_values(depths)):
         x = np.linspace(edges[0], edges[-1], 400)
         name = ("one Gaussian", "two Gaussians")[len(mixture.means) - 1]
         ax.plot(x, np.exp(mixture.log_density(x)), color=BLACK, label=f"best fit: {name}")
@@ -98,7 +109,7 @@ def _by_day(ax: Axes, depths: ArrayLike, dates: ArrayLike | None) -> tuple[np.nd
     if isinstance(getattr(dates, "dtype", None), pd.DatetimeTZDtype):
         dates = pd.DatetimeIndex(dates).tz_localize(None)
     stamps = np.empty(0) if dates is None else flat(dates)
-    stamps = as_dates(stamps) if holds_model_dates(stamps) else stamps
+    stamps = as_dates(stamps) if is_cftime(stamps) else stamps
     if stamps.dtype.kind != "M":
         raise InputError("These depths have no dates. Pass dates=, with one for each curve.")
     values = flat(depths)
@@ -187,7 +198,7 @@ def calendar(depths: ArrayLike, *, dates: ArrayLike | None = None, ax: Axes | No
     ax = prepared(ax)
     days, least = _by_day(ax, depths, dates)
     stamps = pd.DatetimeIndex(days)
-    years = np.unique(stamps.year)[-_MOST_YEARS:]
+    years = np.unique(stamps.year)[-_MAX_YEARS:]
     if not (kept := stamps.year >= years[0]).all():
         note(ax, f"Least depth on each day, from {years[0]} on")
     stamps, image = stamps[kept], np.full((8 * len(years) - 1, 54), np.nan)
@@ -244,7 +255,7 @@ def convergence(
     >>> [text.get_text() for text in ax.get_legend().texts]
     ['deepest', 'middling', 'least deep']
     """
-    data = stated(data, dim)
+    data = with_hints(data, dim)
     fitted = Model(ProjectionDepth().fit(data) if model is None else model)
     check_is_fitted(fitted.estimator)
     depth = fitted.innermost
@@ -257,7 +268,7 @@ def convergence(
         order = np.argsort(depths)[: np.isfinite(depths).sum()]
         which, names = list(order[[-1, len(order) // 2, 0]]), ["deepest", "middling", "least deep"]
     rows = rows_at(sample.values, which)
-    running = running_depths(depth, fitted.transformed(Curves.bare(rows, sample.grid)))
+    running = running_depths(depth, fitted.transformed(Curves.from_matrix(rows, sample.grid)))
     counts = np.unique(np.geomspace(1, running.shape[1], 400).round().astype(int))
     for i, (name, row) in enumerate(zip(names, running, strict=True)):
         ax.plot(

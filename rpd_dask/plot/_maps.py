@@ -13,17 +13,15 @@ from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from numpy.typing import ArrayLike
 
+from .._base.model import DepthLike, Model
 from .._errors import InputError
-from .._models.adapters import DepthLike
-from .._models.interface import Model
-from .._report.sampling import some
-from .._text import listing, suggest
-from ._axes import VERMILION, legend, note, prepared
-from ._labels import plain, title_of
+from .._report.sampling import subsample
+from .._text import format_names, suggest
+from ._axes import VERMILION, legend, note, plain, prepared, title_of
 
 _NAMES = {"x": ("lon", "longitude", "rlon", "x"), "y": ("lat", "latitude", "rlat", "y")}
 _UNITS = {"x": "degrees_east", "y": "degrees_north"}
-_MOST_MARKS = 2000
+_MAX_MARKS = 2000
 _COLOURS = colormaps["viridis"].with_extremes(bad="0.88")
 
 
@@ -36,7 +34,7 @@ def _coordinate(depths: xr.DataArray, axis: str, given: Hashable | None) -> xr.D
     found = [name for wanted in _NAMES[axis] for name in known if str(name).lower() == wanted]
     found += [name for name in known if depths[name].attrs.get("units") == _UNITS[axis]]
     if not found and depths.ndim != 2:
-        raise InputError(f"Name the map's axes with x= and y=. There are: {listing(known)}.")
+        raise InputError(f"Name the map's axes with x= and y=. There are: {format_names(known)}.")
     return depths[found[0] if found else depths.dims[axis == "x"]]
 
 
@@ -160,7 +158,7 @@ def map(
             note(ax, "The least deep of each place's curves")
     ax.figure.colorbar(cells, ax=ax, label=title_of(field.name, field.attrs))
     if len(marked := np.flatnonzero(flagged)):
-        shown = some(marked, _MOST_MARKS)
+        shown = subsample(marked, _MAX_MARKS)
         style: dict[str, Any] = {
             "markerfacecolor": VERMILION,
             "markeredgecolor": "white",

@@ -11,16 +11,16 @@ from matplotlib.axes import Axes
 from sklearn.utils.validation import check_is_fitted
 
 from .._analysis.classifiers import DepthClassifier
-from .._curves.conversion import stated
+from .._base.model import Model
+from .._curves.conversion import with_hints
 from .._curves.curves import CurvesLike, Labels
 from .._curves.grouping import labels_from
 from .._curves.labels import encode
 from .._errors import InputError
-from .._models.interface import Model
 from .._outliers.magnitude_shape import MagnitudeShape, cutoff_outline
 from .._outliers.outliergram import Outliergram, parabola
-from .._report.sampling import some
-from .._text import listing
+from .._report.sampling import subsample
+from .._text import format_names
 from ._axes import (
     BLACK,
     BLUE,
@@ -29,12 +29,12 @@ from ._axes import (
     flat,
     legend,
     note_sample,
+    plain,
     prepared,
     ungrouped,
 )
-from ._labels import plain
 
-_MOST_POINTS = 5000
+_MAX_POINTS = 5000
 
 
 def depth_depth(
@@ -77,14 +77,17 @@ def depth_depth(
     """
     check_is_fitted(classifier)
     models = [Model(depth) for depth in classifier.depths_]
-    ax, sample = prepared(ax, (5, 4.8)), models[0].query(stated(stated(data, dim), classifier.dim))
+    ax, sample = (
+        prepared(ax, (5, 4.8)),
+        models[0].query(with_hints(with_hints(data, dim), classifier.dim)),
+    )
     classes = pd.Index(classifier.classes_)
     chosen = sorted({0, 1} if pair is None else set(classes.get_indexer(pair)))
     if len(chosen) != 2 or chosen[0] < 0:
-        raise InputError(f"pair= takes two of the classes {listing(classes)}.")
+        raise InputError(f"pair= takes two of the classes {format_names(classes)}.")
     codes = encode(flat(labels_from(sample, labels, "labels")), classes)
     (rows,), wanted = np.nonzero(np.isin(codes, chosen)), np.zeros(len(sample), bool)
-    wanted[some(rows, _MOST_POINTS)] = True
+    wanted[subsample(rows, _MAX_POINTS)] = True
     x, y = (flat(models[k].score(sample.subset(wanted))) for k in chosen)
     for code, colour, marker in zip(chosen, (BLUE, ORANGE), "o^", strict=True):
         own = codes[wanted] == code
@@ -123,7 +126,7 @@ def _flagged_scatter(
     indices = detector.indices(sample)[[x, y]].compute()
     shown = 0
     for mask, colour, marker in ((~flagged, BLUE, "."), (flagged, VERMILION, "x")):
-        rows = some(np.flatnonzero(mask), _MOST_POINTS)
+        rows = subsample(np.flatnonzero(mask), _MAX_POINTS)
         label = f"flagged ({mask.sum():,})" if mask is flagged else None
         points = flat(indices[x])[rows], flat(indices[y])[rows]
         ax.plot(*points, marker, color=colour, markersize=5, alpha=0.7, label=label)
@@ -163,7 +166,7 @@ def outliergram(
     'modified band depth'
     """
     ax, detector = prepared(ax), ungrouped(detector or Outliergram())
-    _flagged_scatter(ax, detector, stated(data, dim), "mei", "mbd")
+    _flagged_scatter(ax, detector, with_hints(data, dim), "mei", "mbd")
     x = np.linspace(0, 1, 200)
     ax.plot(
         x, parabola(x, detector.n_curves_), color=BLACK, linewidth=1, label="curves that cross none"
@@ -213,7 +216,7 @@ def magnitude_shape(
     'shape (VO)'
     """
     ax, detector = prepared(ax), ungrouped(detector or MagnitudeShape())
-    _flagged_scatter(ax, detector, stated(data, dim), "mo", "vo")
+    _flagged_scatter(ax, detector, with_hints(data, dim), "mo", "vo")
     ax.plot(*cutoff_outline(detector), "--", color=BLACK, linewidth=1, label="cutoff")
     ax.set(xlabel="magnitude (MO)", ylabel="shape (VO)", ylim=(0, None))
     legend(ax)

@@ -12,7 +12,7 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import rpd_dask as rpd
 from rpd_dask._analysis.classifiers import best_angle
-from rpd_dask.datasets import simulate
+from rpd_dask.datasets._simulate import simulate
 
 QUICK = rpd.ProjectionDepth(n_directions=300, n_pilot=100)
 BOTH = pytest.mark.parametrize("kind", [rpd.MaxDepthClassifier, rpd.DDClassifier])

@@ -5,8 +5,8 @@ from samples import walks
 from scipy import stats
 
 import rpd_dask as rpd
-from rpd_dask._analysis.kruskal import adjust
-from rpd_dask.datasets import simulate
+from rpd_dask._analysis.kruskal import adjust_pvalues
+from rpd_dask.datasets._simulate import simulate
 
 FEW = {"n_directions": 200, "n_pilot": 50}
 QUICK = rpd.ProjectionDepth(**FEW)
@@ -68,8 +68,8 @@ def test_shuffling_stops_early_only_for_a_large_p_value():
 
 def test_adjustments():
     pvalues = np.array([0.04, 0.01, 0.03, 0.6])
-    np.testing.assert_allclose(adjust(pvalues, "bonferroni"), [0.16, 0.04, 0.12, 1])
-    np.testing.assert_allclose(adjust(pvalues, "holm"), [0.09, 0.04, 0.09, 0.6])
+    np.testing.assert_allclose(adjust_pvalues(pvalues, "bonferroni"), [0.16, 0.04, 0.12, 1])
+    np.testing.assert_allclose(adjust_pvalues(pvalues, "holm"), [0.09, 0.04, 0.09, 0.6])
 
 
 def test_the_permutation_pvalue_tells_a_difference_from_none():

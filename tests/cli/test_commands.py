@@ -208,7 +208,7 @@ def test_real_wide_files_run_with_no_options(name, shape, real_data, tmp_path):
     assert (found["n_scored"], found["n_points"]) == shape
 
 
-def test_single_steps_pass_on_doubts_and_name_unknown_groups(tmp_path, monkeypatch):
+def test_single_steps_pass_on_warnings_and_name_unknown_groups(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     table = pd.DataFrame(walks(60)).add_prefix("h").assign(kind=["a", "b"] * 30, elevation=5.5)
     table.to_csv("known.csv", index=False)

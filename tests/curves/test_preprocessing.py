@@ -9,8 +9,8 @@ from scipy.stats import zscore
 
 import rpd_dask as rpd
 from rpd_dask._curves.preprocessing import STEPS
-from rpd_dask._options.option import rows
-from rpd_dask._options.table import ProjectionOptions
+from rpd_dask._options.definitions import ProjectionOptions
+from rpd_dask._options.option import option_fields
 
 FEW = {"n_directions": 100, "n_pilot": 20, "precision": "float64"}
 BY_HAND = {
@@ -25,7 +25,7 @@ BY_HAND = {
 
 
 def test_the_flag_offers_every_step():
-    assert set(rows(ProjectionOptions)["preprocess"].choices) == set(STEPS)
+    assert set(option_fields(ProjectionOptions)["preprocess"].choices) == set(STEPS)
 
 
 @pytest.mark.parametrize("steps", [*BY_HAND, ["log", "smooth", "derivative"]])

@@ -3,8 +3,7 @@ import pytest
 import xarray as xr
 
 import rpd_dask as rpd
-from rpd_dask.datasets import simulate
-from rpd_dask.datasets._models import NAMES
+from rpd_dask.datasets._simulate import NAMES, simulate
 
 t = np.linspace(0, 1, 101)
 

@@ -13,8 +13,8 @@ from samples import HARD, walks
 from sklearn.base import clone
 
 import rpd_dask as rpd
-from rpd_dask._engine import median_mad, reduction, resident
-from rpd_dask._kernels.project import guess_windows
+from rpd_dask._engine import median_mad, reduction
+from rpd_dask._kernels.projection import guess_windows
 
 TOLERANCE = {"float32": 1e-4, "float64": 1e-10}
 FEW = {"n_directions": 60, "n_pilot": 20}
@@ -60,7 +60,7 @@ def test_the_routes_agree_to_the_last_bit(case, monkeypatch):
     curves = HARD[case](40_000)
     direct = rpd.depth(curves, **FEW)
     np.testing.assert_array_equal(rpd.depth(da.from_array(curves, 999), **FEW).compute(), direct)
-    monkeypatch.setattr(median_mad, "_MOST_IN_CACHE", 1000)
+    monkeypatch.setattr(median_mad, "MAX_IN_CACHE", 1000)
     np.testing.assert_array_equal(rpd.depth(curves, **FEW), direct)
     with dask.config.set({"rpd.memory-budget": "1MB"}):
         np.testing.assert_array_equal(rpd.depth(curves, **FEW), direct)
@@ -116,7 +116,7 @@ def shifted(shift):
 def test_a_missed_window_in_memory_is_noticed(shift, monkeypatch):
     curves = walks(120_000)
     expected = rpd.ProjectionDepth(**FEW).fit(curves).score_samples(curves)
-    monkeypatch.setattr(resident, "guess_windows", shifted(shift))
+    monkeypatch.setattr(median_mad, "guess_windows", shifted(shift))
     np.testing.assert_array_equal(rpd.depth(curves, **FEW), expected)
 
 
@@ -140,12 +140,16 @@ def test_a_missed_bracket_is_noticed_and_redone(shift, monkeypatch, caplog):
 
 def test_passes_that_round_differently_still_settle(monkeypatch, small_budget):
     """As when a task moves to a machine that has no fused multiply-add."""
-    curves, noise, honest = HARD["few_distinct"](2000), np.random.default_rng(0), reduction.tally
+    curves, noise, honest = (
+        HARD["few_distinct"](2000),
+        np.random.default_rng(0),
+        reduction.histogram,
+    )
 
-    def jittered(panels, probe):
-        return honest(panels * np.float32(1 + 1.2e-7 * noise.integers(2)), probe)
+    def jittered(panels, spec):
+        return honest(panels * np.float32(1 + 1.2e-7 * noise.integers(2)), spec)
 
-    monkeypatch.setattr(reduction, "tally", jittered)
+    monkeypatch.setattr(reduction, "histogram", jittered)
     model = rpd.ProjectionDepth(**FEW)
     assert_exact(model, curves, model.fit_score(da.from_array(curves, 500)).compute())
 
@@ -170,7 +174,7 @@ def test_the_ends_of_float64():
 @pytest.mark.parametrize("case", HARD)
 def test_scoring_during_the_fit_equals_scoring_after_it(case, u, monkeypatch):
     """Several batches of directions, so that most are ruled out for most curves."""
-    monkeypatch.setattr(median_mad, "_MOST_IN_CACHE", 1000)
+    monkeypatch.setattr(median_mad, "MAX_IN_CACHE", 1000)
     curves, model = HARD[case](6000), rpd.ProjectionDepth(u, n_directions=900, n_pilot=50)
     depths = model.fit_score(da.from_array(curves, 1700) if u == 0.5 else curves)
     np.testing.assert_array_equal(depths, model.score_samples(curves))

@@ -39,13 +39,13 @@ def test_a_fit_reads_smooth_curves_three_times(u):
 
 @pytest.mark.slow
 def test_a_restart_in_float64_wastes_only_the_pilot(monkeypatch):
-    measured, honest = [], reduction.Reduction.measure
+    measured, honest = [], reduction.ChunkedReduction.measure
 
     def measure(self, directions, *rest):
         measured.append((directions.dtype.name, len(directions)))
         return honest(self, directions, *rest)
 
-    monkeypatch.setattr(reduction.Reduction, "measure", measure)
+    monkeypatch.setattr(reduction.ChunkedReduction, "measure", measure)
     curves = HARD["nearly_one_dimension"](CURVES // 2)
     rpd.ProjectionDepth(n_directions=300, n_pilot=1000).fit(da.from_array(curves, BLOCK))
     assert measured[0] == ("float32", 1000)

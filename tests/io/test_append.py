@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from samples import walks
 
 import rpd_dask as rpd
-from rpd_dask._io import stores
+from rpd_dask._io.store import format
 
 
 def ordered(curves):
@@ -17,7 +17,7 @@ def ordered(curves):
 
 @pytest.fixture
 def small_chunks(monkeypatch):
-    monkeypatch.setattr(stores, "_CHUNK_VALUES", 48)
+    monkeypatch.setattr(format, "_CHUNK_VALUES", 48)
 
 
 def test_one_curve_then_appends_and_a_longer_id(tmp_path, small_chunks):

@@ -13,7 +13,7 @@ import zarr
 from runs import QUICK
 
 import rpd_dask as rpd
-from rpd_dask._io import npy
+from rpd_dask._io.arrays import files
 
 X = np.random.default_rng(0).random((40, 6))
 CURVES = xr.Dataset({"x": (("curve", "t"), X)})
@@ -139,7 +139,7 @@ def host(tmp_path):
 
 
 def test_npy_from_a_host_without_ranges(host, tmp_path, monkeypatch):
-    monkeypatch.setattr(npy, "block_rows", lambda *arguments: 7)
+    monkeypatch.setattr(files, "block_rows", lambda *arguments: 7)
     np.save(tmp_path / "x.npy", X)
     np.testing.assert_array_equal(rpd.open_curves(f"{host}/x.npy"), X)
 

@@ -12,17 +12,17 @@ from fleets import READING, nights
 from s3fs import S3FileSystem
 
 import rpd_dask as rpd
-from rpd_dask._io import lock
-from rpd_dask._io.conditional import _S3File
 from rpd_dask._io.location import Location
-from rpd_dask._io.workspace import Workspace
+from rpd_dask._io.store import lock
+from rpd_dask._io.store.lock import _S3File
+from rpd_dask._io.store.staging import Staging
 
 pytestmark = pytest.mark.slow
 
 
 def add(folder, name):
     """Read, change and write, as an append does. False if that fails."""
-    with suppress(OSError, EndpointConnectionError), Workspace.inside(folder) as work:
+    with suppress(OSError, EndpointConnectionError), Staging.inside(folder) as work:
         before = (folder / "names").read() if (folder / "names").exists() else b""
         work.draft("names").write(before + name)
         work.publish({"names": "replace"})
@@ -66,7 +66,7 @@ def test_a_writer_that_reports_success_has_its_data_in_the_store(
 ):
     seen = set()
     for step in itertools.count():
-        folder, succeeded = Location.of(f"s3://{bucket}/{step}"), {}
+        folder, succeeded = Location.parse(f"s3://{bucket}/{step}"), {}
 
         def rival(folder=folder, succeeded=succeeded):
             if trouble != "rival":
@@ -92,16 +92,16 @@ def test_a_writer_that_reports_success_has_its_data_in_the_store(
 
 
 def test_an_append_that_stalls_and_loses_the_lease_says_so(s3, bucket, monkeypatch):
-    url, publish = f"s3://{bucket}/c.zarr", Workspace.publish
+    url, publish = f"s3://{bucket}/c.zarr", Staging.publish
     rpd.ingest(nights(0), url, **READING)
 
     def stalling(self, plan):
-        monkeypatch.setattr(Workspace, "publish", publish)
+        monkeypatch.setattr(Staging, "publish", publish)
         expire(s3, f"{bucket}/.c.zarr.work/lock")
         rpd.ingest(nights(2), url, append=True)
         publish(self, plan)
 
-    monkeypatch.setattr(Workspace, "publish", stalling)
+    monkeypatch.setattr(Staging, "publish", stalling)
     with pytest.raises(rpd.StoreError, match="Another process"):
         rpd.ingest(nights(1), url, append=True)
     assert set(rpd.open_curves(url).date.dt.day.to_numpy()) == {1, 3}
@@ -120,18 +120,18 @@ def test_renewals_go_on_after_an_outage(s3, bucket, monkeypatch):
         return call(self, method, **arguments)
 
     monkeypatch.setattr(S3FileSystem, "call_s3", flaky)
-    with Workspace.inside(Location.of(f"s3://{bucket}/out")):
+    with Staging.inside(Location.parse(f"s3://{bucket}/out")):
         assert renewed.wait(30)
 
 
 def test_a_lease_blocks_only_while_its_holder_lives(s3, bucket):
-    folder, path = Location.of(f"s3://{bucket}/out"), f"{bucket}/out/.work/lock"
+    folder, path = Location.parse(f"s3://{bucket}/out"), f"{bucket}/out/.work/lock"
 
     def enter():
-        with Workspace.inside(folder):
+        with Staging.inside(folder):
             return json.loads(s3.cat(path))
 
-    with Workspace.inside(folder), pytest.raises(rpd.StoreError, match="Another process"):
+    with Staging.inside(folder), pytest.raises(rpd.StoreError, match="Another process"):
         enter()
     mine = enter()
     for dead in ({"pid": 1, "started": 0}, {"host": "far", "renewed": time.time() - 120}):
@@ -144,11 +144,11 @@ def test_a_lease_blocks_only_while_its_holder_lives(s3, bucket):
 
 @pytest.mark.parametrize("where", ["s3", "memory", "disk"])
 def test_drafts_are_resumed_and_a_missing_one_is_an_error(where, bucket, tmp_path):
-    folder = Location.of(tmp_path if where == "disk" else f"{where}://{bucket}/out")
-    with suppress(KeyboardInterrupt), Workspace.inside(folder) as work:
+    folder = Location.parse(tmp_path if where == "disk" else f"{where}://{bucket}/out")
+    with suppress(KeyboardInterrupt), Staging.inside(folder) as work:
         work.draft("a").write(b"half the work")
         raise KeyboardInterrupt
-    with Workspace.inside(folder) as work:
+    with Staging.inside(folder) as work:
         with pytest.raises(rpd.StoreError, match=r"draft of .*b is missing"):
             work.publish({"a": "replace", "b": "replace"})
         assert not (folder / "a").exists()
@@ -159,6 +159,6 @@ def test_drafts_are_resumed_and_a_missing_one_is_an_error(where, bucket, tmp_pat
 def test_a_plan_that_an_earlier_release_left_is_finished(s3, bucket):
     plan = json.dumps({"steps": {"a": "replace"}, "mark": None}).encode()
     s3.pipe({f"{bucket}/o/.work/plan.json": plan, f"{bucket}/o/.work/new/a": b"1"})
-    with Workspace.inside(Location.of(f"s3://{bucket}/o")):
+    with Staging.inside(Location.parse(f"s3://{bucket}/o")):
         pass
     assert s3.find(f"{bucket}/o") == [f"{bucket}/o/a"]

@@ -7,7 +7,8 @@ import xarray as xr
 from exports import IDS, OPTIONS, as_curves, readings
 
 import rpd_dask as rpd
-from rpd_dask._io.tables import delimited, fold
+from rpd_dask._io.formats import csv
+from rpd_dask._io.resample import aggregate
 
 TABLE = readings()
 CSV = TABLE.to_csv(index=False)
@@ -82,7 +83,7 @@ SPELLINGS = {
 @pytest.mark.parametrize("piece_bytes", [2**23, 1000], ids=["whole", "in pieces"])
 @pytest.mark.parametrize("spelling", SPELLINGS)
 def test_every_spelling_gives_the_clean_curves(spelling, piece_bytes, tmp_path, monkeypatch):
-    monkeypatch.setattr(delimited, "_BLOCK_BYTES", piece_bytes)
+    monkeypatch.setattr(csv, "_BLOCK_BYTES", piece_bytes)
     assert_clean(ingest_text(tmp_path, SPELLINGS[spelling]))
 
 
@@ -119,8 +120,8 @@ def test_frames_globs_folders_and_time_axes(tmp_path):
     ],
 )
 def test_a_column_of_hours_even_when_the_first_rows_mislead(spell, tmp_path, monkeypatch):
-    monkeypatch.setattr(delimited, "_BLOCK_BYTES", 400)
-    monkeypatch.setattr(fold, "_CELLS_AT_ONCE", 50)
+    monkeypatch.setattr(csv, "_BLOCK_BYTES", 400)
+    monkeypatch.setattr(aggregate, "_CELLS_PER_BATCH", 50)
     table = TABLE.assign(hr=spell(TABLE.time.dt.hour), time=TABLE.time.dt.date)
     assert_clean(ingest_text(tmp_path, table.to_csv(index=False), hour="hr"))
 
@@ -130,7 +131,7 @@ def test_24_00_beside_00_00_is_the_next_midnight(tmp_path):
 
 
 def test_the_date_order_comes_from_the_whole_column(tmp_path, monkeypatch):
-    monkeypatch.setattr(delimited, "_BLOCK_BYTES", 400)
+    monkeypatch.setattr(csv, "_BLOCK_BYTES", 400)
     assert_clean(ingest_text(tmp_path, dated("%d/%m/%Y %H:%M")))
     early = TABLE[:96].to_csv(index=False, date_format="%d/%m/%Y %H:%M")
     with pytest.raises(rpd.InputError, match=r"ambiguous.*--date-order"):

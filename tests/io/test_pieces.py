@@ -8,12 +8,15 @@ import xarray as xr
 from exports import OPTIONS, as_curves, readings, warned
 
 import rpd_dask as rpd
-from rpd_dask._io import crew, editor
+from rpd_dask._io import executor
+from rpd_dask._io.formats import csv, parquet
+from rpd_dask._io.formats.detect import open_table
+from rpd_dask._io.layouts import long
 from rpd_dask._io.location import Location
-from rpd_dask._io.tables import delimited, fold, long, parquet
-from rpd_dask._io.tables.log import ReadingLog
-from rpd_dask._io.tables.options import completed
-from rpd_dask._io.tables.sources import open_table
+from rpd_dask._io.log import ReadingLog
+from rpd_dask._io.options import resolve_options
+from rpd_dask._io.resample import aggregate
+from rpd_dask._io.store import editor
 
 TABLE = readings(days=12, start="2024-03-03", ids=["A", "B", "Café"])
 CSV = TABLE.to_csv(index=False)
@@ -21,9 +24,9 @@ LATE = len(TABLE) - 20
 
 
 def cut_small(patch):
-    patch.setattr(delimited, "_BLOCK_BYTES", 1500)
+    patch.setattr(csv, "_BLOCK_BYTES", 1500)
     patch.setattr(parquet, "_ROWS_A_PIECE", 100)
-    patch.setattr(fold, "_CELLS_AT_ONCE", 150)
+    patch.setattr(aggregate, "_CELLS_PER_BATCH", 150)
     patch.setattr(editor, "chunk_rows", lambda length: 4)  # No multiple of a part's six curves.
 
 
@@ -77,8 +80,8 @@ def test_a_piece_may_end_at_any_byte_of_a_line(tmp_path, monkeypatch):
         few.to_csv(index=False, lineterminator="\r\n").encode("utf-8-sig")
     )
     for size in range(200, 240):
-        monkeypatch.setattr(delimited, "_BLOCK_BYTES", size)
-        pieces = open_table(Location.of(path), completed(OPTIONS)).pieces()
+        monkeypatch.setattr(csv, "_BLOCK_BYTES", size)
+        pieces = open_table(Location.parse(path), resolve_options(OPTIONS)).pieces()
         batches = [batch for piece in pieces for batch in piece.batches([0, 2], ReadingLog())]
         assert len(pieces) > 5
         assert [cell for batch in batches for cell in batch[0].to_pylist()] == list(few.station)
@@ -96,18 +99,18 @@ def test_messages_count_lines_from_the_start_of_the_file(tmp_path):
 
 @pytest.mark.usefixtures("in_pieces")
 def test_lines_are_counted_once_in_a_file_of_many_short_rows(tmp_path, monkeypatch):
-    lines, counted, line = CSV.splitlines(), [], delimited._Piece._line
+    lines, counted, line = CSV.splitlines(), [], csv._CsvByteRange._line
     lines[20::20] = [each.rpartition(",")[0] for each in lines[20::20]]
     (path := tmp_path / "table.csv").write_text("\n".join(lines))
-    monkeypatch.setattr(delimited._Piece, "_line", lambda *x: counted.append(x) or line(*x))
+    monkeypatch.setattr(csv._CsvByteRange, "_line", lambda *x: counted.append(x) or line(*x))
     assert "Line 21 of" in warned(rpd.ingest(path, **OPTIONS))
     assert len(counted) == 1
 
 
 @pytest.mark.usefixtures("in_pieces")
 def test_many_files_with_line_breaks_in_cells_are_not_read_over_and_over(tmp_path, monkeypatch):
-    reads, read = [], long._Scan._read
-    monkeypatch.setattr(long._Scan, "_read", lambda *x: reads.append(x) or read(*x))
+    reads, read = [], long._ParallelReader._read
+    monkeypatch.setattr(long._ParallelReader, "_read", lambda *x: reads.append(x) or read(*x))
     for number, rows in TABLE.assign(note="two\nlines").groupby(np.arange(len(TABLE)) % 5):
         rows.to_csv(tmp_path / f"{number}.csv", index=False)
     np.testing.assert_array_equal(rpd.ingest(tmp_path, **OPTIONS), as_curves(TABLE))
@@ -136,11 +139,11 @@ def test_tasks_read_fold_and_write(form, tmp_path):
 @pytest.mark.slow
 def test_workers_are_used_only_where_they_see_the_files(cluster, tmp_path):
     (tmp_path / "table.csv").write_text(CSV)
-    (private := Location.of("memory://pieces/table.csv")).write(CSV.encode())
-    draft = Location.of(tmp_path / "draft")
+    (private := Location.parse("memory://pieces/table.csv")).write(CSV.encode())
+    draft = Location.parse(tmp_path / "draft")
     with dask.config.set(scheduler=cluster):
-        for file, is_local in ((Location.of(tmp_path / "table.csv"), False), (private, True)):
-            with crew.crew_for([file], draft) as chosen:
+        for file, is_local in ((Location.parse(tmp_path / "table.csv"), False), (private, True)):
+            with executor.open_executor([file], draft) as chosen:
                 assert chosen.local is is_local
         np.testing.assert_array_equal(rpd.ingest(str(private), **OPTIONS), as_curves(TABLE))
     private.remove()

@@ -5,11 +5,11 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from rpd_dask._engine.directions import MAIN, PILOT, draw, reusing_draws
-from rpd_dask._kernels.bounds import bound
-from rpd_dask._kernels.few_curves import measure_few
+from rpd_dask._kernels.bounds import find_bounds
+from rpd_dask._kernels.histogram import HistogramSpec, histogram, merge_histograms
 from rpd_dask._kernels.panels import pack
 from rpd_dask._kernels.select import select
-from rpd_dask._kernels.tally import Probe, merge, tally
+from rpd_dask._kernels.small_samples import medians_and_mads_of_few
 
 SHAPES = {
     "normal": lambda rng, n: rng.normal(size=n),
@@ -44,9 +44,9 @@ def test_selection_equals_sorting_whatever_the_guess(values, share, guess, spaci
 @given(samples, st.lists(st.floats(0, 1), min_size=6, max_size=6), st.sampled_from([0, 5000]))
 def test_bounds_hold_whatever_the_windows(values, shares, capacity):
     edges = np.quantile(values, sorted(shares), method="nearest")[None]
-    probe = Probe(np.ones((1, 1), values.dtype), edges, np.array([capacity]), 16)
-    parts = [tally(as_panels(part), probe) for part in np.array_split(values, 2)]
-    verdict = bound(merge(parts, probe.capacity), edges, len(values), 5.0)
+    spec = HistogramSpec(np.ones((1, 1), values.dtype), edges, np.array([capacity]), 16)
+    parts = [histogram(as_panels(part), spec) for part in np.array_split(values, 2)]
+    verdict = find_bounds(merge_histograms(parts, spec.capacity), edges, len(values), 5.0)
     median = values.dtype.type(np.median(values.astype(float)))
     mad = np.median(np.abs(values - median).astype(float))
     assert verdict.median[0, 0] <= median <= verdict.median[0, 1]
@@ -58,7 +58,7 @@ def test_bounds_hold_whatever_the_windows(values, shares, capacity):
 def test_few_curves_are_measured_as_by_sorting(values, count, least_mad):
     values = values[: 2 + len(values) % 700]
     factors = np.random.default_rng(count).normal(size=(count, 1)).astype(values.dtype)
-    medians, mads, worst = measure_few(
+    medians, mads, worst = medians_and_mads_of_few(
         as_panels(np.append(np.nan, values).astype(values.dtype)), factors, least_mad
     )
     projections = factors * values
@@ -88,10 +88,10 @@ def test_reused_draws_are_those_of_the_stream():
 def test_ties_do_not_inflate_what_is_kept():
     values = np.zeros(10_000, "float32")
     edges = np.array([[-3, -2, -1, 1, 2, 3]], "float32")
-    probe = Probe(np.ones((1, 1), "float32"), edges, np.array([100]), 16)
-    result = tally(as_panels(values), probe)
+    spec = HistogramSpec(np.ones((1, 1), "float32"), edges, np.array([100]), 16)
+    result = histogram(as_panels(values), spec)
     assert len(result.kept) == 0
-    assert bound(result, edges, len(values), 5.0).median.tolist() == [[0, 0]]
+    assert find_bounds(result, edges, len(values), 5.0).median.tolist() == [[0, 0]]
 
 
 @pytest.mark.parametrize("points", [2, 3, 24, 101])

@@ -4,22 +4,24 @@ import numpy as np
 import pytest
 from scipy.spatial.distance import cdist
 
-from rpd_dask._kernels.nearby_days import find_nearby, medians_of_rows, with_slack
+from rpd_dask._kernels.multiview import find_nearby, medians_of_rows, pad_rows
 from rpd_dask._kernels.panels import as_rows
-from rpd_dask._outliers.multiview.patterns import Examples, Filters
+from rpd_dask._outliers.multiview.features import NeighbourIndex, RandomFilters
 
 RNG = np.random.default_rng(0)
 
 
 @pytest.mark.parametrize("points", [1, 5, 24, 70])
 def test_filtered_summaries(points):
-    forms = RNG.normal(size=(70, 2 * points)).astype("f4")
-    filters = Filters.fit(forms, points, 8, np.random.default_rng(1))
+    normalized = RNG.normal(size=(70, 2 * points)).astype("f4")
+    filters = RandomFilters.fit(normalized, points, 8, np.random.default_rng(1))
     expected = []
     for start, step, taps, levels in zip(
         filters.starts, filters.dilations, filters.taps, filters.levels, strict=True
     ):
-        padded = np.pad(forms[:, start : start + points], ((0, 0), (4 * step, 4 * step)), "edge")
+        padded = np.pad(
+            normalized[:, start : start + points], ((0, 0), (4 * step, 4 * step)), "edge"
+        )
         out = sum(tap * padded[:, k * step :][:, :points] for k, tap in enumerate(taps))
         counts = [[(out > level + slack).sum(1) for level in levels] for slack in (1e-4, -1e-4)]
         expected.append(
@@ -29,10 +31,10 @@ def test_filtered_summaries(points):
             ]
         )
     least, most = np.concatenate(expected, axis=1)
-    found = as_rows(filters._summaries(forms))[:70].T
+    found = as_rows(filters._raw_features(normalized))[:70].T
     assert ((least <= found) & (found <= most)).all()
     softened = np.arcsinh((found.T - filters.centres) / filters.scales)
-    np.testing.assert_allclose(filters.features(forms), softened, rtol=1e-6, atol=1e-7)
+    np.testing.assert_allclose(filters.features(normalized), softened, rtol=1e-6, atol=1e-7)
 
 
 @pytest.mark.parametrize("count", [3, 11, 150])
@@ -40,7 +42,7 @@ def test_nearest_examples_leave_the_row_itself_out(count):
     examples, new = (RNG.normal(size=(n, 7)).astype("f4") for n in (count, 70))
     k = min(10, count - 1)
     for rows, skipped in ((examples, 1), (new, 0)):
-        distances, places = Examples(examples).nearest(rows)
+        distances, places = NeighbourIndex(examples).nearest(rows)
         every = cdist(rows, examples)
         np.testing.assert_array_equal(places, every.argsort(axis=1)[:, skipped : skipped + k])
         np.testing.assert_allclose(distances, np.take_along_axis(every, places, 1), rtol=1e-4)
@@ -49,7 +51,7 @@ def test_nearest_examples_leave_the_row_itself_out(count):
 def test_the_median_of_any_number_of_rows():
     values, medians = RNG.integers(-9, 9, (24, 70)).astype("f4"), np.zeros((24, 70), "f4")
     chosen = np.where(np.tri(24, dtype=bool), np.arange(24, dtype=np.int32), -1)
-    medians_of_rows(with_slack(values), chosen, 1, medians)
+    medians_of_rows(pad_rows(values), chosen, 1, medians)
     np.testing.assert_array_equal(medians, [np.median(values[: k + 1], axis=0) for k in range(24)])
 
 
@@ -59,7 +61,7 @@ def test_nearby_days_and_their_medians(last_day):
     days, nearby = days.astype(float), np.full((120, 6), -1, np.int32)
     find_nearby(np.lexsort([days, series]), series, days, 4 + series, 9.0, last_day, nearby)
     values, medians = RNG.normal(size=(120, 11)).astype("f4"), np.zeros((120, 11), "f4")
-    medians_of_rows(with_slack(values), nearby, 3, medians)
+    medians_of_rows(pad_rows(values), nearby, 3, medians)
     for i, gaps in enumerate(days - days[:, None]):
         allowed = (series == series[i]) & (abs(gaps) <= 9) & (gaps != 0)
         (others,) = np.nonzero(allowed & ((gaps < 0) | (days <= last_day)))

@@ -3,8 +3,8 @@ from fleets import nights
 from runs import invoke, invoke_json
 
 import rpd_dask as rpd
-from rpd_dask._cli import main
-from rpd_dask._options import config
+from rpd_dask._cli.commands import main
+from rpd_dask._options import config_file
 
 FLEET = """
 time = "ts"
@@ -55,9 +55,9 @@ def test_a_bad_file_is_refused(text, message, tmp_path):
 
 
 def test_every_parameter_of_every_command_has_a_key():
-    assert set(config.COMMANDS) == set(main.commands)
+    assert set(config_file.COMMANDS) == set(main.commands)
     names = {each.name for command in main.commands.values() for each in command.params}
-    assert names - set(config._keys()) == {"config", "ids"}
+    assert names - set(config_file._keys()) == {"config", "ids"}
 
 
 @pytest.mark.parametrize(

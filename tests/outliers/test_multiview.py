@@ -9,9 +9,9 @@ from samples import HARD, walks
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import rpd_dask as rpd
-from rpd_dask._chunked import ordering
-from rpd_dask._models import interface
-from rpd_dask._outliers.multiview import census, plan
+from rpd_dask._base import model as model_module
+from rpd_dask._dask import sorting
+from rpd_dask._outliers.multiview import config
 from rpd_dask._outliers.multiview import detector as detector_module
 
 HOURS = np.arange(24)
@@ -92,8 +92,8 @@ def test_any_container_chunks_and_saving_give_the_same(
 
 @pytest.mark.parametrize("dated", [True, False])
 def test_a_sample_serves_a_large_archive_whatever_its_chunks(dated, monkeypatch, small_budget):
-    monkeypatch.setattr(plan, "_MOST_SAMPLED", 200)
-    monkeypatch.setattr(plan, "_PER_ID_UNDATED", 20)
+    monkeypatch.setattr(config, "MAX_SAMPLE", 200)
+    monkeypatch.setattr(config, "UNDATED_CURVES_PER_ID", 20)
     curves = rows(fleet(70, np.geomspace(1, 1000, 12)))
     curves = curves if dated else curves.drop_vars("date")
     curves[500] = np.roll(curves[500], 6)
@@ -110,11 +110,11 @@ def test_the_scores_of_a_fit_are_those_of_a_later_scoring():
 
 
 def test_no_task_returns_a_value_for_each_of_many_curves(monkeypatch):
-    monkeypatch.setattr(plan, "_MOST_SAMPLED", 200)
-    for module in (ordering, interface, detector_module):
-        monkeypatch.setattr(module, "most_scores_held", lambda: 400)
-    monkeypatch.setattr(census, "_MOST_COMPARED", 500)
-    monkeypatch.setattr(detector_module, "_MOST_REMEMBERED", 5000)
+    monkeypatch.setattr(config, "MAX_SAMPLE", 200)
+    for module in (sorting, model_module, detector_module):
+        monkeypatch.setattr(module, "max_scores_in_memory", lambda: 400)
+    monkeypatch.setattr(config, "MAX_ROWS_FOR_DISTINCT_DAYS", 500)
+    monkeypatch.setattr(config, "MAX_PAST_VALUES", 5000)
     curves, sizes = rows(fleet(70, np.geomspace(1, 1000, 12))), []
     detector = rpd.MultiViewDetector()
     expected = detector.fit_predict(curves)

@@ -6,18 +6,17 @@ import pytest
 import xarray as xr
 from samples import walks
 from scipy import special, stats
+from sklearn import mixture as sklearn_mixture
 from sklearn.ensemble import IsolationForest
-from sklearn.mixture import GaussianMixture
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import rpd_dask as rpd
-from rpd_dask._chunked.ordering import Ordered
-from rpd_dask._models.parts import ON_OUTLYINGNESS
-from rpd_dask._outliers.mixture import Mixture, logit_mixture
-from rpd_dask._outliers.thresholds import choose_threshold
-from rpd_dask.datasets import simulate
+from rpd_dask._base.scorer import ON_OUTLYINGNESS
+from rpd_dask._dask.sorting import SortedValues
+from rpd_dask._outliers.thresholds import GaussianMixture, choose_threshold, logit_mixture
+from rpd_dask.datasets._simulate import simulate
 
 QUICK = rpd.ProjectionDepth(n_directions=500, n_pilot=100)
 CLEAN = "These checks want outliers flagged in clean data."
@@ -66,20 +65,20 @@ def test_a_large_second_mode_is_a_population():
 def test_the_mixture_is_that_of_scikit_learn(n):
     rng = np.random.default_rng(0)
     values = np.concatenate([rng.normal(0, 1, n), rng.normal(-6, 0.5, n // 10)])
-    ours = logit_mixture(Ordered.of(special.expit(values)))
-    theirs = GaussianMixture(2, tol=1e-6, random_state=0).fit(values[:, None])
+    ours = logit_mixture(SortedValues.from_values(special.expit(values)))
+    theirs = sklearn_mixture.GaussianMixture(2, tol=1e-6, random_state=0).fit(values[:, None])
     order = theirs.means_.ravel().argsort()
     np.testing.assert_allclose(ours.means, theirs.means_.ravel()[order], atol=5e-3)
     np.testing.assert_allclose(ours.deviations**2, theirs.covariances_.ravel()[order], atol=5e-3)
-    assert len(logit_mixture(Ordered.of(special.expit(values[:n]))).means) == 1
+    assert len(logit_mixture(SortedValues.from_values(special.expit(values[:n]))).means) == 1
 
 
 def test_the_antimode_is_the_dip_of_the_density():
     places = np.linspace(-6, 0, 60001)
     density = 0.1 * stats.norm.pdf(places, -6, 0.5) + 0.9 * stats.norm.pdf(places)
-    mixture = Mixture(np.array([0.1, 0.9]), np.array([-6.0, 0]), np.array([0.5, 1]))
+    mixture = GaussianMixture(np.array([0.1, 0.9]), np.array([-6.0, 0]), np.array([0.5, 1]))
     assert mixture.antimode() == pytest.approx(places[density.argmin()], abs=2e-3)
-    assert Mixture(np.array([0.5, 0.5]), np.array([0, 1.9]), np.ones(2)).antimode() is None
+    assert GaussianMixture(np.array([0.5, 0.5]), np.array([0, 1.9]), np.ones(2)).antimode() is None
 
 
 @pytest.mark.parametrize(
@@ -87,7 +86,7 @@ def test_the_antimode_is_the_dip_of_the_density():
 )
 def test_degenerate_depths_flag_nothing(depths):
     assert choose_threshold(
-        Ordered.of(np.array(depths)), "auto", 5e-5, 0.2, ON_OUTLYINGNESS
+        SortedValues.from_values(np.array(depths)), "auto", 5e-5, 0.2, ON_OUTLYINGNESS
     ).depth <= np.nanmin(depths)
 
 

@@ -7,8 +7,8 @@ from samples import walks
 from sklearn.neighbors import LocalOutlierFactor
 
 import rpd_dask as rpd
-from rpd_dask._chunked.ordering import Ordered
-from rpd_dask._outliers.ranks import RankedScores
+from rpd_dask._dask.sorting import SortedValues
+from rpd_dask._outliers.p_values import RankedScores
 
 QUICK = rpd.ProjectionDepth(n_directions=500, n_pilot=50)
 
@@ -22,7 +22,9 @@ def test_ranks_are_exact_or_just_conservative(n):
     scores = np.random.default_rng(0).random(n).round(6)
     query = np.concatenate([[-1, 2, np.nan], scores[:300], np.sort(scores)[:100]])
     expected = np.array([(1 + (scores <= each).sum()) / (1 + n) for each in query])
-    found = RankedScores.of(Ordered.of(np.append(scores, np.nan))).p_values(query)
+    found = RankedScores.from_sorted(SortedValues.from_values(np.append(scores, np.nan))).p_values(
+        query
+    )
     assert np.isnan(found[2])
     ratios = np.delete(found / expected, 2)
     assert 1 <= ratios.min() <= ratios.max() <= (1 if n < 65_000 else 1.0004)

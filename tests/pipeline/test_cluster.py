@@ -15,7 +15,7 @@ from runs import command, invoke
 from samples import walks
 
 import rpd_dask as rpd
-from rpd_dask._pipeline import joining
+from rpd_dask._pipeline.cluster import remote
 
 
 def tls_settings(folder):
@@ -115,6 +115,6 @@ def test_a_worker_with_other_software_is_named(version, message, cluster):
     cluster.run(pretend, version)
     try:
         with pytest.raises(OSError, match=f"Worker tcp://127.0.0.1.* {message}"):
-            joining._same_software(cluster).__enter__()
+            remote._same_software(cluster).__enter__()
     finally:
         cluster.run(restore)

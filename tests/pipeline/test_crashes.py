@@ -19,11 +19,11 @@ from runs import QUICK, QUICK_FLAGS, assert_same_results, invoke, snapshot, with
 from samples import walks
 
 import rpd_dask as rpd
-from rpd_dask._chunked.execute import listening
-from rpd_dask._io import stores
+from rpd_dask._dask.execution import progress_callback
 from rpd_dask._io.location import Location
-from rpd_dask._io.workspace import Workspace
-from rpd_dask._pipeline import scoring
+from rpd_dask._io.store import format
+from rpd_dask._io.store.staging import Staging
+from rpd_dask._pipeline.run import scoring
 
 # Kills the command, with no chance to clean up, when it first returns from a function.
 KILLER = """
@@ -62,12 +62,12 @@ def arguments(name, scene, output):
 @pytest.mark.parametrize(
     ("name", "moment", "not_redone"),
     [
-        ("run", "rpd_dask._io.editor:Editor.append", ()),
+        ("run", "rpd_dask._io.store.editor:StoreEditor.append", ()),
         ("run", "rpd_dask._engine.median_mad:MedianMadFinder.measure", ("Reading tables",)),
-        ("run", "rpd_dask._pipeline.scoring:_save_part", ("Reading tables", "Fitting")),
-        ("run", "rpd_dask._io.results:write_table", ("Reading tables", "Fitting", "Scoring")),
-        ("run", "rpd_dask._io.workspace:_transfer", ("Reading tables", "Fitting", "Scoring")),
-        ("update", "rpd_dask._pipeline.scoring:scores_dataset", ("Reading tables",)),
+        ("run", "rpd_dask._pipeline.run.scoring:_save_part", ("Reading tables", "Fitting")),
+        ("run", "rpd_dask._io.export:write_table", ("Reading tables", "Fitting", "Scoring")),
+        ("run", "rpd_dask._io.store.staging:_transfer", ("Reading tables", "Fitting", "Scoring")),
+        ("update", "rpd_dask._pipeline.run.scoring:scores_dataset", ("Reading tables",)),
     ],
 )
 def test_a_command_killed_at_each_stage_resumes(name, moment, not_redone, scene, tmp_path):
@@ -117,7 +117,7 @@ def test_a_disk_that_fills_up_at_any_write(name, scene, tmp_path, monkeypatch):
 
 
 def test_finished_score_chunks_are_not_redone(tmp_path, monkeypatch, small_budget):
-    monkeypatch.setattr(stores, "_CHUNK_VALUES", 24 * 64)
+    monkeypatch.setattr(format, "_CHUNK_VALUES", 24 * 64)
     table, save, saved = with_spike(320), scoring._save_part, []
 
     def failing(scores, place):
@@ -154,7 +154,7 @@ def test_a_rerun_redoes_only_what_changed(scene, tmp_path):
 def test_a_second_writer_is_refused(scene, tmp_path):
     output = shutil.copytree(scene / "earlier", tmp_path / "out")
     append = ["ingest", scene / "new.csv", "-o", output / "curves.zarr", "--append"]
-    with Workspace.inside(Location.of(output)):
+    with Staging.inside(Location.parse(output)):
         for line in (arguments("run", scene, output), arguments("update", scene, output), append):
             assert "Another process" in invoke(*line, expect=5).stderr
         (output / "summary.json").unlink()  # As while the run publishes.
@@ -186,7 +186,7 @@ def test_a_worker_killed_in_the_middle_of_a_fit():
                 killed.set()
                 os.kill(victim, signal.SIGKILL)
 
-        with listening(kill), dask.config.set({"rpd.memory-budget": "4MB"}):
+        with progress_callback(kill), dask.config.set({"rpd.memory-budget": "4MB"}):
             depths = rpd.depth(da.from_array(curves, 10_000), **params).compute()
     assert killed.is_set()
     np.testing.assert_array_equal(depths, rpd.depth(curves, **params))

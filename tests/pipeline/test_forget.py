@@ -6,7 +6,7 @@ from fleets import BY_ID, READING, listed, nights
 from runs import invoke, snapshot
 
 import rpd_dask as rpd
-from rpd_dask._curves.origins import id_keys
+from rpd_dask._curves.ids_and_dates import id_keys
 
 SECRET = "Elm-Street-13"
 IDS = ["A", SECRET, "C"]

@@ -15,10 +15,10 @@ from runs import QUICK, invoke, with_spike
 from samples import walks
 
 import rpd_dask as rpd
-from rpd_dask._chunked import deferred
-from rpd_dask._models import each_group
-from rpd_dask._models.saving import open_model
-from rpd_dask._pipeline import reporting
+from rpd_dask._base.saving import open_model
+from rpd_dask._curves import grouping
+from rpd_dask._dask import disk_arrays
+from rpd_dask._pipeline.outputs import report
 
 FEW = {"n_directions": 30, "n_pilot": 10}
 TINY = {"rpd.memory-budget": "32kB"}  # Holds 4,000 scores.
@@ -76,7 +76,7 @@ def test_a_detector_never_gathers_many_scores(control):
 @pytest.mark.parametrize("scheduler", ["threads", "distributed"], indirect=True)
 def test_large_groups_keep_their_labels_and_scores_in_chunks(scheduler, tmp_path, monkeypatch):
     """One group is beyond the budget, one goes through the shuffle, and one cannot be fitted."""
-    monkeypatch.setattr(each_group, "_LARGE_GROUP", 100)
+    monkeypatch.setattr(grouping, "_LARGE_GROUP", 100)
     values = walks(4200, 3)
     values[::1000, 1] += 60
     kinds = np.array(["a"] * 49 + ["b"], object)[np.arange(len(values)) % 50]
@@ -102,9 +102,9 @@ def test_large_groups_keep_their_labels_and_scores_in_chunks(scheduler, tmp_path
 
 
 def test_a_small_group_among_large_ones_is_pictured_whole(tmp_path, monkeypatch):
-    monkeypatch.setattr(reporting, "_SAMPLED_FROM_GROUPS", 500)
-    shown, render = [], reporting.render
-    monkeypatch.setattr(reporting, "render", lambda found: shown.append(found) or render(found))
+    monkeypatch.setattr(report, "_SAMPLED_FROM_GROUPS", 500)
+    shown, render = [], report.render
+    monkeypatch.setattr(report, "render", lambda found: shown.append(found) or render(found))
     kinds = np.where(np.arange(9000) % 90, "large", "small").astype(object)
     curves = xr.DataArray(walks(9000, 3), {"kind": ("curve", kinds)}, ("curve", "t"), "load")
     with dask.config.set(TINY):
@@ -126,7 +126,7 @@ def test_a_subclass_of_grouped_depth_may_extend_fit_score():
 
 @pytest.mark.parametrize("scale", ["mad", "two-sided"])
 def test_the_models_of_many_groups_wait_on_disk(scale, tmp_path, monkeypatch):
-    monkeypatch.setattr(deferred, "_ROWS_IN_A_RUN", 700)  # Some models straddle two runs.
+    monkeypatch.setattr(disk_arrays, "_ROWS_IN_A_RUN", 700)  # Some models straddle two runs.
     curves, groups = walks(800, 4), np.arange(800) % 40
     grouped = rpd.GroupedDepth(rpd.ProjectionDepth(n_directions=300, n_pilot=10, scale=scale))
     expected = grouped.fit(curves, groups=groups).score_samples(curves, groups=groups)

@@ -3,14 +3,14 @@ import pytest
 from samples import walks
 
 import rpd_dask as rpd
-from rpd_dask._chunked.execute import listening
-from rpd_dask._pipeline.progress import _Estimate
+from rpd_dask._dask.execution import progress_callback
+from rpd_dask._pipeline.progress import _OverallProgress
 
 
 @pytest.mark.parametrize("lazy", [False, True])
 def test_the_bar_only_grows_and_names_the_stages(lazy, scheduler):
     drawn, curves = [], walks(2000)
-    with listening(_Estimate(lambda *state: drawn.append(state))):
+    with progress_callback(_OverallProgress(lambda *state: drawn.append(state))):
         rpd.OutlierDetector().fit(da.from_array(curves, (500, -1)) if lazy else curves)
     shares, stages = zip(*drawn, strict=True)
     assert list(shares) == sorted(shares)

@@ -10,7 +10,7 @@ from runs import QUICK, QUICK_FLAGS, invoke, with_spike
 from samples import walks
 
 import rpd_dask as rpd
-from rpd_dask._report.fleet import Fleet
+from rpd_dask._report.fleet import FleetOverview
 
 HOSTILE = "</td><script>alert(1)</script><img src=//127.0.0.1:9/x>{{7*7}}"
 
@@ -135,6 +135,6 @@ def test_a_hundred_thousand_ids_stay_within_their_room(digits, all_fit):
     ids = pd.Index([f"{number:0{digits}d}" for number in range(n)])
     states = rng.choice(5, (n, 28), p=[0, 0.95, 0.03, 0.01, 0.01]).astype(np.uint8)
     alerts = pd.DataFrame({"id": ids, "date": "2024-01-28", "kind": "silent", "reason": "why"})
-    found = Fleet(alerts, ids, ["2024-01-28"] * 28, states, "day").embedded(4_000_000)
+    found = FleetOverview(alerts, ids, ["2024-01-28"] * 28, states, "day").embedded(4_000_000)
     assert 3_000_000 < len(found.data) <= 4_000_000
     assert (found.n_ids == n) == all_fit

@@ -12,47 +12,38 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from ..._chunked.blocks import (
+from ..._base.estimator import ReferenceMixin, State
+from ..._base.groupby import fit_groups
+from ..._base.scorer import Explanation, Threshold
+from ..._curves.curves import Curves, CurvesLike, Labels
+from ..._curves.grid import Grid
+from ..._curves.grouping import By, GroupCodes, ReferenceGroups
+from ..._curves.ids_and_dates import days_of, id_keys_of, require_region
+from ..._dask.blocks import (
     Array,
     columns_like,
     is_lazy,
     map_rows,
     rows_at,
+    sparse_vector,
     take_rows,
-    with_columns,
 )
-from ..._chunked.execute import compute, persist
-from ..._chunked.ordering import Ordered, most_scores_held
-from ..._chunked.shuffle import map_by_key
-from ..._chunked.sparse import scattered
-from ..._curves.calendar import require_region
-from ..._curves.curves import Curves, CurvesLike, Labels
-from ..._curves.grid import Grid
-from ..._curves.grouping import By
-from ..._curves.origins import days_of, id_keys_of
+from ..._dask.execution import compute, persist
+from ..._dask.shuffle import map_by_key
+from ..._dask.sorting import SortedValues, max_scores_in_memory
 from ..._errors import InputError
-from ..._models.each_group import Grouping
-from ..._models.group_fits import fit_groups
-from ..._models.parts import Explanation, ReferenceGroups, Threshold
-from ..._models.state import State
-from ..._parameters import Seed, choice, seed_from
-from ..detector import ControlledDetector, CurveDetector, Ranker
-from ..ranks import RankedScores, check_flag_control
-from .answering import PoolMethod, Related, answer_alone, answer_rows, checked
-from .census import Census
-from .combination import default_threshold
-from .context import REACH_DAYS
-from .fitting import fit_pool
-from .measures import MEASURES, VIEWS
-from .pool import Pool
-from .table import GROUP, KEY, VALUES
-
-_MOST_REMEMBERED = 2**22  # Values of the latest curves, kept as the context of new ones.
-_LEAST_PER_ID = 3
-_ONE_A_DAY = 0.9
+from ..._validation import Seed, check_choice, seed_from
+from ..base import Detector, Ranker
+from ..p_values import RankedScores, check_flag_control, requested_threshold
+from . import config
+from .ensemble import FittedEnsemble, default_threshold
+from .fit import fit_ensemble
+from .predict import ContextFilter, EnsembleMethod, checked_table, predict_rows, predict_undated
+from .tables import N_LABELS, FitTable, LabelCounts, QueryTable
+from .views import MEASURES
 
 
-class MultiViewDetector(ControlledDetector, CurveDetector):
+class MultiViewDetector(Detector, ReferenceMixin):
     """Flags the curves that are odd in level, shape or pattern, or for their date.
 
     It needs no tuning. With a coordinate or index level ``id``, each id is judged by its own
@@ -139,7 +130,7 @@ class MultiViewDetector(ControlledDetector, CurveDetector):
             ``1 / score - 1``; the largest shows when the curve is odd. ``direction`` is the
             departure from the expected, as a unit vector.
         """
-        curves = self._query(X, groups)
+        curves = self._validate_query(X, groups)
         return self._explain(curves, groups).labelled(curves)
 
     @property
@@ -147,15 +138,15 @@ class MultiViewDetector(ControlledDetector, CurveDetector):
         """For each group that could not be fitted, the reason."""
         return dict(self._reference_groups.skipped)
 
-    def _learned(self) -> list[str]:
-        return [*super()._learned(), f"views {', '.join(self.views_)}"]
+    def _fit_summary(self) -> list[str]:
+        return [*super()._fit_summary(), f"views {', '.join(self.views_)}"]
 
     def _asked_views(self) -> list[str] | None:
         given = self.views if isinstance(self.views, list | tuple) else [self.views]
-        views = [choice("views", view, "auto", *VIEWS) for view in given]
+        views = [check_choice("views", view, "auto", *config.VIEWS) for view in given]
         if not views or ("auto" in views and len(views) > 1):
             raise InputError(f"views takes 'auto' or the names of some views, not {self.views!r}.")
-        return None if views == ["auto"] else [view for view in VIEWS if view in views]
+        return None if views == ["auto"] else [view for view in config.VIEWS if view in views]
 
     def _check_parameters(self, curves: Curves) -> None:
         super()._check_parameters(curves)
@@ -164,55 +155,61 @@ class MultiViewDetector(ControlledDetector, CurveDetector):
         self._asked_views()
 
     def _learn(self, curves: Curves, groups: Labels | None, *, score: bool) -> Array | None:
-        curves = curves.held()
-        self._begin_fit(curves)
-        keys, days, census = self._choose_views(curves)
+        curves = curves.persist_if_small()
+        self.n_curves_ = self._begin_fit(curves).scan.n_complete
+        keys, days, counts = self._choose_views(curves)
         names = [name for name, kind in MEASURES.items() if kind.VIEW in self.views_]
         names = [name for name in names if name != "textured" or curves.grid.points > 2]
-        fit = partial(fit_pool, names, curves.grid, seed_from(self.random_state), self.holidays)
-        table = with_columns(curves.values, keys, days, 0.0, 0.0)
-        whole = Curves.bare(table, Grid(table.shape[1]))
+        fit = partial(fit_ensemble, names, curves.grid, seed_from(self.random_state), self.holidays)
+        table = FitTable.pack(curves.values, keys=keys, days=days)
+        whole = Curves.from_matrix(table, Grid(table.shape[1]))
         if self.by is None and groups is None:
             self._reference_groups, fits = ReferenceGroups(), [fit(whole, {}, score=score)]
         else:
             labels = ReferenceGroups(by=self.by, holidays=self.holidays).labels(curves, groups)
-            fitted, skipped = fit_groups(fit, whole, Grouping.of(labels))
+            fitted, skipped = fit_groups(fit, whole, GroupCodes.from_labels(labels))
             self._name_groups(list(fitted), skipped)
             fits = list(fitted.values())
-        self._pools, self._held_out_scores = [f.pool for f in fits], [f.held_out for f in fits]
+        self._ensembles, self._held_out_scores = (
+            [f.ensemble for f in fits],
+            [f.held_out for f in fits],
+        )
         self._past = np.empty((0, table.shape[1]))
         if not isinstance(days, float):
-            table = with_columns(curves.values, keys, days, self._codes(curves, groups), 0.0)
-            latest = days > census.day_before_latest(_MOST_REMEMBERED // table.shape[1])
+            codes = self._codes(curves, groups)
+            table = QueryTable.pack(curves.values, keys=keys, days=days, groups=codes, wanted=0.0)
+            latest = days > counts.day_before_latest(config.MAX_PAST_VALUES // table.shape[1])
             (self._past,) = compute("Reading curves", take_rows(table, latest))
         return fits[0].scores
 
-    def _choose_views(self, curves: Curves) -> tuple[Array | float, Array | float, Census]:
+    def _choose_views(self, curves: Curves) -> tuple[Array | float, Array | float, LabelCounts]:
         """Decide whether ids and dates count, and return them as they then do."""
         keys, days, n = id_keys_of(curves), days_of(curves), len(curves)
-        if n <= most_scores_held():  # Each pass would decode them again.
+        if n <= max_scores_in_memory():  # Each pass would decode them again.
             keys, days = compute("Reading labels", keys, days)
         labels = columns_like(
             curves.values, 0.0 if keys is None else keys, np.nan if days is None else days
         )
-        census = Census.of(labels)
-        self._by_id = keys is not None and census.keys[census.keys >= _LEAST_PER_ID].sum() >= n / 2
-        self._only_key = census.first_key if len(census.keys) == 1 or not self._by_id else None
+        counts = LabelCounts.from_labels(labels)
+        self._by_id = (
+            keys is not None and counts.keys[counts.keys >= config.MIN_CURVES_PER_ID].sum() >= n / 2
+        )
+        self._only_key = counts.first_key if len(counts.keys) == 1 or not self._by_id else None
         if days is None or self._only_key is not None:
-            dated = len(census.days) >= _ONE_A_DAY * n
+            dated = len(counts.days) >= config.MIN_DISTINCT_DAYS * n
         else:
-            dated = census.share_with_own_day(labels) >= _ONE_A_DAY
+            dated = counts.share_with_own_day(labels) >= config.MIN_DISTINCT_DAYS
         asked = self._asked_views()
         if asked and "calendar" in asked and not dated:
             raise InputError(
                 "The calendar view needs a date for each curve, and one curve a day for each id. "
                 "Name those coordinates date and id."
             )
-        self.views_ = asked or [view for view in VIEWS if dated or view != "calendar"]
+        self.views_ = asked or [view for view in config.VIEWS if dated or view != "calendar"]
         return (
-            keys if keys is not None and self._by_id else census.first_key,
+            keys if keys is not None and self._by_id else counts.first_key,
             days if days is not None and "calendar" in self.views_ else np.nan,
-            census,
+            counts,
         )
 
     def _groups(self) -> ReferenceGroups:
@@ -223,27 +220,31 @@ class MultiViewDetector(ControlledDetector, CurveDetector):
         skipped = {name: why for name, why in skipped.items() if name not in index}
         self._reference_groups = ReferenceGroups(index, True, self.by, skipped, self.holidays)
 
-    def _adopt(self, other: Self) -> None:
-        super()._adopt(other)
+    def _add_groups(self, other: Self) -> None:
+        super()._add_groups(other)
         ours, theirs, past = self._groups(), other._groups(), other._past.copy()
-        past[past[:, GROUP] >= 0, GROUP] += len(ours)
-        self._past = np.concatenate([self._past[self._past[:, GROUP] >= 0], past])
-        self._pools += other._pools
+        codes = QueryTable.unpack(past).groups
+        codes[codes >= 0] += len(ours)
+        self._past = np.concatenate([self._past[QueryTable.unpack(self._past).groups >= 0], past])
+        self._ensembles += other._ensembles
         self._held_out_scores += other._held_out_scores
         self._name_groups([*ours.names, *theirs.names], {**ours.skipped, **theirs.skipped})
 
-    def _skip(self, reasons: Mapping[Hashable, str]) -> None:
+    def _skip_groups(self, reasons: Mapping[Hashable, str]) -> None:
         self._name_groups(list(self._groups().names), {**self._groups().skipped, **reasons})
 
     def _forget(self, groups: Collection[Hashable], id_keys: np.ndarray) -> None:
         super()._forget(groups, id_keys)
         known = self._groups()
         kept = ~known.names.isin(groups)
-        self._pools = [pool.without(id_keys) for pool in compress(self._pools, kept)]
+        self._ensembles = [
+            ensemble.without_ids(id_keys) for ensemble in compress(self._ensembles, kept)
+        ]
         self._held_out_scores = list(compress(self._held_out_scores, kept))
-        self._past = self._past[~np.isin(self._past[:, KEY], id_keys)]
-        codes = np.append(np.where(kept, kept.cumsum() - 1, -1), -1)
-        self._past[:, GROUP] = codes[self._past[:, GROUP].astype(np.intp)]
+        self._past = self._past[~np.isin(QueryTable.unpack(self._past).keys, id_keys)]
+        new_codes = np.append(np.where(kept, kept.cumsum() - 1, -1), -1)
+        codes = QueryTable.unpack(self._past).groups
+        codes[:] = new_codes[codes.astype(np.intp)]
         if known.named:
             skipped = {name: why for name, why in known.skipped.items() if name not in groups}
             self._name_groups(list(known.names[kept]), skipped)
@@ -252,20 +253,22 @@ class MultiViewDetector(ControlledDetector, CurveDetector):
         return self._groups().codes(curves, groups) if self._groups().named else 0.0
 
     def _context_days(self) -> int:
-        return 2 * REACH_DAYS if "calendar" in self.views_ else 0
+        return 2 * config.NEARBY_REACH if "calendar" in self.views_ else 0
 
     def _context(self, curves: Curves, wanted: np.ndarray) -> np.ndarray:
         if not self._context_days():
             return wanted
-        (labels,) = compute("Reading labels", columns_like(curves.values, *self._origins(curves)))
-        return self._related(labels[wanted]).among(labels)
+        (labels,) = compute(
+            "Reading labels", columns_like(curves.values, *self._keys_and_days(curves))
+        )
+        return self._context_filter(labels[wanted]).mask(labels)
 
-    def _related(self, wanted: np.ndarray) -> Related:
-        """``wanted`` has the first columns of a table. In a group, any id may be new."""
-        known = np.empty(0) if self._groups().named else self._pools[0].habits.keys
-        return Related.of(wanted, known, self.holidays)
+    def _context_filter(self, wanted: np.ndarray) -> ContextFilter:
+        """``wanted`` has keys and days. In a group, any id may be new."""
+        known = np.empty(0) if self._groups().named else self._ensembles[0].baselines.keys
+        return ContextFilter.from_labels(wanted, known, self.holidays)
 
-    def _origins(self, curves: Curves) -> tuple[Array | float, Array | float]:
+    def _keys_and_days(self, curves: Curves) -> tuple[Array | float, Array | float]:
         """Each curve's key and day, as far as they count."""
         keys = id_keys_of(curves) if self._by_id else None
         days = days_of(curves) if self._context_days() else np.nan
@@ -281,29 +284,27 @@ class MultiViewDetector(ControlledDetector, CurveDetector):
     ) -> tuple[Array, np.ndarray | None]:
         """The rows that those at the wanted positions need, and their positions among these."""
         self._check_query(curves)
-        values, labels = curves.values, (*self._origins(curves), self._codes(curves, groups))
-        if wanted is None:
-            table = with_columns(values, *labels, 1.0)
-        else:
-            columns, needed = columns_like(values, *labels), cast("Array", wanted)
+        values, (keys, days) = curves.values, self._keys_and_days(curves)
+        codes, is_wanted = self._codes(curves, groups), cast("Array | float", 1.0)
+        if wanted is not None:
+            labels, needed = columns_like(values, keys, days, codes), cast("Array", wanted)
             if self._context_days():
-                related = self._related(rows_at(columns, wanted))
-                (needed,) = persist(
-                    "Reading labels", map_rows(related.among, columns, cost=1, dtype=bool)
-                )
+                context = self._context_filter(rows_at(labels, wanted))
+                mask = map_rows(context.mask, labels, cost=1, dtype=bool)
+                (needed,) = persist("Reading labels", mask)
                 wanted = rows_at(needed.cumsum(axis=0)[:, None], wanted)[:, 0].astype(np.intp) - 1
             else:
                 wanted = np.arange(len(wanted))
-            values, columns = take_rows(values, needed), take_rows(columns, needed)
-            marks = scattered(np.ones(len(wanted)), wanted, np.float64(0), values)
-            table = with_columns(values, *columns.T, marks)
+            values, (keys, days, codes) = take_rows(values, needed), take_rows(labels, needed).T
+            is_wanted = sparse_vector(np.ones(len(wanted)), wanted, np.float64(0), values)
+        table = QueryTable.pack(values, keys=keys, days=days, groups=codes, wanted=is_wanted)
         if is_lazy(table) and self._refuses_gaps():
-            table = map_rows(checked, table, cost=1, columns=table.shape[1])
+            table = map_rows(checked_table, table, cost=1, columns=table.shape[1])
         return table, wanted
 
     def _apply(
         self,
-        method: PoolMethod,
+        method: EnsembleMethod,
         columns: int,
         curves: Curves,
         groups: Labels | None,
@@ -312,55 +313,64 @@ class MultiViewDetector(ControlledDetector, CurveDetector):
         if wanted is not None and wanted.dtype == bool:
             wanted = np.flatnonzero(wanted)
         table, wanted = self._table(curves, groups, wanted)
-        answer = partial(answer_rows, self._pools, self._past, self.holidays, method, columns)
+        predict = partial(predict_rows, self._ensembles, self._past, self.holidays, method, columns)
         if self._context_days():
-            return map_by_key(answer, table, wanted, columns)
-        known = np.concatenate([pool.habits.keys for pool in self._pools])
-        return map_rows(partial(answer_alone, answer, known), table, cost=10**4, columns=columns)
+            return map_by_key(predict, table, wanted, columns)
+        known = np.concatenate([ensemble.baselines.keys for ensemble in self._ensembles])
+        return map_rows(
+            partial(predict_undated, predict, known), table, cost=10**4, columns=columns
+        )
 
     def _score(self, curves: Curves, groups: Labels | None) -> Array:
-        return curves.like_values(self._apply(Pool.score, 1, curves, groups, None)[:, 0])
+        return curves.like_values(self._apply(FittedEnsemble.score, 1, curves, groups, None)[:, 0])
 
-    def _score_some(self, curves: Curves, groups: Labels | None, wanted: np.ndarray) -> Array:
-        return self._apply(Pool.score, 1, curves, groups, wanted)[:, 0]
+    def _score_subset(self, curves: Curves, groups: Labels | None, wanted: np.ndarray) -> Array:
+        return self._apply(FittedEnsemble.score, 1, curves, groups, wanted)[:, 0]
 
     def _explains(self) -> bool:
         return True
 
     def _view_names(self) -> tuple[str, ...]:
-        return VIEWS
+        return config.VIEWS
 
     def _explain(self, curves: Curves, groups: Labels | None) -> Explanation:
-        return self._explain_some(curves, groups, None)
+        return self._explain_subset(curves, groups, None)
 
-    def _explain_some(
+    def _explain_subset(
         self, curves: Curves, groups: Labels | None, wanted: np.ndarray | None
     ) -> Explanation:
         length = curves.values.shape[1]
-        found = self._apply(Pool.explain, 1 + 3 * length, curves, groups, wanted)
+        found = self._apply(FittedEnsemble.explain, 1 + 3 * length, curves, groups, wanted)
         direction, shares, expected = (found[:, 1 + k * length :][:, :length] for k in range(3))
-        return Explanation(direction, shares, expected, found[:, 0], VIEWS)
+        return Explanation(direction, shares, expected, found[:, 0], config.VIEWS)
 
     def _outlyingness(self, curves: Curves, groups: Labels | None) -> Array:
         return 1 / self._score(curves, groups) - 1
 
     def _ranker(self, curves: Curves, groups: Labels | None) -> Ranker:
-        def rank(code: int, own: Ordered) -> RankedScores:
+        def rank(code: int, own: SortedValues) -> RankedScores:
             held_out = self._held_out_scores[code]
             # Beyond the sample, nearly no curve helped to fit. But no day had only earlier ones.
-            beyond = len(own) > 4 * len(held_out) > 4000 and not self._context_days()
-            return RankedScores.of(own if beyond else Ordered.of(held_out))
+            beyond = (
+                len(held_out) > config.OWN_RANKS_MIN_SAMPLE
+                and len(own) > config.OWN_RANKS_RATIO * len(held_out)
+                and not self._context_days()
+            )
+            return RankedScores.from_sorted(own if beyond else SortedValues.from_values(held_out))
 
         return rank
 
-    def _choose_threshold(self, scores: Ordered, group: Hashable) -> Threshold:
-        return default_threshold(scores)
+    def _choose_threshold(
+        self, scores: SortedValues, ranked: RankedScores, group: Hashable
+    ) -> Threshold:
+        asked = requested_threshold(self.contamination, self.false_alarm_rate, scores, ranked)
+        return asked or default_threshold(scores)
 
     def _state(self) -> State:
-        groups, pools = self._groups(), [pool.state() for pool in self._pools]
+        groups, ensembles = self._groups(), [ensemble.state() for ensemble in self._ensembles]
         return (
             super()._state()
-            | {f"pool_{key}": [pool[key] for pool in pools] for key in pools[0]}
+            | {f"pool_{key}": [ensemble[key] for ensemble in ensembles] for key in ensembles[0]}
             | {
                 "views": self.views_,
                 "by_id": self._by_id,
@@ -378,12 +388,12 @@ class MultiViewDetector(ControlledDetector, CurveDetector):
         columns = {
             key.removeprefix("pool_"): state[key] for key in state if key.startswith("pool_")
         }
-        self._pools = [
-            Pool.restored(dict(zip(columns, row, strict=True)))
+        self._ensembles = [
+            FittedEnsemble.from_state(dict(zip(columns, row, strict=True)))
             for row in zip(*columns.values(), strict=True)
         ]
         self.views_, self._by_id, self._only_key = state["views"], state["by_id"], state["only_key"]
-        nothing = np.empty((0, VALUES + self._grid.points * self._grid.n_channels))
+        nothing = np.empty((0, N_LABELS + self._grid.points * self._grid.n_channels))
         self._past = nothing if state["past"] is None else state["past"]
         self._held_out_scores, self._reference_groups = state["held_out"], ReferenceGroups()
         if state["groups"] is not None:

@@ -1,1 +1,0 @@
-"""Dask graphs: plan, map, reduce. Nothing here knows any statistics."""

@@ -1,0 +1,71 @@
+"""Exit codes, by which a scheduler decides whether to try again."""
+
+from collections.abc import Iterator
+
+from .._errors import ClusterError, InputError, LockedError, StoreError
+
+ALERTS = 8
+_BUG, _BAD_INPUT, _CLUSTER, _OUTAGE = 1, 3, 6, 7
+# The first match counts. Click itself exits with 2 on a bad command line.
+_CODES: tuple[tuple[type[BaseException], int], ...] = (
+    (InputError, _BAD_INPUT),
+    (FileNotFoundError, _BAD_INPUT),
+    (LockedError, 5),
+    (StoreError, 4),
+    (ClusterError, _CLUSTER),
+    (OSError, _OUTAGE),
+)
+# By name, as these libraries are optional, and slow to import.
+_NETWORK_FAILURES = {
+    *("builtins.ConnectionError", "builtins.TimeoutError", "socket.gaierror"),
+    *("botocore.ConnectionError", "botocore.HTTPClientError", "botocore.IncompleteReadError"),
+    *("aiohttp.ClientConnectionError", "aiohttp.ClientPayloadError"),
+}
+_BAD_SETTINGS = {"botocore.BotoCoreError"}
+_BUSY = (408, 425, 429)
+
+
+def _chain(error: BaseException | None) -> Iterator[BaseException]:
+    """Libraries, fsspec above all, turn an outage into "no such file" or "unreadable"."""
+    seen: set[int] = set()
+    while error is not None and id(error) not in seen:
+        seen.add(id(error))
+        yield error
+        error = error.__cause__ or error.__context__
+
+
+def _kinds(error: BaseException) -> set[str]:
+    return {f"{each.__module__.partition('.')[0]}.{each.__name__}" for each in type(error).__mro__}
+
+
+def _http_status(error: BaseException) -> int:
+    if "aiohttp.ClientResponseError" in _kinds(error):
+        return int(getattr(error, "status", 0))
+    answer = getattr(error, "response", {}) if "botocore.ClientError" in _kinds(error) else {}
+    return int(answer.get("ResponseMetadata", {}).get("HTTPStatusCode", 0))
+
+
+def _is_outage(error: BaseException) -> bool:
+    status = _http_status(error)
+    return status >= 500 or status in _BUSY or bool(_kinds(error) & _NETWORK_FAILURES)
+
+
+def exit_code_and_message(error: BaseException) -> tuple[int, str]:
+    """The exit code, and the message."""
+    if isinstance(error, KeyboardInterrupt):
+        return 130, "Interrupted."
+    if "distributed.KilledWorker" in _kinds(error):
+        return _CLUSTER, "Workers keep dying, most likely from lack of memory. Give them more."
+    if isinstance(error, MemoryError):
+        return _CLUSTER, f"Memory ran out. {error}".strip()
+    if not isinstance(error, ClusterError | LockedError):
+        if any(_http_status(cause) in (401, 403) for cause in _chain(error)):
+            return _BAD_INPUT, f"The server refuses access, so check the credentials: {error}"
+        for cause in filter(_is_outage, _chain(error)):
+            return _OUTAGE, f"A server is down or busy, so try again later: {str(cause) or error}"
+    if _kinds(error) & _BAD_SETTINGS:
+        return _BAD_INPUT, f"Check the settings for S3: {error}"
+    for kind, code in _CODES:
+        if isinstance(error, kind):
+            return code, str(error)
+    return _BUG, f"Unexpected {type(error).__name__}: {error}. RPD_DASK_DEBUG=1 shows where."

@@ -1,0 +1,151 @@
+"""What surrounds every command: the cluster, progress, the result and the exit code."""
+
+import functools
+import json
+import os
+import sys
+import time
+import traceback
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, NoReturn
+
+import click
+
+from .._errors import AlertsError, InputWarning
+from .._options.definitions import ClusterOptions
+from .._options.option import option_fields, select_options
+from .._text import printable, redact
+from .exit_codes import ALERTS, exit_code_and_message
+from .flags import command_line_warnings
+
+Result = dict[str, Any]
+
+_LOG_INTERVAL = 10.0  # Seconds between the plain log lines of one stage.
+
+
+def as_command(
+    show: Callable[[Result], str], *, only_tables: bool = False
+) -> Callable[[Callable[..., Result]], Callable[..., None]]:
+    """Make a command of a function that returns its result; ``show`` words that for people."""
+
+    def decorate(function: Callable[..., Result]) -> Callable[..., None]:
+        @functools.wraps(function)
+        def command(**options: object) -> None:
+            as_json, quiet = bool(options.pop("json")), bool(options.pop("quiet"))
+            cluster = select_options(ClusterOptions, options)
+            own = {
+                key: value
+                for key, value in options.items()
+                if key not in option_fields(ClusterOptions)
+            }
+            input_warnings, code = command_line_warnings(click.get_current_context()), 0
+            for (
+                message
+            ) in input_warnings:  # At once, as it may be the cause of an error or of a long wait.
+                _warn(message)
+            try:
+                from .._pipeline.cluster.start import FOR_DEPTH, FOR_TABLES, open_cluster
+
+                imports = FOR_TABLES if only_tables else FOR_DEPTH
+                with (
+                    open_cluster(**cluster, warn=_warn, imports=imports),
+                    _progress(quiet),
+                    _collecting_warnings(input_warnings),
+                ):
+                    result = function(**own)
+            except AlertsError as alerts:
+                result, code = alerts.summary, ALERTS
+            except click.ClickException:
+                raise
+            except (Exception, KeyboardInterrupt) as error:
+                _fail(error, as_json)
+            for warning in result.get("warnings", ()):
+                _warn(warning)
+            if input_warnings:
+                result = result | {"warnings": [*input_warnings, *result.get("warnings", ())]}
+            click.echo(json.dumps(result, indent=2) if as_json else printable(show(result)))
+            if code:
+                sys.exit(code)
+
+        return command
+
+    return decorate
+
+
+def _warn(message: str) -> None:
+    click.echo(f"Warning: {printable(message)}", err=True)
+
+
+@contextmanager
+def _collecting_warnings(input_warnings: list[str]) -> Iterator[None]:
+    """Treat the library's warnings about the input as the command's own."""
+    usual = warnings.showwarning
+
+    def show(message: Warning | str, category: type[Warning], *place: Any) -> None:
+        if not issubclass(category, InputWarning):
+            usual(message, category, *place)
+        elif str(message) not in input_warnings:
+            input_warnings.append(str(message))
+            _warn(str(message))
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", InputWarning)
+        warnings.showwarning = show  # type: ignore[assignment]
+        yield
+
+
+def _fail(error: BaseException, as_json: bool) -> NoReturn:
+    code, message = exit_code_and_message(error)
+    if os.environ.get("RPD_DASK_DEBUG") == "1":
+        click.echo(redact("".join(traceback.format_exception(error))), err=True)
+    click.echo(f"Error: {printable(redact(message))}", err=True)
+    if as_json:
+        click.echo(json.dumps({"error": redact(message), "exit_code": code}))
+    sys.exit(code)
+
+
+@contextmanager
+def _progress(quiet: bool) -> Iterator[None]:
+    """Bars on a terminal, and plain lines in a log."""
+    from .._dask.execution import progress_callback
+
+    if quiet:
+        yield
+    elif not sys.stderr.isatty():
+        with progress_callback(_log_lines()):
+            yield
+    else:
+        from rich import progress
+        from rich.console import Console
+
+        columns = (
+            progress.TextColumn("{task.description:<28}", markup=False),
+            progress.BarColumn(),
+            progress.TaskProgressColumn(),
+            progress.TimeElapsedColumn(),
+        )
+        bars: dict[str, progress.TaskID] = {}
+        with progress.Progress(*columns, console=Console(stderr=True)) as display:
+
+            def draw(stage: str, done: int, total: int) -> None:
+                if stage not in bars:
+                    bars[stage] = display.add_task(stage)
+                display.update(bars[stage], completed=done, total=total)
+
+            with progress_callback(draw):
+                yield
+
+
+def _log_lines() -> Callable[[str, int, int], None]:
+    logged: dict[str, float] = {}
+
+    def log(stage: str, done: int, total: int) -> None:
+        now = time.monotonic()
+        if stage not in logged or now - logged[stage] > _LOG_INTERVAL:
+            share = f" {done / max(total, 1):.0%}" if stage in logged else ""
+            click.echo(f"{time.strftime('%Y-%m-%dT%H:%M:%S%z')} {stage}{share}", err=True)
+            logged[stage] = now
+
+    return log

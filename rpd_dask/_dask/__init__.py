@@ -1,0 +1,1 @@
+"""Dask graphs: blocks, map, reduce and shuffle. Nothing here knows any statistics."""

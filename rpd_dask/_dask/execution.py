@@ -1,0 +1,202 @@
+"""Computing graphs on the active scheduler, and telling a listener how far they are."""
+
+import uuid
+import warnings
+from collections.abc import Callable, Iterator, Mapping, Sequence, Sized
+from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import partial
+from typing import TYPE_CHECKING, Any, TypedDict
+
+import dask
+import dask.local
+import dask.threaded
+from dask.base import get_scheduler
+from dask.callbacks import Callback
+from dask.delayed import Delayed
+from dask.highlevelgraph import HighLevelGraph
+from dask.typing import Graph, Key
+
+from .resources import Item, Result, active_client, local_threads, thread_results
+
+if TYPE_CHECKING:
+    from distributed import Future
+
+ProgressCallback = Callable[[str, int, int], None]  # Stage, tasks done, tasks in all.
+
+_MANY_LAYERS = 100
+_PROGRESS_INTERVAL = "200ms"
+_progress_callback: ContextVar[ProgressCallback | None] = ContextVar("listener", default=None)
+_result_check: ContextVar[Callable[[], None] | None] = ContextVar("vet", default=None)
+
+
+@contextmanager
+def progress_callback(callback: ProgressCallback | None) -> Iterator[None]:
+    token = _progress_callback.set(callback)
+    try:
+        yield
+    finally:
+        _progress_callback.reset(token)
+
+
+@contextmanager
+def checking_results(check: Callable[[], None]) -> Iterator[None]:
+    """Have ``vet`` raise if what a cluster has computed, or failed to, cannot be trusted."""
+    token = _result_check.set(check)
+    try:
+        yield
+    finally:
+        _result_check.reset(token)
+
+
+def report_progress(stage: str, done: int, total: int) -> None:
+    if callback := _progress_callback.get():
+        callback(stage, done, total)
+
+
+@contextmanager
+def progress_stage(stage: str) -> Iterator[None]:
+    """Report work that is not a graph as a stage of one task."""
+    report_progress(stage, 0, 1)
+    yield
+    report_progress(stage, 1, 1)
+
+
+def map_with_progress(
+    stage: str, function: Callable[[Item], Result], work: Sequence[Item]
+) -> list[Result]:
+    """``thread_map``, reported as a stage."""
+    results: list[Result] = []
+    report_progress(stage, 0, len(work))
+    for result in thread_results(function, work):
+        results.append(result)
+        report_progress(stage, len(results), len(work))
+    return results
+
+
+def _layers_of(delayed: Sequence[Delayed]) -> list[Mapping[Key, object]]:
+    graphs = [each.__dask_graph__() for each in delayed]
+    by_name = {
+        name: layer
+        for graph in graphs
+        for name, layer in getattr(graph, "layers", {id(graph): graph}).items()
+    }
+    return list(by_name.values())
+
+
+def merge_graphs(delayed: Sequence[Delayed]) -> dict[Key, object]:
+    """Their graphs as one. A layer that many share is read once."""
+    return {key: node for layer in _layers_of(delayed) for key, node in layer.items()}
+
+
+def merge_layers(collections: tuple[object, ...]) -> tuple[object, ...]:
+    """Give delayed values one layer between them; Dask culls many in quadratic time."""
+    delayed = [each for each in collections if isinstance(each, Delayed)]
+    if len(delayed) < len(collections) or len(_layers_of(delayed)) < _MANY_LAYERS:
+        return collections
+    name = uuid.uuid4().hex
+    graph = HighLevelGraph.from_collections(name, merge_graphs(delayed))
+    return tuple(Delayed(each.key, graph, layer=name) for each in delayed)
+
+
+def compute(stage: str, *collections: object, local: bool = False) -> tuple[Any, ...]:
+    """``dask.compute``; with ``local``, on this process's threads whatever is active."""
+    if not any(map(dask.is_dask_collection, collections)):
+        return collections
+    collections, client = merge_layers(collections), None if local else active_client()
+    if client is None:
+        return tuple(dask.compute(*collections, **_local_options(stage, local)))
+    with _large_graphs_allowed():
+        futures = client.compute(list(collections))
+    try:
+        if callback := _progress_callback.get():
+            with client.as_current():
+                _follow_progress(futures, stage, callback)
+        return tuple(client.gather(futures))
+    finally:
+        if (check := _result_check.get()) and client.status == "running":
+            check()
+
+
+def compute_streaming(
+    stage: str, tasks: Sequence[Delayed], receive: Callable[[int, Any], None]
+) -> None:
+    """Hand on each task's number and result in this process, and then let go of the result."""
+    if (client := active_client()) is None:
+        if get_scheduler() in (None, dask.threaded.get, dask.local.get_sync):
+            flat = enumerate(merge_layers(tuple(tasks)))
+            compute(stage, *(dask.delayed(partial(receive, k), pure=False)(x) for k, x in flat))
+        else:
+            for each in enumerate(compute(stage, *tasks)):
+                receive(*each)
+        return
+    from distributed import as_completed
+
+    with _large_graphs_allowed():
+        futures = client.compute(list(merge_layers(tuple(tasks))))
+    numbers = {each.key: number for number, each in enumerate(futures)}
+    arriving = as_completed(futures, loop=client.loop, with_results=True)
+    del futures
+    try:
+        report_progress(stage, 0, len(tasks))
+        for done, (future, result) in enumerate(arriving, 1):
+            future.release()
+            receive(numbers[future.key], result)
+            report_progress(stage, done, len(tasks))
+    finally:
+        if (check := _result_check.get()) and client.status == "running":
+            check()
+
+
+def persist(stage: str, *collections: object, local: bool = False) -> tuple[Any, ...]:
+    collections = merge_layers(collections)
+    if local or active_client() is None:
+        return tuple(dask.persist(*collections, **_local_options(stage, local)))
+    with _large_graphs_allowed():
+        return tuple(dask.persist(*collections))
+
+
+@contextmanager
+def _large_graphs_allowed() -> Iterator[None]:
+    """Directions travel in the graph on purpose: scattered data would die with its worker."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Sending large graph", UserWarning)
+        yield
+
+
+class _LocalOptions(TypedDict, total=False):
+    scheduler: str
+    callbacks: list[tuple[Callable[..., object] | None, ...]]
+
+
+def _local_options(stage: str, local: bool) -> _LocalOptions:
+    options: _LocalOptions = {}
+    if local:
+        options["scheduler"] = "threads" if local_threads() > 1 else "synchronous"
+    if callback := _progress_callback.get():
+
+        def report(
+            key: Key, result: object, graph: Graph, state: Mapping[str, Sized], worker: object
+        ) -> None:
+            done = len(state["finished"])
+            left = sum(len(state[name]) for name in ("ready", "waiting", "running"))
+            callback(stage, done, done + left)
+
+        options["callbacks"] = [*Callback.active, (None, None, None, report, None)]
+    return options
+
+
+def _follow_progress(
+    futures: "list[Future[object]]", stage: str, callback: ProgressCallback
+) -> None:
+    from distributed import futures_of
+    from distributed.diagnostics.progressbar import TextProgressBar
+
+    class ForwardingProgressBar(TextProgressBar):
+        def _draw_bar(self, remaining: int, all: int, **_: object) -> None:
+            callback(stage, all - remaining, all)
+
+        def _draw_stop(self, **_: object) -> None:
+            pass
+
+    ForwardingProgressBar(futures_of(futures), interval=_PROGRESS_INTERVAL)

@@ -1,0 +1,1 @@
+"""Opening arrays of curves: Zarr, NetCDF and .npy."""

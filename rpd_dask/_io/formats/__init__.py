@@ -1,0 +1,1 @@
+"""Each file format, and each kind of object in memory, as a ``Table`` of unparsed cells."""

@@ -1,0 +1,222 @@
+"""Curves that are given whole: one a row or one a column of a table, or as an array."""
+
+import math
+import re
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+import pyarrow as pa
+import xarray as xr
+
+from ..._dask.resources import slices
+from ..._errors import InputError
+from ..._options.definitions import ReadingOptions
+from ..._validation import MAX_POINTS
+from ..arrays.cf import descriptive_attrs
+from ..arrays.dimensions import is_cftime
+from ..block import RESERVED_NAMES, CurveBlock, block_from_rows
+from ..diagnostics import warn_if_transposed, warn_of_column_order, warn_of_label_columns
+from ..formats.base import BATCH_CELLS, Table, label_texts
+from ..log import InferredConventions, ReadingLog
+from ..parsing.cells import as_text, data_batches, variable_name
+from ..parsing.columns import ColumnRoles, is_label_name, name_template
+from ..parsing.header import find_column
+from ..parsing.numbers import (
+    NumberParser,
+    guess_number,
+    mask_na_codes,
+    numeric_codes,
+    warn_of_na_codes,
+)
+from ..parsing.times import TimeParser, ambiguous_dates, infer_date_order
+from ..resample.spec import HOUR_MS, weekdays
+
+_TOTALS = ("total", "totals", "grand total", "sum")
+_LIKE_DATE = re.compile(r"\d{1,4}[-/. ]+\w{1,9}[-/., ]+\d{1,4}.*|.*[a-z]{3}.* \d\d?,? \d{4}")
+
+
+def _grid(names: Sequence[str]) -> np.ndarray | None:
+    """Positions where the header gives them: numbers, clock times or dates. Else its text."""
+    if not any(names):
+        return None
+    numbers = np.array([guess_number(name) for name in names])
+    if np.isfinite(numbers).all():
+        return numbers if (numbers % 1).any() else numbers.astype(np.int64)
+    texts = pa.array(names)
+    reader = TimeParser("", None, lambda _: infer_date_order([texts]) or "ymd")
+    with suppress(InputError):
+        if all(re.fullmatch(r"\d\d?:\d\d(:\d\d)?", name) for name in names):
+            return reader.clocks(texts).ms / HOUR_MS
+        if all(re.match(r"\d{4}-\d+-", name) for name in names) or infer_date_order([texts]):
+            return reader.stamps(texts).ms.astype("datetime64[ms]").astype("datetime64[s]")
+    return np.array(names, object)
+
+
+def _weekday_source(columns: ColumnRoles, labels: dict[str, int]) -> str | None:
+    """The label that holds dates, if there is just one, or one named so."""
+    dated = []
+    for name, place in labels.items():
+        texts = [text.lower() for text in columns.texts(place) if text]
+        compact = r"(19|20)\d{6}|[2-7]\d{4}" if re.search(r"(?i)dat[eu]|day", name) else "$^"
+        like = sum(bool(_LIKE_DATE.fullmatch(t) or re.fullmatch(compact, t)) for t in texts)
+        dated += [name] * (like > len(texts) / 2)
+    dated = [name for name in dated if name.casefold() == "date"] or dated
+    return dated[0] if len(dated) == 1 and "weekday" not in map(str.casefold, labels) else None
+
+
+def _weekday_reader(
+    table: Table, place: int, options: ReadingOptions, known: InferredConventions, log: ReadingLog
+) -> TimeParser:
+    def date_order(example: str) -> str:
+        found = options["date_order"] or log.conventions.get("date_order")
+        found = found or infer_date_order(
+            batch[0] for batch in table.batches([place], ReadingLog())
+        )
+        if not (order := found or known.get("date_order")):
+            raise ambiguous_dates(table.name, example)
+        log.conventions["date_order"] = order
+        return order
+
+    return TimeParser(f"Column {table.columns[place]!r} of {table.name}", None, date_order)
+
+
+def _with_weekdays(
+    block: CurveBlock, source: str, reader: TimeParser, log: ReadingLog
+) -> CurveBlock:
+    try:
+        dates = reader.stamps(pa.array(block.labels[source], pa.string())).ms.astype("M8[ms]")
+    except InputError as error:
+        log.warn(f"Some curves have an empty weekday. {error}")
+        dates = np.full(len(block), "NaT", "M8[ms]")
+    labels = block.labels | {"weekday": weekdays(dates)}
+    return replace(block, labels=labels, derived=(*block.derived, "weekday"))
+
+
+def read_wide(
+    table: Table, options: ReadingOptions, known: InferredConventions, log: ReadingLog
+) -> Iterator[CurveBlock]:
+    columns = ColumnRoles(table, options)
+    points, labels = columns.points_and_labels(log)
+    header = [table.columns[i] for i in points]
+    if any(header) and len(set(header)) < len(header):
+        raise InputError(
+            f"{table.name} has two columns named {Counter(header).most_common(1)[0][0]!r}."
+        )
+    id_name, names = options["id"], dict[str, int]()
+    id_column = None if id_name is None else find_column(id_name, table.columns, table.name)
+    for i in labels:
+        taken = [*RESERVED_NAMES, *names, *([] if id_name is None else ["id"])]
+        names["id" if i == id_column else variable_name(table.columns[i], taken)] = i
+    log.conventions["label_columns"] = [table.columns[i] for i in labels]
+    grid, dated = _grid(header), _weekday_source(columns, names)
+    numbers = NumberParser(table.name, options, table.separator, known.get("decimal"), log)
+    timed = any(re.search(r"(?i)date|time", name) for name in table.columns)
+    if grid is not None and grid.dtype == object and (timed or not any(map(name_template, header))):
+        log.warn(
+            f"Each row of {table.name} was read as a curve. If rows are readings, "
+            "give --time and --value."
+        )
+    if 0 not in columns.stated and not is_label_name(table.columns[0]):
+        first = np.array([guess_number(text) for text in columns.texts(0)])
+        warn_if_transposed(table.columns[0], first, table.name, log)
+    warn_of_column_order(header, table.name, log)
+    table.expect(numbers=points)
+    for number, batch in enumerate(data_batches(table, points + labels, log)):
+        keys = header if any(header) else [f"number {i + 1}" for i in points]
+        values = np.stack(numbers.read(dict(zip(keys, batch, strict=False))), axis=1)
+        warn_of_na_codes(values, table.name, log)
+        if not number:
+            warn_of_label_columns(values, list(zip(points, header, strict=True)), table.name, log)
+        texts = (as_text(column).to_numpy(zero_copy_only=False) for column in batch[len(points) :])
+        block = block_from_rows(values, dict(zip(names, texts, strict=True)), grid, log)
+        derived = tuple(name for name, i in names.items() if i in table.partitions)
+        block = _without_notes(replace(block, derived=derived), table.name, log)
+        if len(block) and dated:
+            reader = _weekday_reader(table, names[dated], options, known, log)
+            block = _with_weekdays(block, dated, reader, log)
+        if len(block):
+            yield block
+
+
+def _without_notes(block: CurveBlock, table: str, log: ReadingLog) -> CurveBlock:
+    """Drop, with a warning, comments; and the last rows if they are totals, or mere sentences."""
+
+    def text(row: int) -> str:
+        return next(filter(None, (labels[row] for labels in block.labels.values())), "")
+
+    empty, end = block.cells["readings"].sum(axis=(1, 2)) == 0, len(block)
+    while end and (
+        text(end - 1).lower() in _TOTALS
+        or (empty[end - 1] and re.search(r":|^[#`*]|( \w+){2}", text(end - 1)))
+    ):
+        end -= 1
+    rows = np.flatnonzero(empty[:end]).tolist() if block.labels else []
+    comments = [row for row in rows if re.match(r"#+\D|-?$", text(row))]
+    for row in (notes := [*comments, *range(end, len(block))])[-3:]:
+        log.warn(f"Totals or notes in {table} were left out, such as {text(row) or '-'!r}.")
+    log.count("remark_rows", len(notes))
+    return block.take(np.delete(np.arange(len(block)), notes)) if notes else block
+
+
+def read_columns(
+    table: Table, options: ReadingOptions, known: InferredConventions, log: ReadingLog
+) -> Iterator[CurveBlock]:
+    """A curve a column, whose name is its id. The column ``along`` holds the points."""
+    if options["id"] is not None:
+        raise InputError("With --along, the ids are the names of the columns. Leave out --id.")
+    axis = find_column(str(options["along"]), table.columns, table.name)
+    curves = ColumnRoles(table, options).series([axis], log)
+    if not curves:
+        raise InputError(f"{table.name} has no column of numbers beside {options['along']!r}.")
+    numbers = NumberParser(table.name, options, table.separator, known.get("decimal"), log)
+    places, points, parts = [axis, *curves.values()], list[str](), []
+    table.expect(numbers=places[1:])
+    for batch in data_batches(table, places, log):
+        points += as_text(batch[0]).to_pylist()
+        parts.append(np.stack(numbers.read(dict(zip(curves, batch[1:], strict=True)))))
+        if len(points) > MAX_POINTS:
+            raise InputError(f"{table.name} has more rows than the limit of {MAX_POINTS:,} points.")
+    if odd := [point for point, count in Counter(points).items() if count > 1 or not point]:
+        raise InputError(
+            f"Each row of {table.name} needs a value of its own in {options['along']!r}, "
+            f"but {odd[0]!r} is empty or repeated."
+        )
+    if points:
+        values, grid = np.concatenate(parts, axis=1), _grid(points)
+        if grid is not None and grid.dtype.kind in "fiM":  # Rows may come in any order.
+            steps = np.diff(grid).astype(np.float64)
+            order = slice(None) if (steps < 0).all() else np.argsort(grid)
+            values, grid = values[:, order], grid[order]
+        warn_of_na_codes(values, table.name, log)
+        yield block_from_rows(values, {"id": np.array(list(curves), object)}, grid, log)
+
+
+def read_array(
+    curves: xr.DataArray, options: ReadingOptions, log: ReadingLog
+) -> Iterator[CurveBlock]:
+    """Curves from ``open_curves``; several leading dimensions become labels."""
+    *leading, _ = curves.dims
+    coordinates = [n for n, c in curves.coords.items() if "t" not in c.dims and n != "gaps"]
+    coordinates += [dim for dim in leading if len(leading) > 1 and dim not in coordinates]
+    curves = curves.assign_coords({name: curves[name] for name in coordinates})
+    grid = curves.t.to_numpy() if "t" in curves.coords else None
+    names = {name: variable_name(str(name), RESERVED_NAMES) for name in coordinates}
+    described = {names[name]: descriptive_attrs(curves[name].attrs) for name in coordinates}
+    described |= {"t": descriptive_attrs(curves.t.attrs), "value": descriptive_attrs(curves.attrs)}
+    if grid is not None and is_cftime(grid):  # They are stored as text.
+        described["t"]["calendar"] = grid[0].calendar
+    grid = label_texts(grid) if grid is not None and grid.dtype.kind in "OS" else grid
+    for part in slices(len(curves), 2 * BATCH_CELLS // math.prod(curves.shape[1:])):
+        piece, labels = curves[part].compute(), {}
+        sizes = dict(zip(leading, piece.shape, strict=False))
+        for name in coordinates:
+            column = piece[name].variable.set_dims(sizes).to_numpy().ravel()
+            labels[names[name]] = label_texts(column) if column.dtype.kind in "OSTU" else column
+        values = piece.to_numpy().reshape(-1, piece.shape[-1]).astype(np.float64)
+        values = np.where(np.isfinite(values), values, np.nan)
+        values = mask_na_codes(values, numeric_codes(options["na_value"]), log)
+        warn_of_na_codes(values, "The array", log)
+        yield replace(block_from_rows(values, labels, grid, log), attributes=described)

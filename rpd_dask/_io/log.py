@@ -1,0 +1,89 @@
+"""What ingestion read, repaired and left out."""
+
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import SupportsInt, TypedDict
+
+from .._errors import InputError
+
+_ALWAYS = ("rows", "readings", "duplicate_timestamps", "blank_rows")
+
+
+class InferredConventions(TypedDict, total=False):
+    """What was decided from the data."""
+
+    date_order: str
+    hour_ending: bool
+    decimal: str
+    label_columns: list[str]
+    slots: tuple[int, int]  # Of a column of settlement periods: how many a day, and the first.
+    pace_ms: int  # Of stamps that are seconds off.
+
+
+Registers = dict[str, list[tuple[int, int, float]]]  # By id: channel, time and reading.
+
+
+@dataclass
+class ReadingLog:
+    """Filled in while the inputs are read, and stored with the curves."""
+
+    counts: Counter[str] = field(default_factory=Counter)
+    warnings: list[str] = field(default_factory=list)
+    conventions: InferredConventions = field(default_factory=InferredConventions)
+    registers: Registers = field(default_factory=dict)
+    topics: dict[str, str] = field(default_factory=dict)  # By message.
+    # A piece's log puts off costly messages, by topic, since only the first piece's is kept.
+    deferred_warnings: dict[str, Callable[[], str]] | None = None
+
+    def warn(self, message: str, topic: str | None = None) -> None:
+        """Of several messages on one ``topic``, only the first is kept."""
+        if message not in self.warnings and topic not in self.topics.values():
+            self.warnings.append(message)
+            self.topics |= {message: topic} if topic else {}
+
+    def warn_once(self, topic: str, message: Callable[[], str]) -> None:
+        if self.deferred_warnings is not None:
+            self.deferred_warnings.setdefault(topic, message)
+        elif topic not in self.topics.values():
+            self.warn(message(), topic)
+
+    def count(self, what: str, number: SupportsInt) -> None:
+        self.counts[what] += int(number)
+
+    def merge(self, other: "ReadingLog") -> None:
+        self.counts.update(other.counts)
+        self.conventions |= other.conventions
+        for topic, wording in (other.deferred_warnings or {}).items():
+            self.warn_once(topic, wording)
+        for message in other.warnings:
+            self.warn(message, other.topics.get(message))
+
+    def as_dict(self) -> dict[str, object]:
+        counts = dict.fromkeys(_ALWAYS, 0) | {k: n for k, n in sorted(self.counts.items()) if n}
+        return {**counts, **self.conventions, "warnings": self.warnings}
+
+
+def report_bad_cells(
+    log: ReadingLog | None,
+    where: str,
+    example: object,
+    expected: str,
+    count: int,
+    *,
+    every: bool,
+    hint: str = "",
+) -> None:
+    """Cells that cannot be read are an error; or, with a log, gaps that are counted.
+
+    ``every`` says that nothing else was read either, so the fault is not one row's.
+    """
+    finding = f"{where} holds {example!r}, which is not {expected}"
+    if every:
+        raise InputError(f"{finding}; nor is any other cell. Is it the right column?{hint}")
+    if log is None:
+        raise InputError(
+            f"{finding}. Correct the cell, or make such cells gaps with --bad-cells gap.{hint}"
+        )
+    log.warn(f"Cells that could not be read became gaps. {finding}.", "bad cells")
+    log.count("bad_cells", count)

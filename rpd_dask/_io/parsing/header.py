@@ -1,0 +1,174 @@
+"""Finding the header in the first rows of a table."""
+
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..._errors import InputError
+from ..._options.definitions import ReadingOptions
+from ..._text import suggest
+from ..options import time_columns
+from .numbers import guess_number, is_text
+
+TextRows = Sequence[Sequence[str]]
+
+_LIKE_TIME = re.compile(
+    r"\d[-/.:]\d+[-/.:]\d|\d:\d\d|^\d{4}-\d\d|\d[- ]?[a-z]{3,9}[- ]?\d\d|\d, \d{4}", re.I
+)
+_MAX_NOTE_ROWS = 6
+
+
+def normalize_name(name: str) -> str:
+    name = unicodedata.normalize("NFKC", name).casefold().lstrip("# ")
+    return " ".join(name.replace("_", " ").split())
+
+
+def is_position(name: str) -> bool:
+    return name.isascii() and name.isdigit()
+
+
+def find_columns(name: str, columns: Sequence[str], table: str) -> list[int]:
+    """By name, or else by position from 1.
+
+    Letter case and stray spaces do not matter, unless they tell two columns apart.
+    """
+    matches = [i for i, column in enumerate(columns) if column == name]
+    matches = matches or [
+        i for i, column in enumerate(columns) if normalize_name(column) == normalize_name(name)
+    ]
+    if not matches and is_position(name) and 1 <= int(name) <= len(columns):
+        return [int(name) - 1]
+    if not matches:
+        named = suggest(name, filter(None, columns))
+        advice = named if any(columns) else f"Give a position from 1 to {len(columns)}."
+        raise InputError(f"{table} has no column {name!r}. {advice}")
+    return matches if name else matches[:1]  # Trailing separators make further nameless ones.
+
+
+def same_name_error(name: str, places: Sequence[int], table: str) -> InputError:
+    return InputError(
+        f"{table} has {len(places)} columns named {name!r}. "
+        f"Give the position of the one you mean: {' or '.join(str(i + 1) for i in places)}."
+    )
+
+
+def find_column(name: str, columns: Sequence[str], table: str) -> int:
+    if len(matches := find_columns(name, columns, table)) > 1:
+        raise same_name_error(name, matches, table)
+    return matches[0]
+
+
+def count_filled(row: Sequence[str]) -> int:
+    return sum(bool(cell.strip()) for cell in row)
+
+
+def usual_width(rows: TextRows) -> tuple[int, int]:
+    """The commonest number of cells in a row, and how many rows have it."""
+    widths = Counter(len(row) for row in rows if count_filled(row))
+    return max(widths.items(), key=lambda pair: pair[::-1], default=(0, 0))
+
+
+def row_with(names: Sequence[str], rows: TextRows) -> int | None:
+    wanted = {normalize_name(name) for name in names}
+    return next(
+        (i for i, row in enumerate(rows) if wanted and wanted <= set(map(normalize_name, row))),
+        None,
+    )
+
+
+def first_full_row(rows: TextRows) -> int:
+    """Titles and notes above a table fill few of its columns."""
+    widest = max(map(count_filled, rows), default=0)
+    return next((i for i, row in enumerate(rows) if count_filled(row) > widest / 2), 0)
+
+
+def looks_like_time(cell: str) -> bool:
+    return bool(_LIKE_TIME.search(cell))
+
+
+def looks_like_data(cell: str) -> bool:
+    return looks_like_time(cell) or not np.isnan(guess_number(cell))
+
+
+def leading_notes(rows: TextRows) -> int:
+    """How many rows under a header give units or formats: words, where data follows."""
+    if not rows or not any(is_text(cell) and not looks_like_time(cell) for cell in rows[0]):
+        return 0
+    later = [row for row in rows[1:30] if count_filled(row)][-10:]
+    places = [
+        i
+        for i in range(max(map(len, later), default=0))
+        if sum(i < len(row) and looks_like_data(row[i]) for row in later) > len(later) / 2
+    ]
+    for count, row in enumerate(rows[:_MAX_NOTE_ROWS]):
+        cells = [row[i] for i in places if i < len(row)]
+        words = sum(is_text(cell) and not re.match(r"\W*\d\d*[.,]\d", cell) for cell in cells)
+        if any(map(looks_like_time, cells)) or words <= 3 * sum(map(looks_like_data, cells)):
+            return count
+    return 0
+
+
+def starts_with_header(rows: TextRows, table: str) -> bool:
+    """Whether the first row of a wide table names the points, or is already a curve."""
+    rows = [row for row in rows if count_filled(row)][:50]
+    width = max(map(len, rows))
+    numbers = np.array([[*map(guess_number, row), *[np.nan] * (width - len(row))] for row in rows])
+    numeric = np.isfinite(numbers[1:]).any(axis=0)
+    named = [i for i in np.flatnonzero(numeric & np.isnan(numbers[0])).tolist() if i < len(rows[0])]
+    if len(rows) == 1 or any(is_text(rows[0][i]) for i in named):
+        return True
+
+    def monotone(row: np.ndarray) -> bool:
+        steps = np.diff(row[numeric & np.isfinite(numbers[0])])
+        return bool((steps > 0).all() or (steps < 0).all())
+
+    first = numbers[0][numeric & np.isfinite(numbers[0])]
+    if len(first) > 5 and (np.diff(np.sort(first)) == 1).all():  # Such as 1, 2, ..., 23, 0.
+        return True
+    if not monotone(numbers[0]):
+        return False
+    steps = np.diff(first)
+    if len(steps) > 2 and np.allclose(steps, steps[0], rtol=0.01):
+        return True
+    if len(steps) > 4 and not any(map(monotone, numbers[1:])):
+        return True
+    raise InputError(
+        f"It is ambiguous whether the first row of {table} is a header or a curve. "
+        "Say so with --header or --no-header."
+    )
+
+
+def named_columns(options: ReadingOptions) -> list[str]:
+    """The names that mark the header's row."""
+    names = (
+        *time_columns(options),
+        *(options["hour"], options["id"], options["along"], options["argument"]),
+        *(*options["value"], *options["label"]),
+    )
+    return [name for name in names if name and not is_position(name)]
+
+
+def find_header(
+    head: TextRows, options: ReadingOptions, name: str
+) -> tuple[list[str], int, TextRows]:
+    """The column names, how many rows come before the data, and the last of those if notes."""
+    if not any(map(count_filled, head)):
+        raise InputError(f"{name} is empty.")
+    names, times = named_columns(options), time_columns(options)
+    place = row_with(names, head)
+    has_header = place is not None or options["header"]
+    place = first_full_row(head) if place is None else place
+    if not has_header and options["header"] is None:
+        first = head[place]
+        axis = times[0] if times else options["along"] or options["argument"]
+        if axis is not None and is_position(axis) and 0 < int(axis) <= len(first):
+            has_header = not looks_like_data(first[int(axis) - 1])
+        else:
+            has_header = axis is not None or starts_with_header(head[place:], name)
+    if not has_header:
+        return [""] * max(map(len, head[place:])), place, ()
+    end = place + 1 + leading_notes(head[place + 1 :])
+    return [cell.strip() for cell in head[place]], end, head[place + 1 : end]

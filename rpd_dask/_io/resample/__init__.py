@@ -1,0 +1,1 @@
+"""From timestamped readings to one curve for each id and period."""

@@ -1,0 +1,92 @@
+"""Readings that share an id and a time: overlapping files, repeated rows and clock changes."""
+
+import numpy as np
+import pandas as pd
+
+from ..._options.definitions import ReadingOptions
+from ..log import ReadingLog
+from .frequency import count_readings, expected_readings
+from .spec import DAY_MS, HOUR_MS, ResampleSpec, month_numbers, weekday_numbers
+from .spill import Readings
+
+_MONTHS_OF_CLOCK_CHANGES = (2, 3, 4, 9, 10, 11)
+
+
+def resolve_file_overlaps(
+    instants: np.ndarray, files: np.ndarray, options: ReadingOptions, log: ReadingLog
+) -> np.ndarray:
+    """Which readings to keep, where files repeat an id and time: all, or the last file's."""
+    codes, distinct = pd.factorize(instants)
+    last_file = np.zeros(len(distinct), files.dtype)
+    np.maximum.at(last_file, codes, files)
+    repeated = files < last_file[codes]
+    if options["overlap"] != "add":
+        log.count("readings_superseded", repeated.sum())
+        return np.asarray(~repeated)
+    if repeated.any():
+        log.warn(f"Several files have readings at the same times, combined by {options['agg']}.")
+    return np.ones(len(files), bool)
+
+
+def _when_clocks_go_back(records: Readings, spec: ResampleSpec) -> np.ndarray:
+    """A weekend night in spring or autumn. Bare times do not say more about their zone."""
+    stamps = spec.dates(records.period) + records.ms.astype("m8[ms]")
+    night = (records.ms + 2 * HOUR_MS) % DAY_MS <= 6 * HOUR_MS
+    season = np.isin(month_numbers(stamps), _MONTHS_OF_CLOCK_CHANGES)
+    return np.asarray(night & season & (weekday_numbers(stamps) >= 4))
+
+
+def _steady(
+    records: Readings, rows: np.ndarray, earlier: np.ndarray, spec: ResampleSpec
+) -> np.ndarray:
+    """The curves whose times keep a pace, and occur twice at most."""
+    size, once = rows.max() + 1, earlier == 0
+    cells = count_readings(rows[once], records.ms[once], size, spec.step_ms, spec.points)
+    readings, first, last = (cells[k].reshape(size, -1) for k in ("readings", "first", "last"))
+    steady = expected_readings(readings, first, last, spec.step_ms).max(axis=1) > 0
+    steady[rows[earlier > 1]] = False
+    return np.asarray(steady)
+
+
+def _unexplained(records: Readings, rows: np.ndarray, spec: ResampleSpec) -> np.ndarray:
+    """Of these repeats, the rows whose own are not all within one doubled hour."""
+    times = pd.Series(records.ms).groupby(rows)
+    spread = (times.transform("max") - times.transform("min")).to_numpy() >= HOUR_MS
+    return np.unique(rows[spread | ~_when_clocks_go_back(records, spec)])
+
+
+def resolve_duplicates(
+    records: Readings, rows: np.ndarray, options: ReadingOptions, log: ReadingLog
+) -> tuple[Readings, np.ndarray]:
+    """The records and their rows, without the repeats that would inflate a meter's sums."""
+    present = ~np.isnan(records.values).all(axis=1)
+    records, rows, spec = records[present], rows[present], ResampleSpec.from_options(options)
+    table = pd.DataFrame(records.values).assign(at=rows * spec.length_ms + records.ms)
+    exact, earlier = table.duplicated().to_numpy(), table.groupby("at").cumcount().to_numpy()
+    metered = np.zeros(len(rows), bool)
+    if options["agg"] == "sum":
+        metered = _steady(records, rows, earlier, spec)[rows]
+        differing = metered & (earlier > 0) & ~exact
+        if len(unclear := _unexplained(records[differing], rows[differing], spec)):
+            metered &= ~np.isin(rows, unclear)
+            log.warn(
+                "Some times have two different values, which were summed. If one corrects the "
+                "other, remove the wrong one. For several meters, give --id or --duplicates keep."
+            )
+    copies = exact if options["duplicates"] == "drop" else exact & metered
+    log.count("duplicates_dropped", copies.sum())
+    if options["duplicates"] is None and len(_unexplained(records[copies], rows[copies], spec)):
+        log.warn(
+            "Rows that repeat another's id, time and value were counted once. "
+            "If every row counts, give --duplicates keep."
+        )
+    if (exact & ~copies).any():
+        log.warn(
+            "Rows that repeat another's id, time and value were all summed. Give --duplicates "
+            "drop if they are copies, or --duplicates keep if every row counts."
+        )
+    if (doubled := (earlier > 0) & ~exact & metered).any():
+        log.count("doubled_readings_averaged", doubled.sum())
+        pairs = table["at"].isin(table["at"][doubled]).to_numpy()
+        records.values[pairs] = table[pairs].groupby("at").transform("mean")
+    return records[~copies & ~doubled], rows[~copies & ~doubled]

@@ -1,0 +1,190 @@
+"""From what the user names to a list of inputs, each with a digest that tells if it changed."""
+
+from __future__ import annotations
+
+import hashlib
+import io
+import math
+import os
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import TypeAlias, cast
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from dask.base import tokenize
+
+from .._dask.resources import slices, thread_map
+from .._errors import WrongTypeError
+from .arrays.files import ZarrObject, is_array_file, open_groups
+from .formats.dataframe import iter_partitions
+from .formats.hive import partitions_of, refuse_lakehouse_table
+from .interop import (
+    arrow_frame,
+    functional_array,
+    is_arrow_table,
+    is_dask_frame,
+    is_functional_data,
+)
+from .location import Location, PathLike
+
+# A Dask DataFrame passes for a DataFrame, as to name its class would import it.
+Source: TypeAlias = Location | ZarrObject | pd.DataFrame | pd.Series | xr.Dataset | xr.DataArray
+
+_READABLE = (
+    "a path or a URL; a table of pandas, polars, pyarrow or Dask; a Series with a time index; "
+    "an xarray object; a Zarr store; or a list of those"
+)
+
+_SIGNS_OF_CHANGE = ("mtime", "ETag", "LastModified")
+_OTHER_SIGNS = ("etag", "generation", "last_modified")
+_VALUES_PER_BATCH = 2**22
+
+_OneInput: TypeAlias = PathLike | pd.DataFrame | pd.Series | xr.Dataset | xr.DataArray | ZarrObject
+# What ingest, run and update read. Text is a path, a URL or a glob.
+Inputs: TypeAlias = _OneInput | Iterable[_OneInput]
+
+
+def _files(location: Location) -> list[Location]:
+    """A file or store as it is; the files in a folder; the matches of a pattern."""
+    if (members := location.matches()) is not None:
+        for folder in {member.parent for member in members}:
+            refuse_lakehouse_table(folder)
+    elif location.is_http and is_array_file(location):  # A host need not list a store.
+        return [location]
+    elif not location.exists():
+        raise location.absence()
+    elif location.is_folder() and not is_array_file(location):
+        refuse_lakehouse_table(location)
+        members = [
+            location / name for name in location.children() if not name.startswith((".", "_", "~$"))
+        ]
+    else:
+        return [location]
+    # An empty file holds nothing to lose, and a run's own folder is no input.
+    members = [
+        each
+        for each in members
+        if (not (each / "summary.json").exists() if each.is_folder() else each.fs.size(each.path))
+    ]
+    return [file for each in members for file in _files(each)]
+
+
+def _files_if_any(location: Location) -> list[Location]:
+    """An outage must not pass for a night without files, so only a plain absence does."""
+    try:
+        files = _files(location)
+    except FileNotFoundError:
+        return []
+    return [file for file in files if file.is_http or file.is_folder() or file.fs.size(file.path)]
+
+
+def _in_memory(item: object) -> Source | None:
+    if isinstance(item, ZarrObject | pd.DataFrame | pd.Series | xr.Dataset | xr.DataArray):
+        return item
+    if is_dask_frame(item):
+        return cast("pd.DataFrame", item)
+    if is_arrow_table(item):
+        return arrow_frame(item, keep_types=True)
+    return functional_array(item) if is_functional_data(item) else None
+
+
+def _items(inputs: object) -> Iterator[Source]:
+    if (source := _in_memory(inputs)) is not None:
+        yield source
+    elif isinstance(inputs, str | os.PathLike | Location):
+        yield Location.parse(inputs)
+    elif isinstance(inputs, Iterable) and not _is_of_values(inputs):
+        for item in inputs:
+            yield from _items(item)
+    else:
+        raise WrongTypeError.for_value(inputs, _READABLE)
+
+
+def _is_of_values(inputs: object) -> bool:
+    """Iterating over these would give no inputs, but numbers or the names of columns."""
+    if isinstance(inputs, np.ndarray):
+        return inputs.dtype.kind not in "OUT"
+    library = type(inputs).__module__.partition(".")[0]
+    of_data = hasattr(inputs, "dtype") or library in ("pandas", "pyarrow")
+    return isinstance(inputs, Mapping | bytes | io.IOBase) or (
+        of_data and not isinstance(inputs, pd.Index)
+    )
+
+
+def _list_sources(inputs: object, allow_empty: bool = False) -> list[Source]:
+    sources: list[Source] = []
+    seen: set[Location] = set()
+    for item in _items(inputs):
+        if not isinstance(item, Location):
+            sources.append(item)
+            continue
+        files = (_files_if_any if allow_empty else _files)(item)
+        if not files and not allow_empty:
+            raise FileNotFoundError(f"There are no files at {item}.")
+        sources += [file for file in files if file not in seen]
+        seen.update(files)
+    return sources
+
+
+def is_array(source: Source) -> bool:
+    if isinstance(source, Location):
+        return is_array_file(source)
+    return isinstance(source, ZarrObject | xr.Dataset | xr.DataArray)
+
+
+def _listing(store: Location) -> bytes | None:
+    """A store's files with their sizes and times of change; None if its host does not tell."""
+    files = [] if store.is_http else sorted(store.fs.find(store.path, detail=True).items())
+    if not files or not all(any(map(i.get, _SIGNS_OF_CHANGE + _OTHER_SIGNS)) for _, i in files):
+        return None
+    keys = ["size", *_SIGNS_OF_CHANGE]
+    keys += [] if any(map(files[0][1].get, _SIGNS_OF_CHANGE)) else _OTHER_SIGNS
+    return repr([(name.removeprefix(store.path), *map(i.get, keys)) for name, i in files]).encode()
+
+
+def _values(data: xr.Dataset) -> Iterator[bytes]:
+    for name, variable in sorted(data.variables.items(), key=str):
+        yield repr((name, variable.dims, variable.shape, sorted(variable.attrs.items()))).encode()
+        rows = variable if variable.ndim else variable.set_dims("row")
+        for part in slices(len(rows), _VALUES_PER_BATCH // max(1, math.prod(rows.shape[1:]))):
+            values = np.asarray(rows[part])
+            yield repr(values.tolist()).encode() if values.dtype.kind in "OT" else values.tobytes()
+
+
+def _content(source: Source) -> Iterator[bytes]:
+    if is_dask_frame(source):  # Its own token tells how it is made, and not what it holds now.
+        yield from (str(tokenize(part)).encode() for part in iter_partitions(source))
+    elif isinstance(source, Location) and not source.is_folder():
+        if partitions := partitions_of(source):  # Two partitions may have the same rows.
+            yield repr(partitions).encode()
+        with source.open() as file:
+            while block := file.read(2**23):
+                yield block
+    elif isinstance(source, Location) and (listing := _listing(source)):
+        yield listing
+    else:
+        for group in open_groups(source).values():
+            yield from _values(group)
+
+
+def digest(source: Source) -> str:
+    if isinstance(source, pd.DataFrame | pd.Series | xr.Dataset | xr.DataArray):
+        return str(tokenize(source))
+    hasher = hashlib.sha256()
+    for block in _content(source):
+        hasher.update(block)
+    return hasher.hexdigest()[:32]
+
+
+@dataclass(frozen=True)
+class Input:
+    source: Source
+    digest: str
+
+
+def resolve_inputs(inputs: Inputs, *, allow_empty: bool = False) -> list[Input]:
+    sources = _list_sources(inputs, allow_empty)
+    are_files = all(isinstance(source, Location) for source in sources)
+    return list(map(Input, sources, (thread_map if are_files else map)(digest, sources)))

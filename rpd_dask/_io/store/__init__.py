@@ -1,0 +1,1 @@
+"""The Zarr stores that we write: their format, appends, locks and publishing."""

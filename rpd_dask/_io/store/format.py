@@ -1,0 +1,298 @@
+"""The Zarr stores that we write: versioned, checksummed, and complete or absent."""
+
+import hashlib
+import itertools
+import json
+import math
+import warnings
+from collections.abc import Container, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any, TypedDict
+
+import google_crc32c
+import numpy as np
+import pandas as pd
+import xarray as xr
+from numcodecs import Blosc, VLenUTF8
+from zarr.abc.buffer import Buffer, BufferPrototype
+from zarr.abc.store import ByteRequest, Store
+from zarr.codecs import BloscCodec, Crc32cCodec
+from zarr.storage import FsspecStore, LocalStore, WrapperStore
+
+from ..._dask.execution import compute
+from ..._errors import StoreError
+from ..location import ROOT, Location, PathLike
+
+FORMAT_VERSION = 3
+_FORMAT, _KIND = "rpd_dask_format", "rpd_dask_kind"
+TIME_UNITS = {"s": "seconds", "ms": "milliseconds", "us": "microseconds", "ns": "nanoseconds"}
+_CHUNK_VALUES = 2**20
+_TEXT = np.dtype("O", metadata={"element_type": str})
+_TEXT_ROWS = 2**13  # Text is slow to decode, and a few rows of it are often wanted.
+
+
+def chunk_rows(row_length: int) -> int:
+    """Rows in a stored chunk: a power of two, so that the chunks of all stores line up."""
+    return int(2 ** np.clip(np.floor(np.log2(_CHUNK_VALUES / max(1, row_length))), 0, 16))
+
+
+def zarr_store(location: Location, *, read_only: bool = True) -> Store:
+    if location.is_local:
+        return LocalStore(location.path, read_only=read_only)
+    return FsspecStore.from_url(*location.for_fsspec(), read_only=read_only)
+
+
+class CheckedStore(WrapperStore[Store]):
+    """We write every chunk, so one that is absent was lost; Zarr would read it as fill.
+
+    A patch holds only the chunks that differ from its ``base``. ``stored`` limits the check
+    to each array's first chunks, for a store that is still growing.
+    """
+
+    def __init__(
+        self,
+        store: Store,
+        name: str = "",
+        base: Store | None = None,
+        stored: dict[str, int] | None = None,
+    ) -> None:
+        super().__init__(store)
+        self.name, self.base, self.stored = name, base, stored
+
+    def _with_store(self, store: Store) -> "CheckedStore":
+        return CheckedStore(store, self.name, self.base, self.stored)
+
+    async def get(
+        self, key: str, prototype: BufferPrototype, byte_range: ByteRequest | None = None
+    ) -> Buffer | None:
+        content = await self._store.get(key, prototype, byte_range)
+        array, *place = key.split("/")
+        if place[:1] != ["c"]:
+            return content
+        if content is None and self.base is not None:
+            content = await self.base.get(key, prototype, byte_range)
+        if (
+            content is None
+            and self.stored is not None
+            and int(place[1]) >= self.stored.get(array, 0)
+        ):
+            return None
+        _require_intact(None if content is None else content.to_bytes(), key, self.name)
+        return content
+
+
+def _require_intact(chunk: bytes | None, key: str, store: str) -> None:
+    if not chunk or google_crc32c.value(chunk[:-4]) != int.from_bytes(chunk[-4:], "little"):
+        raise StoreError(
+            f"Chunk {key} of {store} is {'missing' if chunk is None else 'corrupt'}. "
+            "Restore it from a backup, or remove the store and write it again."
+        )
+
+
+def verify(location: Location) -> None:
+    """Check that every chunk of one of our stores is there, and matches its checksum."""
+    present = set(location.files())
+    nodes = json.loads((location / ROOT).read())["consolidated_metadata"]["metadata"]
+    for name, array in nodes.items():
+        if array["node_type"] != "array":
+            continue
+        chunk = array["chunk_grid"]["configuration"]["chunk_shape"]
+        counts = (math.ceil(size / step) for size, step in zip(array["shape"], chunk, strict=True))
+        for place in itertools.product(*map(range, counts)):
+            key = "/".join([name, "c", *map(str, place)])
+            _require_intact((location / key).read() if key in present else None, key, str(location))
+
+
+def fingerprint(*parts: object) -> str:
+    """Tells whether stored work was done from the same inputs and parameters."""
+    return hashlib.sha256(json.dumps(parts, sort_keys=True, default=repr).encode()).hexdigest()[:32]
+
+
+@contextmanager
+def quiet_zarr() -> Iterator[None]:
+    """Consolidated metadata is outside the Zarr 3 specification, yet xarray looks for it."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*[Cc]onsolidated metadata")
+        yield
+
+
+def is_own_store(attributes: Container[str]) -> bool:
+    return _KIND in attributes
+
+
+def store_attributes(location: Location) -> dict[str, Any]:
+    """The attributes of a store that we wrote; empty for anything else."""
+    try:
+        attributes = json.loads((location / ROOT).read())["attributes"]
+        return dict(attributes) if is_own_store(attributes) else {}
+    except (FileNotFoundError, NotADirectoryError, ValueError, KeyError, TypeError):
+        return {}
+
+
+def store_kind(location: Location) -> str | None:
+    return store_attributes(location).get(_KIND)
+
+
+def open_store(place: PathLike | Location, kind: str, base: Location | None = None) -> xr.Dataset:
+    """Open one of our stores lazily, without Dask; a patch opens on top of its ``base``."""
+    location = Location.parse(place)
+    attributes = store_attributes(location)
+    if not attributes and not location.exists():
+        raise FileNotFoundError(f"{location} does not exist.")
+    return open_checked(zarr_store(location), attributes, kind, str(location), base)
+
+
+def open_checked(
+    stored: Store, attributes: Mapping[str, Any], kind: str, name: str, base: Location | None = None
+) -> xr.Dataset:
+    if attributes.get(_KIND) != kind:
+        found = (
+            f"it holds {attributes[_KIND]}" if attributes else "rpd-dask did not finish one there"
+        )
+        raise StoreError(f"{name} is not a {kind} store: {found}.")
+    version = attributes.get(_FORMAT)
+    if not isinstance(version, int) or version > FORMAT_VERSION:
+        raise StoreError(
+            f"{name} has format version {version}, newer than the version {FORMAT_VERSION} "
+            "that this release reads. Upgrade rpd-dask."
+        )
+    store = CheckedStore(stored, str(base or name), zarr_store(base) if base else None)
+    dataset: xr.Dataset = xr.open_zarr(store, chunks=None, consolidated=True, zarr_format=3)
+    return dataset
+
+
+def require_free_store(location: Location, kind: str) -> None:
+    """Refuse an output that holds anything but an earlier store of this kind."""
+    if not location.exists() or (location.is_folder() and not location.children()):
+        return
+    attributes = store_attributes(location)
+    if attributes.get(_KIND) != kind or attributes.get(_FORMAT) not in range(FORMAT_VERSION + 1):
+        raise StoreError(
+            f"{location} already holds something else than a {kind} store of this release. "
+            "Choose another output, or remove it."
+        )
+
+
+def to_storable(dataset: xr.Dataset) -> xr.Dataset:
+    """Drop inherited encodings, and give labels the types that survive an append."""
+    dataset = dataset.drop_encoding()
+    stacked = [dim for dim in dataset.dims if isinstance(dataset.indexes.get(dim), pd.MultiIndex)]
+    dataset = dataset.reset_index(stacked)
+    for name, variable in list(dataset.variables.items()):
+        if variable.dtype.kind in "US":
+            text = (
+                variable
+                if variable.dtype.kind == "U"
+                else xr.DataArray(variable).str.decode("utf-8", "backslashreplace").variable
+            )
+            dataset[name] = text.astype(str).astype(object)
+    return dataset
+
+
+class _Encoding(TypedDict, total=False):
+    compressors: tuple[BloscCodec, Crc32cCodec]
+    chunks: tuple[int, ...]
+    units: str
+    dtype: str
+
+
+def _encoding(variable: xr.Variable, rows: int | None) -> _Encoding:
+    encoding: _Encoding = {
+        "compressors": (BloscCodec(cname="lz4", shuffle="shuffle"), Crc32cCodec())
+    }
+    if variable.ndim:
+        inner = tuple(max(1, size) for size in variable.shape[1:])
+        along_curves = rows if variable.dims[0] == "curve" else None
+        size = along_curves or chunk_rows(int(np.prod(inner)))
+        if (
+            variable.ndim == 1 and variable.dims[0] != "curve"
+        ):  # As in a model, which is read whole.
+            size = int(np.clip(len(variable), 1, _CHUNK_VALUES))
+        encoding["chunks"] = (
+            min(size, _TEXT_ROWS) if variable.dtype.kind in "OT" else size,
+            *inner,
+        )
+    if variable.dtype.kind in "mM":
+        units = TIME_UNITS[np.datetime_data(variable.dtype)[0]]
+        units += " since 1970-01-01" if variable.dtype.kind == "M" else ""
+        encoding |= {"units": units, "dtype": "int64"}
+    return encoding
+
+
+def chunk_bytes(values: np.ndarray, dtype: np.dtype) -> bytes:
+    """A whole chunk under ``_encoding``. Zarr would encode the chunks of all threads on one."""
+    if dtype.kind in "OT":
+        plain = VLenUTF8().encode(values.astype(object, copy=False))
+    else:
+        plain = np.ascontiguousarray(values, dtype.newbyteorder("<"))
+    packed: bytes = Blosc("lz4", shuffle=Blosc.SHUFFLE).encode(plain)
+    return packed + google_crc32c.value(packed).to_bytes(4, "little")
+
+
+def _text_block(labels: np.ndarray) -> np.ndarray:
+    return np.where(pd.isna(labels), "", labels).astype(_TEXT)
+
+
+def _typed(lazy: xr.Variable) -> xr.Variable:
+    """Say that objects are text, or xarray would load them all to find out."""
+    if lazy.dtype.kind != "O" or not lazy.size:
+        return lazy
+    if not isinstance(lazy[(0,) * lazy.ndim].to_numpy().item(), str):
+        return lazy
+    return lazy.copy(data=lazy.data.map_blocks(_text_block, meta=np.empty((0,) * lazy.ndim, _TEXT)))
+
+
+def create_store(
+    dataset: xr.Dataset,
+    location: Location,
+    stage: str = "Writing",
+    rows: int | None = None,
+    *,
+    local: bool = False,
+) -> None:
+    """Write to a place of our own. It is not one of our stores until ``mark_complete``."""
+    location.remove()
+    dataset = to_storable(dataset)
+    encodings = {name: _encoding(variable, rows) for name, variable in dataset.variables.items()}
+    for name, variable in list(dataset.variables.items()):
+        if variable.chunks:
+            first, *inner = encodings[name]["chunks"]
+            per_task = first * max(1, _CHUNK_VALUES // 4 // (first * math.prod(inner)))
+            chunks = dict(zip(variable.dims, (per_task, *inner), strict=True))
+            dataset[name] = _typed(variable.chunk(chunks))
+    dataset.attrs = {key: value for key, value in dataset.attrs.items() if key != _KIND}
+    with quiet_zarr():
+        writes = dataset.to_zarr(
+            zarr_store(location, read_only=False),
+            mode="w",
+            zarr_format=3,
+            consolidated=True,
+            encoding=encodings,
+            write_empty_chunks=True,
+            compute=False,
+        )
+    if any(variable.chunks for variable in dataset.variables.values()):
+        compute(stage, writes, local=local)
+
+
+def write_store(
+    dataset: xr.Dataset,
+    location: Location,
+    kind: str,
+    attributes: Mapping[str, object] | None = None,
+    *,
+    stage: str | None = None,
+    local: bool = False,
+) -> None:
+    """Write a whole store of this kind, to a place of our own."""
+    create_store(dataset, location, stage or f"Writing {kind}", local=local)
+    mark_complete(location, kind, attributes)
+
+
+def mark_complete(
+    location: Location, kind: str, attributes: Mapping[str, object] | None = None
+) -> None:
+    """Mark a store as complete, in one write."""
+    root = json.loads((location / ROOT).read())
+    root["attributes"] |= {**(attributes or {}), _FORMAT: FORMAT_VERSION, _KIND: kind}
+    (location / ROOT).write(json.dumps(root).encode())

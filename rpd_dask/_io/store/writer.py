@@ -1,0 +1,258 @@
+"""Adding blocks of curves to a store, new or standing, and removing ids from one."""
+
+from collections import Counter
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+from operator import call, getitem
+
+import numpy as np
+import xarray as xr
+from dask.delayed import Delayed
+
+from ..._dask.blocks import shared, task
+from ..._dask.execution import report_progress
+from ..._dask.resources import slices
+from ..._errors import InputError
+from ..._options.definitions import ReadingOptions
+from ..._text import label_text
+from ..block import COMPLETE, FILLED, UNSCORED, CurveBlock, concat_blocks
+from ..executor import Executor
+from ..location import Location
+from ..log import ReadingLog
+from ..resample.aggregate import PartSummary, ResamplePart, Resampler, SpillPart
+from ..resample.spec import ResampleSpec
+from .editor import StoreEditor
+from .format import chunk_rows, fingerprint, open_store, to_storable
+from .merge import (
+    find_stored,
+    in_stored_order,
+    merge_readings,
+    require_as_long,
+    require_same_form,
+    with_stored_places,
+)
+
+DROPPED = "dropped"  # A group of the store, where late readings can still complete them.
+_RESAMPLING_STAGE = "Folding into curves"
+
+_CHUNKS_PER_BATCH = 4
+
+
+def _count_statuses(dataset: xr.Dataset) -> Counter[str]:
+    status, gaps = dataset.status.to_numpy(), dataset.gaps.to_numpy()
+    states = {"complete": COMPLETE, "filled": FILLED, "unscored": UNSCORED}
+    counts = Counter({name: int((status == code).sum()) for name, code in states.items()})
+    counts["points_filled"] = int(gaps[status == FILLED].sum())
+    return counts
+
+
+def _used_points(block: CurveBlock) -> np.ndarray:
+    return np.asarray(block.cells["readings"].any(axis=(0, 1)))
+
+
+def _with_sums_marked(block: CurveBlock, options: ReadingOptions, scaled_since: int) -> CurveBlock:
+    if options["agg"] != "sum" or options["missing"] == "zero":
+        return block
+    since = scaled_since if options["missing"] == "interpolate" else None
+    return replace(
+        block, summed_step_ms=ResampleSpec.from_options(options).step_ms, scaled_since=since
+    )
+
+
+def _stored_form(
+    block: CurveBlock, options: ReadingOptions, revision: int, log: ReadingLog
+) -> xr.Dataset:
+    if block.scaled_since is not None and (short := (block.coverage % 1 > 0).sum()):
+        log.count("sums_scaled", short)
+        log.warn(
+            "Some steps lack part of their readings, and their sums were scaled up. "
+            "If an absent reading means zero, give --missing zero."
+        )
+    return block.to_dataset(options["missing"], revision)
+
+
+def _new_curves(
+    resample: ResamplePart,
+    locate: Callable[[CurveBlock], CurveBlock],
+    options: ReadingOptions,
+    part: SpillPart,
+) -> tuple[xr.Dataset, tuple[PartSummary, Counter[str], np.ndarray]]:
+    """A later part of a new store in its stored form, and what the writer must know of it."""
+    block, summary = resample(part)
+    dataset = _stored_form(_with_sums_marked(locate(block), options, 0), options, 0, summary.log)
+    summary.log.count("curves_added", len(block))
+    return dataset, (summary, _count_statuses(dataset), _used_points(block))
+
+
+class CurveWriter:
+    """Sends each block's curves to their place: a stored row, a new row, or the dropped ones."""
+
+    def __init__(
+        self, draft: Location, base: Location | None, options: ReadingOptions, log: ReadingLog
+    ) -> None:
+        self.draft, self.options, self.log = draft, options, log
+        self.stored = open_store(base, "curves") if base else None
+        self.before = self.stored.attrs if self.stored else {}
+        self.revision = self.before.get("revision", -1) + 1
+        self.scaled_since = self.before.get("scaled_since", self.revision)
+        self.totals: Counter[str] = Counter(self.before.get("curves", {}))
+        self.editor, self.form = StoreEditor(draft, base), self.stored
+        self.dropped: list[CurveBlock] = []
+        self.used: np.ndarray | np.bool_ = np.False_  # Whether each point has any reading.
+        self.template: CurveBlock | None = None  # An empty block, once any has been added.
+        self.waiting = (
+            open_store(base / DROPPED, "curves").load() if base and self.totals["dropped"] else None
+        )
+
+    def _fitted_to_store(self, block: CurveBlock) -> CurveBlock:
+        absent = [name for name in block.derived if self.form and name not in self.form.coords]
+        block = replace(block, labels={k: v for k, v in block.labels.items() if k not in absent})
+        if self.stored is not None and self.options["time"] is not None and "id" in block.labels:
+            block = with_stored_places(block, self.stored)
+        if self.form and "first" not in self.form:  # Made from an array, which has no times.
+            return replace(block, cells={k: block.cells[k] for k in ("value", "readings")})
+        return _with_sums_marked(block, self.options, self.scaled_since)
+
+    def _stored_form(self, block: CurveBlock) -> xr.Dataset:
+        return _stored_form(block, self.options, self.revision, self.log)
+
+    def add_resampled(
+        self, resampler: Resampler, locate: Callable[[CurveBlock], CurveBlock], executor: Executor
+    ) -> None:
+        """A new store that drops nothing has only its first part written from here."""
+        parts, is_plain = resampler.parts, self.stored is None and self.options["missing"] != "drop"
+        own = 1 if is_plain else len(parts)
+        for wave in slices(min(own, len(parts)), executor.threads):
+            report_progress(_RESAMPLING_STAGE, wave.start, len(parts))
+            for block, summary in executor.run(
+                [partial(resampler.resample, part) for part in parts[wave]]
+            ):
+                resampler.add_summary(summary)
+                self.add(locate(block))
+        if parts[own:]:
+            self._add_in_tasks(resampler, locate, executor)
+        elif parts:
+            report_progress(_RESAMPLING_STAGE, len(parts), len(parts))
+        resampler.finish()
+
+    def _add_in_tasks(
+        self, resampler: Resampler, locate: Callable[[CurveBlock], CurveBlock], executor: Executor
+    ) -> None:
+        job = shared(partial(_new_curves, resampler.resample, locate, self.options))
+        resampled = [task(call, job, shared(part)) for part in resampler.parts[1:]]
+
+        def compute(*writes: Delayed) -> Sequence[object]:
+            summaries = [task(getitem, each, 1) for each in resampled]
+            results = executor.compute(*writes, *summaries, stage=_RESAMPLING_STAGE)
+            for summary, totals, used in results[len(writes) :]:
+                resampler.add_summary(summary)
+                self.totals.update(totals)
+                self.used = self.used | used
+            return results
+
+        datasets = [task(getitem, each, 0) for each in resampled]
+        self.editor.append_in_tasks(datasets, compute)
+
+    def add(self, block: CurveBlock) -> None:
+        self.used = self.used | _used_points(block)
+        block = self._fitted_to_store(block)
+        if self.form is None:
+            self.form = block.take(slice(0)).to_dataset("drop", 0)
+        block = in_stored_order(block, self.form)
+        require_same_form(block, self.form, "The input")
+        self.template = block.take(slice(0))
+        if self.stored is not None:
+            block = self._continue_stored(block, self.stored)
+        if self.waiting is not None:
+            block = self._continue_dropped(block, self.waiting)
+        if self.options["missing"] == "drop":
+            self.dropped.append(block.take(block.gaps() > 0))
+            block = block.take(block.gaps() == 0)
+        if len(block):
+            dataset = self._stored_form(block)
+            self.editor.append(dataset)
+            self.totals.update(_count_statuses(dataset))
+            self.log.count("curves_added", len(block))
+
+    def _continue_stored(self, block: CurveBlock, stored: xr.Dataset) -> CurveBlock:
+        rows = find_stored(block, stored, self.options)
+        if (known := rows >= 0).any():
+            old = stored.isel(curve=rows[known]).load()
+            if block.interpolated:
+                require_as_long(block.take(known), block.from_dataset(old))
+            updated, changed = merge_readings(
+                block.from_dataset(old), block.take(known), self.options, self.log
+            )
+            if changed.any():
+                dataset = self._stored_form(updated.take(changed))
+                self.editor.replace(rows[known][changed], dataset)
+                self.totals.update(_count_statuses(dataset))
+                self.totals.subtract(_count_statuses(old.isel(curve=changed)))
+                self.log.count("curves_changed", changed.sum())
+        return block.take(~known)
+
+    def _continue_dropped(self, block: CurveBlock, waiting: xr.Dataset) -> CurveBlock:
+        rows = find_stored(block, waiting, self.options)
+        known = rows >= 0
+        old = block.from_dataset(waiting.isel(curve=rows[known]))
+        self.waiting = waiting.isel(curve=np.setdiff1d(np.arange(waiting.sizes["curve"]), rows))
+        return concat_blocks(
+            [merge_readings(old, block.take(known), self.options, self.log)[0], block.take(~known)]
+        )
+
+    def finish(self, attributes: dict[str, object]) -> None:
+        if self.template is None:  # Only a register moved on.
+            self.editor.finish("curves", attributes)
+            return
+        if self.waiting is not None:
+            self.dropped.insert(0, self.template.from_dataset(self.waiting))
+        self.totals["dropped"] = sum(map(len, self.dropped))
+        if not self.editor.length:
+            raise InputError(
+                f"All {self.totals['dropped']} curves have gaps, so --missing drop leaves none."
+            )
+        if self.totals["dropped"] or self.waiting is not None:
+            side = StoreEditor(self.draft / DROPPED)
+            side.append(concat_blocks(self.dropped).to_dataset("drop", self.revision))
+            side.finish("curves", {"recipe": self.options})
+        own = {"revision": self.revision, "scaled_since": self.scaled_since}
+        self.editor.finish("curves", attributes | own | {"curves": dict(self.totals)})
+
+
+def copy_rows(store: xr.Dataset, kept: np.ndarray, draft: Location) -> StoreEditor:
+    """The rows that the mask keeps, of which there must be some; the caller finishes the draft."""
+    editor, size = StoreEditor(draft), _CHUNKS_PER_BATCH * chunk_rows(store.sizes.get("t", 1))
+    for part in slices(len(kept), size):
+        if kept[part].any():
+            piece = store.isel(curve=part).compute().isel(curve=kept[part])
+            editor.append(to_storable(piece.drop_attrs(deep=False)))
+        report_progress("Copying", part.stop, len(kept))
+    return editor
+
+
+def write_without_ids(ids: set[str], kept: np.ndarray, source: Location, draft: Location) -> None:
+    """The digests stay, so that the files which held these ids are still not read again."""
+    store = open_store(source, "curves")
+    before, editor = store.attrs, copy_rows(store, kept, draft)
+    totals = Counter(before["curves"])
+    totals.subtract(_count_statuses(store[["status"]].isel(curve=np.flatnonzero(~kept))))
+    if totals["dropped"]:
+        dropped = open_store(source / DROPPED, "curves")
+        others = np.array([label_text(name) not in ids for name in dropped.id.to_numpy().tolist()])
+        if count := int(others.sum()):
+            copy_rows(dropped, others, draft / DROPPED).finish("curves", dropped.attrs)
+        totals["dropped"] = count
+    files = [
+        "(a file)" if any(each in name for each in ids) else name
+        for name in before["input"]["files"]
+    ]
+    changes = {
+        "origin": fingerprint(before["origin"], np.packbits(kept).tobytes()),
+        "revision": before["revision"] + 1,
+        "fingerprint": None,
+        "curves": dict(totals),
+        "input": before["input"] | {"files": files, "warnings": []},  # They may name an id.
+        "registers": {k: v for k, v in before.get("registers", {}).items() if k not in ids},
+    }
+    editor.finish("curves", before | changes)

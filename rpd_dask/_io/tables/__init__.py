@@ -1,1 +1,0 @@
-"""Reading the tables that people export, and folding them into curves."""

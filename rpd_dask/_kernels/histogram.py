@@ -1,0 +1,209 @@
+"""One pass of the reduction across chunks: count projections, and look closely at a few.
+
+A histogram counts what lies below each window, and bins what lies inside. It also keeps the values
+inside, up to a capacity.
+"""
+
+from collections.abc import Sequence
+from functools import reduce
+from typing import NamedTuple
+
+import numpy as np
+
+from .jit import inlined, kernel, writable
+from .panels import PANEL, TILE
+from .provisional_scores import (
+    EstimatedScales,
+    ProvisionalScores,
+    merge_provisional,
+    update_max_scores,
+)
+from .windows import (
+    DIRECTIONS_PER_BATCH,
+    RUN,
+    SLACK,
+    WINDOWS,
+    filter_by_windows,
+    project_run,
+    run_buffer,
+    run_words,
+)
+
+
+class HistogramSpec(NamedTuple):
+    """What a pass asks of each direction."""
+
+    directions: np.ndarray  # (directions, points)
+    edges: np.ndarray  # (directions, 6): start and stop of each window
+    capacity: np.ndarray  # (directions,): most values to keep
+    bins: int
+    estimates: EstimatedScales | None = None
+
+    def part(self, part: slice) -> "HistogramSpec":
+        estimates = self.estimates and self.estimates.part(part)
+        return HistogramSpec(
+            self.directions[part], self.edges[part], self.capacity[part], self.bins, estimates
+        )
+
+
+class Histogram(NamedTuple):
+    """The result for some of the curves. Histograms of different curves merge exactly."""
+
+    below: np.ndarray  # (directions, windows)
+    counts: np.ndarray  # (directions, windows, bins)
+    least: np.ndarray  # The smallest and largest value in each bin.
+    greatest: np.ndarray
+    n_kept: np.ndarray  # (directions,): 0 where the capacity was exceeded
+    kept: np.ndarray  # The directions' values, end to end.
+
+    def part(self, part: slice) -> "Histogram":
+        """The histogram of a run of the directions."""
+        kept = self.kept[self.n_kept[: part.start].sum() : self.n_kept[: part.stop].sum()]
+        return Histogram._make([*(array[part] for array in self[:-1]), kept])
+
+
+def histogram(panels: np.ndarray, spec: HistogramSpec) -> Histogram:
+    return histogram_and_scores(panels, spec)[0]
+
+
+def histogram_and_scores(
+    panels: np.ndarray, spec: HistogramSpec
+) -> tuple[Histogram, ProvisionalScores | None]:
+    """With the provisional scores, if the spec has estimates to score on."""
+    panels, shape = writable(panels), (len(spec.directions), WINDOWS, spec.bins)
+    n_below, counts = np.zeros(shape[:2], np.int64), np.zeros(shape, np.int64)
+    least, greatest = np.full(shape, np.inf, panels.dtype), np.full(shape, -np.inf, panels.dtype)
+    widths = spec.edges[:, 1::2].astype(np.float64) - spec.edges[:, ::2]
+    bins_per_unit = spec.bins / np.maximum(widths, 1e-300)
+    kept, n_kept, buffer = [], [], run_buffer(panels.dtype)
+    provisional = None
+    for first in range(0, len(spec.directions), DIRECTIONS_PER_BATCH):
+        part = slice(first, first + DIRECTIONS_PER_BATCH)
+        capacity = spec.capacity[part]
+        values = np.empty((len(capacity), min(capacity.max(), len(panels) * PANEL)), panels.dtype)
+        estimates = (
+            spec.estimates.part(part) if spec.estimates else EstimatedScales(*[buffer[:0]] * 3)
+        )
+        scores = np.zeros(len(panels) * PANEL if spec.estimates else 0, panels.dtype)
+        _histogram(
+            panels,
+            writable(spec.directions[part]),
+            writable(spec.edges[part]),
+            bins_per_unit[part],
+            buffer,
+            (n_below[part], counts[part], least[part], greatest[part], values),
+            (writable(estimates.centres), writable(estimates.reciprocals), scores),
+        )
+        if spec.estimates:
+            own = ProvisionalScores(
+                scores,
+                np.zeros_like(scores),
+                np.full_like(scores, estimates.positions[0], estimates.positions.dtype),
+            )
+            provisional = merge_provisional([provisional, own]) if provisional else own
+        sizes = _kept_sizes(counts[part], capacity)
+        n_kept.append(sizes)
+        kept.append(np.concatenate([row[:size] for row, size in zip(values, sizes, strict=True)]))
+    found = Histogram(
+        n_below, counts, least, greatest, np.concatenate(n_kept), np.concatenate(kept)
+    )
+    return found, provisional and provisional.compact(panels)
+
+
+def _kept_sizes(counts: np.ndarray, capacity: np.ndarray) -> np.ndarray:
+    """From (directions, 3, bins) to (directions,): all the values inside, or none if too many."""
+    inside = counts.sum(axis=(1, 2))
+    return np.where(inside <= capacity, inside, 0)
+
+
+@kernel
+def _histogram(
+    panels: np.ndarray,
+    directions: np.ndarray,
+    edges: np.ndarray,
+    bins_per_unit: np.ndarray,
+    buffer: np.ndarray,
+    results: tuple,
+    scoring: tuple,
+) -> None:
+    """Add the curves to ``results``, and raise their scores, for a batch of directions.
+
+    ``edges`` is (directions, 6), and ``bins_per_unit`` (directions, 3). ``results`` has the first
+    four arrays of a ``Histogram``, and then room for the kept values: (directions, capacity).
+    ``scoring`` has the estimated centres and reciprocals, and the scores, (lanes,) or empty.
+    """
+    n_below, counts, least, greatest, values = results
+    centres, reciprocals, scores = scoring
+    m, room = len(directions), values.shape[1]
+    inside, n_inside = np.empty(RUN + SLACK, panels.dtype), np.zeros(m, np.int64)
+    cells, bins, words = np.empty(RUN, np.uint32), counts.shape[2], run_words()
+    counts, least, greatest = counts.ravel(), least.ravel(), greatest.ravel()
+    for curve in range(0, len(panels) * PANEL, RUN):
+        for first in range(0, m, TILE):
+            length = project_run(panels, curve, directions, first, buffer)
+            if len(scores):
+                update_max_scores(buffer, length, first, centres, reciprocals, scores, curve)
+            for i in range(first, min(first + TILE, m)):
+                found, _ = filter_by_windows(
+                    buffer, (i - first) * RUN, length, edges, n_below, i, inside, 0, True, words
+                )
+                _find_cells(inside, found, edges, bins_per_unit, i, bins, cells)
+                for j in range(np.uint64(found)):
+                    cell, value = cells[j], inside[j]
+                    counts[cell] += 1
+                    least[cell] = value if value < least[cell] else least[cell]
+                    greatest[cell] = value if value > greatest[cell] else greatest[cell]
+                for j in range(min(found, room - n_inside[i])):
+                    values[i, n_inside[i] + j] = inside[j]
+                n_inside[i] += found
+
+
+@inlined
+def _find_cells(
+    values: np.ndarray,
+    size: int,
+    edges: np.ndarray,
+    bins_per_unit: np.ndarray,
+    i: int,
+    bins: int,
+    cells: np.ndarray,
+) -> None:
+    """Each value's place among the bins of all directions, in a loop that LLVM vectorises."""
+    left, middle, right = edges[i, 0], edges[i, 2], edges[i, 4]
+    left_rate = bins_per_unit[i, 0]
+    middle_rate = bins_per_unit[i, 1]
+    right_rate = bins_per_unit[i, 2]
+    for j in range(np.uint64(size)):
+        value = values[j]
+        start = right if value >= right else middle if value >= middle else left
+        rate = right_rate if value >= right else middle_rate if value >= middle else left_rate
+        window = WINDOWS * i + (value >= middle) + (value >= right)
+        cells[j] = window * bins + min(int((np.float64(value) - start) * rate), bins - 1)
+
+
+def merge_histograms(histograms: Sequence[Histogram], capacity: np.ndarray) -> Histogram:
+    counts = reduce(np.add, (part.counts for part in histograms))
+    n_kept = _kept_sizes(counts, capacity)
+    kept = np.empty(n_kept.sum(), histograms[0].kept.dtype)
+    cursors = np.cumsum(n_kept) - n_kept
+    for part in histograms:
+        _append(writable(part.kept), np.where(n_kept > 0, 1, -1) * part.n_kept, kept, cursors)
+    return Histogram(
+        reduce(np.add, (part.below for part in histograms)),
+        counts,
+        reduce(np.minimum, (part.least for part in histograms)),
+        reduce(np.maximum, (part.greatest for part in histograms)),
+        n_kept,
+        kept,
+    )
+
+
+@kernel
+def _append(source: np.ndarray, sizes: np.ndarray, target: np.ndarray, cursors: np.ndarray) -> None:
+    """Copy each run of the source to its cursor; a negative size skips the run."""
+    start = 0
+    for i in range(len(sizes)):
+        for k in range(sizes[i]):
+            target[cursors[i] + k] = source[start + k]
+        cursors[i] += max(sizes[i], 0)
+        start += abs(sizes[i])

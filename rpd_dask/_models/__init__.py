@@ -1,1 +1,0 @@
-"""What every model offers the layers above, and how it is saved."""

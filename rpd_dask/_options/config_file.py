@@ -1,0 +1,95 @@
+"""Options from a TOML file. One file may serve every command, and each takes what it has."""
+
+import difflib
+import os
+import tomllib
+from collections.abc import Iterable, Mapping
+from functools import cache
+
+from .._errors import InputError
+from . import definitions
+from .option import Option, numbers, option_fields
+
+COMMANDS = (
+    *("demo", "run", "ingest", "update", "forget"),
+    *("fit", "score", "compare", "classify", "report", "info"),
+)
+# What the commands take beside the table of options.
+ARGUMENTS = {
+    "inputs": Option("", parse=str, repeatable=True),
+    **dict.fromkeys(("append", "verify"), Option("", parse=bool)),
+    **dict.fromkeys(("stations", "days"), Option("", parse=int)),
+    **dict.fromkeys(
+        ("output", "folder", "curves", "model", "train", "apply", "path"), Option("", parse=str)
+    ),
+}
+CONFIG = Option(
+    "A TOML file of options. Those that are given here win over it.",
+    "FILE",
+    flag="--config",
+    annotation="str | PathLike",
+)
+_KINDS: dict[object, tuple[tuple[type, ...], str]] = {
+    bool: ((bool,), "true or false"),
+    int: ((int,), "a whole number"),
+    float: ((int, float), "a number"),
+    str: ((str, int, float), "text"),
+}
+
+
+@cache
+def _keys() -> dict[str, tuple[str, Option]]:
+    """Each key with its keyword. An option goes by its flag too, such as ``seed``."""
+    tables = [each for name, each in vars(definitions).items() if name.endswith("Options")]
+    options = ARGUMENTS | {key: row for each in tables for key, row in option_fields(each).items()}
+    keys = {row.flag[2:].replace("-", "_"): (key, row) for key, row in options.items() if row.flag}
+    return keys | {key: (key, row) for key, row in options.items()}
+
+
+def read_config(path: str | os.PathLike[str], command: str) -> dict[str, object]:
+    """By keyword: the top-level keys, and over them those of the table named for the command."""
+    try:
+        with open(path, "rb") as file:
+            content = tomllib.loads(file.read().decode("utf-8-sig"))
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}.") from None
+    except ValueError as error:
+        raise InputError(f"{path} is not a TOML file: {error}.") from None
+    sections = {
+        name: _checked(content.pop(name), path)
+        for name in COMMANDS
+        if isinstance(content.get(name), dict)
+    }
+    return _checked(content, path) | sections.get(command, {})
+
+
+def _nearest(key: str, known: Iterable[str]) -> str:
+    return difflib.get_close_matches(key.casefold().replace("-", "_"), known, 1, cutoff=0)[0]
+
+
+def _checked(section: Mapping[str, object], path: object) -> dict[str, object]:
+    options: dict[str, object] = {}
+    for key, value in section.items():
+        if key not in _keys():
+            nearest = _nearest(key, COMMANDS if isinstance(value, dict) else _keys())
+            raise InputError(f"{path} has the unknown key {key!r}. Did you mean {nearest!r}?")
+        keyword, option = _keys()[key]
+        if keyword in options:
+            raise InputError(f"{path} sets {keyword} under two names.")
+        where = f"{key} in {path}"
+        if option.repeatable or (option.parse is numbers and isinstance(value, list)):
+            items = value if isinstance(value, list) else [value]
+            options[keyword] = tuple(_value(item, option, where) for item in items)
+        else:
+            options[keyword] = _value(value, option, where)
+    return options
+
+
+def _value(value: object, option: Option, where: str) -> object:
+    parse = float if option.parse is numbers else option.parse
+    kinds, words = _KINDS[parse]
+    if type(value) not in kinds:
+        raise InputError(f"{where} takes {words}, not {value!r}.")
+    if option.choices and value not in option.choices:
+        raise InputError(f"{where} takes one of {', '.join(option.choices)}, not {value!r}.")
+    return str(value) if parse is str else value

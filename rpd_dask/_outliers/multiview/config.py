@@ -1,0 +1,88 @@
+"""Every constant of the multi-view detector, in the order in which a curve meets them.
+
+A saved model holds what its fit derived from them, but scoring reads some too. Those are marked
+"(scoring)": to change one changes the scores of saved models.
+"""
+
+VIEWS = ("level", "shape", "pattern", "calendar")  # Scores store a view as its place in this.
+
+# Whether ids and dates count.
+MIN_CURVES_PER_ID = 3  # Ids count if half of the curves belong to ids that have this many.
+MIN_DISTINCT_DAYS = 0.9  # Dates count if this share of the curves has an id and day to itself.
+MAX_ROWS_FOR_DISTINCT_DAYS = 2**22  # In a larger fleet, some ids speak for the rest.
+
+# The samples of a fit.
+SAMPLE_VALUES = 2**22  # The sample that the measures are fitted to has about so many values,
+MIN_SAMPLE, MAX_SAMPLE = 512, 2**14  # within these numbers of curves.
+UNDATED_CURVES_PER_ID = 500  # Make an id's baseline. With dates, all of its curves do.
+CURVES_PER_OFFSET = 24  # Of an id on a kind of day, whose median is its usual score.
+BYTES_PER_SCORE = 100  # What the client holds of each curve that a fit scores.
+MAX_PAST_VALUES = 2**22  # Of the latest curves, which a model keeps as the context of new ones.
+
+# Each id's baseline (scoring, for new ids).
+MIN_CURVES_FOR_PROFILE = 5  # With fewer on a kind of day, the profile of all ids stands in.
+IDLE_SHARE, MIN_IDLE_DAYS = 0.25, 3  # Flat days at one level are usual from so many on.
+MIN_RELATIVE_VARIATION = 1e-14  # Of the id's centre. A curve that varies less is flat.
+SHAPE_FLOOR = 0.1  # Of the usual deviation: keeps a nearly flat curve's noise from blowing up.
+MAX_SCALED = 1e15  # In an id's own units. Its square still fits a float32.
+
+# Nearby days (scoring).
+NEARBY_DAYS = (24, 12, 12)  # Workdays, Saturdays or Sundays. The kernel takes up to 24.
+NEARBY_REACH = 84  # In days.
+MIN_NEARBY_DAYS = 4  # With fewer, the id's profile stands in.
+
+# The measures by projection.
+N_DIRECTIONS, N_PILOT = 2000, 64  # No direction is left out, so the pilot only checks precision.
+JITTER = 1e-6  # Gives every direction a scale, even where most curves are identical.
+
+# The measures by nearest neighbours.
+N_NEIGHBOURS = 10  # (scoring)
+MAX_EXAMPLES = 2048  # The curves among which neighbours are sought.
+MAX_SHAPE_FEATURES = 512  # A longer shape is averaged over short runs (scoring).
+LOCAL_SCALE_FLOOR = 0.05  # Of the median distance among the examples.
+# How far the neighbours' own distances excuse a curve's: 0 not at all, and 1 fully (scoring).
+SHAPE_EXPONENT, ROUGHNESS_EXPONENT = 0.5, 0.3
+
+# Random filters.
+N_FILTERS = 96
+MIN_FILTERS_PER_CHANNEL = 4  # On its scaled curve, and as many on its shape.
+FILTER_TAPS = 9
+FILTER_LEVELS = 6  # Above each, a feature counts the filtered points.
+CURVES_FOR_LEVELS = 32  # Whose quantiles, once filtered, are the levels.
+FEATURE_QUANTILES = (0.15, 0.5, 0.85)  # Give each feature its centre and scale.
+FEATURE_SCALE_FLOOR = 0.3  # Of the standard deviation, for a feature that is mostly constant.
+FILTER_WEIGHT = 1.4  # The others have 1. Alone, it finds more on most real data than any of them.
+LARGE_SAMPLE = 10_000  # From here on, time matters: half the examples and filters are used.
+
+# Roughness.
+ROUGHNESS_WINDOWS, MIN_ROUGHNESS_WINDOW = 8, 3  # An eighth of the curve, in steps (scoring).
+MAX_ROUGHNESS_FEATURES = 128  # Of each channel (scoring).
+ROUGHNESS_FLOOR = 0.1  # Of the usual roughness at that step; a stuck run reads as this.
+ROUGHNESS_MEAN_FLOOR = 1e-3  # Of that of the whole curve, for steps that are usually flat.
+
+# From the measures to one score.
+MEASURE_FLOOR = 0.01  # Of a measure's median, added so that no logarithm is -inf.
+CURVES_FOR_FLOORS = 256
+SPREAD_QUANTILE = 0.85  # A spread is the distance from the median to this quantile,
+MIN_SPREAD = 0.02  # or at least this.
+SEASONAL_LIMIT = 1.5  # In spreads: the most that the nearby days' own scores excuse.
+SOFT_MIN_SPREAD = 0.15  # Where scores hardly vary, a curve must still score materially more.
+# A measure's weight: the mean of this top share of its scores, in spreads, capped, over the usual.
+TOP_SHARE, TOP_CAP, USUAL_TOP = 0.05, 3.0, 2.0
+SHARPNESS = 1.5  # Of the soft maximum of the measures (scoring).
+MAX_ANOMALY_SCORE = 600.0  # Its exponential is finite.
+
+# The default threshold, in anomaly scores, and p-values.
+CLEAR_OUTLIER = 2.8  # Always flagged.
+BORDERLINE_OUTLIER, MAX_FLAGGED_SHARE = 1.9, 0.03  # Flagged while the flags stay under this share.
+# Undated curves rank among their own scores once they are so many times the sample, of this size.
+OWN_RANKS_RATIO, OWN_RANKS_MIN_SAMPLE = 4, 1000
+
+# Explanations.
+MAX_USUAL_EXAMPLES = 1024  # Of undated curves, from which the expected one is made,
+USUAL_SHARE = 0.9  # less the oddest.
+POINT_SPREAD_QUANTILE = 0.7  # Of a point's distances from the expected: its unit of departure,
+POINT_SPREAD_FLOOR = 0.5  # plus this share of the mean over the points.
+
+# Batches, which affect only time and memory.
+ROWS_PER_BATCH, VALUES_PER_BATCH = 1024, 2**20

@@ -1,0 +1,136 @@
+"""Curves with their labels in one float matrix, so that both go through a shuffle together.
+
+Only this module knows the order of the columns. A *key* is the number that stands for an id, and a
+*day* is counted from 1970, or NaN. The key comes first, as the shuffle requires.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple, Self
+
+import numpy as np
+import pandas as pd
+
+from ..._curves.ids_and_dates import day_kinds
+from ..._dask.blocks import Array, SameArray, prepend_columns, reduce_blocks, take_rows
+from ..._dask.execution import compute
+from . import config
+
+N_LABELS = 4  # Columns before the values.
+N_DAY_KINDS = 3  # Workday, Saturday and Sunday.
+
+
+class FitTable(NamedTuple):
+    """The columns of a matrix that is fitted to, as views: to set one changes the matrix."""
+
+    keys: np.ndarray  # NaN for a row that the fit leaves out.
+    days: np.ndarray
+    positions: np.ndarray  # Within the group.
+    roles: np.ndarray  # What the fit uses the row for, as the bits of ``fit.Role``.
+    values: np.ndarray  # (curves, length)
+
+    @staticmethod
+    def pack(values: Array, *, keys: Array | float, days: Array | float) -> Array:
+        """Positions and roles are set later, within each group."""
+        return prepend_columns(values, keys, days, 0.0, 0.0)
+
+    @classmethod
+    def unpack(cls, matrix: np.ndarray) -> Self:
+        return cls._make([*matrix[:, :N_LABELS].T, matrix[:, N_LABELS:]])
+
+
+class QueryTable(NamedTuple):
+    """The same, of a matrix that is scored. Saved models hold one, so the order is a format."""
+
+    keys: np.ndarray
+    days: np.ndarray
+    groups: np.ndarray  # Each one's place among the fitted groups, or -1.
+    wanted: np.ndarray  # 1 if the row gets a result, and 0 if it is only the context of others.
+    values: np.ndarray  # (curves, length)
+
+    @staticmethod
+    def pack(
+        values: Array,
+        *,
+        keys: Array | float,
+        days: Array | float,
+        groups: Array | float,
+        wanted: Array | float,
+    ) -> Array:
+        return prepend_columns(values, keys, days, groups, wanted)
+
+    @classmethod
+    def unpack(cls, matrix: np.ndarray) -> Self:
+        return cls._make([*matrix[:, :N_LABELS].T, matrix[:, N_LABELS:]])
+
+
+def keys_and_days(matrix: SameArray) -> tuple[SameArray, SameArray]:
+    """Of either table, or of a matrix that has only their first labels."""
+    return matrix[:, 0], matrix[:, 1]
+
+
+class LabelledCurves(NamedTuple):
+    """Complete curves in memory, as the baselines take them."""
+
+    keys: np.ndarray  # (curves,)
+    days: np.ndarray  # (curves,)
+    kinds: np.ndarray  # (curves,): of day
+    values: np.ndarray  # (curves, length), with the channels end to end
+
+    @classmethod
+    def from_table(cls, table: FitTable | QueryTable, holidays: str | None) -> Self:
+        values = np.ascontiguousarray(table.values)  # So that sums run in one order.
+        return cls(table.keys, table.days, day_kinds(table.days, holidays), values)
+
+    def take(self, rows: np.ndarray) -> "LabelledCurves":
+        return LabelledCurves(*(column[rows] for column in self))
+
+
+def value_counts(values: np.ndarray) -> pd.Series:
+    """How often each value but NaN occurs."""
+    return pd.Series(values).value_counts(sort=False)
+
+
+def sum_counts(counts: list[pd.Series]) -> pd.Series:
+    """In order of the values."""
+    return pd.concat(counts).groupby(level=0).sum()
+
+
+@dataclass(frozen=True)
+class LabelCounts:
+    """The number of rows of each key and of each day: small, however many rows there are."""
+
+    keys: pd.Series
+    days: pd.Series
+    first_key: float
+
+    @classmethod
+    def from_labels(cls, labels: Array) -> "LabelCounts":
+        """``labels`` is (curves, 2): the keys and the days."""
+        return reduce_blocks("Reading labels", cls._from_block, cls._merge, labels)
+
+    @classmethod
+    def _from_block(cls, block: np.ndarray, start: int) -> "LabelCounts":
+        keys, days = keys_and_days(block)
+        return cls(value_counts(keys), value_counts(days), float(keys[0]))
+
+    @classmethod
+    def _merge(cls, parts: list["LabelCounts"]) -> "LabelCounts":
+        keys = sum_counts([part.keys for part in parts])
+        days = sum_counts([part.days for part in parts])
+        return cls(keys, days, parts[0].first_key)
+
+    def share_with_own_day(self, labels: Array) -> float:
+        """The distinct pairs of id and day, over the rows. Some ids speak for a large fleet."""
+        # Keys are random, so the first ones are a sample.
+        some = self.keys[self.keys.cumsum() - self.keys < config.MAX_ROWS_FOR_DISTINCT_DAYS]
+        if len(some) < len(self.keys):
+            labels = take_rows(labels, keys_and_days(labels)[0] <= some.index[-1])
+        keys, days = keys_and_days(compute("Reading labels", labels)[0])
+        known = ~np.isnan(days)
+        slots = pd.factorize(keys)[0][known] * 2**32 + days[known].astype(np.int64)
+        return len(pd.unique(slots)) / len(keys)
+
+    def day_before_latest(self, most: int) -> float:
+        """At most so many rows come after this day."""
+        too_many = self.days[::-1].cumsum() > most
+        return float(too_many.idxmax()) if too_many.any() else -np.inf

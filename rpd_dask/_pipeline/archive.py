@@ -1,0 +1,234 @@
+"""The curves that a command works on, and the keys of ``--by`` as a user spells them."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from sklearn.base import BaseEstimator
+
+from .._base.model import Model
+from .._curves.grouping import DERIVED_KEYS, By, keys_of
+from .._curves.labels import factorize_block
+from .._dask.execution import compute
+from .._dask.resources import memory_budget, slices
+from .._dask.sorting import max_scores_in_memory
+from .._errors import InputError
+from .._io.arrays.open_curves import open_array, open_curves, open_unchunked
+from .._io.ingest import ingest_quietly
+from .._io.location import Location
+from .._io.options import is_long, resolve_options
+from .._io.parsing.header import normalize_name
+from .._io.resample.spec import weekdays
+from .._io.resample.spill import label_columns
+from .._io.sources import Input, is_array, resolve_inputs
+from .._io.store.format import fingerprint, open_store, store_kind
+from .._io.store.read import column_of, values_at
+from .._io.store.writer import DROPPED
+from .._options.definitions import CurvesOptions, ReadingOptions
+from .._options.option import option_fields, select_options
+from .estimators import AnyEstimator, param_paths, with_default_depth, work_fingerprint
+
+
+@dataclass(frozen=True)
+class CurveArchive:
+    """``data`` is read on demand but has no chunks, so a few rows cost only their own."""
+
+    data: xr.DataArray
+    store: xr.Dataset  # Empty for a user's own array.
+    omit: bool  # Whether curves with gaps are left unscored, rather than refused.
+    places: tuple[Location, ...] = ()  # Of the store, and of its base if it is a patch.
+    in_memory: tuple[str, ...] = ()  # Labels.
+
+    @classmethod
+    def open(
+        cls, location: Location, options: ReadingOptions, base: Location | None = None
+    ) -> "CurveArchive":
+        ours = location.is_folder() and store_kind(location)
+        store = open_store(location, "curves", base) if ours else xr.Dataset()
+        data = open_unchunked(
+            store if ours else location, options.get("variable"), options.get("along")
+        )
+        missing = options.get("missing")
+        omit = missing == "drop" or (bool(ours) and missing != "error")
+        return cls(data, store, omit, (location, base) if base else (location,))
+
+    @property
+    def attributes(self) -> dict[str, Any]:
+        return self.store.attrs
+
+    @property
+    def warnings(self) -> list[str]:
+        """About the latest input."""
+        return list(self.attributes.get("input", {}).get("warnings", ()))
+
+    @property
+    def state(self) -> str:
+        """Changes whenever the curves of one of our stores do."""
+        return fingerprint(self.attributes["origin"], self.attributes["digests"])
+
+    def dropped(self) -> pd.DataFrame | None:
+        """The labels of the curves that ``--missing drop`` has set aside."""
+        if not self.attributes.get("curves", {}).get("dropped") or not self.places:
+            return None
+        place = next(each / DROPPED for each in self.places if store_kind(each / DROPPED))
+        store = open_store(place, "curves")
+        rows = np.arange(store.sizes["curve"])
+        names = [name for name in ("id", "date", "gaps") if name in store.coords]
+        return pd.DataFrame({name: column_of(store, name, rows, "status") for name in names})
+
+    def group_labels(self, model: Model, rows: np.ndarray) -> np.ndarray:
+        """The name of the group of each of these curves, in order."""
+        if not len(rows):
+            return np.empty(0, object)
+        is_flat = "curve" in self.data.dims
+        curves = model.prepare(self.lazy(rows if is_flat else None))
+        (labels,) = compute("Reading labels", model.groups.labels(curves))
+        return np.asarray(labels if is_flat else labels[rows])
+
+    def with_labels_in_memory(self) -> "CurveArchive":
+        """A command asks for ids and dates many times, and text is slow to decode."""
+        if self.data.sizes.get("curve", np.inf) > max_scores_in_memory():
+            return self
+        labels = {
+            name: _whole(self.data[name].variable)
+            for name in ("id", "date")
+            if name in self.data.coords and self.data[name].dims == ("curve",)
+        }
+        if "weekday" in self.data.coords and self.recipe.get("time"):
+            labels["weekday"] = weekdays(labels["date"])
+        # The fast path spares xarray from looking at every text, in case it is a date.
+        coords = {
+            name: xr.Variable(("curve",), each, self.data[name].attrs, fastpath=True)
+            for name, each in labels.items()
+        }
+        return replace(self, data=self.data.assign_coords(coords), in_memory=tuple(labels))
+
+    def some(self, rows: np.ndarray) -> xr.DataArray:
+        """In memory if they fit, as a few curves are not worth a graph."""
+        chosen = self.data.isel(curve=rows)
+        if chosen.nbytes > memory_budget():
+            return open_curves(chosen)
+        return chosen.copy(deep=False, data=values_at(self.data.variable, rows))
+
+    def lazy(self, rows: np.ndarray | None = None) -> xr.DataArray:
+        return open_curves(self.data if rows is None else self.data.isel(curve=rows))
+
+    @property
+    def recipe(self) -> dict[str, Any]:
+        """The options with which the curves were read from tables."""
+        return self.attributes.get("folded_by") or self.attributes.get("recipe", {})
+
+    def keys(self, by: By) -> By:
+        return _resolve_group_keys(
+            by, [str(name) for name in (*self.data.coords, *self.data.dims)], self.recipe
+        )
+
+    def adapt(self, estimator: AnyEstimator) -> AnyEstimator:
+        """A copy of the estimator that knows of the archive's keys, gaps and channels."""
+        estimator = with_default_depth(estimator)
+        for key in param_paths(estimator, "by"):
+            if (by := estimator.get_params()[key]) is not None:
+                estimator.set_params(**{key: self.keys(by)})
+        estimator.set_params(**dict.fromkeys(_dims(estimator)))  # The archive's is t.
+        if self.omit:
+            estimator.set_params(**dict.fromkeys(param_paths(estimator, "missing"), "omit"))
+        if self.attributes and "channel" in self.data.dims:  # Named with --value, so not a guess.
+            if not (keys := param_paths(estimator, "channel")):
+                raise InputError("These curves have channels, but the model has no channel=.")
+            estimator.set_params(**dict.fromkeys(keys, "channel"))
+        return estimator
+
+
+def _whole(labels: xr.Variable) -> np.ndarray:
+    """Equal texts share one object, so that each curve costs only a pointer."""
+    if labels.dtype.kind not in "OT" or not labels.size:
+        return labels.to_numpy()
+    parts = (factorize_block(labels[part].to_numpy()) for part in slices(len(labels), 2**19))
+    return np.concatenate([np.array([*names, None], object)[codes] for codes, names in parts])
+
+
+def _dims(estimator: BaseEstimator) -> dict[str, str]:
+    """The parameters that name the dimension of the curves."""
+    params = estimator.get_params()
+    return {
+        key: params[key] for key in param_paths(estimator, "dim") if isinstance(params[key], str)
+    }
+
+
+def with_dim_of(
+    estimator: BaseEstimator, options: ReadingOptions, inputs: list[Input]
+) -> ReadingOptions:
+    """An array that has the model's ``dim`` is read along it, unless the options say otherwise."""
+    dims = list(_dims(estimator).values())
+    if not (dims and inputs) or options.get("along") or is_long(options):
+        return options
+    source = inputs[0].source
+    if is_array(source) and dims[0] in open_array(source, options.get("variable")).dims:
+        return options | {"along": dims[0]}
+    return options
+
+
+def place_to_read(inputs: list[Input], options: ReadingOptions) -> Location | None:
+    """One array that needs no resampling or filling is read in place, not copied into a store."""
+    source, *others = (each.source for each in inputs)
+    plain = set(select_options(ReadingOptions, options)) <= {
+        *option_fields(CurvesOptions),
+        "overlap",
+        "date_order",
+    }
+    plain = plain and options.get("missing") not in ("interpolate", "zero")
+    if plain and not others and isinstance(source, Location) and is_array(source):
+        return source
+    return None
+
+
+def open_archive(
+    source: str, options: ReadingOptions, model: BaseEstimator | None = None
+) -> tuple[CurveArchive, str]:
+    """The curves in an array file or a wide table, and their fingerprint."""
+    inputs = resolve_inputs(source)
+    options = options if model is None else with_dim_of(model, options, inputs)
+    stamp = work_fingerprint([each.digest for each in inputs], options)
+    if place := place_to_read(inputs, options):
+        return CurveArchive.open(place, options), stamp
+    curves = ingest_quietly(source, None, False, options)
+    return CurveArchive(curves, xr.Dataset(attrs=curves.attrs), omit=True), stamp
+
+
+def _resolve_group_keys(by: By, coordinates: list[str], recipe: Mapping[str, Any]) -> By:
+    """The names that the curves have for these keys."""
+    spelled = {name: name for name in (*DERIVED_KEYS, *coordinates)}
+    if is_long(recipe):
+        spelled |= {
+            column: name for name, column in label_columns(resolve_options({}, recipe)).items()
+        }
+    if recipe.get("id") and "id" in coordinates:
+        spelled.setdefault(recipe["id"], "id")
+    loosely = {normalize_name(column): name for column, name in spelled.items()}
+    keys = [
+        part
+        if part in coordinates
+        else spelled.get(part) or loosely.get(normalize_name(part), part)
+        for key in keys_of(by)
+        for part in ([key] if normalize_name(key) in loosely else _split(key))
+    ]
+    return keys[0] if len(set(keys)) == 1 else list(dict.fromkeys(keys))
+
+
+def _split(text: str) -> list[str]:
+    return [part.strip() for part in text.split(",") if part.strip()]
+
+
+def with_labels_for(by: By | None, reading: ReadingOptions, inputs: list[Input]) -> ReadingOptions:
+    """A long table's column that is to make groups is carried along, as with ``--label``."""
+    options = resolve_options(reading)
+    if not is_long(options) or not options["value"] or any(is_array(i.source) for i in inputs):
+        return reading
+    taken = {*DERIVED_KEYS, "id", "date", "gaps", options["id"] or "", *options["label"]}
+    known = set(map(normalize_name, {*taken, *label_columns(options)}))
+    keys = [part for key in keys_of(by) if normalize_name(key) not in known for part in _split(key)]
+    more = [key for key in keys if normalize_name(key) not in known]
+    return reading | {"label": [*options["label"], *more]} if more else reading

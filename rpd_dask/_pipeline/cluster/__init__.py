@@ -1,0 +1,1 @@
+"""Starting a cluster, or joining somebody else's, for the length of one command."""

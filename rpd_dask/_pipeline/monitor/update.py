@@ -1,0 +1,178 @@
+"""Adding new data to a run, and scoring only what is new."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import Any, Unpack
+
+import numpy as np
+from scipy.special import bdtrc
+
+from ..._io.ingest import write_curves
+from ..._io.location import Location, PathLike
+from ..._io.sources import Input, Inputs, resolve_inputs
+from ..._io.store.format import open_store, store_attributes
+from ..._io.store.staging import CURVES, SCORES, Staging
+from ..._options.definitions import ReadingOptions, UpdateOptions
+from ..._options.keywords import accepts_options
+from ..._options.option import select_options
+from ..archive import CurveArchive
+from ..estimators import work_fingerprint
+from ..outputs.publish import has_unreported_alerts, mark_reported, publish_results
+from ..outputs.ranking import Ranking, patched_outlier_list
+from ..outputs.summary import reproduce_update
+from ..run.checkpoints import Checkpoints
+from ..run.folder import (
+    OUTLIERS,
+    alert_window_of,
+    finished_summary,
+    open_source,
+    outlier_list_checksum,
+    own_store,
+)
+from .latest_data import AlertWindow, merge_windows
+from .rescoring import (
+    changed_since,
+    refit,
+    require_window_has_refit,
+    score_stale,
+    scores_are_current,
+)
+
+_MIN_CURVES_FOR_DRIFT = 30
+_MIN_USUAL_SHARE = 0.01  # The usual flagged share is taken to be at least this.
+_DRIFT_SIGNIFICANCE = 1e-3
+
+
+@accepts_options(UpdateOptions, config=True)
+def update(
+    folder: PathLike, inputs: Inputs = (), **options: Unpack[UpdateOptions]
+) -> dict[str, Any]:
+    """Add inputs to a run, and score the new or changed curves against its model and threshold.
+
+    A new group, such as a new meter, is fitted once it has enough curves. Repeating a call
+    changes nothing, and gives the same alerts. Give reading options only where these inputs
+    differ from the run's, such as in ``date_order``.
+
+    Parameters
+    ----------
+    folder : path or URL
+        The output of :func:`run`.
+    inputs : path, URL, glob, DataFrame or xarray object, or a list of them, optional
+        Read with the run's own options. Without inputs, curves that were appended to the
+        run's store are scored.
+    **options
+
+    Returns
+    -------
+    dict
+        The content of ``summary.json``, in which ``update`` tells what this call did, and
+        ``alerts`` lists the outliers, the silent ids and the unscored curves of the latest data.
+
+    Raises
+    ------
+    AlertsError
+        With ``fail_on_alerts``, if there are alerts.
+
+    Examples
+    --------
+    >>> import tempfile, rpd_dask as rpd
+    >>> curves = rpd.datasets.bike_network(n_stations=2, n_days=60)
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     first = rpd.run(curves[:-2], folder)
+    ...     rpd.update(folder, curves[-2:])["update"]["curves_scored"]
+    2
+    """
+    require_window_has_refit(options)
+    sources = resolve_inputs(inputs, allow_empty=bool(options.get("allow_empty")))
+    with Staging.for_run(place := Location.parse(folder)) as staging:
+        summary, checkpoints = finished_summary(place), Checkpoints(staging)
+        archive = _append_inputs(
+            checkpoints, summary, sources, select_options(ReadingOptions, options)
+        )
+        archive = archive.with_labels_in_memory() if checkpoints.plan else archive
+        scored, renews = store_attributes(place / SCORES), bool(options.get("refit"))
+        rows = np.empty(0, np.intp)
+        if renews:
+            refit(checkpoints, checkpoints.model, archive, options.get("window"))
+        else:
+            rows = score_stale(checkpoints, archive, scored)
+        done = {"curves_scored": 0, "outliers": 0, "refit": False, "drift": False}
+        fail, unreported = options.get("fail_on_alerts"), has_unreported_alerts(staging, summary)
+        if not checkpoints.plan and "alerts" in summary:
+            summary |= {"update": done}
+            if not sources and options.get("allow_empty"):
+                summary |= {"warnings": ["There are no files. The alerts are the earlier ones."]}
+                fail = fail and unreported
+            return mark_reported(staging, summary, fail=fail)
+        ranking = Ranking(checkpoints.scores(), archive)
+        drift = [] if renews else _drift_warnings(ranking, rows)
+        done |= {"curves_scored": len(rows), "outliers": int(ranking.is_flagged(rows).sum())}
+        if renews and checkpoints.plan:
+            done |= {"curves_scored": ranking.n, "outliers": len(ranking.outliers())}
+        done |= {"refit": renews, "drift": bool(drift)}
+        source = CURVES if CURVES in checkpoints.plan else summary["source"]
+        details = {key: summary[key] for key in ("ingested", "options")} | {"source": source}
+        tampered = not scores_are_current(place, summary)
+        details |= reproduce_update(summary, sources, options, tampered) | {"update": done}
+        alert_window = _alert_window(summary, scored, archive, unreported)
+        patch_list = None
+        if checkpoints.plan.get(SCORES) == "patch" and not tampered:
+            listed = Ranking(open_store(place / SCORES, "scores"), archive).outliers()
+            patch_list = partial(
+                patched_outlier_list, place / OUTLIERS, outlier_list_checksum(summary), listed, rows
+            )
+        summary = publish_results(
+            checkpoints, ranking, details, alert_window, drift, patch_list=patch_list
+        )
+        return mark_reported(staging, summary, fail=fail)
+
+
+def _alert_window(
+    summary: dict[str, Any], scored: dict[str, Any], archive: CurveArchive, unreported: bool
+) -> AlertWindow | None:
+    """The new curves, and any whose alerts are still owed; with none, the same as before."""
+    if scored.get("origin") != archive.attributes["origin"]:
+        return None
+    earlier = alert_window_of(summary)
+    if not len(changed_since(archive.store, scored)):
+        return earlier
+    postponed = summary.get("latest", {}).get("put_off", [])
+    alert_window = AlertWindow(after_revision=scored["revision"], dates=postponed, first=False)
+    return merge_windows(earlier, alert_window) if earlier and unreported else alert_window
+
+
+def _append_inputs(
+    checkpoints: Checkpoints, summary: dict[str, Any], sources: list[Input], options: ReadingOptions
+) -> CurveArchive:
+    """The run's curves with the inputs added, as a draft if that changes them."""
+    staging, base = checkpoints.staging, own_store(checkpoints.staging.folder, summary)
+    held, draft = store_attributes(base), staging.draft(CURVES)
+    stamp = work_fingerprint(
+        held["origin"], held["digests"], [each.digest for each in sources], options
+    )
+    if store_attributes(draft).get("fingerprint") != stamp and not write_curves(
+        sources, options, draft, base, stamp
+    ):
+        return open_source(base, summary)
+    checkpoints.plan[CURVES] = "patch"
+    if base != staging.folder / CURVES:  # Copy, and leave the original as it is.
+        for name in set(base.files()) - set(draft.files()):
+            (draft / name).write((base / name).read())
+        checkpoints.plan[CURVES] = "replace"
+    return open_source(draft, summary, base)
+
+
+def _drift_warnings(ranking: Ranking, rows: np.ndarray) -> list[str]:
+    """A warning if recent curves are flagged at over twice the usual rate, beyond chance."""
+    fit, n = ranking.scores.attrs["fit"], ranking.n
+    if len(rows) < _MIN_CURVES_FOR_DRIFT:
+        rows = np.union1d(rows, np.arange(max(fit["curves"], n - _MIN_CURVES_FOR_DRIFT), n))
+    size, count = int((~np.isin(rows, ranking.unscored)).sum()), int(ranking.is_flagged(rows).sum())
+    usual = fit["outliers"] / max(1, fit["scored"])
+    if bdtrc(count - 1, size, min(1, 2 * max(usual, _MIN_USUAL_SHARE))) >= _DRIFT_SIGNIFICANCE:
+        return []
+    return [
+        f"Possible drift: {count / size:.0%} of the {size:,} latest curves are flagged, against "
+        f"{usual:.1%} in the fit. If the change is here to stay, update with --refit."
+    ]

@@ -1,0 +1,1 @@
+"""What a run writes for people and schedulers: its lists, its summary and its report."""

@@ -1,0 +1,231 @@
+"""Scored curves in order of depth, as rows of a table, and as outliers.csv."""
+
+from collections.abc import Hashable, Iterator
+from functools import cached_property, partial
+from typing import NamedTuple
+
+import google_crc32c
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from ..._curves.ids_and_dates import as_dates, date_coordinate, run_starts
+from ..._dask.resources import slices
+from ..._dask.sorting import max_scores_in_memory
+from ..._engine.reference import uniform_hash
+from ..._formatting import point_names
+from ..._io.export import to_safe_csv, write_table
+from ..._io.location import Location
+from ..._io.store.read import column_of, positions_where, rows_of, scan_variables
+from ..archive import CurveArchive
+
+_ROWS_PER_BATCH = 2**18
+REASON_COLUMNS = {"odd_view": "view", "odd_value": "observed", "odd_expected": "expected"}
+
+_END = b"\r\n"
+_MAX_REUSED = 2**28  # Bytes.
+
+
+class ScoreSummary(NamedTuple):
+    n_scored: int
+    least: float
+    deepest: tuple[float, int]  # The depth, and minus the position, so that the first wins a tie.
+    flagged: np.ndarray  # Ascending positions,
+    depths: np.ndarray  # and their depths.
+
+
+def _summarize_scores(start: int, depths: np.ndarray, flagged: np.ndarray | None) -> ScoreSummary:
+    rows = np.empty(0, np.intp) if flagged is None else np.flatnonzero(flagged)
+    if not (n := int(np.isfinite(depths).sum())):
+        return ScoreSummary(0, np.inf, (-np.inf, 0), start + rows, depths[rows])
+    most = np.nanmax(depths)
+    deepest = float(most), -start - int((depths == most).argmax())
+    return ScoreSummary(n, float(np.nanmin(depths)), deepest, start + rows, depths[rows])
+
+
+def _least(count: int, since: int, start: int, depths: np.ndarray) -> tuple[np.ndarray, ...]:
+    rows = np.flatnonzero(np.isfinite(depths))
+    rows = rows[np.searchsorted(rows, since - start) :]
+    if len(rows) > count:
+        rows = rows[depths[rows] <= np.partition(depths[rows], count - 1)[count - 1]]
+    rows = rows[np.argsort(depths[rows], kind="stable")[:count]]
+    return start + rows, depths[rows]
+
+
+def _sampled(rate: float, start: int, depths: np.ndarray) -> np.ndarray:
+    positions = start + np.flatnonzero(np.isfinite(depths))
+    return positions[uniform_hash(positions) < rate]
+
+
+def _histogram(
+    limits: tuple[float, float], bins: int, start: int, depths: np.ndarray
+) -> np.ndarray:
+    return np.histogram(depths, bins, limits)[0]
+
+
+def _by_day(
+    start: int, depths: np.ndarray, flagged: np.ndarray | None, labels: np.ndarray
+) -> pd.DataFrame:
+    runs = run_starts(labels)
+    columns = {
+        "count": np.diff(runs, append=len(labels)),
+        "least": np.fmin.reduceat(depths, runs),
+        "flagged": False if flagged is None else np.logical_or.reduceat(flagged, runs),
+    }
+    return _one_row_a_day(pd.DataFrame(columns, as_dates(labels[runs])))
+
+
+def _one_row_a_day(table: pd.DataFrame) -> pd.DataFrame:
+    return table.groupby(level=0).agg({"count": "sum", "least": "min", "flagged": "max"})
+
+
+class Ranking:
+    """Reductions of scores, so that of many curves only the outliers are held."""
+
+    def __init__(self, scores: xr.Dataset, archive: CurveArchive) -> None:
+        self.archive, rows = archive, slice(scores.sizes.get("curve"))
+        known = {name: archive.data[name].variable[rows] for name in archive.in_memory}
+        scores, self.n = scores.assign_coords(known), scores.depth.size
+        self._date = date_coordinate({n: c for n, c in scores.depth.coords.items() if c.ndim})
+        if self.n <= max_scores_in_memory():  # They are gone through several times.
+            for name in {"depth", "outlier", self._date} & set(scores.variables):
+                scores.variables[name].load()
+        self.scores, self._known = scores, pd.DataFrame()
+        self.depth, self.outlier = scores.variables["depth"], scores.variables.get("outlier")
+        self.date = scores.variables.get(self._date)
+        data = archive.data
+        self.points = point_names(data.t.to_numpy(), archive.recipe)
+        self.channels = [dim for dim in data.dims[:-1] if dim not in scores.depth.dims]
+        for dim in self.channels:
+            self.points = [
+                f"{channel} {point}" for channel in data[dim].to_numpy() for point in self.points
+            ]
+
+    @cached_property
+    def summary(self) -> ScoreSummary:
+        counts, least, deepest, flagged, depths = zip(
+            *scan_variables(_summarize_scores, self.depth, self.outlier), strict=True
+        )
+        return ScoreSummary(
+            sum(counts), min(least), max(deepest), *map(np.concatenate, (flagged, depths))
+        )
+
+    @cached_property
+    def days(self) -> pd.DataFrame | None:
+        """By day: the ``count`` of curves, the ``least`` depth, and whether any is ``flagged``."""
+        if self.date is None or not self.n:
+            return None
+        days = _one_row_a_day(
+            pd.concat(scan_variables(_by_day, self.depth, self.outlier, self.date))
+        )
+        return days if len(days) else None
+
+    @cached_property
+    def unscored(self) -> np.ndarray:
+        if self.summary.n_scored == self.n:
+            return np.empty(0, np.intp)
+        return positions_where(np.isnan, self.depth)
+
+    def column(self, name: Hashable, positions: np.ndarray) -> np.ndarray:
+        return column_of(self.scores, name, positions, "depth")
+
+    def dates_at(self, positions: np.ndarray) -> np.ndarray:
+        return as_dates(self.column(self._date, positions))
+
+    def is_flagged(self, positions: np.ndarray) -> np.ndarray:
+        return np.isin(positions, self.summary.flagged)
+
+    def least_deep(self, count: int, start: int = 0) -> np.ndarray:
+        """Positions from ``start`` on, from the least deep curve up."""
+        parts = scan_variables(partial(_least, count, start), self.depth)
+        positions, depths = map(np.concatenate, zip(*parts, strict=True))
+        return np.asarray(positions[np.argsort(depths, kind="stable")[:count]])
+
+    def sample(self, size: int) -> np.ndarray:
+        """About so many scored curves at random, and the deepest."""
+        parts = scan_variables(partial(_sampled, size / max(1, self.summary.n_scored)), self.depth)
+        return np.union1d(np.concatenate(parts), [-self.summary.deepest[1]])
+
+    def histogram(self, limits: tuple[float, float], bins: int) -> tuple[np.ndarray, np.ndarray]:
+        """Of all depths, and of the flagged."""
+        counts = np.sum(scan_variables(partial(_histogram, limits, bins), self.depth), axis=0)
+        return counts, _histogram(limits, bins, 0, self.summary.depths)
+
+    @cached_property
+    def _outliers(self) -> np.ndarray:
+        return self.summary.flagged[np.argsort(self.summary.depths, kind="stable")]
+
+    def outliers(self, among: np.ndarray | None = None) -> np.ndarray:
+        """From the least deep up."""
+        return self._outliers if among is None else self._outliers[np.isin(self._outliers, among)]
+
+    def _rows(self, positions: np.ndarray) -> pd.DataFrame:
+        """Labels cost a chunk each, and the summary, the list and the report want the same few."""
+        if not 0 < len(positions) <= _ROWS_PER_BATCH or len(self._known) > _ROWS_PER_BATCH:
+            return rows_of(self.scores, positions, "depth")
+        if len(new := np.setdiff1d(positions, self._known.index).astype(np.intp)):
+            found = rows_of(self.scores, new, "depth").set_axis(new)
+            self._known = pd.concat([self._known, found]) if len(self._known) else found
+        return self._known.loc[positions].reset_index(drop=True)
+
+    def table(self, positions: np.ndarray) -> pd.DataFrame:
+        table = self._rows(positions)
+        last = [name for name in ("gaps", "depth", "outlyingness", "outlier") if name in table]
+        first = [name for name in ("id", "date", "weekday") if name in table]
+        if "odd_point" in table:
+            table["odd_at"] = np.array([*self.points, ""], object)[table.pop("odd_point")]
+            last.append("odd_at")
+        if "odd_view" in table:
+            views = [*self.scores.odd_view.attrs["flag_meanings"].split(), ""]
+            table["odd_view"] = np.array(views, object)[table["odd_view"]]
+            # A label of the user's keeps its name.
+            names = {old: old if new in table else new for old, new in REASON_COLUMNS.items()}
+            table = table.rename(columns=names)
+            last += names.values()
+        return table[[*first, *(name for name in table if name not in first + last), *last]]
+
+    def all_tables(self) -> Iterator[pd.DataFrame]:
+        for part in slices(self.n, _ROWS_PER_BATCH) or [slice(0, 0)]:
+            yield self.table(np.arange(part.start, part.stop))
+
+    def outlier_tables(self) -> Iterator[pd.DataFrame]:
+        for part in slices(len(self._outliers), _ROWS_PER_BATCH) or [slice(0)]:
+            yield self.table(self._outliers[part]).drop(columns="outlier")
+
+
+def patched_outlier_list(
+    file: Location, checksum: int | None, listed: np.ndarray, rescored: np.ndarray, ranking: Ranking
+) -> bytes | None:
+    """outliers.csv with the lines of the earlier file, which are slow to write again.
+
+    ``listed`` has the position of the curve on each of those. None if they cannot be trusted:
+    ``checksum`` is of the file as it was written, and someone may have edited it since.
+    """
+    if checksum is None or not file.exists():
+        return None
+    if google_crc32c.value(content := file.read()) != checksum:
+        return None
+    outliers, held = ranking.outliers(), ~np.isin(listed, rescored)
+    is_new = ~np.isin(outliers, listed[held])
+    table = ranking.table(outliers[is_new]).drop(columns="outlier")
+    old, new = content.split(_END), to_safe_csv(table, header=True).split(_END)
+    # A label with a line break, or another header, leaves the lines in doubt.
+    if (len(old), len(new), old[0]) != (len(held) + 2, len(table) + 2, new[0]):
+        return None
+    lines = np.empty(len(outliers), object)
+    lines[is_new], lines[~is_new] = new[1:-1], np.array(old[1:-1], object)[held]
+    return _END.join([new[0], *lines, b""])
+
+
+def write_outliers(ranking: Ranking, draft: Location, content: bytes | None) -> int | None:
+    """Write the list, or its ready ``content``.
+
+    Returns the checksum, if the file is small enough for a later update to take over.
+    """
+    if content is not None:
+        draft.write(content)
+    else:
+        write_table(ranking.outlier_tables(), draft)
+        with draft.open() as file:
+            content = file.read(_MAX_REUSED)
+    return google_crc32c.value(content) if len(content) < _MAX_REUSED else None

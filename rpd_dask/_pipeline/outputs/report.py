@@ -1,0 +1,143 @@
+"""Gathering what the report shows."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..._base.model import Model
+from ..._curves.curves import Curves
+from ..._curves.grouping import are_too_many_to_hold
+from ..._dask.blocks import Array, flatnonzero, map_rows, take_rows
+from ..._dask.execution import compute, progress_stage
+from ..._engine.reference import uniform_hash
+from ..._report import charts
+from ..._report.fleet import HISTORY, FleetOverview, PeriodStatus
+from ..._report.page import MAX_LISTED, MIN_LISTED, Reasons, ReportData, render
+from ..monitor.latest_data import LatestData
+from ..run.scoring import with_context
+from .ranking import Ranking
+
+_PICTURED_IN_AN_UPDATE = 2**16
+_SAMPLED, _SAMPLED_FROM_GROUPS, _MIN_OF_A_GROUP = 2**12, 2**18, 256
+
+
+def _listed(latest: LatestData, start: int) -> np.ndarray:
+    """To show, least deep first: the latest outliers, and the worst curves from ``start`` on."""
+    ranking = latest.ranking
+    outliers, extra = ranking.outliers(), ranking.least_deep(MIN_LISTED, start)
+    urgent = ranking.outliers(latest.rows)[: MAX_LISTED // 2]
+    worst = outliers[outliers >= start][:MAX_LISTED]
+    listed = pd.unique(np.concatenate([urgent, worst, extra[~ranking.is_flagged(extra)]]))
+    listed = np.sort(listed[: int(np.clip(len(outliers), MIN_LISTED, MAX_LISTED))])
+    return listed[np.argsort(ranking.column("depth", listed), kind="stable")]
+
+
+def _pictured(
+    model: Model, latest: LatestData, listed: np.ndarray, start: int
+) -> tuple[np.ndarray, Curves, Array]:
+    """The positions of the curves that pictures may draw on, those curves, and their groups."""
+    ranking, archive, groups = latest.ranking, latest.archive, model.groups
+    if start:
+        pictured = np.union1d(np.arange(start, ranking.n), listed)
+        curves = model.prepare(archive.some(pictured))
+        return pictured, curves, groups.codes(curves)
+    curves = model.prepare(archive.lazy())
+    if ranking.n <= _SAMPLED or (groups.named and not are_too_many_to_hold(ranking.n, len(groups))):
+        return np.arange(ranking.n), curves, groups.codes(curves)
+    if not groups.named:
+        pictured = np.union1d(ranking.sample(_SAMPLED), listed)
+        return pictured, curves.subset(pictured), np.zeros(len(pictured), np.int8)
+    sizes = np.array(model.reference_sizes or [ranking.n / len(groups)] * len(groups))
+    rates = np.append(np.maximum(_SAMPLED_FROM_GROUPS / ranking.n, _MIN_OF_A_GROUP / sizes), 0)
+    codes = groups.codes(curves)[:, None]
+    drawn = flatnonzero(map_rows(partial(_drawn, rates), codes, cost=1, dtype=bool))
+    pictured = np.union1d(drawn, listed)
+    return pictured, curves.subset(pictured), take_rows(codes, pictured)[:, 0]
+
+
+def _drawn(rates: np.ndarray, codes: np.ndarray, start: int) -> np.ndarray:
+    return uniform_hash(start + np.arange(len(codes))) < rates[codes[:, 0]]
+
+
+def _source(pictured: int, n: int, start: int, model: Model) -> str | None:
+    """Said where a group's deepest curve may not be among the pictured."""
+    if start:
+        return f"the latest {pictured:,}"
+    return f"a random sample of {pictured:,}" if model.groups.named and pictured < n else None
+
+
+def report_page(
+    summary: dict[str, Any], model: Model, latest: LatestData, alerts: pd.DataFrame
+) -> bytes:
+    ranking = latest.ranking
+    # To read the whole archive would take an update longer than all its other work.
+    start = max(0, ranking.n - _PICTURED_IN_AN_UPDATE) if "update" in summary else 0
+    listed = _listed(latest, start)
+    with progress_stage("Writing the report"):
+        pictured, curves, codes = _pictured(model, latest, listed, start)
+        findings = ReportData(
+            summary,
+            model,
+            curves,
+            np.asarray(compute("Reading labels", codes)[0]),
+            pictured,
+            among=_source(len(pictured), ranking.n, start, model),
+            points=ranking.points,
+            depths=ranking.column("depth", pictured),
+            flagged=ranking.is_flagged(pictured),
+            listed=listed,
+            reasons=_reasons(model, latest, listed, some=bool(start)),
+            overviews=_overviews(ranking),
+            table=ranking.table,
+            fleet=_fleet(latest, alerts),
+        )
+        return render(findings).encode(errors="replace")
+
+
+def _overviews(ranking: Ranking) -> dict[str, charts.Chart]:
+    summary = ranking.summary
+    if not summary.n_scored:
+        return {}
+    across = charts.Axis.around(np.array([summary.least, summary.deepest[0]]))
+    counts = ranking.histogram((across.low, across.high), charts.BINS)
+    overviews = {"histogram": charts.histogram(across, counts)}
+    if ranking.days is not None and len(days := ranking.days.dropna()):
+        columns = (days[name].to_numpy() for name in ("least", "flagged"))
+        overviews["timeline"] = charts.timeline(days.index.to_numpy("M8[D]"), *columns)
+    odd_points = ranking.column("odd_point", summary.flagged)
+    if (known := odd_points[odd_points >= 0]).size >= 10:
+        when = np.bincount(known, minlength=len(ranking.points))
+        overviews["when"] = charts.bar_chart(when, ranking.points)
+    return overviews
+
+
+def _reasons(model: Model, latest: LatestData, listed: np.ndarray, *, some: bool) -> Reasons:
+    if not model.explains or not len(listed):
+        return Reasons(None, None, None)
+    if some:
+        curves, wanted = with_context(model, latest.archive, np.sort(listed))
+    else:
+        curves, wanted = model.prepare(latest.archive.lazy()), np.sort(listed)
+    why, order = model.explain(curves, wanted=wanted), np.argsort(np.argsort(listed))
+    parts = compute("Explaining", why.contribution, why.expected, why.view)
+    return Reasons(*(None if part is None else np.nan_to_num(part[order]) for part in parts))
+
+
+def _fleet(latest: LatestData, alerts: pd.DataFrame) -> FleetOverview | None:
+    coverage, periods, ranking = latest.coverage, latest.periods, latest.ranking
+    if coverage is None or periods is None:
+        return None
+    shown = range(max(latest.due.stop - HISTORY, coverage.periods.min()), latest.due.stop)
+    states = np.full((len(coverage.ids), len(shown)), PeriodStatus.ABSENT, np.uint8)
+    silences = coverage.silences(shown.start, shown.stop - 1)
+    states[silences.code, silences.period - shown.start] = PeriodStatus.SILENT
+    within = (coverage.periods >= shown.start) & (coverage.periods < shown.stop)
+    rows = coverage.rows[within]
+    found = np.where(np.isin(rows, ranking.unscored), PeriodStatus.UNSCORED, PeriodStatus.USUAL)
+    states[coverage.codes[within], coverage.periods[within] - shown.start] = np.where(
+        ranking.is_flagged(rows), PeriodStatus.OUTLIER, found
+    )
+    dates = periods.dates(np.array(shown)).astype(str).tolist()
+    return FleetOverview(alerts, coverage.ids, dates, states, periods.spec.period)

@@ -1,0 +1,1 @@
+"""A run: its stages, resuming them, and the folder that it leaves."""

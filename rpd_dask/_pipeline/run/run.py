@@ -1,0 +1,153 @@
+"""A whole run: inputs in, a folder of results out."""
+
+from __future__ import annotations
+
+from typing import Any, Unpack
+
+import numpy as np
+
+from ..._base.saving import require_saveable
+from ..._curves.conversion import as_curves
+from ..._curves.grouping import keys_of
+from ..._curves.ids_and_dates import days_of, id_keys_of, require_region
+from ..._dask.blocks import Array
+from ..._dask.execution import compute
+from ..._errors import InputError, StoreError
+from ..._io.ingest import require_replaceable, with_implied_options, write_curves
+from ..._io.location import Location, PathLike
+from ..._io.options import resolve_options
+from ..._io.sources import Input, Inputs, resolve_inputs
+from ..._io.store.format import verify
+from ..._io.store.staging import CURVES, MODEL, SCORES, Staging
+from ..._options.definitions import ReadingOptions, RunOptions
+from ..._options.keywords import accepts_options
+from ..._options.option import select_options
+from ..._outliers.base import Detector
+from ..archive import CurveArchive, place_to_read, with_dim_of, with_labels_for
+from ..estimators import chosen_detector, model_fingerprint, work_fingerprint
+from ..outputs.publish import mark_reported, publish_results
+from ..outputs.ranking import Ranking
+from ..outputs.summary import reproduce_run
+from .checkpoints import Checkpoints
+from .folder import require_run_or_empty
+
+
+def _ingest(
+    checkpoints: Checkpoints,
+    sources: list[Input],
+    reading: ReadingOptions,
+    in_place: Location | None,
+    stamp: str,
+) -> CurveArchive:
+    """The run's curves: an array that is read ``in_place``, or else a draft of its own store."""
+    folder = checkpoints.staging.folder
+    if in_place != folder / CURVES:
+        require_replaceable(folder / CURVES, sources)
+        if in_place and (folder / CURVES).exists():
+            if not (folder / SCORES).exists():
+                raise StoreError(f"{folder} already holds other curves. Choose another output.")
+            checkpoints.plan[CURVES] = "remove"
+    if in_place:
+        return CurveArchive.open(in_place, reading)
+    if not checkpoints.is_done(CURVES, stamp):
+        write_curves(sources, reading, checkpoints.staging.draft(CURVES), stage=stamp)
+    return CurveArchive.open(checkpoints.place(CURVES)[0], {})
+
+
+def _varies(keys: Array) -> bool:
+    """Judged by the two ends, as to read every label would slow a large run."""
+    return len(np.unique(np.concatenate(compute("Reading labels", keys[:1000], keys[-1000:])))) > 1
+
+
+def _suggestion(archive: CurveArchive) -> dict[str, str]:
+    curves = as_curves(archive.lazy())
+    if days_of(curves) is not None:
+        has = "dates"
+    elif (keys := id_keys_of(curves)) is not None and _varies(keys):
+        has = "several ids"
+    else:
+        return {}
+    return {
+        "suggestion": f"These curves have {has}, so --detector multiview is likely to find more."
+    }
+
+
+def _unused_holidays(detector: Detector) -> list[str]:
+    params = detector.get_params(deep=False)
+    if not params.get("holidays") or "views" in params or "daytype" in keys_of(params.get("by")):
+        return []
+    return ["--holidays has no effect without --by daytype or --detector multiview."]
+
+
+@accepts_options(RunOptions, config=True)
+def run(
+    inputs: Inputs, output: PathLike, model: Detector | None = None, **options: Unpack[RunOptions]
+) -> dict[str, Any]:
+    """Read curves, fit, score and flag them, and write the results to a folder.
+
+    Repeating a call resumes it, and redoes only what its inputs, its parameters or a new
+    version of rpd-dask have changed. A class of your own is always fitted again.
+
+    Parameters
+    ----------
+    inputs : path, URL, glob, DataFrame or xarray object, or a list of them
+        As for :func:`ingest`.
+    output : path or URL
+        The folder for the results.
+    model : detector, optional
+        By default, the one that the options from ``detector`` on describe.
+    **options
+
+    Returns
+    -------
+    dict
+        The content of ``summary.json``.
+
+    Raises
+    ------
+    AlertsError
+        With ``fail_on_alerts``, if the latest period has alerts.
+
+    Examples
+    --------
+    >>> import tempfile, rpd_dask as rpd
+    >>> curves = rpd.datasets.simulate("D1", n=100, m=2)
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     rpd.run(curves, folder)["n_outliers"]
+    2
+    """
+    detector, reading = chosen_detector(model, options), select_options(ReadingOptions, options)
+    require_saveable(detector)
+    sources, folder = resolve_inputs(inputs), Location.parse(output)
+    params = detector.get_params(deep=False)
+    reading = with_dim_of(detector, reading, sources)
+    require_region(params.get("holidays"))
+    reading = with_labels_for(params.get("by"), with_implied_options(reading, sources), sources)
+    settled = resolve_options(reading)
+    if not sources:
+        raise InputError("A run needs an input.")
+    if folder.exists() and not folder.is_folder():
+        raise StoreError(f"{folder} already holds something else: it is a file, not a folder.")
+    stamp = work_fingerprint([each.digest for each in sources], settled, reading.get("missing"))
+    with Staging.inside(folder) as staging:
+        require_run_or_empty(folder)
+        checkpoints, place = Checkpoints(staging), place_to_read(sources, reading)
+        archive = _ingest(checkpoints, sources, reading, place, stamp).with_labels_in_memory()
+        detector = archive.adapt(detector)
+        checkpoints.fit_and_score(detector, archive, model_fingerprint(stamp, detector))
+        for name in {CURVES, MODEL, SCORES} - set(checkpoints.plan):  # Kept from an earlier run.
+            if (folder / name).exists():
+                verify(folder / name)
+        details: dict[str, object] = {
+            "source": CURVES if place in (None, folder / CURVES) else str(place),
+            "ingested": not place,
+            "options": reading,
+            **reproduce_run(sources, folder, reading, archive, detector),
+        }
+        if model is None and not options.get("detector"):
+            details |= _suggestion(archive)
+        ranking = Ranking(checkpoints.scores(), archive)
+        summary = publish_results(
+            checkpoints, ranking, details, warnings=_unused_holidays(detector)
+        )
+        return mark_reported(staging, summary, fail=options.get("fail_on_alerts"))

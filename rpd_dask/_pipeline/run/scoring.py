@@ -1,0 +1,163 @@
+"""Scoring that a restart resumes, and the scores as a dataset."""
+
+import io
+import itertools
+from typing import cast
+
+import numpy as np
+import xarray as xr
+
+from ..._base.model import Model
+from ..._base.scorer import outlyingness_of
+from ..._curves.containers import result_attrs
+from ..._curves.curves import Curves
+from ..._curves.ids_and_dates import days_of
+from ..._dask.blocks import (
+    Array,
+    delayed_blocks,
+    flatnonzero,
+    from_blocks,
+    hstack,
+    is_lazy,
+    map_rows,
+    rows_at,
+    sparse_vector,
+    task,
+)
+from ..._dask.execution import compute
+from ..._dask.sorting import max_scores_in_memory
+from ..._errors import ClusterError, VersionMismatchError, ignore_skipped_groups
+from ..._io.location import Location
+from ..archive import CurveArchive
+
+
+def _save_part(scores: np.ndarray, place: Location) -> None:
+    buffer = io.BytesIO()
+    np.save(buffer, scores)
+    place.write(buffer.getvalue())
+
+
+def _load_part(place: Location) -> np.ndarray:
+    return np.asarray(np.load(io.BytesIO(place.read())), np.float64)
+
+
+def compute_resumably(scores: Array, folder: Location) -> Array:
+    """Compute flat scores, keeping each chunk in the folder and skipping those that are there.
+
+    Many scores stay there, and the result reads them on demand.
+    """
+    if not is_lazy(scores):
+        return np.asarray(scores)
+    edges = np.cumsum((0, *scores.chunks[0]))
+    names = [f"{start}-{stop}.npy" for start, stop in itertools.pairwise(edges)]
+    done, blocks = set(folder.children()), zip(names, delayed_blocks(scores), strict=True)
+    try:
+        compute(
+            "Scoring",
+            *(task(_save_part, block, folder / name) for name, block in blocks if name not in done),
+        )
+    except VersionMismatchError:
+        folder.remove()
+        raise
+    if not set(names) <= set(folder.children()):
+        raise ClusterError(f"The workers do not share {folder}. Write to a shared disk or a URL.")
+    if len(scores) <= max_scores_in_memory():
+        return np.concatenate([_load_part(folder / name) for name in names])
+    return from_blocks(
+        [task(_load_part, folder / name) for name in names], scores.chunks[0], np.float64
+    )
+
+
+def _largest(contributions: np.ndarray, start: int) -> np.ndarray:
+    return np.nan_to_num(contributions, nan=-np.inf).argmax(axis=1)
+
+
+def _reason_columns(block: np.ndarray, start: int) -> np.ndarray:
+    """From the view, the contributions, the curve and the expected curve, side by side."""
+    shares, observed, expected = np.split(block[:, 1:], 3, axis=1)
+    rows, points = np.arange(len(block)), _largest(shares, start)
+    return np.column_stack([points, block[:, 0], observed[rows, points], expected[rows, points]])
+
+
+def _reasons(model: Model, curves: Curves, flagged: Array) -> dict[str, Array]:
+    """For each flagged curve: the point that adds most to its outlyingness, and any view."""
+    blanks: dict[str, np.generic] = {"odd_point": np.int32(-1)}
+    if model.view_names:
+        blanks["odd_view"] = np.int8(-1)
+        blanks |= dict.fromkeys(("odd_value", "odd_expected"), np.float32(np.nan))
+    rows = flatnonzero(flagged) if model.explains else np.empty(0, np.intp)
+    columns = _explained(model, curves, rows) if len(rows) else np.empty((0, len(blanks)))
+    with np.errstate(over="ignore"):
+        return {
+            name: sparse_vector(column.astype(blank.dtype), rows, blank, flagged)
+            for (name, blank), column in zip(blanks.items(), columns.T, strict=True)
+        }
+
+
+def _explained(model: Model, curves: Curves, rows: np.ndarray) -> np.ndarray:
+    found = model.explain(curves, wanted=rows)
+    if found.view is None or found.expected is None:
+        columns = map_rows(_largest, found.contribution, cost=1, dtype=np.intp)[:, None]
+    else:
+        parts = [
+            found.view[:, None],
+            found.contribution,
+            curves.subset(rows).values,
+            found.expected,
+        ]
+        columns = map_rows(_reason_columns, hstack(parts), cost=1, columns=4)
+    return np.asarray(compute("Explaining", columns)[0])
+
+
+def scores_dataset(
+    model: Model, curves: Curves, depths: Array, flagged: Array | None
+) -> xr.Dataset:
+    """``flagged`` is None for a model that has no threshold."""
+    inverse = depths.map_blocks(outlyingness_of) if is_lazy(depths) else outlyingness_of(depths)
+    values = {"depth": depths, "outlyingness": inverse}
+    if flagged is not None:
+        values |= {"outlier": flagged, **_reasons(model, curves, flagged)}
+    labelled = cast("xr.DataArray", curves.per_curve(depths, "depth"))
+    scores = labelled.to_dataset().assign(
+        {
+            name: (labelled.dims, flat.reshape(curves.shape), result_attrs(name, {}))
+            for name, flat in values.items()
+        }
+    )
+    scores.depth.attrs = labelled.attrs
+    if "odd_view" in scores:
+        codes = list(range(len(model.view_names)))
+        scores.odd_view.attrs = {"flag_values": codes, "flag_meanings": " ".join(model.view_names)}
+    return scores
+
+
+def with_context(
+    model: Model, archive: CurveArchive, rows: np.ndarray
+) -> tuple[Curves, np.ndarray]:
+    """These curves among all that their scores depend on, and the mask that finds them there."""
+    read = rows
+    if model.context_days:
+        days = cast("Array", days_of(model.prepare(archive.lazy())))
+        own, reach = rows_at(days[:, None], rows), model.context_days
+        first, last = np.nanmin(own, initial=np.inf), np.nanmax(own, initial=-np.inf)
+        read = np.union1d(rows, flatnonzero((days >= first - reach) & (days <= last + reach)))
+        read = read[model.context(model.prepare(archive.lazy(read)), np.isin(read, rows))]
+    return model.prepare(archive.some(read)), np.isin(read, rows)
+
+
+def score_with_saved_model(
+    model: Model, archive: CurveArchive, parts: Location, rows: np.ndarray | None = None
+) -> xr.Dataset:
+    """Score all the curves, or some rows, against a saved model and its threshold."""
+    if rows is None:
+        curves, wanted = model.query(archive.lazy()), None
+        depths = compute_resumably(model.score(curves), parts)
+    else:
+        curves, wanted = with_context(model, archive, rows)
+        depths = np.full(len(curves), np.nan)
+        with ignore_skipped_groups():  # The alerts name them.
+            some = model.score(curves, wanted=None if wanted.all() else wanted)
+        depths[wanted] = compute("Scoring", compute_resumably(some, parts))[0]
+    flagged = model.flag(curves, depths) if model.is_detector else None
+    scores = scores_dataset(model, curves, depths, flagged)
+    return scores if wanted is None else scores.isel(curve=wanted)

@@ -1,0 +1,64 @@
+"""The table of options agrees with the estimators, the functions and the commands."""
+
+import inspect
+import pydoc
+import re
+
+import pytest
+from runs import invoke
+
+import rpd_dask as rpd
+from rpd_dask._cli.commands import main
+from rpd_dask._exports import DEPTHS, DETECTORS
+from rpd_dask._options import definitions
+from rpd_dask._options.option import option_fields
+
+METHOD = option_fields(definitions.DetectorOptions)
+OWN_DEFAULTS = {("RegularizedHalfspaceDepth", "n_directions")}
+
+
+@pytest.mark.parametrize("name", [*DEPTHS.values(), *DETECTORS.values()])
+def test_every_parameter_has_a_flag_with_its_default(name):
+    for key, default in getattr(rpd, name)().get_params().items():
+        if key not in ("missing", "depth", "dim") and (name, key) not in OWN_DEFAULTS:
+            assert METHOD[key].default == default, key
+
+
+@pytest.mark.parametrize(
+    ("function", "options"),
+    [
+        (rpd.ingest, definitions.ReadingOptions),
+        (rpd.run, definitions.RunOptions),
+        (rpd.update, definitions.UpdateOptions),
+        (rpd.depth, definitions.ProjectionOptions),
+    ],
+)
+def test_functions_show_their_keywords_and_refuse_others(function, options):
+    assert set(option_fields(options)) <= set(inspect.signature(function).parameters)
+    shown = pydoc.render_doc(function)
+    assert [key for key in option_fields(options) if f"    {key} : " not in shown] == []
+    assert "--" not in shown.replace("---", "").replace("--\n", "")
+    known = list(option_fields(options))[-1]
+    with pytest.raises(TypeError, match=f"no option '{known}s'. Did you mean '{known}'"):
+        function("absent", **{f"{known}s": 1})
+
+
+@pytest.mark.parametrize("name", main.commands)
+def test_help_is_grouped_and_ends_with_examples(name):
+    text = invoke(name, "--help").stdout
+    titles = re.findall(r"^ *(\w+:)$", text, re.MULTILINE)
+    order = ["Options:", "Reading:", "Method:", "Running:", "Examples:"]
+    assert titles == [title for title in order if title in titles]
+    assert titles[-2:] == order[-2:]
+    assert name != "run" or titles == order
+    assert text.splitlines()[-1].split()[:2] == ["rpd-dask", name]
+
+
+def test_method_keywords_make_the_model_but_do_not_change_a_given_one(tmp_path):
+    curves = rpd.datasets.simulate("D1", 60)
+    found = rpd.run(curves, tmp_path, depth="rhd", n_components=3, rule="fence")["model"]
+    assert (found["rule"], found["depth"]["n_components"]) == ("fence", 3)
+    with pytest.raises(rpd.InputError, match="set 'by' on the model itself"):
+        rpd.run(curves, tmp_path, rpd.OutlierDetector(), by="label")
+    with pytest.raises(rpd.InputError, match="--factor does not apply to --detector depth"):
+        rpd.run(curves, tmp_path, factor=2)

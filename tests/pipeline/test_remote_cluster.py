@@ -1,0 +1,66 @@
+"""A cluster whose workers come late, or that goes away."""
+
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
+import dask
+import pytest
+from distributed import LocalCluster
+
+import rpd_dask as rpd
+from rpd_dask import _version
+from rpd_dask._dask.execution import compute
+from rpd_dask._pipeline.cluster import remote
+
+pytestmark = pytest.mark.slow
+
+
+@pytest.fixture
+def empty_cluster(monkeypatch):
+    monkeypatch.setattr(remote, "_POLL_SECONDS", 0.05)
+    monkeypatch.setattr(remote, "_PATIENCE_SECONDS", 0.1)
+    loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "protocol": "tcp"}
+    with (
+        dask.config.set({"distributed.comm.timeouts.connect": "2s"}),
+        LocalCluster(n_workers=0, threads_per_worker=1, processes=False, **loopback) as cluster,
+    ):
+        yield cluster
+
+
+def waiting_job(cluster, then):
+    """A job that has said that it waits for workers, and what it gives after ``then``."""
+    said, started = [], threading.Event()
+
+    def job():
+        with remote.connect_to_scheduler(cluster.scheduler_address, said.append):
+            started.set()
+            return compute("Adding", dask.delayed(sum)([1, 2]))
+
+    with ThreadPoolExecutor(1) as pool:
+        result = pool.submit(job)
+        assert started.wait(30)
+        while not (said and cluster.scheduler.tasks):
+            assert not result.done()
+            threading.Event().wait(0.02)
+        assert "has no workers" in said[0]
+        then()
+        return result.result(60)
+
+
+def test_it_says_that_it_waits_and_goes_on_when_a_worker_comes(empty_cluster):
+    assert waiting_job(empty_cluster, lambda: empty_cluster.scale(1)) == (3,)
+    assert not [name for name in empty_cluster.scheduler.worker_plugins if "rpd" in name]
+
+
+def test_a_late_worker_with_other_code_is_named(empty_cluster, monkeypatch):
+    def upgrade():
+        monkeypatch.setattr(_version, "CODE", "0123456789ab")
+        empty_cluster.scale(1)
+
+    with pytest.raises(rpd.ClusterError, match=r"Worker .* other code .*0123456789ab"):
+        waiting_job(empty_cluster, upgrade)
+
+
+def test_a_lost_scheduler(empty_cluster):
+    with pytest.raises(rpd.ClusterError, match="was lost"):
+        waiting_job(empty_cluster, empty_cluster.close)

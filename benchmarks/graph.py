@@ -21,7 +21,7 @@ from rpd_dask._dask.execution import merge_layers
 from rpd_dask._engine import reduction
 from rpd_dask._engine.provisional_scores import ProvisionalScoring
 from rpd_dask._engine.rescaling import Rescaling
-from rpd_dask._kernels.provisional_scores import EstimatedScales
+from rpd_dask._kernels.provisional_scores import ProvisionalEstimates
 
 CURVES, POINTS, THREADS, BUDGET = 10**9, 24, 400, 256 * 2**20
 DRAWN = 11_060  # The pilot, the model's directions, and a few to spare.
@@ -43,7 +43,7 @@ def one_pass(curves: xr.DataArray, kept: int, scores: bool) -> tuple:
     directions = rpd.ProjectionDepth(n_directions=DRAWN).fit(sample[:100]).directions_.astype("f4")
     fit = reduction.ChunkedReduction(as_curves(curves).values, CURVES, sample, rescaling, BUDGET)
     search = replace(fit._first_guess(directions, "Sample"), expected=np.full(DRAWN, kept))
-    estimates = EstimatedScales(*np.ones((2, DRAWN), "f4"), np.arange(DRAWN, dtype="u2"))
+    estimates = ProvisionalEstimates(*np.ones((2, DRAWN), "f4"), np.arange(DRAWN, dtype="u2"))
     with patch.multiple(reduction, compute=intercept, persist=intercept):
         try:
             fit._pass(

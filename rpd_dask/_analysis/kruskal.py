@@ -22,7 +22,7 @@ from .._dask.execution import compute, progress_callback, report_progress
 from .._dask.resources import local_threads, memory_budget, slices, thread_map
 from .._depth.default_depth import clone_depth, fit_subset
 from .._errors import InputError, warn_of_input
-from .._formatting import format_p_values
+from .._summary_text import format_p_values
 from .._validation import Seed, check_choice, check_integer, seed_from
 
 _MIN_FOR_CHI2 = 100  # Curves in the smallest group.

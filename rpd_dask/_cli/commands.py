@@ -53,7 +53,7 @@ def _published(work: Callable[[], Result], output: str) -> Result:
 @as_command(display.format_scores)
 def demo(output: str, stations: int, days: int) -> Result:
     """Run on a simulated bike network with planted faults."""
-    from .._pipeline.commands import demo
+    from .._pipeline.other_commands import demo
 
     return _placed(demo(output, stations, days), output)
 
@@ -154,10 +154,10 @@ def forget_command(
 @as_command(display.format_fit)
 def fit(curves: str, output: str, **options: object) -> Result:
     """Fit a model and its threshold to reference curves."""
-    from .._pipeline import commands, estimators
+    from .._pipeline import estimators, other_commands
 
     reading = select_options(definitions.ReadingOptions, options)
-    return commands.fit(curves, output, estimators.detector_from(options), reading)
+    return other_commands.fit(curves, output, estimators.detector_from(options), reading)
 
 
 @main.command(epilog=examples("score new.zarr --model model.zarr -o scores.parquet"))
@@ -169,10 +169,10 @@ def fit(curves: str, output: str, **options: object) -> Result:
 @as_command(display.format_scores)
 def score(curves: str, model: str, output: str, **options: object) -> Result:
     """Score and flag curves against a saved model."""
-    from .._pipeline import commands
+    from .._pipeline import other_commands
 
     reading = select_options(definitions.ReadingOptions, options)
-    return _placed(commands.score(curves, model, output, reading), output)
+    return _placed(other_commands.score(curves, model, output, reading), output)
 
 
 @main.command(epilog=examples("compare curves.zarr --by weekday --pairwise holm"))
@@ -186,9 +186,9 @@ def score(curves: str, model: str, output: str, **options: object) -> Result:
 @as_command(display.format_comparison)
 def compare(curves: str, by: tuple[str, ...], **options: object) -> Result:
     """Test whether groups of curves differ."""
-    from .._pipeline import commands
+    from .._pipeline import other_commands
 
-    return commands.compare(curves, by, options)
+    return other_commands.compare(curves, by, options)
 
 
 @main.command(epilog=examples("classify known.csv --by species --apply new.csv -o classes.csv"))
@@ -204,9 +204,9 @@ def compare(curves: str, by: tuple[str, ...], **options: object) -> Result:
 @as_command(display.format_classes)
 def classify(train: str, by: tuple[str, ...], apply: str, output: str, **options: object) -> Result:
     """Learn classes from labelled curves, and assign others."""
-    from .._pipeline import commands
+    from .._pipeline import other_commands
 
-    return commands.classify(train, by, apply, output, options)
+    return other_commands.classify(train, by, apply, output, options)
 
 
 @main.command(epilog=examples("report results"))
@@ -229,6 +229,6 @@ def report(folder: str) -> Result:
 @as_command(display.format_info)
 def info_command(path: str, verify: bool, **options: Unpack[definitions.ArrayOptions]) -> Result:
     """Describe a run, a store or a file of curves."""
-    from .._pipeline.commands import info
+    from .._pipeline.other_commands import info
 
     return info(path, options, check=verify)

@@ -1,6 +1,6 @@
 """Results in words, for people."""
 
-from .._formatting import describe_input, format_p_values
+from .._summary_text import describe_input, format_p_values
 from .._text import printable
 from .runner import Result
 

@@ -31,7 +31,7 @@ from .._io.interop import (
 from .._text import suggest, type_name
 from .._validation import MAX_POINTS
 from .containers import ArrayContainer, FDataContainer, PandasContainer
-from .curves import Curves, CurvesLike, HintedInput
+from .curves import Curves, CurvesLike, InputWithGrid
 from .dataframes import curves_as_rows, days_of_series, from_dask_dataframe, from_dataframe
 from .grid import Grid
 from .ragged import as_ragged, on_one_grid
@@ -46,16 +46,16 @@ def with_hints(
     data: CurvesLike, dim: Hashable | None = None, onto: Grid | None = None
 ) -> CurvesLike:
     """The input, with what a wrapper or a function knows of it."""
-    if isinstance(data, HintedInput):
+    if isinstance(data, InputWithGrid):
         dim = "t" if data.dim == "t" else resolve_dim(data.dim, dim)  # Which is in order already.
-        return HintedInput(data.data, dim, data.onto or onto)
-    return data if dim is None and onto is None else HintedInput(data, dim, onto)
+        return InputWithGrid(data.data, dim, data.onto or onto)
+    return data if dim is None and onto is None else InputWithGrid(data, dim, onto)
 
 
 def as_curves(
     data: CurvesLike, *, channel: Hashable | None = None, grid: ArrayLike | None = None
 ) -> Curves:
-    given = data if isinstance(data, HintedInput) else HintedInput(data)
+    given = data if isinstance(data, InputWithGrid) else InputWithGrid(data)
     if isinstance(given.data, Curves):
         return given.data
     asked = None if grid is None else Grid.from_labels(grid)
@@ -74,7 +74,7 @@ def _is_to_open(data: object) -> bool:
     return isinstance(data, str | os.PathLike | xr.Dataset | Store | FSMap | Group)
 
 
-def _read(given: HintedInput, channel: Hashable | None, grid: Grid | None) -> Curves:
+def _read(given: InputWithGrid, channel: Hashable | None, grid: Grid | None) -> Curves:
     data: Any = given.data
     dim, is_query = given.dim, given.onto is not None
     if _is_to_open(data):

@@ -212,7 +212,7 @@ class Curves:
 
 
 @dataclass(frozen=True)
-class HintedInput:
+class InputWithGrid:
     """An input, with the dimension to read it along, and the grid of a model that will score it."""
 
     data: object
@@ -220,7 +220,7 @@ class HintedInput:
     onto: Grid | None = None
 
 
-CurvesLike: TypeAlias = ArrayLike | xr.Dataset | PathLike | Curves | HintedInput
+CurvesLike: TypeAlias = ArrayLike | xr.Dataset | PathLike | Curves | InputWithGrid
 
 
 def _is_reordered(index: pd.Index, own: pd.Index | None) -> bool:

@@ -41,7 +41,7 @@ def progress_callback(callback: ProgressCallback | None) -> Iterator[None]:
 
 @contextmanager
 def checking_results(check: Callable[[], None]) -> Iterator[None]:
-    """Have ``vet`` raise if what a cluster has computed, or failed to, cannot be trusted."""
+    """Have ``check`` raise if what a cluster has computed, or failed to, cannot be trusted."""
     token = _result_check.set(check)
     try:
         yield

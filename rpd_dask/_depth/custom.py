@@ -23,7 +23,7 @@ from .._validation import check_choice, check_integer
 _SCORING_COST = 10**5  # Unknown; this many operations a curve spreads a thousand over threads.
 
 
-class CustomMixin(ReferenceMixin):
+class UserHooksMixin(ReferenceMixin):
     """Turns two functions of NumPy arrays into an estimator of any input."""
 
     fence_on: ClassVar[Literal["outlyingness", "depth"]] = "outlyingness"
@@ -97,7 +97,7 @@ class CustomMixin(ReferenceMixin):
         return scores
 
 
-class BaseDepth(CustomMixin, DepthEstimator):
+class BaseDepth(UserHooksMixin, DepthEstimator):
     """The base class for a depth of your own: write ``fit_curves`` and ``score_curves``.
 
     The subclass then takes any input, scores lazily, can be saved, and works wherever

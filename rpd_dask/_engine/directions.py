@@ -18,7 +18,7 @@ from .._errors import InputError
 from .._kernels.jit import writable
 from .._kernels.panels import as_panels
 from .._kernels.projection import (
-    ROWS_PER_BATCH,
+    BUFFERED_DIRECTIONS,
     outlyingness,
     project_rows,
     row_buffer,
@@ -124,9 +124,7 @@ class FittedDirections:
 
     rescaling: Rescaling
     pool: np.ndarray  # The directions; if ``pooled``, the start of the stream that they are from.
-    held_centres: (
-        MaybeOnDisk  # The medians; if ``pooled``, in the working precision, which they fit.
-    )
+    held_centres: MaybeOnDisk  # The medians; if ``pooled``, in the working precision. They fit it.
     held_scales: MaybeOnDisk  # A MAD for each direction, or a scale below its median and one above.
     beta: float
     seed: int
@@ -190,7 +188,7 @@ class FittedDirections:
 
     def is_quicker_unpacked(self, count: int) -> bool:
         """Whether so few curves are better projected on the whole pool, which is packed once."""
-        return self.pooled and count <= ROWS_PER_BATCH
+        return self.pooled and count <= BUFFERED_DIRECTIONS
 
     def standardized(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """For a few curves: ``|projection - median| / MAD`` as the kernels round it; shrinkage.

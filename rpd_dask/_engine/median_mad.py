@@ -17,7 +17,12 @@ from .._errors import InputError
 from .._kernels.jit import writable
 from .._kernels.large_samples import medians_and_mads_of_many
 from .._kernels.panels import PANEL, aligned_empty
-from .._kernels.projection import ROWS_PER_BATCH, guess_windows, medians_and_mads, medians_and_sides
+from .._kernels.projection import (
+    BUFFERED_DIRECTIONS,
+    guess_windows,
+    medians_and_mads,
+    medians_and_sides,
+)
 from .._kernels.small_samples import is_small_sample, medians_and_mads_of_few
 from .directions import FittedDirections, undo_shrinkage
 from .provisional_scores import DrawPredictor
@@ -39,7 +44,7 @@ class MediansAndScales(NamedTuple):
 
 
 @dataclass(frozen=True)
-class InMemorySample:
+class InMemoryReference:
     """All the curves, packed; with a packed random sample if they are many."""
 
     panels: np.ndarray
@@ -57,7 +62,7 @@ class InMemorySample:
         sample: np.ndarray | None,
         n_sample: int,
         two_sided: bool,
-    ) -> "InMemorySample":
+    ) -> "InMemoryReference":
         """Each block is from ``Rescaling.pack``."""
         parts, shrinkages = map(list, zip(*blocks, strict=True))
         panels = writable(parts[0])
@@ -122,11 +127,11 @@ class MedianMadFinder:
             common = shared(rescaling)
             blocks = [task(Rescaling.pack, common, block) for block, _ in row_blocks(values)]
             whole = task(
-                InMemorySample.from_blocks, blocks, n, shared(packed), len(sample), two_sided
+                InMemoryReference.from_blocks, blocks, n, shared(packed), len(sample), two_sided
             )
             (self._in_memory,) = persist("Loading curves", whole)
         else:
-            self._in_memory = InMemorySample.from_blocks(
+            self._in_memory = InMemoryReference.from_blocks(
                 [rescaling.pack(values)], n, packed, len(sample), two_sided
             )
 
@@ -138,7 +143,9 @@ class MedianMadFinder:
     def _parts(self, count: int, threads: int) -> list[slice]:
         even = max(_WORK_PER_THREAD // self._size, -(-count // threads))
         return slices(
-            count, min(even, max(ROWS_PER_BATCH, _WORK_PER_TASK // self._size)), ROWS_PER_BATCH
+            count,
+            min(even, max(BUFFERED_DIRECTIONS, _WORK_PER_TASK // self._size)),
+            BUFFERED_DIRECTIONS,
         )
 
     def measure(
@@ -171,7 +178,7 @@ class MedianMadFinder:
         if not self._lazy:
             return self._in_memory.outlyingness(self._worst)
         return compute(
-            "Scoring", task(InMemorySample.outlyingness, self._in_memory, shared(self._worst))
+            "Scoring", task(InMemoryReference.outlyingness, self._in_memory, shared(self._worst))
         )[0]
 
     def _on_threads(
@@ -187,15 +194,15 @@ class MedianMadFinder:
     ) -> list[MediansAndScales]:
         """Each task hands its scores on, as the higher they are, the fewer directions can win."""
         threads = total_threads() if self._lazy else local_threads()
-        sample_in_memory = self._in_memory if self._lazy else shared(self._in_memory)
+        in_memory = self._in_memory if self._lazy else shared(self._in_memory)
         chains, results = deque([shared(self._worst)] * threads), []
         for part in self._parts(len(directions), 2 * threads):
             piece = shared(directions[part].astype(self._dtype))
             if least_mad is None:
-                results.append(task(InMemorySample.measure, sample_in_memory, piece, None))
+                results.append(task(InMemoryReference.measure, in_memory, piece, None))
                 continue
             measured = task(
-                InMemorySample.measure, sample_in_memory, piece, least_mad, chains.popleft()
+                InMemoryReference.measure, in_memory, piece, least_mad, chains.popleft()
             )
             chains.append(task(attrgetter("worst"), measured))
             results.append(task(_without_scores, measured))

@@ -14,7 +14,7 @@ from .._kernels.projection import medians_and_mads, medians_and_sides
 from .._kernels.random_directions import keep_rows
 from .directions import MAIN, PILOT, FittedDirections, draw, mean_scale
 from .median_mad import MedianMadFinder, pointwise_median_mad
-from .provisional_scores import DrawPredictor, provisional_scores_fit
+from .provisional_scores import DrawPredictor, can_hold_provisional_scores
 from .reference import Reference
 from .rescaling import Rescaling
 
@@ -84,7 +84,7 @@ class _DirectionSearch:
         self.draws = np.empty(wanted, np.int64)
         self.drawn = self.found = 0
         self.scores = settings.score and self.finder.can_score
-        self.scores_provisionally = settings.score and provisional_scores_fit(
+        self.scores_provisionally = settings.score and can_hold_provisional_scores(
             reference.values, settings.portable
         )
 

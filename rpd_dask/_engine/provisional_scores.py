@@ -17,7 +17,7 @@ from .._dask.blocks import Array, is_lazy, shared, task
 from .._dask.resources import active_client, memory_budget, slices
 from .._kernels.panels import PANEL, as_panels, as_rows
 from .._kernels.projection import outlyingness, two_sided_scales
-from .._kernels.provisional_scores import EstimatedScales, ProvisionalScores, merge_provisional
+from .._kernels.provisional_scores import ProvisionalEstimates, ProvisionalScores, merge_provisional
 from .._kernels.windows import DIRECTIONS_PER_BATCH
 from .directions import FittedDirections, PackedDirections, mean_scale, undo_shrinkage
 
@@ -31,7 +31,7 @@ _MAX_DRIFT = 0.01  # Of a scale. A direction that is known less well would spoil
 _ROUNDING = 2.0**-11 + 1e-6  # Of a score in float16, and of the arithmetic.
 
 
-def provisional_scores_fit(values: Array, portable: bool) -> bool:
+def can_hold_provisional_scores(values: Array, portable: bool) -> bool:
     """Workers can spill them, but scores that rest on them there are not ``portable``."""
     if not is_lazy(values):
         return True
@@ -42,7 +42,7 @@ def provisional_scores_fit(values: Array, portable: bool) -> bool:
 class ProvisionalScoring:
     """The directions that a pass scores on, and each block's ``ProvisionalScores`` so far."""
 
-    estimates: EstimatedScales
+    estimates: ProvisionalEstimates
     draws: np.ndarray
     of_blocks: Sequence[Delayed] = ()
 
@@ -70,11 +70,13 @@ class ProvisionalScoring:
         if np.count_nonzero(draws[index] >= 0) < _MIN_DIRECTIONS:
             return None
         positions = np.arange(len(index), dtype=np.min_scalar_type(len(index)))
-        return cls(EstimatedScales(centres[index], reciprocals[index], positions), draws[index])
+        return cls(
+            ProvisionalEstimates(centres[index], reciprocals[index], positions), draws[index]
+        )
 
-    def merged_with(self, lanes: Sequence[Sequence[Delayed]]) -> list[Delayed]:
-        """Each lane, a run of the directions, has provisional scores for each block."""
-        by_block = zip(*filter(len, [self.of_blocks, *lanes]), strict=True)
+    def merged_with(self, runs: Sequence[Sequence[Delayed]]) -> list[Delayed]:
+        """Each run of the directions has provisional scores for each block."""
+        by_block = zip(*filter(len, [self.of_blocks, *runs]), strict=True)
         return [task(merge_provisional, list(own)) if len(own) > 1 else own[0] for own in by_block]
 
     def scoring(self, model: FittedDirections, blocks: Sequence[Delayed]) -> list[Delayed]:
@@ -96,7 +98,7 @@ class _ExactScorer:
 
     @classmethod
     def from_model(
-        cls, model: FittedDirections, estimates: EstimatedScales, draws: np.ndarray
+        cls, model: FittedDirections, estimates: ProvisionalEstimates, draws: np.ndarray
     ) -> "_ExactScorer":
         packed, kept = model.packed(), np.isin(draws, model.draws)
         places = np.where(kept, np.searchsorted(model.draws, draws), -1)

@@ -17,7 +17,7 @@ from dask.delayed import Delayed
 from .._dask.blocks import Array, from_blocks, is_lazy, row_blocks, shared, task, tree_reduce
 from .._dask.execution import compute, persist
 from .._dask.resources import even_parts, local_threads, slices, total_threads
-from .._kernels.bounds import Bounds, find_bounds
+from .._kernels.bounds import MedianMadBounds, find_bounds
 from .._kernels.histogram import (
     Histogram,
     HistogramSpec,
@@ -111,21 +111,22 @@ class ChunkedReduction:
     ) -> tuple[np.ndarray, np.ndarray]:
         """With ``predict_draws``, the second pass may prepare ``outlyingness``, once in a fit."""
         m, provisional = len(directions), None
+        # If two-sided, ``mads`` holds the two outer quantiles until the end.
         medians, mads = np.empty(m), np.empty((m, 2) if self._two_sided else m)
-        search = self._first_guess(directions, f"{stage}, sample")
+        pending = self._first_guess(directions, f"{stage}, sample")
         for number in range(1, _MAX_PASSES):
-            logger.debug("%s, pass %d: %d directions", stage, number, len(search.index))
+            logger.debug("%s, pass %d: %d directions", stage, number, len(pending.index))
             bounds = self._pass(
-                directions[search.index], search, f"{stage}, pass {number}", provisional
+                directions[pending.index], pending, f"{stage}, pass {number}", provisional
             )
-            medians[search.index], mads[search.index] = bounds.median[:, 0], bounds.mad[..., 0]
-            search = self._narrow(search, bounds)
-            if not len(search.index):
+            medians[pending.index], mads[pending.index] = bounds.median[:, 0], bounds.mad[..., 0]
+            pending = self._narrow(pending, bounds)
+            if not len(pending.index):
                 return medians, two_sided_scales(medians, mads) if self._two_sided else mads
             provisional = None
             if predict_draws and number == 1 and not self._provisional:
                 self._provisional = provisional = ProvisionalScoring.plan(
-                    bounds.likely, search.index, predict_draws, self._dtype, self._two_sided
+                    bounds.likely, pending.index, predict_draws, self._dtype, self._two_sided
                 )
         raise RuntimeError("The medians did not settle. Do the curves change between reads?")
 
@@ -160,18 +161,18 @@ class ChunkedReduction:
     def _pass(
         self,
         directions: np.ndarray,
-        search: _OpenDirections,
+        pending: _OpenDirections,
         stage: str,
         provisional: ProvisionalScoring | None,
-    ) -> Bounds:
+    ) -> MedianMadBounds:
         """Count along every open direction, in as few reads of the curves as the budget allows."""
         m, bytes_per_bin = len(directions), WINDOWS * (8 + 2 * self._dtype.itemsize)
         # More bins leave fewer values to keep in the next pass, but make every histogram larger.
         bin_bytes = min(max(_SMALL_HISTOGRAM, self._budget // 16), self._budget // 4)
         bins = int(np.clip(bin_bytes // bytes_per_bin // m, 16, 256))
-        room = np.minimum(2 * search.expected + 64, 2 * self._most_kept)
-        capacity = np.where(search.expected <= self._most_kept, room, 0).astype(np.int64)
-        edges = window_edges(search.windows, self._dtype)
+        room = np.minimum(2 * pending.expected + 64, 2 * self._most_kept)
+        capacity = np.where(pending.expected <= self._most_kept, room, 0).astype(np.int64)
+        edges = window_edges(pending.windows, self._dtype)
         spec = HistogramSpec(
             directions, edges, capacity, bins, provisional.estimates if provisional else None
         )
@@ -181,19 +182,19 @@ class ChunkedReduction:
             self._kept_bytes(spec) / (self._budget * min(self._threads, 4)),
         )
         # A block with one consumer is freed at once, so directions split only to fill threads.
-        lanes = 4 * self._threads / len(self._blocks) if self._threads > 1 else 1
-        found: list[Bounds] = []
+        runs = 4 * self._threads / len(self._blocks) if self._threads > 1 else 1
+        found: list[MedianMadBounds] = []
         for read in _split(spec, reads):
-            found += self._read(_split(read, lanes), stage, provisional)
-        return Bounds(*map(np.concatenate, zip(*found, strict=True)))
+            found += self._read(_split(read, runs), stage, provisional)
+        return MedianMadBounds(*map(np.concatenate, zip(*found, strict=True)))
 
     def _read(
-        self, lanes: list[HistogramSpec], stage: str, provisional: ProvisionalScoring | None
-    ) -> tuple[Bounds, ...]:
+        self, runs: list[HistogramSpec], stage: str, provisional: ProvisionalScoring | None
+    ) -> tuple[MedianMadBounds, ...]:
         tasks: list[Delayed] = []
         scored = []
-        for lane in lanes:
-            common = shared(lane)
+        for run in runs:
+            common = shared(run)
             histograms = [
                 task(histogram_and_scores if provisional else histogram, b, common)
                 for b in self._blocks
@@ -201,7 +202,7 @@ class ChunkedReduction:
             if provisional:
                 scored.append([task(itemgetter(1), both) for both in histograms])
                 histograms = [task(itemgetter(0), both) for both in histograms]
-            tasks += self._bounds(lane, histograms)
+            tasks += self._bounds(run, histograms)
         if provisional:
             held = persist(stage, *tasks, *provisional.merged_with(scored), local=self._local)
             tasks, provisional.of_blocks = list(held[: len(tasks)]), held[len(tasks) :]
@@ -221,10 +222,10 @@ class ChunkedReduction:
             whole = tree_reduce(merge_histograms, pieces, spec.capacity[part])
             yield task(find_bounds, whole, spec.edges[part], self._n, _SIGMAS, self._two_sided)
 
-    def _narrow(self, search: _OpenDirections, bounds: Bounds) -> _OpenDirections:
-        certain = _intersect(search.certain, bounds.certain)
+    def _narrow(self, pending: _OpenDirections, bounds: MedianMadBounds) -> _OpenDirections:
+        certain = _intersect(pending.certain, bounds.certain)
         # Certain windows fail only if a projection was rounded differently than before.
-        stalled = ~search.guessed & (_widths(certain) >= _widths(search.certain)).all(axis=1)
+        stalled = ~pending.guessed & (_widths(certain) >= _widths(pending.certain)).all(axis=1)
         restart = stalled | (_widths(certain) < 0).any(axis=1)
         certain[restart] = _intersect(bounds.certain[restart], self._everything)
 
@@ -237,11 +238,11 @@ class ChunkedReduction:
 
         likely = _intersect(certain, bounds.likely)
         hit = np.isfinite(bounds.certain).all(axis=(1, 2)) & (_widths(likely) >= 0).all(axis=1)
-        smooth = hit & (bounds.n_certain < 0.5 * search.expected)
+        smooth = hit & (bounds.n_certain < 0.5 * pending.expected)
         guessed = smooth & (bounds.n_certain > self._most_kept / 64)
         still_open = ~settled
         return _OpenDirections(
-            search.index[still_open],
+            pending.index[still_open],
             certain[still_open],
             np.where(guessed[:, None, None], likely, certain)[still_open],
             guessed[still_open],

@@ -10,7 +10,7 @@ import numpy as np
 from .._curves.gaps import complete_rows
 from .._dask.blocks import Array, compute_blocks, is_lazy
 from .._dask.resources import memory_budget
-from .._kernels.projection import ROWS_PER_BATCH
+from .._kernels.projection import BUFFERED_DIRECTIONS
 from .reduction import bracket_sample_size
 from .rescaling import rescaling_sample_size
 
@@ -79,4 +79,4 @@ class Reference:
 
 def fits_one_task(values: Array, dtype: str, budget: int) -> bool:
     n, points = values.shape
-    return bool(n * (points + ROWS_PER_BATCH) * np.dtype(dtype).itemsize <= budget)
+    return bool(n * (points + BUFFERED_DIRECTIONS) * np.dtype(dtype).itemsize <= budget)

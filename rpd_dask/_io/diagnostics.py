@@ -7,7 +7,7 @@ import numpy as np
 
 from .._options.definitions import ReadingOptions
 from .._text import format_names
-from .block import CurveBlock
+from .curve_block import CurveBlock
 from .log import ReadingLog
 from .parsing.columns import name_template
 from .parsing.numbers import guess_number

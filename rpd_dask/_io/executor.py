@@ -16,7 +16,7 @@ from .location import Location
 
 
 @dataclass(frozen=True)
-class Executor:
+class IngestExecutor:
     scratch: Location  # A folder that all of them see.
     local: bool
 
@@ -51,7 +51,7 @@ def workers_see(places: Sequence[Location]) -> bool:
 
 
 @contextmanager
-def open_executor(files: Sequence[Location] | None, draft: Location) -> Iterator[Executor]:
+def open_executor(files: Sequence[Location] | None, draft: Location) -> Iterator[IngestExecutor]:
     """``files`` is None for input that only this process has. Scratch files go beside the draft."""
     if files and active_client() is not None:
         scratch = draft.parent / f"{draft.name}.rows"
@@ -59,9 +59,9 @@ def open_executor(files: Sequence[Location] | None, draft: Location) -> Iterator
         try:
             (scratch / "mark").write(b"")
             if workers_see([files[0], files[-1], scratch / "mark"]):
-                yield Executor(scratch, local=False)
+                yield IngestExecutor(scratch, local=False)
                 return
         finally:
             scratch.remove()
     with tempfile.TemporaryDirectory(prefix="rpd-dask-") as folder:
-        yield Executor(Location.parse(folder), local=True)
+        yield IngestExecutor(Location.parse(folder), local=True)

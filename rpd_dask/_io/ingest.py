@@ -24,7 +24,7 @@ from .arrays.open_curves import (
     open_array,
     open_curves,
 )
-from .block import CurveBlock
+from .curve_block import CurveBlock
 from .executor import open_executor
 from .formats.dataframe import series_options
 from .formats.detect import open_table, require_applicable

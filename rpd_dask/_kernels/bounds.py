@@ -21,7 +21,7 @@ from .windows import WINDOWS
 _FIRST, _LOW, _HIGH, _TIGHT = range(4)
 
 
-class Bounds(NamedTuple):
+class MedianMadBounds(NamedTuple):
     """Lower and upper bounds for each direction, and where to look next."""
 
     median: np.ndarray  # (directions, 2)
@@ -34,7 +34,7 @@ class Bounds(NamedTuple):
 
 def find_bounds(
     counted: Histogram, edges: np.ndarray, n: int, sigmas: float, two_sided: bool = False
-) -> Bounds:
+) -> MedianMadBounds:
     """Bound the median and MAD; ``likely`` windows allow this many standard errors.
 
     ``edges`` is (directions, 6), as in the histogram's spec, and ``n`` counts all the curves.
@@ -49,7 +49,7 @@ def find_bounds(
     median, rest = (
         (limits[0, :, 1], limits[0, :, ::2]) if two_sided else limits[0, :, :2].swapaxes(0, 1)
     )
-    return Bounds(median, rest, windows[0], windows[1], sizes[0], sizes[1])
+    return MedianMadBounds(median, rest, windows[0], windows[1], sizes[0], sizes[1])
 
 
 @kernel

@@ -13,7 +13,7 @@ import numpy as np
 from .jit import inlined, kernel, writable
 from .panels import PANEL, TILE
 from .provisional_scores import (
-    EstimatedScales,
+    ProvisionalEstimates,
     ProvisionalScores,
     merge_provisional,
     update_max_scores,
@@ -37,7 +37,7 @@ class HistogramSpec(NamedTuple):
     edges: np.ndarray  # (directions, 6): start and stop of each window
     capacity: np.ndarray  # (directions,): most values to keep
     bins: int
-    estimates: EstimatedScales | None = None
+    estimates: ProvisionalEstimates | None = None
 
     def part(self, part: slice) -> "HistogramSpec":
         estimates = self.estimates and self.estimates.part(part)
@@ -82,7 +82,7 @@ def histogram_and_scores(
         capacity = spec.capacity[part]
         values = np.empty((len(capacity), min(capacity.max(), len(panels) * PANEL)), panels.dtype)
         estimates = (
-            spec.estimates.part(part) if spec.estimates else EstimatedScales(*[buffer[:0]] * 3)
+            spec.estimates.part(part) if spec.estimates else ProvisionalEstimates(*[buffer[:0]] * 3)
         )
         scores = np.zeros(len(panels) * PANEL if spec.estimates else 0, panels.dtype)
         _histogram(

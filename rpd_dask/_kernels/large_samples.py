@@ -12,7 +12,7 @@ import numpy as np
 
 from .jit import inlined, kernel
 from .panels import PANEL, TILE, aligned_empty
-from .projection import ROWS_PER_BATCH, medians_and_mads, strip_outlyingness
+from .projection import BUFFERED_DIRECTIONS, medians_and_mads, strip_outlyingness
 from .select import count_below, select, to_distances
 from .simd import below, distance, first_bit, lanes, load, multiply_add, store
 from .windows import (
@@ -52,7 +52,7 @@ def medians_and_mads_of_many(
     share = shares[:, 0] + shares[:, 1] * keep_middle
     expected = (n * np.minimum(1, 1.25 * share + 0.01)).astype(np.int64)
     room = (expected // PANEL + 2) * PANEL + RUN
-    kept = aligned_empty((max(ROWS_PER_BATCH * n, TILE * room.max()),), panels.dtype)
+    kept = aligned_empty((max(BUFFERED_DIRECTIONS * n, TILE * room.max()),), panels.dtype)
     first = 0
     while first < len(directions):
         starts = np.cumsum([0, *room[first : first + DIRECTIONS_PER_BATCH]])
@@ -100,8 +100,8 @@ def _medians_and_mads(
 ) -> None:
     """Fill ``results``, (directions, 2), with each median and MAD; NaN where a window missed.
 
-    ``edges`` is (directions, 6). Direction i may keep its values in ``kept[starts[i]:starts[i +
-    1]]``. ``scoring`` has the arguments of ``_mark_candidates``.
+    ``edges`` is (directions, 6). Direction i has room in ``kept`` from ``starts[i]`` to the next.
+    ``scoring`` has the arguments of ``_mark_candidates``.
     """
     m, (limits, worst, marks) = len(directions), scoring
     n_below, cursors = np.zeros((m, WINDOWS), np.int64), starts[:m].copy()
@@ -230,14 +230,14 @@ def _score_candidates(
     a candidate everywhere.
     """
     (medians, mads), (centres, reaches, least) = found.T, limits.T.astype(np.float64)
-    counts = (mads >= least_mad) & (mads > 0)
+    usable = (mads >= least_mad) & (mads > 0)
     held = (np.abs(medians - centres) + _ROUNDING * mads <= reaches) & (
         mads * (1 - _ROUNDING) >= least
     )
     with np.errstate(divide="ignore", over="ignore"):
         medians, reciprocals = np.stack([medians, 1 / mads]).astype(panels.dtype)
     _score_marked_strips(
-        panels, directions, medians, reciprocals, marks, _bits(~held), _bits(counts), worst
+        panels, directions, medians, reciprocals, marks, _bits(~held), _bits(usable), worst
     )
 
 
@@ -259,7 +259,7 @@ def _score_marked_strips(
     worst: np.ndarray,
 ) -> None:
     """``marks`` is (words, strips); ``everywhere`` and ``counted`` are (words,)."""
-    some, centres, scales = directions.copy(), medians.copy(), reciprocals.copy()
+    some, centres, factors = directions.copy(), medians.copy(), reciprocals.copy()
     for strip in range(marks.shape[1]):
         count, curve = 0, strip * lanes(panels)
         for word in range(_WORDS):
@@ -268,12 +268,12 @@ def _score_marked_strips(
                 i = np.uint64(64 * word + first_bit(candidates))
                 for t in range(np.uint64(directions.shape[1])):
                     some[np.uint64(count), t] = directions[i, t]
-                centres[count], scales[count] = medians[i], reciprocals[i]
+                centres[count], factors[count] = medians[i], reciprocals[i]
                 count, candidates = count + 1, candidates & (candidates - 1)
         if count:
             so_far = load(worst, curve)
             store(
                 worst,
                 curve,
-                strip_outlyingness(panels, curve, some[:count], centres, scales, so_far),
+                strip_outlyingness(panels, curve, some[:count], centres, factors, so_far),
             )

@@ -1,7 +1,7 @@
 """The layout that kernels read, and the projection of one register tile.
 
 A panel holds 64 curves with the curve index running fastest: shape (panels, points, 64).
-Absent curves, and the padding of the last panel, are NaN and so fail every comparison.
+From ``pack``, absent curves and the last panel's padding are NaN, and fail every comparison.
 
 Each projection is summed in grid order whatever its place in a panel. Equal curves therefore
 project to equal values, and no result depends on how the curves were chunked.

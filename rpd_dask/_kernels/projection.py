@@ -24,7 +24,7 @@ from .simd import (
 from .windows import WINDOWS
 
 # Directions whose projections are held: each panel is then read from L1.
-ROWS_PER_BATCH = 16 // TILE * TILE
+BUFFERED_DIRECTIONS = 16 // TILE * TILE
 
 TAIL = 0.15
 _MIN_SIDE = 0.1  # Of the range between the outer quantiles.
@@ -32,7 +32,7 @@ _MIN_SIDE = 0.1  # Of the range between the outer quantiles.
 
 def row_buffer(panels: np.ndarray) -> np.ndarray:
     """Room for a batch of projections: (directions, lanes)."""
-    return aligned_empty((ROWS_PER_BATCH, len(panels) * PANEL), panels.dtype)
+    return aligned_empty((BUFFERED_DIRECTIONS, len(panels) * PANEL), panels.dtype)
 
 
 @kernel
@@ -75,9 +75,9 @@ def _medians_and_mads(
 ) -> None:
     """Fill the three results of ``medians_and_mads``. ``rows`` is from ``row_buffer``."""
     scratch = np.empty(2 * PANEL, panels.dtype)
-    expected_mad, reciprocals = 0.3, np.empty(ROWS_PER_BATCH, panels.dtype)
-    for first in range(0, len(directions), ROWS_PER_BATCH):
-        some = directions[first : first + ROWS_PER_BATCH]
+    expected_mad, reciprocals = 0.3, np.empty(BUFFERED_DIRECTIONS, panels.dtype)
+    for first in range(0, len(directions), BUFFERED_DIRECTIONS):
+        some = directions[first : first + BUFFERED_DIRECTIONS]
         project_rows(panels, some, rows)
         for k in range(len(some)):
             medians[first + k], mad = median_and_mad(rows[k], n, expected_mad, scratch)
@@ -125,9 +125,9 @@ def _guess_windows(
     lower, upper = max((n - 1) // 2 - reach, 0), min(n // 2 + reach, n - 1)
     spacing = 0.3 / (GAUSSIAN_DENSITY * n)
     for i in range(len(directions)):
-        if i % ROWS_PER_BATCH == 0:
-            project_rows(panels, directions[i : i + ROWS_PER_BATCH], rows)
-        row = rows[i % ROWS_PER_BATCH]
+        if i % BUFFERED_DIRECTIONS == 0:
+            project_rows(panels, directions[i : i + BUFFERED_DIRECTIONS], rows)
+        row = rows[i % BUFFERED_DIRECTIONS]
         low = select(row, lower, lower, 0.0, spacing, scratch)[0]
         high = select(row, upper, upper, low + 2 * reach * spacing, spacing, scratch)[0]
         if high > low:
@@ -261,12 +261,14 @@ def _quantiles(
     """Fill ``quantiles``, (directions, 3). ``rows`` is from ``row_buffer``."""
     scratch, reach = np.empty(2 * PANEL, panels.dtype), 0.45  # From the median to either tail.
     for i in range(len(directions)):
-        if i % ROWS_PER_BATCH == 0:
-            project_rows(panels, directions[i : i + ROWS_PER_BATCH], rows)
+        if i % BUFFERED_DIRECTIONS == 0:
+            project_rows(panels, directions[i : i + BUFFERED_DIRECTIONS], rows)
         for which in range(WINDOWS):
             first, second, share = quantile_place(n, which)
             guess, spacing = (which - 1) * reach, reach / (GAUSSIAN_DENSITY * n)
-            lower, upper = select(rows[i % ROWS_PER_BATCH], first, second, guess, spacing, scratch)
+            lower, upper = select(
+                rows[i % BUFFERED_DIRECTIONS], first, second, guess, spacing, scratch
+            )
             quantiles[i, which] = interpolate(lower, upper, share, panels)
         if quantiles[i, 2] > quantiles[i, 0]:
             reach = 0.75 * reach + 0.125 * (quantiles[i, 2] - quantiles[i, 0])
@@ -299,9 +301,9 @@ def _guess_quantile_windows(
     """Fill the results of ``guess_quantile_windows``."""
     scratch, spacing = np.empty(2 * PANEL, panels.dtype), 0.45 / (GAUSSIAN_DENSITY * n)
     for i in range(len(directions)):
-        if i % ROWS_PER_BATCH == 0:
-            project_rows(panels, directions[i : i + ROWS_PER_BATCH], rows)
-        row = rows[i % ROWS_PER_BATCH]
+        if i % BUFFERED_DIRECTIONS == 0:
+            project_rows(panels, directions[i : i + BUFFERED_DIRECTIONS], rows)
+        row = rows[i % BUFFERED_DIRECTIONS]
         for which in range(WINDOWS):
             first, second, _ = quantile_place(n, which)
             reach = int(np.ceil(sigmas * np.sqrt(first * (1 - first / n) + 1)))

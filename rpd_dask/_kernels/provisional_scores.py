@@ -14,15 +14,15 @@ from .simd import lanes, larger, load, store
 from .windows import RUN
 
 
-class EstimatedScales(NamedTuple):
+class ProvisionalEstimates(NamedTuple):
     """What each direction of a pass is scored on. Each array has a row for each direction."""
 
     centres: np.ndarray
     reciprocals: np.ndarray  # Of its scale, or of both; 0 if it is not scored on.
     positions: np.ndarray  # In the pass.
 
-    def part(self, part: slice) -> "EstimatedScales":
-        return EstimatedScales._make(array[part] for array in self)
+    def part(self, part: slice) -> "ProvisionalEstimates":
+        return ProvisionalEstimates._make(array[part] for array in self)
 
 
 class ProvisionalScores(NamedTuple):

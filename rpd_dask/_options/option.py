@@ -57,7 +57,7 @@ def _from_annotation(keyword: str, annotation: object, option: Option) -> Option
 
 @cache
 def option_fields(table: type) -> dict[str, Option]:
-    """The options of one of the classes in ``table.py``, by keyword."""
+    """The options of one of the classes in ``definitions.py``, by keyword."""
     return {
         keyword: _from_annotation(keyword, *get_args(annotated))
         for keyword, annotated in table.__annotations__.items()

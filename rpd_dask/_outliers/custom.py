@@ -10,13 +10,13 @@ from numpy.typing import ArrayLike
 from .._base.scorer import Threshold
 from .._curves.grouping import By
 from .._dask.sorting import SortedValues
-from .._depth.custom import CustomMixin
+from .._depth.custom import UserHooksMixin
 from .._validation import check_number
 from .per_group import PerGroupDetector
 from .thresholds import ALPHA, MAX_SHARE, choose_threshold
 
 
-class BaseDetector(CustomMixin, PerGroupDetector):
+class BaseDetector(UserHooksMixin, PerGroupDetector):
     """The base class for a detector of your own: write ``fit_curves`` and ``score_curves``.
 
     The subclass then takes any input, scores lazily, can be saved, and works with groups and

@@ -25,7 +25,7 @@ _OPTIONS = option_fields(DetectorOptions)
 _CLASSES = {"depth": DEPTHS, "detector": DETECTORS}
 
 
-class NoCommandError(Exception):
+class NoEquivalentFlagsError(Exception):
     """No flags describe this estimator; the message says why."""
 
 
@@ -98,7 +98,7 @@ def _flag_value(key: str, value: object) -> object:
     texts_allowed = option is not None and option.parse is str
     if option is None or array.dtype.kind not in ("iufU" if texts_allowed else "iuf"):
         shown = "None" if value is None else f"a {type(value).__name__}"
-        raise NoCommandError(f"No flag sets {key} to {shown} like this run's.")
+        raise NoEquivalentFlagsError(f"No flag sets {key} to {shown} like this run's.")
     return array.tolist()
 
 
@@ -111,7 +111,7 @@ def options_of(estimator: BaseEstimator, keyword: str = "detector") -> dict[str,
         }
     names = [name for name in _CLASSES[keyword] if _class(keyword, name) is type(estimator)]
     if not names:
-        raise NoCommandError(f"{type(estimator).__name__} is available only in Python.")
+        raise NoEquivalentFlagsError(f"{type(estimator).__name__} is available only in Python.")
     options: dict[str, object] = {} if names == [_OPTIONS[keyword].default] else {keyword: names[0]}
     defaults = type(estimator)().get_params(deep=False)
     for key, value in params.items():

@@ -14,7 +14,7 @@ from .._base.model import Model
 from .._curves.curves import Curves
 from .._curves.labels import group_indices
 from .._dask.blocks import rows_at
-from .._formatting import describe_input
+from .._summary_text import describe_input
 from . import charts
 from .fleet import FleetOverview
 from .sampling import bands, sample_size, subsample

@@ -10,7 +10,7 @@ from distributed import KilledWorker
 from runs import invoke
 from s3fs import S3FileSystem
 
-from rpd_dask._pipeline import commands
+from rpd_dask._pipeline import other_commands
 
 
 class Refusing(BaseHTTPRequestHandler):
@@ -63,5 +63,5 @@ def test_a_lack_of_memory_is_no_bug(error, words, monkeypatch):
     def fail(*args, **keywords):
         raise error
 
-    monkeypatch.setattr(commands, "info", fail)
+    monkeypatch.setattr(other_commands, "info", fail)
     assert words in invoke("info", "anything", expect=6).stderr

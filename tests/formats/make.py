@@ -12,7 +12,7 @@ import xarray as xr
 
 import rpd_dask as rpd
 from rpd_dask._io.store.format import FORMAT_VERSION
-from rpd_dask._outliers.multiview import views
+from rpd_dask._outliers.multiview import config
 
 OPTIONS = {"time": "time", "id": "id", "value": "load", "step": "6h", "missing": "drop"}
 
@@ -51,7 +51,7 @@ def write(folder: Path) -> None:
 
 
 if __name__ == "__main__":
-    views._DIRECTIONS = 8  # Keeps the archive tiny.
+    config.N_DIRECTIONS = 8  # Keeps the archive tiny.
     archive = Path(__file__).parent / f"v{FORMAT_VERSION}"
     if archive.with_suffix(".tar.gz").exists():
         sys.exit("This version has its archive already.")

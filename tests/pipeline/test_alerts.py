@@ -9,7 +9,7 @@ from fleets import BY_ID, READING, listed, moment, nights
 from runs import invoke, snapshot
 
 import rpd_dask as rpd
-from rpd_dask._pipeline.monitor.coverage import Coverage, PeriodCounts
+from rpd_dask._pipeline.monitor.silence import PeriodNumbering, ReportingHistory
 
 
 @pytest.fixture(scope="module")
@@ -109,7 +109,7 @@ def test_silences_equal_a_search_day_by_day(seed):
     present = rng.random((12, 60)) < rng.choice([0.1, 0.6, 0.95], (12, 1))
     present[0] = np.arange(60) % 7 != 3
     codes, periods = present.nonzero()
-    found = Coverage(codes, codes, pd.RangeIndex(12), periods, daily=True).silences(30, 59)
+    found = ReportingHistory(codes, codes, pd.RangeIndex(12), periods, daily=True).silences(30, 59)
     expected = [
         (code, day)
         for code, row in enumerate(present)
@@ -124,7 +124,7 @@ def test_silences_equal_a_search_day_by_day(seed):
 
 @pytest.mark.parametrize(("step", "period"), [("D", "day"), ("W-WED", "week"), ("MS", "month")])
 def test_the_period_of_an_array_shows_in_its_dates(step, period):
-    periods = PeriodCounts.from_days(
+    periods = PeriodNumbering.from_days(
         pd.Series(1, pd.date_range("2023-11-01", periods=6, freq=step)), None
     )
     assert (periods.spec.period, np.diff(periods.counts.index).tolist()) == (period, [1] * 5)

@@ -19,7 +19,7 @@ from ..._text import suggest
 from ..arrays.cf import descriptive_attrs
 from ..arrays.dimensions import is_cftime
 from ..arrays.open_curves import require_same
-from ..block import RESERVED_NAMES, CurveBlock
+from ..curve_block import RESERVED_NAMES, CurveBlock
 from ..log import ReadingLog
 from ..options import time_columns
 from ..parsing.cells import as_text, variable_name

@@ -10,7 +10,7 @@ from ..._dask.resources import slices
 from ..._errors import InputError
 from ..._options.definitions import ReadingOptions
 from ..._validation import MAX_POINTS
-from ..block import CurveBlock
+from ..curve_block import CurveBlock
 from ..formats.base import BATCH_CELLS, Table
 from ..log import InferredConventions, ReadingLog
 from ..parsing.cells import Codebook, data_batches, drop_remark_rows

@@ -16,7 +16,7 @@ from ..._dask.execution import report_progress
 from ..._errors import InputError
 from ..._options.definitions import ReadingOptions
 from ..._text import suggest
-from ..executor import Executor
+from ..executor import IngestExecutor
 from ..formats.base import Table, UnsplittableError
 from ..location import Location
 from ..log import InferredConventions, ReadingLog
@@ -27,8 +27,8 @@ from ..parsing.numbers import NumberParser, warn_of_na_codes
 from ..parsing.time_columns import TimeColumnsParser
 from ..parsing.times import NO_TIME, ambiguous_dates
 from ..resample.aggregate import Resampler
+from ..resample.cumulative import BY_DAY, difference_registers
 from ..resample.frequency import jittered_pace, snap_to_steps
-from ..resample.registers import BY_DAY, difference_registers
 from ..resample.spec import ResampleSpec
 from ..resample.spill import LabelSpill, ReadingSpill
 
@@ -261,7 +261,7 @@ class _ParallelReader:
         tables: Sequence[Table],
         options: ReadingOptions,
         known: InferredConventions,
-        executor: Executor,
+        executor: IngestExecutor,
     ) -> None:
         self.tables, self.options, self.known, self.executor = tables, options, known, executor
         self._date_orders: list[str | None] | None = None
@@ -387,7 +387,7 @@ def read_long(
     options: ReadingOptions,
     known: InferredConventions,
     log: ReadingLog,
-    executor: Executor,
+    executor: IngestExecutor,
 ) -> Resampler:
     """``known`` holds the conventions of earlier files."""
     scan = _ParallelReader(tables, options, known, executor)

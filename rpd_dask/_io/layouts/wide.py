@@ -17,7 +17,7 @@ from ..._options.definitions import ReadingOptions
 from ..._validation import MAX_POINTS
 from ..arrays.cf import descriptive_attrs
 from ..arrays.dimensions import is_cftime
-from ..block import RESERVED_NAMES, CurveBlock, block_from_rows
+from ..curve_block import RESERVED_NAMES, CurveBlock, block_from_rows
 from ..diagnostics import warn_if_transposed, warn_of_column_order, warn_of_label_columns
 from ..formats.base import BATCH_CELLS, Table, label_texts
 from ..log import InferredConventions, ReadingLog

@@ -12,7 +12,7 @@ import pandas as pd
 from ..._errors import InputError
 from ..._options.definitions import ReadingOptions
 from ..._text import format_names
-from ..block import CurveBlock
+from ..curve_block import CurveBlock
 from ..diagnostics import warn_of_resampling
 from ..log import ReadingLog
 from .duplicates import resolve_duplicates, resolve_file_overlaps

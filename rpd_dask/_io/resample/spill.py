@@ -12,7 +12,7 @@ import pandas as pd
 import pyarrow as pa
 
 from ..._options.definitions import ReadingOptions
-from ..block import RESERVED_NAMES
+from ..curve_block import RESERVED_NAMES
 from ..location import Location
 from ..log import ReadingLog
 from ..options import is_long

@@ -10,7 +10,7 @@ from ..._dask.resources import slices
 from ..._errors import InputError
 from ..._options.definitions import ReadingOptions
 from ..._text import format_names
-from ..block import CurveBlock
+from ..curve_block import CurveBlock
 from ..log import ReadingLog
 from ..options import is_long
 from ..resample.spill import label_columns

@@ -16,8 +16,8 @@ from ..._dask.resources import slices
 from ..._errors import InputError
 from ..._options.definitions import ReadingOptions
 from ..._text import label_text
-from ..block import COMPLETE, FILLED, UNSCORED, CurveBlock, concat_blocks
-from ..executor import Executor
+from ..curve_block import COMPLETE, FILLED, UNSCORED, CurveBlock, concat_blocks
+from ..executor import IngestExecutor
 from ..location import Location
 from ..log import ReadingLog
 from ..resample.aggregate import PartSummary, ResamplePart, Resampler, SpillPart
@@ -118,7 +118,10 @@ class CurveWriter:
         return _stored_form(block, self.options, self.revision, self.log)
 
     def add_resampled(
-        self, resampler: Resampler, locate: Callable[[CurveBlock], CurveBlock], executor: Executor
+        self,
+        resampler: Resampler,
+        locate: Callable[[CurveBlock], CurveBlock],
+        executor: IngestExecutor,
     ) -> None:
         """A new store that drops nothing has only its first part written from here."""
         parts, is_plain = resampler.parts, self.stored is None and self.options["missing"] != "drop"
@@ -137,7 +140,10 @@ class CurveWriter:
         resampler.finish()
 
     def _add_in_tasks(
-        self, resampler: Resampler, locate: Callable[[CurveBlock], CurveBlock], executor: Executor
+        self,
+        resampler: Resampler,
+        locate: Callable[[CurveBlock], CurveBlock],
+        executor: IngestExecutor,
     ) -> None:
         job = shared(partial(_new_curves, resampler.resample, locate, self.options))
         resampled = [task(call, job, shared(part)) for part in resampler.parts[1:]]

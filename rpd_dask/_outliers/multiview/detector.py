@@ -38,9 +38,9 @@ from ..p_values import RankedScores, check_flag_control, requested_threshold
 from . import config
 from .ensemble import FittedEnsemble, default_threshold
 from .fit import fit_ensemble
-from .predict import ContextFilter, EnsembleMethod, checked_table, predict_rows, predict_undated
-from .tables import N_LABELS, FitTable, LabelCounts, QueryTable
-from .views import MEASURES
+from .measures import MEASURES
+from .predict import ContextRows, EnsembleMethod, checked_table, predict_rows, predict_undated
+from .tables import N_LABELS, FitColumns, LabelCounts, QueryColumns
 
 
 class MultiViewDetector(Detector, ReferenceMixin):
@@ -161,7 +161,7 @@ class MultiViewDetector(Detector, ReferenceMixin):
         names = [name for name, kind in MEASURES.items() if kind.VIEW in self.views_]
         names = [name for name in names if name != "textured" or curves.grid.points > 2]
         fit = partial(fit_ensemble, names, curves.grid, seed_from(self.random_state), self.holidays)
-        table = FitTable.pack(curves.values, keys=keys, days=days)
+        table = FitColumns.pack(curves.values, keys=keys, days=days)
         whole = Curves.from_matrix(table, Grid(table.shape[1]))
         if self.by is None and groups is None:
             self._reference_groups, fits = ReferenceGroups(), [fit(whole, {}, score=score)]
@@ -177,7 +177,7 @@ class MultiViewDetector(Detector, ReferenceMixin):
         self._past = np.empty((0, table.shape[1]))
         if not isinstance(days, float):
             codes = self._codes(curves, groups)
-            table = QueryTable.pack(curves.values, keys=keys, days=days, groups=codes, wanted=0.0)
+            table = QueryColumns.pack(curves.values, keys=keys, days=days, groups=codes, wanted=0.0)
             latest = days > counts.day_before_latest(config.MAX_PAST_VALUES // table.shape[1])
             (self._past,) = compute("Reading curves", take_rows(table, latest))
         return fits[0].scores
@@ -223,9 +223,9 @@ class MultiViewDetector(Detector, ReferenceMixin):
     def _add_groups(self, other: Self) -> None:
         super()._add_groups(other)
         ours, theirs, past = self._groups(), other._groups(), other._past.copy()
-        codes = QueryTable.unpack(past).groups
+        codes = QueryColumns.unpack(past).groups
         codes[codes >= 0] += len(ours)
-        self._past = np.concatenate([self._past[QueryTable.unpack(self._past).groups >= 0], past])
+        self._past = np.concatenate([self._past[QueryColumns.unpack(self._past).groups >= 0], past])
         self._ensembles += other._ensembles
         self._held_out_scores += other._held_out_scores
         self._name_groups([*ours.names, *theirs.names], {**ours.skipped, **theirs.skipped})
@@ -241,9 +241,9 @@ class MultiViewDetector(Detector, ReferenceMixin):
             ensemble.without_ids(id_keys) for ensemble in compress(self._ensembles, kept)
         ]
         self._held_out_scores = list(compress(self._held_out_scores, kept))
-        self._past = self._past[~np.isin(QueryTable.unpack(self._past).keys, id_keys)]
+        self._past = self._past[~np.isin(QueryColumns.unpack(self._past).keys, id_keys)]
         new_codes = np.append(np.where(kept, kept.cumsum() - 1, -1), -1)
-        codes = QueryTable.unpack(self._past).groups
+        codes = QueryColumns.unpack(self._past).groups
         codes[:] = new_codes[codes.astype(np.intp)]
         if known.named:
             skipped = {name: why for name, why in known.skipped.items() if name not in groups}
@@ -263,10 +263,10 @@ class MultiViewDetector(Detector, ReferenceMixin):
         )
         return self._context_filter(labels[wanted]).mask(labels)
 
-    def _context_filter(self, wanted: np.ndarray) -> ContextFilter:
+    def _context_filter(self, wanted: np.ndarray) -> ContextRows:
         """``wanted`` has keys and days. In a group, any id may be new."""
         known = np.empty(0) if self._groups().named else self._ensembles[0].baselines.keys
-        return ContextFilter.from_labels(wanted, known, self.holidays)
+        return ContextRows.from_labels(wanted, known, self.holidays)
 
     def _keys_and_days(self, curves: Curves) -> tuple[Array | float, Array | float]:
         """Each curve's key and day, as far as they count."""
@@ -297,7 +297,7 @@ class MultiViewDetector(Detector, ReferenceMixin):
                 wanted = np.arange(len(wanted))
             values, (keys, days, codes) = take_rows(values, needed), take_rows(labels, needed).T
             is_wanted = sparse_vector(np.ones(len(wanted)), wanted, np.float64(0), values)
-        table = QueryTable.pack(values, keys=keys, days=days, groups=codes, wanted=is_wanted)
+        table = QueryColumns.pack(values, keys=keys, days=days, groups=codes, wanted=is_wanted)
         if is_lazy(table) and self._refuses_gaps():
             table = map_rows(checked_table, table, cost=1, columns=table.shape[1])
         return table, wanted

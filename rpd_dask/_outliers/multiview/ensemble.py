@@ -15,8 +15,8 @@ from ..._dask.sorting import SortedValues
 from . import config
 from .baselines import CurvesInContext, SeriesBaselines, scaled_half, with_nearby
 from .features import NeighbourIndex
+from .measures import MEASURES, Measure, ObservedAndExpected
 from .tables import LabelledCurves
-from .views import MEASURES, Measure, ObservedAndExpected
 
 
 def to_depths(anomaly_scores: np.ndarray) -> np.ndarray:
@@ -35,7 +35,7 @@ def default_threshold(depths: SortedValues) -> Threshold:
 
 
 @dataclass(frozen=True)
-class ViewScorers:
+class FittedMeasures:
     """What a sample of all ids teaches: enough to give any curve its log score in each measure."""
 
     measures: dict[str, Measure]
@@ -117,7 +117,7 @@ class ScoreCombiner:
 @dataclass(frozen=True)
 class FittedEnsemble:
     baselines: SeriesBaselines
-    scorers: ViewScorers
+    scorers: FittedMeasures
     offsets: np.ndarray  # (ids + 1, kinds, measures): each id's usual log scores, then a new id's
     combiner: ScoreCombiner
     last_day: float
@@ -205,7 +205,7 @@ class FittedEnsemble:
         of_ids = get("keys", "centres", "sizes", "deviations", "idle_levels", "profiles")
         return cls(
             SeriesBaselines(*of_ids),
-            ViewScorers(measures, *get("floors", "pooled_profiles", "handicaps")),
+            FittedMeasures(measures, *get("floors", "pooled_profiles", "handicaps")),
             state["offsets"],
             ScoreCombiner(*get("limits", "measure_centres", "factors", "centre", "spread")),
             state["last_day"],

@@ -24,10 +24,10 @@ from ..._engine.reference import uniform_hash
 from ..._errors import InputError, TooFewCurvesError
 from . import config
 from .baselines import CurvesInContext, SeriesBaselines, grouped_medians, with_nearby
-from .ensemble import FittedEnsemble, ScoreCombiner, ViewScorers, to_depths
+from .ensemble import FittedEnsemble, FittedMeasures, ScoreCombiner, to_depths
 from .features import NeighbourIndex
-from .tables import N_DAY_KINDS, N_LABELS, FitTable, LabelledCurves, sum_counts, value_counts
-from .views import MEASURES, ObservedAndExpected, ProjectionMeasure
+from .measures import MEASURES, ObservedAndExpected, ProjectionMeasure
+from .tables import N_DAY_KINDS, N_LABELS, FitColumns, LabelledCurves, sum_counts, value_counts
 
 
 class EnsembleFit(NamedTuple):
@@ -46,7 +46,7 @@ def fit_ensemble(
     *,
     score: bool = False,
 ) -> EnsembleFit:
-    """Fit these measures to a group, whose values are a packed ``FitTable``.
+    """Fit these measures to a group, whose values are a packed ``FitColumns``.
 
     With ``score``, dated curves that are few enough to hold are scored as well, since the fit must
     score a good part of them anyway.
@@ -96,7 +96,7 @@ class RowRole(IntEnum):
     COMBINER = 4
 
 
-def _has_role(table: FitTable, role: RowRole) -> np.ndarray:
+def _has_role(table: FitColumns, role: RowRole) -> np.ndarray:
     return table.roles.astype(np.int8) & role > 0
 
 
@@ -139,10 +139,10 @@ class _SamplingPlan:
 
     def _used_rows(self, block: np.ndarray, start: int) -> np.ndarray:
         block = self._with_roles(block, start)
-        return block[~np.isnan(FitTable.unpack(block).keys)]
+        return block[~np.isnan(FitColumns.unpack(block).keys)]
 
     def _with_roles(self, block: np.ndarray, start: int) -> np.ndarray:
-        table = FitTable.unpack(block := block.copy())
+        table = FitColumns.unpack(block := block.copy())
         ids, totals = pd.Index(self.keys).get_indexer(table.keys), self.counts.sum(axis=1)
         positions = start + np.arange(len(block))
         chance, kinds = uniform_hash(positions), day_kinds(table.days, self.holidays)
@@ -164,7 +164,7 @@ class _SamplingPlan:
 
 def _count_cells(holidays: str | None, block: np.ndarray, start: int) -> tuple[pd.Series, float]:
     """The complete curves of each id on each kind of day; and the last day."""
-    table = FitTable.unpack(block)
+    table = FitColumns.unpack(block)
     cells = table.keys.astype(np.int64) * N_DAY_KINDS + day_kinds(table.days, holidays)
     last_day = np.fmax.reduce(table.days, initial=-np.inf)
     return value_counts(cells[complete_rows(table.values)]), float(last_day)
@@ -187,7 +187,7 @@ class _SamplePart(NamedTuple):
 def _first_pass(
     channels: int, plan: _SamplingPlan, block: np.ndarray
 ) -> tuple[SeriesBaselines, _SamplePart]:
-    table = FitTable.unpack(block)
+    table = FitColumns.unpack(block)
     curves = LabelledCurves.from_table(table, plan.holidays)
     baselines = SeriesBaselines.fit(curves, channels)
     context = CurvesInContext.from_curves(curves, baselines, plan.last_day)
@@ -220,7 +220,7 @@ def _fit_scorers(
     kinds: np.ndarray,
     pooled_profiles: np.ndarray,
     directions: DirectionPools,
-) -> ViewScorers:
+) -> FittedMeasures:
     measures = {name: MEASURES[name].fit(sample, grid, seed) for name in names}
     for measure in measures.values():
         if isinstance(measure, ProjectionMeasure):
@@ -233,7 +233,7 @@ def _fit_scorers(
     )
     floors = config.MEASURE_FLOOR * by_own + 1e-6
     pooled_bias = np.log((by_pooled + floors) / (by_own + floors)).clip(0)
-    return ViewScorers(measures, floors, pooled_profiles, pooled_bias)
+    return FittedMeasures(measures, floors, pooled_profiles, pooled_bias)
 
 
 class _LogScores(NamedTuple):
@@ -263,12 +263,12 @@ class _SecondPassPart(NamedTuple):
 
 def _second_pass(
     baselines: SeriesBaselines,
-    scorers: ViewScorers,
+    scorers: FittedMeasures,
     plan: _SamplingPlan,
     score: bool,
     block: np.ndarray,
 ) -> _SecondPassPart:
-    table = FitTable.unpack(block)
+    table = FitColumns.unpack(block)
     curves = LabelledCurves.from_table(table, plan.holidays)
     context = CurvesInContext.from_curves(curves, baselines, plan.last_day)
     for_offsets = _has_role(table, RowRole.OFFSETS) & ~context.idle

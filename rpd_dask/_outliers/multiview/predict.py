@@ -1,4 +1,4 @@
-"""The tasks that give each row of a ``QueryTable`` to the ensemble of its group."""
+"""The tasks that give each row of a ``QueryColumns`` to the ensemble of its group."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -12,13 +12,13 @@ from ..._curves.ids_and_dates import day_kinds
 from ..._curves.labels import group_indices
 from ..._dask.shuffle import PartFunction
 from .ensemble import FittedEnsemble
-from .tables import N_DAY_KINDS, LabelledCurves, QueryTable, keys_and_days
+from .tables import N_DAY_KINDS, LabelledCurves, QueryColumns, keys_and_days
 
 EnsembleMethod = Callable[[FittedEnsemble, LabelledCurves, np.ndarray], np.ndarray]
 
 
 @dataclass(frozen=True)
-class ContextFilter:
+class ContextRows:
     """Finds the rows that some dated curves depend on: of their ids, on their kinds of day."""
 
     keys: pd.Index
@@ -47,7 +47,7 @@ def _id_and_day(block: np.ndarray) -> pd.Index:
 
 def _with_past(block: np.ndarray, past: np.ndarray, keys: np.ndarray) -> np.ndarray:
     """The block, and then those days of these ids that only the model has."""
-    past = past[pd.Index(QueryTable.unpack(past).keys).isin(keys)]
+    past = past[pd.Index(QueryColumns.unpack(past).keys).isin(keys)]
     if len(past):
         past = past[~_id_and_day(past).isin(_id_and_day(block))]
     return np.concatenate([block, past]) if len(past) else block
@@ -62,15 +62,15 @@ def predict_rows(
     block: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The mask of the wanted rows, and their results: (wanted rows, columns)."""
-    table = QueryTable.unpack(block)
+    table = QueryColumns.unpack(block)
     wanted = table.wanted > 0
     (places,) = np.nonzero(wanted)
     results = np.full((len(places), columns), np.nan)
-    table = QueryTable.unpack(block := _with_past(block, past, table.keys[wanted]))
+    table = QueryColumns.unpack(block := _with_past(block, past, table.keys[wanted]))
     groups = np.where(complete_rows(table.values), table.groups, -1).astype(np.intp)
     for ensemble, rows in zip(ensembles, group_indices(groups, len(ensembles)), strict=True):
         if (own := table.wanted[rows] > 0).any():
-            part = table if len(rows) == len(block) else QueryTable.unpack(block[rows])
+            part = table if len(rows) == len(block) else QueryColumns.unpack(block[rows])
             curves = LabelledCurves.from_table(part, holidays)
             results[np.searchsorted(places, rows[own])] = method(ensemble, curves, own)
     return wanted, results
@@ -80,12 +80,12 @@ def predict_undated(
     predict: PartFunction, known: np.ndarray, block: np.ndarray, start: int
 ) -> np.ndarray:
     """Without dates, a curve of a new id is an id of its own, or the chunks would matter."""
-    keys = QueryTable.unpack(block := block.copy()).keys
+    keys = QueryColumns.unpack(block := block.copy()).keys
     (new,) = np.nonzero(~np.isin(keys, known))
     keys[new] = -1.0 - np.arange(len(new))
     return predict(block)[1]
 
 
 def checked_table(block: np.ndarray, start: int) -> np.ndarray:
-    require_complete_block(QueryTable.unpack(block).values, start)
+    require_complete_block(QueryColumns.unpack(block).values, start)
     return block

@@ -19,13 +19,13 @@ N_LABELS = 4  # Columns before the values.
 N_DAY_KINDS = 3  # Workday, Saturday and Sunday.
 
 
-class FitTable(NamedTuple):
+class FitColumns(NamedTuple):
     """The columns of a matrix that is fitted to, as views: to set one changes the matrix."""
 
     keys: np.ndarray  # NaN for a row that the fit leaves out.
     days: np.ndarray
     positions: np.ndarray  # Within the group.
-    roles: np.ndarray  # What the fit uses the row for, as the bits of ``fit.Role``.
+    roles: np.ndarray  # What the fit uses the row for, as the bits of ``fit.RowRole``.
     values: np.ndarray  # (curves, length)
 
     @staticmethod
@@ -38,7 +38,7 @@ class FitTable(NamedTuple):
         return cls._make([*matrix[:, :N_LABELS].T, matrix[:, N_LABELS:]])
 
 
-class QueryTable(NamedTuple):
+class QueryColumns(NamedTuple):
     """The same, of a matrix that is scored. Saved models hold one, so the order is a format."""
 
     keys: np.ndarray
@@ -77,7 +77,7 @@ class LabelledCurves(NamedTuple):
     values: np.ndarray  # (curves, length), with the channels end to end
 
     @classmethod
-    def from_table(cls, table: FitTable | QueryTable, holidays: str | None) -> Self:
+    def from_table(cls, table: FitColumns | QueryColumns, holidays: str | None) -> Self:
         values = np.ascontiguousarray(table.values)  # So that sums run in one order.
         return cls(table.keys, table.days, day_kinds(table.days, holidays), values)
 

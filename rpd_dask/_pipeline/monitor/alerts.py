@@ -61,13 +61,13 @@ def _outliers(latest: LatestData) -> pd.DataFrame:
 
 def _absent(latest: LatestData) -> Iterator[pd.DataFrame]:
     """Ids that lack a curve in a period that is due: they sent nothing, or it was dropped."""
-    coverage, periods, due = latest.coverage, latest.periods, latest.due
-    if coverage is None or periods is None:
+    history, periods, due = latest.history, latest.periods, latest.due
+    if history is None or periods is None:
         return
-    found = coverage.silences(due.start, due.stop - 1)
+    found = history.silences(due.start, due.stop - 1)
     dates = periods.dates(found.period.to_numpy())
     reasons = [f"no curve since that of {date}" for date in periods.dates(found.heard.to_numpy())]
-    columns = {"id": coverage.ids[found.code.to_numpy()], "date": dates.astype(str)}
+    columns = {"id": history.ids[found.code.to_numpy()], "date": dates.astype(str)}
     columns |= {"weekday": weekdays(dates)} if "weekday" in latest.ranking.scores.coords else {}
     silent = pd.DataFrame(columns | {"kind": SILENT, "reason": reasons})
     dropped = latest.archive.dropped()
@@ -93,10 +93,10 @@ def _unscored(latest: LatestData, model: Model) -> pd.DataFrame:
         for gaps in table.get("gaps", np.zeros(len(rows), int))
     ]
     enough, skipped, named = enough_history(model), model.groups.skipped, []
-    for group in unfitted_groups(model, latest.archive, unscored, latest.in_window):
+    for group in unfitted_groups(model, latest.archive, unscored, latest.in_scope):
         if len(group.rows) < enough or group.name not in skipped:
             reason = f"no reference yet: its group has {len(group.rows)} of {enough} curves"
-        elif latest.alert_window["first"] or group.earlier < enough:
+        elif latest.scope["first"] or group.earlier < enough:
             reason = f"its group cannot be fitted. {skipped[group.name]}"
         else:
             named += group.rows.tolist()

@@ -11,12 +11,12 @@ from ..._curves.labels import factorize_block
 from ..._io.resample.spec import ResampleSpec
 from ..._io.store.read import positions_where, scan_variables, values_at
 from ..._report.fleet import HISTORY
-from ..archive import CurveArchive
+from ..curve_source import CurveSource
 from ..outputs.ranking import Ranking
-from .coverage import NO_PERIOD, SILENT_PERIODS, Coverage, PeriodCounts, period_numbers
+from .silence import NO_PERIOD, SILENT_PERIODS, PeriodNumbering, ReportingHistory, period_numbers
 
 
-class AlertWindow(TypedDict):
+class AlertScope(TypedDict):
     """Kept in the summary, so that a later command finds the same curves again."""
 
     after_revision: int  # The curves that a later append changed,
@@ -24,40 +24,38 @@ class AlertWindow(TypedDict):
     first: bool  # Whether this is a whole run's, and not an update's.
 
 
-def merge_windows(earlier: AlertWindow, later: AlertWindow) -> AlertWindow:
-    return AlertWindow(
+def merge_scopes(earlier: AlertScope, later: AlertScope) -> AlertScope:
+    return AlertScope(
         after_revision=min(earlier["after_revision"], later["after_revision"]),
         dates=sorted({*earlier["dates"], *later["dates"]}),
         first=earlier["first"] or later["first"],
     )
 
 
-class _WindowScan(NamedTuple):
+class _ScopeScan(NamedTuple):
     """In the latest data."""
 
     noteworthy: np.ndarray  # The positions of the flagged and of the unscored.
     counts: pd.Series  # Of curves, by period.
 
 
-def _scan_window(
-    alert_window: AlertWindow,
+def _scan_scope(
+    scope: AlertScope,
     spec: ResampleSpec | None,
     start: int,
     depths: np.ndarray,
     flagged: np.ndarray | None,
     dates: np.ndarray | None,
     revisions: np.ndarray | None,
-) -> _WindowScan:
-    chosen = (np.zeros(len(depths)) if revisions is None else revisions) > alert_window[
-        "after_revision"
-    ]
+) -> _ScopeScan:
+    chosen = (np.zeros(len(depths)) if revisions is None else revisions) > scope["after_revision"]
     counts = pd.Series([], pd.Index([], np.int64), np.int64)
     if spec is not None and dates is not None:
         numbers = period_numbers(spec, dates)
-        chosen |= np.isin(numbers, spec.periods_of(np.array(alert_window["dates"], "M8[D]")))
+        chosen |= np.isin(numbers, spec.periods_of(np.array(scope["dates"], "M8[D]")))
         counts = pd.Series(numbers[chosen]).value_counts().drop(NO_PERIOD, errors="ignore")
     noteworthy = np.isnan(depths) if flagged is None else np.isnan(depths) | flagged
-    return _WindowScan(start + np.flatnonzero(chosen & noteworthy), counts)
+    return _ScopeScan(start + np.flatnonzero(chosen & noteworthy), counts)
 
 
 def _within(
@@ -69,18 +67,18 @@ def _within(
 
 @dataclass
 class LatestData:
-    """Without a ``given`` window: the last period, or all curves if they have no dates."""
+    """Without a ``given`` scope: the last period, or all curves if they have no dates."""
 
     ranking: Ranking
-    archive: CurveArchive
-    given: AlertWindow | None = None
+    archive: CurveSource
+    given: AlertScope | None = None
 
     @cached_property
-    def periods(self) -> PeriodCounts | None:
+    def periods(self) -> PeriodNumbering | None:
         if (days := self.ranking.days) is None:
             return None
         recipe = self.archive.recipe
-        return PeriodCounts.from_days(
+        return PeriodNumbering.from_days(
             days["count"], recipe["period"] if recipe.get("time") else None
         )
 
@@ -110,32 +108,32 @@ class LatestData:
         return not values_at(store.readings.variable, rows)[..., begun:].any()
 
     @cached_property
-    def alert_window(self) -> AlertWindow:
+    def scope(self) -> AlertScope:
         if self.given is not None:
             return self.given
         if self.periods is None or self._last is None:
-            return AlertWindow(after_revision=-1, dates=[], first=True)
+            return AlertScope(after_revision=-1, dates=[], first=True)
         numbers = np.arange(self._last - self._has_just_begun, self._last + 1)
-        return AlertWindow(
+        return AlertScope(
             after_revision=self.archive.attributes.get("revision", 0),
             dates=self.periods.dates(numbers).astype(str).tolist(),
             first=True,
         )
 
     @cached_property
-    def _found(self) -> _WindowScan:
+    def _found(self) -> _ScopeScan:
         ranking, spec = self.ranking, self.periods.spec if self.periods else None
         columns = ranking.depth, ranking.outlier, ranking.date
         revisions = self.archive.store.variables.get("revision")
         rows, counts = zip(
-            *scan_variables(partial(_scan_window, self.alert_window, spec), *columns, revisions),
+            *scan_variables(partial(_scan_scope, self.scope, spec), *columns, revisions),
             strict=True,
         )
-        return _WindowScan(np.concatenate(rows), pd.concat(counts).groupby(level=0).sum())
+        return _ScopeScan(np.concatenate(rows), pd.concat(counts).groupby(level=0).sum())
 
     @property
-    def in_window(self) -> np.ndarray:
-        """The positions of the flagged and the unscored curves, also of those that are put off."""
+    def in_scope(self) -> np.ndarray:
+        """The positions of the flagged and the unscored curves, even if postponed."""
         return self._found.noteworthy
 
     @cached_property
@@ -150,7 +148,7 @@ class LatestData:
     @cached_property
     def rows(self) -> np.ndarray:
         """Those of ``in_scope`` that are due for an alert."""
-        rows = self.in_window
+        rows = self.in_scope
         return rows[self._numbers_at(rows) != self._last] if self.postponed else rows
 
     @cached_property
@@ -164,18 +162,20 @@ class LatestData:
         return range(before + 1, last + 1)
 
     @cached_property
-    def coverage(self) -> Coverage | None:
+    def history(self) -> ReportingHistory | None:
         """None unless curves of the same ids come period after period."""
         if self.periods is None or self._last is None:
             return None
-        since = min(self.due.start - Coverage.LOOK_BACK, self.due.stop - HISTORY - SILENT_PERIODS)
+        since = min(
+            self.due.start - ReportingHistory.LOOK_BACK, self.due.stop - HISTORY - SILENT_PERIODS
+        )
         rows = self._rows_within(since, self._last)
         codes, ids = np.zeros(len(rows), np.int32), pd.Index([""])
         if "id" in self.ranking.scores.coords:
             codes, ids = factorize_block(self.ranking.column("id", rows))
             rows, codes = rows[codes >= 0], codes[codes >= 0]
         daily = self.periods.spec.period == "day"
-        found = Coverage(rows, codes, ids, self._numbers_at(rows), daily)
+        found = ReportingHistory(rows, codes, ids, self._numbers_at(rows), daily)
         return (
             found if len(rows) and (self.archive.recipe.get("time") or found.is_fleet()) else None
         )

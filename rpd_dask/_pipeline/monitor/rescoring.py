@@ -12,7 +12,7 @@ from sklearn.base import clone
 from ..._base.model import Model
 from ..._curves.labels import encode, factorize_block, group_indices
 from ..._errors import InputError, ignore_skipped_groups
-from ..._io.block import UNSCORED
+from ..._io.curve_block import UNSCORED
 from ..._io.location import Location
 from ..._io.resample.spec import DAY_MS, duration_ms
 from ..._io.store.editor import StoreEditor
@@ -21,7 +21,7 @@ from ..._io.store.read import positions_where, values_at
 from ..._io.store.staging import MODEL, SCORES
 from ..._options.definitions import RefitOptions
 from ..._outliers.base import Detector
-from ..archive import CurveArchive
+from ..curve_source import CurveSource
 from ..estimators import model_fingerprint, user_code_nonce, work_fingerprint
 from ..run.checkpoints import Checkpoints, counts_of_fit, provenance
 from ..run.folder import source_of
@@ -46,15 +46,13 @@ def require_window_has_refit(options: RefitOptions) -> None:
         raise InputError("--window is the span to refit on, and needs --refit.")
 
 
-def refit(
-    checkpoints: Checkpoints, model: Model, archive: CurveArchive, window: str | None
-) -> None:
+def refit(checkpoints: Checkpoints, model: Model, archive: CurveSource, window: str | None) -> None:
     detector = archive.adapt(model.estimator)
     stamp = model_fingerprint(archive.state, detector, window)
     checkpoints.fit_and_score(cast("Detector", detector), archive, stamp, _latest(archive, window))
 
 
-def _latest(archive: CurveArchive, window: str | None) -> np.ndarray | None:
+def _latest(archive: CurveSource, window: str | None) -> np.ndarray | None:
     if window is None:
         return None
     if "date" not in archive.data.coords or archive.data.date.dtype.kind != "M":
@@ -86,7 +84,7 @@ def changed_since(curves: xr.Dataset, scored: dict[str, Any]) -> np.ndarray:
 
 
 def score_stale(
-    checkpoints: Checkpoints, archive: CurveArchive, scored: dict[str, Any]
+    checkpoints: Checkpoints, archive: CurveSource, scored: dict[str, Any]
 ) -> np.ndarray:
     """Draft scores for the rows that have none, or outdated ones, and return those rows."""
     staging, model_stamp = (
@@ -127,7 +125,7 @@ def score_stale(
 
 
 def _add_new_groups(
-    checkpoints: Checkpoints, archive: CurveArchive, stale: np.ndarray, stamp: str
+    checkpoints: Checkpoints, archive: CurveSource, stale: np.ndarray, stamp: str
 ) -> list[UnfittedGroup]:
     """Draft a model that also has the groups which are now ready for a fit, if there are any."""
     model = checkpoints.model
@@ -151,7 +149,7 @@ def enough_history(model: Model) -> int:
 
 
 def unfitted_groups(
-    model: Model, archive: CurveArchive, unscored: np.ndarray, latest: np.ndarray
+    model: Model, archive: CurveSource, unscored: np.ndarray, latest: np.ndarray
 ) -> list[UnfittedGroup]:
     """Those that have curves in the latest data. Both arrays hold ascending positions."""
     if not model.groups.named:
@@ -181,7 +179,7 @@ def ready_groups(model: Model, unfitted: list[UnfittedGroup]) -> list[UnfittedGr
     ]
 
 
-def fit_new_groups(model: Model, archive: CurveArchive, groups: list[UnfittedGroup]) -> None:
+def fit_new_groups(model: Model, archive: CurveSource, groups: list[UnfittedGroup]) -> None:
     """Add these groups to the model, as fitted or as skipped. The others stay as they are."""
     other, rows = Model(clone(model.estimator)), np.concatenate([group.rows for group in groups])
     try:

@@ -16,7 +16,7 @@ from ..._io.store.staging import CURVES, SCORES, Staging
 from ..._options.definitions import ReadingOptions, UpdateOptions
 from ..._options.keywords import accepts_options
 from ..._options.option import select_options
-from ..archive import CurveArchive
+from ..curve_source import CurveSource
 from ..estimators import work_fingerprint
 from ..outputs.publish import has_unreported_alerts, mark_reported, publish_results
 from ..outputs.ranking import Ranking, patched_outlier_list
@@ -24,13 +24,13 @@ from ..outputs.summary import reproduce_update
 from ..run.checkpoints import Checkpoints
 from ..run.folder import (
     OUTLIERS,
-    alert_window_of,
+    alert_scope_of,
     finished_summary,
     open_source,
     outlier_list_checksum,
     own_store,
 )
-from .latest_data import AlertWindow, merge_windows
+from .latest_data import AlertScope, merge_scopes
 from .rescoring import (
     changed_since,
     refit,
@@ -115,7 +115,7 @@ def update(
         details = {key: summary[key] for key in ("ingested", "options")} | {"source": source}
         tampered = not scores_are_current(place, summary)
         details |= reproduce_update(summary, sources, options, tampered) | {"update": done}
-        alert_window = _alert_window(summary, scored, archive, unreported)
+        scope = _alert_scope(summary, scored, archive, unreported)
         patch_list = None
         if checkpoints.plan.get(SCORES) == "patch" and not tampered:
             listed = Ranking(open_store(place / SCORES, "scores"), archive).outliers()
@@ -123,28 +123,28 @@ def update(
                 patched_outlier_list, place / OUTLIERS, outlier_list_checksum(summary), listed, rows
             )
         summary = publish_results(
-            checkpoints, ranking, details, alert_window, drift, patch_list=patch_list
+            checkpoints, ranking, details, scope, drift, patch_list=patch_list
         )
         return mark_reported(staging, summary, fail=fail)
 
 
-def _alert_window(
-    summary: dict[str, Any], scored: dict[str, Any], archive: CurveArchive, unreported: bool
-) -> AlertWindow | None:
+def _alert_scope(
+    summary: dict[str, Any], scored: dict[str, Any], archive: CurveSource, unreported: bool
+) -> AlertScope | None:
     """The new curves, and any whose alerts are still owed; with none, the same as before."""
     if scored.get("origin") != archive.attributes["origin"]:
         return None
-    earlier = alert_window_of(summary)
+    earlier = alert_scope_of(summary)
     if not len(changed_since(archive.store, scored)):
         return earlier
     postponed = summary.get("latest", {}).get("put_off", [])
-    alert_window = AlertWindow(after_revision=scored["revision"], dates=postponed, first=False)
-    return merge_windows(earlier, alert_window) if earlier and unreported else alert_window
+    scope = AlertScope(after_revision=scored["revision"], dates=postponed, first=False)
+    return merge_scopes(earlier, scope) if earlier and unreported else scope
 
 
 def _append_inputs(
     checkpoints: Checkpoints, summary: dict[str, Any], sources: list[Input], options: ReadingOptions
-) -> CurveArchive:
+) -> CurveSource:
     """The run's curves with the inputs added, as a draft if that changes them."""
     staging, base = checkpoints.staging, own_store(checkpoints.staging.folder, summary)
     held, draft = store_attributes(base), staging.draft(CURVES)

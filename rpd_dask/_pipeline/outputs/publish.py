@@ -12,7 +12,7 @@ from ..._io.location import Location
 from ..._io.store.format import open_store
 from ..._io.store.staging import MODEL, SCORES, Staging
 from ..monitor.alerts import KINDS, alert_warnings, alerts_of
-from ..monitor.latest_data import AlertWindow, LatestData
+from ..monitor.latest_data import AlertScope, LatestData
 from ..run.checkpoints import Checkpoints
 from ..run.folder import (
     ALERTS,
@@ -21,7 +21,7 @@ from ..run.folder import (
     REPORT,
     SUMMARY,
     SUMMARY_FORMAT,
-    alert_window_of,
+    alert_scope_of,
     finished_summary,
     open_source,
     source_of,
@@ -38,7 +38,7 @@ def publish_results(
     checkpoints: Checkpoints,
     ranking: Ranking,
     details: dict[str, Any],
-    alert_window: AlertWindow | None = None,
+    scope: AlertScope | None = None,
     warnings: Sequence[str] = (),
     *,
     mark_unreported: bool = True,
@@ -53,7 +53,7 @@ def publish_results(
     checksum = write_outliers(
         ranking, staging.draft(OUTLIERS), patch_list(ranking) if patch_list else None
     )
-    latest = LatestData(ranking, archive, alert_window)
+    latest = LatestData(ranking, archive, scope)
     alerts = alerts_of(latest, model)
     write_table([alerts], staging.draft(ALERTS))
     summary = {FORMAT_KEY: SUMMARY_FORMAT, **summarize(ranking, archive, model), **details}
@@ -63,7 +63,7 @@ def publish_results(
     if "update" not in details or details["update"]["refit"]:
         summary["warnings"] += unscored_warnings(summary, ranking, archive, model)
     summary |= {
-        "latest": {"scope": latest.alert_window, "put_off": latest.postponed, "checksum": checksum},
+        "latest": {"scope": latest.scope, "put_off": latest.postponed, "checksum": checksum},
         "n_alerts": len(alerts),
         "alert_counts": {kind: int((alerts.kind == kind).sum()) for kind in KINDS},
         "alerts": records(alerts[:_MAX_ALERTS_IN_JSON]),
@@ -72,7 +72,7 @@ def publish_results(
     staging.draft(SUMMARY).write(json.dumps(summary, indent=2, allow_nan=False).encode())
     if mark_unreported:
         (staging.hidden / _UNREPORTED).write(
-            json.dumps([*_unreported_windows(staging), latest.alert_window]).encode()
+            json.dumps([*_unreported_scopes(staging), latest.scope]).encode()
         )
     written = dict.fromkeys((OUTLIERS, ALERTS, REPORT, SUMMARY), "replace")
     staging.publish(checkpoints.plan | written, last_is_mark=True)
@@ -81,10 +81,10 @@ def publish_results(
 
 def has_unreported_alerts(staging: Staging, summary: dict[str, Any]) -> bool:
     """Whether the command that published these alerts died before it could tell of them."""
-    return alert_window_of(summary) in _unreported_windows(staging)
+    return alert_scope_of(summary) in _unreported_scopes(staging)
 
 
-def _unreported_windows(staging: Staging) -> list[AlertWindow]:
+def _unreported_scopes(staging: Staging) -> list[AlertScope]:
     mark = staging.hidden / _UNREPORTED
     return json.loads(mark.read()) if mark.exists() else []
 
@@ -110,7 +110,7 @@ def rewrite_report(folder: Location) -> Location:
                 f"The curves have changed since {folder} was scored. Update it, or run it again."
             )
         model = Model(open_model(folder / MODEL))
-        latest = LatestData(Ranking(scores, archive), archive, alert_window_of(summary))
+        latest = LatestData(Ranking(scores, archive), archive, alert_scope_of(summary))
         staging.draft(REPORT).write(report_page(summary, model, latest, alerts_of(latest, model)))
         staging.publish({REPORT: "replace"})
     return folder / REPORT

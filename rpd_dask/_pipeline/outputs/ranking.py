@@ -13,11 +13,11 @@ from ..._curves.ids_and_dates import as_dates, date_coordinate, run_starts
 from ..._dask.resources import slices
 from ..._dask.sorting import max_scores_in_memory
 from ..._engine.reference import uniform_hash
-from ..._formatting import point_names
 from ..._io.export import to_safe_csv, write_table
 from ..._io.location import Location
 from ..._io.store.read import column_of, positions_where, rows_of, scan_variables
-from ..archive import CurveArchive
+from ..._summary_text import point_names
+from ..curve_source import CurveSource
 
 _ROWS_PER_BATCH = 2**18
 REASON_COLUMNS = {"odd_view": "view", "odd_value": "observed", "odd_expected": "expected"}
@@ -82,7 +82,7 @@ def _one_row_a_day(table: pd.DataFrame) -> pd.DataFrame:
 class Ranking:
     """Reductions of scores, so that of many curves only the outliers are held."""
 
-    def __init__(self, scores: xr.Dataset, archive: CurveArchive) -> None:
+    def __init__(self, scores: xr.Dataset, archive: CurveSource) -> None:
         self.archive, rows = archive, slice(scores.sizes.get("curve"))
         known = {name: archive.data[name].variable[rows] for name in archive.in_memory}
         scores, self.n = scores.assign_coords(known), scores.depth.size

@@ -126,18 +126,18 @@ def _reasons(model: Model, latest: LatestData, listed: np.ndarray, *, some: bool
 
 
 def _fleet(latest: LatestData, alerts: pd.DataFrame) -> FleetOverview | None:
-    coverage, periods, ranking = latest.coverage, latest.periods, latest.ranking
-    if coverage is None or periods is None:
+    history, periods, ranking = latest.history, latest.periods, latest.ranking
+    if history is None or periods is None:
         return None
-    shown = range(max(latest.due.stop - HISTORY, coverage.periods.min()), latest.due.stop)
-    states = np.full((len(coverage.ids), len(shown)), PeriodStatus.ABSENT, np.uint8)
-    silences = coverage.silences(shown.start, shown.stop - 1)
+    shown = range(max(latest.due.stop - HISTORY, history.periods.min()), latest.due.stop)
+    states = np.full((len(history.ids), len(shown)), PeriodStatus.ABSENT, np.uint8)
+    silences = history.silences(shown.start, shown.stop - 1)
     states[silences.code, silences.period - shown.start] = PeriodStatus.SILENT
-    within = (coverage.periods >= shown.start) & (coverage.periods < shown.stop)
-    rows = coverage.rows[within]
+    within = (history.periods >= shown.start) & (history.periods < shown.stop)
+    rows = history.rows[within]
     found = np.where(np.isin(rows, ranking.unscored), PeriodStatus.UNSCORED, PeriodStatus.USUAL)
-    states[coverage.codes[within], coverage.periods[within] - shown.start] = np.where(
+    states[history.codes[within], history.periods[within] - shown.start] = np.where(
         ranking.is_flagged(rows), PeriodStatus.OUTLIER, found
     )
     dates = periods.dates(np.array(shown)).astype(str).tolist()
-    return FleetOverview(alerts, coverage.ids, dates, states, periods.spec.period)
+    return FleetOverview(alerts, history.ids, dates, states, periods.spec.period)

@@ -15,8 +15,8 @@ from ..._options.definitions import NightlyOptions, RunOptions, UpdateOptions
 from ..._options.option import command_line, option_fields
 from ..._text import format_names
 from ..._version import VERSION
-from ..archive import CurveArchive
-from ..estimators import NoCommandError, describe_params, options_of
+from ..curve_source import CurveSource
+from ..estimators import NoEquivalentFlagsError, describe_params, options_of
 from .ranking import Ranking
 
 _MIN_DEEP = 12
@@ -57,7 +57,7 @@ def describe_model(estimator: BaseEstimator) -> dict[str, object]:
     return described
 
 
-def summarize(ranking: Ranking, archive: CurveArchive, model: Model) -> dict[str, Any]:
+def summarize(ranking: Ranking, archive: CurveSource, model: Model) -> dict[str, Any]:
     n, scored = ranking.n, ranking.summary.n_scored
     read: dict[str, object] = {
         key: archive.attributes[key] for key in ("input", "curves") if key in archive.attributes
@@ -77,7 +77,7 @@ def summarize(ranking: Ranking, archive: CurveArchive, model: Model) -> dict[str
 
 
 def unscored_warnings(
-    summary: dict[str, Any], ranking: Ranking, archive: CurveArchive, model: Model
+    summary: dict[str, Any], ranking: Ranking, archive: CurveSource, model: Model
 ) -> list[str]:
     """On all the curves, and so not for an update, which would repeat them every night."""
     warnings = []
@@ -110,13 +110,13 @@ def reproduce_run(
     inputs: Sequence[Input],
     folder: Location,
     reading: Mapping[str, object],
-    archive: CurveArchive,
+    archive: CurveSource,
     detector: BaseEstimator,
 ) -> dict[str, object]:
     """The summary's keys on reproducing, for a detector that was adapted to the archive."""
     try:
         options = options_of(detector)
-    except NoCommandError as error:
+    except NoEquivalentFlagsError as error:
         return {"reproduce": [], "not_reproducible": str(error)}
     if (files := _files(inputs)) is None:  # What came from memory is now only in the run's store.
         files, reading = [CURVES], {}

@@ -15,7 +15,7 @@ from ..._io.location import Location
 from ..._io.store.format import open_store, store_attributes, write_store
 from ..._io.store.staging import MODEL, SCORES, PublishPlan, Staging
 from ..._outliers.base import Detector
-from ..archive import CurveArchive
+from ..curve_source import CurveSource
 from .scoring import compute_resumably, scores_dataset
 
 
@@ -65,7 +65,7 @@ class Checkpoints:
     def fit_and_score(
         self,
         detector: Detector,
-        archive: CurveArchive,
+        archive: CurveSource,
         fingerprint: str,
         window: np.ndarray | None = None,
     ) -> None:
@@ -106,7 +106,7 @@ class Checkpoints:
     def write_scores(
         self,
         scores: xr.Dataset,
-        archive: CurveArchive,
+        archive: CurveSource,
         fingerprint: str,
         model: str,
         fit: dict[str, int],
@@ -121,7 +121,7 @@ def _reopened(place: Location) -> Model:
     return Model(open_model(place, defer=active_client() is None or workers_see([place])))
 
 
-def provenance(archive: CurveArchive, fingerprint: str, model: str) -> dict[str, object]:
+def provenance(archive: CurveSource, fingerprint: str, model: str) -> dict[str, object]:
     """What an update needs in order to tell which scores are out of date."""
     of_curves = {key: archive.attributes.get(key) for key in ("origin", "revision")}
     return {"fingerprint": fingerprint, "model": model, **of_curves}
@@ -132,7 +132,7 @@ def counts_of_fit(n: int, depths: Array, flagged: Array) -> dict[str, int]:
     return {"curves": n, "scored": int(scored), "outliers": int(outliers)}
 
 
-def _learn(model: Model, curves: Curves, archive: CurveArchive, *, score: bool) -> Array | None:
+def _learn(model: Model, curves: Curves, archive: CurveSource, *, score: bool) -> Array | None:
     try:
         with ignore_skipped_groups():  # The summary lists them.
             if score:

@@ -9,8 +9,8 @@ from ..._io.location import Location
 from ..._io.store.format import require_free_store, store_kind
 from ..._io.store.staging import CURVES, MODEL, SCORES
 from ..._text import format_names
-from ..archive import CurveArchive
-from ..monitor.latest_data import AlertWindow
+from ..curve_source import CurveSource
+from ..monitor.latest_data import AlertScope
 
 OUTLIERS, ALERTS, REPORT, SUMMARY = "outliers.csv", "alerts.csv", "report.html", "summary.json"
 SUMMARY_FORMAT = 1
@@ -54,9 +54,9 @@ def own_store(folder: Location, summary: dict[str, Any]) -> Location:
 
 def open_source(
     place: Location, summary: dict[str, Any], base: Location | None = None
-) -> CurveArchive:
+) -> CurveSource:
     """Options that served to ingest the curves do not apply to their store."""
-    return CurveArchive.open(place, {} if summary["ingested"] else summary["options"], base)
+    return CurveSource.open(place, {} if summary["ingested"] else summary["options"], base)
 
 
 def require_run_or_empty(folder: Location) -> None:
@@ -72,7 +72,7 @@ def require_run_or_empty(folder: Location) -> None:
     require_free_table(folder / OUTLIERS, "outlyingness")
 
 
-def alert_window_of(summary: dict[str, Any]) -> AlertWindow | None:
+def alert_scope_of(summary: dict[str, Any]) -> AlertScope | None:
     """None for a run from before there were alerts."""
     return summary.get("latest", {}).get("scope")
 

@@ -19,12 +19,12 @@ from ..._io.store.writer import copy_rows, write_without_ids
 from ..._options.definitions import RefitOptions
 from ..._options.keywords import accepts_options
 from ..._text import label_text, suggest
-from ..archive import CurveArchive
+from ..curve_source import CurveSource
 from ..monitor.rescoring import refit, require_window_has_refit, scores_are_current
 from ..outputs.publish import publish_results
 from ..outputs.ranking import Ranking
 from .checkpoints import Checkpoints, provenance
-from .folder import alert_window_of, finished_summary, open_source, own_store
+from .folder import alert_scope_of, finished_summary, open_source, own_store
 
 
 @accepts_options(RefitOptions, config=True)
@@ -80,7 +80,7 @@ def forget(
         details |= {"source": CURVES, "reproduce": [], "not_reproducible": "Ids were forgotten."}
         ranking = Ranking(checkpoints.scores(), archive)
         result = publish_results(
-            checkpoints, ranking, details, alert_window_of(summary), mark_unreported=False
+            checkpoints, ranking, details, alert_scope_of(summary), mark_unreported=False
         )
     notes = [] if source == place / CURVES else [f"The run's input, {source}, is unchanged."]
     if not options.get("refit") and "id" not in model.groups.keys:
@@ -89,7 +89,7 @@ def forget(
     return result | {"forgotten": counts, "warnings": notes}
 
 
-def _rows_of(ids: set[str], archive: CurveArchive) -> np.ndarray:
+def _rows_of(ids: set[str], archive: CurveSource) -> np.ndarray:
     if "id" not in archive.store.coords:
         raise InputError("This run's curves have no ids. They come from --id.")
     codes, names = factorize_block(archive.store.id.to_numpy())
@@ -104,7 +104,7 @@ def _rows_of(ids: set[str], archive: CurveArchive) -> np.ndarray:
     return np.asarray(gone)
 
 
-def _own_groups(model: Model, archive: CurveArchive, gone: np.ndarray) -> set[Hashable]:
+def _own_groups(model: Model, archive: CurveSource, gone: np.ndarray) -> set[Hashable]:
     """The groups that only these curves belong to."""
     if not model.groups.named:
         return set()
@@ -116,7 +116,7 @@ def _own_groups(model: Model, archive: CurveArchive, gone: np.ndarray) -> set[Ha
 def _forget_in_model(
     checkpoints: Checkpoints,
     model: Model,
-    archive: CurveArchive,
+    archive: CurveSource,
     kept: np.ndarray,
     groups: set[Hashable],
     ids: set[str],

@@ -23,7 +23,7 @@ from ..._options.definitions import ReadingOptions, RunOptions
 from ..._options.keywords import accepts_options
 from ..._options.option import select_options
 from ..._outliers.base import Detector
-from ..archive import CurveArchive, place_to_read, with_dim_of, with_labels_for
+from ..curve_source import CurveSource, place_to_read, with_dim_of, with_labels_for
 from ..estimators import chosen_detector, model_fingerprint, work_fingerprint
 from ..outputs.publish import mark_reported, publish_results
 from ..outputs.ranking import Ranking
@@ -38,7 +38,7 @@ def _ingest(
     reading: ReadingOptions,
     in_place: Location | None,
     stamp: str,
-) -> CurveArchive:
+) -> CurveSource:
     """The run's curves: an array that is read ``in_place``, or else a draft of its own store."""
     folder = checkpoints.staging.folder
     if in_place != folder / CURVES:
@@ -48,10 +48,10 @@ def _ingest(
                 raise StoreError(f"{folder} already holds other curves. Choose another output.")
             checkpoints.plan[CURVES] = "remove"
     if in_place:
-        return CurveArchive.open(in_place, reading)
+        return CurveSource.open(in_place, reading)
     if not checkpoints.is_done(CURVES, stamp):
         write_curves(sources, reading, checkpoints.staging.draft(CURVES), stage=stamp)
-    return CurveArchive.open(checkpoints.place(CURVES)[0], {})
+    return CurveSource.open(checkpoints.place(CURVES)[0], {})
 
 
 def _varies(keys: Array) -> bool:
@@ -59,7 +59,7 @@ def _varies(keys: Array) -> bool:
     return len(np.unique(np.concatenate(compute("Reading labels", keys[:1000], keys[-1000:])))) > 1
 
 
-def _suggestion(archive: CurveArchive) -> dict[str, str]:
+def _suggestion(archive: CurveSource) -> dict[str, str]:
     curves = as_curves(archive.lazy())
     if days_of(curves) is not None:
         has = "dates"

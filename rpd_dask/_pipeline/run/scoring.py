@@ -28,7 +28,7 @@ from ..._dask.execution import compute
 from ..._dask.sorting import max_scores_in_memory
 from ..._errors import ClusterError, VersionMismatchError, ignore_skipped_groups
 from ..._io.location import Location
-from ..archive import CurveArchive
+from ..curve_source import CurveSource
 
 
 def _save_part(scores: np.ndarray, place: Location) -> None:
@@ -131,9 +131,7 @@ def scores_dataset(
     return scores
 
 
-def with_context(
-    model: Model, archive: CurveArchive, rows: np.ndarray
-) -> tuple[Curves, np.ndarray]:
+def with_context(model: Model, archive: CurveSource, rows: np.ndarray) -> tuple[Curves, np.ndarray]:
     """These curves among all that their scores depend on, and the mask that finds them there."""
     read = rows
     if model.context_days:
@@ -146,7 +144,7 @@ def with_context(
 
 
 def score_with_saved_model(
-    model: Model, archive: CurveArchive, parts: Location, rows: np.ndarray | None = None
+    model: Model, archive: CurveSource, parts: Location, rows: np.ndarray | None = None
 ) -> xr.Dataset:
     """Score all the curves, or some rows, against a saved model and its threshold."""
     if rows is None:

@@ -33,7 +33,7 @@ from .estimators import AnyEstimator, param_paths, with_default_depth, work_fing
 
 
 @dataclass(frozen=True)
-class CurveArchive:
+class CurveSource:
     """``data`` is read on demand but has no chunks, so a few rows cost only their own."""
 
     data: xr.DataArray
@@ -45,7 +45,7 @@ class CurveArchive:
     @classmethod
     def open(
         cls, location: Location, options: ReadingOptions, base: Location | None = None
-    ) -> "CurveArchive":
+    ) -> "CurveSource":
         ours = location.is_folder() and store_kind(location)
         store = open_store(location, "curves", base) if ours else xr.Dataset()
         data = open_unchunked(
@@ -88,7 +88,7 @@ class CurveArchive:
         (labels,) = compute("Reading labels", model.groups.labels(curves))
         return np.asarray(labels if is_flat else labels[rows])
 
-    def with_labels_in_memory(self) -> "CurveArchive":
+    def with_labels_in_memory(self) -> "CurveSource":
         """A command asks for ids and dates many times, and text is slow to decode."""
         if self.data.sizes.get("curve", np.inf) > max_scores_in_memory():
             return self
@@ -185,17 +185,17 @@ def place_to_read(inputs: list[Input], options: ReadingOptions) -> Location | No
     return None
 
 
-def open_archive(
+def open_curve_source(
     source: str, options: ReadingOptions, model: BaseEstimator | None = None
-) -> tuple[CurveArchive, str]:
+) -> tuple[CurveSource, str]:
     """The curves in an array file or a wide table, and their fingerprint."""
     inputs = resolve_inputs(source)
     options = options if model is None else with_dim_of(model, options, inputs)
     stamp = work_fingerprint([each.digest for each in inputs], options)
     if place := place_to_read(inputs, options):
-        return CurveArchive.open(place, options), stamp
+        return CurveSource.open(place, options), stamp
     curves = ingest_quietly(source, None, False, options)
-    return CurveArchive(curves, xr.Dataset(attrs=curves.attrs), omit=True), stamp
+    return CurveSource(curves, xr.Dataset(attrs=curves.attrs), omit=True), stamp
 
 
 def _resolve_group_keys(by: By, coordinates: list[str], recipe: Mapping[str, Any]) -> By:

@@ -1,4 +1,7 @@
-"""Results in words. Standard library only, so that the command starts fast."""
+"""Parts of a run's summary in words, for the commands and the report alike.
+
+Standard library only, so that the command starts fast.
+"""
 
 import datetime
 import re

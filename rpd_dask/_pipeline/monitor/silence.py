@@ -27,14 +27,14 @@ def period_numbers(spec: ResampleSpec, labels: np.ndarray) -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class PeriodCounts:
+class PeriodNumbering:
     """Days, weeks, months or years, as numbers that rise by 1 from one to the next."""
 
     spec: ResampleSpec
     counts: pd.Series  # Of curves, by period, in order.
 
     @classmethod
-    def from_days(cls, counts: pd.Series, period: str | None) -> "PeriodCounts":
+    def from_days(cls, counts: pd.Series, period: str | None) -> "PeriodNumbering":
         """``counts`` has the number of curves on each day, in order."""
         days = counts.index.to_numpy("M8[D]")
         spec = ResampleSpec(period or _evident_period(days), 0)
@@ -71,7 +71,7 @@ def _evident_period(days: np.ndarray) -> str:
 
 
 @dataclass(frozen=True)
-class Coverage:
+class ReportingHistory:
     """The curves of the recent periods, by id."""
 
     rows: np.ndarray

@@ -30,7 +30,7 @@ from .._options.definitions import ArrayOptions, ComparisonOptions, DepthOptions
 from .._options.option import select_options
 from .._outliers.base import Detector
 from ..datasets._bike_network import bike_network
-from .archive import open_archive
+from .curve_source import open_curve_source
 from .estimators import depth_from, work_fingerprint
 from .outputs.ranking import Ranking
 from .outputs.summary import describe_model, records, summarize, unscored_warnings
@@ -43,7 +43,7 @@ _ROWS_PER_BATCH = 2**18
 
 def fit(source: str, output: str, detector: Detector, options: ReadingOptions) -> dict[str, object]:
     require_free_store(Location.parse(output), "model")
-    archive, _ = open_archive(source, options)
+    archive, _ = open_curve_source(source, options)
     detector = archive.adapt(detector)
     with ignore_skipped_groups():  # The result lists them.
         detector.fit(archive.lazy()).save(output)
@@ -67,7 +67,7 @@ def score(source: str, model_path: str, output: str, options: ReadingOptions) ->
         raise InputError(f"{OUTLIERS} is written beside the scores. Give the scores another name.")
     if model.is_detector:
         require_free_table(target.parent / listed, "outlyingness")
-    archive, stamp = open_archive(source, options, loaded)
+    archive, stamp = open_curve_source(source, options, loaded)
     if archive.omit:
         model.tolerate_gaps()
     stamp = work_fingerprint(stamp, store_attributes(Location.parse(model_path))["fingerprint"])
@@ -100,7 +100,7 @@ def classify(
     by_depth_alone = options.get("classifier") == "max"
     kind = classifiers.MaxDepthClassifier if by_depth_alone else classifiers.DDClassifier
     classifier, reading = kind(depth_from(options)), select_options(ReadingOptions, options)
-    (known, _), (unknown, _) = open_archive(train, reading), open_archive(apply, reading)
+    (known, _), (unknown, _) = open_curve_source(train, reading), open_curve_source(apply, reading)
     classifier = known.adapt(classifier).fit(known.lazy(), known.keys(by))
     models = [Model(depth) for depth in classifier.depths_]
     for model in models if unknown.omit else ():
@@ -136,7 +136,7 @@ def classify(
 
 def compare(source: str, by: By, options: Mapping[str, object]) -> dict[str, object]:
     depth, test = depth_from(options), select_options(ComparisonOptions, options)
-    archive, _ = open_archive(source, select_options(ReadingOptions, options))
+    archive, _ = open_curve_source(source, select_options(ReadingOptions, options))
     seed = select_options(DepthOptions, options).get("random_state", 0)
     result = kruskal(
         archive.lazy(), archive.keys(by), archive.adapt(depth), random_state=seed, **test

@@ -74,13 +74,14 @@ def test_a_run_on_separate_processes(protocol, tmp_path):
 CLOSED_AMID_PROGRESS = """
 import dask
 from distributed import wait
-from rpd_dask._chunked import execute
-from rpd_dask._pipeline.cluster import Imports, connected
+from rpd_dask._dask import execution
+from rpd_dask._pipeline.cluster.start import Preloads, open_cluster
 
-execute._PROGRESS_INTERVAL = "1 minute"
-with connected(workers=1, warn=print, imports=Imports("dask", ())), execute.listening(print):
+execution._PROGRESS_INTERVAL = "1 minute"
+cluster = open_cluster(workers=1, warn=print, imports=Preloads("dask", ()))
+with cluster, execution.progress_callback(print):
     wait(done := dask.delayed(abs)(-1).persist())
-    execute.compute("Last stage", done)
+    execution.compute("Last stage", done)
 """
 
 

@@ -99,7 +99,9 @@ def test_the_architecture_page_names_only_what_exists():
     named = re.findall(r"`([\w/]+\.py)`(?: \(`(\w+)`\))?", page)
     assert len(named) > 40
     for path, symbol in named:
-        code = ((PACKAGE.parent if path.startswith("tests") else PACKAGE) / path).read_text("utf-8")
+        code = (
+            (PACKAGE.parent if path.startswith(("tests", "benchmarks")) else PACKAGE) / path
+        ).read_text("utf-8")
         assert re.search(rf"\b{symbol}\b", code), (path, symbol)
 
 

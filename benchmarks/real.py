@@ -2,8 +2,8 @@
 
 Run: python benchmarks/real.py FOLDER [--only METHOD ...] [--seed N]
 
-FOLDER holds labelled.npz and series.npz; docs/detectors.md describes them. Every method is fitted
-to all the curves of a task, and scores those same curves.
+FOLDER holds labelled.npz, series.npz and events.npz; docs/detectors.md describes them. Every method
+is fitted to all the curves of a task, and scores those same curves.
 """
 
 import argparse
@@ -51,6 +51,11 @@ def tasks(folder: Path) -> Iterator[Task]:
                 continue
             for curves, odd in zip(series[f"{name}/faulty"], series[f"{name}/odd"], strict=True):
                 yield Task("faults", name, dated(curves), odd.astype(int))
+    events = np.load(folder / "events.npz")
+    for name in (key.removesuffix("/curves") for key in events if key.endswith("/curves")):
+        curves = pd.DataFrame(events[f"{name}/curves"], pd.DatetimeIndex(events[f"{name}/dates"]))
+        odd = events[f"{name}/marks"].any(axis=1).astype(int)
+        yield Task("events", name.split("/")[0], curves, odd)
     for model in ("D1", "D2", "D3", "D4", "D5", "D6"):
         for seed in range(10):
             sample = rpd.datasets.simulate(model, 500, 25, random_state=seed)
@@ -77,6 +82,29 @@ def neighbours(curves: pd.DataFrame, seed: int) -> Found:
     return distances, distances > np.quantile(distances, 0.9)
 
 
+def beyond_fence(values: np.ndarray) -> Found:
+    lower, upper = np.quantile(values, [0.25, 0.75])
+    return values, values > upper + 3 * (upper - lower)
+
+
+def largest_departure(curves: pd.DataFrame, seed: int) -> Found:
+    """From the median workday or weekend day."""
+    is_dated = isinstance(curves.index, pd.DatetimeIndex)
+    weekend = curves.index.day_of_week >= 5 if is_dated else np.zeros(len(curves))
+    departures = curves - curves.groupby(weekend).transform("median")
+    return beyond_fence(departures.abs().max(axis=1).to_numpy())
+
+
+def largest_step(curves: pd.DataFrame, seed: int) -> Found:
+    """Between two readings; of dated curves, across midnight too."""
+    values = curves.to_numpy(np.float64)
+    before = values[:, 0].copy()
+    if isinstance(curves.index, pd.DatetimeIndex):
+        before[1:] = values[:-1, -1]
+    return beyond_fence(np.abs(np.diff(values, prepend=before[:, None])).max(axis=1))
+
+
+REAL = ["one", "several", "faults", "holidays", "events"]
 METHODS: dict[str, Callable[[pd.DataFrame, int], Found]] = {
     "MultiViewDetector": lambda x, seed: ours(rpd.MultiViewDetector(random_state=seed), x),
     "OutlierDetector": lambda x, seed: ours(
@@ -85,12 +113,17 @@ METHODS: dict[str, Callable[[pd.DataFrame, int], Found]] = {
     "IsolationForest": forest,
     "LocalOutlierFactor": local_factor,
     "kNN": neighbours,
+    "departure": largest_departure,
+    "step": largest_step,
 }
 
 
 def figures(method: str, seed: int, task: Task) -> list[float]:
     with dask.config.set(num_workers=1), threadpool_limits(1):
-        anomaly_scores, flagged = METHODS[method](task.curves, seed)
+        return judge(task, *METHODS[method](task.curves, seed))
+
+
+def judge(task: Task, anomaly_scores: np.ndarray, flagged: np.ndarray) -> list[float]:
     judged = task.odd >= 0
     odd, anomaly_scores, flagged = task.odd[judged] == 1, anomaly_scores[judged], flagged[judged]
     ranking = [roc_auc_score(odd, anomaly_scores), average_precision_score(odd, anomaly_scores)]
@@ -111,19 +144,21 @@ def main() -> None:
                 records[method, task.suite, task.name].append(row)
     means = pd.DataFrame({key: np.mean(rows, axis=0) for key, rows in records.items()}).T
     by_suite = means.groupby(level=[0, 1], sort=False).mean()
-    real = ["one", "several", "faults", "holidays"]
 
     def cell(method: str, suite: str) -> str:
         values = by_suite.loc[method, suite]
-        return " / ".join(f"{v:.3f}" for v in values) if suite in real else f"{values[1]:.3f}"
+        return " / ".join(f"{v:.3f}" for v in values) if suite in REAL else f"{values[1]:.3f}"
 
     print("ROC AUC / average precision / MCC of the flags / share of usual curves flagged\n")
-    print_table(["Method", *real], [[m, *(cell(m, s) for s in real)] for m in arguments.only])
+    print_table(["Method", *REAL], [[m, *(cell(m, s) for s in REAL)] for m in arguments.only])
+    sources = means[1].unstack(0).loc["events", arguments.only].T
+    rows = [[method, *(f"{value:.2f}" for value in row)] for method, row in sources.iterrows()]
+    print_table(["Average precision in events", *sources], rows)
     models = [f"D{number}" for number in range(1, 7)]
     rows = [[method, *(cell(method, model) for model in models)] for method in arguments.only]
     print_table(["Average precision", *models], rows)
     if len(arguments.only) > 1:
-        auc = means[0].unstack(0).loc[real]
+        auc = means[0].unstack(0).loc[REAL]
         first, rivals = auc[arguments.only[0]], auc[arguments.only[1:]]
         behind = (rivals.max(axis=1) - first).sort_values(ascending=False)
         print(

@@ -113,7 +113,7 @@ def ingest_command(
 @click.argument("folder", metavar="DIR")
 @click.argument("inputs", nargs=-1)
 @_tables
-@flags("Method", definitions.RefitOptions)
+@flags("Method", definitions.RefitOptions, definitions.ThresholdOptions)
 @flags("Running", definitions.NightlyOptions)
 @_running
 @as_command(display.format_update)

@@ -105,11 +105,11 @@ def days_of(curves: Curves) -> Array | None:
     return None if labels is None else map_labels(_day_numbers, labels, np.float64)
 
 
-def id_keys_of(curves: Curves) -> Array | None:
-    """A number that stands for each curve's ``id``; None if the curves have none."""
-    if "id" not in curves.coordinates():
+def id_keys_of(curves: Curves, name: str | None = None) -> Array | None:
+    """A number that stands for each curve's id. Unless that is named, None if they have none."""
+    if name is None and "id" not in curves.coordinates():
         return None
-    return map_labels(id_keys, curves.labels("id", "id"), np.float64)
+    return map_labels(id_keys, curves.labels(name or "id", "id"), np.float64)
 
 
 def _calendar(region: object, year: int) -> "HolidayBase":

@@ -58,6 +58,11 @@ def _own_positions(items: Sequence[Any], *, equally_long: bool) -> list[np.ndarr
     else:
         return None
     if np.median([each.min() for each in positions]) < min(each.max() for each in positions):
+        if kinds <= set("iu") and all(index.name is None for index in indexes):
+            warn_of_input(
+                "Each Series was aligned by its index, as the positions of its values. If that "
+                "holds leftover row numbers, pass .to_numpy(); if not, give the index a name."
+            )
         return positions
     # Pieces of one long series follow each other.
     if equally_long:

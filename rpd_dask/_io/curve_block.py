@@ -18,7 +18,7 @@ RESERVED_NAMES = (
     *("depth", "outlyingness", "outlier", "odd_point", "odd_at", "rank", "zarr.json", "dropped"),
     *("odd_view", "odd_value", "odd_expected"),
 )
-_MAX_FILLED = 0.25
+MAX_FILLED = 0.25
 
 
 @dataclass(frozen=True)
@@ -121,10 +121,10 @@ class CurveBlock:
         if self.scaled_since is not None:
             values = values / np.where(absent, 1, self.coverage)
         shares = absent.mean(axis=2).max(axis=1)
-        rows = (shares > 0) & (shares <= _MAX_FILLED) & (missing == "interpolate")
+        rows = (shares > 0) & (shares <= MAX_FILLED) & (missing == "interpolate")
         if rows.any() and not self.interpolated:
             values = values.copy()
-            values[rows] = _interpolated(values[rows], self.grid)
+            values[rows] = interpolate_gaps(values[rows], self.grid)
         return values
 
 
@@ -132,17 +132,22 @@ def _is_text(labels: np.ndarray) -> bool:
     return labels.dtype == object and infer_dtype(labels, skipna=False) == "string"
 
 
-def _interpolated(values: np.ndarray, grid: np.ndarray | None) -> np.ndarray:
-    """Straight lines across gaps; a gap at either end repeats the nearest reading."""
-    points, known = values.shape[-1], ~np.isnan(values)
-    places = np.arange(points, dtype=np.float64)
-    if grid is not None and grid.dtype.kind in "fiuM":
-        steps = np.diff(grid.astype(np.float64))
-        places = grid.astype(np.float64) if (steps > 0).all() or (steps < 0).all() else places
+def readings_around(known: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For each point, the nearest known one before and after; at an end, both are the same one."""
+    points = known.shape[-1]
     before = np.maximum.accumulate(np.where(known, np.arange(points), -1), axis=-1)
     backward = np.where(known, np.arange(points), points)[..., ::-1]
     after = np.minimum.accumulate(backward, axis=-1)[..., ::-1]
-    before, after = np.where(before < 0, after, before), np.where(after == points, before, after)
+    return np.where(before < 0, after, before), np.where(after == points, before, after)
+
+
+def interpolate_gaps(values: np.ndarray, grid: np.ndarray | None = None) -> np.ndarray:
+    """Straight lines across gaps; a gap at either end repeats the nearest reading."""
+    places = np.arange(values.shape[-1], dtype=np.float64)
+    if grid is not None and grid.dtype.kind in "fiuM":
+        steps = np.diff(grid.astype(np.float64))
+        places = grid.astype(np.float64) if (steps > 0).all() or (steps < 0).all() else places
+    before, after = readings_around(~np.isnan(values))
     left, right = np.take_along_axis(values, before, -1), np.take_along_axis(values, after, -1)
     spans = np.where(after == before, 1, places[after] - places[before])
     return np.asarray(left + (right - left) * (places - places[before]) / spans)

@@ -192,17 +192,18 @@ def find_nearby(
     order: np.ndarray,
     series: np.ndarray,
     days: np.ndarray,
+    usable: np.ndarray,
     counts: np.ndarray,
     reach: float,
     last_day: float,
     nearby: np.ndarray,
 ) -> None:
-    """Fill each row with up to ``counts[row]`` others of its series, the nearest in days first.
+    """Fill each row with up to ``counts[row]`` usable others of its series, the nearest first.
 
     ``order`` sorts the rows that take part by series and day. A later day is taken only up to
     ``last_day``, and on a tie the earlier one wins.
 
-    ``series``, ``days`` and ``counts`` are (rows,), and ``nearby`` is (rows, up to 24).
+    ``nearby`` is (rows, up to 24), and the other arrays are (rows,).
     """
     for place in range(len(order)):
         row, left, right, size = order[place], place - 1, place + 1, 0
@@ -216,9 +217,35 @@ def find_nearby(
                 break
             other = order[left] if before <= after else order[right]
             left, right = (left - 1, right) if before <= after else (left, right + 1)
-            if min(before, after) > 0:
+            if min(before, after) > 0 and usable[other]:
                 nearby[row, size] = other
                 size += 1
+
+
+@kernel
+def mean_distances_of_rows(
+    values: np.ndarray, chosen: np.ndarray, centres: np.ndarray, least: int, means: np.ndarray
+) -> None:
+    """How far the rows of each list lie from its centre, on average; NaN values do not count.
+
+    A column with under ``least`` values gets NaN. ``chosen`` is (lists, up to 24), each up to a -1,
+    and ``centres`` and ``means`` are (lists, columns).
+    """
+    columns = values.shape[1]
+    totals, counts = np.empty(columns, np.float32), np.empty(columns, np.float32)
+    for i in range(len(chosen)):
+        totals[:], counts[:], centre = 0, 0, centres[i]
+        for row in chosen[i]:
+            if row < 0:
+                break
+            other = values[row]
+            for t in range(columns):
+                distance = abs(other[t] - centre[t])
+                is_known = distance >= 0
+                totals[t] += distance if is_known else np.float32(0)
+                counts[t] += np.float32(is_known)
+        for t in range(columns):
+            means[i, t] = totals[t] / counts[t] if counts[t] >= least else np.nan
 
 
 def pad_rows(values: np.ndarray) -> np.ndarray:

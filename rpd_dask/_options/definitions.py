@@ -165,7 +165,15 @@ class _DetectorChoice(TypedDict, total=False):
     ]
 
 
-class DetectorOptions(_DetectorChoice, DepthOptions, total=False):
+class ThresholdOptions(TypedDict, total=False):
+    contamination: Annotated[float | None, Option("Flag this share of the curves.", "SHARE")]
+    false_alarm_rate: Annotated[
+        float | None, Option("Or flag this share of new, ordinary curves.", "SHARE")
+    ]
+    threshold: Annotated[float | None, Option("Or flag the curves that score below this.", "SCORE")]
+
+
+class DetectorOptions(_DetectorChoice, DepthOptions, ThresholdOptions, total=False):
     views: Annotated[
         Sequence[str],
         Option(
@@ -174,10 +182,6 @@ class DetectorOptions(_DetectorChoice, DepthOptions, total=False):
             choices=("auto", "level", "shape", "pattern", "calendar"),
             default="auto",
         ),
-    ]
-    contamination: Annotated[float | None, Option("Flag this share of the curves.", "SHARE")]
-    false_alarm_rate: Annotated[
-        float | None, Option("Or flag this share of new, ordinary curves.", "SHARE")
     ]
     rule: Annotated[
         Literal["auto", "mixture", "fence"], Option("Chooses the threshold.", default="auto")
@@ -246,5 +250,5 @@ class RunOptions(ReadingOptions, DetectorOptions, AlertOptions, total=False):
     pass
 
 
-class UpdateOptions(RefitOptions, ReadingOptions, NightlyOptions, total=False):
+class UpdateOptions(RefitOptions, ThresholdOptions, ReadingOptions, NightlyOptions, total=False):
     pass

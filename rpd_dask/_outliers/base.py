@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 from abc import abstractmethod
 from collections.abc import Callable, Collection, Hashable, Iterable, Sequence
 from functools import partial
@@ -25,6 +26,7 @@ from .._dask.execution import compute
 from .._dask.sorting import SortedValues
 from .._errors import InputError
 from .._text import pluralize
+from .._validation import check_number
 from .p_values import RankedScores, p_values_by_group
 
 Value = TypeVar("Value")
@@ -36,6 +38,7 @@ class Detector(OutlierMixin, ScorerMixin, Estimator):
 
     _IS_DETECTOR = True
     holidays: str | None = None  # Also for a subclass whose ``__init__`` lacks it.
+    threshold: float | None = None
     _ranked: Sequence[RankedScores] = ()  # One for each reference group.
 
     @abstractmethod
@@ -206,6 +209,13 @@ class Detector(OutlierMixin, ScorerMixin, Estimator):
         groups = self._groups()
         return pd.Series(values, groups.names) if groups.named else values[0]
 
+    def _asked_threshold(self) -> float | None:
+        """A user's class may have had a ``threshold`` before we did, and mean something else."""
+        parameter = inspect.signature(type(self).__init__).parameters.get("threshold")
+        if self.threshold is None or parameter is None or parameter.default is not None:
+            return None
+        return check_number("threshold", self.threshold, 0, 1, "[]")
+
     def _ranker(self, curves: Curves, groups: Labels | None) -> Ranker:
         """From a group's code and its own scores: the scores that p-values rank among."""
         return lambda _, scores: RankedScores.from_sorted(scores)
@@ -216,7 +226,10 @@ class Detector(OutlierMixin, ScorerMixin, Estimator):
 
         def set_threshold(code: int, own: SortedValues) -> None:
             ranked = rank(code, own)
-            found[code] = ranked, self._choose_threshold(own, ranked, names[code])
+            if (level := self._asked_threshold()) is None:
+                found[code] = ranked, self._choose_threshold(own, ranked, names[code])
+            else:
+                found[code] = ranked, Threshold(level, "given", "The threshold was set by hand.")
 
         if known.named:
             grouping = GroupCodes.from_codes(known.names, known.codes(curves, groups))

@@ -86,6 +86,8 @@ class FunctionalBoxplot(PerGroupDetector):
         As for :class:`ProjectionDepth`.
     by, holidays : optional
         As for :class:`GroupedDepth`. A copy is fitted to each group, and kept in ``detectors_``.
+    threshold : float in [0, 1], optional
+        In place of the method's own cutoff: flag the curves that score below this.
 
     Attributes
     ----------
@@ -113,6 +115,7 @@ class FunctionalBoxplot(PerGroupDetector):
         dim: Hashable | None = None,
         by: By | None = None,
         holidays: str | None = None,
+        threshold: float | None = None,
     ) -> None:
         self.factor = factor
         self.missing = missing
@@ -121,6 +124,7 @@ class FunctionalBoxplot(PerGroupDetector):
         self.dim = dim
         self.by = by
         self.holidays = holidays
+        self.threshold = threshold
 
     def _fit_one(self, curves: Curves) -> None:
         check_number("factor", self.factor, 0, np.inf, "()")

@@ -11,6 +11,7 @@ from .._base.scorer import Threshold
 from .._curves.grouping import By
 from .._dask.sorting import SortedValues
 from .._depth.custom import UserHooksMixin
+from .._exports import is_built_in
 from .._validation import check_number
 from .per_group import PerGroupDetector
 from .thresholds import ALPHA, MAX_SHARE, choose_threshold
@@ -30,6 +31,9 @@ class BaseDetector(UserHooksMixin, PerGroupDetector):
         As for :class:`GroupedDepth`. A copy of the detector is fitted to each group.
     missing, sample_size, grid, channel, dim : optional
         As for :class:`BaseDepth`.
+    threshold : float in [0, 1], optional
+        In place of a rule: flag the curves that score below this. In an ``__init__`` of your
+        own, it means this only with the default None, and without ``choose_threshold``.
 
     Attributes
     ----------
@@ -64,6 +68,7 @@ class BaseDetector(UserHooksMixin, PerGroupDetector):
         channel: Hashable | None = None,
         dim: Hashable | None = None,
         holidays: str | None = None,
+        threshold: float | None = None,
     ) -> None:
         self.by = by
         self.missing = missing
@@ -72,6 +77,7 @@ class BaseDetector(UserHooksMixin, PerGroupDetector):
         self.channel = channel
         self.dim = dim
         self.holidays = holidays
+        self.threshold = threshold
 
     def choose_threshold(self, scores: np.ndarray) -> float | None:
         """The score below which a curve is an outlier. You may write this.
@@ -87,6 +93,12 @@ class BaseDetector(UserHooksMixin, PerGroupDetector):
             None, the default, leaves it to the ``"auto"`` rule.
         """
         return None
+
+    def _asked_threshold(self) -> float | None:
+        has_own_meaning = not any(
+            map(is_built_in, (type(self).__init__, type(self).choose_threshold))
+        )
+        return None if has_own_meaning else super()._asked_threshold()
 
     def _threshold_one(self, scores: SortedValues) -> Threshold:
         level = self.choose_threshold(scores.source[~np.isnan(scores.source)])

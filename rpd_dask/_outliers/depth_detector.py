@@ -79,6 +79,8 @@ class OutlierDetector(DefaultDepthMixin, Detector):
         A region, such as ``"US"`` or ``"DE-BY"``, whose public holidays count as Sundays.
     dim : str or int, optional
         The dimension that each curve runs along, as for :class:`ProjectionDepth`.
+    threshold : float in [0, 1], optional
+        In place of a rule: flag the curves that score below this.
 
     Attributes
     ----------
@@ -112,6 +114,7 @@ class OutlierDetector(DefaultDepthMixin, Detector):
         false_alarm_rate: float | None = None,
         holidays: str | None = None,
         dim: Hashable | None = None,
+        threshold: float | None = None,
     ) -> None:
         self.depth = depth
         self.rule = rule
@@ -122,6 +125,7 @@ class OutlierDetector(DefaultDepthMixin, Detector):
         self.false_alarm_rate = false_alarm_rate
         self.holidays = holidays
         self.dim = dim
+        self.threshold = threshold
 
     @over_partitions
     def outlyingness(self, X: CurvesLike, *, groups: Labels | None = None) -> PerCurve:
@@ -187,7 +191,9 @@ class OutlierDetector(DefaultDepthMixin, Detector):
         check_choice("rule", self.rule, *RULES)
         check_number("alpha", self.alpha, 0, 1, "()")
         check_number("max_share", self.max_share, 0, 1, "[]")
-        check_flag_control(self.contamination, self.false_alarm_rate)
+        check_flag_control(self.contamination, self.false_alarm_rate, self._asked_threshold())
+        if self.rule != "auto" and self._asked_threshold() is not None:
+            raise InputError("threshold replaces the rule. Leave that out.")
         if self.rule != "auto" and (self.contamination or self.false_alarm_rate):
             raise InputError("contamination and false_alarm_rate replace the rule. Leave that out.")
         depth = clone_depth(self.depth).estimator

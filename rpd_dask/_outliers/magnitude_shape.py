@@ -57,6 +57,8 @@ class MagnitudeShape(PerGroupDetector):
         As for :class:`ProjectionDepth`.
     by, holidays : optional
         As for :class:`GroupedDepth`. A copy is fitted to each group, and kept in ``detectors_``.
+    threshold : float in [0, 1], optional
+        In place of the method's own cutoff: flag the curves that score below this.
 
     Attributes
     ----------
@@ -82,6 +84,7 @@ class MagnitudeShape(PerGroupDetector):
         dim: Hashable | None = None,
         by: By | None = None,
         holidays: str | None = None,
+        threshold: float | None = None,
     ) -> None:
         self.missing = missing
         self.random_state = random_state
@@ -90,6 +93,7 @@ class MagnitudeShape(PerGroupDetector):
         self.dim = dim
         self.by = by
         self.holidays = holidays
+        self.threshold = threshold
 
     def indices(self, X: CurvesLike) -> xr.Dataset:
         """Where each curve lies in the MS-plot.

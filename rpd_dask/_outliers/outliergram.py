@@ -61,6 +61,8 @@ class Outliergram(PerGroupDetector):
         As for :class:`ProjectionDepth`.
     by, holidays : optional
         As for :class:`GroupedDepth`. A copy is fitted to each group, and kept in ``detectors_``.
+    threshold : float in [0, 1], optional
+        In place of the method's own cutoff: flag the curves that score below this.
 
     Attributes
     ----------
@@ -86,6 +88,7 @@ class Outliergram(PerGroupDetector):
         dim: Hashable | None = None,
         by: By | None = None,
         holidays: str | None = None,
+        threshold: float | None = None,
     ) -> None:
         self.factor = factor
         self.missing = missing
@@ -94,6 +97,7 @@ class Outliergram(PerGroupDetector):
         self.dim = dim
         self.by = by
         self.holidays = holidays
+        self.threshold = threshold
 
     def indices(self, X: CurvesLike) -> xr.Dataset:
         """Where each curve lies in the outliergram.
@@ -144,7 +148,7 @@ class Outliergram(PerGroupDetector):
         lower, upper = np.nanquantile(distance, [0.25, 0.75])
         self.cutoff_ = float(upper + max(self.factor * (upper - lower), _ROUNDING))
         flagged, self._also_flagged = super()._calibrate_one(curves, scores), []
-        if flagged.any():
+        if flagged.any() and self._asked_threshold() is None:
             values, ordered = self._values(curves), self._table.ordered
             ends = np.nanargmin(values, axis=0), np.nanargmax(values, axis=0)
             gaps = ordered[:, 1] - ordered[:, 0], ordered[:, -2] - ordered[:, -1]

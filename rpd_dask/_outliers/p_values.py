@@ -85,7 +85,11 @@ def _at_contamination(scores: SortedValues, share: float) -> Threshold:
     return Threshold(float(middle if middle > last else following), "contamination", reason)
 
 
-def check_flag_control(contamination: float | None, false_alarm_rate: float | None) -> None:
+def check_flag_control(
+    contamination: float | None, false_alarm_rate: float | None, threshold: float | None
+) -> None:
+    if threshold is not None and (contamination, false_alarm_rate) != (None, None):
+        raise InputError("threshold replaces contamination and false_alarm_rate. Give only one.")
     if contamination is not None and false_alarm_rate is not None:
         raise InputError("Give contamination or false_alarm_rate, not both.")
     for name, share in (("contamination", contamination), ("false_alarm_rate", false_alarm_rate)):

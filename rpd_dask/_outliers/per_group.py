@@ -71,6 +71,7 @@ class PerGroupDetector(Detector, ReferenceMixin):
 
     def _learn(self, curves: Curves, groups: Labels | None, *, score: bool) -> Array | None:
         self._grouped = None
+        self._asked_threshold()  # Refuses a bad one before the work.
         if self.by is None and groups is None:
             self._fit_one(curves)
             return None

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,11 +13,12 @@ from sklearn.base import BaseEstimator
 from .._base.model import Model
 from .._curves.grouping import DERIVED_KEYS, By, keys_of
 from .._curves.labels import factorize_block
+from .._curves.measured import UNFINISHED, UnfinishedPeriod
 from .._dask.execution import compute
 from .._dask.resources import memory_budget, slices
 from .._dask.sorting import max_scores_in_memory
 from .._errors import InputError
-from .._io.arrays.open_curves import open_array, open_curves, open_unchunked
+from .._io.arrays.open_curves import READINGS, open_array, open_curves, open_unchunked
 from .._io.ingest import ingest_quietly
 from .._io.location import Location
 from .._io.options import is_long, resolve_options
@@ -29,7 +31,9 @@ from .._io.store.read import column_of, values_at
 from .._io.store.writer import DROPPED
 from .._options.definitions import CurvesOptions, ReadingOptions
 from .._options.option import option_fields, select_options
+from .._outliers.multiview.detector import MultiViewDetector
 from .estimators import AnyEstimator, param_paths, with_default_depth, work_fingerprint
+from .periods import rows_on, unfinished_period
 
 
 @dataclass(frozen=True)
@@ -108,13 +112,42 @@ class CurveSource:
 
     def some(self, rows: np.ndarray) -> xr.DataArray:
         """In memory if they fit, as a few curves are not worth a graph."""
-        chosen = self.data.isel(curve=rows)
+        chosen = self._marked().isel(curve=rows)
         if chosen.nbytes > memory_budget():
             return open_curves(chosen)
+        if READINGS in chosen.coords and chosen[READINGS].dims == chosen.dims:
+            readings = values_at(self.data[READINGS].variable, rows)
+            chosen = chosen.assign_coords({READINGS: (chosen.dims, readings)})
         return chosen.copy(deep=False, data=values_at(self.data.variable, rows))
 
     def lazy(self, rows: np.ndarray | None = None) -> xr.DataArray:
-        return open_curves(self.data if rows is None else self.data.isel(curve=rows))
+        return open_curves(self._marked() if rows is None else self._marked().isel(curve=rows))
+
+    def _marked(self) -> xr.DataArray:
+        """With what tells a model which points were measured; with nothing if all of them were."""
+        if not self._has_gaps():
+            return self.data.drop_vars(READINGS, errors="ignore") if self.attributes else self.data
+        return (
+            self.data.assign_attrs({UNFINISHED: self.unfinished}) if self.unfinished else self.data
+        )
+
+    def _has_gaps(self) -> bool:
+        totals = self.attributes.get("curves", {})
+        return bool(totals.get("filled") or totals.get("unscored"))
+
+    @cached_property
+    def unfinished(self) -> UnfinishedPeriod | None:
+        """The last period of timed curves, if some of it is still to come."""
+        is_timed = self.recipe.get("time") and "readings" in self.store
+        return unfinished_period(self.store, self.recipe) if is_timed and self._has_gaps() else None
+
+    @property
+    def unfinished_date(self) -> str | None:
+        return str(np.datetime64(self.unfinished["day"], "D")) if self.unfinished else None
+
+    def rows_with_gaps_on(self, date: str) -> np.ndarray:
+        rows = rows_on(self.store, np.datetime64(date, "D"))
+        return rows[values_at(self.store.gaps.variable, rows) > 0]
 
     @property
     def recipe(self) -> dict[str, Any]:
@@ -132,6 +165,8 @@ class CurveSource:
         for key in param_paths(estimator, "by"):
             if (by := estimator.get_params()[key]) is not None:
                 estimator.set_params(**{key: self.keys(by)})
+        if isinstance(estimator, MultiViewDetector) and isinstance(estimator.id, str):
+            estimator.set_params(id=self.keys(estimator.id))
         estimator.set_params(**dict.fromkeys(_dims(estimator)))  # The archive's is t.
         if self.omit:
             estimator.set_params(**dict.fromkeys(param_paths(estimator, "missing"), "omit"))

@@ -53,14 +53,22 @@ def _telling_points(values: np.ndarray) -> np.ndarray:
     if len(values) <= _MAX_POINTS:
         return np.arange(len(values))
     stretches = np.array_split(np.arange(len(values)), _MAX_POINTS // 2)
+    # A gap shows only where it takes a whole stretch.
+    lows, highs = (np.nan_to_num(values, nan=fill) for fill in (np.inf, -np.inf))
     return np.unique(
-        [(part[values[part].argmin()], part[values[part].argmax()]) for part in stretches]
+        [(part[lows[part].argmin()], part[highs[part].argmax()]) for part in stretches]
     )
 
 
 def _line(values: np.ndarray, axis: Axis, *, backward: bool = False) -> str:
+    """It breaks at NaN. A reading between two gaps is a line of no length, which shows as a dot."""
     points = _telling_points(values)[:: -1 if backward else 1]
-    return _path((points + 0.5) / len(values), axis.share(values[points]))
+    pieces = np.split(points, np.flatnonzero(np.isnan(values[points])))
+    pieces = [known for piece in pieces if len(known := piece[~np.isnan(values[piece])])]
+    pieces = [piece if len(piece) > 1 else piece.repeat(2) for piece in pieces]
+    return "".join(
+        _path((piece + 0.5) / len(values), axis.share(values[piece])) for piece in pieces
+    )
 
 
 def _named_ticks(names: Sequence[str]) -> Ticks:

@@ -49,6 +49,7 @@ class ReportData:
     reasons: Reasons
     overviews: dict[str, charts.Chart]
     table: Callable[[np.ndarray], pd.DataFrame]
+    measured: Callable[[np.ndarray], np.ndarray]  # The curves at some positions, with NaN as gaps.
     fleet: FleetOverview | None
 
 
@@ -90,22 +91,23 @@ def render(found: ReportData) -> str:
     samples = {k: subsample(groups[k], size) for k in shown}
     deepest = np.array([groups[k][depths[groups[k]].argmax()] for k in featured], np.intp)
 
-    wanted = np.unique(np.concatenate([listed, deepest, *samples.values()]))
+    wanted = np.unique(np.concatenate([np.empty(0, np.intp), *samples.values()]))
     rows = rows_at(found.curves.values, wanted) if len(wanted) else np.empty((0, 0))
 
     def at(positions: np.ndarray) -> np.ndarray:
         return rows[np.searchsorted(wanted, positions)]
 
     spread = {k: bands(at(sample)) for k, sample in samples.items()}
-    table = found.table(np.concatenate([found.listed, found.pictured[deepest]]))
+    drawn = np.concatenate([found.listed, found.pictured[deepest]])
+    table, lines = found.table(drawn), found.measured(drawn)
     labels, count = _labels(table), len(found.listed)
     typical = [
         {
             "group": names[k],
             "labels": " ".join(labels.iloc[count + i]),
-            "chart": charts.curve_chart(at(row), spread[k], found.points, "line"),
+            "chart": charts.curve_chart(lines[count + i], spread[k], found.points, "line"),
         }
-        for i, (k, row) in enumerate(zip(featured, deepest, strict=True))
+        for i, k in enumerate(featured)
     ]
     shares, expected, views = found.reasons
     odd = [
@@ -114,11 +116,12 @@ def render(found: ReportData) -> str:
             "depth": depths[row],
             "flagged": flagged[row],
             "gaps": table.get("gaps", np.zeros(count, int))[i],
+            "interim": table.get("interim", np.zeros(count, bool))[i] is np.True_,
             "point": None if shares is None else int(shares[i].argmax()),
             "view": None if views is None else found.model.view_names[int(views[i])],
-            "chart": charts.curve_chart(at(row), spread[codes[row]], found.points, "line odd")
+            "chart": charts.curve_chart(lines[i], spread[codes[row]], found.points, "line odd")
             if expected is None
-            else charts.beside_expected(at(row), expected[i], found.points),
+            else charts.beside_expected(lines[i], expected[i], found.points),
             "shares": None if shares is None else charts.bar_chart(shares[i], found.points),
         }
         for i, row in enumerate(listed)

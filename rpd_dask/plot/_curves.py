@@ -19,6 +19,7 @@ from .._curves.conversion import as_curves, with_hints
 from .._curves.curves import Curves, CurvesLike, Labels
 from .._curves.grouping import labels_from
 from .._curves.labels import factorize, group_indices
+from .._curves.measured import rows_with_gaps
 from .._dask.blocks import rows_at
 from .._dask.execution import compute
 from .._depth.default_depth import LOCATION_U, clone_depth
@@ -102,11 +103,11 @@ def curves(
     lowest = scored[np.argsort(depths[scored])[: max(1, most // 50)]]
     shown = np.union1d(subsample(scored, most), [*lowest, np.nanargmax(depths)])
     shown = shown[np.argsort(depths[shown])]
-    x, rows = abscissa(ax, sample), rows_at(sample.values, shown)
+    x, rows = abscissa(ax, sample), rows_with_gaps(sample, shown)
     colours = ScalarMappable(Normalize(depths[shown[0]], depths[shown[-1]]), colormaps["viridis"])
     _draw(ax, x, rows, colours.to_rgba(depths[shown]), linewidth=0.6, alpha=0.6)
     central = rows[depths[shown] >= np.median(depths[scored])]
-    edges = central.min(axis=0), central.max(axis=0)
+    edges = np.fmin.reduce(central), np.fmax.reduce(central)
     _draw(
         ax,
         x,
@@ -181,17 +182,16 @@ def outlier(
     x, name = abscissa(ax, sample), curve_name(sample, which)
     if expected is None:
         drawn = subsample(peers, sample_size(sample.values.shape[1], 2000))
-        row, *others = rows_at(sample.values, [which % len(sample), *drawn])
-        _bands(ax, x, np.array(others))
+        _bands(ax, x, rows_at(sample.values, drawn))
         note_sample(ax, len(drawn), len(peers))
     else:
-        (row,) = rows_at(sample.values, [which % len(sample)])
         ax.plot(x, expected[0], "--", color=BLUE, linewidth=1.5, label="expected")
         if not np.isnan(view[0]):
             note(ax, f"Oddest in the {why.view_names[int(view[0])]} view")
+    (row,) = rows_with_gaps(sample, [which % len(sample)])
     ax.plot(x, row, color=VERMILION, linewidth=2, label=plain(name))
     legend(ax, loc="upper left", ncols=3, columnspacing=1)
-    _share_strip(ax, x, shares[0])
+    _share_strip(ax, x, np.where(np.isnan(row), 0, shares[0]))
     return ax
 
 
@@ -327,7 +327,7 @@ def boxplot(
     )
     _draw(ax, x, fences(detector), [BLUE] * 2, linestyle="--", linewidth=1, label="fences")
     ax.plot(x, detector.median_, color=BLACK, linewidth=2, label="median")
-    rows = rows_at(sample.values, subsample(flagged, most))
+    rows = rows_with_gaps(sample, subsample(flagged, most))
     _draw(ax, x, rows, [VERMILION] * len(rows), linewidth=0.8, label=f"flagged ({len(flagged):,})")
     if len(rows) < len(flagged):
         note(ax, f"Sample of {len(rows):,} of the flagged curves")

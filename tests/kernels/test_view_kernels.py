@@ -1,10 +1,16 @@
 """The kernels of the multi-view detector, against plain NumPy."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy.spatial.distance import cdist
 
-from rpd_dask._kernels.multiview import find_nearby, medians_of_rows, pad_rows
+from rpd_dask._kernels.multiview import (
+    find_nearby,
+    mean_distances_of_rows,
+    medians_of_rows,
+    pad_rows,
+)
 from rpd_dask._kernels.panels import as_rows
 from rpd_dask._outliers.multiview.features import NeighbourIndex, RandomFilters
 
@@ -55,15 +61,26 @@ def test_the_median_of_any_number_of_rows():
     np.testing.assert_array_equal(medians, [np.median(values[: k + 1], axis=0) for k in range(24)])
 
 
+def test_mean_distances_leave_out_nan_and_need_enough_rows():
+    values, centres = RNG.normal(size=(2, 24, 37)).astype("f4")
+    values[RNG.random(values.shape) < 0.2] = np.nan
+    chosen = np.where(np.tri(24, dtype=bool), np.arange(24, dtype=np.int32), -1)
+    mean_distances_of_rows(values, chosen, centres, 4, means := np.empty_like(centres))
+    for k, found in enumerate(means):
+        distances = pd.DataFrame(abs(values[: k + 1] - centres[k]))
+        np.testing.assert_allclose(found, distances.mean().where(distances.count() >= 4), 1e-5)
+
+
 @pytest.mark.parametrize("last_day", [-np.inf, 40.0, np.inf])
 def test_nearby_days_and_their_medians(last_day):
     series, days = np.divmod(RNG.choice(300, 120, replace=False), 100)
     days, nearby = days.astype(float), np.full((120, 6), -1, np.int32)
-    find_nearby(np.lexsort([days, series]), series, days, 4 + series, 9.0, last_day, nearby)
+    usable, order = RNG.random(120) < 0.9, np.lexsort([days, series])
+    find_nearby(order, series, days, usable, 4 + series, 9.0, last_day, nearby)
     values, medians = RNG.normal(size=(120, 11)).astype("f4"), np.zeros((120, 11), "f4")
     medians_of_rows(pad_rows(values), nearby, 3, medians)
     for i, gaps in enumerate(days - days[:, None]):
-        allowed = (series == series[i]) & (abs(gaps) <= 9) & (gaps != 0)
+        allowed = (series == series[i]) & (abs(gaps) <= 9) & (gaps != 0) & usable
         (others,) = np.nonzero(allowed & ((gaps < 0) | (days <= last_day)))
         expected = others[np.lexsort([gaps[others], abs(gaps[others])])][: 4 + series[i]]
         assert nearby[i][nearby[i] >= 0].tolist() == expected.tolist()

@@ -148,7 +148,7 @@ def test_short_idle_and_new_ids_get_scores_and_no_flags():
     detector = rpd.MultiViewDetector().fit(curves[~short])
     scores = detector.score_samples(curves[~short])
     assert scores.notnull().all()
-    assert set(scores.id[scores < detector.threshold_].data) <= {"m4"}
+    assert not {"m1", "m2", "m3"} & set(scores.id[scores < detector.threshold_].data)
     new = fleet(2, [1e6], seed=1).assign_coords(id=["new"])
     new[1] = np.roll(new[1], 6)
     assert detector.predict(new).data.ravel().tolist() == [1, -1]

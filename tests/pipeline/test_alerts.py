@@ -9,7 +9,8 @@ from fleets import BY_ID, READING, listed, moment, nights
 from runs import invoke, snapshot
 
 import rpd_dask as rpd
-from rpd_dask._pipeline.monitor.silence import PeriodNumbering, ReportingHistory
+from rpd_dask._pipeline.monitor.silence import ReportingHistory
+from rpd_dask._pipeline.periods import PeriodNumbering
 
 
 @pytest.fixture(scope="module")

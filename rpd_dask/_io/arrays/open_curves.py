@@ -24,6 +24,7 @@ from .files import ZarrObject, open_array_file
 
 # How curves were resampled from a table. As text in an attribute, it survives filtering and saving.
 RECIPE_ATTRIBUTE = "rpd_dask_folding"
+READINGS = "readings"  # A coordinate of the curves' shape, which is 0 at a point that was filled.
 _READABLE = (
     "a path, a URL, a Zarr store, an xarray object or a list of them; for a table, use ingest"
 )
@@ -58,7 +59,8 @@ def open_curves(
     -------
     curves : xarray.DataArray
         Backed by Dask, with dimensions ``("curve", "t")``. Several leading dimensions keep
-        their names.
+        their names. From a store whose gaps are interpolated, the coordinate ``readings`` is 0 at
+        each point that has no reading.
 
     See Also
     --------
@@ -137,6 +139,8 @@ def open_unchunked(
 def _choose_variable(dataset: xr.Dataset, variable: str | None) -> xr.DataArray:
     if is_own_store(dataset.attrs) and variable in (None, *dataset.attrs["recipe"]["value"]):
         curves, recipe = dataset["value"], dataset.attrs.get("folded_by", dataset.attrs["recipe"])
+        if recipe["missing"] == "interpolate":  # So that a filled point is known as one.
+            curves = curves.assign_coords({READINGS: dataset[READINGS].variable})
         if recipe["time"] is not None:
             inherited = {"recipe": recipe, "conventions": dataset.attrs["conventions"]}
             curves = curves.assign_attrs({RECIPE_ATTRIBUTE: json.dumps(inherited)})

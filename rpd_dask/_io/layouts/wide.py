@@ -17,6 +17,7 @@ from ..._options.definitions import ReadingOptions
 from ..._validation import MAX_POINTS
 from ..arrays.cf import descriptive_attrs
 from ..arrays.dimensions import is_cftime
+from ..arrays.open_curves import READINGS
 from ..curve_block import RESERVED_NAMES, CurveBlock, block_from_rows
 from ..diagnostics import warn_if_transposed, warn_of_column_order, warn_of_label_columns
 from ..formats.base import BATCH_CELLS, Table, label_texts
@@ -217,6 +218,9 @@ def read_array(
             labels[names[name]] = label_texts(column) if column.dtype.kind in "OSTU" else column
         values = piece.to_numpy().reshape(-1, piece.shape[-1]).astype(np.float64)
         values = np.where(np.isfinite(values), values, np.nan)
+        if options["missing"] == "interpolate" and READINGS in piece.coords:  # Filled again below.
+            readings = piece[READINGS].broadcast_like(piece).transpose(*piece.dims)
+            values[readings.to_numpy().reshape(values.shape) == 0] = np.nan
         values = mask_na_codes(values, numeric_codes(options["na_value"]), log)
         warn_of_na_codes(values, "The array", log)
         yield replace(block_from_rows(values, labels, grid, log), attributes=described)

@@ -1,4 +1,4 @@
-"""What is usual for each id: its size, its curve on each kind of day, and its nearby days.
+"""What is usual for each id: its size, its weekly routines, and its curve on each kind of day.
 
 A curve is judged in *normalized* form, of twice its length. The first half is the curve scaled to
 its id's own centre and size. The second is its shape: that, less its mean, over its deviation.
@@ -9,10 +9,12 @@ from typing import Self
 
 import numpy as np
 import pandas as pd
+from scipy.sparse import csr_array
 
+from ..._io.curve_block import interpolate_gaps, readings_around
 from ..._kernels.multiview import find_nearby, medians_of_rows, pad_rows
 from . import config
-from .tables import N_DAY_KINDS, LabelledCurves
+from .tables import N_DAY_KINDS, N_KINDS, LabelledCurves
 
 
 def scaled_half(normalized: np.ndarray) -> np.ndarray:
@@ -43,15 +45,18 @@ class SeriesBaselines:
     deviations: np.ndarray  # (ids, channels): of a usual curve about its mean, in sizes
     idle_levels: np.ndarray  # (ids, kinds, channels): where it is often flat; else NaN
     profiles: np.ndarray  # (ids, kinds, 2 x length): normalized medians; NaN for a short history
+    routines: np.ndarray  # (ids, 7): the kind that a workday is on each weekday; 0 for most
 
     @classmethod
     def fit(cls, curves: LabelledCurves, channels: int) -> Self:
         """The curves must include all that are to count for their ids."""
         keys, ids = np.unique(curves.keys, return_inverse=True)
-        values = curves.values.reshape(len(ids), channels, -1)
-        count, cells = len(keys), ids * N_DAY_KINDS + curves.kinds
-        idle_levels = _idle_levels(values, cells, count * N_DAY_KINDS)
-        active = ~(values == idle_levels[cells, :, None]).all(axis=(1, 2))
+        values, count = curves.values.reshape(len(ids), channels, -1), len(keys)
+        gaps = np.isnan(values)
+        if (has_gaps := gaps.any(axis=(1, 2))).any():
+            values = values.copy()
+            values[has_gaps] = interpolate_gaps(values[has_gaps])
+        idle_levels, active = _idle_levels(values, ids * N_KINDS + curves.kinds, count * N_KINDS)
         counted = np.where(active | (np.bincount(ids, active) == 0)[ids], ids, -1)
         # Dividing first keeps sums of enormous values finite.
         centres = grouped_medians((values / values.shape[2]).sum(axis=2), counted, count)
@@ -62,14 +67,14 @@ class SeriesBaselines:
         sizes = np.where(np.isfinite(sizes), sizes, np.abs(centres) + (centres == 0))
         scaled = _scale(values, centres[ids], sizes[ids])
         deviations = grouped_medians(scaled.std(axis=2), counted, count)
-        profiles = grouped_medians(
-            _with_shapes(scaled, deviations[ids]),
-            np.where(active, cells, -1),
-            count * N_DAY_KINDS,
-            config.MIN_CURVES_FOR_PROFILE,
-        )
-        by_kind = (each.reshape(count, N_DAY_KINDS, -1) for each in (idle_levels, profiles))
-        return cls(keys, centres, sizes, deviations, *by_kind)
+        routines = _routines(curves, ids, scaled.reshape(len(ids), -1), active)
+        cells = ids * N_KINDS + _with_routines(curves, routines, ids)
+        if routines.any():
+            idle_levels, active = _idle_levels(values, cells, count * N_KINDS)
+        normalized = _with_shapes(scaled, deviations[ids])
+        profiles = _profiles(normalized, gaps, np.where(active, cells, -1), count * N_KINDS)
+        idle_levels, profiles = (x.reshape(count, N_KINDS, -1) for x in (idle_levels, profiles))
+        return cls(keys, centres, sizes, deviations, idle_levels, profiles, routines)
 
     @classmethod
     def concat(cls, parts: list["SeriesBaselines"]) -> Self:
@@ -93,33 +98,122 @@ class SeriesBaselines:
             parts.append(SeriesBaselines.fit(curves.take(ids < 0), self.centres.shape[1]))
         return SeriesBaselines.concat(parts)
 
-    def normalize(self, values: np.ndarray, ids: np.ndarray) -> np.ndarray:
-        """From (curves, length) to (curves, 2 x length)."""
+    def kinds(self, curves: LabelledCurves, ids: np.ndarray) -> np.ndarray:
+        """Each curve's kind of day, in which a weekday with a routine is a kind of its own."""
+        return _with_routines(curves, self.routines, ids)
+
+    def normalize(self, values: np.ndarray, ids: np.ndarray, kinds: np.ndarray) -> np.ndarray:
+        """From (curves, length) to (curves, 2 x length). Gaps follow the id's profile."""
         scaled = _scale(self._by_channel(values), self.centres[ids], self.sizes[ids])
+        if (rows := np.flatnonzero(np.isnan(values).any(axis=1))).size:
+            profiles = np.nan_to_num(scaled_half(self.profiles[ids[rows], kinds[rows]]))
+            scaled[rows] = _impute(scaled[rows], self._by_channel(profiles))
         return _with_shapes(scaled, self.deviations[ids])
+
+    def impute(self, scaled: np.ndarray, expected: np.ndarray, ids: np.ndarray) -> np.ndarray:
+        """Scaled curves as normalized ones, whose gaps follow the expected (curves, length)."""
+        whole = _impute(self._by_channel(scaled), self._by_channel(expected))
+        return _with_shapes(whole, self.deviations[ids])
 
     def unscale(self, scaled: np.ndarray, ids: np.ndarray) -> np.ndarray:
         """(curves, length), back in the units of the readings."""
-        values = self._by_channel(scaled) * self.sizes[ids, :, None] + self.centres[ids, :, None]
+        centres = self.centres[ids, :, None]
+        values = self._by_channel(scaled) * self.sizes[ids, :, None] + centres
+        values[np.abs(values) < config.ROUNDING * np.abs(centres)] = 0
         return values.reshape(scaled.shape)
 
-    def is_idle(self, curves: LabelledCurves, ids: np.ndarray) -> np.ndarray:
+    def is_idle(self, values: np.ndarray, ids: np.ndarray, kinds: np.ndarray) -> np.ndarray:
         """Whether each curve is flat at a level where its id often rests on that kind of day."""
-        levels = self.idle_levels[ids, curves.kinds, :, None]
-        return np.asarray((self._by_channel(curves.values) == levels).all(axis=(1, 2)))
+        values, levels = self._by_channel(values), self.idle_levels[ids, kinds, :, None]
+        return np.asarray(((values == levels) | np.isnan(values)).all(axis=(1, 2)))
 
     def _by_channel(self, values: np.ndarray) -> np.ndarray:
         return values.reshape(len(values), self.centres.shape[1], -1)
 
 
-def _idle_levels(values: np.ndarray, cells: np.ndarray, count: int) -> np.ndarray:
-    """From (curves, channels, points) to (count, channels). A cell is an id on a kind of day."""
+def _idle_levels(
+    values: np.ndarray, cells: np.ndarray, count: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The levels, (count, channels), and which of the (curves, channels, points) are not at them.
+
+    A cell is an id on a kind of day.
+    """
     is_flat = (values == values[:, :, :1]).all(axis=(1, 2))
     flat = np.where(is_flat[:, None], values[:, :, 0], np.nan)
     levels = grouped_medians(flat, cells, count)
     resting = np.bincount(cells, (flat == levels[cells]).all(axis=1), count)
     needed = np.maximum(config.MIN_IDLE_DAYS, config.IDLE_SHARE * np.bincount(cells, None, count))
-    return np.where((resting >= needed)[:, None], levels, np.nan)
+    levels = np.where((resting >= needed)[:, None], levels, np.nan)
+    return levels, ~(flat == levels[cells]).all(axis=1)
+
+
+def _profiles(
+    normalized: np.ndarray, gaps: np.ndarray, cells: np.ndarray, count: int
+) -> np.ndarray:
+    """(count, 2 x length). Straight lines count only at a point that no curve measured."""
+    profiles = grouped_medians(normalized, cells, count, config.MIN_CURVES_FOR_PROFILE)
+    if not gaps.any():
+        return profiles
+    measured = np.where(np.tile(gaps.reshape(len(gaps), -1), 2), np.nan, normalized)
+    better = grouped_medians(measured, cells, count, config.MIN_CURVES_FOR_PROFILE)
+    return np.where(np.isnan(better), profiles, better)
+
+
+def _grouped_means(values: np.ndarray, codes: np.ndarray, count: int) -> np.ndarray:
+    """From (rows, columns) to (count, columns)."""
+    weights = 1 / np.bincount(codes, minlength=count)[codes].astype(values.dtype)
+    return np.asarray(
+        csr_array((weights, (codes, np.arange(len(codes)))), (count, len(codes))) @ values
+    )
+
+
+def _routines(
+    curves: LabelledCurves, ids: np.ndarray, scaled: np.ndarray, active: np.ndarray
+) -> np.ndarray:
+    """(ids, 7): a new kind of day for each weekday that keeps departing from the other workdays.
+
+    ``scaled`` is (curves, length). The workdays around each day take the season out.
+    """
+    count, workdays = ids.max() + 1, active & (curves.weekdays >= 0)
+    if not workdays.any():
+        return np.zeros((count, 7), np.int8)
+    counts = np.full(len(ids), config.DAYS_AROUND_ROUTINE)
+    reach = float(config.NEARBY_REACH)
+    around = nearest_days(curves.days, ids, workdays, workdays, counts, reach, np.inf)
+    own = scaled[workdays].astype(np.float32)
+    departures = own - nearby_medians(pad_rows(scaled), around[workdays], own)
+    departures[np.isnan(curves.values[workdays])] = 0
+    ids, cells = ids[workdays], (ids * 7 + curves.weekdays)[workdays]
+    noise = _grouped_means(np.abs(departures), ids, count)
+    noise += config.VALUE_NOISE_FLOOR * noise.mean(axis=1, keepdims=True) + 1e-6
+    limit = config.MAX_ROUTINE_DEPARTURE
+    means = _grouped_means((departures / noise[ids]).clip(-limit, limit), cells, count * 7)
+    days = np.bincount(cells, minlength=count * 7)
+    needed = config.ROUTINE_SIGNIFICANCE / np.sqrt(days.clip(1))
+    is_routine = np.abs(means).max(axis=1) > np.maximum(config.MIN_ROUTINE_DEPARTURE, needed)
+    is_routine = (is_routine & (days >= config.MIN_CURVES_FOR_PROFILE)).reshape(count, 7)
+    kinds = N_DAY_KINDS - 1 + is_routine.cumsum(axis=1)
+    return np.where(is_routine & (kinds < N_KINDS), kinds, 0).astype(np.int8)
+
+
+def _with_routines(curves: LabelledCurves, routines: np.ndarray, ids: np.ndarray) -> np.ndarray:
+    return np.where(curves.weekdays >= 0, routines[ids, curves.weekdays], curves.kinds)
+
+
+def _impute(scaled: np.ndarray, expected: np.ndarray) -> np.ndarray:
+    """The curves with no NaN: the likeliest values, and so no evidence. Both are 3-D.
+
+    The departure from the expected runs straight across a gap. Beyond the first or the last
+    reading it fades to that of the whole curve, which counts as far as the curve was measured.
+    """
+    departures, known = scaled - expected, ~np.isnan(scaled)
+    overall = np.nanmedian(departures, axis=2, keepdims=True) * known.mean(axis=2, keepdims=True)
+    points = np.arange(scaled.shape[2])
+    before, after = readings_around(known)
+    distances = np.where(before == after, np.abs(points - before), 0)
+    weights = np.exp(-distances * config.GAP_DECAY / len(points))
+    guesses = expected + overall + weights * (interpolate_gaps(departures) - overall)
+    return np.where(known, scaled, guesses)
 
 
 def _scale(values: np.ndarray, centres: np.ndarray, sizes: np.ndarray) -> np.ndarray:
@@ -140,79 +234,31 @@ def _with_shapes(scaled: np.ndarray, usual_deviations: np.ndarray) -> np.ndarray
     return normalized.reshape(len(scaled), -1)
 
 
-@dataclass(frozen=True)
-class CurvesInContext:
-    """Normalized curves, each with its id's baseline and its nearby days.
-
-    If they are dated, they are all that there are of their ids.
-    """
-
-    baselines: SeriesBaselines
-    ids: np.ndarray  # (curves,): rows of the baselines
-    kinds: np.ndarray  # (curves,)
-    normalized: np.ndarray  # (curves, 2 x length), and the rows that ``pad_rows`` adds
-    idle: np.ndarray  # (curves,)
-    nearby: np.ndarray  # (curves, 24 or 0): the rows of its nearest days of that kind, up to a -1
-
-    @classmethod
-    def from_curves(
-        cls,
-        curves: LabelledCurves,
-        baselines: SeriesBaselines,
-        last_day: float,
-        wanted: np.ndarray | None = None,
-    ) -> Self:
-        """Days after ``last_day`` look only back, so that later data never changes a score.
-
-        With the mask ``wanted``, only the curves that it needs are normalized.
-        """
-        ids, kinds = baselines.get_indexer(curves.keys), curves.kinds
-        idle = baselines.is_idle(curves, ids)
-        nearby = _nearby_days(curves, ids, ~idle, last_day)
-        if wanted is None or (needed := with_nearby(nearby, with_nearby(nearby, wanted))).all():
-            normalized = baselines.normalize(curves.values, ids)
-        else:
-            normalized = np.zeros((len(ids), 2 * curves.values.shape[1]), np.float32)
-            normalized[needed] = baselines.normalize(curves.values[needed], ids[needed])
-        return cls(baselines, ids, kinds, pad_rows(normalized), idle, nearby)
-
-    def profiles(self, rows: np.ndarray) -> np.ndarray:
-        """The usual curve of each one's id on its kind of day; NaN for a short history."""
-        return self.baselines.profiles[self.ids[rows], self.kinds[rows]]
-
-    def nearby_curves(self, rows: np.ndarray, otherwise: np.ndarray) -> np.ndarray:
-        """The median curve of each one's nearby days, where there are enough."""
-        return _nearby_medians(self.normalized, self.nearby[rows], otherwise)
-
-    def nearby_scores(self, log_scores: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        """The same of scores, (curves, measures); NaN where there are too few days."""
-        return _nearby_medians(pad_rows(log_scores), self.nearby[rows], log_scores[rows] * np.nan)
-
-
-def _nearby_days(
-    curves: LabelledCurves, ids: np.ndarray, usable: np.ndarray, last_day: float
+def nearest_days(
+    days: np.ndarray,
+    series: np.ndarray,
+    wanted: np.ndarray,
+    usable: np.ndarray,
+    counts: np.ndarray,
+    reach: float,
+    last_day: float,
 ) -> np.ndarray:
-    days, counts = np.ascontiguousarray(curves.days), np.array(config.NEARBY_DAYS)
-    (dated,) = np.nonzero(usable & ~np.isnan(days))
-    nearby = np.full((len(ids), counts.max() if len(dated) else 0), -1, np.int32)
+    """(curves, up to 24): for each wanted one, the nearest usable rows of its series, up to a -1.
+
+    All arguments but the last two are (curves,). Without dates, the result has no columns.
+    """
+    days = np.ascontiguousarray(days)
+    (dated,) = np.nonzero(wanted & ~np.isnan(days))
+    nearby = np.full((len(days), counts.max() if len(dated) else 0), -1, np.int32)
     if len(dated):
-        series, reach = ids * N_DAY_KINDS + curves.kinds, float(config.NEARBY_REACH)
         order = dated[np.lexsort([days[dated], series[dated]])]
-        find_nearby(order, series, days, counts[curves.kinds], reach, last_day, nearby)
+        find_nearby(order, series, days, usable, counts, reach, last_day, nearby)
     return nearby
 
 
-def _nearby_medians(padded: np.ndarray, nearby: np.ndarray, otherwise: np.ndarray) -> np.ndarray:
+def nearby_medians(padded: np.ndarray, nearby: np.ndarray, otherwise: np.ndarray) -> np.ndarray:
+    """Of the rows that each row of ``nearby`` lists, where they are enough. See ``pad_rows``."""
     medians = np.array(otherwise, np.float32)
     if nearby.size:
         medians_of_rows(padded, nearby, config.MIN_NEARBY_DAYS, medians)
     return medians
-
-
-def with_nearby(nearby: np.ndarray, wanted: np.ndarray) -> np.ndarray:
-    """The mask, with the days that the wanted ones are compared with."""
-    if wanted.all():
-        return wanted
-    needed = np.append(wanted, False)
-    needed[nearby[wanted]] = True
-    return needed[:-1]

@@ -16,9 +16,11 @@ from ..._base.estimator import ReferenceMixin, State
 from ..._base.groupby import fit_groups
 from ..._base.scorer import Explanation, Threshold
 from ..._curves.curves import Curves, CurvesLike, Labels
+from ..._curves.gaps import mask_incomplete
 from ..._curves.grid import Grid
 from ..._curves.grouping import By, GroupCodes, ReferenceGroups
 from ..._curves.ids_and_dates import days_of, id_keys_of, require_region
+from ..._curves.measured import measured_values
 from ..._dask.blocks import (
     Array,
     columns_like,
@@ -31,7 +33,8 @@ from ..._dask.blocks import (
 from ..._dask.execution import compute, persist
 from ..._dask.shuffle import map_by_key
 from ..._dask.sorting import SortedValues, max_scores_in_memory
-from ..._errors import InputError
+from ..._errors import InputError, warn_of_input
+from ..._text import format_names
 from ..._validation import Seed, check_choice, seed_from
 from ..base import Detector, Ranker
 from ..p_values import RankedScores, check_flag_control, requested_threshold
@@ -39,8 +42,8 @@ from . import config
 from .ensemble import FittedEnsemble, default_threshold
 from .fit import fit_ensemble
 from .measures import MEASURES
-from .predict import ContextRows, EnsembleMethod, checked_table, predict_rows, predict_undated
-from .tables import N_LABELS, FitColumns, LabelCounts, QueryColumns
+from .predict import EnsembleMethod, checked_table, is_of_ids, predict_rows, predict_undated
+from .tables import N_LABELS, Calendar, FitColumns, LabelCounts, QueryColumns, keys_and_days
 
 
 class MultiViewDetector(Detector, ReferenceMixin):
@@ -48,7 +51,8 @@ class MultiViewDetector(Detector, ReferenceMixin):
 
     It needs no tuning. With a coordinate or index level ``id``, each id is judged by its own
     size and history. With dates, one curve a day for each id, a curve is also compared with its
-    id's nearest workdays, Saturdays or Sundays.
+    id's nearest workdays, Saturdays or Sundays, reading by reading. Points that :func:`ingest`
+    filled in add no evidence.
 
     Parameters
     ----------
@@ -57,7 +61,7 @@ class MultiViewDetector(Detector, ReferenceMixin):
         last if the curves have dates.
     contamination : float in (0, 0.5], optional
         Flag this share of the reference. By default, clear outliers are flagged, and borderline
-        ones too while the flags stay under 3% of the curves.
+        ones too while the flags stay under 3% of the curves, or 1% of dated ones.
     false_alarm_rate : float in (0, 0.5], optional
         Or flag this share of new curves that are like the reference.
     by : str or list of str, optional
@@ -69,6 +73,10 @@ class MultiViewDetector(Detector, ReferenceMixin):
         As for :class:`ProjectionDepth`.
     holidays : str, optional
         A region, such as ``"US"`` or ``"DE-BY"``, whose public holidays count as Sundays.
+    threshold : float in [0, 1], optional
+        In place of ``contamination``: flag the curves that score below this.
+    id : str, optional
+        The coordinate or index level that holds the ids, if it is not named ``id``.
 
     Attributes
     ----------
@@ -89,6 +97,8 @@ class MultiViewDetector(Detector, ReferenceMixin):
     ('clock six hours off', ['level', 'shape', 'pattern', 'calendar'])
     """
 
+    id: str | None = None  # Also for a subclass whose ``__init__`` lacks it.
+
     def __init__(
         self,
         views: str | Sequence[str] = "auto",
@@ -102,6 +112,8 @@ class MultiViewDetector(Detector, ReferenceMixin):
         channel: Hashable | None = None,
         dim: Hashable | None = None,
         holidays: str | None = None,
+        threshold: float | None = None,
+        id: str | None = None,
     ) -> None:
         self.views = views
         self.contamination = contamination
@@ -113,6 +125,8 @@ class MultiViewDetector(Detector, ReferenceMixin):
         self.channel = channel
         self.dim = dim
         self.holidays = holidays
+        self.threshold = threshold
+        self.id = id
 
     def explain(self, X: CurvesLike, *, groups: Labels | None = None) -> xr.Dataset:
         """In which view each curve is oddest, when, and what was expected; lazy if ``X`` is.
@@ -150,7 +164,7 @@ class MultiViewDetector(Detector, ReferenceMixin):
 
     def _check_parameters(self, curves: Curves) -> None:
         super()._check_parameters(curves)
-        check_flag_control(self.contamination, self.false_alarm_rate)
+        check_flag_control(self.contamination, self.false_alarm_rate, self._asked_threshold())
         require_region(self.holidays)
         self._asked_views()
 
@@ -158,10 +172,11 @@ class MultiViewDetector(Detector, ReferenceMixin):
         curves = curves.persist_if_small()
         self.n_curves_ = self._begin_fit(curves).scan.n_complete
         keys, days, counts = self._choose_views(curves)
-        names = [name for name, kind in MEASURES.items() if kind.VIEW in self.views_]
+        names = [name for name in self._combination().weights if MEASURES[name].VIEW in self.views_]
         names = [name for name in names if name != "textured" or curves.grid.points > 2]
-        fit = partial(fit_ensemble, names, curves.grid, seed_from(self.random_state), self.holidays)
-        table = FitColumns.pack(curves.values, keys=keys, days=days)
+        calendar, values = self._calendar() if self._is_dated() else None, measured_values(curves)
+        fit = partial(fit_ensemble, names, curves.grid, seed_from(self.random_state), calendar)
+        table = FitColumns.pack(values, keys=keys, days=days)
         whole = Curves.from_matrix(table, Grid(table.shape[1]))
         if self.by is None and groups is None:
             self._reference_groups, fits = ReferenceGroups(), [fit(whole, {}, score=score)]
@@ -177,14 +192,14 @@ class MultiViewDetector(Detector, ReferenceMixin):
         self._past = np.empty((0, table.shape[1]))
         if not isinstance(days, float):
             codes = self._codes(curves, groups)
-            table = QueryColumns.pack(curves.values, keys=keys, days=days, groups=codes, wanted=0.0)
+            table = QueryColumns.pack(values, keys=keys, days=days, groups=codes, wanted=0.0)
             latest = days > counts.day_before_latest(config.MAX_PAST_VALUES // table.shape[1])
             (self._past,) = compute("Reading curves", take_rows(table, latest))
         return fits[0].scores
 
     def _choose_views(self, curves: Curves) -> tuple[Array | float, Array | float, LabelCounts]:
         """Decide whether ids and dates count, and return them as they then do."""
-        keys, days, n = id_keys_of(curves), days_of(curves), len(curves)
+        keys, days, n = id_keys_of(curves, self.id), days_of(curves), len(curves)
         if n <= max_scores_in_memory():  # Each pass would decode them again.
             keys, days = compute("Reading labels", keys, days)
         labels = columns_like(
@@ -195,22 +210,46 @@ class MultiViewDetector(Detector, ReferenceMixin):
             keys is not None and counts.keys[counts.keys >= config.MIN_CURVES_PER_ID].sum() >= n / 2
         )
         self._only_key = counts.first_key if len(counts.keys) == 1 or not self._by_id else None
-        if days is None or self._only_key is not None:
-            dated = len(counts.days) >= config.MIN_DISTINCT_DAYS * n
-        else:
-            dated = counts.share_with_own_day(labels) >= config.MIN_DISTINCT_DAYS
+        spacing = None if days is None else counts.spacing(labels, by_id=self._only_key is None)
         asked = self._asked_views()
-        if asked and "calendar" in asked and not dated:
+        if asked and "calendar" in asked and spacing is None:
             raise InputError(
                 "The calendar view needs a date for each curve, and one curve a day for each id. "
                 "Name those coordinates date and id."
             )
-        self.views_ = asked or [view for view in config.VIEWS if dated or view != "calendar"]
+        self.views_ = asked or [view for view in config.VIEWS if spacing or view != "calendar"]
+        self._spacing = spacing if "calendar" in self.views_ or self.holidays else None
+        self._warn_of_ignored(curves, has_dates=days is not None)
         return (
             keys if keys is not None and self._by_id else counts.first_key,
-            days if days is not None and "calendar" in self.views_ else np.nan,
+            days if days is not None and self._is_dated() else np.nan,
             counts,
         )
+
+    def _warn_of_ignored(self, curves: Curves, *, has_dates: bool) -> None:
+        if self.id is not None and not self._by_id:
+            warn_of_input(f"id={self.id!r} is ignored, as most of its ids have one or two curves.")
+        if has_dates and not self._is_dated() and (self.holidays or not self._asked_views()):
+            taken = ("date", "weekday", "gaps", "curve", self.id or "id")
+            others = [name for name in curves.coordinates() if name not in taken]
+            hint = f" If {format_names(others)} tells the series apart, pass it as id=."
+            warn_of_input(
+                "The dates are ignored, as they do not give each id one curve a day."
+                + hint * bool(others)
+            )
+        elif self.holidays and not self._calendar().is_daily:
+            warn_of_input("holidays is ignored, as these curves are not days.")
+        elif self.holidays and not has_dates:
+            warn_of_input("holidays is ignored, as these curves have no dates.")
+
+    def _is_dated(self) -> bool:
+        return self._spacing is not None
+
+    def _calendar(self) -> Calendar:
+        return Calendar(self.holidays, self._spacing or 1.0)
+
+    def _combination(self) -> config.Combination:
+        return config.DATED if self._is_dated() else config.UNDATED
 
     def _groups(self) -> ReferenceGroups:
         return self._reference_groups
@@ -253,7 +292,8 @@ class MultiViewDetector(Detector, ReferenceMixin):
         return self._groups().codes(curves, groups) if self._groups().named else 0.0
 
     def _context_days(self) -> int:
-        return 2 * config.NEARBY_REACH if "calendar" in self.views_ else 0
+        """The nearby days have theirs, and each of those has the day before."""
+        return int(2 * self._calendar().reach) + 1 if self._is_dated() else 0
 
     def _context(self, curves: Curves, wanted: np.ndarray) -> np.ndarray:
         if not self._context_days():
@@ -261,16 +301,13 @@ class MultiViewDetector(Detector, ReferenceMixin):
         (labels,) = compute(
             "Reading labels", columns_like(curves.values, *self._keys_and_days(curves))
         )
-        return self._context_filter(labels[wanted]).mask(labels)
-
-    def _context_filter(self, wanted: np.ndarray) -> ContextRows:
-        """``wanted`` has keys and days. In a group, any id may be new."""
-        known = np.empty(0) if self._groups().named else self._ensembles[0].baselines.keys
-        return ContextRows.from_labels(wanted, known, self.holidays)
+        return is_of_ids(keys_and_days(labels[wanted])[0], labels)
 
     def _keys_and_days(self, curves: Curves) -> tuple[Array | float, Array | float]:
         """Each curve's key and day, as far as they count."""
-        keys = id_keys_of(curves) if self._by_id else None
+        # Our stores name it so, whatever it was called in the fit.
+        name = self.id if self.id in curves.coordinates() else None
+        keys = id_keys_of(curves, name) if self._by_id else None
         days = days_of(curves) if self._context_days() else np.nan
         if days is None or (keys is None and self._only_key is None):
             raise InputError(
@@ -284,13 +321,13 @@ class MultiViewDetector(Detector, ReferenceMixin):
     ) -> tuple[Array, np.ndarray | None]:
         """The rows that those at the wanted positions need, and their positions among these."""
         self._check_query(curves)
-        values, (keys, days) = curves.values, self._keys_and_days(curves)
+        values, (keys, days) = measured_values(curves), self._keys_and_days(curves)
         codes, is_wanted = self._codes(curves, groups), cast("Array | float", 1.0)
         if wanted is not None:
             labels, needed = columns_like(values, keys, days, codes), cast("Array", wanted)
             if self._context_days():
-                context = self._context_filter(rows_at(labels, wanted))
-                mask = map_rows(context.mask, labels, cost=1, dtype=bool)
+                own = np.unique(keys_and_days(rows_at(labels, wanted))[0])
+                mask = map_rows(partial(is_of_ids, own), labels, cost=1, dtype=bool)
                 (needed,) = persist("Reading labels", mask)
                 wanted = rows_at(needed.cumsum(axis=0)[:, None], wanted)[:, 0].astype(np.intp) - 1
             else:
@@ -313,7 +350,8 @@ class MultiViewDetector(Detector, ReferenceMixin):
         if wanted is not None and wanted.dtype == bool:
             wanted = np.flatnonzero(wanted)
         table, wanted = self._table(curves, groups, wanted)
-        predict = partial(predict_rows, self._ensembles, self._past, self.holidays, method, columns)
+        calendar = self._calendar()
+        predict = partial(predict_rows, self._ensembles, self._past, calendar, method, columns)
         if self._context_days():
             return map_by_key(predict, table, wanted, columns)
         known = np.concatenate([ensemble.baselines.keys for ensemble in self._ensembles])
@@ -364,7 +402,7 @@ class MultiViewDetector(Detector, ReferenceMixin):
         self, scores: SortedValues, ranked: RankedScores, group: Hashable
     ) -> Threshold:
         asked = requested_threshold(self.contamination, self.false_alarm_rate, scores, ranked)
-        return asked or default_threshold(scores)
+        return asked or default_threshold(scores, self._combination())
 
     def _state(self) -> State:
         groups, ensembles = self._groups(), [ensemble.state() for ensemble in self._ensembles]
@@ -373,6 +411,7 @@ class MultiViewDetector(Detector, ReferenceMixin):
             | {f"pool_{key}": [ensemble[key] for ensemble in ensembles] for key in ensembles[0]}
             | {
                 "views": self.views_,
+                "spacing": self._spacing,
                 "by_id": self._by_id,
                 "only_key": self._only_key,
                 "past": self._past if len(self._past) else None,
@@ -395,6 +434,11 @@ class MultiViewDetector(Detector, ReferenceMixin):
         self.views_, self._by_id, self._only_key = state["views"], state["by_id"], state["only_key"]
         nothing = np.empty((0, N_LABELS + self._grid.points * self._grid.n_channels))
         self._past = nothing if state["past"] is None else state["past"]
+        self._spacing = state.get("spacing", 1.0 if "calendar" in self.views_ else None)
+        if "spacing" not in state:  # In format 3, a curve with a gap counted for nothing.
+            self._past = self._past.copy()
+            values = QueryColumns.unpack(self._past).values
+            values[:] = mask_incomplete(values)
         self._held_out_scores, self._reference_groups = state["held_out"], ReferenceGroups()
         if state["groups"] is not None:
             skipped = dict(zip(pd.Index(state["skipped"]), state["reasons"], strict=True))

@@ -4,19 +4,21 @@ All ids are pooled. ``docs/multi-view.md`` gives the steps in words, under "One 
 """
 
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from ..._base.estimator import State
 from ..._base.scorer import Threshold
+from ..._curves.ids_and_dates import WORKDAY
 from ..._dask.resources import slices, thread_map
 from ..._dask.sorting import SortedValues
 from . import config
-from .baselines import CurvesInContext, SeriesBaselines, scaled_half, with_nearby
+from .baselines import SeriesBaselines, scaled_half
+from .context import CurvesInContext, ObservedAndExpected, with_nearby
 from .features import NeighbourIndex
-from .measures import MEASURES, Measure, ObservedAndExpected
-from .tables import LabelledCurves
+from .measures import MEASURES, Measure, ReadingMeasure
+from .tables import N_DAY_KINDS, N_KINDS, LabelledCurves
 
 
 def to_depths(anomaly_scores: np.ndarray) -> np.ndarray:
@@ -24,14 +26,35 @@ def to_depths(anomaly_scores: np.ndarray) -> np.ndarray:
     return 1 / (1 + np.exp(np.minimum(anomaly_scores, config.MAX_ANOMALY_SCORE)))
 
 
-def default_threshold(depths: SortedValues) -> Threshold:
-    clear, borderline = to_depths(np.array([config.CLEAR_OUTLIER, config.BORDERLINE_OUTLIER]))
-    level = np.clip(depths.quantiles([config.MAX_FLAGGED_SHARE])[0], clear, borderline)
+def default_threshold(depths: SortedValues, combination: config.Combination) -> Threshold:
+    clear, borderline = to_depths(np.array([combination.clear, combination.borderline]))
+    level = np.clip(depths.quantiles([combination.max_share])[0], clear, borderline)
     reason = (
         f"A middling curve scores 0.5. Those below {clear:.3f} are flagged, and those below "
-        f"{borderline:.3f} too while flags stay under {config.MAX_FLAGGED_SHARE:.0%}."
+        f"{borderline:.3f} too while flags stay under {combination.max_share:.0%}."
     )
     return Threshold(float(level), "multi-view", reason)
+
+
+def with_pooled(profiles: np.ndarray, kinds: np.ndarray, pooled: np.ndarray) -> np.ndarray:
+    """The profile of all ids, (kinds of day, 2 x length), where that of a curve's own is NaN."""
+    return np.where(
+        np.isnan(profiles), pooled[np.where(kinds < N_DAY_KINDS, kinds, WORKDAY)], profiles
+    )
+
+
+class LogScores(NamedTuple):
+    ids: np.ndarray  # (curves,)
+    kinds: np.ndarray  # (curves,)
+    gap_shares: np.ndarray  # (curves,)
+    own: np.ndarray  # (curves, measures)
+    nearby: np.ndarray  # (curves, measures): NaN where there are too few nearby days
+
+    @classmethod
+    def select(cls, context: CurvesInContext, log_scores: np.ndarray, rows: np.ndarray) -> Self:
+        shares = context.gaps[rows].mean(axis=1, dtype=np.float32)
+        nearby = context.nearby_scores(log_scores, rows)
+        return cls(context.ids[rows], context.kinds[rows], shares, log_scores[rows], nearby)
 
 
 @dataclass(frozen=True)
@@ -40,14 +63,15 @@ class FittedMeasures:
 
     measures: dict[str, Measure]
     floors: np.ndarray  # (measures,): added to the scores, so that no logarithm is -inf
-    pooled_profiles: np.ndarray  # (kinds, 2 x length): for an id with a short history
+    pooled_profiles: np.ndarray  # (kinds of day, 2 x length): for an id with a short history
     pooled_bias: np.ndarray  # (measures,): what using those, and not its own, adds to a log score
 
     def with_expected(self, context: CurvesInContext, rows: np.ndarray) -> ObservedAndExpected:
-        own = context.profiles(rows)
-        profiles = np.where(np.isnan(own), self.pooled_profiles[context.kinds[rows]], own)
-        nearby = context.nearby_curves(rows, profiles)
-        return ObservedAndExpected(context.normalized[rows], profiles, nearby)
+        profiles = with_pooled(context.profiles(rows), context.kinds[rows], self.pooled_profiles)
+        curves = context.with_expected(rows, profiles)
+        if not any(isinstance(each, ReadingMeasure) for each in self.measures.values()):
+            return curves
+        return curves._replace(readings=context.readings(rows, scaled_half(curves.nearby)))
 
     def raw_log_scores(self, curves: ObservedAndExpected) -> np.ndarray:
         """(curves, measures)"""
@@ -68,11 +92,29 @@ class FittedMeasures:
         thread_map(fill, [rows[part] for part in slices(len(rows), size, 64)])
         return scores
 
+    def less_usual(self, found: LogScores, usual: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """What ``ScoreCombiner`` takes. ``usual`` is (curves, measures).
+
+        An imputed stretch is smoother than any example, so a curve with gaps resembles none.
+        """
+        own, nearby = np.nan_to_num(found.own - usual), np.nan_to_num(found.nearby - usual)
+        by_examples = np.array([measure.BY_EXAMPLES for measure in self.measures.values()])
+        doubts = (found.gap_shares / config.MAX_GAPS_FOR_EXAMPLES).clip(max=1)[:, None]
+        return own - doubts * by_examples * own.clip(0), nearby
+
 
 def _centre_and_spread(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Of each column."""
     median, high = np.quantile(values, [0.5, config.SPREAD_QUANTILE], axis=0)
     return median, np.maximum(high - median, config.MIN_SPREAD)
+
+
+def _slopes(log_scores: np.ndarray, seasons: np.ndarray, clip: np.ndarray) -> np.ndarray:
+    """Of each column, by least squares. Without seasons, the nearby days' scores are only noise."""
+    # Sorted, since the order of the rows depends on the chunks.
+    terms = np.sort([log_scores.clip(-clip, clip) * seasons, np.square(seasons)], axis=1)
+    products, squares = terms.sum(axis=1)
+    return np.asarray(products / (squares + 1e-12)).clip(0, 1)
 
 
 @dataclass(frozen=True)
@@ -83,34 +125,47 @@ class ScoreCombiner:
     (curves, measures), less each id's usual ones.
     """
 
-    limits: np.ndarray  # (measures,): the most that the nearby days excuse
+    limits: np.ndarray  # (measures,): the most that the nearby days' scores count for,
+    slopes: np.ndarray  # (measures,): and the share of that which they excuse.
     centres: np.ndarray  # (measures,)
     factors: np.ndarray  # (measures,)
-    centre: float = 0.0  # Of the soft maximum.
-    spread: float = 1.0
+    sharpness: float  # Of the soft maximum,
+    centre: float = 0.0  # its median,
+    spread: float = 1.0  # and its spread.
 
     @classmethod
-    def fit(cls, log_scores: np.ndarray, nearby: np.ndarray, weights: np.ndarray) -> Self:
-        limits = config.SEASONAL_LIMIT * _centre_and_spread(log_scores)[1]
-        adjusted = log_scores - nearby.clip(-limits, limits)
+    def fit(
+        cls, log_scores: np.ndarray, nearby: np.ndarray, names: list[str], how: config.Combination
+    ) -> Self:
+        spreads = _centre_and_spread(log_scores)[1]
+        limits = config.SEASONAL_LIMIT * spreads
+        seasons = nearby.clip(-limits, limits).astype(np.float64)
+        slopes = _slopes(log_scores, seasons, config.SEASONAL_CLIP * spreads)
+        adjusted = log_scores - slopes * seasons
         centres, spreads = _centre_and_spread(adjusted)
-        # A measure in which some curves stand well clear of the rest counts for more.
-        n_top = max(2, int(config.TOP_SHARE * len(log_scores)))
-        top = np.sort((adjusted - centres) / spreads, axis=0)[-n_top:]
-        tail_weights = top.clip(1, config.TOP_CAP).mean(axis=0) / config.USUAL_TOP
-        factors = weights * tail_weights / np.hypot(spreads, config.SOFT_MIN_SPREAD)
-        unscaled = cls(limits, centres, factors)
+        n, needs_history = len(log_scores), [MEASURES[name].NEEDS_HISTORY for name in names]
+        trust = np.where(needs_history, n / (n + how.short_history), 1)
+        weights = trust * [how.weights[name] for name in names]
+        if how.weighs_tails:
+            top = np.sort((adjusted - centres) / spreads, axis=0)[
+                -max(2, int(config.TOP_SHARE * n)) :
+            ]
+            weights *= top.clip(1, config.TOP_CAP).mean(axis=0) / config.USUAL_TOP
+        factors = weights / np.hypot(spreads, config.SOFT_MIN_SPREAD)
+        unscaled = cls(limits, slopes, centres, factors, how.sharpness)
         centre, spread = _centre_and_spread(unscaled.anomaly_score(log_scores, nearby))
-        return replace(unscaled, centre=float(centre), spread=max(float(spread), 1.0))
+        # The floor keeps the tail of plain noise from being flagged.
+        return replace(unscaled, centre=float(centre), spread=float(max(spread, trust.mean())))
 
     def standardize(self, log_scores: np.ndarray, nearby: np.ndarray) -> np.ndarray:
         """(curves, measures)"""
-        return (log_scores - nearby.clip(-self.limits, self.limits) - self.centres) * self.factors
+        excused = self.slopes * nearby.clip(-self.limits, self.limits)
+        return np.asarray((log_scores - excused - self.centres) * self.factors)
 
     def anomaly_score(self, log_scores: np.ndarray, nearby: np.ndarray) -> np.ndarray:
         """A soft maximum of the measures: 0 for a middling curve, and up to 1 for most."""
-        each = config.SHARPNESS * self.standardize(log_scores, nearby)
-        soft = np.logaddexp.reduce(each, axis=1) / config.SHARPNESS
+        each = self.sharpness * self.standardize(log_scores, nearby)
+        soft = np.logaddexp.reduce(each, axis=1) / self.sharpness
         return np.asarray((soft - self.centre) / self.spread)
 
 
@@ -120,6 +175,7 @@ class FittedEnsemble:
     scorers: FittedMeasures
     offsets: np.ndarray  # (ids + 1, kinds, measures): each id's usual log scores, then a new id's
     combiner: ScoreCombiner
+    reach: float  # Of the nearby days.
     last_day: float
     spreads: np.ndarray  # (2 x length,): of the normalized curves about the expected
     examples: NeighbourIndex  # Usual curves, to show what was expected of undated ones.
@@ -129,12 +185,13 @@ class FittedEnsemble:
     ) -> tuple[CurvesInContext, np.ndarray, np.ndarray]:
         """What ``ScoreCombiner`` takes, for the wanted curves; 0 for an idle one."""
         baselines = self.baselines.for_curves(curves)
-        context = CurvesInContext.from_curves(curves, baselines, self.last_day, wanted)
+        context = CurvesInContext.from_curves(curves, baselines, self.reach, self.last_day, wanted)
         needed = with_nearby(context.nearby, wanted & ~context.idle)
         log_scores = self.scorers.log_scores(context, needed)
         usual = self.offsets[self.baselines.get_indexer(curves.keys[wanted]), context.kinds[wanted]]
-        nearby = context.nearby_scores(log_scores, wanted)
-        return context, np.nan_to_num(log_scores[wanted] - usual), np.nan_to_num(nearby - usual)
+        return context, *self.scorers.less_usual(
+            LogScores.select(context, log_scores, wanted), usual
+        )
 
     def _depths(self, idle: np.ndarray, log_scores: np.ndarray, nearby: np.ndarray) -> np.ndarray:
         return to_depths(np.where(idle, 0, self.combiner.anomaly_score(log_scores, nearby)))
@@ -150,16 +207,18 @@ class FittedEnsemble:
         (rows,), measures = np.nonzero(wanted), list(self.scorers.measures.values())
         highest = self.combiner.standardize(log_scores, nearby).argmax(axis=1)
         views = np.array([config.VIEWS.index(measure.VIEW) for measure in measures])[highest]
-        observed, _, expected = self.scorers.with_expected(context, rows)
+        compared, idle = self.scorers.with_expected(context, rows), context.idle[rows]
+        observed, expected = compared.observed, compared.nearby
         if not context.nearby.size:  # One profile cannot stand for curves of several kinds.
-            expected = np.median(self.examples.rows[self.examples.nearest(observed)[1]], axis=1)
-        idle = context.idle[rows]
+            similar = self.examples.rows[self.examples.nearest(observed)[1]]
+            expected[:] = np.median(similar, axis=1)
         expected[idle] = observed[idle]
-        departures = np.empty(scaled_half(observed).shape)
+        departures = np.empty(compared.gaps.shape)
         for k in np.unique(highest):
             own = highest == k
-            departures[own] = measures[k].departures(observed[own], expected[own], self.spreads)
-        departures[~departures.any(axis=1)] = 1
+            departures[own] = measures[k].departures(compared.take(own), self.spreads)
+        departures[compared.gaps | idle[:, None]] = 0
+        departures = np.where(departures.any(axis=1, keepdims=True), departures, ~compared.gaps)
         directions = departures / np.linalg.norm(departures, axis=1, keepdims=True)
         outlyingness = 1 / self._depths(idle, log_scores, nearby) - 1
         expected = context.baselines.unscale(scaled_half(expected), context.ids[rows])
@@ -179,6 +238,7 @@ class FittedEnsemble:
             "deviations": baselines.deviations,
             "idle_levels": baselines.idle_levels,
             "profiles": baselines.profiles,
+            "routines": baselines.routines,
             "measure_names": list(scorers.measures),
             "measures": [measure.state() for measure in scorers.measures.values()],
             "floors": scorers.floors,
@@ -186,10 +246,13 @@ class FittedEnsemble:
             "handicaps": scorers.pooled_bias,
             "offsets": self.offsets,
             "limits": combiner.limits,
+            "slopes": combiner.slopes,
             "measure_centres": combiner.centres,
             "factors": combiner.factors,
+            "sharpness": combiner.sharpness,
             "centre": combiner.centre,
             "spread": combiner.spread,
+            "reach": self.reach,
             "last_day": self.last_day,
             "spreads": self.spreads,
             "examples": self.examples.rows,
@@ -197,18 +260,36 @@ class FittedEnsemble:
 
     @classmethod
     def from_state(cls, state: State) -> Self:
+        state = state if "routines" in state else _from_format_3(state)
+
         def get(*keys: str) -> list:
             return [state[key] for key in keys]
 
         named = zip(state["measure_names"], state["measures"], strict=True)
         measures = {name: MEASURES[name].from_state(own) for name, own in named}
-        of_ids = get("keys", "centres", "sizes", "deviations", "idle_levels", "profiles")
+        of_ids = get(
+            "keys", "centres", "sizes", "deviations", "idle_levels", "profiles", "routines"
+        )
+        combining = get("limits", "slopes", "measure_centres", "factors", "sharpness")
         return cls(
             SeriesBaselines(*of_ids),
             FittedMeasures(measures, *get("floors", "pooled_profiles", "handicaps")),
             state["offsets"],
-            ScoreCombiner(*get("limits", "measure_centres", "factors", "centre", "spread")),
+            ScoreCombiner(*combining, *get("centre", "spread")),
+            state["reach"],
             state["last_day"],
             state["spreads"],
             NeighbourIndex(state["examples"]),
         )
+
+
+def _from_format_3(state: State) -> State:
+    """With the values that its scores were made by."""
+    kinds = [*range(N_DAY_KINDS), *[WORKDAY] * (N_KINDS - N_DAY_KINDS)]
+    return state | {
+        **{key: state[key][:, kinds] for key in ("idle_levels", "profiles", "offsets")},
+        "routines": np.zeros((len(state["keys"]), 7), np.int8),
+        "slopes": np.ones_like(state["limits"]),
+        "sharpness": 1.5,
+        "reach": 84.0,
+    }

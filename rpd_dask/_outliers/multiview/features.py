@@ -21,15 +21,19 @@ def coarsen(rows: np.ndarray) -> np.ndarray:
     return np.asarray(padded.reshape(len(rows), -1, run).mean(axis=2))
 
 
-def roughness(shapes: np.ndarray, points: int) -> np.ndarray:
-    """The mean size of the steps around each step, as (curves, channels, points - 1)."""
-    steps = np.abs(np.diff(shapes.reshape(len(shapes), -1, points)))
+def smooth(values: np.ndarray, points: int) -> np.ndarray:
+    """Moving means along the last of three axes, over an eighth of a curve of so many points."""
     width = max(config.MIN_ROUGHNESS_WINDOW, points // config.ROUGHNESS_WINDOWS)
     if width > config.MAX_ROUGHNESS_FEATURES:  # Running sums, for speed.
-        sums = np.pad(steps, ((0, 0), (0, 0), (width // 2 + 1, width // 2)), "symmetric")
+        sums = np.pad(values, ((0, 0), (0, 0), (width // 2 + 1, width // 2)), "symmetric")
         sums, width = sums.cumsum(axis=2, dtype=np.float64), width // 2 * 2 + 1
         return ((sums[:, :, width:] - sums[:, :, :-width]) / width).astype(np.float32)
-    return np.asarray(convolve1d(steps, np.full(width, 1 / width), axis=2))
+    return np.asarray(convolve1d(values, np.full(width, 1 / width), axis=2))
+
+
+def roughness(shapes: np.ndarray, points: int) -> np.ndarray:
+    """The mean size of the steps around each step, as (curves, channels, points - 1)."""
+    return smooth(np.abs(np.diff(shapes.reshape(len(shapes), -1, points))), points)
 
 
 @dataclass(frozen=True)

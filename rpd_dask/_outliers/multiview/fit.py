@@ -12,9 +12,7 @@ from ..._base.estimator import MIN_CURVES
 from ..._base.model import Model
 from ..._base.scorer import DirectionPools
 from ..._curves.curves import Curves
-from ..._curves.gaps import complete_rows
 from ..._curves.grid import Grid
-from ..._curves.ids_and_dates import day_kinds
 from ..._dask.blocks import Array, compute_blocks, is_lazy, map_rows, reduce_blocks
 from ..._dask.execution import progress_callback, progress_stage
 from ..._dask.resources import memory_budget, thread_map
@@ -23,11 +21,30 @@ from ..._depth.projection import in_sample_bias
 from ..._engine.reference import uniform_hash
 from ..._errors import InputError, TooFewCurvesError
 from . import config
-from .baselines import CurvesInContext, SeriesBaselines, grouped_medians, with_nearby
-from .ensemble import FittedEnsemble, FittedMeasures, ScoreCombiner, to_depths
+from .baselines import SeriesBaselines, grouped_medians
+from .context import CurvesInContext, ObservedAndExpected, with_nearby
+from .ensemble import (
+    FittedEnsemble,
+    FittedMeasures,
+    LogScores,
+    ScoreCombiner,
+    to_depths,
+    with_pooled,
+)
 from .features import NeighbourIndex
-from .measures import MEASURES, ObservedAndExpected, ProjectionMeasure
-from .tables import N_DAY_KINDS, N_LABELS, FitColumns, LabelledCurves, sum_counts, value_counts
+from .measures import MEASURES, ProjectionMeasure
+from .tables import (
+    N_DAY_KINDS,
+    N_KINDS,
+    N_LABELS,
+    Calendar,
+    FitColumns,
+    LabelledCurves,
+    has_readings,
+    is_mostly_measured,
+    sum_counts,
+    value_counts,
+)
 
 
 class EnsembleFit(NamedTuple):
@@ -40,7 +57,7 @@ def fit_ensemble(
     names: list[str],
     grid: Grid,
     seed: int,
-    holidays: str | None,
+    calendar: Calendar | None,
     group: Curves,
     directions: DirectionPools,
     *,
@@ -48,19 +65,19 @@ def fit_ensemble(
 ) -> EnsembleFit:
     """Fit these measures to a group, whose values are a packed ``FitColumns``.
 
-    With ``score``, dated curves that are few enough to hold are scored as well, since the fit must
-    score a good part of them anyway.
+    ``calendar`` is None if dates do not count. With ``score``, dated curves that are few enough to
+    hold are scored as well, since the fit must score a good part of them anyway.
     """
-    dated = any(MEASURES[name].VIEW == "calendar" for name in names)
-    plan = _SamplingPlan.from_table(group.values, dated, holidays)
+    dated = calendar is not None
+    plan = _SamplingPlan.from_table(group.values, dated, calendar or Calendar(None), grid.points)
     table = plan.assign_roles(group.values)
     score = score and dated and len(group) * config.BYTES_PER_SCORE <= memory_budget()
 
     first = compute_by_key("Fitting ids", partial(_first_pass, grid.n_channels, plan), table)
     baselines = SeriesBaselines.concat([own for own, _ in first])
-    sample, kinds, profiles = _merge_samples([own for _, own in first])
+    merged = _merge_samples([own for _, own in first])
     with progress_stage("Fitting views"), progress_callback(None):
-        scorers = _fit_scorers(names, grid, seed, sample, kinds, profiles, directions)
+        scorers, sample = _fit_scorers(names, grid, seed, merged, directions), merged.curves
 
     second_pass = partial(_second_pass, baselines, scorers, plan, score)
     second = compute_by_key("Weighing views", second_pass, table)
@@ -69,19 +86,21 @@ def fit_ensemble(
         raise InputError("Nearly all of the ids are flat, so there is nothing to learn from.")
     pooled = np.median(np.concatenate([part.own for part in in_sample]), axis=0)
     offsets = _offsets(second, pooled, len(baselines.keys))
-    measures = scorers.measures.values()
-    weights = np.array([measure.WEIGHT for measure in measures])
-    combiner = ScoreCombiner.fit(*_less_offsets(in_sample, offsets), weights)
+    combination = config.DATED if dated else config.UNDATED
+    combiner = ScoreCombiner.fit(*_less_offsets(scorers, in_sample, offsets), names, combination)
 
-    some = sample.head(MIN_CURVES if dated else config.MAX_USUAL_EXAMPLES)
+    some = sample.take(slice(MIN_CURVES if dated else config.MAX_USUAL_EXAMPLES))
     anomaly = combiner.anomaly_score(scorers.raw_log_scores(some) - pooled, np.zeros(len(pooled)))
     examples = NeighbourIndex(some.observed[anomaly <= np.quantile(anomaly, config.USUAL_SHARE)])
+    reach, spreads = plan.calendar.reach, _point_spreads(sample)
     ensemble = FittedEnsemble(
-        baselines, scorers, offsets, combiner, plan.last_day, _point_spreads(sample), examples
+        baselines, scorers, offsets, combiner, reach, plan.last_day, spreads, examples
     )
 
-    log_scores, nearby = _less_offsets([part.as_latest for part in second], offsets)
-    projected = np.array([isinstance(measure, ProjectionMeasure) for measure in measures])
+    log_scores, nearby = _less_offsets(scorers, [part.as_latest for part in second], offsets)
+    projected = np.array(
+        [isinstance(measure, ProjectionMeasure) for measure in scorers.measures.values()]
+    )
     bias = projected * np.log(in_sample_bias(len(sample.observed), two_sided=True))
     held_out = to_depths(combiner.anomaly_score(log_scores + bias, nearby))
     scores = _reference_scores(ensemble, second, len(group)) if score else None
@@ -105,16 +124,16 @@ class _SamplingPlan:
     """Which rows a fit uses, and for what. That depends on positions and labels, not on chunks."""
 
     keys: np.ndarray  # (ids,): in order
-    counts: np.ndarray  # (ids, kinds): of complete curves
+    counts: np.ndarray  # (ids, kinds of day): of the curves that have readings
     sample_size: int
     dated: bool
     last_day: float
-    holidays: str | None
+    calendar: Calendar
 
     @classmethod
-    def from_table(cls, table: Array, dated: bool, holidays: str | None) -> Self:
-        count = partial(_count_cells, holidays)
-        cells, last_day = reduce_blocks("Reading labels", count, _merge_cell_counts, table)
+    def from_table(cls, table: Array, dated: bool, calendar: Calendar, points: int) -> Self:
+        count = partial(_count_cells, calendar, points)
+        cells, days = reduce_blocks("Reading labels", count, _merge_cell_counts, table)
         if (n := int(cells.sum())) < MIN_CURVES:
             raise TooFewCurvesError(
                 f"Too few curves: the detector needs at least {MIN_CURVES} complete ones, "
@@ -126,7 +145,7 @@ class _SamplingPlan:
         counts[ids, kinds] = cells
         size = config.SAMPLE_VALUES // (table.shape[1] - N_LABELS)
         size = int(np.clip(size, config.MIN_SAMPLE, config.MAX_SAMPLE))
-        return cls(keys, counts, size, dated, last_day if dated else -np.inf, holidays)
+        return cls(keys, counts, size, dated, _last_day(days, calendar.spacing), calendar)
 
     def assign_roles(self, table: Array) -> Array:
         """The rows get their roles and positions. Unused ones are left out, or lose their keys."""
@@ -145,7 +164,7 @@ class _SamplingPlan:
         table = FitColumns.unpack(block := block.copy())
         ids, totals = pd.Index(self.keys).get_indexer(table.keys), self.counts.sum(axis=1)
         positions = start + np.arange(len(block))
-        chance, kinds = uniform_hash(positions), day_kinds(table.days, self.holidays)
+        chance, kinds = uniform_hash(positions), self.calendar.kinds(table.days)
         sampled = chance < self.sample_size / totals.sum()
         # With one id, the sample comes free, and its offsets are then as good as they can be.
         for_offsets = sampled | (chance * self.counts[ids, kinds] < config.CURVES_PER_OFFSET)
@@ -157,95 +176,104 @@ class _SamplingPlan:
             + for_combiner * RowRole.COMBINER
         )
         used = self.dated | (roles > 0) | (chance * totals[ids] < config.UNDATED_CURVES_PER_ID)
-        table.positions[:], table.roles[:] = positions, roles
-        table.keys[~(used & complete_rows(table.values))] = np.nan
+        table.positions[:], table.roles[:] = positions, roles * is_mostly_measured(table.values)
+        table.keys[~(used & has_readings(table.values))] = np.nan
         return block
 
 
-def _count_cells(holidays: str | None, block: np.ndarray, start: int) -> tuple[pd.Series, float]:
-    """The complete curves of each id on each kind of day; and the last day."""
+def _count_cells(
+    calendar: Calendar, points: int, block: np.ndarray, start: int
+) -> tuple[pd.Series, pd.Series]:
+    """The curves of each id on each kind of day; and those that have ended by each day."""
     table = FitColumns.unpack(block)
-    cells = table.keys.astype(np.int64) * N_DAY_KINDS + day_kinds(table.days, holidays)
-    last_day = np.fmax.reduce(table.days, initial=-np.inf)
-    return value_counts(cells[complete_rows(table.values)]), float(last_day)
+    cells = table.keys.astype(np.int64) * N_DAY_KINDS + calendar.kinds(table.days)
+    counted, is_unfinished = has_readings(table.values), np.isnan(table.values[:, points - 1])
+    return value_counts(cells[counted]), value_counts((table.days - is_unfinished)[counted])
 
 
-def _merge_cell_counts(parts: list[tuple[pd.Series, float]]) -> tuple[pd.Series, float]:
-    return sum_counts([cells for cells, _ in parts]), max(day for _, day in parts)
+def _merge_cell_counts(parts: list[tuple[pd.Series, pd.Series]]) -> tuple[pd.Series, pd.Series]:
+    return sum_counts([cells for cells, _ in parts]), sum_counts([days for _, days in parts])
+
+
+def _last_day(counts: pd.Series, spacing: float) -> float:
+    """Of the days by which curves are counted, but for a few that lie far ahead of the rest."""
+    counts = counts.sort_index()
+    days, later = counts.index.to_numpy(np.float64), counts.sum() - counts.cumsum().to_numpy()
+    is_end = np.diff(days, append=np.inf) > config.STRAY_GAP * spacing
+    is_last = is_end & (later <= max(2, config.STRAY_SHARE * counts.sum()))
+    return float(days[is_last][0]) if len(days) else -np.inf
 
 
 class _SamplePart(NamedTuple):
-    """The sampled curves of some ids. The last three are those of ``ObservedAndExpected``."""
+    """The sampled curves of some ids. The last four are those of ``ObservedAndExpected``."""
 
     positions: np.ndarray
-    kinds: np.ndarray
+    day_kinds: np.ndarray
+    typical: np.ndarray
     observed: np.ndarray
     profiles: np.ndarray  # NaN for a short history.
     nearby: np.ndarray
+    gaps: np.ndarray
 
 
 def _first_pass(
     channels: int, plan: _SamplingPlan, block: np.ndarray
 ) -> tuple[SeriesBaselines, _SamplePart]:
     table = FitColumns.unpack(block)
-    curves = LabelledCurves.from_table(table, plan.holidays)
+    curves = LabelledCurves.from_table(table, plan.calendar)
     baselines = SeriesBaselines.fit(curves, channels)
-    context = CurvesInContext.from_curves(curves, baselines, plan.last_day)
+    context = CurvesInContext.from_curves(curves, baselines, plan.calendar.reach, plan.last_day)
     (rows,) = np.nonzero(_has_role(table, RowRole.MEASURES) & ~context.idle)
-    profiles = context.profiles(rows)
-    nearby = context.nearby_curves(rows, profiles)
+    labels = table.positions[rows], curves.kinds[rows], context.is_typical()[rows]
     return baselines, _SamplePart(
-        table.positions[rows], context.kinds[rows], context.normalized[rows], profiles, nearby
+        *labels, *context.with_expected(rows, context.profiles(rows))[:-1]
     )
 
 
-def _merge_samples(parts: list[_SamplePart]) -> tuple[ObservedAndExpected, np.ndarray, np.ndarray]:
-    """The sample in random order, its kinds of day, and the profiles that pool all ids."""
+class _Sample(NamedTuple):
+    """In random order."""
+
+    curves: ObservedAndExpected
+    day_kinds: np.ndarray  # (curves,)
+    typical: np.ndarray  # (curves,): which may serve as examples
+    pooled_profiles: np.ndarray  # (kinds of day, 2 x length): of all ids
+
+
+def _merge_samples(parts: list[_SamplePart]) -> _Sample:
     whole = _SamplePart(*map(np.concatenate, zip(*parts, strict=True)))
     order = np.argsort(uniform_hash(whole.positions))
-    _, kinds, observed, profiles, nearby = (each[order] for each in whole)
+    _, kinds, typical, observed, profiles, nearby, gaps = (each[order] for each in whole)
     if len(observed) < MIN_CURVES:
         raise InputError("Nearly all of the curves are flat, so there is nothing to learn from.")
     pooled = grouped_medians(observed, kinds, N_DAY_KINDS, config.MIN_CURVES_FOR_PROFILE)
     pooled = np.where(np.isnan(pooled), np.median(observed, axis=0), pooled)
-    expected = (np.where(np.isnan(each), pooled[kinds], each) for each in (profiles, nearby))
-    return ObservedAndExpected(observed, *expected), kinds, pooled
+    profiles, nearby = (with_pooled(each, kinds, pooled) for each in (profiles, nearby))
+    typical |= typical.sum() <= config.N_NEIGHBOURS
+    return _Sample(ObservedAndExpected(observed, profiles, nearby, gaps), kinds, typical, pooled)
 
 
 def _fit_scorers(
-    names: list[str],
-    grid: Grid,
-    seed: int,
-    sample: ObservedAndExpected,
-    kinds: np.ndarray,
-    pooled_profiles: np.ndarray,
-    directions: DirectionPools,
+    names: list[str], grid: Grid, seed: int, sample: _Sample, directions: DirectionPools
 ) -> FittedMeasures:
-    measures = {name: MEASURES[name].fit(sample, grid, seed) for name in names}
+    examples = sample.curves.take(sample.typical)
+    measures = {
+        name: MEASURES[name].fit(
+            examples if MEASURES[name].BY_EXAMPLES else sample.curves, grid, seed
+        )
+        for name in names
+    }
     for measure in measures.values():
         if isinstance(measure, ProjectionMeasure):
             Model(measure.depth).share_directions(directions)
-    some = sample.head(config.CURVES_FOR_FLOORS)
-    pooled = pooled_profiles[kinds[: len(some.observed)]]
+    some = sample.curves.take(first := slice(config.CURVES_FOR_FLOORS))
+    pooled = sample.pooled_profiles[sample.day_kinds[first]]
     by_own, by_pooled = (
         np.array([np.median(measure.score(curves)) for measure in measures.values()])
-        for curves in (some, ObservedAndExpected(some.observed, pooled, pooled))
+        for curves in (some, some._replace(profiles=pooled, nearby=pooled))
     )
     floors = config.MEASURE_FLOOR * by_own + 1e-6
     pooled_bias = np.log((by_pooled + floors) / (by_own + floors)).clip(0)
-    return FittedMeasures(measures, floors, pooled_profiles, pooled_bias)
-
-
-class _LogScores(NamedTuple):
-    ids: np.ndarray  # (curves,)
-    kinds: np.ndarray  # (curves,)
-    own: np.ndarray  # (curves, measures)
-    nearby: np.ndarray  # (curves, measures): NaN where there are too few nearby days
-
-    @classmethod
-    def select(cls, context: CurvesInContext, log_scores: np.ndarray, rows: np.ndarray) -> Self:
-        nearby = context.nearby_scores(log_scores, rows)
-        return cls(context.ids[rows], context.kinds[rows], log_scores[rows], nearby)
+    return FittedMeasures(measures, floors, sample.pooled_profiles, pooled_bias)
 
 
 class _SecondPassPart(NamedTuple):
@@ -254,9 +282,9 @@ class _SecondPassPart(NamedTuple):
     cells: np.ndarray  # (cells,): each is an id on a kind of day
     counts: np.ndarray  # (cells,): of the curves that give
     medians: np.ndarray  # (cells, measures): its usual log scores
-    in_sample: _LogScores  # Of the curves that the combiner is fitted to.
-    as_latest: _LogScores  # Of the same, as if each day were the latest.
-    every: _LogScores  # If all are to be scored: of those that are not idle,
+    in_sample: LogScores  # Of the curves that the combiner is fitted to.
+    as_latest: LogScores  # Of the same, as if each day were the latest.
+    every: LogScores  # If all are to be scored: of those that are not idle,
     positions: np.ndarray  # their positions,
     idle: np.ndarray  # and those of the others.
 
@@ -269,39 +297,65 @@ def _second_pass(
     block: np.ndarray,
 ) -> _SecondPassPart:
     table = FitColumns.unpack(block)
-    curves = LabelledCurves.from_table(table, plan.holidays)
-    context = CurvesInContext.from_curves(curves, baselines, plan.last_day)
-    for_offsets = _has_role(table, RowRole.OFFSETS) & ~context.idle
+    curves, reach = LabelledCurves.from_table(table, plan.calendar), plan.calendar.reach
+    context = CurvesInContext.from_curves(curves, baselines, reach, plan.last_day)
+    # The sample was drawn before the routines were known, and has too few of their days.
+    is_routine = (context.kinds >= N_DAY_KINDS) & is_mostly_measured(curves.values)
+    for_offsets = (_has_role(table, RowRole.OFFSETS) | is_routine) & ~context.idle
     for_combiner = _has_role(table, RowRole.COMBINER) & ~context.idle
     scored = score & ~context.idle
     log_scores = scorers.log_scores(context, for_offsets | for_combiner | scored)
-    each_cell = (context.ids * N_DAY_KINDS + context.kinds)[for_offsets]
-    cells, codes, counts = np.unique(each_cell, return_inverse=True, return_counts=True)
-    medians = grouped_medians(log_scores[for_offsets], codes, len(cells))
-    in_sample = as_latest = _LogScores.select(context, log_scores, for_combiner)
-    every = _LogScores.select(context, log_scores, scored)
+    usual = _usual_scores(
+        context.ids[for_offsets], context.kinds[for_offsets], log_scores[for_offsets]
+    )
+    in_sample = as_latest = LogScores.select(context, log_scores, for_combiner)
+    every = LogScores.select(context, log_scores, scored)
     if context.nearby.size and for_combiner.any():
-        context = CurvesInContext.from_curves(curves, baselines, -np.inf, for_combiner)
+        context = CurvesInContext.from_curves(curves, baselines, reach, -np.inf, for_combiner)
         log_scores = scorers.log_scores(context, with_nearby(context.nearby, for_combiner))
-        as_latest = _LogScores.select(context, log_scores, for_combiner)
+        as_latest = LogScores.select(context, log_scores, for_combiner)
     positions = (table.positions[some].astype(np.intp) for some in (scored, score & ~scored))
-    return _SecondPassPart(cells, counts, medians, in_sample, as_latest, every, *positions)
+    return _SecondPassPart(*usual, in_sample, as_latest, every, *positions)
+
+
+def _usual_scores(
+    ids: np.ndarray, kinds: np.ndarray, log_scores: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The cells of these ids, and the count and the median of the scores that speak for each.
+
+    A few weekends would give a noisy median, so the whole id speaks for them.
+    """
+    present, codes = np.unique(ids, return_inverse=True)
+    cells, n_cells = codes * N_KINDS + kinds, len(present) * N_KINDS
+    counts, each_kind = np.bincount(cells, minlength=n_cells), np.arange(n_cells) % N_KINDS
+    least = np.where(
+        each_kind < N_DAY_KINDS, config.MIN_CURVES_FOR_OFFSET, config.MIN_CURVES_FOR_PROFILE
+    )
+    is_own = counts >= least
+    of_ids = grouped_medians(log_scores, codes, len(present)).repeat(N_KINDS, axis=0)
+    return (
+        present.repeat(N_KINDS) * N_KINDS + each_kind,
+        np.where(is_own, counts, np.bincount(codes).repeat(N_KINDS)),
+        np.where(is_own[:, None], grouped_medians(log_scores, cells, n_cells), of_ids),
+    )
 
 
 def _offsets(parts: list[_SecondPassPart], pooled: np.ndarray, n_ids: int) -> np.ndarray:
     """(ids + 1, kinds, measures), shrunk toward the pooled scores where an id has few curves."""
-    offsets = np.tile(pooled, ((n_ids + 1) * N_DAY_KINDS, 1))
+    offsets = np.tile(pooled, ((n_ids + 1) * N_KINDS, 1))
     for part in parts:
         enough = part.counts >= config.MIN_CURVES_FOR_PROFILE
         weights = np.where(enough, part.counts / (part.counts + 1), 0)
         offsets[part.cells] += weights[:, None] * (part.medians - pooled)
-    return offsets.reshape(n_ids + 1, N_DAY_KINDS, -1).astype(np.float32)
+    return offsets.reshape(n_ids + 1, N_KINDS, -1).astype(np.float32)
 
 
-def _less_offsets(parts: list[_LogScores], offsets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _less_offsets(
+    scorers: FittedMeasures, parts: list[LogScores], offsets: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """What ``ScoreCombiner`` takes."""
-    ids, kinds, own, nearby = map(np.concatenate, zip(*parts, strict=True))
-    return own - offsets[ids, kinds], np.nan_to_num(nearby - offsets[ids, kinds])
+    found = LogScores(*map(np.concatenate, zip(*parts, strict=True)))
+    return scorers.less_usual(found, offsets[found.ids, found.kinds])
 
 
 def _point_spreads(sample: ObservedAndExpected) -> np.ndarray:
@@ -315,7 +369,7 @@ def _reference_scores(ensemble: FittedEnsemble, parts: list[_SecondPassPart], n:
 
     def fill(part: _SecondPassPart) -> None:
         scores[part.idle] = to_depths(np.zeros(1))
-        relative = _less_offsets([part.every], ensemble.offsets)
+        relative = _less_offsets(ensemble.scorers, [part.every], ensemble.offsets)
         scores[part.positions] = to_depths(ensemble.combiner.anomaly_score(*relative))
 
     thread_map(fill, parts)

@@ -1,14 +1,15 @@
 """The measures that make up the views. Each gives a curve one positive number, high if it is odd.
 
-To add one, subclass ``Measure`` and list it in ``MEASURES``. A new view also goes at the end of
-``config.VIEWS``, and among the choices of ``views`` in ``_options/definitions.py``.
+To add one, subclass ``Measure``, list it in ``MEASURES``, and give it a weight in ``config``. A new
+view also goes at the end of ``config.VIEWS``, and among the choices of the option ``views``.
 """
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple, Self
+from typing import ClassVar, Self
 
 import numpy as np
+from scipy.ndimage import convolve1d
 
 from ..._base.model import Model
 from ..._curves.curves import Curves
@@ -16,23 +17,14 @@ from ..._curves.grid import Grid
 from ..._depth.projection import ProjectionDepth
 from . import config
 from .baselines import scaled_half, shape_half
-from .features import NeighbourIndex, RandomFilters, coarsen, roughness
-
-
-class ObservedAndExpected(NamedTuple):
-    """Curves, and what they are compared with. Each is normalized: (curves, 2 x length)."""
-
-    observed: np.ndarray
-    profiles: np.ndarray  # The id's median on that kind of day.
-    nearby: np.ndarray  # The median of the nearby days; the profile if there are too few.
-
-    def head(self, count: int) -> "ObservedAndExpected":
-        return ObservedAndExpected(*(each[:count] for each in self))
+from .context import ObservedAndExpected, Readings
+from .features import NeighbourIndex, RandomFilters, coarsen, roughness, smooth
 
 
 class Measure(ABC):
     VIEW: ClassVar[str]
-    WEIGHT: ClassVar[float] = 1.0
+    BY_EXAMPLES: ClassVar[bool] = False  # Then its sample holds only typical curves.
+    NEEDS_HISTORY: ClassVar[bool] = True  # Whether it counts for less among few dated curves.
     ON_SHAPE: ClassVar[bool] = True  # Or else on the scaled curve.
 
     @classmethod
@@ -52,15 +44,15 @@ class Measure(ABC):
     @abstractmethod
     def from_state(cls, state: list) -> Self: ...
 
-    def departures(
-        self, observed: np.ndarray, expected: np.ndarray, spreads: np.ndarray
-    ) -> np.ndarray:
+    def departures(self, curves: ObservedAndExpected, spreads: np.ndarray) -> np.ndarray:
         """How far each point lies from what was expected, as (curves, length).
 
         A pattern has no one point, so it goes by the plain difference, which a reader can see.
         """
         by_shape = self.ON_SHAPE and self.VIEW != "pattern"
-        return (shape_half if by_shape else scaled_half)((observed - expected) / spreads)
+        return (shape_half if by_shape else scaled_half)(
+            (curves.observed - curves.nearby) / spreads
+        )
 
 
 @dataclass(frozen=True)
@@ -103,10 +95,12 @@ class ProjectionMeasure(Measure):
 
 
 class LevelMeasure(ProjectionMeasure):
-    VIEW, ON_SHAPE = "level", False
+    VIEW, ON_SHAPE, NEEDS_HISTORY = "level", False, False
 
 
 class CalendarLevelMeasure(ProjectionMeasure):
+    """Only in models of format 3."""
+
     VIEW, ON_SHAPE = "calendar", False
 
 
@@ -121,7 +115,7 @@ class ShapeMeasure(Measure):
     examples: NeighbourIndex
     local_scales: np.ndarray  # (examples,)
     weights: np.ndarray  # (length,): for an unequal grid
-    VIEW = "shape"
+    VIEW, BY_EXAMPLES = "shape", True
 
     @classmethod
     def fit(cls, sample: ObservedAndExpected, grid: Grid, seed: int) -> Self:
@@ -148,8 +142,7 @@ class FilterMeasure(Measure):
 
     examples: NeighbourIndex
     filters: RandomFilters
-    VIEW = "pattern"
-    WEIGHT = config.FILTER_WEIGHT
+    VIEW, BY_EXAMPLES = "pattern", True
 
     @classmethod
     def fit(cls, sample: ObservedAndExpected, grid: Grid, seed: int) -> Self:
@@ -184,7 +177,7 @@ class RoughnessMeasure(Measure):
     local_scales: np.ndarray  # (examples,)
     points: int
     floors: np.ndarray  # (channels, points - 1)
-    VIEW = "pattern"
+    VIEW, BY_EXAMPLES = "pattern", True
 
     @staticmethod
     def _features(shapes: np.ndarray, points: int, floors: np.ndarray) -> np.ndarray:
@@ -215,6 +208,118 @@ class RoughnessMeasure(Measure):
         return cls(NeighbourIndex(state[0]), *state[1:])
 
 
+@dataclass(frozen=True)
+class ReadingMeasure(Measure):
+    """The oddest reading of a dated curve. A maximum loses nothing to a finer grid."""
+
+    points: int
+    VIEW, NEEDS_HISTORY = "pattern", False
+
+    @abstractmethod
+    def _by_point(self, readings: Readings) -> np.ndarray:
+        """(curves, channels, points), at least 0. A point without evidence may be NaN."""
+
+    def _culprits(self, by_point: np.ndarray) -> np.ndarray:
+        """The mask of the readings that give the score."""
+        return np.asarray(by_point == by_point.max(axis=(1, 2), keepdims=True))
+
+    def _readings(self, curves: ObservedAndExpected) -> Readings:
+        if curves.readings is not None:
+            return curves.readings
+        values = np.where(curves.gaps, np.nan, scaled_half(curves.observed - curves.nearby))
+        return Readings.from_departures(values.reshape(len(values), -1, self.points))
+
+    @classmethod
+    def fit(cls, sample: ObservedAndExpected, grid: Grid, seed: int) -> Self:
+        return cls(grid.points)
+
+    def score(self, curves: ObservedAndExpected) -> np.ndarray:
+        return np.asarray(np.fmax.reduce(self._by_point(self._readings(curves)), (1, 2), initial=0))
+
+    def departures(self, curves: ObservedAndExpected, spreads: np.ndarray) -> np.ndarray:
+        readings = self._readings(curves)
+        culprits = self._culprits(np.nan_to_num(self._by_point(readings)))
+        return np.asarray(np.nan_to_num(readings.values) * culprits).reshape(len(culprits), -1)
+
+    def state(self) -> list[object]:
+        return [self.points]
+
+    @classmethod
+    def from_state(cls, state: list) -> Self:
+        return cls(*state)
+
+
+def _over_noise(departures: np.ndarray, noise: np.ndarray, floor: float) -> np.ndarray:
+    """Larger at the times when the id is usually quiet. All but ``floor`` are 3-D."""
+    known = ~np.isnan(noise)
+    counts = known.sum(axis=2, keepdims=True, dtype=np.float32)
+    means = np.where(known, noise, 0).sum(axis=2, keepdims=True) / counts.clip(1) + 1e-9
+    local = smooth(np.where(known, noise, means), noise.shape[2]) + floor * means
+    relative = local / ((1 + floor) * means.mean(axis=1, keepdims=True))
+    return np.asarray(departures / (relative + config.CHANNEL_NOISE_FLOOR))
+
+
+class PeakMeasure(ReadingMeasure):
+    """The largest departure from the nearby days."""
+
+    VIEW = "calendar"
+
+    def _by_point(self, readings: Readings) -> np.ndarray:
+        return _over_noise(np.abs(readings.values), readings.value_noise, config.VALUE_NOISE_FLOOR)
+
+
+class StepMeasure(ReadingMeasure):
+    """The largest step that the nearby days do not take."""
+
+    def _by_point(self, readings: Readings) -> np.ndarray:
+        steps = np.abs(readings.steps)
+        # The way back from a spike at yesterday's end is no fault of today's.
+        steps[:, :, 0] = np.minimum(steps[:, :, 0], 2 * np.abs(readings.values[:, :, 0]))
+        return _over_noise(steps, readings.step_noise, config.STEP_NOISE_FLOOR)
+
+    def _culprits(self, by_point: np.ndarray) -> np.ndarray:
+        ends = super()._culprits(by_point)
+        ends[:, :, :-1] |= ends[:, :, 1:].copy()
+        return ends
+
+
+class SpikeMeasure(ReadingMeasure):
+    """The largest such step that is taken back at once."""
+
+    def _by_point(self, readings: Readings) -> np.ndarray:
+        into = _over_noise(readings.steps, readings.step_noise, config.STEP_NOISE_FLOOR)
+        out = np.pad(into[:, :, 1:], ((0, 0), (0, 0), (0, 1)))
+        return np.asarray(np.minimum(np.abs(into), np.abs(out)) * (np.sign(into) != np.sign(out)))
+
+
+class StuckMeasure(ReadingMeasure):
+    """How unlikely the least likely run of equal readings is, given how often the id repeats."""
+
+    NEEDS_HISTORY = True
+
+    def _by_point(self, readings: Readings) -> np.ndarray:
+        """The surprise of the run so far: minus the logarithm of its chance. A gap adds none."""
+        rates = convolve1d(np.nan_to_num(readings.repeat_rates, nan=1), np.full(3, 1 / 3), axis=2)
+        chances = (rates + config.MIN_REPEAT_RATE) / (1 + config.MIN_REPEAT_RATE)
+        surprises = np.where(readings.repeats == 1, -np.log(chances), 0).clip(0)
+        ended = readings.repeats == 0
+        # Yesterday's part of a run counts for as much as today's at most, having had its own score.
+        is_first = ~np.logical_or.accumulate(ended, axis=2)
+        carried = is_first & (np.arange(self.points) < readings.earlier_repeats[:, :, None])
+        totals = (surprises * (1 + carried)).cumsum(axis=2)
+        runs = totals - np.maximum.accumulate(np.where(ended, totals, 0), axis=2)
+        return np.asarray(runs / config.SURPRISE_UNIT)
+
+    def score(self, curves: ObservedAndExpected) -> np.ndarray:
+        """Its logarithm, which is what counts, is the surprise."""
+        return np.exp(super().score(curves).clip(max=config.MAX_SURPRISE))
+
+    def _culprits(self, by_point: np.ndarray) -> np.ndarray:
+        runs = (by_point == 0).cumsum(axis=2)
+        worst = np.where(super()._culprits(by_point), runs, -1).max(axis=2, keepdims=True)
+        return np.asarray((runs == worst) & (by_point > 0))
+
+
 # By the name under which each is saved.
 MEASURES: dict[str, type[Measure]] = {
     "level": LevelMeasure,
@@ -223,4 +328,8 @@ MEASURES: dict[str, type[Measure]] = {
     "textured": RoughnessMeasure,
     "calendar level": CalendarLevelMeasure,
     "calendar shape": CalendarShapeMeasure,
+    "peak": PeakMeasure,
+    "step": StepMeasure,
+    "spike": SpikeMeasure,
+    "stuck": StuckMeasure,
 }

@@ -1,7 +1,8 @@
 """Curves with their labels in one float matrix, so that both go through a shuffle together.
 
 Only this module knows the order of the columns. A *key* is the number that stands for an id, and a
-*day* is counted from 1970, or NaN. The key comes first, as the shuffle requires.
+*day* is counted from 1970, or NaN. The key comes first, as the shuffle requires. A value is NaN
+where there was no reading, and a curve that gets no score has no values at all.
 """
 
 from dataclasses import dataclass
@@ -10,13 +11,15 @@ from typing import NamedTuple, Self
 import numpy as np
 import pandas as pd
 
-from ..._curves.ids_and_dates import day_kinds
+from ..._curves.ids_and_dates import WORKDAY, day_kinds
 from ..._dask.blocks import Array, SameArray, prepend_columns, reduce_blocks, take_rows
 from ..._dask.execution import compute
+from ..._io.resample.spec import weekday_numbers
 from . import config
 
 N_LABELS = 4  # Columns before the values.
 N_DAY_KINDS = 3  # Workday, Saturday and Sunday.
+N_KINDS = N_DAY_KINDS + 4  # And the weekdays on which an id has a routine of its own.
 
 
 class FitColumns(NamedTuple):
@@ -68,18 +71,49 @@ def keys_and_days(matrix: SameArray) -> tuple[SameArray, SameArray]:
     return matrix[:, 0], matrix[:, 1]
 
 
+def has_readings(values: np.ndarray) -> np.ndarray:
+    return np.asarray(~np.isnan(values).all(axis=1))
+
+
+def is_mostly_measured(values: np.ndarray) -> np.ndarray:
+    return np.asarray(np.isnan(values).mean(axis=1) <= 1 - config.MIN_MEASURED_SHARE)
+
+
+class Calendar(NamedTuple):
+    """What a curve's date means."""
+
+    holidays: str | None
+    spacing: float = 1.0  # The usual number of days from one curve of an id to its next.
+
+    @property
+    def is_daily(self) -> bool:
+        return self.spacing < config.MIN_SPACING_OF_PERIODS
+
+    @property
+    def reach(self) -> float:
+        """How far off a nearby day may be."""
+        return float(max(config.NEARBY_REACH, config.NEARBY_WEEKLY * self.spacing))
+
+    def kinds(self, days: np.ndarray) -> np.ndarray:
+        return day_kinds(days, self.holidays) if self.is_daily else np.full(len(days), WORKDAY)
+
+
 class LabelledCurves(NamedTuple):
-    """Complete curves in memory, as the baselines take them."""
+    """Curves in memory, as the baselines take them."""
 
     keys: np.ndarray  # (curves,)
     days: np.ndarray  # (curves,)
     kinds: np.ndarray  # (curves,): of day
+    weekdays: np.ndarray  # (curves,): of a workday, and else -1
     values: np.ndarray  # (curves, length), with the channels end to end
 
     @classmethod
-    def from_table(cls, table: FitColumns | QueryColumns, holidays: str | None) -> Self:
+    def from_table(cls, table: FitColumns | QueryColumns, calendar: Calendar) -> Self:
         values = np.ascontiguousarray(table.values)  # So that sums run in one order.
-        return cls(table.keys, table.days, day_kinds(table.days, holidays), values)
+        kinds = calendar.kinds(table.days)
+        is_workday = (kinds == WORKDAY) & ~np.isnan(table.days) & calendar.is_daily
+        weekdays = weekday_numbers(np.nan_to_num(table.days).astype(np.int64))
+        return cls(table.keys, table.days, kinds, np.where(is_workday, weekdays, -1), values)
 
     def take(self, rows: np.ndarray) -> "LabelledCurves":
         return LabelledCurves(*(column[rows] for column in self))
@@ -119,8 +153,19 @@ class LabelCounts:
         days = sum_counts([part.days for part in parts])
         return cls(keys, days, parts[0].first_key)
 
-    def share_with_own_day(self, labels: Array) -> float:
-        """The distinct pairs of id and day, over the rows. Some ids speak for a large fleet."""
+    def spacing(self, labels: Array, *, by_id: bool) -> float | None:
+        """The usual days from one curve of an id to its next; None if curves share their days."""
+        if by_id:
+            slots, n = self._ids_and_days(labels)
+        else:
+            slots, n = self.days.index.to_numpy(np.int64), int(self.keys.sum())
+        if len(slots) < config.MIN_DISTINCT_DAYS * n:
+            return None
+        steps = np.diff(np.sort(slots))
+        return float(np.median(steps)) if len(steps := steps[steps < 2**31]) else 1.0
+
+    def _ids_and_days(self, labels: Array) -> tuple[np.ndarray, int]:
+        """The distinct pairs, as numbers, and their rows. Some ids speak for a large fleet."""
         # Keys are random, so the first ones are a sample.
         some = self.keys[self.keys.cumsum() - self.keys < config.MAX_ROWS_FOR_DISTINCT_DAYS]
         if len(some) < len(self.keys):
@@ -128,7 +173,7 @@ class LabelCounts:
         keys, days = keys_and_days(compute("Reading labels", labels)[0])
         known = ~np.isnan(days)
         slots = pd.factorize(keys)[0][known] * 2**32 + days[known].astype(np.int64)
-        return len(pd.unique(slots)) / len(keys)
+        return pd.unique(slots), len(keys)
 
     def day_before_latest(self, most: int) -> float:
         """At most so many rows come after this day."""

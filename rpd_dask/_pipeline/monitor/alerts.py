@@ -55,6 +55,10 @@ def _outliers(latest: LatestData) -> pd.DataFrame:
                 views, observed, table.odd_at, expected, strict=True
             )
         ]
+        interim = ranking.is_interim(rows)
+        reasons = [
+            text + " (interim)" * int(so_far) for text, so_far in zip(reasons, interim, strict=True)
+        ]
     fallbacks = (f"its score, {depth:.3g}, is beyond the threshold" for depth in table.depth)
     return table.assign(reason=[a or b for a, b in zip(reasons, fallbacks, strict=True)])
 

@@ -13,7 +13,8 @@ from ..._io.store.read import positions_where, scan_variables, values_at
 from ..._report.fleet import HISTORY
 from ..curve_source import CurveSource
 from ..outputs.ranking import Ranking
-from .silence import NO_PERIOD, SILENT_PERIODS, PeriodNumbering, ReportingHistory, period_numbers
+from ..periods import NO_PERIOD, SILENT_PERIODS, PeriodNumbering, period_numbers
+from .silence import ReportingHistory
 
 
 class AlertScope(TypedDict):
@@ -148,8 +149,11 @@ class LatestData:
     @cached_property
     def rows(self) -> np.ndarray:
         """Those of ``in_scope`` that are due for an alert."""
+        if not self.postponed:
+            return self.in_scope
         rows = self.in_scope
-        return rows[self._numbers_at(rows) != self._last] if self.postponed else rows
+        is_judged_so_far = self.ranking.is_flagged(rows) & self.ranking.is_interim(rows)
+        return rows[(self._numbers_at(rows) != self._last) | is_judged_so_far]
 
     @cached_property
     def due(self) -> range:

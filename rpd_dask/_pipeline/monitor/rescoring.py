@@ -19,8 +19,10 @@ from ..._io.store.editor import StoreEditor
 from ..._io.store.format import open_store, store_attributes, to_storable
 from ..._io.store.read import positions_where, values_at
 from ..._io.store.staging import MODEL, SCORES
-from ..._options.definitions import RefitOptions
+from ..._options.definitions import RefitOptions, ThresholdOptions
+from ..._options.option import option_fields, select_options
 from ..._outliers.base import Detector
+from ..._outliers.depth_detector import OutlierDetector
 from ..curve_source import CurveSource
 from ..estimators import model_fingerprint, user_code_nonce, work_fingerprint
 from ..run.checkpoints import Checkpoints, counts_of_fit, provenance
@@ -46,8 +48,30 @@ def require_window_has_refit(options: RefitOptions) -> None:
         raise InputError("--window is the span to refit on, and needs --refit.")
 
 
-def refit(checkpoints: Checkpoints, model: Model, archive: CurveSource, window: str | None) -> None:
-    detector = archive.adapt(model.estimator)
+def require_same_threshold(checkpoints: Checkpoints, options: ThresholdOptions) -> None:
+    """Without a refit. A config file may well repeat the choice of the run."""
+    for key, value in select_options(ThresholdOptions, options).items():
+        if value != getattr(checkpoints.model.estimator, key, None):
+            flag = option_fields(ThresholdOptions)[key].flag
+            raise InputError(f"{flag} changes the run's threshold, and needs --refit.")
+
+
+def with_threshold(detector: Any, options: ThresholdOptions) -> Any:
+    """A copy, in which a new way to set the threshold replaces the old, whichever that was."""
+    params, fields = detector.get_params(deep=False), option_fields(ThresholdOptions)
+    if not (asked := select_options(ThresholdOptions, options)):
+        return detector
+    if lacking := [fields[key].flag for key in asked if key not in params]:
+        raise InputError(f"{lacking[0]} does not apply to {type(detector).__name__}.")
+    defaults = {key: None for key in fields if key in params}
+    rule = {"rule": "auto"} if isinstance(detector, OutlierDetector) else {}
+    return clone(detector).set_params(**(defaults | rule | dict(asked)))
+
+
+def refit(
+    checkpoints: Checkpoints, estimator: Any, archive: CurveSource, window: str | None
+) -> None:
+    detector = archive.adapt(estimator)
     stamp = model_fingerprint(archive.state, detector, window)
     checkpoints.fit_and_score(cast("Detector", detector), archive, stamp, _latest(archive, window))
 
@@ -104,6 +128,8 @@ def score_stale(
         fit = counts_of_fit(n, scores.depth.data, scores.outlier.data)
         checkpoints.write_scores(scores, archive, stamp, model_stamp, fit)
         return np.arange(n)
+    if scored.get("interim"):  # Even without a new reading, more of that period has now passed.
+        rows = np.union1d(rows, archive.rows_with_gaps_on(scored["interim"]))
     if new_groups := _add_new_groups(checkpoints, archive, rows, stamp):
         model_stamp = stamp
         fitted = checkpoints.model.groups.names
@@ -120,7 +146,7 @@ def score_stale(
             editor.replace(rows[changed], scores.isel(curve=changed))
         if not changed.all():
             editor.append(scores.isel(curve=~changed))
-        editor.finish("scores", provenance(archive, stamp, model_stamp))
+        editor.finish("scores", provenance(archive, scores, stamp, model_stamp))
     return rows
 
 

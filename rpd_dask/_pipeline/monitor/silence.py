@@ -6,68 +6,9 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from ..._curves.ids_and_dates import as_dates, run_starts
-from ..._io.resample.spec import ResampleSpec
+from ..periods import SILENT_PERIODS
 
-SILENT_PERIODS = (
-    7  # An id is silent for this many periods after its last curve; then it is taken as gone.
-)
 _WEEKS_COMPARED = 3
-NO_PERIOD = np.iinfo(np.int64).min
-
-
-def period_numbers(spec: ResampleSpec, labels: np.ndarray) -> np.ndarray:
-    """Of each date; NO_PERIOD where there is none."""
-    if not len(labels):
-        return np.empty(0, np.int64)
-    starts = run_starts(labels)
-    days = as_dates(labels[starts])
-    numbers = np.where(np.isnat(days), NO_PERIOD, spec.periods_of(days))
-    return numbers.repeat(np.diff(starts, append=len(labels)))
-
-
-@dataclass(frozen=True)
-class PeriodNumbering:
-    """Days, weeks, months or years, as numbers that rise by 1 from one to the next."""
-
-    spec: ResampleSpec
-    counts: pd.Series  # Of curves, by period, in order.
-
-    @classmethod
-    def from_days(cls, counts: pd.Series, period: str | None) -> "PeriodNumbering":
-        """``counts`` has the number of curves on each day, in order."""
-        days = counts.index.to_numpy("M8[D]")
-        spec = ResampleSpec(period or _evident_period(days), 0)
-        return cls(spec, counts.groupby(spec.periods_of(days)).sum())
-
-    def dates(self, numbers: np.ndarray) -> np.ndarray:
-        return self.spec.dates(np.asarray(numbers, np.int64)).astype("M8[D]")
-
-    def last(self, without: "pd.Series | None" = None) -> int | None:
-        """The latest period, but for the curves that ``without`` counts.
-
-        A few curves that lie far ahead have a mistyped date.
-        """
-        counts = self.counts if without is None else self.counts.sub(without, fill_value=0)
-        counts, last = counts[counts > 0], None
-        for number, count in counts.items():
-            if last is not None and number - last > SILENT_PERIODS:
-                alone = not any(number + step in counts for step in range(1, SILENT_PERIODS + 1))
-                years_on = (number - last) * self.spec.days > 366
-                if alone and (years_on or 2 * count <= counts[last]):
-                    continue
-            last = number
-        return None if last is None else int(last)
-
-
-def _evident_period(days: np.ndarray) -> str:
-    if len(days) > 2:
-        for period, unit in (("year", "M8[Y]"), ("month", "M8[M]")):
-            if (days.astype(unit) == days).all():
-                return period
-        if not (np.diff(days).astype(np.int64) % 7).any():
-            return "week"
-    return "day"
 
 
 @dataclass(frozen=True)

@@ -34,9 +34,11 @@ from .latest_data import AlertScope, merge_scopes
 from .rescoring import (
     changed_since,
     refit,
+    require_same_threshold,
     require_window_has_refit,
     score_stale,
     scores_are_current,
+    with_threshold,
 )
 
 _MIN_CURVES_FOR_DRIFT = 30
@@ -94,8 +96,10 @@ def update(
         scored, renews = store_attributes(place / SCORES), bool(options.get("refit"))
         rows = np.empty(0, np.intp)
         if renews:
-            refit(checkpoints, checkpoints.model, archive, options.get("window"))
+            detector = with_threshold(checkpoints.model.estimator, options)
+            refit(checkpoints, detector, archive, options.get("window"))
         else:
+            require_same_threshold(checkpoints, options)
             rows = score_stale(checkpoints, archive, scored)
         done = {"curves_scored": 0, "outliers": 0, "refit": False, "drift": False}
         fail, unreported = options.get("fail_on_alerts"), has_unreported_alerts(staging, summary)
@@ -137,8 +141,10 @@ def _alert_scope(
     earlier = alert_scope_of(summary)
     if not len(changed_since(archive.store, scored)):
         return earlier
-    postponed = summary.get("latest", {}).get("put_off", [])
-    scope = AlertScope(after_revision=scored["revision"], dates=postponed, first=False)
+    owed = {*summary.get("latest", {}).get("put_off", []), scored.get("interim")}
+    scope = AlertScope(
+        after_revision=scored["revision"], dates=sorted(filter(None, owed)), first=False
+    )
     return merge_scopes(earlier, scope) if earlier and unreported else scope
 
 

@@ -135,6 +135,12 @@ class Ranking:
     def is_flagged(self, positions: np.ndarray) -> np.ndarray:
         return np.isin(positions, self.summary.flagged)
 
+    def is_interim(self, positions: np.ndarray) -> np.ndarray:
+        """Whether each is judged on its period so far, and will be judged again."""
+        if not (date := self.scores.attrs.get("interim")):
+            return np.zeros(len(positions), bool)
+        return np.isin(positions, self.archive.rows_with_gaps_on(date))
+
     def least_deep(self, count: int, start: int = 0) -> np.ndarray:
         """Positions from ``start`` on, from the least deep curve up."""
         parts = scan_variables(partial(_least, count, start), self.depth)
@@ -182,6 +188,8 @@ class Ranking:
             names = {old: old if new in table else new for old, new in REASON_COLUMNS.items()}
             table = table.rename(columns=names)
             last += names.values()
+            last.append("interim_" if "interim" in table else "interim")
+            table[last[-1]] = self.is_interim(positions)
         return table[[*first, *(name for name in table if name not in first + last), *last]]
 
     def all_tables(self) -> Iterator[pd.DataFrame]:

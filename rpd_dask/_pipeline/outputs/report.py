@@ -9,14 +9,16 @@ import pandas as pd
 from ..._base.model import Model
 from ..._curves.curves import Curves
 from ..._curves.grouping import are_too_many_to_hold
-from ..._dask.blocks import Array, flatnonzero, map_rows, take_rows
+from ..._curves.measured import measured_values
+from ..._dask.blocks import Array, flatnonzero, map_rows, rows_at, take_rows
 from ..._dask.execution import compute, progress_stage
 from ..._engine.reference import uniform_hash
 from ..._report import charts
 from ..._report.fleet import HISTORY, FleetOverview, PeriodStatus
 from ..._report.page import MAX_LISTED, MIN_LISTED, Reasons, ReportData, render
+from ..curve_source import CurveSource
 from ..monitor.latest_data import LatestData
-from ..run.scoring import with_context
+from ..run.scoring import explain_measured, with_context
 from .ranking import Ranking
 
 _PICTURED_IN_AN_UPDATE = 2**16
@@ -91,9 +93,17 @@ def report_page(
             reasons=_reasons(model, latest, listed, some=bool(start)),
             overviews=_overviews(ranking),
             table=ranking.table,
+            measured=partial(_measured, model, latest.archive),
             fleet=_fleet(latest, alerts),
         )
         return render(findings).encode(errors="replace")
+
+
+def _measured(model: Model, archive: CurveSource, rows: np.ndarray) -> np.ndarray:
+    if "curve" not in archive.data.dims or not len(rows):
+        return rows_at(measured_values(model.prepare(archive.lazy())), rows)
+    ordered, places = np.unique(rows, return_inverse=True)
+    return rows_at(measured_values(model.prepare(archive.some(ordered))), places)
 
 
 def _overviews(ranking: Ranking) -> dict[str, charts.Chart]:
@@ -120,7 +130,7 @@ def _reasons(model: Model, latest: LatestData, listed: np.ndarray, *, some: bool
         curves, wanted = with_context(model, latest.archive, np.sort(listed))
     else:
         curves, wanted = model.prepare(latest.archive.lazy()), np.sort(listed)
-    why, order = model.explain(curves, wanted=wanted), np.argsort(np.argsort(listed))
+    why, order = explain_measured(model, curves, wanted), np.argsort(np.argsort(listed))
     parts = compute("Explaining", why.contribution, why.expected, why.view)
     return Reasons(*(None if part is None else np.nan_to_num(part[order]) for part in parts))
 

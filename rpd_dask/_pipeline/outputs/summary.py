@@ -69,6 +69,11 @@ def summarize(ranking: Ranking, archive: CurveSource, model: Model) -> dict[str,
         "n_scored": scored,
         "n_unscored": n - scored,
         "n_outliers": len(ranking.summary.flagged) if "outlier" in ranking.scores else None,
+        **(
+            {"interim": ranking.scores.attrs["interim"]}
+            if "interim" in ranking.scores.attrs
+            else {}
+        ),
         **read,
         **describe_model(model.estimator),
         "least_deep": records(ranking.table(ranking.least_deep(_MIN_DEEP))),

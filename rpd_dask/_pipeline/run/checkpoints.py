@@ -111,7 +111,7 @@ class Checkpoints:
         model: str,
         fit: dict[str, int],
     ) -> None:
-        attributes = provenance(archive, fingerprint, model) | {"fit": fit}
+        attributes = provenance(archive, scores, fingerprint, model) | {"fit": fit}
         write_store(scores, self.staging.draft(SCORES), "scores", attributes)
         self.plan[SCORES] = "replace"
 
@@ -121,9 +121,13 @@ def _reopened(place: Location) -> Model:
     return Model(open_model(place, defer=active_client() is None or workers_see([place])))
 
 
-def provenance(archive: CurveSource, fingerprint: str, model: str) -> dict[str, object]:
+def provenance(
+    archive: CurveSource, scores: xr.Dataset, fingerprint: str, model: str
+) -> dict[str, object]:
     """What an update needs in order to tell which scores are out of date."""
     of_curves = {key: archive.attributes.get(key) for key in ("origin", "revision")}
+    if "odd_view" in scores:  # Only the multi-view detector judges a period so far.
+        of_curves["interim"] = archive.unfinished_date
     return {"fingerprint": fingerprint, "model": model, **of_curves}
 
 

@@ -73,7 +73,7 @@ def forget(
         checkpoints.plan[CURVES] = "replace"
         archive = open_source(staging.draft(CURVES), summary)
         if options.get("refit"):
-            refit(checkpoints, model, archive, options.get("window"))
+            refit(checkpoints, model.estimator, archive, options.get("window"))
         else:
             _forget_in_model(checkpoints, model, archive, ~gone, groups, ids)
         details = {key: summary[key] for key in summary if key in ("ingested", "options", "update")}
@@ -130,6 +130,6 @@ def _forget_in_model(
     scores = checkpoints.scores()
     fit = scores.attrs["fit"] | {"curves": int(kept[: scores.attrs["fit"]["curves"]].sum())}
     copy_rows(scores, kept, checkpoints.staging.draft(SCORES)).finish(
-        "scores", provenance(archive, stamp, stamp) | {"fit": fit}
+        "scores", provenance(archive, scores, stamp, stamp) | {"fit": fit}
     )
     checkpoints.plan[SCORES] = "replace"

@@ -2,16 +2,18 @@
 
 import io
 import itertools
+from dataclasses import replace
 from typing import cast
 
 import numpy as np
 import xarray as xr
 
 from ..._base.model import Model
-from ..._base.scorer import outlyingness_of
+from ..._base.scorer import Explanation, outlyingness_of
 from ..._curves.containers import result_attrs
 from ..._curves.curves import Curves
 from ..._curves.ids_and_dates import days_of
+from ..._curves.measured import filled_points
 from ..._dask.blocks import (
     Array,
     delayed_blocks,
@@ -22,6 +24,7 @@ from ..._dask.blocks import (
     map_rows,
     rows_at,
     sparse_vector,
+    take_rows,
     task,
 )
 from ..._dask.execution import compute
@@ -94,8 +97,19 @@ def _reasons(model: Model, curves: Curves, flagged: Array) -> dict[str, Array]:
         }
 
 
+def explain_measured(model: Model, curves: Curves, wanted: np.ndarray) -> Explanation:
+    """With NaN as the contribution of a filled point, so that no reason quotes one."""
+    found = model.explain(curves, wanted=wanted)
+    if (filled := filled_points(curves)) is None:
+        return found
+    shares, filled = found.contribution, take_rows(filled, wanted)
+    if not is_lazy(shares):
+        (filled,) = compute("Reading curves", filled)
+    return replace(found, contribution=np.where(filled, np.nan, shares))
+
+
 def _explained(model: Model, curves: Curves, rows: np.ndarray) -> np.ndarray:
-    found = model.explain(curves, wanted=rows)
+    found = explain_measured(model, curves, rows)
     if found.view is None or found.expected is None:
         columns = map_rows(_largest, found.contribution, cost=1, dtype=np.intp)[:, None]
     else:

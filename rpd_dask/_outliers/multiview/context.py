@@ -1,0 +1,197 @@
+"""Each curve beside what it is compared with: its id's profile, and its nearby days."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from ..._curves.ids_and_dates import WORKDAY
+from ..._kernels.multiview import mean_distances_of_rows, pad_rows
+from . import config
+from .baselines import (
+    SeriesBaselines,
+    grouped_medians,
+    nearby_medians,
+    nearest_days,
+    scaled_half,
+    shape_half,
+)
+from .tables import N_KINDS, LabelledCurves, is_mostly_measured
+
+
+class Readings(NamedTuple):
+    """Dated curves reading by reading, in scaled units. Each is (curves, channels, points).
+
+    A step leads to its point from the one before, which for the first is yesterday's last. Values
+    and steps are NaN without their readings, and the last three without enough nearby days.
+    """
+
+    values: np.ndarray  # Less the median of the nearby days.
+    steps: np.ndarray  # The same.
+    repeats: np.ndarray  # 1 for a step of exactly 0, and else 0.
+    earlier_repeats: np.ndarray  # (curves, channels): how many ended the day before.
+    value_noise: np.ndarray  # The nearby days' mean distance from their median,
+    step_noise: np.ndarray  # the same of their steps,
+    repeat_rates: np.ndarray  # and the mean of their repeats.
+
+    @classmethod
+    def from_departures(cls, values: np.ndarray) -> Self:
+        """As for curves that have no other day near them."""
+        steps, unknown = np.diff(values, prepend=np.nan), np.full_like(values, np.nan)
+        return cls(values, steps, unknown, np.zeros(values.shape[:2]), unknown, unknown, unknown)
+
+
+class ObservedAndExpected(NamedTuple):
+    """Curves, and what they are compared with. The first three are (curves, 2 x length)."""
+
+    observed: np.ndarray  # Normalized, with gaps imputed.
+    profiles: np.ndarray  # The id's median on that kind of day.
+    nearby: np.ndarray  # The median of the nearby days; the profile if there are too few.
+    gaps: np.ndarray  # (curves, length)
+    readings: Readings | None = None
+
+    def take(self, rows: np.ndarray | slice) -> "ObservedAndExpected":
+        readings = self.readings and Readings._make(each[rows] for each in self.readings)
+        return ObservedAndExpected._make([*(each[rows] for each in self[:-1]), readings])
+
+
+@dataclass(frozen=True)
+class CurvesInContext:
+    """Normalized curves, each with its id's baseline and its nearby days.
+
+    If they are dated, they are all that there are of their ids.
+    """
+
+    baselines: SeriesBaselines
+    ids: np.ndarray  # (curves,): rows of the baselines
+    kinds: np.ndarray  # (curves,)
+    normalized: np.ndarray  # (curves, 2 x length), and the rows that ``pad_rows`` adds
+    gaps: np.ndarray  # (curves, length)
+    idle: np.ndarray  # (curves,)
+    nearby: np.ndarray  # (curves, 24 or 0): the rows of its nearest days of that kind, up to a -1
+    previous: np.ndarray  # (curves,): the row of the day before, or -1
+
+    @classmethod
+    def from_curves(
+        cls,
+        curves: LabelledCurves,
+        baselines: SeriesBaselines,
+        reach: float,
+        last_day: float,
+        wanted: np.ndarray | None = None,
+    ) -> Self:
+        """Days after ``last_day`` look only back, so that later data never changes their scores.
+
+        With the mask ``wanted``, only the curves that it needs are normalized.
+        """
+        values, ids = curves.values, baselines.get_indexer(curves.keys)
+        kinds = baselines.kinds(curves, ids)
+        idle, previous = baselines.is_idle(values, ids, kinds), _previous_days(curves.days, ids)
+        counts = np.where(kinds == WORKDAY, config.NEARBY_WORKDAYS, config.NEARBY_WEEKLY)
+        usable = ~idle & is_mostly_measured(values)
+        nearby = nearest_days(
+            curves.days, ids * N_KINDS + kinds, ~idle, usable, counts, reach, last_day
+        )
+        needed = np.ones(len(ids), bool) if wanted is None else wanted
+        needed = with_nearby(previous[:, None], with_nearby(nearby, with_nearby(nearby, needed)))
+        if needed.all():
+            normalized = baselines.normalize(values, ids, kinds)
+        else:
+            normalized = np.zeros((len(ids), 2 * values.shape[1]), np.float32)
+            normalized[needed] = baselines.normalize(values[needed], ids[needed], kinds[needed])
+        gaps = np.isnan(values)
+        return cls(baselines, ids, kinds, pad_rows(normalized), gaps, idle, nearby, previous)
+
+    def profiles(self, rows: np.ndarray) -> np.ndarray:
+        """The usual curve of each one's id on its kind of day; NaN for a short history."""
+        return self.baselines.profiles[self.ids[rows], self.kinds[rows]]
+
+    def with_expected(self, rows: np.ndarray, profiles: np.ndarray) -> ObservedAndExpected:
+        """``profiles`` are those of these rows, or what stands in for them."""
+        observed, gaps = self.normalized[rows], self.gaps[rows]
+        nearby = nearby_medians(self.normalized, self.nearby[rows], profiles)
+        # The nearby days know the season, and so fill a gap better than the profile did.
+        if (some := gaps.any(axis=1) & ~np.isnan(nearby[:, 0])).any():
+            scaled = np.where(gaps[some], np.nan, scaled_half(observed[some]))
+            expected = scaled_half(nearby[some])
+            observed[some] = self.baselines.impute(scaled, expected, self.ids[rows][some])
+        return ObservedAndExpected(observed, profiles, nearby, gaps)
+
+    def nearby_scores(self, log_scores: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """The medians of the nearby days' scores, (curves, measures); NaN for too few days."""
+        return nearby_medians(pad_rows(log_scores), self.nearby[rows], log_scores[rows] * np.nan)
+
+    def is_typical(self) -> np.ndarray:
+        """Whether each curve is like its own id's others, and so may be an example for all ids.
+
+        Otherwise the weeks for which one meter was dead would excuse any other that dies.
+        """
+        if not self.nearby.size:  # One profile cannot stand for curves of several kinds.
+            return np.ones(len(self.ids), bool)
+        rows, cells = np.arange(len(self.ids)), self.ids * N_KINDS + self.kinds
+        shapes = shape_half(self.normalized[rows])
+        distances = np.abs(shapes - shape_half(self.profiles(rows))).mean(axis=1, keepdims=True)
+        codes = np.where(self.idle, -1, cells)
+        usual = grouped_medians(distances, codes, len(self.baselines.keys) * N_KINDS)[cells]
+        deviations = self._by_channel(scaled_half(self.normalized[rows])).std(axis=2)
+        is_flat = deviations < config.EXAMPLE_MIN_DEVIATION * self.baselines.deviations[self.ids]
+        is_far = distances > config.EXAMPLE_MAX_DISTANCE * usual
+        return np.asarray(~(is_far | is_flat).any(axis=1))
+
+    def readings(self, rows: np.ndarray, expected: np.ndarray) -> Readings:
+        """``expected`` is (rows, length): the scaled half of the medians of their nearby days."""
+        whole_steps, measured, final_repeats = self._steps
+        expected = self._by_channel(expected)
+        otherwise = (expected - np.roll(expected, 1, axis=2)).reshape(len(rows), -1)
+        usual_steps = nearby_medians(whole_steps, self.nearby[rows], otherwise)
+        centres = np.hstack([expected.reshape(len(rows), -1), usual_steps, 0 * usual_steps])
+        noise = np.full_like(centres, np.nan)
+        if self.nearby.size:
+            least = config.MIN_NEARBY_DAYS
+            mean_distances_of_rows(measured, self.nearby[rows], centres, least, noise)
+        own, usual = (
+            map(self._by_channel, np.split(each, 3, axis=1))
+            for each in (measured[rows] - centres, noise)
+        )
+        return Readings._make([*own, final_repeats[self.previous[rows]], *usual])
+
+    @cached_property
+    def _steps(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """What ``readings`` draws on, for every curve.
+
+        These are the steps with gaps imputed, padded; the values, steps and repeats that were
+        measured, side by side; and the repeats that end each curve, then a row of zeros.
+        """
+        n = len(self.ids)
+        scaled = self._by_channel(scaled_half(self.normalized[:n]))
+        has_previous = self.previous >= 0
+        # Without the day before, a day's own end is the best guess of how that ended.
+        before = np.where(has_previous, self.previous, np.arange(n))
+        whole = np.diff(scaled, axis=2, prepend=scaled[before, :, -1:])
+        values = np.where(self._by_channel(self.gaps), np.nan, scaled)
+        ends = np.where(has_previous[:, None, None], values[before, :, -1:], np.nan)
+        steps = np.diff(values, axis=2, prepend=ends)
+        repeats = np.where(np.isnan(steps), steps, steps == 0)
+        final = np.logical_and.accumulate(steps[:, :, ::-1] == 0, axis=2).sum(axis=2)
+        measured = np.stack([values, steps, repeats], axis=1).reshape(n, -1)
+        return pad_rows(whole.reshape(n, -1)), measured, np.pad(final, ((0, 1), (0, 0)))
+
+    def _by_channel(self, values: np.ndarray) -> np.ndarray:
+        return values.reshape(len(values), self.baselines.centres.shape[1], -1)
+
+
+def _previous_days(days: np.ndarray, ids: np.ndarray) -> np.ndarray:
+    previous, order = np.full(len(ids), -1), np.lexsort([days, ids])
+    follows = (np.diff(ids[order]) == 0) & (np.diff(days[order]) == 1)
+    previous[order[1:][follows]] = order[:-1][follows]
+    return previous
+
+
+def with_nearby(nearby: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    """The mask, with the days that the wanted ones are compared with."""
+    if wanted.all():
+        return wanted
+    needed = np.append(wanted, False)
+    needed[nearby[wanted]] = True
+    return needed[:-1]

@@ -20,7 +20,7 @@ OWN_DEFAULTS = {("RegularizedHalfspaceDepth", "n_directions")}
 @pytest.mark.parametrize("name", [*DEPTHS.values(), *DETECTORS.values()])
 def test_every_parameter_has_a_flag_with_its_default(name):
     for key, default in getattr(rpd, name)().get_params().items():
-        if key not in ("missing", "depth", "dim") and (name, key) not in OWN_DEFAULTS:
+        if key not in ("missing", "depth", "dim", "id") and (name, key) not in OWN_DEFAULTS:
             assert METHOD[key].default == default, key
 
 

@@ -112,7 +112,7 @@ def test_the_past_of_one_id_does_not_excuse_another(fault):
         "clock": lambda x: np.roll(x, 10, axis=-1),
     }[fault]
     curves[0, 99] = change(curves[0, 99].data)
-    views = {"views": ["shape", "calendar"]}
+    views = {"views": "shape", "holidays": "US"}  # Which makes the dates count.
     alone = rpd.MultiViewDetector(**views).fit(curves[:, :99])
     curves[7, 20:38] = change(curves[7, 20:38].data)
     beside = rpd.MultiViewDetector(**views).fit(curves[:, :99])

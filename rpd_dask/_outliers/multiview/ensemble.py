@@ -129,6 +129,7 @@ class ScoreCombiner:
     slopes: np.ndarray  # (measures,): and the share of that which they excuse.
     centres: np.ndarray  # (measures,)
     factors: np.ndarray  # (measures,)
+    trust: np.ndarray  # (measures,): the part of the factors that is due to a short history.
     sharpness: float  # Of the soft maximum,
     centre: float = 0.0  # its median,
     spread: float = 1.0  # and its spread.
@@ -152,7 +153,7 @@ class ScoreCombiner:
             ]
             weights *= top.clip(1, config.TOP_CAP).mean(axis=0) / config.USUAL_TOP
         factors = weights / np.hypot(spreads, config.SOFT_MIN_SPREAD)
-        unscaled = cls(limits, slopes, centres, factors, how.sharpness)
+        unscaled = cls(limits, slopes, centres, factors, trust, how.sharpness)
         centre, spread = _centre_and_spread(unscaled.anomaly_score(log_scores, nearby))
         # The floor keeps the tail of plain noise from being flagged.
         return replace(unscaled, centre=float(centre), spread=float(max(spread, trust.mean())))
@@ -205,7 +206,8 @@ class FittedEnsemble:
         """(wanted curves, 1 + 3 x length): the view, direction, contributions and expected."""
         context, log_scores, nearby = self._relative_scores(curves, wanted)
         (rows,), measures = np.nonzero(wanted), list(self.scorers.measures.values())
-        highest = self.combiner.standardize(log_scores, nearby).argmax(axis=1)
+        # A short history weakens a measure as evidence, but not as a description.
+        highest = (self.combiner.standardize(log_scores, nearby) / self.combiner.trust).argmax(1)
         views = np.array([config.VIEWS.index(measure.VIEW) for measure in measures])[highest]
         compared, idle = self.scorers.with_expected(context, rows), context.idle[rows]
         observed, expected = compared.observed, compared.nearby
@@ -249,6 +251,7 @@ class FittedEnsemble:
             "slopes": combiner.slopes,
             "measure_centres": combiner.centres,
             "factors": combiner.factors,
+            "trust": combiner.trust,
             "sharpness": combiner.sharpness,
             "centre": combiner.centre,
             "spread": combiner.spread,
@@ -270,7 +273,7 @@ class FittedEnsemble:
         of_ids = get(
             "keys", "centres", "sizes", "deviations", "idle_levels", "profiles", "routines"
         )
-        combining = get("limits", "slopes", "measure_centres", "factors", "sharpness")
+        combining = get("limits", "slopes", "measure_centres", "factors", "trust", "sharpness")
         return cls(
             SeriesBaselines(*of_ids),
             FittedMeasures(measures, *get("floors", "pooled_profiles", "handicaps")),
@@ -290,6 +293,7 @@ def _from_format_3(state: State) -> State:
         **{key: state[key][:, kinds] for key in ("idle_levels", "profiles", "offsets")},
         "routines": np.zeros((len(state["keys"]), 7), np.int8),
         "slopes": np.ones_like(state["limits"]),
+        "trust": np.ones_like(state["limits"]),
         "sharpness": 1.5,
         "reach": 84.0,
     }

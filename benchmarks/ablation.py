@@ -21,7 +21,7 @@ from harness import print_table
 
 from rpd_dask._outliers.multiview import config, ensemble, fit
 
-SUITES = {"dated": ["faults", "holidays", "events"], "undated": ["one", "several", "D5"]}
+SUITES = {"dated": ["faults", "holidays", "events"], "undated": ["one", "several", "faults", "D5"]}
 Change = AbstractContextManager[Any]
 
 
@@ -41,7 +41,7 @@ def changes(kind: str) -> Iterator[tuple[str, Change]]:
             f"Without `{name}`",
             combined(weights={k: w for k, w in own.weights.items() if k != name}),
         )
-    for name in ("filtered", "calendar level") if kind == "dated" else ("step",):
+    for name in ("filtered", "calendar level") if kind == "dated" else ():
         yield f"With `{name}`", combined(weights=own.weights | {name: 1})
     yield (
         "Tails not weighed" if own.weighs_tails else "Tails weighed",
@@ -82,6 +82,8 @@ def main() -> None:
     arguments = parser.parse_args()
     for kind in arguments.only:
         tasks = [task for task in real.tasks(arguments.folder) if task.suite in SUITES[kind]]
+        if kind == "undated":
+            tasks = [task._replace(curves=task.curves.reset_index(drop=True)) for task in tasks]
         index, rows = pd.MultiIndex.from_tuples([task[:2] for task in tasks]), []
         with ProcessPoolExecutor() as pool:
             for label, _ in changes(kind):

@@ -4,7 +4,7 @@ FROM python:3.12-slim
 WORKDIR /src
 COPY pyproject.toml README.md LICENSE ./
 COPY rpd_dask rpd_dask
-RUN pip install --no-cache-dir ".[s3,dashboard]"
+RUN pip install --no-cache-dir ".[s3,dashboard,notify]"
 RUN useradd --uid 10001 --create-home rpd && install -d -o rpd /data
 
 USER 10001

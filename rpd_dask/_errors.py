@@ -89,6 +89,8 @@ class AlertsError(Exception):
         self.summary = summary
 
     def __str__(self) -> str:
+        if "opened" in self.summary:
+            return f"Incidents have opened: {len(self.summary['opened']):,}."
         return f"The latest data has alerts: {self.summary['n_alerts']:,}."
 
 

@@ -12,7 +12,13 @@ import pytest
 
 import rpd_dask as rpd
 
-PICTURES = {"1-bike-study": 5, "2-million-curves": 2, "3-classical-depths": 3, "4-climate-cube": 3}
+PICTURES = {
+    "1-bike-study": 5,
+    "2-million-curves": 2,
+    "3-classical-depths": 3,
+    "4-climate-cube": 3,
+    "5-nightly-monitoring": 1,
+}
 
 
 def build(folder):

@@ -1,5 +1,6 @@
-# Adds whatever is new under incoming/ to a run that `rpd-dask run` made earlier.
-# The secret rpd-storage holds AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY.
+# Monitors what comes in under incoming/; the first job learns from what is there. Name your columns.
+# The secret rpd-storage holds AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, and rpd-notify, if you
+# want messages, RPD_DASK_NOTIFY.
 apiVersion: batch/v1
 kind: CronJob
 metadata:
@@ -12,7 +13,7 @@ spec:
       backoffLimit: 4  # A retry resumes.
       podFailurePolicy:
         rules:
-          - action: FailJob  # Bad input, a damaged store or alerts need a person.
+          - action: FailJob  # Bad input, a damaged store or an incident needs a person.
             onExitCodes: {operator: In, values: [2, 3, 4, 8]}
       template:
         metadata:
@@ -26,16 +27,19 @@ spec:
             - name: update
               image: rpd-dask:local
               args:
-                - update
+                - monitor
                 - s3://my-bucket/run
                 - s3://my-bucket/incoming/*.csv
+                - --time=time
+                - --id=meter
+                - --value=kwh
                 - --scheduler=tcp://rpd-scheduler:8786
-                - --json
               securityContext:
                 allowPrivilegeEscalation: false
                 capabilities:
                   drop: [ALL]
               envFrom:
                 - secretRef: {name: rpd-storage}
+                - secretRef: {name: rpd-notify, optional: true}
               resources:
                 requests: {cpu: "1", memory: 2Gi}

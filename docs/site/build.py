@@ -20,9 +20,9 @@ ROOT = Path(__file__).parents[2]
 SECTIONS = {
     "Start": "docs/quick-start docs/how-do-i notebooks/index",
     "Guide": "docs/input docs/objects docs/detectors docs/multi-view docs/extending",
-    "Operation": "docs/scheduled-runs docs/clusters deploy/README",
+    "Operation": "docs/monitoring docs/scheduled-runs docs/clusters deploy/README",
     "Reference": "docs/api docs/commands docs/formats docs/glossary",
-    "Background": "docs/methods docs/paper docs/performance docs/engine",
+    "Background": "docs/methods docs/incidents docs/paper docs/performance docs/engine",
     "Development": "docs/architecture docs/contributing",
 }
 _FOLDER_LINKS = {"notebooks": "notebooks/index.md", "deploy": "deploy/README.md"}

@@ -209,6 +209,22 @@ class Model:
         self._scorer._add_groups(other._scorer)
         self.share_directions({})
 
+    def require_days(self) -> None:
+        """Refuse a model that does not take its curves for the days of its ids."""
+        if self._scorer._days_apart() != 1:
+            raise InputError(
+                "Incidents need one curve a day for each id, but the detector was not fitted to "
+                "such curves. It needs their dates, three days or more, and the calendar view."
+            )
+
+    def has_new_id(self, curves: Curves) -> np.ndarray:
+        """The mask of the curves whose id the model would keep a baseline for, but has none."""
+        return self._scorer._has_new_id(curves)
+
+    def add_ids(self, curves: Curves) -> bool:
+        """From all the curves of new ids, keep the baselines of those that have enough, if any."""
+        return self._scorer._add_ids(curves)
+
     def skip_groups(self, reasons: Mapping[Hashable, str]) -> None:
         """Note groups that could not be fitted."""
         self._scorer._skip_groups(reasons)

@@ -16,7 +16,7 @@ from .._curves.conversion import with_hints
 from .._curves.curves import Curves, CurvesLike, Labels
 from .._curves.grid import Grid
 from .._curves.grouping import ReferenceGroups
-from .._dask.blocks import Array, is_lazy, rows_at, shared
+from .._dask.blocks import Array, hstack, is_lazy, map_rows, rows_at, shared
 from .._dask.disk_arrays import ArrayCache
 from .._dask.execution import compute
 from .._dask.resources import memory_budget
@@ -72,6 +72,13 @@ class Explanation:
         length = columns.shape[1] // 2
         return cls(columns[:, :length], columns[:, length:])
 
+    def oddest(self, observed: Array) -> Array:
+        """(curves, 4): the point that contributes most, the view, the reading and the expected."""
+        assert self.view is not None
+        assert self.expected is not None
+        parts = [self.view[:, None], self.contribution, observed, self.expected]
+        return map_rows(_oddest_in, hstack(parts), cost=1, columns=4)
+
     def labelled(self, curves: Curves) -> xr.Dataset:
         template = curves.template()
         of_points = {"direction": self.direction, "contribution": self.contribution}
@@ -96,6 +103,16 @@ class Explanation:
         if "expected" in found:
             found["expected"].attrs = containers.curve_attrs(template.attrs)
         return found
+
+
+def largest_points(contributions: np.ndarray, start: int = 0) -> np.ndarray:
+    return np.nan_to_num(contributions, nan=-np.inf).argmax(axis=1)
+
+
+def _oddest_in(block: np.ndarray, start: int) -> np.ndarray:
+    shares, observed, expected = np.split(block[:, 1:], 3, axis=1)
+    rows, points = np.arange(len(block)), largest_points(shares)
+    return np.column_stack([points, block[:, 0], observed[rows, points], expected[rows, points]])
 
 
 def _named(names: np.ndarray, places: np.ndarray) -> np.ndarray:
@@ -179,6 +196,9 @@ class ScorerMixin(ABC):
     def _context_days(self) -> int:
         return 0
 
+    def _days_apart(self) -> float | None:
+        return None
+
     def _context(self, curves: Curves, wanted: np.ndarray) -> np.ndarray:
         return wanted
 
@@ -221,6 +241,12 @@ class ScorerMixin(ABC):
     def _add_groups(self, other: Any) -> None:
         if first := self._first():
             first._add_groups(other._first())
+
+    def _has_new_id(self, curves: Curves) -> np.ndarray:
+        return np.zeros(len(curves), bool)
+
+    def _add_ids(self, curves: Curves) -> bool:
+        return False
 
     def _skip_groups(self, reasons: Mapping[Hashable, str]) -> None:
         if first := self._first():

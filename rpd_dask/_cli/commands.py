@@ -16,6 +16,9 @@ from .runner import Result, as_command
 _TABLE = "readings.csv --time timestamp --id station --value load"
 _tables = flags("Reading", definitions.ReadingOptions)
 _curves = flags("Reading", definitions.CurvesOptions)
+_ids = click.option(
+    "--id", "ids", metavar="ID", multiple=True, required=True, help="Repeat it for several."
+)
 _detector = flags("Method", definitions.DetectorOptions)
 _running = flags("Running", definitions.ClusterOptions, definitions.OutputOptions)
 
@@ -127,12 +130,59 @@ def update_command(
 
 
 @main.command(
+    "monitor",
+    epilog=examples(
+        "monitor fleet 'exports/*.csv' --time timestamp --id meter --value kwh",
+        "monitor fleet 'exports/*.csv' --notify jsons://example.com/hook --fail-on-alerts",
+    ),
+)
+@click.argument("folder", metavar="DIR")
+@click.argument("inputs", nargs=-1)
+@_tables
+@flags("Method", definitions.MonitorMethodOptions, definitions.RefitOptions)
+@flags("Running", definitions.NotifyOptions, definitions.NightlyOptions)
+@_running
+@as_command(display.format_monitor)
+def monitor_command(
+    folder: str, inputs: tuple[str, ...], **options: Unpack[definitions.MonitorOptions]
+) -> Result:
+    """Watch meters or sensors: add new data, and tell of each incident once."""
+    from .._pipeline.monitor.commands import monitor
+
+    return _published(lambda: monitor(folder, inputs, **options), folder)
+
+
+@main.command("mute", epilog=examples("mute fleet --id M017 --until 2024-03-31"))
+@click.argument("folder", metavar="DIR")
+@_ids
+@click.option("--until", metavar="DATE", help="The last day of the data to mute; or for good.")
+@click.option("--off", is_flag=True, help="End the muting.")
+@_running
+@as_command(display.format_decision)
+def mute_command(folder: str, ids: tuple[str, ...], until: str | None, off: bool) -> Result:
+    """Keep an id's incidents out of messages and exit codes."""
+    from .._pipeline.monitor.commands import mute
+
+    return _placed(mute(folder, ids, until, off=off), folder)
+
+
+@main.command("accept", epilog=examples("accept fleet --id M017"))
+@click.argument("folder", metavar="DIR")
+@_ids
+@_running
+@as_command(display.format_decision)
+def accept_command(folder: str, ids: tuple[str, ...]) -> Result:
+    """Close an id's incident, and take its present state as normal."""
+    from .._pipeline.monitor.commands import accept
+
+    return _placed(accept(folder, ids), folder)
+
+
+@main.command(
     "forget", epilog=examples("forget results --id M017", "forget results --id 7 --refit")
 )
 @click.argument("folder", metavar="DIR")
-@click.option(
-    "--id", "ids", metavar="ID", multiple=True, required=True, help="Repeat it for several."
-)
+@_ids
 @flags("Method", definitions.RefitOptions)
 @_running
 @as_command(display.format_forget)

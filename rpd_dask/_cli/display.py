@@ -5,6 +5,7 @@ from .._text import printable
 from .runner import Result
 
 _MAX_ALERTS = 100  # Of each kind.
+_MAX_INCIDENTS = 20
 
 
 def _cell(value: object) -> str:
@@ -62,6 +63,37 @@ def format_update(result: Result) -> str:
         lines = describe_input(result)
         lines.append(f"This update covered {covered:,} curves and flagged {done['outliers']:,}.")
     return "\n".join([*lines, "", *_alerts(result, _MAX_ALERTS), "", *_whereabouts(result)])
+
+
+def _incidents(title: str, rows: list[Result]) -> list[str]:
+    shown = [
+        {key: row[key] for key in ("id", "kind", "closed", "reason")}
+        for row in rows[:_MAX_INCIDENTS]
+    ]
+    more = [f"And {len(rows) - len(shown):,} more, in incidents.csv."] * (len(rows) > len(shown))
+    return [f"{title}: {len(rows):,}", format_table(shown), *more, ""] if rows else []
+
+
+def _still_open(result: Result) -> str:
+    muted = sum(row["muted"] and row["closed"] is None for row in result["incidents"])
+    count = f"{result['n_open_incidents']:,}" + (f", of which {muted:,} muted" if muted else "")
+    return f"Open incidents on {result['last_date']}: {count}."
+
+
+def format_monitor(result: Result) -> str:
+    is_new = "update" not in result or result["update"]["curves_scored"]
+    lines = describe_input(result) if is_new else ["There are no new readings."]
+    news = [*_incidents("Opened", result["opened"]), *_incidents("Closed", result["closed"])]
+    news = news or ["No incident has opened or closed.", ""]
+    return "\n".join([*lines, "", *news, _still_open(result), *_whereabouts(result)])
+
+
+def format_decision(result: Result) -> str:
+    muted = [
+        {"muted id": name or "(the fleet)", "until": until or "for good"}
+        for name, until in result["muted"].items()
+    ]
+    return "\n".join([*([format_table(muted), ""] if muted else []), _still_open(result)])
 
 
 def format_forget(result: Result) -> str:

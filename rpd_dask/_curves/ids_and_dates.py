@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from holidays import HolidayBase
 
 WORKDAY, SATURDAY, SUNDAY = range(3)
+_FAR_AHEAD = 7  # Periods.
 
 
 def _dated(name: object, dtype: object) -> bool:
@@ -82,7 +83,23 @@ def run_starts(labels: np.ndarray) -> np.ndarray:
     return np.flatnonzero(np.append(True, labels[1:] != labels[:-1]))
 
 
-def _day_numbers(labels: np.ndarray) -> np.ndarray:
+def last_reached(counts: pd.Series, days_a_period: int) -> int | None:
+    """The last of the periods by which curves are counted, in order.
+
+    A few curves that lie far ahead have a mistyped date.
+    """
+    last = None
+    for number, count in counts.items():
+        if last is not None and number - last > _FAR_AHEAD:
+            alone = not any(number + step in counts for step in range(1, _FAR_AHEAD + 1))
+            years_on = (number - last) * days_a_period > 366
+            if alone and (years_on or 2 * count <= counts[last]):
+                continue
+        last = number
+    return None if last is None else int(last)
+
+
+def day_numbers(labels: np.ndarray) -> np.ndarray:
     dates = as_dates(labels)
     return np.where(np.isnat(dates), np.nan, dates.astype(np.int64))
 
@@ -102,7 +119,7 @@ def id_keys(labels: np.ndarray) -> np.ndarray:
 def days_of(curves: Curves) -> Array | None:
     """Days since 1970, or NaN where a date is absent; None if the curves have no dates."""
     labels = _date_labels(curves)
-    return None if labels is None else map_labels(_day_numbers, labels, np.float64)
+    return None if labels is None else map_labels(day_numbers, labels, np.float64)
 
 
 def id_keys_of(curves: Curves, name: str | None = None) -> Array | None:

@@ -11,16 +11,17 @@ from . import definitions
 from .option import Option, numbers, option_fields
 
 COMMANDS = (
-    *("demo", "run", "ingest", "update", "forget"),
+    *("demo", "run", "ingest", "update", "forget", "monitor", "mute", "accept"),
     *("fit", "score", "compare", "classify", "report", "info"),
 )
 # What the commands take beside the table of options.
 ARGUMENTS = {
     "inputs": Option("", parse=str, repeatable=True),
-    **dict.fromkeys(("append", "verify"), Option("", parse=bool)),
+    **dict.fromkeys(("append", "verify", "off"), Option("", parse=bool)),
     **dict.fromkeys(("stations", "days"), Option("", parse=int)),
     **dict.fromkeys(
-        ("output", "folder", "curves", "model", "train", "apply", "path"), Option("", parse=str)
+        ("output", "folder", "curves", "model", "train", "apply", "path", "until"),
+        Option("", parse=str),
     ),
 }
 CONFIG = Option(

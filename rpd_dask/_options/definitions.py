@@ -146,6 +146,13 @@ class DepthOptions(_DepthChoice, ProjectionOptions, total=False):
     ]
 
 
+class _HolidayOptions(TypedDict, total=False):
+    holidays: Annotated[
+        str | None,
+        Option("Count this region's holidays as Sundays, such as US or DE-BY.", "REGION"),
+    ]
+
+
 class _DetectorChoice(TypedDict, total=False):
     detector: Annotated[
         str, Option("How to find the outliers.", choices=tuple(DETECTORS), default="depth")
@@ -159,10 +166,6 @@ class _DetectorChoice(TypedDict, total=False):
             usually_one=True,
         ),
     ]
-    holidays: Annotated[
-        str | None,
-        Option("Count this region's holidays as Sundays, such as US or DE-BY.", "REGION"),
-    ]
 
 
 class ThresholdOptions(TypedDict, total=False):
@@ -173,7 +176,9 @@ class ThresholdOptions(TypedDict, total=False):
     threshold: Annotated[float | None, Option("Or flag the curves that score below this.", "SCORE")]
 
 
-class DetectorOptions(_DetectorChoice, DepthOptions, ThresholdOptions, total=False):
+class DetectorOptions(
+    _DetectorChoice, _HolidayOptions, DepthOptions, ThresholdOptions, total=False
+):
     views: Annotated[
         Sequence[str],
         Option(
@@ -251,4 +256,24 @@ class RunOptions(ReadingOptions, DetectorOptions, AlertOptions, total=False):
 
 
 class UpdateOptions(RefitOptions, ThresholdOptions, ReadingOptions, NightlyOptions, total=False):
+    pass
+
+
+class MonitorMethodOptions(_HolidayOptions, ThresholdOptions, total=False):
+    pass
+
+
+class NotifyOptions(TypedDict, total=False):
+    notify: Annotated[
+        Sequence[str] | str | None,
+        Option(
+            "Send the news to this Apprise URL.",
+            "URL",
+            default_text="the variable RPD_DASK_NOTIFY",
+            usually_one=True,
+        ),
+    ]
+
+
+class MonitorOptions(UpdateOptions, _HolidayOptions, NotifyOptions, total=False):
     pass

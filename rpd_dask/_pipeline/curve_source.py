@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from sklearn.base import BaseEstimator
 
 from .._base.model import Model
 from .._curves.grouping import DERIVED_KEYS, By, keys_of
+from .._curves.ids_and_dates import date_coordinate, day_numbers
 from .._curves.labels import factorize_block
 from .._curves.measured import UNFINISHED, UnfinishedPeriod
 from .._dask.execution import compute
@@ -27,11 +28,12 @@ from .._io.resample.spec import weekdays
 from .._io.resample.spill import label_columns
 from .._io.sources import Input, is_array, resolve_inputs
 from .._io.store.format import fingerprint, open_store, store_kind
-from .._io.store.read import column_of, values_at
+from .._io.store.read import column_of, positions_where, values_at
 from .._io.store.writer import DROPPED
 from .._options.definitions import CurvesOptions, ReadingOptions
 from .._options.option import option_fields, select_options
 from .._outliers.multiview.detector import MultiViewDetector
+from .._text import label_text
 from .estimators import AnyEstimator, param_paths, with_default_depth, work_fingerprint
 from .periods import rows_on, unfinished_period
 
@@ -145,6 +147,28 @@ class CurveSource:
     def unfinished_date(self) -> str | None:
         return str(np.datetime64(self.unfinished["day"], "D")) if self.unfinished else None
 
+    def days_at(self, rows: np.ndarray) -> np.ndarray:
+        """Counted from 1970; NaN where there is no date."""
+        return day_numbers(values_at(self._dates(), rows))
+
+    def rows_after(self, day: float) -> np.ndarray:
+        return positions_where(partial(_is_after, day), self._dates())
+
+    def _dates(self) -> xr.Variable:
+        names = [name for name, each in self.data.coords.items() if each.dims == ("curve",)]
+        return self.data[date_coordinate({name: self.data[name] for name in names})].variable
+
+    def ids_at(self, rows: np.ndarray) -> np.ndarray:
+        """As text; empty for a single series."""
+        if "id" not in self.data.coords:
+            return np.full(len(rows), "", object)
+        return _texts(values_at(self.data["id"].variable, rows))
+
+    def rows_of_ids(self, ids: np.ndarray) -> np.ndarray:
+        if "id" not in self.data.coords:
+            return np.arange(len(self.data))
+        return positions_where(partial(_is_of, ids), self.data["id"].variable)
+
     def rows_with_gaps_on(self, date: str) -> np.ndarray:
         rows = rows_on(self.store, np.datetime64(date, "D"))
         return rows[values_at(self.store.gaps.variable, rows) > 0]
@@ -175,6 +199,20 @@ class CurveSource:
                 raise InputError("These curves have channels, but the model has no channel=.")
             estimator.set_params(**dict.fromkeys(keys, "channel"))
         return estimator
+
+
+def _is_after(day: float, dates: np.ndarray) -> np.ndarray:
+    return day_numbers(dates) > day
+
+
+def _texts(labels: np.ndarray) -> np.ndarray:
+    codes, names = factorize_block(labels)
+    return np.array([*map(label_text, names), ""], object)[codes]
+
+
+def _is_of(ids: np.ndarray, labels: np.ndarray) -> np.ndarray:
+    codes, names = factorize_block(labels)
+    return np.append(names.map(label_text).isin(ids), False)[codes]
 
 
 def _whole(labels: xr.Variable) -> np.ndarray:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from .._curves.ids_and_dates import as_dates, run_starts
+from .._curves.ids_and_dates import as_dates, last_reached, run_starts
 from .._curves.measured import UnfinishedPeriod
 from .._io.resample.spec import ResampleSpec
 from .._io.store.read import positions_where, scan_variables, values_at
@@ -47,20 +47,9 @@ class PeriodNumbering:
         return self.spec.dates(np.asarray(numbers, np.int64)).astype("M8[D]")
 
     def last(self, without: "pd.Series | None" = None) -> int | None:
-        """The latest period, but for the curves that ``without`` counts.
-
-        A few curves that lie far ahead have a mistyped date.
-        """
+        """The latest period, but for the curves that ``without`` counts."""
         counts = self.counts if without is None else self.counts.sub(without, fill_value=0)
-        counts, last = counts[counts > 0], None
-        for number, count in counts.items():
-            if last is not None and number - last > SILENT_PERIODS:
-                alone = not any(number + step in counts for step in range(1, SILENT_PERIODS + 1))
-                years_on = (number - last) * self.spec.days > 366
-                if alone and (years_on or 2 * count <= counts[last]):
-                    continue
-            last = number
-        return None if last is None else int(last)
+        return last_reached(counts[counts > 0], self.spec.days)
 
 
 def _evident_period(days: np.ndarray) -> str:

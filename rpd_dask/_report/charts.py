@@ -92,6 +92,15 @@ def beside_expected(curve: np.ndarray, expected: np.ndarray, names: Sequence[str
     return Chart(shapes, _named_ticks(names), axis.ticks())
 
 
+def history_chart(
+    observed: np.ndarray, expected: np.ndarray, start: int, dates: Sequence[str]
+) -> Chart:
+    """A value for each of the dates, with a mark before the one at the place ``start``."""
+    chart, at = beside_expected(observed, expected, dates), round(_BOX * start / len(dates))
+    chart.shapes.append(("line start", f"M{at},0 {at},{_BOX}"))
+    return chart
+
+
 def _bars(places: np.ndarray, heights: np.ndarray, count: int, axis: Axis) -> str:
     base, half = float(axis.share(0.0)), max(0.42 / count, 0.002)
     middles, tops = (places + 0.5) / count, 1 - axis.share(heights)

@@ -74,6 +74,10 @@ const lists = [
 function applyFilter() {
   const words = filter.value.toLowerCase().split(/\s+/).filter(Boolean);
   lists.forEach((refill) => refill(words));
+  for (const incident of document.querySelectorAll(".incident")) {
+    const text = incident.querySelector(".about").textContent.toLowerCase();
+    incident.hidden = !words.every((word) => text.includes(word));
+  }
   for (const body of document.getElementById("outliers").tBodies) {
     const labels = [...body.querySelectorAll(".label")].map((cell) => cell.textContent);
     body.hidden = !words.every((word) => labels.join(" ").toLowerCase().includes(word));

@@ -51,6 +51,7 @@ class ReportData:
     table: Callable[[np.ndarray], pd.DataFrame]
     measured: Callable[[np.ndarray], np.ndarray]  # The curves at some positions, with NaN as gaps.
     fleet: FleetOverview | None
+    incidents: list[dict[str, Any]] | None  # The open ones, of a run that is monitored.
 
 
 @cache
@@ -129,6 +130,10 @@ def render(found: ReportData) -> str:
     page = partial(
         _template().render,
         among=found.among,
+        incidents=found.incidents,
+        # Its ids differ in size, and their scores are no depths.
+        by_id=bool(found.fleet and found.model.view_names),
+        period=found.fleet and found.fleet.period,
         summary=found.summary,
         read=describe_input(found.summary),
         parameters=json.dumps(found.summary["model"], indent=2)[:5000],

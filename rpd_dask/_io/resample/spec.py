@@ -32,6 +32,8 @@ def duration_ms(text: str, option: str) -> int:
     unit = found and re.sub(r"^(s|min|h|d|w)(econd|ute|our|r|ay|eek)?s?$", r"\1", found[2])
     if not found or unit not in _UNITS_MS or found[1] == ".":
         raise InputError(f"{option} takes a duration such as 30s, 15min, 1h or 90d, not {text!r}.")
+    if unit == "m" and option == "--window":
+        raise InputError(f"--window {text} could be minutes or months. Give days, such as 180d.")
     return round(float(found[1] or 1) * _UNITS_MS[unit])
 
 

@@ -50,6 +50,8 @@ class SeriesBaselines:
     @classmethod
     def fit(cls, curves: LabelledCurves, channels: int) -> Self:
         """The curves must include all that are to count for their ids."""
+        if (dead := has_died(curves, channels)).any():
+            curves = curves.take(~dead)
         keys, ids = np.unique(curves.keys, return_inverse=True)
         values, count = curves.values.reshape(len(ids), channels, -1), len(keys)
         gaps = np.isnan(values)
@@ -90,14 +92,6 @@ class SeriesBaselines:
         places = np.searchsorted(self.keys, keys)
         return np.where(np.append(self.keys, np.nan)[places] == keys, places, -1)
 
-    def for_curves(self, curves: LabelledCurves) -> "SeriesBaselines":
-        """Those of these curves' ids. That of a new id is fitted to the curves themselves."""
-        ids = self.get_indexer(curves.keys)
-        parts = [self.take(np.unique(ids[ids >= 0]))]
-        if (ids < 0).any():
-            parts.append(SeriesBaselines.fit(curves.take(ids < 0), self.centres.shape[1]))
-        return SeriesBaselines.concat(parts)
-
     def kinds(self, curves: LabelledCurves, ids: np.ndarray) -> np.ndarray:
         """Each curve's kind of day, in which a weekday with a routine is a kind of its own."""
         return _with_routines(curves, self.routines, ids)
@@ -131,6 +125,24 @@ class SeriesBaselines:
         return values.reshape(len(values), self.centres.shape[1], -1)
 
 
+def is_flat(values: np.ndarray, channels: int) -> np.ndarray:
+    """Whether each of the (curves, length) has one value in each channel."""
+    values = values.reshape(len(values), channels, -1)
+    return np.asarray((np.fmax.reduce(values, axis=2) == np.fmin.reduce(values, axis=2)).all(1))
+
+
+def has_died(curves: LabelledCurves, channels: int) -> np.ndarray:
+    """The mask of the flat days that end the history of an id which once worked.
+
+    However many they are, they are not what is usual for it.
+    """
+    if not (flat := is_flat(curves.values, channels)).any():
+        return flat
+    alive = pd.Series(np.where(flat, np.nan, curves.days)).groupby(curves.keys)
+    has_worked = alive.transform("count") >= config.MIN_CURVES_FOR_PROFILE
+    return np.asarray(has_worked & (curves.days > alive.transform("max")))
+
+
 def _idle_levels(
     values: np.ndarray, cells: np.ndarray, count: int
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -138,8 +150,7 @@ def _idle_levels(
 
     A cell is an id on a kind of day.
     """
-    is_flat = (values == values[:, :, :1]).all(axis=(1, 2))
-    flat = np.where(is_flat[:, None], values[:, :, 0], np.nan)
+    flat = np.where(is_flat(values, values.shape[1])[:, None], values[:, :, 0], np.nan)
     levels = grouped_medians(flat, cells, count)
     resting = np.bincount(cells, (flat == levels[cells]).all(axis=1), count)
     needed = np.maximum(config.MIN_IDLE_DAYS, config.IDLE_SHARE * np.bincount(cells, None, count))

@@ -34,6 +34,8 @@ MIN_CURVES_FOR_PROFILE = 5  # With fewer on a kind of day, the profile of all id
 IDLE_SHARE, MIN_IDLE_DAYS = 0.25, 3  # Flat days at one level are usual from so many on.
 MIN_RELATIVE_VARIATION = 1e-14  # Of the id's centre. A curve that varies less is flat.
 SHAPE_FLOOR = 0.1  # Of the usual deviation: keeps a nearly flat curve's noise from blowing up.
+# A new id's day is judged by a baseline of its first days: the most of these that it has had.
+NEW_ID_STAGES = (1, 2, 3, 4, 5, 6, 7, 10, 14, 28, 56)
 MAX_SCALED = 1e15  # In an id's own units. Its square still fits a float32.
 
 # Weekly routines (scoring, for new ids). Departures are in units of the id's mean one at that time.

@@ -12,6 +12,7 @@ from . import config
 from .baselines import (
     SeriesBaselines,
     grouped_medians,
+    is_flat,
     nearby_medians,
     nearest_days,
     scaled_half,
@@ -89,7 +90,11 @@ class CurvesInContext:
         kinds = baselines.kinds(curves, ids)
         idle, previous = baselines.is_idle(values, ids, kinds), _previous_days(curves.days, ids)
         counts = np.where(kinds == WORKDAY, config.NEARBY_WORKDAYS, config.NEARBY_WEEKLY)
-        usable = ~idle & is_mostly_measured(values)
+        # The days of a dead meter must not become what is expected of it.
+        is_dead = is_flat(values, baselines.centres.shape[1]) & baselines.deviations[ids].any(
+            axis=1
+        )
+        usable = ~idle & ~is_dead & is_mostly_measured(values)
         nearby = nearest_days(
             curves.days, ids * N_KINDS + kinds, ~idle, usable, counts, reach, last_day
         )
@@ -135,9 +140,9 @@ class CurvesInContext:
         codes = np.where(self.idle, -1, cells)
         usual = grouped_medians(distances, codes, len(self.baselines.keys) * N_KINDS)[cells]
         deviations = self._by_channel(scaled_half(self.normalized[rows])).std(axis=2)
-        is_flat = deviations < config.EXAMPLE_MIN_DEVIATION * self.baselines.deviations[self.ids]
+        is_still = deviations < config.EXAMPLE_MIN_DEVIATION * self.baselines.deviations[self.ids]
         is_far = distances > config.EXAMPLE_MAX_DISTANCE * usual
-        return np.asarray(~(is_far | is_flat).any(axis=1))
+        return np.asarray(~(is_far | is_still).any(axis=1))
 
     def readings(self, rows: np.ndarray, expected: np.ndarray) -> Readings:
         """``expected`` is (rows, length): the scaled half of the medians of their nearby days."""

@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 
 from ..._base.estimator import ReferenceMixin, State
 from ..._base.groupby import fit_groups
+from ..._base.model import Model
 from ..._base.scorer import Explanation, Threshold
 from ..._curves.curves import Curves, CurvesLike, Labels
 from ..._curves.gaps import mask_incomplete
@@ -37,13 +38,33 @@ from ..._errors import InputError, warn_of_input
 from ..._text import format_names
 from ..._validation import Seed, check_choice, seed_from
 from ..base import Detector, Ranker
+from ..incidents.features import day_table
+from ..incidents.inputs import id_names, oddest_readings, scored_days, unfinished_day, wording_of
+from ..incidents.search import Search, find_incidents
+from ..incidents.table import incident_table
 from ..p_values import RankedScores, check_flag_control, requested_threshold
 from . import config
 from .ensemble import FittedEnsemble, default_threshold
 from .fit import fit_ensemble
 from .measures import MEASURES
-from .predict import EnsembleMethod, checked_table, is_of_ids, predict_rows, predict_undated
-from .tables import N_LABELS, Calendar, FitColumns, LabelCounts, QueryColumns, keys_and_days
+from .predict import (
+    EnsembleMethod,
+    checked_table,
+    is_of_ids,
+    ordinals,
+    predict_rows,
+    predict_undated,
+)
+from .tables import (
+    N_LABELS,
+    Calendar,
+    FitColumns,
+    LabelCounts,
+    LabelledCurves,
+    QueryColumns,
+    has_readings,
+    keys_and_days,
+)
 
 
 class MultiViewDetector(Detector, ReferenceMixin):
@@ -146,6 +167,67 @@ class MultiViewDetector(Detector, ReferenceMixin):
         """
         curves = self._validate_query(X, groups)
         return self._explain(curves, groups).labelled(curves)
+
+    def incidents(self, X: CurvesLike, *, groups: Labels | None = None) -> pd.DataFrame:
+        """The faults in a history of days, each as one row, the most severe first.
+
+        It follows each id from day to day, so it also finds a change that is too small on any one
+        day, such as a leak. Give it all the days that you have: an id needs some three weeks
+        before a change can show. This computes, even if ``X`` is lazy.
+
+        Parameters
+        ----------
+        X, groups
+            As for :meth:`fit`, with one curve a day for each id. If ``X`` begins later than the
+            curves of the fit, the latest of those serve as its past.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``id`` is missing for an incident of the whole fleet, which has its ``ids``. ``kind``
+            and ``reason`` say what happened. ``start`` is the first day that it affects, ``opened``
+            the day on which it is raised, and ``closed`` the day on which it is found to be over.
+            ``excess`` is the sum of the readings less the expected ones, and a higher ``severity``
+            needs a look sooner.
+
+        Examples
+        --------
+        >>> import rpd_dask as rpd
+        >>> curves = rpd.datasets.bike_network(n_stations=3, n_days=100, n_faults=0)
+        >>> detector = rpd.MultiViewDetector().fit(curves[:240])
+        >>> curves[240::3] = 0
+        >>> detector.incidents(curves).loc[0, ["id", "kind"]].tolist()
+        ['S001', 'dead']
+        """
+        curves, model = self._validate_query(X, groups).persist_if_small(), Model(self)
+        model.require_days()
+        (depths,) = persist("Scoring", self._score(curves, groups))
+        id_name = self._id_in(curves)
+        oddest = oddest_readings(model, curves, groups, depths)
+        table, first_day = self._with_past(
+            scored_days(model, curves, groups, id_name, depths, oddest)
+        )
+        records, last_day = find_incidents(table, Search(self.holidays, unfinished_day(curves)))
+        names = id_names(curves, id_name, records["key"])
+        records = records[records["closed"] > first_day]
+        return incident_table(records, last_day, names, wording_of(curves))
+
+    def _days_apart(self) -> float | None:
+        return self._spacing
+
+    def _with_past(self, table: Array) -> tuple[Array, float]:
+        """The days, after those that only the model has of their ids; and their own first day."""
+        (table,) = persist("Describing days", table)
+        counts, past = LabelCounts.from_labels(table[:, :2]), QueryColumns.unpack(self._past)
+        keys = past.keys if counts.keys.index.any() else 0 * past.keys  # For curves without ids.
+        first_day = counts.days.index.min()
+        if not (rows := (past.days < first_day) & np.isin(keys, counts.keys.index)).any():
+            return table, first_day
+        unscored = [np.nan] * 5
+        earlier = day_table(
+            past.values[rows], self._grid.n_channels, keys[rows], past.days[rows], unscored
+        )
+        return np.concatenate([earlier, table]), first_day
 
     @property
     def skipped_(self) -> dict[Hashable, str]:
@@ -288,6 +370,22 @@ class MultiViewDetector(Detector, ReferenceMixin):
             skipped = {name: why for name, why in known.skipped.items() if name not in groups}
             self._name_groups(list(known.names[kept]), skipped)
 
+    def _has_new_id(self, curves: Curves) -> np.ndarray:
+        if not (self._by_id and self._is_dated()) or self._groups().named:
+            return super()._has_new_id(curves)
+        (keys,) = compute("Reading labels", self._keys_and_days(curves)[0])
+        return np.asarray(self._ensembles[0].baselines.get_indexer(keys) < 0)
+
+    def _add_ids(self, curves: Curves) -> bool:
+        (table,) = compute("Reading curves", self._table(curves, None, None)[0])
+        table = table[has_readings(QueryColumns.unpack(table).values)]
+        found = LabelledCurves.from_table(QueryColumns.unpack(table), self._calendar())
+        numbers, enough = ordinals(found), config.NEW_ID_STAGES[-1]
+        first = np.isin(found.keys, found.keys[numbers >= enough]) & (numbers <= enough)
+        if first.any():
+            self._ensembles = [self._ensembles[0].with_ids(found.take(first))]
+        return bool(first.any())
+
     def _codes(self, curves: Curves, groups: Labels | None) -> Array | float:
         return self._groups().codes(curves, groups) if self._groups().named else 0.0
 
@@ -303,11 +401,13 @@ class MultiViewDetector(Detector, ReferenceMixin):
         )
         return is_of_ids(keys_and_days(labels[wanted])[0], labels)
 
+    def _id_in(self, curves: Curves) -> str | None:
+        """Our stores call it ``id``, whatever it was in the fit."""
+        return self.id if self.id in curves.coordinates() else None
+
     def _keys_and_days(self, curves: Curves) -> tuple[Array | float, Array | float]:
         """Each curve's key and day, as far as they count."""
-        # Our stores name it so, whatever it was called in the fit.
-        name = self.id if self.id in curves.coordinates() else None
-        keys = id_keys_of(curves, name) if self._by_id else None
+        keys = id_keys_of(curves, self._id_in(curves)) if self._by_id else None
         days = days_of(curves) if self._context_days() else np.nan
         if days is None or (keys is None and self._only_key is None):
             raise InputError(

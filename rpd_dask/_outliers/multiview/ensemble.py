@@ -185,7 +185,7 @@ class FittedEnsemble:
         self, curves: LabelledCurves, wanted: np.ndarray
     ) -> tuple[CurvesInContext, np.ndarray, np.ndarray]:
         """What ``ScoreCombiner`` takes, for the wanted curves; 0 for an idle one."""
-        baselines = self.baselines.for_curves(curves)
+        baselines = self.baselines.take(np.unique(self.baselines.get_indexer(curves.keys)))
         context = CurvesInContext.from_curves(curves, baselines, self.reach, self.last_day, wanted)
         needed = with_nearby(context.nearby, wanted & ~context.idle)
         log_scores = self.scorers.log_scores(context, needed)
@@ -225,6 +225,18 @@ class FittedEnsemble:
         outlyingness = 1 / self._depths(idle, log_scores, nearby) - 1
         expected = context.baselines.unscale(scaled_half(expected), context.ids[rows])
         return np.column_stack([views, directions, directions**2 * outlyingness[:, None], expected])
+
+    def for_new_ids(self, curves: LabelledCurves) -> Self:
+        """With baselines that are fitted to these curves, in place of its own."""
+        baselines = SeriesBaselines.fit(curves, self.baselines.centres.shape[1])
+        offsets = self.offsets[np.full(len(baselines.keys) + 1, -1)]
+        return replace(self, baselines=baselines, offsets=offsets)
+
+    def with_ids(self, curves: LabelledCurves) -> Self:
+        """The same, beside its own."""
+        baselines = SeriesBaselines.concat([self.baselines, self.for_new_ids(curves).baselines])
+        offsets = self.offsets[[*self.baselines.get_indexer(baselines.keys), -1]]
+        return replace(self, baselines=baselines, offsets=offsets)
 
     def without_ids(self, keys: np.ndarray) -> Self:
         kept = ~np.isin(self.baselines.keys, keys)

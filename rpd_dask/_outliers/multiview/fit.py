@@ -21,7 +21,7 @@ from ..._depth.projection import in_sample_bias
 from ..._engine.reference import uniform_hash
 from ..._errors import InputError, TooFewCurvesError
 from . import config
-from .baselines import SeriesBaselines, grouped_medians
+from .baselines import SeriesBaselines, grouped_medians, has_died
 from .context import CurvesInContext, ObservedAndExpected, with_nearby
 from .ensemble import (
     FittedEnsemble,
@@ -223,7 +223,8 @@ def _first_pass(
     curves = LabelledCurves.from_table(table, plan.calendar)
     baselines = SeriesBaselines.fit(curves, channels)
     context = CurvesInContext.from_curves(curves, baselines, plan.calendar.reach, plan.last_day)
-    (rows,) = np.nonzero(_has_role(table, RowRole.MEASURES) & ~context.idle)
+    sound = ~context.idle & ~has_died(curves, channels)
+    (rows,) = np.nonzero(_has_role(table, RowRole.MEASURES) & sound)
     labels = table.positions[rows], curves.kinds[rows], context.is_typical()[rows]
     return baselines, _SamplePart(
         *labels, *context.with_expected(rows, context.profiles(rows))[:-1]
@@ -301,8 +302,9 @@ def _second_pass(
     context = CurvesInContext.from_curves(curves, baselines, reach, plan.last_day)
     # The sample was drawn before the routines were known, and has too few of their days.
     is_routine = (context.kinds >= N_DAY_KINDS) & is_mostly_measured(curves.values)
-    for_offsets = (_has_role(table, RowRole.OFFSETS) | is_routine) & ~context.idle
-    for_combiner = _has_role(table, RowRole.COMBINER) & ~context.idle
+    sound = ~context.idle & ~has_died(curves, baselines.centres.shape[1])
+    for_offsets = (_has_role(table, RowRole.OFFSETS) | is_routine) & sound
+    for_combiner = _has_role(table, RowRole.COMBINER) & sound
     scored = score & ~context.idle
     log_scores = scorers.log_scores(context, for_offsets | for_combiner | scored)
     usual = _usual_scores(

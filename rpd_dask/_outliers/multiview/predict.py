@@ -1,6 +1,6 @@
 """The tasks that give each row of a ``QueryColumns`` to the ensemble of its group."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 import pandas as pd
@@ -8,6 +8,7 @@ import pandas as pd
 from ..._curves.gaps import incomplete_error
 from ..._curves.labels import group_indices
 from ..._dask.shuffle import PartFunction
+from . import config
 from .ensemble import FittedEnsemble
 from .tables import Calendar, LabelledCurves, QueryColumns, has_readings, keys_and_days
 
@@ -51,8 +52,36 @@ def predict_rows(
         if (own := table.wanted[rows] > 0).any():
             part = table if len(rows) == len(block) else QueryColumns.unpack(block[rows])
             curves = LabelledCurves.from_table(part, calendar)
-            results[np.searchsorted(places, rows[own])] = method(ensemble, curves, own)
+            for fitted, some, asked in _by_baseline(ensemble, curves, own):
+                found = method(fitted, curves if some.all() else curves.take(some), asked[some])
+                results[np.searchsorted(places, rows[asked])] = found
     return wanted, results
+
+
+def ordinals(curves: LabelledCurves) -> np.ndarray:
+    """Each curve's number among those of its id, from 1, by date; 1 for an undated one."""
+    ranks = pd.Series(curves.days).groupby(curves.keys).rank(method="min")
+    return ranks.fillna(1).to_numpy()
+
+
+def _by_baseline(
+    ensemble: FittedEnsemble, curves: LabelledCurves, wanted: np.ndarray
+) -> Iterator[tuple[FittedEnsemble, np.ndarray, np.ndarray]]:
+    """Ensembles that know the ids of a mask of rows, and the mask of the wanted among those.
+
+    A new id's baseline comes from its first days, so that neither later days nor a fault enter it.
+    """
+    known = ensemble.baselines.get_indexer(curves.keys) >= 0
+    if (wanted & known).any():
+        yield ensemble, known, wanted & known
+    if not (wanted := wanted & ~known).any():
+        return
+    numbers, stages = ordinals(curves), np.array(config.NEW_ID_STAGES)
+    reached = stages[stages.searchsorted(numbers, "right") - 1]
+    for stage in np.unique(reached[wanted]):
+        asked = wanted & (reached == stage)
+        some = np.isin(curves.keys, curves.keys[asked]) & (reached <= stage)
+        yield ensemble.for_new_ids(curves.take(some & (numbers <= stage))), some, asked
 
 
 def predict_undated(

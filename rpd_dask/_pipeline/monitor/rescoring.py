@@ -1,11 +1,12 @@
 """Bringing a run's model and scores up to date with its curves, and fitting new groups."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, cast
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from sklearn.base import clone
 
@@ -48,24 +49,27 @@ def require_window_has_refit(options: RefitOptions) -> None:
         raise InputError("--window is the span to refit on, and needs --refit.")
 
 
-def require_same_threshold(checkpoints: Checkpoints, options: ThresholdOptions) -> None:
-    """Without a refit. A config file may well repeat the choice of the run."""
-    for key, value in select_options(ThresholdOptions, options).items():
+def require_same_method(
+    checkpoints: Checkpoints, table: type, options: Mapping[str, object]
+) -> None:
+    """Without a refit. A scheduler's command or a config file may well repeat the run's choice."""
+    asked: dict[str, object] = select_options(table, options)
+    for key, value in asked.items():
         if value != getattr(checkpoints.model.estimator, key, None):
-            flag = option_fields(ThresholdOptions)[key].flag
-            raise InputError(f"{flag} changes the run's threshold, and needs --refit.")
+            flag = option_fields(table)[key].flag
+            raise InputError(f"{flag} changes the run's model, and needs --refit.")
 
 
-def with_threshold(detector: Any, options: ThresholdOptions) -> Any:
-    """A copy, in which a new way to set the threshold replaces the old, whichever that was."""
-    params, fields = detector.get_params(deep=False), option_fields(ThresholdOptions)
-    if not (asked := select_options(ThresholdOptions, options)):
-        return detector
-    if lacking := [fields[key].flag for key in asked if key not in params]:
+def with_method(detector: Any, table: type, options: Mapping[str, object]) -> Any:
+    """A copy with these options. A new way to set the threshold replaces the old."""
+    asked: dict[str, object] = select_options(table, options)
+    params = detector.get_params(deep=False)
+    if lacking := [option_fields(table)[key].flag for key in asked if key not in params]:
         raise InputError(f"{lacking[0]} does not apply to {type(detector).__name__}.")
-    defaults = {key: None for key in fields if key in params}
-    rule = {"rule": "auto"} if isinstance(detector, OutlierDetector) else {}
-    return clone(detector).set_params(**(defaults | rule | dict(asked)))
+    if select_options(ThresholdOptions, options):
+        asked = {key: None for key in option_fields(ThresholdOptions) if key in params} | asked
+        asked |= {"rule": "auto"} if isinstance(detector, OutlierDetector) else {}
+    return clone(detector).set_params(**asked)
 
 
 def refit(
@@ -130,16 +134,20 @@ def score_stale(
         return np.arange(n)
     if scored.get("interim"):  # Even without a new reading, more of that period has now passed.
         rows = np.union1d(rows, archive.rows_with_gaps_on(scored["interim"]))
+    if checkpoints.finds_incidents:  # They must not depend on the order in which the days came.
+        rows = _with_later_days(archive, rows, model.context_days)
     if new_groups := _add_new_groups(checkpoints, archive, rows, stamp):
         model_stamp = stamp
         fitted = checkpoints.model.groups.names
         rows = np.unique(np.concatenate([rows, *(g.rows for g in new_groups if g.name in fitted)]))
-    if not checkpoints.is_done(SCORES, stamp, "patch"):
+    if is_due := not checkpoints.is_done(SCORES, stamp, "patch"):
+        parts = checkpoints.parts(stamp)
         scores = to_storable(
-            score_with_saved_model(
-                checkpoints.model, archive, checkpoints.parts(stamp), rows
-            ).compute()
+            score_with_saved_model(checkpoints.model, archive, parts, rows).compute()
         )
+    if _add_new_ids(checkpoints, archive, rows, stamp):  # After its first days have their scores.
+        model_stamp = stamp
+    if is_due:
         editor = StoreEditor(staging.draft(SCORES), staging.folder / SCORES)
         changed = rows < editor.length
         if changed.any():
@@ -148,6 +156,29 @@ def score_stale(
             editor.append(scores.isel(curve=~changed))
         editor.finish("scores", provenance(archive, scores, stamp, model_stamp))
     return rows
+
+
+def _with_later_days(archive: CurveSource, rows: np.ndarray, reach: int) -> np.ndarray:
+    dates = archive.days_at(rows)
+    later = np.setdiff1d(archive.rows_after(np.fmin.reduce(dates)), rows)
+    if not len(later):
+        return rows
+    earliest = pd.Series(dates).groupby(archive.ids_at(rows)).min()
+    apart = archive.days_at(later) - earliest.reindex(archive.ids_at(later)).to_numpy()
+    return np.union1d(rows, later[(apart > 0) & (apart <= reach)])
+
+
+def _add_new_ids(
+    checkpoints: Checkpoints, archive: CurveSource, stale: np.ndarray, stamp: str
+) -> bool:
+    """Draft a model that also has the baselines of the ids which now have the history for one."""
+    model = checkpoints.model
+    if not (is_new := model.has_new_id(model.prepare(archive.lazy(stale)))).any():
+        return False
+    rows = archive.rows_of_ids(pd.unique(archive.ids_at(stale[is_new])))
+    if is_added := model.add_ids(model.prepare(archive.some(rows))):
+        checkpoints.write_model(model, stamp)
+    return is_added
 
 
 def _add_new_groups(

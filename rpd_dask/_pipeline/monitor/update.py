@@ -13,7 +13,7 @@ from ..._io.location import Location, PathLike
 from ..._io.sources import Input, Inputs, resolve_inputs
 from ..._io.store.format import open_store, store_attributes
 from ..._io.store.staging import CURVES, SCORES, Staging
-from ..._options.definitions import ReadingOptions, UpdateOptions
+from ..._options.definitions import ReadingOptions, ThresholdOptions, UpdateOptions
 from ..._options.keywords import accepts_options
 from ..._options.option import select_options
 from ..curve_source import CurveSource
@@ -30,15 +30,16 @@ from ..run.folder import (
     outlier_list_checksum,
     own_store,
 )
+from .incidents import require_incidents
 from .latest_data import AlertScope, merge_scopes
 from .rescoring import (
     changed_since,
     refit,
-    require_same_threshold,
+    require_same_method,
     require_window_has_refit,
     score_stale,
     scores_are_current,
-    with_threshold,
+    with_method,
 )
 
 _MIN_CURVES_FOR_DRIFT = 30
@@ -87,49 +88,62 @@ def update(
     """
     require_window_has_refit(options)
     sources = resolve_inputs(inputs, allow_empty=bool(options.get("allow_empty")))
-    with Staging.for_run(place := Location.parse(folder)) as staging:
-        summary, checkpoints = finished_summary(place), Checkpoints(staging)
-        archive = _append_inputs(
-            checkpoints, summary, sources, select_options(ReadingOptions, options)
+    with Staging.for_run(Location.parse(folder)) as staging:
+        checkpoints = Checkpoints.of_finished_run(staging)
+        summary, may_fail = update_stages(checkpoints, sources, options, ThresholdOptions)
+        return mark_reported(staging, summary, fail=may_fail and options.get("fail_on_alerts"))
+
+
+def update_stages(
+    checkpoints: Checkpoints, sources: list[Input], options: UpdateOptions, method: type
+) -> tuple[dict[str, Any], bool]:
+    """Everything up to publishing, for a caller that holds the folder's lock.
+
+    ``method`` is the table of the options that change the model. Returns the summary, and whether
+    its alerts may fail the call.
+    """
+    staging, place = checkpoints.staging, checkpoints.staging.folder
+    summary, renews = finished_summary(place), bool(options.get("refit"))
+    if checkpoints.finds_incidents:
+        require_incidents(checkpoints.model)
+    if not renews:
+        require_same_method(checkpoints, method, options)
+    archive = _append_inputs(checkpoints, summary, sources, select_options(ReadingOptions, options))
+    archive = archive.with_labels_in_memory() if checkpoints.plan else archive
+    scored, rows = store_attributes(place / SCORES), np.empty(0, np.intp)
+    if renews:
+        detector = with_method(checkpoints.model.estimator, method, options)
+        refit(checkpoints, detector, archive, options.get("window"))
+    else:
+        rows = score_stale(checkpoints, archive, scored)
+    done = {"curves_scored": 0, "outliers": 0, "refit": False, "drift": False}
+    unreported = has_unreported_alerts(staging, summary)
+    if (
+        not checkpoints.plan
+        and ("incidents" if checkpoints.finds_incidents else "alerts") in summary
+    ):
+        if is_empty := bool(not sources and options.get("allow_empty")):
+            summary |= {"warnings": ["There are no files. The alerts are the earlier ones."]}
+        return summary | {"update": done}, unreported or not is_empty
+    ranking = Ranking(checkpoints.scores(), archive)
+    drift = [] if renews else _drift_warnings(ranking, rows)
+    done |= {"curves_scored": len(rows), "outliers": int(ranking.is_flagged(rows).sum())}
+    if renews and checkpoints.plan:
+        done |= {"curves_scored": ranking.n, "outliers": len(ranking.outliers())}
+    done |= {"refit": renews, "drift": bool(drift)}
+    source = CURVES if CURVES in checkpoints.plan else summary["source"]
+    details = {key: summary[key] for key in ("ingested", "options")} | {"source": source}
+    tampered = not scores_are_current(place, summary)
+    details |= reproduce_update(summary, sources, options, tampered) | {"update": done}
+    scope, patch_list = _alert_scope(summary, scored, archive, unreported), None
+    if checkpoints.plan.get(SCORES) == "patch" and not tampered:
+        listed = Ranking(open_store(place / SCORES, "scores"), archive).outliers()
+        patch_list = partial(
+            patched_outlier_list, place / OUTLIERS, outlier_list_checksum(summary), listed, rows
         )
-        archive = archive.with_labels_in_memory() if checkpoints.plan else archive
-        scored, renews = store_attributes(place / SCORES), bool(options.get("refit"))
-        rows = np.empty(0, np.intp)
-        if renews:
-            detector = with_threshold(checkpoints.model.estimator, options)
-            refit(checkpoints, detector, archive, options.get("window"))
-        else:
-            require_same_threshold(checkpoints, options)
-            rows = score_stale(checkpoints, archive, scored)
-        done = {"curves_scored": 0, "outliers": 0, "refit": False, "drift": False}
-        fail, unreported = options.get("fail_on_alerts"), has_unreported_alerts(staging, summary)
-        if not checkpoints.plan and "alerts" in summary:
-            summary |= {"update": done}
-            if not sources and options.get("allow_empty"):
-                summary |= {"warnings": ["There are no files. The alerts are the earlier ones."]}
-                fail = fail and unreported
-            return mark_reported(staging, summary, fail=fail)
-        ranking = Ranking(checkpoints.scores(), archive)
-        drift = [] if renews else _drift_warnings(ranking, rows)
-        done |= {"curves_scored": len(rows), "outliers": int(ranking.is_flagged(rows).sum())}
-        if renews and checkpoints.plan:
-            done |= {"curves_scored": ranking.n, "outliers": len(ranking.outliers())}
-        done |= {"refit": renews, "drift": bool(drift)}
-        source = CURVES if CURVES in checkpoints.plan else summary["source"]
-        details = {key: summary[key] for key in ("ingested", "options")} | {"source": source}
-        tampered = not scores_are_current(place, summary)
-        details |= reproduce_update(summary, sources, options, tampered) | {"update": done}
-        scope = _alert_scope(summary, scored, archive, unreported)
-        patch_list = None
-        if checkpoints.plan.get(SCORES) == "patch" and not tampered:
-            listed = Ranking(open_store(place / SCORES, "scores"), archive).outliers()
-            patch_list = partial(
-                patched_outlier_list, place / OUTLIERS, outlier_list_checksum(summary), listed, rows
-            )
-        summary = publish_results(
-            checkpoints, ranking, details, scope, drift, patch_list=patch_list
-        )
-        return mark_reported(staging, summary, fail=fail)
+    return publish_results(
+        checkpoints, ranking, details, scope, drift, patch_list=patch_list, rescored=rows
+    ), True
 
 
 def _alert_scope(

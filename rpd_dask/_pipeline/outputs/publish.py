@@ -4,6 +4,8 @@ import json
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import numpy as np
+
 from ..._base.model import Model
 from ..._base.saving import open_model
 from ..._errors import AlertsError, StoreError
@@ -12,6 +14,7 @@ from ..._io.location import Location
 from ..._io.store.format import open_store
 from ..._io.store.staging import MODEL, SCORES, Staging
 from ..monitor.alerts import KINDS, alert_warnings, alerts_of
+from ..monitor.incidents import draft_incidents
 from ..monitor.latest_data import AlertScope, LatestData
 from ..run.checkpoints import Checkpoints
 from ..run.folder import (
@@ -43,10 +46,12 @@ def publish_results(
     *,
     mark_unreported: bool = True,
     patch_list: Callable[[Ranking], bytes | None] | None = None,
+    rescored: np.ndarray | None = None,
 ) -> dict[str, Any]:
     """Draft what people read, and publish everything, the summary last.
 
-    ``patch_list`` may make outliers.csv from the earlier one.
+    ``patch_list`` may make outliers.csv from the earlier one. ``rescored`` has the rows that a
+    patch of the scores changes.
     """
     staging, model, archive = checkpoints.staging, checkpoints.model, ranking.archive
     require_free_table(staging.folder / ALERTS, "reason")
@@ -68,6 +73,9 @@ def publish_results(
         "alert_counts": {kind: int((alerts.kind == kind).sum()) for kind in KINDS},
         "alerts": records(alerts[:_MAX_ALERTS_IN_JSON]),
     }
+    if checkpoints.finds_incidents:
+        rescored = np.empty(0, np.intp) if rescored is None else rescored
+        summary |= draft_incidents(checkpoints, ranking, rescored)
     staging.draft(REPORT).write(report_page(summary, model, latest, alerts))
     staging.draft(SUMMARY).write(json.dumps(summary, indent=2, allow_nan=False).encode())
     if mark_unreported:

@@ -15,8 +15,10 @@ from ..._dask.execution import compute, progress_stage
 from ..._engine.reference import uniform_hash
 from ..._report import charts
 from ..._report.fleet import HISTORY, FleetOverview, PeriodStatus
+from ..._report.incidents import PICTURED_INCIDENTS, days_around, pictures
 from ..._report.page import MAX_LISTED, MIN_LISTED, Reasons, ReportData, render
 from ..curve_source import CurveSource
+from ..monitor.incidents import id_text
 from ..monitor.latest_data import LatestData
 from ..run.scoring import explain_measured, with_context
 from .ranking import Ranking
@@ -95,6 +97,7 @@ def report_page(
             table=ranking.table,
             measured=partial(_measured, model, latest.archive),
             fleet=_fleet(latest, alerts),
+            incidents=_open_incidents(summary, model, ranking) if "incidents" in summary else None,
         )
         return render(findings).encode(errors="replace")
 
@@ -104,6 +107,28 @@ def _measured(model: Model, archive: CurveSource, rows: np.ndarray) -> np.ndarra
         return rows_at(measured_values(model.prepare(archive.lazy())), rows)
     ordered, places = np.unique(rows, return_inverse=True)
     return rows_at(measured_values(model.prepare(archive.some(ordered))), places)
+
+
+def _open_incidents(
+    summary: dict[str, Any], model: Model, ranking: Ranking
+) -> list[dict[str, Any]]:
+    """The muted ones last, and the first few with pictures of their id."""
+    rows = [dict(row) for row in summary["incidents"] if row["closed"] is None]
+    rows.sort(key=lambda row: row["muted"])
+    archive, pictured = ranking.archive, rows[:PICTURED_INCIDENTS]
+    if not pictured:
+        return rows
+    ids = [row["ids"][0] if row["ids"] else id_text(row["id"]) for row in pictured]
+    positions = archive.rows_of_ids(np.array(ids, object))
+    owners, days = archive.ids_at(positions), archive.days_at(positions)
+    windows = [days_around(row["start"], summary["last_date"]) for row in pictured]
+    masks = [(owners == name) & np.isin(days, own) for name, own in zip(ids, windows, strict=True)]
+    needed = np.any(masks, axis=0)
+    curves = _measured(model, archive, positions[needed])
+    for row, name, window, mask in zip(pictured, ids, windows, masks, strict=True):
+        own = pd.DataFrame(curves[mask[needed]], days[mask]).groupby(level=0).last()
+        row |= {"pictured": name, **pictures(own.reindex(window), row["start"], ranking.points)}
+    return rows
 
 
 def _overviews(ranking: Ranking) -> dict[str, charts.Chart]:

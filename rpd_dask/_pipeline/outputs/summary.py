@@ -106,9 +106,9 @@ def _files(inputs: Sequence[Input]) -> list[str] | None:
 
 
 def _for_results(options: Mapping[str, object]) -> dict[str, object]:
-    return {
-        key: value for key, value in options.items() if key not in option_fields(NightlyOptions)
-    }
+    """Which leaves out the URL of --notify."""
+    kept = option_fields(UpdateOptions).keys() - option_fields(NightlyOptions).keys()
+    return {key: value for key, value in options.items() if key in kept}
 
 
 def reproduce_run(

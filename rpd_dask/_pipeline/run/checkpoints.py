@@ -16,16 +16,22 @@ from ..._io.store.format import open_store, store_attributes, write_store
 from ..._io.store.staging import MODEL, SCORES, PublishPlan, Staging
 from ..._outliers.base import Detector
 from ..curve_source import CurveSource
+from .folder import finished_summary
 from .scoring import compute_resumably, scores_dataset
 
 
 class Checkpoints:
     """Tracks which outputs a command has drafted, and where each can be read."""
 
-    def __init__(self, staging: Staging) -> None:
-        self.staging = staging
+    def __init__(self, staging: Staging, *, finds_incidents: bool = False) -> None:
+        self.staging, self.finds_incidents = staging, finds_incidents
         self.plan: PublishPlan = {}
         self._model: Model | None = None
+
+    @classmethod
+    def of_finished_run(cls, staging: Staging) -> "Checkpoints":
+        """Once a run is monitored, every command keeps its incidents current."""
+        return cls(staging, finds_incidents="incidents" in finished_summary(staging.folder))
 
     @property
     def model(self) -> Model:

@@ -13,6 +13,8 @@ from ..curve_source import CurveSource
 from ..monitor.latest_data import AlertScope
 
 OUTLIERS, ALERTS, REPORT, SUMMARY = "outliers.csv", "alerts.csv", "report.html", "summary.json"
+INCIDENTS, METRICS = "incidents.csv", "metrics.prom"
+DECISIONS, NOTIFIED, TRACKING = "decisions.json", "notified.json", "tracking"
 SUMMARY_FORMAT = 1
 FORMAT_KEY = "rpd_dask_format"
 
@@ -57,6 +59,11 @@ def open_source(
 ) -> CurveSource:
     """Options that served to ingest the curves do not apply to their store."""
     return CurveSource.open(place, {} if summary["ingested"] else summary["options"], base)
+
+
+def require_folder(folder: Location) -> None:
+    if folder.exists() and not folder.is_folder():
+        raise StoreError(f"{folder} already holds something else: it is a file, not a folder.")
 
 
 def require_run_or_empty(folder: Location) -> None:

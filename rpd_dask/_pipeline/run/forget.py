@@ -20,11 +20,13 @@ from ..._options.definitions import RefitOptions
 from ..._options.keywords import accepts_options
 from ..._text import label_text, suggest
 from ..curve_source import CurveSource
+from ..monitor.decisions import Decisions, draft_json, read_json
+from ..monitor.incidents import id_text
 from ..monitor.rescoring import refit, require_window_has_refit, scores_are_current
 from ..outputs.publish import publish_results
 from ..outputs.ranking import Ranking
 from .checkpoints import Checkpoints, provenance
-from .folder import alert_scope_of, finished_summary, open_source, own_store
+from .folder import DECISIONS, NOTIFIED, alert_scope_of, finished_summary, open_source, own_store
 
 
 @accepts_options(RefitOptions, config=True)
@@ -62,7 +64,7 @@ def forget(
     require_window_has_refit(options)
     ids = set(map(label_text, [id] if isinstance(id, str) or not isinstance(id, Iterable) else id))
     with Staging.for_run(place := Location.parse(folder)) as staging:
-        summary, checkpoints = finished_summary(place), Checkpoints(staging)
+        summary, checkpoints = finished_summary(place), Checkpoints.of_finished_run(staging)
         source = own_store(place, summary)
         before, model = open_source(source, summary), Model(open_model(place / MODEL))
         if not scores_are_current(place, summary):
@@ -76,6 +78,7 @@ def forget(
             refit(checkpoints, model.estimator, archive, options.get("window"))
         else:
             _forget_in_model(checkpoints, model, archive, ~gone, groups, ids)
+        _forget_decisions(checkpoints, ids)
         details = {key: summary[key] for key in summary if key in ("ingested", "options", "update")}
         details |= {"source": CURVES, "reproduce": [], "not_reproducible": "Ids were forgotten."}
         ranking = Ranking(checkpoints.scores(), archive)
@@ -87,6 +90,20 @@ def forget(
         notes.append("The model pools ids, and keeps what it learned. --refit renews it.")
     counts = {"ids": len(ids), "curves": int(gone.sum()), "groups": len(groups)}
     return result | {"forgotten": counts, "warnings": notes}
+
+
+def _forget_decisions(checkpoints: Checkpoints, ids: set[str]) -> None:
+    folder, decisions = checkpoints.staging.folder, Decisions.read(checkpoints)
+    if (folder / DECISIONS).exists():
+        for name in ids:
+            decisions.muted.pop(name, None)
+            decisions.accepted.pop(name, None)
+        decisions.draft(checkpoints)
+    if ledger := read_json(folder / NOTIFIED):
+        # The reason of the fleet's incident names its ids.
+        rows = [row | {"reason": ""} if row["id"] is None else row for row in ledger["open"]]
+        rows = [row for row in rows if id_text(row["id"]) not in ids]
+        draft_json(checkpoints, NOTIFIED, ledger | {"open": rows})
 
 
 def _rows_of(ids: set[str], archive: CurveSource) -> np.ndarray:

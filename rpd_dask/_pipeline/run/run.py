@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any, Unpack
+from typing import Any, NamedTuple, Unpack
 
 import numpy as np
 
@@ -29,7 +29,9 @@ from ..outputs.publish import mark_reported, publish_results
 from ..outputs.ranking import Ranking
 from ..outputs.summary import reproduce_run
 from .checkpoints import Checkpoints
-from .folder import require_run_or_empty
+from .folder import INCIDENTS, METRICS, TRACKING, require_folder, require_run_or_empty
+
+_ENOUGH_DAYS = 28
 
 
 def _ingest(
@@ -70,6 +72,12 @@ def _suggestion(archive: CurveSource) -> dict[str, str]:
     return {
         "suggestion": f"These curves have {has}, so --detector multiview is likely to find more."
     }
+
+
+def _short_history(checkpoints: Checkpoints, ranking: Ranking) -> list[str]:
+    if not checkpoints.finds_incidents or ranking.days is None or len(ranking.days) >= _ENOUGH_DAYS:
+        return []
+    return ["The history is short. Once there are four weeks or more, add --refit to one call."]
 
 
 def _unused_holidays(detector: Detector) -> list[str]:
@@ -118,7 +126,25 @@ def run(
     """
     detector, reading = chosen_detector(model, options), select_options(ReadingOptions, options)
     require_saveable(detector)
-    sources, folder = resolve_inputs(inputs), Location.parse(output)
+    plan = plan_run(resolve_inputs(inputs), folder := Location.parse(output), detector, reading)
+    with Staging.inside(folder) as staging:
+        suggests = model is None and not options.get("detector")
+        summary = run_stages(Checkpoints(staging), plan, suggests=suggests)
+        return mark_reported(staging, summary, fail=options.get("fail_on_alerts"))
+
+
+class RunPlan(NamedTuple):
+    sources: list[Input]
+    reading: ReadingOptions
+    detector: Detector
+    in_place: Location | None  # An array that is read where it lies.
+    stamp: str  # Of the curves.
+
+
+def plan_run(
+    sources: list[Input], folder: Location, detector: Detector, reading: ReadingOptions
+) -> RunPlan:
+    """Settle the options, and refuse bad ones before anything is written."""
     params = detector.get_params(deep=False)
     reading = with_dim_of(detector, reading, sources)
     require_region(params.get("holidays"))
@@ -126,28 +152,32 @@ def run(
     settled = resolve_options(reading)
     if not sources:
         raise InputError("A run needs an input.")
-    if folder.exists() and not folder.is_folder():
-        raise StoreError(f"{folder} already holds something else: it is a file, not a folder.")
+    require_folder(folder)
     stamp = work_fingerprint([each.digest for each in sources], settled, reading.get("missing"))
-    with Staging.inside(folder) as staging:
-        require_run_or_empty(folder)
-        checkpoints, place = Checkpoints(staging), place_to_read(sources, reading)
-        archive = _ingest(checkpoints, sources, reading, place, stamp).with_labels_in_memory()
-        detector = archive.adapt(detector)
-        checkpoints.fit_and_score(detector, archive, model_fingerprint(stamp, detector))
-        for name in {CURVES, MODEL, SCORES} - set(checkpoints.plan):  # Kept from an earlier run.
-            if (folder / name).exists():
-                verify(folder / name)
-        details: dict[str, object] = {
-            "source": CURVES if place in (None, folder / CURVES) else str(place),
-            "ingested": not place,
-            "options": reading,
-            **reproduce_run(sources, folder, reading, archive, detector),
-        }
-        if model is None and not options.get("detector"):
-            details |= _suggestion(archive)
-        ranking = Ranking(checkpoints.scores(), archive)
-        summary = publish_results(
-            checkpoints, ranking, details, warnings=_unused_holidays(detector)
-        )
-        return mark_reported(staging, summary, fail=options.get("fail_on_alerts"))
+    return RunPlan(sources, reading, detector, place_to_read(sources, reading), stamp)
+
+
+def run_stages(
+    checkpoints: Checkpoints, plan: RunPlan, *, suggests: bool = False
+) -> dict[str, Any]:
+    """Everything up to publishing, for a caller that holds the folder's lock."""
+    folder, (sources, reading, detector, place, stamp) = checkpoints.staging.folder, plan
+    require_run_or_empty(folder)
+    archive = _ingest(checkpoints, sources, reading, place, stamp).with_labels_in_memory()
+    detector = archive.adapt(detector)
+    checkpoints.fit_and_score(detector, archive, model_fingerprint(stamp, detector))
+    for name in {CURVES, MODEL, SCORES} - set(checkpoints.plan):  # Kept from an earlier run.
+        if (folder / name).exists():
+            verify(folder / name)
+    details: dict[str, object] = {
+        "source": CURVES if place in (None, folder / CURVES) else str(place),
+        "ingested": not place,
+        "options": reading,
+        **reproduce_run(sources, folder, reading, archive, detector),
+        **(_suggestion(archive) if suggests else {}),
+    }
+    if not checkpoints.finds_incidents and (folder / TRACKING).exists():  # They would be stale.
+        checkpoints.plan |= dict.fromkeys((TRACKING, INCIDENTS, METRICS), "remove")
+    ranking = Ranking(checkpoints.scores(), archive)
+    warnings = [*_unused_holidays(detector), *_short_history(checkpoints, ranking)]
+    return publish_results(checkpoints, ranking, details, warnings=warnings)

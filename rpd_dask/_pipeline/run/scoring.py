@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from ..._base.model import Model
-from ..._base.scorer import Explanation, outlyingness_of
+from ..._base.scorer import Explanation, largest_points, outlyingness_of
 from ..._curves.containers import result_attrs
 from ..._curves.curves import Curves
 from ..._curves.ids_and_dates import days_of
@@ -19,7 +19,6 @@ from ..._dask.blocks import (
     delayed_blocks,
     flatnonzero,
     from_blocks,
-    hstack,
     is_lazy,
     map_rows,
     rows_at,
@@ -71,17 +70,6 @@ def compute_resumably(scores: Array, folder: Location) -> Array:
     )
 
 
-def _largest(contributions: np.ndarray, start: int) -> np.ndarray:
-    return np.nan_to_num(contributions, nan=-np.inf).argmax(axis=1)
-
-
-def _reason_columns(block: np.ndarray, start: int) -> np.ndarray:
-    """From the view, the contributions, the curve and the expected curve, side by side."""
-    shares, observed, expected = np.split(block[:, 1:], 3, axis=1)
-    rows, points = np.arange(len(block)), _largest(shares, start)
-    return np.column_stack([points, block[:, 0], observed[rows, points], expected[rows, points]])
-
-
 def _reasons(model: Model, curves: Curves, flagged: Array) -> dict[str, Array]:
     """For each flagged curve: the point that adds most to its outlyingness, and any view."""
     blanks: dict[str, np.generic] = {"odd_point": np.int32(-1)}
@@ -111,15 +99,9 @@ def explain_measured(model: Model, curves: Curves, wanted: np.ndarray) -> Explan
 def _explained(model: Model, curves: Curves, rows: np.ndarray) -> np.ndarray:
     found = explain_measured(model, curves, rows)
     if found.view is None or found.expected is None:
-        columns = map_rows(_largest, found.contribution, cost=1, dtype=np.intp)[:, None]
+        columns = map_rows(largest_points, found.contribution, cost=1, dtype=np.intp)[:, None]
     else:
-        parts = [
-            found.view[:, None],
-            found.contribution,
-            curves.subset(rows).values,
-            found.expected,
-        ]
-        columns = map_rows(_reason_columns, hstack(parts), cost=1, columns=4)
+        columns = found.oddest(curves.subset(rows).values)
     return np.asarray(compute("Explaining", columns)[0])
 
 

@@ -1,0 +1,1 @@
+"""Incidents: the faults that last, each found once. ``docs/incidents.md`` gives the method."""

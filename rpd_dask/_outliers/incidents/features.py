@@ -1,0 +1,137 @@
+"""A day as a few numbers, which depend on that day alone.
+
+Most are logarithms, so that a change in one is a ratio, whatever the size of the id.
+"""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import NamedTuple, Self
+
+import numpy as np
+import pandas as pd
+
+from ..._dask.blocks import Array, map_rows, prepend_columns
+from ..._io.curve_block import interpolate_gaps
+from . import config
+
+_N_LABELS = 9
+
+ABSENT, FLAT, REPEATED, GAPPY, USUAL, UNKNOWN = range(6)  # A day's status.
+
+N_FEATURES = len(config.FEATURES)  # Of each channel.
+LEVEL, SIGN, BASE_LOAD, PEAK, BASE_SHARE, ROUGHNESS, WAVES = range(7)  # Four waves follow.
+
+
+class Days(NamedTuple):
+    """The columns of a matrix with a row for each curve, as views."""
+
+    keys: np.ndarray
+    days: np.ndarray
+    statuses: np.ndarray
+    digests: np.ndarray  # Equal for curves with the same readings.
+    scores: np.ndarray  # The detector's anomaly score,
+    margins: np.ndarray  # and that less its threshold.
+    oddest: np.ndarray  # (curves, 3): of a flagged one, the point, its reading and the expected
+    features: np.ndarray  # (curves, channels x features)
+
+    @classmethod
+    def unpack(cls, matrix: np.ndarray) -> Self:
+        return cls._make([*matrix[:, :6].T, matrix[:, 6:_N_LABELS], matrix[:, _N_LABELS:]])
+
+
+def day_table(
+    values: Array,
+    channels: int,
+    keys: Array | float,
+    days: Array | float,
+    scores: Sequence[Array | float],
+) -> Array:
+    """A packed ``Days``. ``values`` has NaN where there was no reading.
+
+    ``scores`` are each curve's depth and threshold, and the three columns of ``oddest``.
+    """
+    table, columns = prepend_columns(values, keys, days, *scores), channels * N_FEATURES
+    return map_rows(partial(_describe, channels), table, cost=1000, columns=_N_LABELS + columns)
+
+
+def n_features(table: Array) -> int:
+    return table.shape[1] - _N_LABELS
+
+
+def _describe(channels: int, block: np.ndarray, start: int) -> np.ndarray:
+    labels, depths, oddest, values = np.split(block, [2, 4, 7], axis=1)
+    with np.errstate(divide="ignore"):
+        scores, thresholds = np.log(1 / depths - 1).T
+    statuses, digests, features = describe_days(values, channels)
+    return np.column_stack(
+        [labels, statuses, digests, scores, scores - thresholds, oddest, features]
+    )
+
+
+def _binned(values: np.ndarray) -> np.ndarray:
+    """The means of the readings in up to 24 stretches of the last axis; NaN for none."""
+    if values.shape[-1] <= config.BINS:
+        return values
+    starts = np.arange(config.BINS) * values.shape[-1] // config.BINS
+    sums = np.add.reduceat(np.nan_to_num(values), starts, axis=-1)
+    counts = np.add.reduceat(~np.isnan(values), starts, axis=-1, dtype=np.int32)
+    return np.where(counts > 0, sums / counts.clip(1), np.nan)
+
+
+def _digests(values: np.ndarray) -> np.ndarray:
+    """Equal for equal rows, and exact in a float64; NaN for one that may recur by chance."""
+    values = np.nan_to_num(values) + 0.0
+    salts = pd.util.hash_array(np.arange(values.shape[1]))
+    hashes = pd.util.hash_array((values.view(np.uint64) + salts).ravel()).reshape(values.shape)
+    is_plain = (np.diff(values) != 0).sum(axis=1) < min(config.MIN_STEPS, values.shape[1] - 1)
+    return np.where(is_plain, np.nan, hashes.sum(axis=1) >> np.uint64(12))
+
+
+def describe_days(values: np.ndarray, channels: int) -> tuple[np.ndarray, ...]:
+    """Each curve's status and digest, and its (curves, channels x features).
+
+    ``values`` is (curves, length), with NaN where there was no reading.
+    """
+    values = np.ascontiguousarray(values, np.float64)  # So that sums run in one order.
+    by_channel = values.reshape(len(values), channels, values.shape[1] // channels)
+    bins = _binned(by_channel)
+    gaps = np.isnan(bins).mean(axis=2).max(axis=1)
+    is_flat = (np.fmax.reduce(by_channel, axis=2) == np.fmin.reduce(by_channel, axis=2)).all(axis=1)
+    is_flat &= (~np.isnan(by_channel)).sum(axis=2).min(axis=1) > 2
+    status = np.select([gaps == 1, is_flat, gaps > config.MAX_GAPS], [ABSENT, FLAT, GAPPY], USUAL)
+    bins = np.where((gaps == 1)[:, None, None], 0, bins)
+    if (some := (gaps > 0) & (gaps < 1)).any():
+        bins[some] = interpolate_gaps(bins[some])
+    features = _features(bins).reshape(len(values), channels * N_FEATURES)
+    return status, _digests(values), features
+
+
+def _features(bins: np.ndarray) -> np.ndarray:
+    """From (curves, channels, bins) to (curves, channels, features)."""
+    count = bins.shape[2]
+    level = (np.abs(bins) / count).sum(axis=2).clip(1e-30)
+    shapes = bins / level[:, :, None]
+    ordered, sign = np.sort(np.abs(shapes), axis=2), shapes.mean(axis=2)
+    base = np.log(ordered[:, :, : max(1, count // 4)].mean(axis=2) + config.LEAST_BASE)
+    peak = np.log(ordered[:, :, -max(1, count // 12) :].mean(axis=2) + config.LEAST_BASE)
+    bends = np.abs(np.diff(shapes, 2, axis=2)).sum(axis=2) / max(1, count - 2)
+    centred = shapes - sign[:, :, None]
+    centred /= np.sqrt(np.square(centred).mean(axis=2, keepdims=True)) + 1e-9
+    angles = 2 * np.pi * (np.arange(count) + 0.5) / count
+    waves = [(centred * wave(k * angles)).mean(axis=2) for k in (1, 2) for wave in (np.cos, np.sin)]
+    level, roughness = np.log(level), np.log(bends + config.LEAST_ROUGHNESS)
+    return np.stack([level, sign, level + base, level + peak, base, roughness, *waves], axis=2)
+
+
+def nan_medians(values: np.ndarray, least: int = 1) -> np.ndarray:
+    """Along the last axis; NaN for under ``least`` values. On short rows, NumPy's is slow."""
+    ordered, counts = np.sort(values), (~np.isnan(values)).sum(axis=-1, keepdims=True)
+    middles = ((counts - 1).clip(0) // 2, counts // 2)
+    lower, upper = (np.take_along_axis(ordered, middle, -1) for middle in middles)
+    return np.where(counts >= least, (lower + upper) / 2, np.nan)[..., 0]
+
+
+def push(ring: np.ndarray, today: np.ndarray | float) -> None:
+    """Along the last axis, a ring has today first, and then the days before."""
+    ring[..., 1:] = ring[..., :-1]
+    ring[..., 0] = today

@@ -1,0 +1,92 @@
+"""From scored curves to what the search and the table of incidents take."""
+
+import json
+import re
+from collections.abc import Hashable, Sequence
+
+import numpy as np
+import pandas as pd
+
+from ..._base.model import Model
+from ..._curves.curves import Curves, Labels
+from ..._curves.ids_and_dates import days_of, id_keys, id_keys_of
+from ..._curves.labels import factorize_block, unique_labels
+from ..._curves.measured import UNFINISHED, measured_values
+from ..._dask.blocks import Array, flatnonzero, is_lazy, sparse_vector
+from ..._dask.execution import compute
+from ..._io.arrays.open_curves import RECIPE_ATTRIBUTE
+from ..._summary_text import point_names
+from . import config
+from .features import day_table
+from .table import Wording
+
+_UNIT = re.compile(r"[(\[]([^()\[\]]{1,12})[)\]]\s*$|(?:^|[ _])([kmg]wh?|wh|m3)$", re.IGNORECASE)
+_SPELLINGS = {name.lower(): name for name in ("kW", "kWh", "MW", "MWh", "GW", "GWh", "Wh")}
+
+
+def scored_days(
+    model: Model,
+    curves: Curves,
+    groups: Labels | None,
+    id_name: str | None,
+    depths: Array,
+    oddest: Sequence[Array],
+) -> Array:
+    """A packed ``Days``. ``oddest`` has the three columns of that name."""
+    keys, days = id_keys_of(curves, id_name), days_of(curves)
+    assert days is not None
+    thresholds = depths - model.margins(curves, depths, groups)
+    scores = [depths, thresholds, *oddest]
+    values, channels = measured_values(curves), curves.grid.n_channels
+    return day_table(values, channels, 0.0 if keys is None else keys, days, scores)
+
+
+def oddest_readings(
+    model: Model, curves: Curves, groups: Labels | None, depths: Array
+) -> list[Array]:
+    """For each curve the point, its reading and the expected one; NaN unless it is flagged."""
+    rows, found = flatnonzero(model.flag(curves, depths, groups)), np.empty((0, 4))
+    if len(rows):
+        why = model.explain(curves, groups, wanted=rows)
+        (found,) = compute("Explaining", why.oddest(curves.subset(rows).values))
+    return [sparse_vector(found[:, k], rows, np.float64(np.nan), depths) for k in (0, 2, 3)]
+
+
+def id_names(curves: Curves, id_name: str | None, keys: np.ndarray) -> dict[float, Hashable]:
+    """The ids of these keys, as far as the curves have them. A single series has None."""
+    if id_name is None and "id" not in curves.coordinates():
+        return {0.0: None}
+    labels = curves.labels(id_name or "id", "id")
+    names = unique_labels(labels) if is_lazy(labels) else factorize_block(labels)[1]
+    found = pd.Series([*names, None], id_keys(np.array([*names, None], object)), object)
+    return found[found.index.isin(keys) & ~found.index.duplicated()].to_dict()
+
+
+def unfinished_day(curves: Curves) -> int | None:
+    """Unless it has all but ended, as a register's day has before the next file comes."""
+    found = getattr(curves.source, "attrs", {}).get(UNFINISHED)
+    if not found or found["elapsed"] >= (1 - config.MAX_GAPS) * curves.grid.points:
+        return None
+    return int(found["day"])
+
+
+def wording_of(curves: Curves) -> Wording:
+    grid, attrs = curves.grid, getattr(curves.source, "attrs", {})
+    recipe = json.loads(attrs[RECIPE_ATTRIBUTE])["recipe"] if RECIPE_ATTRIBUTE in attrs else {}
+    labels = np.arange(grid.points) if grid.labels is None else grid.labels
+    is_hours = np.array_equal(labels, np.arange(24))
+    points = point_names(labels, {"time": True, "period": "day"} if is_hours else recipe)
+    if grid.n_channels == 1:
+        return Wording(points, [], grid.units or _unit_in(*recipe.get("value") or [""]))
+    names = range(grid.n_channels) if grid.channels is None else grid.channels
+    channels = [str(name) for name in names]
+    return Wording(
+        [f"{name} {point}" for name in channels for point in points], channels, grid.units
+    )
+
+
+def _unit_in(header: str, *_: str) -> str | None:
+    """As in "Flow (l/s)" or "load_kwh"."""
+    if not (found := _UNIT.search(header)):
+        return None
+    return found[1] or _SPELLINGS.get(found[2].lower(), found[2])

@@ -1,0 +1,41 @@
+"""The pictures of an open incident: its id's days around it, and a day before and since."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from . import charts
+
+PICTURED_INCIDENTS = 12
+_WEEKS = 28  # Days: before the start, after it, and at the end.
+
+
+def _day(date: str) -> int:
+    return int(np.datetime64(date, "D").astype(np.int64))
+
+
+def days_around(start: str, last: str) -> np.ndarray:
+    """The middle of a long incident is left out, but for a gap of a few days that shows it."""
+    days = np.arange(_day(start) - _WEEKS, _day(last) + 1, dtype=np.float64)
+    if len(days) <= 5 * _WEEKS:
+        return days
+    return np.concatenate([days[: 2 * _WEEKS], days[2 * _WEEKS :][:4] + 0.5, days[-_WEEKS:]])
+
+
+def pictures(curves: pd.DataFrame, start: str, points: Sequence[str]) -> dict[str, object]:
+    """``curves`` has a row for each of ``days_around``. Empty if there was no day before."""
+    means, days = curves.mean(axis=1), curves.index.to_numpy()
+    before, since = (
+        curves.iloc[:_WEEKS].median(),
+        curves.iloc[_WEEKS:].dropna(how="all").tail(_WEEKS).median(),
+    )
+    if before.isna().all():
+        return {}
+    expected = means.iloc[:_WEEKS].groupby(days[:_WEEKS] % 7).median().reindex(days % 7)
+    dates = days.astype(np.int64).astype("M8[D]").astype(str).tolist()
+    return {
+        "history": charts.history_chart(means.to_numpy(), expected.to_numpy(), _WEEKS, dates),
+        "days": charts.beside_expected(since.to_numpy(), before.to_numpy(), points),
+        "has_since": bool(since.notna().any()),
+    }

@@ -48,9 +48,9 @@ from .ensemble import FittedEnsemble, default_threshold
 from .fit import fit_ensemble
 from .measures import MEASURES
 from .predict import (
+    ContextRows,
     EnsembleMethod,
     checked_table,
-    is_of_ids,
     ordinals,
     predict_rows,
     predict_undated,
@@ -63,7 +63,6 @@ from .tables import (
     LabelledCurves,
     QueryColumns,
     has_readings,
-    keys_and_days,
 )
 
 
@@ -399,7 +398,12 @@ class MultiViewDetector(Detector, ReferenceMixin):
         (labels,) = compute(
             "Reading labels", columns_like(curves.values, *self._keys_and_days(curves))
         )
-        return is_of_ids(keys_and_days(labels[wanted])[0], labels)
+        return self._context_filter(labels[wanted]).mask(labels)
+
+    def _context_filter(self, wanted: np.ndarray) -> ContextRows:
+        """``wanted`` has keys and days. In a group, any id may be new."""
+        known = np.empty(0) if self._groups().named else self._ensembles[0].baselines.keys
+        return ContextRows.from_labels(wanted, known, self._calendar())
 
     def _id_in(self, curves: Curves) -> str | None:
         """Our stores call it ``id``, whatever it was in the fit."""
@@ -426,8 +430,8 @@ class MultiViewDetector(Detector, ReferenceMixin):
         if wanted is not None:
             labels, needed = columns_like(values, keys, days, codes), cast("Array", wanted)
             if self._context_days():
-                own = np.unique(keys_and_days(rows_at(labels, wanted))[0])
-                mask = map_rows(partial(is_of_ids, own), labels, cost=1, dtype=bool)
+                context = self._context_filter(rows_at(labels, wanted))
+                mask = map_rows(context.mask, labels, cost=1, dtype=bool)
                 (needed,) = persist("Reading labels", mask)
                 wanted = rows_at(needed.cumsum(axis=0)[:, None], wanted)[:, 0].astype(np.intp) - 1
             else:

@@ -1,6 +1,8 @@
 """The tasks that give each row of a ``QueryColumns`` to the ensemble of its group."""
 
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -10,14 +12,37 @@ from ..._curves.labels import group_indices
 from ..._dask.shuffle import PartFunction
 from . import config
 from .ensemble import FittedEnsemble
-from .tables import Calendar, LabelledCurves, QueryColumns, has_readings, keys_and_days
+from .tables import N_DAY_KINDS, Calendar, LabelledCurves, QueryColumns, has_readings, keys_and_days
 
 EnsembleMethod = Callable[[FittedEnsemble, LabelledCurves, np.ndarray], np.ndarray]
 
 
-def is_of_ids(keys: np.ndarray, labels: np.ndarray, start: int = 0) -> np.ndarray:
-    """The mask of the rows that dated curves with these keys depend on."""
-    return pd.Index(keys_and_days(labels)[0]).isin(keys)
+@dataclass(frozen=True)
+class ContextRows:
+    """Finds the rows that some dated curves depend on.
+
+    Those are of their ids: on their kinds of day, or on the day before such a one.
+    """
+
+    keys: pd.Index
+    kinds: np.ndarray  # (ids + 1, kinds): a mask for each id, and an empty one for all others
+    calendar: Calendar
+
+    @classmethod
+    def from_labels(cls, wanted: np.ndarray, known: np.ndarray, calendar: Calendar) -> Self:
+        """An id that is not ``known`` gets its baseline from days of all kinds."""
+        each_key, days = keys_and_days(wanted)
+        ids, keys = pd.factorize(each_key)
+        kinds = np.zeros((len(keys) + 1, N_DAY_KINDS), bool)
+        kinds[ids, calendar.kinds(days)] = True
+        kinds[:-1][~np.isin(keys, known)] = True
+        return cls(pd.Index(keys), kinds, calendar)
+
+    def mask(self, labels: np.ndarray, start: int = 0) -> np.ndarray:
+        keys, days = keys_and_days(labels)
+        ids = self.keys.get_indexer(keys)
+        own, following = (self.kinds[ids, self.calendar.kinds(days + k)] for k in (0, 1))
+        return np.asarray(own | following)
 
 
 def _id_and_day(block: np.ndarray) -> pd.Index:

@@ -3,6 +3,7 @@
 Run: python benchmarks/fleet.py
 """
 
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -56,15 +57,34 @@ def fleet_store(path: Path, meters: int) -> str:
     return str(path)
 
 
+def under_incidents(curves: xr.DataArray) -> tuple[np.ndarray, np.ndarray]:
+    """Which curves an incident is open on, and which were planted."""
+    ids, dates, covered = curves.id.data, curves.date.data, np.zeros(len(curves), bool)
+    for row in rpd.MultiViewDetector().fit(curves).incidents(curves).itertuples():
+        is_open = (dates >= row.opened) & ~(dates >= row.closed.to_datetime64())
+        covered |= np.isin(ids, row.ids or [row.id]) & is_open
+    return covered, curves.planted.data
+
+
+def flagged_by(kind: type, curves: xr.DataArray) -> tuple[np.ndarray, np.ndarray]:
+    return kind().fit_predict(curves).data == -1, curves.planted.data
+
+
+METHODS = {
+    "MultiViewDetector": partial(flagged_by, rpd.MultiViewDetector),
+    "Its incidents": under_incidents,
+    "OutlierDetector": partial(flagged_by, rpd.OutlierDetector),
+}
+
+
 def main() -> None:
     rows = []
     for noise in ("15%", "counts"):
-        for kind in (rpd.MultiViewDetector, rpd.OutlierDetector):
-            samples = [fleet(100, 120, 30, noise, seed) for seed in range(5)]
-            runs = [(kind().fit_predict(x).data == -1, x.planted.data) for x in samples]
+        for name, method in METHODS.items():
+            runs = [method(fleet(100, 120, 30, noise, seed)) for seed in range(5)]
             found = ", ".join(str(flagged[planted].sum()) for flagged, planted in runs)
             others = max(flagged[~planted].mean() for flagged, planted in runs)
-            rows.append([noise, kind.__name__, found, f"{others:.1%}"])
+            rows.append([noise, name, found, f"{others:.1%}"])
     print_table(
         ["Noise", "Detector", "Found of 30, in five fleets", "Sound days flagged, at worst"], rows
     )

@@ -214,7 +214,8 @@ class Model:
         if self._scorer._days_apart() != 1:
             raise InputError(
                 "Incidents need one curve a day for each id, but the detector was not fitted to "
-                "such curves. It needs their dates, three days or more, and the calendar view."
+                "such curves. It needs three days or more with their dates, as from a table with "
+                "--time and no --period, and the calendar view."
             )
 
     def has_new_id(self, curves: Curves) -> np.ndarray:

@@ -170,7 +170,7 @@ def mute_command(folder: str, ids: tuple[str, ...], until: str | None, off: bool
 @click.argument("folder", metavar="DIR")
 @_ids
 @_running
-@as_command(display.format_decision)
+@as_command(display.format_accept)
 def accept_command(folder: str, ids: tuple[str, ...]) -> Result:
     """Close an id's incident, and take its present state as normal."""
     from .._pipeline.monitor.commands import accept

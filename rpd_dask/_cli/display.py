@@ -88,6 +88,10 @@ def format_monitor(result: Result) -> str:
     return "\n".join([*lines, "", *news, _still_open(result), *_whereabouts(result)])
 
 
+def format_accept(result: Result) -> str:
+    return f"The state of {result['last_date']} is now the normal one.\n{_still_open(result)}"
+
+
 def format_decision(result: Result) -> str:
     muted = [
         {"muted id": name or "(the fleet)", "until": until or "for good"}

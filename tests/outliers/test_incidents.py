@@ -125,11 +125,26 @@ def test_an_odd_day_is_an_incident_and_so_is_a_run_of_them():
     assert found.reason["M0"].startswith("On 21 March 2024, it read 30 kWh at 03:00, where 1")
 
 
-def test_a_meter_that_dies_at_noon_has_one_incident():
+def test_a_change_that_is_small_beside_the_level_but_not_beside_the_swing():
+    values = 230 + loads(1)
+    values[0, 100:] -= 2
+    (found,) = lasting(incidents(values)).itertuples()
+    assert (found.start, pd.isna(found.closed)) == (date(100), True)
+
+
+def test_negative_readings_have_one_direction():
+    values = -loads()
+    values[2, 100:] /= 2
+    (found,) = lasting(incidents(values)).itertuples()
+    assert (found.kind, found.excess > 0, "lower" in found.reason) == ("higher", True, False)
+
+
+@pytest.mark.parametrize("end", [104, 110])
+def test_a_meter_that_dies_at_noon_has_one_incident(end):
     values = loads()
-    values[1].reshape(-1)[100 * 24 + 12 : 110 * 24 + 12] = 0
+    values[1].reshape(-1)[100 * 24 + 12 : end * 24 + 12] = 0
     (found,) = incidents(values).query("id == 'M1'").itertuples()
-    assert (found.kind, found.opened, found.closed) == ("dead", date(100), date(110))
+    assert (found.kind, found.opened, found.closed) == ("dead", date(100), date(end))
 
 
 @pytest.mark.parametrize("kind", ["dead", "repeated", "lower"])

@@ -232,7 +232,7 @@ def test_mute_holds_until_its_date_through_a_refit(out, hook):
 def test_accept_makes_the_present_normal_for_good(out):
     values = loads(8, 150)
     values[0, 62:] *= 0.6
-    values[1, 70:], values[2, 70:] = np.nan, 0
+    values[1, 70:], values[2, 70:], values[2, 90:] = np.nan, 0, np.nan
     assert len(still_open(rpd.monitor(out, as_table(values, 60, 80)))) == 3
     invoke("accept", out, "--id", "M0", "--id", "M1", "--id", "M2")
     assert "no open incident" in invoke("accept", out, "--id", "M5", expect=3).output

@@ -21,6 +21,9 @@ FEATURES = {
     "roughness": Feature(0.04, 1.5),
     **dict.fromkeys(("cosine 1", "sine 1", "cosine 2", "sine 2"), Feature(0.015, 0.3)),
 }
+# A voltage hardly varies about its level. The least scales of an id's level, base and peak shrink
+# if the logarithm of its peak over its base is below this, down to this share.
+FULL_CONTRAST, LEAST_CONTRAST = 0.3, 0.02
 BINS = 24  # A finer grid is averaged, as lasting faults are not in single readings.
 MAX_GAPS = 1 / 8  # Of the bins. With more, a straight line would be taken for evidence.
 LEAST_BASE, LEAST_ROUGHNESS = 0.05, 1e-3  # Of the level: below these, a ratio means little.
@@ -64,7 +67,6 @@ SHORT_OUTAGE = 3  # Days. Only such outages make the next one less surprising.
 # One incident for the fleet: at least this many ids and this share of them, on one day.
 FLEET_SHARES = ((3, 0.3), (50, 0.05))
 JOINING_DAYS = 3  # A later incident joins if it started so near to it.
-REMAINING_SHARE = 0.25  # It ends once no more than this share of its ids are still affected.
 
 SEVERITY_FLOOR = 0.1  # Of the expected use, which counts even if the excess is 0.
 ROWS_PER_PART, IDS_PER_PART = 2**19, 2**12

@@ -56,6 +56,7 @@ _MONTHS = [
 ]
 _MAX_NAMED = 50
 _CLEAR = 3.0  # Scales: a feature that has moved so far is worth a word.
+_POSITIVE = 0.9  # A day's mean over its mean size. Below this, some readings are negative.
 _LARGE = 0.3  # So is a level whose logarithm has moved so far, however noisy it is.
 
 
@@ -76,7 +77,7 @@ class Wording(NamedTuple):
 
     def each_point(self, number: float) -> str:
         is_hourly_energy = self.points_a_day == 24 and (self.unit or "").endswith("Wh")
-        return self.value(number) + (" an hour" if is_hourly_energy else "")
+        return self.value(number) + (" an hour" if is_hourly_energy else " a reading")
 
     def total(self, excess: float) -> str:
         """A sum of readings. That of powers is an energy."""
@@ -135,9 +136,9 @@ def _split_off_fleets(records: np.ndarray) -> tuple[np.ndarray, list[tuple[np.nd
 
 
 def _members(records: np.ndarray, free: np.ndarray, first: np.ndarray) -> tuple[np.ndarray, int]:
-    """With those that joined it later; and the day on which it closed."""
+    """With those that joined it later; and the day from which under half were still affected."""
     ends = np.sort(records["closed"][first])
-    closed = int(ends[-1 - int(config.REMAINING_SHARE * len(first))])
+    closed = int(ends[len(first) // 2])
     joins = free & (_family(records) == _family(records[first[0]]))
     joins &= (records["opened"] > records["opened"][first[0]]) & (records["opened"] < closed)
     joins &= np.abs(records["start"] - np.median(records["start"][first])) <= config.JOINING_DAYS
@@ -252,16 +253,20 @@ def _lasting(record: np.void, channel: int, wording: Wording) -> tuple[str, str,
     def side(change: float) -> str:
         return "higher" if change > 0 else "lower"
 
-    if reference[SIGN] * (reference[SIGN] + departure[SIGN]) < -0.1:
+    gain = (record["observed"] - record["expected"])[channel] / max(1, record["days"])
+    by_gain = f"{wording.each_point(abs(gain))} {side(gain)}"
+    signs = reference[SIGN], reference[SIGN] + departure[SIGN]
+    if signs[0] * signs[1] < -0.1 and abs(departure[LEVEL]) < _LARGE:
         return "reversed", "The sign", "reversed"
+    if min(signs) < _POSITIVE and np.abs(units[:BASE_LOAD]).max() > _CLEAR:  # Ratios mislead.
+        return side(gain), "The level", by_gain
     # Use that is added around the clock lifts the base by as much as the mean.
     base, level = (np.exp(reference[f]) * np.expm1(departure[f]) for f in (BASE_LOAD, LEVEL))
     is_clear = abs(units[BASE_LOAD]) > _CLEAR and units[BASE_SHARE] * np.sign(base) > 1
     if is_clear and base * level > 0 and abs(base) > 0.7 * abs(level):
-        gain = (record["observed"] - record["expected"])[channel] / max(1, record["days"])
-        return "base load", "The base load", f"{wording.each_point(abs(gain))} {side(gain)}"
+        return "base load", "The base load", by_gain
     if abs(units[LEVEL]) > max(_CLEAR, np.abs(units).max() / 3) or abs(departure[LEVEL]) > _LARGE:
-        return side(departure[LEVEL] * reference[SIGN]), "The level", ratio(LEVEL)
+        return side(departure[LEVEL]), "The level", ratio(LEVEL)
     if hours := _time_shift(reference[WAVES:], departure[WAVES:]):
         shift = f"about {pluralize(abs(hours), 'hour')} {'late' if hours > 0 else 'early'}"
         return "time shift", "The daily pattern", shift

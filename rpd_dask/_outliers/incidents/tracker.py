@@ -12,9 +12,13 @@ import numpy as np
 from . import config
 from .features import (
     ABSENT,
+    BASE_LOAD,
+    BASE_SHARE,
+    FLAT,
     GAPPY,
     LEVEL,
     N_FEATURES,
+    PEAK,
     REPEATED,
     SIGN,
     UNKNOWN,
@@ -71,6 +75,7 @@ def blank_states(keys: np.ndarray, features: int) -> np.ndarray:
         ("products", "f8", (features,)),  # and the sums that regress the id on the fleet.
         ("squares", "f8", (features,)),
         ("noise", "f8", (features,)),
+        ("contrast", "f8", (channels,)),  # The mean logarithm of a day's peak over its base.
         ("changes", "f8", (len(config.WINDOWS), features)),  # Their mean size in each window.
         ("n_weekly", "i4", (7,)),  # The days that each of those means has seen.
         ("n_noise", "i4"),
@@ -104,7 +109,7 @@ class Tracker:
         self.history = states["history"]
         self.closed: list[np.ndarray] = []
         least = [feature.least_scale for feature in config.FEATURES.values()]
-        self.least_scales = np.tile(least, self.history.shape[1] // N_FEATURES)
+        self._least = np.tile(least, self.history.shape[1] // N_FEATURES)
 
     def incidents(self, *, with_open: bool) -> np.ndarray:
         still_open = [each[each["cause"] != NONE] for each in (self.outage, self.change)]
@@ -115,10 +120,11 @@ class Tracker:
         loadings = self._loadings()
         self._note_values(fleet, today, statuses, loadings)
         odd = self._is_odd(fleet, today)
+        was_absent = self.outage["cause"] == ABSENT
         has_ended = self._follow_outages(fleet, statuses, odd)
         usable = np.isin(statuses, (USUAL, REPEATED)) & (self.outage["cause"] == NONE)
+        usable &= ~has_ended | was_absent  # A meter that revives at noon reads for half a day.
         self.history[~usable, :, 0] = np.nan
-        # The day on which an outage ends is often half a day.
         odd &= (statuses >= GAPPY) & ~has_ended
         push(self.states["margins"], today.margins)
         self._expect_flags(
@@ -132,7 +138,7 @@ class Tracker:
         self._add_today(self.outage, np.flatnonzero(self.outage["cause"] != NONE))
         self._add_today(self.change, np.flatnonzero(usable & (self.change["cause"] != NONE)))
         sound = np.flatnonzero(usable & (self.change["cause"] == NONE))
-        self._learn(fleet, sound, earlier[sound], loadings[sound])
+        self._learn(fleet, sound, today.features[sound], earlier[sound], loadings[sound])
 
     def step_so_far(self, fleet: FleetDay, today: Today) -> None:
         """On a day that has not ended, only a flag counts."""
@@ -195,8 +201,17 @@ class Tracker:
         push(states["means"], np.where(is_whole, np.exp(levels) * signs, np.nan))
         push(states["adjustments"], _levels_and_signs(adjustments))
 
+    def _least_scales(self, rows: np.ndarray) -> np.ndarray:
+        shares = np.ones((len(rows), len(self._least)))
+        contrasts = (self.states["contrast"][rows] / config.FULL_CONTRAST).clip(
+            config.LEAST_CONTRAST, 1
+        )
+        for feature in (LEVEL, BASE_LOAD, PEAK, BASE_SHARE):
+            shares[:, feature::N_FEATURES] = contrasts
+        return shares * self._least
+
     def _noise(self, rows: np.ndarray) -> np.ndarray:
-        return np.maximum(self.states["noise"][rows], config.LEAST_NOISE * self.least_scales)
+        return np.maximum(self.states["noise"][rows], config.LEAST_NOISE * self._least_scales(rows))
 
     def _medians_between(
         self, rows: np.ndarray, near: np.ndarray | int, far: np.ndarray, least: int = 1
@@ -265,6 +280,8 @@ class Tracker:
         if len(rows := rows[(states["surprise"][rows] > config.SURPRISE) | is_flagged]):
             self._open(outage, rows, statuses[rows], fleet.day - states["run"][rows] + 1, fleet)
             outage["oddest"][rows, 1] = states["means"][rows, 0, 0]  # Where a flat one stands.
+            is_since = (fleet.day - outage["start"][rows, None, None]) >= _AGES
+            self.history[rows] = np.where(is_since, np.nan, self.history[rows])
         return np.asarray(ended)
 
     def _is_odd(self, fleet: FleetDay, today: Today) -> np.ndarray:
@@ -357,7 +374,7 @@ class Tracker:
         scales = (counts * means + config.SCALE_PRIOR_DAYS * noise) / (
             counts + config.SCALE_PRIOR_DAYS
         )
-        return np.maximum(scales, np.maximum(config.LEAST_NOISE * noise, self.least_scales))
+        return np.maximum(scales, np.maximum(config.LEAST_NOISE * noise, self._least_scales(rows)))
 
     def _learn_scales(self, rows: np.ndarray, sizes: np.ndarray, window: int) -> np.ndarray:
         """Returns the scales as they were before today."""
@@ -400,7 +417,12 @@ class Tracker:
         self._close(self.change, rows[is_over], day)
 
     def _learn(
-        self, fleet: FleetDay, rows: np.ndarray, earlier: np.ndarray, loadings: np.ndarray
+        self,
+        fleet: FleetDay,
+        rows: np.ndarray,
+        features: np.ndarray,
+        earlier: np.ndarray,
+        loadings: np.ndarray,
     ) -> None:
         """From a sound day: its weekday's part, the noise, and how the id follows the fleet."""
         states, history, noise = self.states, self.history[rows, :, :15], self._noise(rows)
@@ -417,6 +439,8 @@ class Tracker:
         moves = (np.minimum(errors, limits) - states["noise"][rows]) / seen.clip(1)
         states["noise"][rows] += np.where(known, moves, 0)
         states["n_noise"][rows] = seen[:, 0]
+        contrasts = features[:, PEAK::N_FEATURES] - features[:, BASE_LOAD::N_FEATURES]
+        states["contrast"][rows] += (contrasts - states["contrast"][rows]) / seen.clip(1)
 
         changes = (today - earlier).clip(-limits, limits) + loadings * fleet.change
         known &= ~np.isnan(changes[:, :1])
@@ -437,4 +461,6 @@ def _chances(statuses: np.ndarray, runs: np.ndarray) -> np.ndarray:
     days, weeks, same_weeks = known.sum(axis=1), known[:, ::7].sum(axis=1), same[:, ::7].sum(axis=1)
     weekly = np.where(same_weeks >= weeks.clip(1, 2), same_weeks / weeks.clip(1), 0)
     least = np.select([days >= n for n in config.LEAST_CHANCES], [*config.LEAST_CHANCES.values()])
-    return np.asarray(np.max([same.sum(axis=1) / days.clip(1), weekly, least], axis=0))
+    # A meter that was accepted as dead is not missed once it is taken away.
+    is_gone = (statuses[:, 0] == ABSENT) & (~known | (statuses <= FLAT)).all(axis=1)
+    return np.asarray(np.max([same.sum(axis=1) / days.clip(1), weekly, least, is_gone], axis=0))

@@ -126,7 +126,8 @@ def update_stages(
             summary |= {"warnings": ["There are no files. The alerts are the earlier ones."]}
         return summary | {"update": done}, unreported or not is_empty
     ranking = Ranking(checkpoints.scores(), archive)
-    drift = [] if renews else _drift_warnings(ranking, rows)
+    is_of_few = checkpoints.finds_incidents and _few_ids_are_flagged(ranking, rows)
+    drift = [] if renews or is_of_few else _drift_warnings(ranking, rows)
     done |= {"curves_scored": len(rows), "outliers": int(ranking.is_flagged(rows).sum())}
     if renews and checkpoints.plan:
         done |= {"curves_scored": ranking.n, "outliers": len(ranking.outliers())}
@@ -181,6 +182,12 @@ def _append_inputs(
             (draft / name).write((base / name).read())
         checkpoints.plan[CURVES] = "replace"
     return open_source(draft, summary, base)
+
+
+def _few_ids_are_flagged(ranking: Ranking, rows: np.ndarray) -> bool:
+    """Then the flags are those ids' incidents, and a refit would only learn their faults."""
+    ids = ranking.archive.ids_at(rows)
+    return len(set(ids[ranking.is_flagged(rows)])) <= max(1, len(set(ids)) // 2)
 
 
 def _drift_warnings(ranking: Ranking, rows: np.ndarray) -> list[str]:

@@ -3,7 +3,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from fleets import HOURS, as_curves, date, loads
+from hourly_fleet import HOURS, as_curves, date, loads
 
 import rpd_dask as rpd
 from rpd_dask._outliers.incidents import config

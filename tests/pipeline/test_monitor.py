@@ -7,7 +7,7 @@ import dask
 import numpy as np
 import pandas as pd
 import pytest
-from fleets import TABLE, as_table, date, loads
+from hourly_fleet import TABLE, as_table, date, loads
 from runs import invoke, invoke_json, snapshot
 
 import rpd_dask as rpd

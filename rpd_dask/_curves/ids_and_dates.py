@@ -28,7 +28,7 @@ _FAR_AHEAD = 7  # Periods.
 
 def _dated(name: object, dtype: object) -> bool:
     kind = getattr(dtype, "kind", None)
-    return kind == "M" or (name == "date" and kind in ("O", "U", "T"))
+    return kind == "M" or (str(name).casefold() == "date" and kind in ("O", "U", "T"))
 
 
 def _on_model_calendar(labels: xr.DataArray) -> bool:
@@ -41,6 +41,7 @@ def date_coordinate(coords: Mapping[Hashable, xr.DataArray]) -> Hashable | None:
     """The coordinate ``date``, or else the only one that holds dates."""
     found = [name for name, each in coords.items() if _dated(name, each.dtype)]
     found = found or [name for name, each in coords.items() if _on_model_calendar(each)]
+    found = [name for name in found if name == "date" or coords[name].dtype.kind == "M"] or found
     return "date" if "date" in found else found[0] if len(found) == 1 else None
 
 

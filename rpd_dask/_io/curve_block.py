@@ -38,6 +38,8 @@ class CurveBlock:
     scaled_since: int | None = None  # The revision from which a store holds those scaled up.
     attributes: Mapping[str, Mapping[str, str]] = field(default_factory=dict)  # By variable.
     interpolated: bool = False  # Then the only gaps lie beyond a curve's ends, and they stay.
+    # For steps made afresh from stored readings: the cells that are gaps, whatever they held.
+    voided: np.ndarray | None = None
 
     def __len__(self) -> int:
         return len(self.cells["value"])
@@ -46,7 +48,8 @@ class CurveBlock:
         labels, cells = (
             {k: v[rows] for k, v in part.items()} for part in (self.labels, self.cells)
         )
-        return replace(self, labels=labels, cells=cells)
+        voided = None if self.voided is None else self.voided[rows]
+        return replace(self, labels=labels, cells=cells, voided=voided)
 
     def gaps(self) -> np.ndarray:
         return np.asarray((self.coverage < 1).sum(axis=(1, 2), dtype=np.int32))
@@ -95,7 +98,7 @@ class CurveBlock:
         shape = (dataset.sizes["curve"], *self.cells["value"].shape[1:])
         cells = {name: dataset[name].to_numpy().reshape(shape) for name in self.cells}
         cells["value"] = np.where(cells["readings"] > 0, cells["value"], np.nan)
-        block = replace(self, labels=self.labels_of(dataset, self.labels), cells=cells)
+        block = replace(self, labels=self.labels_of(dataset, self.labels), cells=cells, voided=None)
         if self.scaled_since is not None:
             scaled = dataset["revision"].to_numpy() >= self.scaled_since
             cells["value"][scaled] *= block.coverage[scaled]
@@ -166,4 +169,4 @@ def block_from_rows(
 def concat_blocks(blocks: Sequence[CurveBlock]) -> CurveBlock:
     labels = {k: np.concatenate([b.labels[k] for b in blocks]) for k in blocks[0].labels}
     cells = {k: np.concatenate([b.cells[k] for b in blocks]) for k in blocks[0].cells}
-    return replace(blocks[0], labels=labels, cells=cells)
+    return replace(blocks[0], labels=labels, cells=cells, voided=None)

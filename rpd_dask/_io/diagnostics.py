@@ -1,23 +1,38 @@
 """Warnings about curves that were read as asked, but probably not as meant."""
 
+import itertools
 import re
+import shlex
 from collections.abc import Sequence
 
 import numpy as np
+import pandas as pd
+import pyarrow as pa
 
+from .._errors import InputError
 from .._options.definitions import ReadingOptions
 from .._text import format_names
 from .curve_block import CurveBlock
+from .formats.base import Table
 from .log import ReadingLog
-from .parsing.columns import name_template
+from .options import FILE_COLUMN, id_columns, time_columns, uses_intervals
+from .parsing.cells import as_text
+from .parsing.columns import ColumnRoles, is_label_name, name_template
+from .parsing.header import find_columns
 from .parsing.numbers import guess_number
 from .resample.spec import DAY_MS, ResampleSpec, duration_text
+from .resample.spill import Readings, ReadingSpill
 
 _SAMPLE = 2000
 _AXIS_NAME = re.compile(
-    r"(?i)^\W*(wave|lambda|λ|nm\b|freq|hz\b|cm.?-?1|raman|m/?z\b|ppm\b|energy|2.?theta|[xt]$)"
+    r"(?i)^\W*(wave|wv?l\b|wn\b|lambda|λ|nm\b|freq|hz\b|cm.?-?1|raman|m/?z\b|ppm\b|energy|2.?theta|[xt]$)"
+)
+_END_NAME = re.compile(
+    r"(?i)(?<![a-z])(end(ing|e|time|date)?|he|until|to|bis|fin)(?![a-z])"
+    r"|(hour|hr|interval|period|time).?end"
 )
 _EDGE_COLUMNS = 3
+_MOST_READINGS, _MOST_BATCHES = 20_000, 32  # For the search for several series.
 
 
 def warn_of_resampling(block: CurveBlock, options: ReadingOptions, log: ReadingLog) -> None:
@@ -75,28 +90,160 @@ def warn_of_label_columns(
                 )
 
 
-def warn_if_transposed(name: str, first_column: np.ndarray, table: str, log: ReadingLog) -> None:
-    steps = np.diff(first_column)
-    if len(steps) < 4 or not ((steps > 0).all() or (steps < 0).all()):
-        return
-    even = np.allclose(steps, steps[0], rtol=0.05) and abs(steps[0]) != 1
-    if even or _AXIS_NAME.match(name):
-        log.warn(
-            f"Each row of {table} was read as a curve, but its first column looks like an axis. "
-            f"If each column is a curve, give --along {name or 1}."
-        )
+def _roughness(values: np.ndarray, axis: int) -> float:
+    steps = np.abs(np.diff(values[:_SAMPLE], axis=axis))
+    return float(np.nansum(steps) / max(1, np.isfinite(steps).sum()))
+
+
+def warn_if_transposed(
+    table: Table, columns: ColumnRoles, values: np.ndarray, log: ReadingLog
+) -> bool:
+    """An axis runs down one of the first columns: by its name, its steps, or the curves' flow.
+
+    Returns whether that is more likely than a column of labels.
+    """
+    flows_down = _roughness(values[:, 1:], 0) < _roughness(values[:, 1:], 1) / 4
+    for place, name in enumerate(table.columns[:_EDGE_COLUMNS]):
+        column = np.array([guess_number(text) for text in columns.texts(place)])
+        steps = np.diff(column)
+        if len(steps) < 4 or not ((steps > 0).all() or (steps < 0).all()):
+            continue
+        free = not place and place not in columns.stated and not is_label_name(name)
+        even = np.allclose(steps, steps[0], rtol=0.05)
+        counts_rows = even and steps[0] == 1 and (column[0] in (0, 1) or is_label_name(name))
+        if _AXIS_NAME.match(name) or (
+            even and ((free and abs(steps[0]) != 1) or (flows_down and not counts_rows))
+        ):
+            log.warn(
+                f"Each row of {table.name} was read as a curve, but column {name or place + 1} "
+                f"looks like an axis. If each column is a curve, give --along "
+                f"{shlex.quote(name) if name else place + 1}."
+            )
+            return flows_down or bool(_AXIS_NAME.match(name))
+    return False
 
 
 def warn_of_column_order(header: Sequence[str], table: str, log: ReadingLog) -> None:
-    """Such as h0, h1, h10, h2. A run that falls, or that starts over once, is meant so."""
+    """Such as h0, h1, h10, h2, or h2, h1, h0. Falling numbers, or one new start, are meant so."""
     templates = set(map(name_template, header))
     pattern = r"-?\d+(?:[.,]\d+)?" if templates == {"0"} else r"\d+"
     numbers = [re.findall(pattern, name) for name in header]
     if len(templates) > 1 or any(len(found) != 1 for found in numbers):
         return
     positions = [guess_number(found[0]) for found in numbers]
-    if 1 < (np.diff(positions, append=positions[0]) < 0).sum() < len(header) - 1:
+    falls = (np.diff(positions, append=positions[0]) < 0).sum()
+    is_reversed = falls == len(header) - 1
+    if falls > 1 and not (is_reversed and templates == {"0"}):
         log.warn(
             f"The points of {table} were read in the order of its columns, which seems "
-            f"scrambled: {format_names(header, 5)}. If so, sort the columns."
+            f"{'reversed' if is_reversed else 'scrambled'}: {format_names(header, 5)}. "
+            "If so, sort the columns."
         )
+
+
+def warn_of_hour_ending(
+    table: Table, midnights: set[int], options: ReadingOptions, log: ReadingLog
+) -> None:
+    """For times that were read as the starts of their steps."""
+    if options["hour_ending"] is not None or options["agg"] == "count" or uses_intervals(options):
+        return
+    names = [table.columns[place] for place in _places(table, _time_and_hour(options))]
+    if ending := next(filter(_END_NAME.search, names), None):
+        finding = f"Column {ending!r} is named like the end of a step"
+    elif midnights == {0, 24}:
+        finding = "The hours include both 0 and 24"
+    else:
+        return
+    log.warn(
+        f"{finding}, but each time was read as a start. If a time marks the end of its step, "
+        "give --hour-ending; otherwise --hour-starting."
+    )
+
+
+def _time_and_hour(options: ReadingOptions) -> list[str]:
+    return [*time_columns(options), *filter(None, [options["hour"]])]
+
+
+def _places(table: Table, names: Sequence[str]) -> list[int]:
+    return [find_columns(name, table.columns, table.name)[0] for name in names]
+
+
+def _repeats_times(spill: ReadingSpill) -> bool:
+    """Whether many times of an id have several different readings, in some sampled periods."""
+    periods = sorted(spill.sizes())
+    for period in {periods[i * (len(periods) - 1) // 2] for i in range(3)} if periods else ():
+        records = spill.part(period, period).records()
+        records = records[records.id % -(-len(records) // _MOST_READINGS) == 0]
+        rows = pd.DataFrame(records.values).assign(id=records.id, ms=records.ms)
+        repeats = rows.dropna().drop_duplicates().duplicated(["id", "ms"])
+        if repeats.sum() > 2 and repeats.mean() > 0.1:
+            return True
+    return False
+
+
+def _telling_column(table: Table, options: ReadingOptions) -> tuple[str, list[str]] | None:
+    """A column, with its values, whose rows agree in time and id but hardly ever in it too."""
+    keys = _places(table, [*_time_and_hour(options), *id_columns(options)])
+    rows, others = pd.DataFrame(), set(range(len(table.columns)))
+    others -= {*keys, *_places(table, options["value"])}
+    batches = table.batches(range(len(table.columns)), ReadingLog()) if others else iter(())
+    for batch in itertools.islice(batches, _MOST_BATCHES):
+        texts = pa.table({str(i): as_text(column) for i, column in enumerate(batch)})
+        texts = texts.to_pandas().rename(columns=int)
+        times = (rows if len(rows) else texts)[keys[0]].unique()[:50]
+        rows = pd.concat([rows, texts[texts[keys[0]].isin(times)]]).drop_duplicates()
+        if (repeats := rows.duplicated(keys).sum()) > len(rows) / 10:
+            left = {i: rows.duplicated([*keys, i]).sum() for i in sorted(others)}
+            kinds = {i: rows[i].nunique() for i in left if left[i] <= repeats / 10}
+            best = min(kinds, key=kinds.__getitem__, default=None)
+            if best is not None and kinds[best] <= 2 * rows.groupby(keys).size().max():
+                return table.columns[best], list(rows[best].unique())
+            break
+    return None
+
+
+def check_series_apart(
+    tables: Sequence[Table], spill: ReadingSpill, options: ReadingOptions, log: ReadingLog
+) -> None:
+    """Several series that are taken for one get a warning; registers get an error."""
+    is_meant = options["duplicates"] == "keep" and not uses_intervals(options)
+    if not options["value"] or options["agg"] == "count" or is_meant or not _repeats_times(spill):
+        return
+    if found := _telling_column(tables[0], options):
+        ids = [name for name in (*id_columns(options), found[0]) if name != FILE_COLUMN]
+        flags = " ".join(f"--id {shlex.quote(name)}" for name in ids)
+        finding = (
+            f"{tables[0].name} has several readings at each time, which column {found[0]!r} tells "
+            f"apart: {format_names(found[1], 4)}. To keep the series apart, give {flags}"
+        )
+        if uses_intervals(options):
+            raise InputError(f"{finding}.")
+        log.warn(f"{finding}; to combine them by {options['agg']}, as now, --duplicates keep.")
+    elif uses_intervals(options):
+        log.warn(
+            "Many times have several different readings. If they are of several meters, give "
+            "--id; or --id-from-file, if each file is one."
+        )
+
+
+def warn_of_change_log(records: Readings, step_ms: int, log: ReadingLog) -> None:
+    """For a plain mean. In a log of changes, how long a value holds goes with what it is."""
+    for code in pd.unique(records.id[:_SAMPLE])[:5]:
+        own = records[(records.id == code) & ~np.isnan(records.values[:, 0])]
+        order = np.lexsort([own.ms, own.period])
+        within = np.diff(own.period[order]) == 0
+        held = np.diff(own.ms[order])[within].astype(np.float64)
+        values, following = (own.values[order, 0][each][within] for each in np.s_[:-1, 1:])
+        if len(values) < 20 or not held.all() or held.std() < held.mean() / 2:
+            continue
+        weights = np.minimum(held, step_ms) / np.minimum(held, step_ms).sum()
+        bias = abs(weights @ values - values.mean())
+        is_biased = bias > values.std() * max(0.25, 4 * np.sqrt(weights @ weights))
+        shares = np.unique(values, return_counts=True)[1] / len(values)
+        never_repeats = len(values) * (shares @ shares) > 10 and (values != following).all()
+        if values.std() and (is_biased or never_repeats):
+            log.warn(
+                "The readings seem to be written only when they change, and a plain mean ignores "
+                "how long each held. If so, give --agg time-mean."
+            )
+            return

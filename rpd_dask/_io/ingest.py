@@ -27,21 +27,22 @@ from .arrays.open_curves import (
 from .curve_block import CurveBlock
 from .executor import open_executor
 from .formats.dataframe import series_options
-from .formats.detect import open_table, require_applicable
+from .formats.detect import file_id, open_table, require_applicable
 from .formats.xarray import XarrayTable, coordinate_assigner
 from .layouts.irregular import read_irregular
 from .layouts.long import read_long
 from .layouts.wide import read_array, read_columns, read_wide
 from .location import Location, PathLike
 from .log import InferredConventions, ReadingLog
-from .options import resolve_options
+from .options import is_long, resolve_options
 from .resample.spec import HOUR_MS, ResampleSpec, duration_text
 from .sources import Input, Inputs, Source, is_array, resolve_inputs
 from .store.format import fingerprint, open_store, require_free_store, store_attributes
+from .store.readings import StoredReadings
 from .store.staging import Staging
 from .store.writer import CurveWriter
 
-_REMEMBERED = ("date_order", "hour_ending", "decimal", "slots", "pace_ms")
+_REMEMBERED = ("date_order", "hour_ending", "decimal", "slots", "pace_ms", "units")
 
 _PERIODS = {24: "day", 7 * 24: "week", 28 * 24: "month", 365 * 24: "year"}
 
@@ -57,13 +58,12 @@ def _read_into_writer(
     sources: Sequence[Source],
     options: ReadingOptions,
     store: xr.Dataset,
+    known: InferredConventions,
     log: ReadingLog,
     draft: Location,
     base: Location | None,
 ) -> CurveWriter:
     """Read the sources into a writer, whose options also have what an array's dimensions imply."""
-
-    known = store.attrs.get("conventions", {})
     if options["time"] is None:
         writer = CurveWriter(draft, base, options, log)
         for block in _read_blocks(sources, options, known, store, log):
@@ -76,7 +76,10 @@ def _read_into_writer(
     portable = len(files) == len(tables) and all(table.is_portable for table in tables)
     with open_executor(files if portable else None, draft) as executor:
         locate, writer = coordinate_assigner(tables, log), CurveWriter(draft, base, options, log)
-        writer.add_resampled(read_long(tables, options, known, log, executor), locate, executor)
+        readings = StoredReadings(base, max(1, len(options["value"])))
+        resampler = read_long(tables, options, known, log, executor, readings)
+        writer.add_resampled(resampler, locate, executor)
+        writer.keeps_readings = bool(readings.pending) and readings.write(draft)
     return writer
 
 
@@ -112,6 +115,13 @@ def _along_one_axis(sources: Sequence[Source], options: ReadingOptions) -> Seque
     return [concat_along_time(arrays, list(map(name_of, sources)))]
 
 
+def _with_names(inputs: Sequence[Input], options: ReadingOptions) -> Sequence[Input]:
+    """Where a file's name is its id, two files with the same rows are no copies."""
+    if not options.get("id_from_file"):
+        return inputs
+    return [Input(each.source, fingerprint(each.digest, file_id(each.source))) for each in inputs]
+
+
 def write_curves(
     inputs: Sequence[Input],
     asked: ReadingOptions,
@@ -128,6 +138,7 @@ def write_curves(
     before, tables = store.attrs, not all(is_array(each.source) for each in inputs)
     recipe = _recipe_for_tables(store, asked) if base and tables else before.get("recipe")
     options, log = resolve_options(asked, recipe), ReadingLog()
+    inputs = _with_names(inputs, options)
     distinct = {each.digest: each for each in inputs}
     if len(distinct) < len(inputs):
         log.warn("Some inputs are exact copies of others, and were read once.")
@@ -137,13 +148,18 @@ def write_curves(
     if not fresh:
         return False
     require_applicable(asked, options, [each.source for each in inputs])
-    known, log.registers = before.get("conventions", {}), dict(before.get("registers", {}))
-    writer = _read_into_writer([each.source for each in fresh], options, store, log, draft, base)
+    known = before.get("conventions", {})
+    if base is None and not is_long(options):  # Older stores go on with dates as they are written.
+        known["iso_dates"] = True
+    sources = [each.source for each in fresh]
+    writer = _read_into_writer(sources, options, store, known, log, draft, base)
     options = writer.options
+    for column, unit in known.get("units", {}).items():
+        log.note_unit(column, unit)
     found = {key: log.conventions.get(key) for key in _REMEMBERED if key in log.conventions}
     if base is None:
         _require_curves(writer, name_of(fresh[0].source))
-    elif writer.template is None and log.registers == _stored_registers(before):
+    elif writer.template is None and not writer.keeps_readings:
         return False
     elif found.get("hour_ending") and "hour_ending" not in known and not options["hour_ending"]:
         raise StoreError(
@@ -159,9 +175,9 @@ def write_curves(
     }
     if base and before["recipe"]["time"] is None and options["time"] is not None:
         described["folded_by"] = recipe
-    elif not base and (inherited := _inherited_recipe([each.source for each in fresh], options)):
+    elif not base and (inherited := _inherited_recipe(sources, options)):
         described |= {"folded_by": inherited["recipe"], "conventions": inherited["conventions"]}
-    described |= {"registers": log.registers} if log.registers else {}
+    described |= {"keeps_readings": True} if writer.keeps_readings else {}
     writer.finish(described | {"fingerprint": stage})
     return True
 
@@ -180,16 +196,15 @@ def _require_curves(writer: CurveWriter, source: str) -> None:
         )
 
 
-def _stored_registers(attributes: Mapping[str, Any]) -> dict[str, list[tuple[object, ...]]]:
-    """JSON has made lists of the tuples."""
-    return {name: list(map(tuple, last)) for name, last in attributes.get("registers", {}).items()}
-
-
 def require_replaceable(store: Location, inputs: Sequence[Input]) -> None:
     """Appended data may exist nowhere else, so only inputs that include it may replace it."""
     require_free_store(store, "curves")
     held = store_attributes(store)
-    if held.get("revision") and not set(held["digests"]) <= {each.digest for each in inputs}:
+    if not held.get("revision"):
+        return
+    files = [each for each in inputs if isinstance(each.source, Location)]
+    named = _with_names([each for each in files if not is_array(each.source)], held["recipe"])
+    if not set(held["digests"]) <= {each.digest for each in (*inputs, *named)}:
         raise StoreError(
             f"{store} holds appended data that this would discard. Add to it with update or "
             "--append, choose another output, or remove it."

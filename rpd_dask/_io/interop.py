@@ -30,9 +30,21 @@ def _for_pandas(kind: pa.DataType) -> pa.DataType:
     return pa.large_string() if pa.types.is_string_view(kind) else kind
 
 
+def _narrowed(data: Any) -> Any:
+    """Arrow has no integers of 128 bits. Those that 64 cannot hold go as text, with every digit."""
+    polars = sys.modules.get("polars")
+    if polars is None or not isinstance(data, polars.DataFrame):
+        return data
+    for name in [name for name, kind in data.schema.items() if str(kind).endswith("Int128")]:
+        narrow = data[name].cast(polars.Int64, strict=False)
+        fits = narrow.null_count() == data[name].null_count()
+        data = data.with_columns(narrow if fits else data[name].cast(polars.String))
+    return data
+
+
 def arrow_frame(data: Any, *, keep_types: bool = False) -> pd.DataFrame:
     """``keep_types`` keeps Arrow's own, in which a long id beside a null loses no digit."""
-    table = pa.table(data if hasattr(data, "__arrow_c_stream__") else data.collect())
+    table = pa.table(_narrowed(data if hasattr(data, "__arrow_c_stream__") else data.collect()))
     for place, column in enumerate(table.columns):
         if pa.types.is_dictionary(column.type):  # Arrow cannot decode one of string views.
             column = column.cast(pa.dictionary(pa.int32(), _for_pandas(column.type)))

@@ -19,9 +19,8 @@ class InferredConventions(TypedDict, total=False):
     label_columns: list[str]
     slots: tuple[int, int]  # Of a column of settlement periods: how many a day, and the first.
     pace_ms: int  # Of stamps that are seconds off.
-
-
-Registers = dict[str, list[tuple[int, int, float]]]  # By id: channel, time and reading.
+    units: dict[str, str]  # By column, where every cell names one.
+    iso_dates: bool  # Whether a wide table's dates are stored year first.
 
 
 @dataclass
@@ -31,7 +30,6 @@ class ReadingLog:
     counts: Counter[str] = field(default_factory=Counter)
     warnings: list[str] = field(default_factory=list)
     conventions: InferredConventions = field(default_factory=InferredConventions)
-    registers: Registers = field(default_factory=dict)
     topics: dict[str, str] = field(default_factory=dict)  # By message.
     # A piece's log puts off costly messages, by topic, since only the first piece's is kept.
     deferred_warnings: dict[str, Callable[[], str]] | None = None
@@ -51,8 +49,16 @@ class ReadingLog:
     def count(self, what: str, number: SupportsInt) -> None:
         self.counts[what] += int(number)
 
+    def note_unit(self, column: str, unit: str) -> None:
+        if (known := self.conventions.setdefault("units", {}).setdefault(column, unit)) != unit:
+            raise InputError(
+                f"Column {column!r} has readings in {known} and in {unit}. Convert them to one."
+            )
+
     def merge(self, other: "ReadingLog") -> None:
         self.counts.update(other.counts)
+        for column, unit in other.conventions.pop("units", {}).items():
+            self.note_unit(column, unit)
         self.conventions |= other.conventions
         for topic, wording in (other.deferred_warnings or {}).items():
             self.warn_once(topic, wording)

@@ -1,7 +1,7 @@
 """Completing and checking the reading options. A store keeps them, so an append needs none."""
 
 import zoneinfo
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import cast
 
 from .._errors import InputError
@@ -11,6 +11,7 @@ from .._text import format_names
 from .._validation import MAX_POINTS, check_choice
 from .resample.spec import ResampleSpec
 
+FILE_COLUMN = "(file)"  # Added to each table by --id-from-file.
 # These shape the stored curves. The other options describe one file.
 _FIXED = ("period", "step", "tz", "agg", "missing", "cumulative")
 _NEED_TIME = (
@@ -24,14 +25,31 @@ def flag_of(keyword: str) -> str:
     return option_fields(ReadingOptions)[keyword].flag
 
 
+def _listed(names: Sequence[str] | str | None) -> list[str]:
+    return [] if names is None else [names] if isinstance(names, str) else list(names)
+
+
 def time_columns(options: ReadingOptions) -> list[str]:
-    time = options["time"]
-    return [] if time is None else [time] if isinstance(time, str) else list(time)
+    return _listed(options["time"])
+
+
+def id_columns(options: ReadingOptions) -> list[str]:
+    """Those whose texts, joined, make an id."""
+    return [FILE_COLUMN] * options.get("id_from_file", False) + _listed(options.get("id"))
 
 
 def is_long(options: Mapping[str, object]) -> bool:
     """Whether a curve's readings are spread over rows."""
     return options.get("time") is not None or options.get("argument") is not None
+
+
+def is_mean(agg: str) -> bool:
+    return agg in ("mean", "time-mean")
+
+
+def uses_intervals(options: ReadingOptions) -> bool:
+    """Whether a step's value depends on the readings before and after it."""
+    return options["cumulative"] or options["agg"] == "time-mean"
 
 
 def resolve_options(
@@ -40,6 +58,10 @@ def resolve_options(
     """Every option: as given, or else as stored, or else its default."""
     stated = select_options(ReadingOptions, options)
     merged = {**(stored or {}), "overlap": "auto", **stated}
+    if "id" in stated and "id_from_file" not in stated:  # A later export may have a column of ids.
+        merged["id_from_file"] = merged.get("id_from_file", False) and bool(
+            (stored or {}).get("id")
+        )
     if merged.get("agg") == "count":
         merged.setdefault("missing", "zero")  # No event is a count of 0, not a gap.
     if merged.get("cumulative"):
@@ -77,7 +99,7 @@ def resolve_options(
 def _check_by_argument(options: ReadingOptions) -> None:
     if options["time"] is not None or options["along"] is not None:
         raise InputError("--argument takes the place of --time and --along. Give only one.")
-    if options["id"] is None or not options["value"]:
+    if not id_columns(options) or not options["value"]:
         raise InputError(
             "--argument needs --id, which tells the curves apart, and --value, their readings."
         )
@@ -108,9 +130,12 @@ def _check_timed(options: ReadingOptions) -> None:
             options["along"] is not None
         ),
         "--label names a column that holds the times, the ids or the readings.": (
-            {*options["label"]} & {*values, *time_columns(options), options["id"]}
+            {*options["label"]} & {*values, *time_columns(options), *id_columns(options)}
         ),
         "--cumulative needs readings, and --agg count has none.": options["cumulative"] and counts,
+        "--cumulative gives one amount for each step. Leave out --agg.": (
+            options["cumulative"] and options["agg"] in ("max", "min", "time-mean")
+        ),
     }
     for message in filter(clashes.get, clashes):
         raise InputError(message)
@@ -128,6 +153,6 @@ def _require_compatible(options: ReadingOptions, stored: ReadingOptions) -> None
             )
     # A column for each meter gives ids without --id.
     by_columns = stored["time"] is not None and not stored["value"] and stored["agg"] != "count"
-    for name in ("time",) if by_columns else ("time", "id"):
-        if (options.get(name) is None) != (stored.get(name) is None):
+    for name, columns in {"time": time_columns, "id": id_columns}.items():
+        if bool(columns(options)) != bool(columns(stored)) and not (name == "id" and by_columns):
             raise InputError(f"The store was made without --{name}. Leave the option out.")

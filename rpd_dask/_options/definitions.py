@@ -29,7 +29,17 @@ class _LayoutOptions(TypedDict, total=False):
         Sequence[str],
         Option("The readings; several make channels. Without it, each column is a meter.", "COL"),
     ]
-    id: Annotated[str | None, Option("What each reading belongs to, such as a station.", "COL")]
+    id: Annotated[
+        Sequence[str] | str | None,
+        Option(
+            "What each reading belongs to, such as a station; several are joined by /.",
+            "COL",
+            usually_one=True,
+        ),
+    ]
+    id_from_file: Annotated[
+        bool, Option("Take the id from each file's name, without its extension.", default=False)
+    ]
     argument: Annotated[
         str | None, Option("In place of --time: each reading's position, such as an age.", "COL")
     ]
@@ -46,7 +56,10 @@ class _LayoutOptions(TypedDict, total=False):
         bool, Option("The readings are a register's running total.", default=False)
     ]
     agg: Annotated[
-        Literal["mean", "sum", "count"], Option("Combines the readings in a step.", default="mean")
+        Literal["mean", "sum", "count", "max", "min", "time-mean"],
+        Option(
+            "Combines the readings in a step; time-mean suits a log of changes.", default="mean"
+        ),
     ]
 
 

@@ -22,7 +22,7 @@ from .._errors import InputError
 from .._io.arrays.open_curves import READINGS, open_array, open_curves, open_unchunked
 from .._io.ingest import ingest_quietly
 from .._io.location import Location
-from .._io.options import is_long, resolve_options
+from .._io.options import id_columns, is_long, resolve_options
 from .._io.parsing.header import normalize_name
 from .._io.resample.spec import weekdays
 from .._io.resample.spill import label_columns
@@ -278,7 +278,7 @@ def _resolve_group_keys(by: By, coordinates: list[str], recipe: Mapping[str, Any
         spelled |= {
             column: name for name, column in label_columns(resolve_options({}, recipe)).items()
         }
-    if recipe.get("id") and "id" in coordinates:
+    if isinstance(recipe.get("id"), str) and "id" in coordinates:
         spelled.setdefault(recipe["id"], "id")
     loosely = {normalize_name(column): name for column, name in spelled.items()}
     keys = [
@@ -300,7 +300,7 @@ def with_labels_for(by: By | None, reading: ReadingOptions, inputs: list[Input])
     options = resolve_options(reading)
     if not is_long(options) or not options["value"] or any(is_array(i.source) for i in inputs):
         return reading
-    taken = {*DERIVED_KEYS, "id", "date", "gaps", options["id"] or "", *options["label"]}
+    taken = {*DERIVED_KEYS, "id", "date", "gaps", *id_columns(options), *options["label"]}
     known = set(map(normalize_name, {*taken, *label_columns(options)}))
     keys = [part for key in keys_of(by) if normalize_name(key) not in known for part in _split(key)]
     more = [key for key in keys if normalize_name(key) not in known]

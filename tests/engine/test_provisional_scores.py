@@ -108,10 +108,10 @@ def test_curves_that_change_before_the_lazy_depths_are_computed(tmp_path, projec
     assert projected
     store[30_000, 3] = np.nan
     with pytest.raises(rpd.InputError, match="curve 30000"):
-        depths.compute()
+        depths.compute(scheduler="sync")  # Threads would run on into the next test.
 
 
-def test_a_process_holds_no_leads_beyond_its_budget(monkeypatch, projected):
+def test_a_process_holds_no_provisional_scores_beyond_its_budget(monkeypatch, projected):
     monkeypatch.setattr(provisional_scores, "_BYTES_PER_CURVE", 1000)
     assert_as_after_the_fit(walks(CURVES))
     assert not projected

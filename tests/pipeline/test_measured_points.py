@@ -82,7 +82,8 @@ def test_the_last_step_of_a_register_raises_no_alert(tmp_path):
 def test_no_reason_quotes_a_filled_point_and_the_report_leaves_it_out(detector, tmp_path):
     table, out = meters(), tmp_path / "out"
     table.loc[(table.id == "a") & table.time.isin([at(17), at(21)]), "load"] = 4.5
-    table.loc[(table.id == "a") & (table.time == at(3)), "load"] = 3.6
+    if detector == "multiview":  # It takes too little evidence from the hours beside the gap.
+        table.loc[(table.id == "a") & (table.time == at(3)), "load"] = 3.6
     table = table[(table.id != "a") | ~table.time.between(at(18), at(20))]
     summary = rpd.run(table, out, **OPTIONS | {"detector": detector})
     (alert,) = (each for each in summary["alerts"] if each["id"] == "a")

@@ -301,3 +301,15 @@ def test_the_report_opens_with_the_incidents_and_claims_no_all_clear(out):
     )
     assert page.count('class="line start"') == 1
     assert "depth" not in page.partition("How to reproduce")[0].lower()
+
+
+@pytest.mark.parametrize(
+    ("hours", "advice", "other"), [(1, "--tz", "--refit"), (5, "--refit", "--tz")]
+)
+def test_a_fleet_that_shifts_with_the_clocks_is_told_of_tz(hours, advice, other, tmp_path):
+    values = loads(days=98)
+    values[:, 90:] = np.roll(values[:, 90:], -hours, axis=-1)  # From Sunday 31 March.
+    rpd.run(as_table(values, end=90), tmp_path / "out", detector="multiview", **TABLE)
+    said = " ".join(rpd.update(tmp_path / "out", as_table(values, 90))["warnings"])
+    assert advice in said
+    assert other not in said

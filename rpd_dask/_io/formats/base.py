@@ -1,12 +1,14 @@
 """A table, whatever its file format: column names, and batches of Arrow arrays."""
 
 import itertools
+import json
 import re
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import suppress
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 
 from ..._text import format_names
@@ -17,6 +19,7 @@ Batch = list[pa.Array]  # One for each column asked for.
 
 BATCH_CELLS = 2**21
 HEAD_ROWS = 200
+PERIOD_TYPE = "pandas.period"
 
 
 class UnsplittableError(Exception):
@@ -75,11 +78,20 @@ def label_texts(labels: np.ndarray) -> np.ndarray:
     return np.array(texts, object).reshape(labels.shape)
 
 
+def period_starts(ordinals: pa.Array, parameters: bytes) -> pa.Array:
+    """pandas stores a Period as its ordinal, and the frequency in the type's parameters."""
+    numbers = ordinals.fill_null(pd.NaT.value).to_numpy()
+    periods = pd.PeriodIndex.from_ordinals(numbers, freq=json.loads(parameters)["freq"])
+    return pa.array(periods.to_timestamp())
+
+
 def plain_array(array: pa.Array | pa.ChunkedArray) -> pa.Array:
     """Numbers, times or text. Bytes, UUIDs, lists and the like become their text."""
     array = array.combine_chunks() if isinstance(array, pa.ChunkedArray) else array
     array = array.dictionary_decode() if pa.types.is_dictionary(array.type) else array
     kind = array.type
+    if getattr(kind, "extension_name", None) == PERIOD_TYPE:
+        return period_starts(array.storage, kind.__arrow_ext_serialize__())
     if pa.types.is_string_view(kind) or pa.types.is_large_string(kind):
         return array.cast(pa.string())
     if pa.types.is_binary(kind):

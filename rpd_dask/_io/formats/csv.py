@@ -114,6 +114,7 @@ class CsvTable(Table):
         log: ReadingLog,
     ) -> Iterator[Batch]:
         """Arrow reads rows of even width; from the first other one, the ``csv`` module does."""
+        self._file.warn_if_guessed(log)
         done = 0
         if even is not None:
             with suppress(pa.ArrowInvalid):

@@ -1,5 +1,6 @@
 """Telling an input's format from its content, and opening it as a ``Table``."""
 
+import re
 import zipfile
 from collections.abc import Sequence
 
@@ -11,7 +12,7 @@ from ..._options.definitions import ReadingOptions
 from ..._options.option import select_options
 from ..arrays.files import name_of, open_array_file
 from ..location import Location
-from ..options import flag_of
+from ..options import FILE_COLUMN, flag_of
 from ..sources import Source, is_array
 from .base import Table
 from .csv import CsvTable
@@ -44,7 +45,14 @@ def open_table(source: Source, options: ReadingOptions) -> Table:
     if not isinstance(source, Location):
         return DataFrameTable(series_frame(source) if isinstance(source, pd.Series) else source)
     table, partitions = _open_file(source, options), partitions_of(source)
+    partitions |= {FILE_COLUMN: file_id(source)} if options["id_from_file"] else {}
     return PartitionedTable(table, partitions) if partitions else table
+
+
+def file_id(source: Source) -> str:
+    if not isinstance(source, Location) or is_array(source):
+        raise InputError(f"--id-from-file is for files of tables, and {name_of(source)} is none.")
+    return re.sub(r"(?i)(?<=.)(\.[a-z]{3,7})?(\.(gz|bz2|xz|zst))?$", "", source.name, count=1)
 
 
 def detect_format(source: Source) -> str:
@@ -70,7 +78,7 @@ def _open_file(source: Location, options: ReadingOptions) -> Table:
     if (kind := detect_format(source)) != "text":
         return (ParquetTable if kind == "parquet" else ExcelTable)(source, options)
     file = TextFile(source, options["encoding"])
-    return JsonTable(file) if file.is_json else CsvTable(file, options)
+    return JsonTable(file, options) if file.is_json else CsvTable(file, options)
 
 
 def require_applicable(

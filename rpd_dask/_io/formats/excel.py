@@ -31,6 +31,11 @@ _UNCALCULATED = re.compile(
 )
 
 
+# XlsxWriter stores 0 for every formula, and asks that the workbook be calculated on opening.
+_ZERO_RESULT = re.compile(rb"(?:</f>|<f [^>]*/>)<v>0</v>")
+_RECALCULATES = re.compile(rb'fullCalcOnLoad="(1|true)"')
+
+
 def _cell_text(cell: "ReadOnlyCell | EmptyCell") -> str:
     value = cell.value
     if isinstance(value, datetime.datetime):  # Times that were filled down fall just short.
@@ -94,26 +99,44 @@ class ExcelTable(Table):
                 raise InputError(f"{self.name} is not a whole xlsx file: {error}") from None
             yield book
 
-    def _has_uncalculated(self) -> bool:
+    def _false_results(self) -> list[int | None]:
+        """What this workbook stores for formulas that were never calculated."""
         with self._location.open() as file, zipfile.ZipFile(file) as archive:
-            sheets = (name for name in archive.namelist() if name.startswith("xl/worksheets/"))
-            return any(_UNCALCULATED.search(archive.read(name)) for name in sheets)
+            patterns: dict[int | None, re.Pattern[bytes]] = {None: _UNCALCULATED}
+            if _RECALCULATES.search(archive.read("xl/workbook.xml")):
+                patterns[0] = _ZERO_RESULT
+            sheets = [name for name in archive.namelist() if name.startswith("xl/worksheets/")]
+            return [
+                result
+                for result, pattern in patterns.items()
+                if any(pattern.search(archive.read(name)) for name in sheets)
+            ]
 
-    def _require_values(self, columns: Sequence[int], log: ReadingLog) -> None:
-        """A workbook that a program wrote may hold formulas without their results."""
+    def _without_result(self, columns: Sequence[int], log: ReadingLog) -> set[tuple[int, int]]:
+        """The row and column of each such formula, as a workbook that a program wrote may hold."""
+        if not (false := self._false_results()):
+            return set()
+        suspects, calculated = {}, set()
         with self._opened() as values, self._opened(formulas=True) as formulas:
             rows = zip(_rows(values[self._sheet]), _rows(formulas[self._sheet]), strict=True)
-            for results, cells in itertools.islice(rows, self._skip, None):
-                pairs = {i: (results[i], cells[i]) for i in columns if i < len(cells)}
+            for row, (results, cells) in enumerate(itertools.islice(rows, self._skip, None)):
+                own = [i for i in columns if i < len(cells)]
+                computed = [i for i in own if cells[i].data_type == "f"]
+                empty = [i for i in computed if results[i].value in false]
+                calculated |= {*computed} - {*empty}
                 # A row of totals has nothing else, and is left out anyway.
                 has_data = any(
-                    r.value is not None and r.data_type in "nd" for r, _ in pairs.values()
-                )
-                for place, (result, cell) in pairs.items():
-                    if cell.data_type == "f" and result.value is None and result.data_type != "str":
-                        self._uncalculated(
-                            cell.coordinate, has_data and place in self._numbers, log
-                        )
+                    results[i].value is not None and results[i].data_type in "nd"
+                    for i in {*own} - {*empty}
+                ) or any(re.match(r"\d", str(results[i].value)) for i in {*own} - {*computed})
+                for i in empty:
+                    if results[i].data_type != "str":
+                        suspects[row, i] = results[i].value, cells[i].coordinate, has_data
+        # Beside other results, a 0 is one too.
+        found = {k: v for k, v in suspects.items() if v[0] is None or k[1] not in calculated}
+        for (_, place), (_, cell, has_data) in found.items():
+            self._uncalculated(cell, has_data and place in self._numbers, log)
+        return set(found)
 
     def _uncalculated(self, cell: str, is_reading: bool, log: ReadingLog) -> None:
         finding = f"{self.name} has formulas with no stored result"
@@ -135,12 +158,16 @@ class ExcelTable(Table):
 
     def batches(self, columns: Sequence[int], log: ReadingLog) -> Iterator[Batch]:
         self._warn_of_notes(log)
-        if self._has_uncalculated():
-            self._require_values(columns, log)
+        empty = self._without_result(columns, log)
         with self._opened() as book:
             offset = _DAYS_TO_1904 * (book.epoch.year == 1904)
             rows = (
-                [self._text(row[i], i, offset) if i < len(row) else "" for i in columns]
-                for row in itertools.islice(_rows(book[self._sheet]), self._skip, None)
+                [
+                    self._text(row[i], i, offset) if i < len(row) and (n, i) not in empty else ""
+                    for i in columns
+                ]
+                for n, row in enumerate(
+                    itertools.islice(_rows(book[self._sheet]), self._skip, None)
+                )
             )
             yield from batches_of_rows(rows, range(len(columns)), pa.string())

@@ -12,12 +12,16 @@ from ..._errors import InputError
 from ..._options.definitions import ReadingOptions
 from ..location import Location
 from ..log import ReadingLog
-from .base import BATCH_CELLS, Batch, Table, plain_array
+from .base import BATCH_CELLS, PERIOD_TYPE, Batch, Table, period_starts, plain_array
 
 if TYPE_CHECKING:
     from pyarrow.parquet import ParquetFile
 
 _ROWS_A_PIECE = 2**19
+
+
+def _numbers_rows(field: pa.Field) -> bool:
+    return field.name == "__null_dask_index__" and pa.types.is_integer(field.type)
 
 
 class ParquetTable(Table):
@@ -28,7 +32,7 @@ class ParquetTable(Table):
         self._groups: list[int] | None = None
         with self._opened() as file:
             self._sizes = [file.metadata.row_group(i).num_rows for i in range(file.num_row_groups)]
-            self.columns = file.schema_arrow.names
+            self.columns = [each.name for each in file.schema_arrow if not _numbers_rows(each)]
             # Spark's timestamps are instants in UTC, though their type does not say so.
             spark = options["tz"] and not options["source_tz"]
             self._in_utc = {c.path for c in file.schema if spark and c.physical_type == "INT96"}
@@ -39,7 +43,8 @@ class ParquetTable(Table):
 
         with self._location.open() as file:
             try:
-                yield parquet.ParquetFile(file)
+                # As nanoseconds, Spark's stamps would wrap around after the year 2262.
+                yield parquet.ParquetFile(file, coerce_int96_timestamp_unit="ms")
             except pa.ArrowException as error:
                 raise InputError(f"{self.name} is not a whole Parquet file: {error}") from None
 
@@ -56,9 +61,12 @@ class ParquetTable(Table):
         names = [self.columns[i] for i in columns]
         with self._opened() as file:
             for batch in file.iter_batches(max(1, BATCH_CELLS // len(names)), self._groups, names):
-                yield [
-                    batch[name].cast(pa.timestamp(batch[name].type.unit, "UTC"))
-                    if name in self._in_utc and not batch[name].type.tz
-                    else plain_array(batch[name])
-                    for name in names
-                ]
+                yield [self._plain(batch[name], batch.schema.field(name)) for name in names]
+
+    def _plain(self, column: pa.Array, field: pa.Field) -> pa.Array:
+        if field.name in self._in_utc and not column.type.tz:
+            return column.cast(pa.timestamp(column.type.unit, "UTC"))
+        notes = field.metadata or {}  # Of a type that pandas has not yet told Arrow about.
+        if notes.get(b"ARROW:extension:name") == PERIOD_TYPE.encode():
+            return period_starts(column.cast(pa.int64()), notes[b"ARROW:extension:metadata"])
+        return plain_array(column)

@@ -24,6 +24,8 @@ from .base import HEAD_ROWS
 
 _HEAD_CHARACTERS = 2**21
 _BY_BYTES = ("utf-8", "utf8", "latin", "iso-8859", "cp125", "ascii")
+_CODE_PAGES = ("cp1251", "cp1253", "gb18030", "cp932", "cp949", "cp950")
+_FOREIGN_WORD = re.compile(rb"(?<![@-~])[@-~]*[\x80-\xff][@-\xff]*")
 JSON_REMARKS = ("#", "//", "```")
 # Formats of one trade that would pass for CSV, and be misread.
 _OTHER_FORMATS = {
@@ -71,6 +73,21 @@ def _detect_encoding(start: bytes) -> str:
     return "utf-8"
 
 
+def _guess_code_page(start: bytes) -> str | None:
+    """For a script whose words lie wholly beyond ASCII. Accents alone tell too little."""
+    lines = [line for line in dict.fromkeys(start.splitlines()[:-1]) if not line.isascii()]
+    words = b"\n".join(dict.fromkeys(_FOREIGN_WORD.findall(b"\n".join(lines))))
+    high = re.findall(rb"[\x80-\xff]", words)
+    is_utf8 = 4 * words.decode(errors="replace").count("\ufffd") <= len(high)
+    if len(high) < 4 or is_utf8 or len(high) < len(re.findall(rb"[A-Za-z]", words)):
+        return None
+    import chardet
+
+    found = chardet.detect(words, include_encodings=["cp1252", *_CODE_PAGES])["encoding"]
+    name = codecs.lookup(found or "cp1252").name
+    return name if name in _CODE_PAGES else {"big5": "cp950", "big5hkscs": "cp950"}.get(name)
+
+
 def _as_windows(error: UnicodeError) -> tuple[str, int]:
     bad = cast("UnicodeDecodeError", error)
     return bad.object[bad.start : bad.end].decode("cp1252", "backslashreplace"), bad.end
@@ -96,7 +113,11 @@ class TextFile:
     def __init__(self, location: Location, encoding: str | None) -> None:
         self.location, self.name = location, str(location)
         with self.binary() as stream:
-            self.encoding = encoding or _detect_encoding(stream.read(4096))
+            first = stream.read(2**18)
+        self.encoding = encoding or _detect_encoding(first[:4096])
+        is_unmarked = not encoding and self.encoding == "utf-8" and not first.isascii()
+        self._guess = _guess_code_page(first) if is_unmarked else None
+        self.encoding = self._guess or self.encoding
         with self.text() as text:
             lines, size = [], 0
             for line in itertools.islice(text, HEAD_ROWS):
@@ -131,9 +152,13 @@ class TextFile:
 
     def warn_of_encoding(self, log: ReadingLog) -> None:
         log.warn(
-            f"{self.name} is not UTF-8, and was read as Windows-1252. "
+            f"{self.name} is not UTF-8, and was read as {self._guess or 'Windows-1252'}. "
             "If its text looks wrong, give --encoding."
         )
+
+    def warn_if_guessed(self, log: ReadingLog) -> None:
+        if self._guess:
+            self.warn_of_encoding(log)
 
     @contextmanager
     def _explaining(self) -> Iterator[None]:

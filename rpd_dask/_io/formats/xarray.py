@@ -21,7 +21,7 @@ from ..arrays.dimensions import is_cftime
 from ..arrays.open_curves import require_same
 from ..curve_block import RESERVED_NAMES, CurveBlock
 from ..log import ReadingLog
-from ..options import time_columns
+from ..options import id_columns, time_columns
 from ..parsing.cells import as_text, variable_name
 from ..parsing.times import FIRST_YEAR, LAST_YEAR
 from ..resample.spec import ResampleSpec
@@ -82,9 +82,11 @@ class XarrayTable(Table):
         self._arrays = [
             a.transpose(self._axis, ...) for a in xr.broadcast(*(dataset[v] for v in values))
         ]
-        self._keeps_units = options["agg"] == "mean"
-        self._times, self._ids = _instants(dataset[time]), self._series_ids(options["id"])
-        self.columns = [time, options["id"] or "id", *values]
+        self._keeps_units = options["agg"] not in ("sum", "count") and not options["cumulative"]
+        if len(ids := id_columns(options)) > 1:
+            raise InputError(f"The dimensions of {name} make its ids. Give one --id at most.")
+        self._times, self._ids = _instants(dataset[time]), self._series_ids(next(iter(ids), None))
+        self.columns = [time, next(iter(ids), "id"), *values]
         self.options: ReadingOptions = {
             "value": values,
             "id": self.columns[1] if self._arrays[0].ndim > 1 else None,

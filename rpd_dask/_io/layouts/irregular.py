@@ -13,7 +13,8 @@ from ..._validation import MAX_POINTS
 from ..curve_block import CurveBlock
 from ..formats.base import BATCH_CELLS, Table
 from ..log import InferredConventions, ReadingLog
-from ..parsing.cells import Codebook, data_batches, drop_remark_rows
+from ..options import id_columns
+from ..parsing.cells import Codebook, data_batches, drop_remark_rows, joined_id
 from ..parsing.header import find_column
 from ..parsing.numbers import NumberParser, warn_of_na_codes
 from ..resample.spill import label_columns
@@ -101,7 +102,8 @@ def _columns(
 ) -> Iterator[list[np.ndarray]]:
     """The positions and the readings; then the codes of the id and of each label."""
     numeric = [str(options["argument"]), *options["value"]]
-    names = [*numeric, str(options["id"]), *label_columns(options).values()]
+    ids = id_columns(options)
+    names = [*numeric, *ids, *label_columns(options).values()]
     places, count = [find_column(name, table.columns, table.name) for name in names], len(numeric)
     if len(set(places)) < len(places):
         raise InputError("--argument, --value, --id and --label each need a column of their own.")
@@ -117,7 +119,8 @@ def _columns(
             log.warn(f"Rows of {table.name} that have no {numeric[0]!r} were left out.")
             read, batch = [each[placed] for each in read], [each.filter(placed) for each in batch]
         log.count("empty_values", np.isnan(read[1:]).sum())
-        yield [*read, *(b.codes(cells) for b, cells in zip(books, batch[count:], strict=True))]
+        texts = [joined_id(batch[count : count + len(ids)]), *batch[count + len(ids) :]]
+        yield [*read, *(book.codes(cells) for book, cells in zip(books, texts, strict=True))]
 
 
 def read_irregular(

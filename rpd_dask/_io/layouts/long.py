@@ -16,21 +16,24 @@ from ..._dask.execution import report_progress
 from ..._errors import InputError
 from ..._options.definitions import ReadingOptions
 from ..._text import suggest
+from ..diagnostics import check_series_apart, warn_of_hour_ending
 from ..executor import IngestExecutor
 from ..formats.base import Table, UnsplittableError
 from ..location import Location
 from ..log import InferredConventions, ReadingLog
-from ..parsing.cells import Codebook, as_text, data_batches, drop_remark_rows
+from ..options import id_columns, uses_intervals
+from ..parsing.cells import Codebook, as_text, data_batches, drop_remark_rows, joined_id
 from ..parsing.columns import ColumnRoles
 from ..parsing.header import find_columns, same_name_error
-from ..parsing.numbers import NumberParser, warn_of_na_codes
-from ..parsing.time_columns import TimeColumnsParser
+from ..parsing.numbers import NumberParser, warn_of_codes_in_series, warn_of_na_codes
+from ..parsing.time_columns import COUNTED_HOURS, CountedHoursError, TimeColumnsParser
 from ..parsing.times import NO_TIME, ambiguous_dates
 from ..resample.aggregate import Resampler
-from ..resample.cumulative import BY_DAY, difference_registers
 from ..resample.frequency import jittered_pace, snap_to_steps
+from ..resample.intervals import BY_DAY, steps_from_intervals
 from ..resample.spec import ResampleSpec
 from ..resample.spill import LabelSpill, ReadingSpill
+from ..store.readings import StoredReadings
 
 _LONGEST_WAVE = 32  # Pieces for each thread. Waves start short, so that a fault shows early.
 
@@ -40,7 +43,7 @@ def _by_columns(options: ReadingOptions) -> bool:
 
 
 def _new_spill(options: ReadingOptions, folder: Location) -> ReadingSpill:
-    spec = BY_DAY if options["cumulative"] else ResampleSpec.from_options(options)
+    spec = BY_DAY if uses_intervals(options) else ResampleSpec.from_options(options)
     return ReadingSpill(folder, spec, max(1, len(options["value"])))
 
 
@@ -95,7 +98,7 @@ def _infer_hour_ending(
     shown: set[int], options: ReadingOptions, known: InferredConventions
 ) -> bool | None:
     """Readings are labelled by the end of their step if there is an hour 24 and no hour 0."""
-    if options["cumulative"]:  # A register is read at an instant.
+    if uses_intervals(options):  # Such readings are of an instant.
         return False
     if options["hour_ending"] is not None:
         return options["hour_ending"]
@@ -179,8 +182,9 @@ class _PieceReader:
     ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
         """Times, id codes, and values with a column for each channel. Labels go aside."""
         options, log, times = self.options, self.log, self._times
-        named, id_name = self._value_columns(table), options["id"]
-        ids = [] if id_name is None else [find_columns(id_name, table.columns, table.name)]
+        named = self._value_columns(table)
+        ids = [find_columns(name, table.columns, table.name) for name in id_columns(options)]
+        ids = [] if _by_columns(options) else ids
         carried = [find_columns(n, table.columns, table.name) for n in labels.columns.values()]
         numeric = [place for places in named.values() for place in places]
         table.expect(numbers=numeric, dates=times.places[:1])
@@ -188,7 +192,8 @@ class _PieceReader:
             ms = self._milliseconds([cells[place] for place in times.places])
             read = self._numbers.read({name: cells[places[0]] for name, places in named.items()})
             values = np.stack(read, axis=1) if read else np.ones((len(ms), 1))
-            codes = self._id_codes(cells[ids[0][0]]) if ids else np.zeros(len(ms), np.int32)
+            parts = [cells[places[0]] for places in ids]
+            codes = self._id_codes(joined_id(parts)) if ids else np.zeros(len(ms), np.int32)
             log.count("rows", len(ms))
             log.count("empty_values", np.isnan(values).sum())
             if not (timed := ms != NO_TIME).all():
@@ -200,7 +205,7 @@ class _PieceReader:
                 coded = labels.coded([cells[places[0]] for places in carried])
                 labels.add(ms - bool(self.ending), codes, coded[timed])
             if _by_columns(options):
-                warn_of_na_codes(values, table.name, log)
+                warn_of_codes_in_series(values.T, table.name, log)
                 rows, meters = np.nonzero(~np.isnan(values))
                 ms, values = ms[rows], values[rows, meters, None]
                 codes = self._id_codes(pa.array(list(named)))[meters]
@@ -274,6 +279,11 @@ class _ParallelReader:
                 endings = self._read(ending)
             except UnsplittableError:
                 continue
+            except CountedHoursError:
+                if self.known.get("slots") or not self.options["tz"]:
+                    raise
+                self.known = self.known | {"slots": COUNTED_HOURS}
+                continue
             if endings <= {ending := bool(self.hour_ending())}:
                 return  # Or else some rows gave the wrong idea.
 
@@ -284,7 +294,7 @@ class _ParallelReader:
         shown, ending = self.midnights, self.hour_ending()
         changed = self.known.get("hour_ending", ending) != ending
         disagree = changed or ({0} in shown and {24} in shown)
-        if disagree and self.options["hour_ending"] is None and not self.options["cumulative"]:
+        if disagree and self.options["hour_ending"] is None and not uses_intervals(self.options):
             raise InputError(
                 "Some files count hours from 0, and others up to 24. Add them one at a time, and "
                 "say which end of its step a time marks: --hour-starting or --hour-ending."
@@ -388,6 +398,7 @@ def read_long(
     known: InferredConventions,
     log: ReadingLog,
     executor: IngestExecutor,
+    stored: StoredReadings,
 ) -> Resampler:
     """``known`` holds the conventions of earlier files."""
     scan = _ParallelReader(tables, options, known, executor)
@@ -396,13 +407,9 @@ def read_long(
     log.merge(scan.log)
     if (ending := scan.hour_ending()) is not None:
         log.conventions["hour_ending"] = ending
-    spill = scan.spill
-    if options["cumulative"]:
-        spill = ReadingSpill(executor.scratch, ResampleSpec.from_options(options), spill.channels)
-        for amounts in difference_registers(
-            scan.spill, list(scan.ids) or [""], options, log.registers, log
-        ):
-            spill.add(*amounts)
-        if scan.spill.sizes().total() > 2 * max(1, len(scan.ids)) and not spill.runs:
-            log.warn("No step lies between two readings of a register. Use a longer --step.")
+    if not ending:
+        warn_of_hour_ending(tables[0], set().union(*scan.midnights), options, log)
+    check_series_apart(tables, spill := scan.spill, options, log)
+    if uses_intervals(options):
+        spill = steps_from_intervals(spill, list(scan.ids) or [""], options, stored, log)
     return Resampler(spill, list(scan.ids), scan.labels, options, log)

@@ -9,6 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 import xarray as xr
 
 from ..._dask.resources import slices
@@ -22,14 +23,16 @@ from ..curve_block import RESERVED_NAMES, CurveBlock, block_from_rows
 from ..diagnostics import warn_if_transposed, warn_of_column_order, warn_of_label_columns
 from ..formats.base import BATCH_CELLS, Table, label_texts
 from ..log import InferredConventions, ReadingLog
-from ..parsing.cells import as_text, data_batches, variable_name
-from ..parsing.columns import ColumnRoles, is_label_name, name_template
+from ..options import id_columns
+from ..parsing.cells import as_text, data_batches, joined_id, variable_name
+from ..parsing.columns import DATE_NAME, ColumnRoles, name_template
 from ..parsing.header import find_column
 from ..parsing.numbers import (
     NumberParser,
     guess_number,
     mask_na_codes,
     numeric_codes,
+    warn_of_codes_in_series,
     warn_of_na_codes,
 )
 from ..parsing.times import TimeParser, ambiguous_dates, infer_date_order
@@ -56,7 +59,7 @@ def _grid(names: Sequence[str]) -> np.ndarray | None:
     return np.array(names, object)
 
 
-def _weekday_source(columns: ColumnRoles, labels: dict[str, int]) -> str | None:
+def _date_label(columns: ColumnRoles, labels: dict[str, int]) -> str | None:
     """The label that holds dates, if there is just one, or one named so."""
     dated = []
     for name, place in labels.items():
@@ -68,7 +71,7 @@ def _weekday_source(columns: ColumnRoles, labels: dict[str, int]) -> str | None:
     return dated[0] if len(dated) == 1 and "weekday" not in map(str.casefold, labels) else None
 
 
-def _weekday_reader(
+def _date_reader(
     table: Table, place: int, options: ReadingOptions, known: InferredConventions, log: ReadingLog
 ) -> TimeParser:
     def date_order(example: str) -> str:
@@ -84,16 +87,38 @@ def _weekday_reader(
     return TimeParser(f"Column {table.columns[place]!r} of {table.name}", None, date_order)
 
 
-def _with_weekdays(
-    block: CurveBlock, source: str, reader: TimeParser, log: ReadingLog
+def _with_dates(
+    block: CurveBlock, source: str, reader: TimeParser, known: InferredConventions, log: ReadingLog
 ) -> CurveBlock:
+    """Adds ``weekday``; and a label that is named like a date gives ``date``, year first."""
+    texts = block.labels[source]
     try:
-        dates = reader.stamps(pa.array(block.labels[source], pa.string())).ms.astype("M8[ms]")
+        dates = reader.stamps(pa.array(texts, pa.string())).ms.astype("M8[ms]")
     except InputError as error:
         log.warn(f"Some curves have an empty weekday. {error}")
         dates = np.full(len(block), "NaT", "M8[ms]")
     labels = block.labels | {"weekday": weekdays(dates)}
-    return replace(block, labels=labels, derived=(*block.derived, "weekday"))
+    if known.get("iso_dates") and DATE_NAME.fullmatch(source):
+        own = np.asarray(pc.match_substring_regex(pa.array(texts), r"^\d{4}-\d\d-\d\d"))
+        spelled = np.char.replace(dates.astype("M8[s]").astype(str), "T00:00:00", "")
+        name = next((name for name in labels if name.casefold() == "date"), "date")
+        if name == source or name not in labels:
+            labels[name] = np.where(own | np.isnat(dates), texts, spelled.astype(object))
+    added = [name for name in labels if name not in block.labels]
+    return replace(block, labels=labels, derived=(*block.derived, *added))
+
+
+def _may_be_long(
+    columns: ColumnRoles, names: Sequence[str], header: Sequence[str], options: ReadingOptions
+) -> bool:
+    """Whether the rows of a table whose header gives no positions may be readings."""
+    timed = [i for i, name in enumerate(names) if re.search(r"(?i)date|time", name)]
+    if not any(map(name_template, header)):
+        return bool(timed) or not id_columns(options)
+    clocks = {
+        text.partition(":")[0][-2:] for i in timed for text in columns.texts(i) if ":" in text
+    }
+    return len(clocks) > 1 if id_columns(options) else bool(timed)
 
 
 def read_wide(
@@ -106,38 +131,37 @@ def read_wide(
         raise InputError(
             f"{table.name} has two columns named {Counter(header).most_common(1)[0][0]!r}."
         )
-    id_name, names = options["id"], dict[str, int]()
-    id_column = None if id_name is None else find_column(id_name, table.columns, table.name)
+    names = dict[str, int]()
+    ids = [find_column(name, table.columns, table.name) for name in id_columns(options)]
     for i in labels:
-        taken = [*RESERVED_NAMES, *names, *([] if id_name is None else ["id"])]
-        names["id" if i == id_column else variable_name(table.columns[i], taken)] = i
+        taken = [*RESERVED_NAMES, *names, *(["id"] if ids else [])]
+        names["id" if i in ids[:1] else variable_name(table.columns[i], taken)] = i
     log.conventions["label_columns"] = [table.columns[i] for i in labels]
-    grid, dated = _grid(header), _weekday_source(columns, names)
+    grid, dated = _grid(header), _date_label(columns, names)
     numbers = NumberParser(table.name, options, table.separator, known.get("decimal"), log)
-    timed = any(re.search(r"(?i)date|time", name) for name in table.columns)
-    if grid is not None and grid.dtype == object and (timed or not any(map(name_template, header))):
+    unplaced = grid is not None and grid.dtype == object
+    if unplaced and _may_be_long(columns, table.columns, header, options):
         log.warn(
             f"Each row of {table.name} was read as a curve. If rows are readings, "
             "give --time and --value."
         )
-    if 0 not in columns.stated and not is_label_name(table.columns[0]):
-        first = np.array([guess_number(text) for text in columns.texts(0)])
-        warn_if_transposed(table.columns[0], first, table.name, log)
     warn_of_column_order(header, table.name, log)
     table.expect(numbers=points)
     for number, batch in enumerate(data_batches(table, points + labels, log)):
         keys = header if any(header) else [f"number {i + 1}" for i in points]
         values = np.stack(numbers.read(dict(zip(keys, batch, strict=False))), axis=1)
         warn_of_na_codes(values, table.name, log)
-        if not number:
+        if not number and not warn_if_transposed(table, columns, values, log):
             warn_of_label_columns(values, list(zip(points, header, strict=True)), table.name, log)
-        texts = (as_text(column).to_numpy(zero_copy_only=False) for column in batch[len(points) :])
+        cells = dict(zip(labels, batch[len(points) :], strict=True))
+        cells |= {ids[0]: joined_id([cells[i] for i in ids])} if ids else {}
+        texts = (as_text(column).to_numpy(zero_copy_only=False) for column in cells.values())
         block = block_from_rows(values, dict(zip(names, texts, strict=True)), grid, log)
         derived = tuple(name for name, i in names.items() if i in table.partitions)
         block = _without_notes(replace(block, derived=derived), table.name, log)
         if len(block) and dated:
-            reader = _weekday_reader(table, names[dated], options, known, log)
-            block = _with_weekdays(block, dated, reader, log)
+            reader = _date_reader(table, names[dated], options, known, log)
+            block = _with_dates(block, dated, reader, known, log)
         if len(block):
             yield block
 
@@ -191,7 +215,7 @@ def read_columns(
             steps = np.diff(grid).astype(np.float64)
             order = slice(None) if (steps < 0).all() else np.argsort(grid)
             values, grid = values[:, order], grid[order]
-        warn_of_na_codes(values, table.name, log)
+        warn_of_codes_in_series(values, table.name, log)
         yield block_from_rows(values, {"id": np.array(list(curves), object)}, grid, log)
 
 

@@ -24,6 +24,12 @@ def as_text(column: pa.Array) -> pa.Array:
     return pc.utf8_trim_whitespace(pc.utf8_trim(text, "\0"))
 
 
+def joined_id(columns: Sequence[pa.Array]) -> pa.Array:
+    if len(columns) == 1:
+        return columns[0]
+    return pc.binary_join_element_wise(*map(as_text, columns), "/")
+
+
 def _empty(column: pa.Array) -> np.ndarray:
     if is_string(column):
         return np.asarray(pc.equal(pc.utf8_trim_whitespace(column), "").fill_null(True))
@@ -135,6 +141,15 @@ class Codebook(dict[str, int]):
         chosen = np.full(count, -1)
         present, first = np.unique(curves[given], return_index=True)
         chosen[present] = codes[given][first]
-        if (chosen[curves[given]] != codes[given]).any():
-            log.warn(f"The label {column!r} changes within some curves. Each took its first.")
-        return np.array([*self, ""], object)[chosen]
+        texts = np.array([*self, ""], object)
+        for row in np.flatnonzero(given & (np.append(chosen, -1)[curves] != codes))[:1]:
+            warn_of_changing_label(column, texts[chosen[curves[row]]], texts[codes[row]], log)
+        return np.asarray(texts[chosen])
+
+
+def warn_of_changing_label(column: str, first: str, second: str, log: ReadingLog) -> None:
+    log.warn(
+        f"The label {column!r} changes within some curves, as between {first!r} and {second!r}. "
+        "Each took its first. If the column tells series apart, give it as --id.",
+        f"label {column}",
+    )

@@ -12,14 +12,16 @@ from ..._text import format_names
 from ..._validation import MAX_POINTS
 from ..formats.base import Batch, Table
 from ..log import ReadingLog
+from ..options import FILE_COLUMN, id_columns
 from .cells import as_text, drop_blank_rows
 from .header import find_column
-from .numbers import NA_STRINGS, guess_number, is_string, is_text
+from .numbers import NA_STRINGS, common_unit, guess_number, is_string, is_text
 
 _LABEL_NAME = re.compile(
-    r"(?i)^(|unnamed.*|__index.*|index|no|nr|code|year|class|label|group"
+    r"(?i)^(|unnamed.*|__.*index.*|index|no|nr|code|year|class|label|group"
     r"|total|sum|lat|lon|latitude|longitude|.*\bid|.*_id)$"
 )
+DATE_NAME = re.compile(r"(?i)date|day|datum|data|fecha|d[ií]a|jour|tag")
 _CALENDAR_NAME = re.compile(r"(?i)^(month|week|weekday|day|hour|minute|record)$")
 _CALENDAR_WORD = re.compile(
     r"\b(jan(uary)?|feb(ruary)?|mar(ch)?|apr(il)?|may|june?|july?|aug(ust)?|sep(t|tember)?|oct(ober)?"
@@ -68,7 +70,7 @@ class ColumnRoles:
             own = len(names) - len(table.partitions)
             unused = {i for i in unused if set(range(i, own)) <= unused}
         self.used = [i for i in everything if i not in unused]
-        stated = [*options["label"], *([] if options["id"] is None else [options["id"]])]
+        stated = [*options["label"], *id_columns(options)]
         self.stated = {find_column(name, names, table.name) for name in stated} | table.partitions
 
     def texts(self, place: int) -> list[str]:
@@ -109,7 +111,8 @@ class ColumnRoles:
                 f"Its columns are {format_names(names)}."
             )
         labels = sorted(set(self.used) - set(points))
-        if doubtful := [i for i in labels if i and i not in self.stated and self._holds_numbers(i)]:
+        plain = {0, *self.stated, *(i for i in labels if DATE_NAME.fullmatch(names[i]))}
+        if doubtful := [i for i in labels if i not in plain and self._holds_numbers(i)]:
             listed = format_names(names[i] for i in doubtful)
             log.warn(f"These columns of {table} hold numbers, but were read as labels: {listed}.")
         return points, labels
@@ -117,9 +120,8 @@ class ColumnRoles:
     def series(self, axis: Collection[int], log: ReadingLog) -> dict[str, int]:
         """For a series a column: the place of each, by its id."""
         names, taken = self._names, {*axis, *self.stated}
-        places = [
-            i for i in self._numeric() if i not in taken and not _CALENDAR_NAME.match(names[i])
-        ]
+        measured = {*self._numeric(), *(i for i in self.used if common_unit(self.sample[i]))}
+        places = [i for i in sorted(measured - taken) if not _CALENDAR_NAME.match(names[i])]
         if others := [names[i] or i + 1 for i in self.used if i not in {*taken, *places}]:
             log.warn(
                 f"These columns of {self._table.name} do not seem to hold readings, and were left "
@@ -132,6 +134,8 @@ class ColumnRoles:
                 f"{self._table.name} has two columns named {twice!r}. "
                 "Names become ids, so give each its own."
             )
+        if FILE_COLUMN in names and (files := self.texts(names.index(FILE_COLUMN))):
+            ids = files[:1] if len(ids) == 1 else [f"{files[0]}/{name}" for name in ids]
         return dict(zip(ids, places, strict=True))
 
     def mostly_repeats(self, places: Collection[int]) -> bool:

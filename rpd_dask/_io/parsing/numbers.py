@@ -37,6 +37,7 @@ _CURRENCY = (
 _PLAIN = r"^[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?$"
 _CLEAR_POINT = r"^-?(0\.\d+|\d+\.(\d\d?|\d{4,}))$"
 _GLANCE = 256
+_WITH_UNIT = re.compile(r"[-+\u2212]?\d[\d.,\s']*?\s*([%°℃℉‰]\S{0,9}|[^\W\d_]\S{0,11})")
 
 _TYPICAL_CODE = re.compile(
     r"-?9{2,}(\.9+)?|-?(7777|8888|\d9{3,})|-?3276[678]|65535|-?214748364[78]|.*e\+[2-9]\d+"
@@ -89,6 +90,20 @@ def _tidy(cells: pa.Array) -> pa.Array:
     return pc.replace_substring_regex(cells, r"^\((\d[^()]*)\)$|^(\d[^-]*)-$", r"-\1\2")
 
 
+def common_unit(column: pa.Array) -> str | None:
+    """The unit that follows the number in every cell that has one, such as °C."""
+    if not is_string(column) or any(
+        guess_number(x or "") > -np.inf for x in column[:4].to_pylist()
+    ):
+        return None
+    cells = pc.utf8_trim_whitespace(column.filter(pc.match_substring_regex(column, r"\d")))
+    found = _WITH_UNIT.fullmatch(cells[0].as_py()) if len(cells) > 1 else None
+    if not found or not is_text(found[0]) or not pc.all(pc.ends_with(cells, found[1])).as_py():
+        return None
+    numbers = pc.utf8_slice_codeunits(cells, 0, -len(found[1]))
+    return found[1] if pc.all(pc.match_substring_regex(numbers, r"\d[\s\pZ]*$")).as_py() else None
+
+
 def _any(cells: pa.Array, pattern: str) -> bool:
     return bool(pc.any(pc.match_substring_regex(cells, pattern)).as_py())
 
@@ -115,6 +130,7 @@ class NumberParser:
     def read(self, columns: dict[str, pa.Array]) -> list[np.ndarray]:
         """Float64 columns, with NaN for empty cells."""
         columns = {name: self._without_worded_codes(column) for name, column in columns.items()}
+        columns = {name: self._without_unit(name, column) for name, column in columns.items()}
         texts = [column for column in columns.values() if is_string(column)]
         if self.decimal is None and texts:
             # One plain decimal point settles it, and is nearly always among the first cells.
@@ -132,6 +148,12 @@ class NumberParser:
         codes = numeric_codes(self._codes)
         return [mask_na_codes(values, codes, self._log) for values, _ in parsed.values()]
 
+    def _without_unit(self, name: str, column: pa.Array) -> pa.Array:
+        if (unit := common_unit(column)) is None:
+            return column
+        self._log.note_unit(name, unit)
+        return pc.replace_substring_regex(column, rf"[\s\pZ]*\Q{unit}\E\s*$", "")
+
     def _without_worded_codes(self, column: pa.Array) -> pa.Array:
         if not self._codes or not is_string(column):
             return column
@@ -147,6 +169,8 @@ class NumberParser:
         elif not np.isnan(guess_number(example)):
             expected += f" with the decimal mark {self.decimal or '.'!r}"
             hint = " For the other mark, give --decimal."
+        elif _WITH_UNIT.fullmatch(example.strip()):
+            hint = " A unit is read only if every cell of the column has the same one."
         elif not re.search(r"\d", example):
             hint = " If it means no reading, give it as --na-value."
         every = not self.any_read and len(wrong) > 1
@@ -227,6 +251,14 @@ def _stands_apart(value: float, others: np.ndarray, count: int) -> bool:
     if _TYPICAL_CODE.fullmatch(f"{value:.10g}") or _TYPICAL_CODE.fullmatch(f"{value:.6g}"):
         return bool(far or value < 0 <= low)
     return bool((far or low >= 0) and (count > 1 or far or not (others % 1).any()))
+
+
+def warn_of_codes_in_series(series: np.ndarray, table: str, log: ReadingLog) -> None:
+    """Series, one a row, may differ in size; then a code stands apart only from its own."""
+    warn_of_na_codes(series, table, log)
+    lows, highs = (each.reduce(series, axis=1, initial=np.nan) for each in (np.fmin, np.fmax))
+    for values in series[(lows < -9) | (highs >= 999)]:
+        warn_of_na_codes(values, table, log)
 
 
 def warn_of_na_codes(values: np.ndarray, where: str, log: ReadingLog) -> None:

@@ -13,6 +13,7 @@ from ..._options.definitions import ReadingOptions
 from ..formats.base import Batch, Table
 from ..log import InferredConventions, ReadingLog
 from ..options import time_columns
+from ..resample.duplicates import when_clocks_go_back
 from ..resample.spec import (
     DAY_MS,
     HOUR_MS,
@@ -32,6 +33,11 @@ _PARTS = (
 )
 _SLOT_NAME = re.compile(r"(?i)period|interval|slot|^[si]s?p$|half|quarter")
 _SLOTS_A_DAY = (48, 96, 144, 288, 1440)
+COUNTED_HOURS = (24, 1)  # As slots: a day has 23, 24 or 25.
+
+
+class CountedHoursError(InputError):
+    """An hour 25 shows that the table counts its hours from midnight, and not by the clock."""
 
 
 def _whole_numbers(column: pa.Array) -> np.ndarray | None:
@@ -150,6 +156,7 @@ class TimeColumnsParser:
     def _with_clock(self, dates: np.ndarray, clock: Batch) -> Timestamps:
         if len(clock) == 1 and (slots := self._slots_of(clock[0])):
             return self._in_slots(dates, clock[0], *slots)
+        self._require_clock_hours(dates, clock[0])
         minutes = [pc.utf8_lpad(as_text(part), 2, "0") for part in clock[1:]]
         clocks = self._clocks.clocks(
             _join_texts([clock[0], *minutes], ":") if minutes else clock[0]
@@ -161,6 +168,17 @@ class TimeColumnsParser:
             )
         absent = (dates == NO_TIME) | (clocks.ms == NO_TIME)
         return Timestamps(np.where(absent, NO_TIME, dates + clocks.ms), clocks.midnights)
+
+    def _require_clock_hours(self, dates: np.ndarray, hours: pa.Array) -> None:
+        late = r"^\D*25([:.]00)*$"
+        if not pc.any(pc.match_substring_regex(as_text(pc.unique(hours)), late)).as_py():
+            return
+        days = dates[np.asarray(pc.match_substring_regex(as_text(hours), late))].astype("M8[ms]")
+        for day in days[when_clocks_go_back(days)][:1].astype("M8[D]"):
+            raise CountedHoursError(
+                f"Column {self._names[-1]!r} of {self._table.name} has an hour 25 on {day}. "
+                "If the clocks go back then, give --tz, and write the hours as plain numbers."
+            )
 
     def _slots_of(self, column: pa.Array) -> tuple[int, int] | None:
         """For settlement periods and the like: how many make a day, and the first one's number."""
@@ -199,4 +217,6 @@ class TimeColumnsParser:
                 "If the clocks change then, give --tz to put its readings in their place."
             )
         bare = np.bool_(bool(self._options["source_tz"]))
+        if (a_day, base) == COUNTED_HOURS:  # By their ends, like any other hours from 1 to 24.
+            return Timestamps(np.where(timed, ms + length, NO_TIME), {24}, bare)
         return Timestamps(np.where(timed, ms, NO_TIME), set(), bare)

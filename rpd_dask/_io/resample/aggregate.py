@@ -13,8 +13,9 @@ from ..._errors import InputError
 from ..._options.definitions import ReadingOptions
 from ..._text import format_names
 from ..curve_block import CurveBlock
-from ..diagnostics import warn_of_resampling
+from ..diagnostics import warn_of_change_log, warn_of_resampling
 from ..log import ReadingLog
+from ..options import is_mean, uses_intervals
 from .duplicates import resolve_duplicates, resolve_file_overlaps
 from .frequency import count_readings
 from .spec import ResampleSpec, weekdays
@@ -22,8 +23,10 @@ from .spill import LabelSpill, Readings, ReadingSpill, batch_periods
 
 MAX_CELLS_PER_PERIOD = 200_000_000
 MAX_CELLS_PER_READING = 1000  # Applies beyond _FEW_CELLS.
+NO_VALUE = np.inf  # Given in place of a reading, it makes its step a gap.
 _FEW_CELLS = 20_000_000
 _CELLS_PER_BATCH = 2**20
+EXTREMES = {"max": np.fmax, "min": np.fmin}
 
 
 def _require_room(sizes: Counter[int], n_ids: int, options: ReadingOptions) -> int:
@@ -148,9 +151,15 @@ def _resample_part(
     labels |= {"date": dates} | ({"weekday": weekdays(dates)} if spec.days <= 7 else {})
     labels |= part.carried.first_labels(periods, id_codes[ranks], log)
     cells = _aggregate_channels(records, rows, len(keys), options, log)
-    block = CurveBlock(labels, cells, spec.hours(), tuple(options["value"]), ("weekday",))
+    voided = cells["value"] == NO_VALUE if uses_intervals(options) else None
+    for name, array in cells.items() if voided is not None else ():
+        array[voided] = np.nan if name == "value" else 0
+    channels = tuple(options["value"])
+    block = CurveBlock(labels, cells, spec.hours(), channels, ("weekday",), voided=voided)
     if part.is_first:
         warn_of_resampling(block, options, log)
+        if options["agg"] == "mean" and not options["cumulative"]:
+            warn_of_change_log(records, spec.step_ms, log)
     seen, firsts = np.unique(ranks, return_index=True)
     lasts = len(ranks) - 1 - np.unique(ranks[::-1], return_index=True)[1]
     return block, PartSummary(log, seen, periods[firsts], periods[lasts], len(keys))
@@ -213,5 +222,9 @@ def _aggregate(
 
 def _combined(cells: np.ndarray, values: np.ndarray, readings: np.ndarray, agg: str) -> np.ndarray:
     """From each reading's cell and value, and each cell's count, to a value for each cell."""
+    if agg in EXTREMES:
+        extremes = np.full(len(readings), np.nan)
+        EXTREMES[agg].at(extremes, cells, values)
+        return extremes
     total = readings if agg == "count" else np.bincount(cells, values, len(readings))
-    return np.where(readings, total / (np.maximum(readings, 1) if agg == "mean" else 1), np.nan)
+    return np.where(readings, total / (np.maximum(readings, 1) if is_mean(agg) else 1), np.nan)

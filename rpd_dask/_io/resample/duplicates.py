@@ -24,14 +24,16 @@ def resolve_file_overlaps(
         log.count("readings_superseded", repeated.sum())
         return np.asarray(~repeated)
     if repeated.any():
-        log.warn(f"Several files have readings at the same times, combined by {options['agg']}.")
+        log.warn(
+            f"Several files have readings at the same times, combined by {options['agg']}. "
+            "If each file is a series of its own, give --id-from-file."
+        )
     return np.ones(len(files), bool)
 
 
-def _when_clocks_go_back(records: Readings, spec: ResampleSpec) -> np.ndarray:
+def when_clocks_go_back(stamps: np.ndarray) -> np.ndarray:
     """A weekend night in spring or autumn. Bare times do not say more about their zone."""
-    stamps = spec.dates(records.period) + records.ms.astype("m8[ms]")
-    night = (records.ms + 2 * HOUR_MS) % DAY_MS <= 6 * HOUR_MS
+    night = (stamps.view(np.int64) + 2 * HOUR_MS) % DAY_MS <= 6 * HOUR_MS
     season = np.isin(month_numbers(stamps), _MONTHS_OF_CLOCK_CHANGES)
     return np.asarray(night & season & (weekday_numbers(stamps) >= 4))
 
@@ -48,11 +50,28 @@ def _steady(
     return np.asarray(steady)
 
 
+def _in_doubled_hour(stamps: np.ndarray, groups: list[np.ndarray]) -> np.ndarray:
+    """Which repeated times lie, with all the others of their group, in one doubled hour."""
+    times = pd.Series(stamps.view(np.int64)).groupby(groups)
+    close = (times.transform("max") - times.transform("min")).to_numpy() < HOUR_MS
+    return np.asarray(close & when_clocks_go_back(stamps))
+
+
 def _unexplained(records: Readings, rows: np.ndarray, spec: ResampleSpec) -> np.ndarray:
     """Of these repeats, the rows whose own are not all within one doubled hour."""
-    times = pd.Series(records.ms).groupby(rows)
-    spread = (times.transform("max") - times.transform("min")).to_numpy() >= HOUR_MS
-    return np.unique(rows[spread | ~_when_clocks_go_back(records, spec)])
+    stamps = spec.dates(records.period) + records.ms.astype("m8[ms]")
+    return np.unique(rows[~_in_doubled_hour(stamps, [rows])])
+
+
+def without_corrected(readings: pd.DataFrame) -> pd.DataFrame:
+    """Without the readings whose series and time a later ``append`` has too."""
+    if readings["append"].nunique() > 1:
+        latest = readings.groupby(["series", "ms"])["append"].transform("max")
+        earlier = readings[readings["append"] < latest]
+        ms, series = earlier["ms"].to_numpy(), earlier["series"].to_numpy()
+        doubled = _in_doubled_hour(ms.view("M8[ms]"), [series, ms // DAY_MS])
+        readings = readings.drop(earlier.index[~doubled])
+    return readings.drop(columns="append")
 
 
 def resolve_duplicates(

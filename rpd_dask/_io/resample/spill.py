@@ -74,12 +74,18 @@ class ReadingSpill:
         return Counter(dict(zip(periods.tolist(), counts.astype(np.int64).tolist(), strict=True)))
 
     def add(self, ms: np.ndarray, ids: np.ndarray, values: np.ndarray) -> None:
-        records = np.empty(len(ms), self.dtype)
         periods, within = self.spec.place(ms)
-        records["ms"], records["id"], records["values"] = within, ids, values
         if self.spec.days > 7:
-            records, periods = records[within != LEFT_OUT], periods[within != LEFT_OUT]
-            self.left_out += len(ms) - len(records)
+            kept = within != LEFT_OUT
+            periods, within, ids, values = periods[kept], within[kept], ids[kept], values[kept]
+            self.left_out += len(ms) - len(within)
+        self.add_placed(periods, within, ids, values)
+
+    def add_placed(
+        self, periods: np.ndarray, within: np.ndarray, ids: np.ndarray, values: np.ndarray
+    ) -> None:
+        records = np.empty(len(periods), self.dtype)
+        records["ms"], records["id"], records["values"] = within, ids, values
         if not len(records):
             return
         offsets = periods - (first := periods.min())

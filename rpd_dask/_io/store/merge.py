@@ -12,7 +12,9 @@ from ..._options.definitions import ReadingOptions
 from ..._text import format_names
 from ..curve_block import CurveBlock
 from ..log import ReadingLog
-from ..options import is_long
+from ..options import id_columns, is_long
+from ..parsing.cells import warn_of_changing_label
+from ..resample.aggregate import EXTREMES
 from ..resample.spill import label_columns
 
 
@@ -86,7 +88,7 @@ def require_as_long(new: CurveBlock, old: CurveBlock) -> None:
 
 
 def _by_labels(options: ReadingOptions) -> bool:
-    return options["time"] is not None or options["id"] is not None
+    return options["time"] is not None or bool(id_columns(options))
 
 
 def _key_names(block: CurveBlock, options: ReadingOptions) -> list[str]:
@@ -148,7 +150,10 @@ def merge_readings(
     before, after = old.cells, new.cells
     both = (before["readings"] > 0) & (after["readings"] > 0)
     replaces, known, timed = both, np.zeros_like(both), options["time"] is not None
-    if timed and options["overlap"] == "add":
+    if new.voided is not None:  # A step of more readings is from before the store kept them.
+        replaces = (both & (after["readings"] >= before["readings"])) | new.voided
+        known = both & ~replaces
+    elif timed and options["overlap"] == "add":
         replaces = known
     elif "first" in before and options["overlap"] == "auto":
         starts, ends = after["first"] - before["first"], before["last"] - after["last"]
@@ -158,7 +163,7 @@ def merge_readings(
         replaces |= both & same_span & (before["first"] < before["last"])
         known = both & ~replaces & (np.minimum(starts, ends) == 0) & ~same_span
         if (
-            options["agg"] != "mean"
+            options["agg"] in ("sum", "count")
             and (known | (replaces & ~np.isclose(after["value"], before["value"]))).any()
         ):
             log.warn(
@@ -170,7 +175,9 @@ def merge_readings(
     if adds.any():
         readings = before["readings"] + after["readings"]
         total = before["value"] + after["value"]
-        if options["agg"] == "mean":
+        if options["agg"] in EXTREMES:
+            total = EXTREMES[options["agg"]](before["value"], after["value"])
+        elif options["agg"] == "mean":
             total = (
                 before["value"] * before["readings"] + after["value"] * after["readings"]
             ) / np.maximum(readings, 1)
@@ -182,18 +189,27 @@ def merge_readings(
     # The same readings, summed in another order, are no change.
     same = np.isclose(cells["value"], before["value"], rtol=1e-13, atol=0, equal_nan=True)
     same &= cells["readings"] == before["readings"]
-    log.count("readings_already_stored", after["readings"][same].sum())
+    if new.voided is None:
+        log.count("readings_already_stored", after["readings"][same].sum())
     log.count("points_corrected", (replaces & ~same).sum())
     log.count("points_added_to", adds.sum())
-    labels = old.labels | _merged_labels(old, new, list(label_columns(options)))
+    labels = old.labels | _merged_labels(old, new, list(label_columns(options)), log)
     changed = [labels[name] != old.labels[name] for name in label_columns(options)]
     return replace(old, labels=labels, cells=cells), np.any([~same.all(axis=(1, 2)), *changed], 0)
 
 
-def _merged_labels(old: CurveBlock, new: CurveBlock, names: list[str]) -> dict[str, np.ndarray]:
+def _merged_labels(
+    old: CurveBlock, new: CurveBlock, names: list[str], log: ReadingLog
+) -> dict[str, np.ndarray]:
     """The label that comes with the earliest reading; on a tie, the new one."""
     starts = [(each.cells["readings"] > 0).any(axis=1).argmax(axis=1) for each in (old, new)]
-    newer = starts[1] <= starts[0]
+    newer = starts[1] <= starts[0] if new.voided is None else np.zeros(len(new), bool)
+    lacking = ((old.cells["readings"] > 0) & (new.cells["readings"] == 0)).any(axis=(1, 2))
+    for name in names:
+        both = np.stack([old.labels[name], new.labels[name]], axis=1)
+        differ = (both[:, 0] != both[:, 1]) & (both != "").all(axis=1) & (lacking | ~newer)
+        for first, second in both[differ][:1]:
+            warn_of_changing_label(name, first, second, log)
     return {
         name: np.where(
             (new.labels[name] != "") & (newer | (old.labels[name] == "")),

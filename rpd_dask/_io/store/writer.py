@@ -32,6 +32,7 @@ from .merge import (
     require_same_form,
     with_stored_places,
 )
+from .readings import StoredReadings
 
 DROPPED = "dropped"  # A group of the store, where late readings can still complete them.
 _RESAMPLING_STAGE = "Folding into curves"
@@ -101,6 +102,7 @@ class CurveWriter:
         self.dropped: list[CurveBlock] = []
         self.used: np.ndarray | np.bool_ = np.False_  # Whether each point has any reading.
         self.template: CurveBlock | None = None  # An empty block, once any has been added.
+        self.keeps_readings = False  # Whether any were added to its ``StoredReadings``.
         self.waiting = (
             open_store(base / DROPPED, "curves").load() if base and self.totals["dropped"] else None
         )
@@ -237,6 +239,10 @@ def copy_rows(store: xr.Dataset, kept: np.ndarray, draft: Location) -> StoreEdit
     return editor
 
 
+def stored_readings(place: Location) -> StoredReadings:
+    return StoredReadings(place, open_store(place, "curves").sizes.get("channel", 1))
+
+
 def write_without_ids(ids: set[str], kept: np.ndarray, source: Location, draft: Location) -> None:
     """The digests stay, so that the files which held these ids are still not read again."""
     store = open_store(source, "curves")
@@ -259,6 +265,7 @@ def write_without_ids(ids: set[str], kept: np.ndarray, source: Location, draft: 
         "fingerprint": None,
         "curves": dict(totals),
         "input": before["input"] | {"files": files, "warnings": []},  # They may name an id.
-        "registers": {k: v for k, v in before.get("registers", {}).items() if k not in ids},
+        "registers": {},
+        "keeps_readings": stored_readings(source).write_without(ids, draft),
     }
     editor.finish("curves", before | changes)

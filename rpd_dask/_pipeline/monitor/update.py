@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 from functools import partial
-from typing import Any, Unpack
+from typing import Any, Unpack, cast
 
 import numpy as np
 from scipy.special import bdtrc
 
 from ..._io.ingest import write_curves
 from ..._io.location import Location, PathLike
+from ..._io.resample.duplicates import when_clocks_go_back
+from ..._io.resample.spec import HOUR_MS, ResampleSpec, weekday_numbers
 from ..._io.sources import Input, Inputs, resolve_inputs
 from ..._io.store.format import open_store, store_attributes
 from ..._io.store.staging import CURVES, SCORES, Staging
@@ -42,6 +44,7 @@ from .rescoring import (
     with_method,
 )
 
+_DAYS_AFTER_CLOCK_CHANGE = 21
 _MIN_CURVES_FOR_DRIFT = 30
 _MIN_USUAL_SHARE = 0.01  # The usual flagged share is taken to be at least this.
 _DRIFT_SIGNIFICANCE = 1e-3
@@ -199,7 +202,42 @@ def _drift_warnings(ranking: Ranking, rows: np.ndarray) -> list[str]:
     usual = fit["outliers"] / max(1, fit["scored"])
     if bdtrc(count - 1, size, min(1, 2 * max(usual, _MIN_USUAL_SHARE))) >= _DRIFT_SIGNIFICANCE:
         return []
+    advice = "If the change is here to stay, update with --refit."
+    if (change := _shifted_with_the_clocks(ranking.archive, rows)) is not None:
+        advice = (
+            f"They have shifted by an hour since about {change}, when clocks may have changed. If "
+            "the times are in UTC, start a new run with --source-tz UTC and your zone as --tz."
+        )
     return [
         f"Possible drift: {count / size:.0%} of the {size:,} latest curves are flagged, against "
-        f"{usual:.1%} in the fit. If the change is here to stay, update with --refit."
+        f"{usual:.1%} in the fit. {advice}"
     ]
+
+
+def _shifted_with_the_clocks(archive: CurveSource, rows: np.ndarray) -> np.datetime64 | None:
+    """The day of a clock change, if these curves have since run an hour early or late."""
+    recipe = archive.recipe
+    if not recipe.get("time") or recipe["period"] != "day":
+        return None
+    days = archive.days_at(rows)
+    step_ms = ResampleSpec.from_options(cast("ReadingOptions", recipe)).step_ms
+    recent = np.datetime64(int(np.nanmax(days)), "D") - np.arange(_DAYS_AFTER_CLOCK_CHANGE)
+    sundays = recent[when_clocks_go_back(recent.astype("M8[ms]")) & (weekday_numbers(recent) == 6)]
+    for change in sundays.astype(np.int64) if step_ms <= HOUR_MS else ():
+        earlier = archive.rows_after(change - 29)
+        before, since = archive.days_at(earlier), days >= change
+        earlier = earlier[(before < change) & np.isin(before % 7, days[since] % 7)]
+        if len(earlier):
+            old, new = (_mean_shape(archive, each) for each in (earlier, rows[since]))
+            lags = np.array([0, -1, 1]) * (HOUR_MS // step_ms)
+            still, *moved = (np.square(np.roll(old, lag, -1) - new).sum() for lag in lags)
+            if min(moved) < still / 2:
+                return np.datetime64(int(change), "D")
+    return None
+
+
+def _mean_shape(archive: CurveSource, rows: np.ndarray) -> np.ndarray:
+    values = archive.some(rows[:: -(-len(rows) // 2000)]).to_numpy()
+    values = values - values.mean(axis=-1, keepdims=True)
+    shapes = np.nan_to_num(values / np.maximum(values.std(axis=-1, keepdims=True), 1e-300))
+    return np.asarray(shapes.mean(axis=0))

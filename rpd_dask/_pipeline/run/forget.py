@@ -15,7 +15,7 @@ from ..._errors import InputError
 from ..._io.location import Location, PathLike
 from ..._io.store.format import fingerprint, store_attributes
 from ..._io.store.staging import CURVES, MODEL, SCORES, Staging
-from ..._io.store.writer import copy_rows, write_without_ids
+from ..._io.store.writer import copy_rows, stored_readings, write_without_ids
 from ..._options.definitions import RefitOptions
 from ..._options.keywords import accepts_options
 from ..._text import label_text, suggest
@@ -111,7 +111,7 @@ def _rows_of(ids: set[str], archive: CurveSource) -> np.ndarray:
         raise InputError("This run's curves have no ids. They come from --id.")
     codes, names = factorize_block(archive.store.id.to_numpy())
     texts, dropped = list(map(label_text, names)), archive.dropped()
-    known = {*texts, *archive.attributes.get("registers", ())}
+    known = {*texts, *stored_readings(archive.places[0]).ids}
     known |= set() if dropped is None else set(map(label_text, dropped["id"].unique()))
     for name in sorted(ids - known):
         raise InputError(f"This run has no id {name!r}. {suggest(name, sorted(known))}")

@@ -1,0 +1,186 @@
+"""Steps that depend on the intervals between readings: a register's amounts, and means over time.
+
+A later reading can change such a step. So the store keeps the readings, and an append makes
+the steps around its own afresh, from old and new readings alike.
+"""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import pandas as pd
+
+from ..._options.definitions import ReadingOptions
+from ..log import ReadingLog
+from ..store.readings import COLUMNS, READINGS_PER_BATCH, StoredReadings
+from . import cumulative
+from .aggregate import NO_VALUE
+from .duplicates import without_corrected
+from .spec import DAY_MS, ResampleSpec
+from .spill import ReadingSpill
+
+BY_DAY = ResampleSpec("day", DAY_MS)  # How such readings wait.
+_KEY = ["series", "ms"]
+_COUNTED = {
+    cumulative.DIP: "register_dips",
+    cumulative.RESET: "register_resets",
+    cumulative.GLITCH: "register_glitches",
+    cumulative.JUMP: "register_jumps",
+}
+
+
+def _grid_ms(options: ReadingOptions) -> int:
+    return int(np.gcd(ResampleSpec.from_options(options).step_ms, DAY_MS))
+
+
+def _longest_ms(options: ReadingOptions) -> float:
+    """A log of changes may be silent for any time, and so may a register under --missing zero."""
+    if not options["cumulative"] or options["missing"] == "zero":
+        return np.inf
+    return cumulative.LONGEST_INTERVAL * ResampleSpec.from_options(options).step_ms
+
+
+def _frames(spill: ReadingSpill, codes: np.ndarray | None = None) -> Iterator[pd.DataFrame]:
+    """A row for each channel of each reading, in order of day."""
+    channels = spill.channels
+    for batch in spill.batches(READINGS_PER_BATCH):
+        ids = batch.id if codes is None else codes[batch.id]
+        series = ids.astype(np.int64)[:, None] * channels + np.arange(channels)
+        ms = (batch.period.astype(np.int64) * DAY_MS + batch.ms).repeat(channels)
+        yield pd.DataFrame({"series": series.ravel(), "ms": ms, "value": batch.values.ravel()})
+
+
+def _tidy(readings: pd.DataFrame, options: ReadingOptions) -> pd.DataFrame:
+    """In order, and only those that matter."""
+    if options["cumulative"]:
+        distinct = readings.dropna().sort_values(list(COLUMNS)).drop_duplicates(list(COLUMNS))
+        return cumulative.thin_readings(distinct, _grid_ms(options)) if len(distinct) else distinct
+    # Beside other channels, an empty cell says that this one did not change.
+    known = readings.dropna() if len(options["value"]) > 1 else readings
+    return known.drop_duplicates(_KEY, keep="last").sort_values(_KEY)
+
+
+def _unseen(new: pd.DataFrame, stored: StoredReadings, log: ReadingLog) -> pd.DataFrame:
+    """The readings at the times where any differs from the stored ones."""
+    if not len(new) or not len(stored.days):
+        return new
+    old = stored.read(new["ms"].min() // DAY_MS, new["ms"].max() // DAY_MS)
+    seen = new.merge(old.drop_duplicates(), "left", indicator=True)["_merge"] == "both"
+    seen = new.assign(seen=seen.to_numpy()).groupby(_KEY)["seen"].transform("all")
+    log.count("readings_already_stored", seen.sum())
+    return new[~seen]
+
+
+def _affected_days(
+    days: tuple[int, int], series: np.ndarray, stored: StoredReadings, options: ReadingOptions
+) -> tuple[int, int]:
+    """The days whose steps depend on the readings of these days; and the other way round."""
+    step_ms = ResampleSpec.from_options(options).step_ms
+    reach = 2 * (cumulative.horizon_ms(step_ms) + step_ms) if options["cumulative"] else 0
+    ends = []
+    for day, way in zip(days, (-1, 1), strict=True):
+        silent = series if np.isinf(_longest_ms(options)) else series[:0]
+        farther = stored.nearest_day(day, way, silent) + way * -(-reach // DAY_MS)
+        ends.append(stored.nearest_day(farther, way, silent))
+    return ends[0], ends[1]
+
+
+def _whole_periods(days: tuple[int, int], spec: ResampleSpec) -> tuple[int, int]:
+    periods = spec.periods_of(np.array(days, "M8[D]")) + np.arange(2)
+    first, end = spec.dates(periods).astype("M8[D]").astype(np.int64).tolist()
+    return first, end - 1
+
+
+def _histories(
+    fresh: ReadingSpill, stored: StoredReadings, series: np.ndarray, days: tuple[int, int]
+) -> Iterator[pd.DataFrame]:
+    """The old and new readings of some series at a time."""
+    by_series = ReadingSpill(fresh.folder, ResampleSpec("year", DAY_MS), 2)  # For its long times.
+    sizes = fresh.sizes()
+    expected = max(sizes.values()) * (days[1] - days[0] + 1) if len(stored.days) else sizes.total()
+    together = max(1, len(series) * READINGS_PER_BATCH // 4 // expected)
+    for append, frames in enumerate((stored.batches(*days), _frames(fresh))):
+        for frame in frames:
+            rows = frame[frame["series"].isin(series)]
+            numbers, ms, values = (rows[name].to_numpy() for name in COLUMNS)
+            marked = np.column_stack([values, np.full(len(values), append)])
+            by_series.add_placed(series.searchsorted(numbers) // together, ms, numbers, marked)
+    for batch in by_series.batches(READINGS_PER_BATCH):
+        value, append = batch.values.T
+        columns = {"series": batch.id, "ms": batch.ms, "value": value, "append": append}
+        yield pd.DataFrame(columns).astype(COLUMNS)
+
+
+def time_means(readings: pd.DataFrame, grid_ms: int) -> pd.DataFrame:
+    """Each value holds until the next reading, and the last to the end of its step."""
+    series, ms, values = (readings[name].to_numpy() for name in COLUMNS)
+    firsts = ms // grid_ms
+    ends = np.where(np.diff(series, append=-1) == 0, np.roll(ms, -1), (firsts + 1) * grid_ms)
+    counts = (ends - 1) // grid_ms - firsts + 1
+    owner = np.repeat(np.arange(len(ms)), counts)
+    times = (np.arange(len(owner)) - (np.cumsum(counts) - counts - firsts)[owner]) * grid_ms
+    held = np.minimum(ends[owner], times + grid_ms) - np.maximum(ms[owner], times)
+    held = np.where(np.isnan(values[owner]), 0, held)
+    (starts,) = np.nonzero(np.append(True, (np.diff(times) != 0) | (np.diff(series[owner]) != 0)))
+    known = np.add.reduceat(held, starts)
+    shares = held / np.maximum(known, 1).repeat(np.diff(starts, append=len(held)))
+    means = np.add.reduceat(np.nan_to_num(values)[owner] * shares, starts)
+    found = {"series": series[owner][starts], "ms": times[starts]}
+    return pd.DataFrame(found | {"value": np.where(known, means, np.nan)})
+
+
+def _report(judged: pd.DataFrame, new: pd.DataFrame, names: Sequence[str], log: ReadingLog) -> None:
+    """What happened among the new readings; earlier appends have told the rest."""
+    odd = judged.assign(then=judged["value"].shift(-1), until=judged["ms"].shift(-1))
+    odd = odd[odd["kind"] != cumulative.USE].join(new, "series")
+    odd = odd[(odd["until"] >= odd["min"]) & (odd["ms"] <= odd["max"])]
+    for kind, name in _COUNTED.items():
+        counted = odd["then"] < odd["value"] if kind == cumulative.GLITCH else True
+        log.count(name, ((odd["kind"] == kind) & counted).sum())
+    for jump in odd[odd["kind"] == cumulative.JUMP][:1].itertuples():
+        whose = f" of {names[jump.series]!r}" if names[jump.series] else ""
+        log.warn(
+            f"The register{whose} jumps from {jump.value:.10g} to {jump.then:.10g} after "
+            f"{pd.Timestamp(jump.ms, unit='ms'):%Y-%m-%d %H:%M}, which no plausible use explains. "
+            "Was the meter swapped? Steps with such a jump are gaps.",
+            "register jumps",
+        )
+
+
+def steps_from_intervals(
+    spill: ReadingSpill,
+    ids: Sequence[str],
+    options: ReadingOptions,
+    stored: StoredReadings,
+    log: ReadingLog,
+) -> ReadingSpill:
+    """From a spill of readings by day, one of steps. The new readings wait in ``stored``."""
+    spec, channels = ResampleSpec.from_options(options), spill.channels
+    known, codes = len(stored.ids) * channels, stored.ids.codes_of(ids)
+    fresh, steps = ReadingSpill(spill.folder, BY_DAY, 1), ReadingSpill(spill.folder, spec, channels)
+    for frame in _frames(spill, codes):
+        new = _unseen(_tidy(frame, options), stored, log)
+        fresh.add(new["ms"].to_numpy(), new["series"].to_numpy(), new[["value"]].to_numpy())
+    if not fresh.runs:
+        return steps
+    stored.pending, own_codes = _frames(fresh), pd.Index(codes)
+    series = (np.sort(codes).astype(np.int64)[:, None] * channels + np.arange(channels)).ravel()
+    old, days = series[series < known], (min(fresh.sizes()), max(fresh.sizes()))
+    redone = _whole_periods(_affected_days(days, old, stored, options), spec)
+    names = [name for name in stored.ids for _ in range(channels)]
+    for history in _histories(fresh, stored, series, _affected_days(redone, old, stored, options)):
+        readings = _tidy(without_corrected(history), options)
+        if options["cumulative"]:
+            judged = cumulative.judge_registers(readings, spec.step_ms, _longest_ms(options))
+            new = history[history["append"] == 1].groupby("series")["ms"].agg(["min", "max"])
+            _report(judged, new, names, log)
+            found = cumulative.step_amounts(judged, _grid_ms(options), _longest_ms(options))
+        else:
+            found = time_means(readings, _grid_ms(options))
+        found = found[(found["ms"] // DAY_MS).between(*redone)]
+        owners, channel = np.divmod(found["series"].to_numpy(), channels)
+        values = np.full((len(found), channels), np.nan)
+        values[np.arange(len(found)), channel] = found["value"].fillna(NO_VALUE)
+        steps.add(found["ms"].to_numpy(), own_codes.get_indexer(owners), values)
+    if not len(old) and fresh.sizes().total() > 2 * len(series) and not steps.runs:
+        log.warn("No step lies between two readings of a register. Use a longer --step.")
+    return steps

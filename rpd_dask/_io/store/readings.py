@@ -1,0 +1,100 @@
+"""The readings that a store keeps beside its curves, where later ones can change what they mean."""
+
+from collections.abc import Collection, Iterable, Iterator
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from ..location import Location
+from ..parsing.cells import Codebook
+from ..resample.duplicates import without_corrected
+from ..resample.spec import DAY_MS
+from ..resample.spill import batch_periods
+from .editor import StoreEditor
+from .format import open_store, store_attributes
+
+READINGS_GROUP = "_readings"  # No label's name starts so.
+COLUMNS = {"series": np.int64, "ms": np.int64, "value": np.float64}
+READINGS_PER_BATCH = 2**20
+
+
+class StoredReadings:
+    """Rows of ``COLUMNS``, where a series is one channel of one id. Appends only add rows."""
+
+    def __init__(self, base: Location | None, channels: int) -> None:
+        self.ids, self.channels = Codebook(), channels
+        self.pending: Iterable[pd.DataFrame] = ()  # For ``write``, each in order of day.
+        before = store_attributes(base) if base else {}
+        self._place = base / READINGS_GROUP if base and before.get("keeps_readings") else None
+        self._store = open_store(self._place, "readings") if self._place else xr.Dataset()
+        self.ids.codes_of(self._store.attrs.get("ids", ()))
+        # Each append's day, first row and end.
+        self._spans = np.array(self._store.attrs.get("spans", ()), np.int64).reshape(-1, 3)
+        held = [  # All that format versions 2 and 3 kept.
+            (self.ids.codes_of([name])[0] * channels + channel, ms, value)
+            for name, last in before.get("registers", {}).items()
+            for channel, ms, value in last
+        ]
+        self._held = pd.DataFrame(held, columns=list(COLUMNS)).astype(COLUMNS)
+        self.days = np.union1d(self._spans[:, 0], self._held["ms"] // DAY_MS)
+
+    def read(self, first: int, last: int) -> pd.DataFrame:
+        """Of these days, and of those between them."""
+        spans = self._spans[(self._spans[:, 0] >= first) & (self._spans[:, 0] <= last)]
+        parts = [self._held[(self._held["ms"] // DAY_MS).between(first, last)].assign(append=-1)]
+        for run in np.split(spans, np.flatnonzero(spans[1:, 1] != spans[:-1, 2]) + 1):
+            if len(run):
+                rows = self._store.isel(curve=slice(run[0, 1], run[-1, 2]))
+                columns = {name: rows[name].to_numpy() for name in COLUMNS}
+                appends = run[:, 1].repeat(run[:, 2] - run[:, 1])
+                parts.append(pd.DataFrame(columns | {"append": appends}))
+        return without_corrected(pd.concat(parts, ignore_index=True))
+
+    def batches(self, first: float, last: float) -> Iterator[pd.DataFrame]:
+        days = self.days[(self.days >= first) & (self.days <= last)]
+        counts = pd.Series(self._spans[:, 2] - self._spans[:, 1]).groupby(self._spans[:, 0]).sum()
+        sizes = counts.reindex(days, fill_value=0).items()
+        for span in batch_periods(sizes, READINGS_PER_BATCH, len(days)):
+            yield self.read(*span)
+
+    def nearest_day(self, day: int, way: int, series: np.ndarray) -> int:
+        """How far to go back (-1) or on (1) from a day, to meet each series that is there."""
+        lacking = series
+        for other in self.days[self.days * way > day * way][::way].tolist():
+            if not len(lacking):
+                break
+            if (met := np.isin(lacking, self.read(other, other)["series"])).any():
+                day, lacking = other, lacking[~met]
+        return day
+
+    def write(self, draft: Location) -> bool:
+        """Add the pending rows to the draft of a store; returns whether it has any."""
+        return _write(draft, self._place, self.pending, self._spans.tolist(), list(self.ids))
+
+    def write_without(self, ids: Collection[str], draft: Location) -> bool:
+        kept = np.array([name not in ids for name in self.ids], bool).repeat(self.channels)
+        numbers = kept.cumsum() - 1
+        batches = (
+            rows.assign(series=numbers[rows["series"]])[kept[rows["series"]]].sort_values("ms")
+            for rows in self.batches(-np.inf, np.inf)
+        )
+        return _write(draft, None, batches, [], [name for name in self.ids if name not in ids])
+
+
+def _write(
+    draft: Location,
+    base: Location | None,
+    batches: Iterable[pd.DataFrame],
+    spans: list[list[int]],
+    ids: list[str],
+) -> bool:
+    editor = StoreEditor(draft / READINGS_GROUP, base)
+    for rows in filter(len, batches):
+        days, counts = np.unique(rows["ms"] // DAY_MS, return_counts=True)
+        ends = editor.length + counts.cumsum()
+        spans = spans + np.column_stack([days, ends - counts, ends]).tolist()
+        editor.append(xr.Dataset({name: ("curve", rows[name].to_numpy()) for name in COLUMNS}))
+    if spans:
+        editor.finish("readings", {"ids": ids, "spans": spans})
+    return bool(spans)

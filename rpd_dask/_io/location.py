@@ -1,22 +1,59 @@
 """Paths and URLs, which never print their credentials."""
 
+import errno
 import glob
 import os
 import re
 import shutil
 import uuid
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
+from fnmatch import fnmatchcase
 from functools import cached_property
-from typing import IO, Literal
+from typing import IO, Any, Literal
 from urllib.parse import unquote
 
 import fsspec
 
-from .._errors import InputError, WrongTypeError
-from .._text import redact, remember_secrets
+from .._errors import InputError, WrongTypeError, warn_of_input
+from .._text import format_names, redact, remember_secrets
 
 PathLike = str | os.PathLike[str]
 ROOT = "zarr.json"
+
+_IMPOSSIBLE_NAME = (errno.ENAMETOOLONG, errno.EINVAL)
+# What shells hide, and what Spark, Hadoop and file systems keep for themselves.
+_HIDDEN = re.compile(
+    r"\..*|_(SUCCESS|temporary|(common_|spark_)?metadata|(started|committed)_.*)|__MACOSX"
+    r"|.*_\$folder\$|lost\+found"
+)
+# What is hardly ever data. Only the name says so, and so a warning lists these.
+_STRAY = re.compile(
+    r"""(?!.*=)  # Not a Hive partition.
+    ( _.* | ~\$.* | thumbs\.db | summary\.json | (.*[-_. ])? read_?me ([-_. ].*)?
+    | (licen[cs]e|copying|notice|changelog|citation|manifest|metadata|schema|datapackage
+       |checksums?|(md5|sha\d+)(sums?)?) (\.\w+)?
+    | (.*[-_. ])? (licen[cs]e|manifest|metadata|schema|checksums?) ([-_. ].*)? \.(json|txt|xml)
+    | .*\.(md|rst|pdf|docx?|html?|png|jpe?g|svg|ya?ml|toml|ini|cff|py|ipynb|sh
+           |(md5|sha\d+)(sum)?|crc|sig|manifest|meta|meta\.json)
+    | .*~ | .*\.(bak|tmp|(file)?part|partial|crdownload|inprogress|_copying_)  # Old or half copies.
+    )""",
+    re.IGNORECASE | re.VERBOSE,
+)
+
+
+@contextmanager
+def warning_of_strays() -> Iterator[list["Location"]]:
+    """Collects what listings leave out, for one warning."""
+    strays: list[Location] = []
+    yield strays
+    if strays:
+        names = format_names(dict.fromkeys(each.name for each in strays))
+        warn_of_input(
+            f"Left out, as their names are not those of data files: {names}. "
+            "To read one, give its own path."
+        )
 
 
 @dataclass(frozen=True, repr=False)
@@ -43,7 +80,7 @@ class Location:
         return {"url": self.url}
 
     def __truediv__(self, name: str) -> "Location":
-        return Location(f"{self.url}/{name}")
+        return Location(f"{self.url.removesuffix('/')}/{name}")
 
     @property
     def is_local(self) -> bool:
@@ -54,6 +91,10 @@ class Location:
         return self.url.startswith("http")
 
     @property
+    def is_s3(self) -> bool:
+        return "s3" in self.fs.protocol
+
+    @property
     def name(self) -> str:
         path = self.url if self.is_local else re.sub(r"\?[^/]*=.*", "", self.url)
         return os.path.basename(path)
@@ -62,13 +103,49 @@ class Location:
     def parent(self) -> "Location":
         return Location(os.path.dirname(self.url))
 
-    def matches(self) -> "list[Location] | None":
-        """What a pattern such as ``*.nc`` stands for; None if this is no pattern."""
+    def matches(self, strays: "list[Location]") -> "list[Location] | None":
+        """What a pattern such as ``*.nc`` stands for; None if this is no pattern.
+
+        fsspec's glob would take a folder that it fails to list for an empty one.
+        """
         if self.is_http or not glob.has_magic(self.path) or self.exists():
             return None
-        return [self.sibling(path) for path in sorted(self.fs.glob(self.path))]
+        parts = self.path.split("/")
+        first = next(number for number, part in enumerate(parts) if glob.has_magic(part))
+        found = self._sibling("/".join(parts[:first]) or "/")._expand(parts[first:], strays)
+        return sorted(set(found), key=lambda each: each.url)
 
-    def sibling(self, path: str) -> "Location":
+    def _expand(self, parts: Sequence[str], strays: "list[Location]") -> "Iterator[Location]":
+        part, *rest = parts
+        if not rest:
+            yield from self.members(strays, part)
+        elif part == "**":
+            yield from self._expand(rest, strays)
+            # Links are not followed, as they may lead in a circle.
+            folders = [name for name, kind in self._entries().items() if kind == "directory"]
+            for folder in self._matching(folders, "*", strays):
+                yield from folder._expand(parts, strays)
+        else:
+            for member in self.members(strays, part) if glob.has_magic(part) else [self / part]:
+                yield from member._expand(rest, strays)
+
+    def members(self, strays: "list[Location]", pattern: str = "*") -> "list[Location]":
+        """A folder's matching entries, less those that are no data."""
+        return self._matching(self.children(), pattern, strays)
+
+    def _matching(
+        self, names: list[str], pattern: str, strays: "list[Location]"
+    ) -> "list[Location]":
+        """A pattern that itself looks hidden or stray, as ``_*.csv`` does, asks for such names."""
+        names = [name for name in names if name == pattern or fnmatchcase(name, pattern)]
+        if not _HIDDEN.fullmatch(pattern):
+            names = [name for name in names if not _HIDDEN.fullmatch(name)]
+        if not _STRAY.fullmatch(pattern):
+            strays += [self / name for name in names if _STRAY.fullmatch(name)]
+            names = [name for name in names if not _STRAY.fullmatch(name)]
+        return [self / name for name in names]
+
+    def _sibling(self, path: str) -> "Location":
         """Another path on the same file system, with the same credentials."""
         if self.is_local or not self.url.endswith(self.path.lstrip("/")):
             return Location(path if self.is_local else self.fs.unstrip_protocol(path))
@@ -106,8 +183,19 @@ class Location:
     def path(self) -> str:
         return self._resolved[1]
 
+    def _info(self) -> dict[str, Any]:
+        """Empty if nothing is there. fsspec's own checks say so after any failure too."""
+        try:
+            return dict(self.fs.info(self.path))
+        except (FileNotFoundError, NotADirectoryError):
+            return {}
+        except OSError as error:
+            if self.is_local and error.errno in _IMPOSSIBLE_NAME:
+                return {}
+            raise
+
     def exists(self) -> bool:
-        return bool(self.fs.exists(self.path))
+        return bool(self.fs.exists(self.path) if self.is_http else self._info())
 
     def absence(self) -> OSError:
         """Why it does not seem to exist. To fsspec, a host that is busy or refuses has no files."""
@@ -123,13 +211,18 @@ class Location:
         # Over HTTP, fsspec takes any page for a listing.
         if self.is_http:
             return self.name.endswith(".zarr") or (".zarr/" in self.url and "." not in self.name)
-        return bool(self.fs.isdir(self.path))
+        if self.is_s3:  # A folder may have an object of the same name; s3fs hides no failure.
+            return bool(self.fs.isdir(self.path))
+        return self._info().get("type") == "directory"
+
+    def _entries(self) -> dict[str, str]:
+        """The name and type of each entry of a folder."""
+        entries = self.fs.ls(self.path, detail=True) if self.is_folder() else []
+        kinds = {entry["name"].rstrip("/"): entry["type"] for entry in entries}
+        return {os.path.basename(path): kinds[path] for path in kinds if path != self.path}
 
     def children(self) -> list[str]:
-        if not self.is_folder():
-            return []
-        paths = (path.rstrip("/") for path in self.fs.ls(self.path, detail=False))
-        return sorted(os.path.basename(path) for path in paths if path != self.path)
+        return sorted(self._entries())
 
     def open(self, mode: Literal["rb", "wb"] = "rb") -> IO[bytes]:
         return self.fs.open(self.path, mode)
@@ -166,9 +259,25 @@ class Location:
         finally:
             draft.remove()
 
-    def files(self) -> list[str]:
-        """The relative path of every file below this folder."""
-        return [path[len(self.path) + 1 :] for path in self.fs.find(self.path)]
+    def files(self) -> dict[str, dict[str, Any]]:
+        """The relative path of every file below this folder, in order, with its details."""
+        # Object stores list all in one go. Elsewhere, fsspec omits a folder that it cannot list.
+        is_flat = self.fs.async_impl and not self.is_http
+        found = self.fs.find(self.path, detail=True) if is_flat else dict(self._walk(self.path))
+        return {path[len(self.path) + 1 :]: found[path] for path in sorted(found)}
+
+    def _walk(self, folder: str) -> Iterator[tuple[str, dict[str, Any]]]:
+        try:
+            entries = self.fs.ls(folder, detail=True)
+        except (FileNotFoundError, NotADirectoryError):
+            if self.is_http:
+                raise InputError(f"The host of {self} lists no files. Copy it here.") from None
+            return
+        for entry in entries:
+            if entry["type"] != "directory":
+                yield entry["name"], entry
+            elif (path := entry["name"].rstrip("/")) != folder:
+                yield from self._walk(path)
 
     def remove(self) -> None:
         """Zarr's metadata goes first, so that a store that is half removed does not look whole."""

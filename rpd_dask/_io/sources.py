@@ -27,7 +27,8 @@ from .interop import (
     is_dask_frame,
     is_functional_data,
 )
-from .location import Location, PathLike
+from .location import Location, PathLike, warning_of_strays
+from .store.staging import SCORES
 
 # A Dask DataFrame passes for a DataFrame, as to name its class would import it.
 Source: TypeAlias = Location | ZarrObject | pd.DataFrame | pd.Series | xr.Dataset | xr.DataArray
@@ -46,9 +47,9 @@ _OneInput: TypeAlias = PathLike | pd.DataFrame | pd.Series | xr.Dataset | xr.Dat
 Inputs: TypeAlias = _OneInput | Iterable[_OneInput]
 
 
-def _files(location: Location) -> list[Location]:
+def _files(location: Location, strays: list[Location]) -> list[Location]:
     """A file or store as it is; the files in a folder; the matches of a pattern."""
-    if (members := location.matches()) is not None:
+    if (members := location.matches(strays)) is not None:
         for folder in {member.parent for member in members}:
             refuse_lakehouse_table(folder)
     elif location.is_http and is_array_file(location):  # A host need not list a store.
@@ -57,25 +58,29 @@ def _files(location: Location) -> list[Location]:
         raise location.absence()
     elif location.is_folder() and not is_array_file(location):
         refuse_lakehouse_table(location)
-        members = [
-            location / name for name in location.children() if not name.startswith((".", "_", "~$"))
-        ]
+        members = location.members(strays)
     else:
         return [location]
     # An empty file holds nothing to lose, and a run's own folder is no input.
     members = [
         each
         for each in members
-        if (not (each / "summary.json").exists() if each.is_folder() else each.fs.size(each.path))
+        if (not _is_run(each) if each.is_folder() else each.fs.size(each.path))
     ]
-    return [file for each in members for file in _files(each)]
+    return [file for each in members for file in _files(each, strays)]
 
 
-def _files_if_any(location: Location) -> list[Location]:
-    """An outage must not pass for a night without files, so only a plain absence does."""
+def _is_run(folder: Location) -> bool:
+    return (folder / "summary.json").exists() and (folder / SCORES).exists()
+
+
+def _files_if_any(location: Location, strays: list[Location]) -> list[Location]:
+    """Only the input's own absence is a night without files; not an outage, or a broken link."""
     try:
-        files = _files(location)
+        files = _files(location, strays)
     except FileNotFoundError:
+        if location.exists() or location.matches([]):
+            raise
         return []
     return [file for file in files if file.is_http or file.is_folder() or file.fs.size(file.path)]
 
@@ -120,10 +125,11 @@ def _list_sources(inputs: object, allow_empty: bool = False) -> list[Source]:
         if not isinstance(item, Location):
             sources.append(item)
             continue
-        files = (_files_if_any if allow_empty else _files)(item)
+        with warning_of_strays() as strays:
+            files = (_files_if_any if allow_empty else _files)(item, strays)
         if not files and not allow_empty:
             raise FileNotFoundError(f"There are no files at {item}.")
-        sources += [file for file in files if file not in seen]
+        sources += [file for file in dict.fromkeys(files) if file not in seen]
         seen.update(files)
     return sources
 
@@ -136,12 +142,12 @@ def is_array(source: Source) -> bool:
 
 def _listing(store: Location) -> bytes | None:
     """A store's files with their sizes and times of change; None if its host does not tell."""
-    files = [] if store.is_http else sorted(store.fs.find(store.path, detail=True).items())
+    files = [] if store.is_http else list(store.files().items())
     if not files or not all(any(map(i.get, _SIGNS_OF_CHANGE + _OTHER_SIGNS)) for _, i in files):
         return None
     keys = ["size", *_SIGNS_OF_CHANGE]
     keys += [] if any(map(files[0][1].get, _SIGNS_OF_CHANGE)) else _OTHER_SIGNS
-    return repr([(name.removeprefix(store.path), *map(i.get, keys)) for name, i in files]).encode()
+    return repr([(f"/{name}", *map(i.get, keys)) for name, i in files]).encode()
 
 
 def _values(data: xr.Dataset) -> Iterator[bytes]:

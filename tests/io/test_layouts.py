@@ -1,8 +1,11 @@
 """Layouts and spellings of real exports, alone and in random mixes."""
 
 import datetime
+import errno
 import json
+import os
 import uuid
+import warnings
 
 import numpy as np
 import openpyxl
@@ -13,6 +16,8 @@ from exports import OPTIONS, as_curves, readings, warned
 from pyarrow import parquet
 
 import rpd_dask as rpd
+from rpd_dask._io.location import Location
+from rpd_dask._io.sources import resolve_inputs
 
 HOUR = pd.Timedelta("1h")
 
@@ -374,3 +379,82 @@ def test_json_with_a_comment_and_a_stray_byte(tmp_path):
     curves = rpd.ingest(tmp_path / "table", **OPTIONS)
     np.testing.assert_array_equal(curves, as_curves(TABLE))
     assert "--encoding" in warned(curves)
+
+
+@pytest.fixture
+def lake(tmp_path):
+    """Three days, each in a folder of its own."""
+    for day, rows in readings().groupby(readings().time.dt.day):
+        (folder := tmp_path / f"lake/d{day}").mkdir(parents=True)
+        rows.to_csv(folder / "a.csv", index=False)
+    return tmp_path / "lake"
+
+
+PATTERNS = ["", "/*", "/**", "/*/*", "/*/a.csv", "/**/*.csv", "/[!x]*/[!x]*"]
+
+
+@pytest.mark.parametrize("pattern", PATTERNS)
+def test_hidden_and_stray_files_are_left_out(pattern, lake):
+    for name in ("_temporary/a.csv", ".old/a.csv", "d11/.a.csv", "d11/_SUCCESS", "d12/_a.csv"):
+        (lake / name).parent.mkdir(exist_ok=True)
+        readings(start="2020-01-01").to_csv(lake / name, index=False)
+    strays = ["README.txt", "LICENSE", "metadata.json", "manifest", "SHA256SUMS", "a.csv.md5"]
+    for name in (*strays, "Thumbs.db", "desktop.ini", "~$a.csv", "summary.json"):
+        (lake / "d13" / name).write_text("{")
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", rpd.InputWarning)
+        curves = rpd.ingest(f"{lake}{pattern}", **OPTIONS)
+    np.testing.assert_allclose(curves, as_curves(readings()))
+    said = [str(each.message) for each in caught if each.category is rpd.InputWarning]
+    assert ["'_a.csv'" in each and "'~$a.csv'" in each for each in said] == (
+        [] if pattern == "/*/a.csv" else [True]
+    )
+
+
+@pytest.mark.parametrize(
+    ("name", "pattern"),
+    [
+        (".in/a.csv", ".in/*"),
+        ("x/_a.csv", "**/_*.csv"),
+        ("x/.in/a.csv", "*/.in/*.csv"),
+        ("_site=1.md/a.csv", "*/*"),
+        ("[1]/a.csv", "[1]/*.csv"),
+        ("metadata.csv", "metadata.csv"),
+        ("cargo_manifest.csv", "*"),
+    ],
+)
+def test_a_name_that_is_spelled_out_or_may_be_data_is_read(name, pattern, tmp_path):
+    (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+    readings().to_csv(tmp_path / name, index=False)
+    np.testing.assert_allclose(rpd.ingest(tmp_path / pattern, **OPTIONS), as_curves(readings()))
+
+
+def test_sidecars_and_half_copies_are_left_out_after_a_prefix_too(lake):
+    for name in ("a.csv.md5", "a.csv.part", "a.csv._COPYING_", "a.csv~"):
+        (lake / "d11" / name).write_text(name)
+    assert [each.source.name for each in resolve_inputs(lake / "d11/a*")] == ["a.csv"]
+
+
+@pytest.mark.parametrize("call", ["scandir", "stat"])
+def test_a_folder_that_cannot_be_read_is_not_empty(call, lake, monkeypatch):
+    usual = getattr(os, call)
+
+    def refuse(path, **options):
+        if "d12" in str(path):
+            raise PermissionError(errno.EACCES, "Permission denied", path)
+        return usual(path, **options)
+
+    monkeypatch.setattr(os, call, refuse)
+    for pattern in [*PATTERNS, "/d12", "/d12/*.csv"]:
+        with pytest.raises(PermissionError):
+            resolve_inputs(f"{lake}{pattern}", allow_empty=True)
+    with pytest.raises(PermissionError):
+        Location.parse(lake).files()  # As of a store, or of drafts.
+    assert len(resolve_inputs(f"{lake}/d1[13]/*")) == 2
+
+
+def test_a_broken_link_is_not_a_night_without_files(lake):
+    (lake / "d11/b.csv").symlink_to(lake / "gone")
+    for pattern in ("", "/*/*.csv"):
+        with pytest.raises(FileNotFoundError, match=r"b\.csv"):
+            resolve_inputs(f"{lake}{pattern}", allow_empty=True)

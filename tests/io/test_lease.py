@@ -153,7 +153,7 @@ def test_drafts_are_resumed_and_a_missing_one_is_an_error(where, bucket, tmp_pat
             work.publish({"a": "replace", "b": "replace"})
         assert not (folder / "a").exists()
         work.publish({"a": "replace"})
-    assert (folder.files(), (folder / "a").read()) == (["a"], b"half the work")
+    assert (list(folder.files()), (folder / "a").read()) == (["a"], b"half the work")
 
 
 def test_a_plan_that_an_earlier_release_left_is_finished(s3, bucket):

@@ -14,6 +14,7 @@ from exports import OPTIONS
 from runs import QUICK, QUICK_FLAGS, invoke, invoke_json, with_spike
 
 import rpd_dask as rpd
+from rpd_dask._io.sources import resolve_inputs
 
 SECRET = "dummy/Secret+Key"
 
@@ -99,3 +100,30 @@ def test_npy_on_s3(s3, bucket, tmp_path):
     np.save(tmp_path / "x.npy", values := np.arange(40.0).reshape(10, 4))
     s3.put_file(tmp_path / "x.npy", f"{bucket}/x.npy")
     np.testing.assert_array_equal(rpd.open_curves(f"s3://{bucket}/x.npy")[3:], values[3:])
+
+
+@pytest.mark.slow
+def test_a_failed_listing_on_s3_is_no_empty_folder(s3, bucket, monkeypatch):
+    s3.pipe({f"{bucket}/in/{name}/a.csv": name.encode() for name in ("m1", "m2", "_temporary")})
+    urls = [f"s3://{bucket}/{rest}" for rest in ("in", "*/*/*.csv", "in/**/a.csv", "in/m?")]
+    for url in urls:
+        found = [each.source.url for each in resolve_inputs(url)]
+        assert found == [f"s3://{bucket}/in/{name}/a.csv" for name in ("m1", "m2")]
+    listing = type(s3)._lsdir
+
+    async def failing(self, path, *arguments, **options):
+        if path.rstrip("/").endswith("m2"):
+            raise OSError("Internal error")
+        return await listing(self, path, *arguments, **options)
+
+    monkeypatch.setattr(type(s3), "_lsdir", failing)
+    for url in urls:
+        with pytest.raises(OSError, match="Internal error"):
+            resolve_inputs(url, allow_empty=True)
+
+
+def test_a_store_on_a_host_that_lists_files_is_checked(website, tmp_path):
+    rpd.ingest(with_spike(3), tmp_path / "site/c.zarr", **OPTIONS)
+    invoke("info", f"http://{website}/c.zarr")
+    (tmp_path / "site/c.zarr/value/c/0/0").unlink()
+    assert "value/c/0/0" in invoke("info", f"http://{website}/c.zarr", expect=4).stderr

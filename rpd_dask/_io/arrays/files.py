@@ -17,7 +17,7 @@ from zarr.abc.store import Store
 
 from ..._dask.blocks import block_rows
 from ..._dask.resources import memory_budget
-from ..._errors import InputError
+from ..._errors import InputError, StoreError
 from ..._text import format_names
 from ..location import Location
 from ..store.format import is_own_store, open_checked, open_store, store_kind, zarr_store
@@ -197,7 +197,9 @@ def _is_bare(location: Location) -> bool:
 
 def _open_bare(location: Location) -> xr.DataArray:
     """An array by its own path: as its group shows it, if it has one."""
-    with suppress(InputError, OSError, KeyError):
+    # A group may be closed to us. After an outage, though, the labels would be lost unnoticed.
+    closed = (OSError,) if location.is_http else (FileNotFoundError, PermissionError, StoreError)
+    with suppress(InputError, KeyError, *closed):
         if any((location.parent / mark).exists() for mark in _ZARR_MARKS):
             return open_groups(location.parent, location.name)[""][location.name]
     return _bare_array(zarr.open_array(zarr_store(location), mode="r"))

@@ -17,7 +17,7 @@ from ..._dask.blocks import lazy_block_rows
 from ..._errors import InputError, WrongTypeError, warn_of_input
 from ..._text import format_names, redact, suggest
 from ..interop import functional_array, is_functional_data
-from ..location import Location, PathLike
+from ..location import Location, PathLike, warning_of_strays
 from ..store.format import is_own_store
 from .dimensions import find_grid_dim, is_cftime, resolve_dim
 from .files import ZarrObject, open_array_file
@@ -85,8 +85,9 @@ def open_curves(
 
 def open_array(source: ArraySource, variable: str | None = None) -> xr.DataArray:
     """The variable that holds the curves, with its dimensions as they are."""
-    if isinstance(source, str | os.PathLike) and (matches := Location.parse(source).matches()):
-        source = matches
+    if isinstance(source, str | os.PathLike):
+        with warning_of_strays() as strays:
+            source = Location.parse(source).matches(strays) or source
     if isinstance(source, list | tuple) and source:
         names = [
             str(each if isinstance(each, str | os.PathLike | Location) else f"array {number + 1}")

@@ -43,7 +43,7 @@ class _ConditionalFile:
 
     @staticmethod
     def for_location(place: Location) -> "_ConditionalFile":
-        return (_S3File if "s3" in place.fs.protocol else _ConditionalFile)(place)
+        return (_S3File if place.is_s3 else _ConditionalFile)(place)
 
     def read(self) -> tuple[bytes, str | None]:
         try:

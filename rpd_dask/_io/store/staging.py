@@ -152,14 +152,14 @@ def _transfer(draft: Location, target: Location, lock: OutputLock) -> None:
 
 def _copy_if_at_rest(drafts: Location, own: Location) -> None:
     """Resume from a copy, as a writer that only seemed dead may wake up and go on writing."""
-    before = drafts.fs.find(drafts.path, detail=True)
-    names = _roots_last(path[len(drafts.path) + 1 :] for path in before)
+    before = drafts.files()
+    names = _roots_last(before)
     with suppress(FileNotFoundError):
         for roots in (False, True):
             for name in names:
                 if name.endswith(ROOT) == roots:
                     (drafts / name).copy_to(own / name)
-            if drafts.fs.find(drafts.path, detail=True) != before:
+            if drafts.files() != before:
                 break
         else:
             return

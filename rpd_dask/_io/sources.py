@@ -14,7 +14,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from dask.base import tokenize
+from numpy.typing import ArrayLike
 
+from .._dask.blocks import task
+from .._dask.execution import compute
 from .._dask.resources import slices, thread_map
 from .._errors import WrongTypeError
 from .arrays.files import ZarrObject, is_array_file, open_groups
@@ -150,18 +153,49 @@ def _listing(store: Location) -> bytes | None:
     return repr([(f"/{name}", *map(i.get, keys)) for name, i in files]).encode()
 
 
+def _as_bytes(block: ArrayLike) -> bytes:
+    values = np.asarray(block)
+    return repr(values.tolist()).encode() if values.dtype.kind in "OT" else values.tobytes()
+
+
+def _block_digest(block: ArrayLike) -> bytes:
+    return hashlib.sha256(_as_bytes(block)).digest()
+
+
 def _values(data: xr.Dataset) -> Iterator[bytes]:
     for name, variable in sorted(data.variables.items(), key=str):
         yield repr((name, variable.dims, variable.shape, sorted(variable.attrs.items()))).encode()
         rows = variable if variable.ndim else variable.set_dims("row")
         for part in slices(len(rows), _VALUES_PER_BATCH // max(1, math.prod(rows.shape[1:]))):
-            values = np.asarray(rows[part])
-            yield repr(values.tolist()).encode() if values.dtype.kind in "OT" else values.tobytes()
+            yield _as_bytes(rows[part])
+
+
+def _as_dataset(data: xr.Dataset | xr.DataArray) -> xr.Dataset:
+    return data if isinstance(data, xr.Dataset) else data.to_dataset(name=("values", data.name))
+
+
+def _lazy_values(data: xr.Dataset) -> Iterator[bytes]:
+    """Dask's blocks are hashed where they are made, as slices would each compute them again."""
+    chunked = {name: each for name, each in data.variables.items() if each.chunks is not None}
+    yield from _values(data.drop_vars(chunked))
+    for name, each in sorted(chunked.items(), key=lambda item: str(item[0])):
+        yield repr((name, each.dims, each.chunks, each.dtype, sorted(each.attrs.items()))).encode()
+        blocks = each.data.to_delayed().ravel()
+        yield from compute("Checking the input", *(task(_block_digest, block) for block in blocks))
+
+
+def _is_loaded(source: Source) -> bool:
+    """Dask's token of anything else tells how it is made, and not what it holds now."""
+    if isinstance(source, xr.Dataset | xr.DataArray):
+        return all(each._in_memory for each in _as_dataset(source).variables.values())
+    return isinstance(source, pd.DataFrame | pd.Series)
 
 
 def _content(source: Source) -> Iterator[bytes]:
-    if is_dask_frame(source):  # Its own token tells how it is made, and not what it holds now.
+    if is_dask_frame(source):
         yield from (str(tokenize(part)).encode() for part in iter_partitions(source))
+    elif isinstance(source, xr.Dataset | xr.DataArray):
+        yield from _lazy_values(_as_dataset(source))
     elif isinstance(source, Location) and not source.is_folder():
         if partitions := partitions_of(source):  # Two partitions may have the same rows.
             yield repr(partitions).encode()
@@ -176,7 +210,7 @@ def _content(source: Source) -> Iterator[bytes]:
 
 
 def digest(source: Source) -> str:
-    if isinstance(source, pd.DataFrame | pd.Series | xr.Dataset | xr.DataArray):
+    if _is_loaded(source):
         return str(tokenize(source))
     hasher = hashlib.sha256()
     for block in _content(source):

@@ -2,6 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+import zarr
 from exports import OPTIONS, as_curves, readings
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -134,3 +135,19 @@ def test_a_later_file_cannot_change_a_convention_unnoticed(tmp_path):
     assert rpd.ingest(tmp_path / "thousands", tmp_path / "curves", append=True)[0, 2] == 12345
     with pytest.raises(rpd.InputError, match="--hour-ending"):
         rpd.ingest(tmp_path / "ending", tmp_path / "curves", append=True)
+
+
+@pytest.mark.parametrize("chunks", [None, {}])
+@pytest.mark.parametrize("pick", [lambda data: data, lambda data: data.x], ids=["set", "array"])
+def test_a_lazy_array_is_new_exactly_when_its_values_are(chunks, pick, tmp_path):
+    source, store = tmp_path / "in.zarr", tmp_path / "c.zarr"
+    values = walks(10)
+    xr.Dataset({"x": (("curve", "t"), values)}, {"site": ("curve", range(10))}).to_zarr(source)
+
+    def opened():
+        return pick(xr.open_zarr(source, chunks=chunks))
+
+    rpd.ingest(lazy := opened(), store)
+    assert [len(rpd.ingest(each, store, append=True)) for each in (lazy, opened())] == [10, 10]
+    zarr.open_array(source / "x")[:] = values + 1
+    np.testing.assert_allclose(rpd.ingest(opened(), store, append=True)[-10:], values + 1, 1e-6)

@@ -1,6 +1,7 @@
 """Exit codes, by which a scheduler decides whether to try again."""
 
 from collections.abc import Iterator
+from concurrent.futures import CancelledError
 
 from .._errors import ClusterError, InputError, LockedError, StoreError
 
@@ -22,6 +23,7 @@ _NETWORK_FAILURES = {
     *("aiohttp.ClientConnectionError", "aiohttp.ClientPayloadError"),
 }
 _BAD_SETTINGS = {"botocore.BotoCoreError"}
+_NO_WORKER = {"distributed.NoWorkerError", "distributed.NoValidWorkerError"}
 _BUSY = (408, 425, 429)
 
 
@@ -56,6 +58,15 @@ def exit_code_and_message(error: BaseException) -> tuple[int, str]:
         return 130, "Interrupted."
     if "distributed.KilledWorker" in _kinds(error):
         return _CLUSTER, "Workers keep dying, most likely from lack of memory. Give them more."
+    if _kinds(error) & _NO_WORKER:
+        return _CLUSTER, f"The cluster has no worker for the job. {error}"
+    if isinstance(error, CancelledError):
+        return _CLUSTER, "The cluster cancelled the work, as on a restart. Repeat the command."
+    if isinstance(error, RuntimeError) and "deserialization of the task graph" in str(error):
+        return _CLUSTER, (
+            f"The scheduler cannot load the work: {error.__cause__ or error}. "
+            "Install the same packages there as here."
+        )
     if isinstance(error, MemoryError):
         return _CLUSTER, f"Memory ran out. {error}".strip()
     if not isinstance(error, ClusterError | LockedError):

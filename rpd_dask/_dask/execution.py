@@ -1,9 +1,11 @@
 """Computing graphs on the active scheduler, and telling a listener how far they are."""
 
+import asyncio
+import threading
 import uuid
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence, Sized
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from functools import partial
 from typing import TYPE_CHECKING, Any, TypedDict
@@ -20,12 +22,13 @@ from dask.typing import Graph, Key
 from .resources import Item, Result, active_client, local_threads, thread_results
 
 if TYPE_CHECKING:
-    from distributed import Future
+    from distributed import Client, Scheduler
 
 ProgressCallback = Callable[[str, int, int], None]  # Stage, tasks done, tasks in all.
 
 _MANY_LAYERS = 100
-_PROGRESS_INTERVAL = "200ms"
+_PROGRESS_SECONDS = 0.2
+_UNFINISHED = ("waiting", "queued", "no-worker", "processing")
 _progress_callback: ContextVar[ProgressCallback | None] = ContextVar("listener", default=None)
 _result_check: ContextVar[Callable[[], None] | None] = ContextVar("vet", default=None)
 
@@ -109,10 +112,8 @@ def compute(stage: str, *collections: object, local: bool = False) -> tuple[Any,
     with _large_graphs_allowed():
         futures = client.compute(list(collections))
     try:
-        if callback := _progress_callback.get():
-            with client.as_current():
-                _follow_progress(futures, stage, callback)
-        return tuple(client.gather(futures))
+        with _following(client, futures, stage):
+            return tuple(client.gather(futures))
     finally:
         if (check := _result_check.get()) and client.status == "running":
             check()
@@ -135,7 +136,9 @@ def compute_streaming(
     with _large_graphs_allowed():
         futures = client.compute(list(merge_layers(tuple(tasks))))
     numbers = {each.key: number for number, each in enumerate(futures)}
-    arriving = as_completed(futures, loop=client.loop, with_results=True)
+    # as_completed's own results would include the error of a task that was cancelled.
+    batches = as_completed(futures, loop=client.loop).batches()
+    arriving = (pair for ready in batches for pair in zip(ready, client.gather(ready), strict=True))
     del futures
     try:
         report_progress(stage, 0, len(tasks))
@@ -186,17 +189,59 @@ def _local_options(stage: str, local: bool) -> _LocalOptions:
     return options
 
 
-def _follow_progress(
-    futures: "list[Future[object]]", stage: str, callback: ProgressCallback
-) -> None:
+@contextmanager
+def _following(client: "Client", futures: object, stage: str) -> Iterator[None]:
+    """Report progress from the side. Only the futures tell how their graph ends."""
+    if (callback := _progress_callback.get()) is None:
+        yield
+        return
     from distributed import futures_of
-    from distributed.diagnostics.progressbar import TextProgressBar
 
-    class ForwardingProgressBar(TextProgressBar):
-        def _draw_bar(self, remaining: int, all: int, **_: object) -> None:
-            callback(stage, all - remaining, all)
+    turn, ended, total = threading.Lock(), False, 1
 
-        def _draw_stop(self, **_: object) -> None:
-            pass
+    def report(done: int, of: int) -> None:
+        nonlocal total
+        with turn:
+            if not ended:
+                callback(stage, done, total := of)
 
-    ForwardingProgressBar(futures_of(futures), interval=_PROGRESS_INTERVAL)
+    report(0, total)
+    feed = _feed(client, {each.key for each in futures_of(futures)}, report)
+    listening = asyncio.run_coroutine_threadsafe(feed, client.loop.asyncio_loop)
+    try:
+        yield
+    finally:
+        with turn:
+            ended = True
+        with suppress(RuntimeError):  # The client has closed its loop.
+            listening.cancel()
+    callback(stage, total, total)
+
+
+async def _feed(client: "Client", keys: set[Key], report: Callable[[int, int], None]) -> None:
+    """Dask's own progress bar waits for ever for tasks that the scheduler does not have."""
+    from distributed.comm import connect
+    from distributed.diagnostics.progress import dependent_keys
+    from distributed.protocol.pickle import dumps
+
+    # Local, so that it travels by value and runs where the package is missing.
+    def count(scheduler: "Scheduler", state: dict[str, Any]) -> tuple[int, int]:
+        tasks = scheduler.tasks
+        if not state:
+            if not keys <= tasks.keys():
+                return 0, 1
+            needed = dependent_keys([tasks[key] for key in keys], complete=True)[0]
+            state.update(total=len(needed), left=[tasks[key] for key in needed])
+        left = [task for task in state["left"] if task.state in _UNFINISHED]
+        state["left"] = left
+        return state["total"] - len(left), state["total"]
+
+    functions = {"setup": dumps(lambda _: {}), "function": dumps(count)}
+    await asyncio.sleep(_PROGRESS_SECONDS / 2)  # Most graphs end sooner, and need no connection.
+    comm = await connect(client.scheduler.address, **client.connection_args)
+    try:
+        await comm.write({"op": "feed", "interval": _PROGRESS_SECONDS, **functions})
+        while True:
+            report(*await comm.read())
+    finally:
+        comm.abort()

@@ -2,11 +2,13 @@
 
 import socket
 import threading
+from concurrent.futures import CancelledError
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import fsspec
 import pytest
 from distributed import KilledWorker
+from distributed.scheduler import NoWorkerError
 from runs import invoke
 from s3fs import S3FileSystem
 
@@ -57,9 +59,14 @@ def test_s3(status, code, addresses, tmp_path, monkeypatch):
 
 @pytest.mark.parametrize(
     ("error", "words"),
-    [(KilledWorker("task", None, 3), "Workers keep dying"), (MemoryError(), "Memory ran out")],
+    [
+        (KilledWorker("task", None, 3), "Workers keep dying"),
+        (MemoryError(), "Memory ran out"),
+        (NoWorkerError("task", 60), "no worker"),
+        (CancelledError(), "cancelled"),
+    ],
 )
-def test_a_lack_of_memory_is_no_bug(error, words, monkeypatch):
+def test_a_lack_of_memory_or_of_workers_is_no_bug(error, words, monkeypatch):
     def fail(*args, **keywords):
         raise error
 

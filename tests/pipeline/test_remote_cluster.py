@@ -1,15 +1,17 @@
 """A cluster whose workers come late, or that goes away."""
 
+import importlib
 import threading
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import CancelledError, ThreadPoolExecutor
 
 import dask
 import pytest
-from distributed import LocalCluster
+from distributed import Client, LocalCluster
 
 import rpd_dask as rpd
 from rpd_dask import _version
-from rpd_dask._dask.execution import compute
+from rpd_dask._cli.exit_codes import exit_code_and_message
+from rpd_dask._dask.execution import compute, compute_streaming, progress_callback
 from rpd_dask._pipeline.cluster import remote
 
 pytestmark = pytest.mark.slow
@@ -64,3 +66,40 @@ def test_a_late_worker_with_other_code_is_named(empty_cluster, monkeypatch):
 def test_a_lost_scheduler(empty_cluster):
     with pytest.raises(rpd.ClusterError, match="was lost"):
         waiting_job(empty_cluster, empty_cluster.close)
+
+
+class Unloadable:
+    def __reduce__(self):
+        return importlib.import_module, ("only_on_the_client",)
+
+
+def test_a_graph_that_the_scheduler_refuses_ends_the_progress_too(empty_cluster):
+    with Client(empty_cluster), progress_callback(print), pytest.raises(RuntimeError) as caught:
+        compute("Adding", dask.delayed(id)(Unloadable()))
+    code, message = exit_code_and_message(caught.value)
+    assert (code, "only_on_the_client" in message) == (6, True)
+
+
+def test_progress_counts_the_tasks_of_a_cluster(empty_cluster):
+    seen = []
+
+    def note(stage, done, total):
+        seen.append((done, total))
+        if total > 1:
+            threading.Thread(target=empty_cluster.scale, args=(1,)).start()
+
+    with Client(empty_cluster), progress_callback(note):
+        assert compute("Adding", dask.delayed(sum)([dask.delayed(abs)(-k) for k in (1, 2)])) == (3,)
+    assert (sorted(seen), seen[-1]) == (seen, (3, 3))
+    assert (0, 3) in seen
+
+
+def test_a_cancellation_is_no_result(empty_cluster):
+    received = []
+    with (
+        Client(empty_cluster) as client,
+        progress_callback(lambda *_: client.restart(wait_for_workers=False)),
+        pytest.raises(CancelledError),
+    ):
+        compute_streaming("Adding", [dask.delayed(abs)(-1)], lambda *each: received.append(each))
+    assert not received

@@ -88,6 +88,12 @@ def test_the_dockerfile_installs_a_command_that_works_with_no_kernel_cache(tmp_p
     assert dict(lines)["USER"] not in ("0", "root")
 
 
+def test_a_nightly_job_ends_before_the_next_is_due():
+    unit = (DEPLOY / "systemd/rpd-update.service").read_text()
+    hours = int(re.search(r"^TimeoutStartSec=(\d+)h$", unit, re.MULTILINE)[1])
+    assert CRON_JOB["spec"]["jobTemplate"]["spec"]["activeDeadlineSeconds"] == hours * 3600 < 86400
+
+
 def test_one_compose_service_builds_the_image_of_all():
     services = COMPOSE["services"].values()
     assert (sum("build" in each for each in services), len({s["image"] for s in services})) == (

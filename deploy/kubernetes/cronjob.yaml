@@ -10,6 +10,7 @@ spec:
   concurrencyPolicy: Forbid
   jobTemplate:
     spec:
+      activeDeadlineSeconds: 21600  # With its retries. A job that hung would block every later one.
       backoffLimit: 4  # A retry resumes.
       podFailurePolicy:
         rules:

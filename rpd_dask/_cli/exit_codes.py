@@ -24,7 +24,14 @@ _NETWORK_FAILURES = {
 }
 _BAD_SETTINGS = {"botocore.BotoCoreError"}
 _NO_WORKER = {"distributed.NoWorkerError", "distributed.NoValidWorkerError"}
-_BUSY = (408, 425, 429)
+_BUSY = (408, 409, 425, 429)
+# S3 sends these with the status 400, though a retry may help.
+_PASSING = ("RequestTimeout", "IncompleteBody", "BadDigest", "Throttling", "ThrottlingException")
+_REFUSALS = {
+    400: "refuses the request, so check the settings, and whether the credentials have expired",
+    **dict.fromkeys((401, 403), "refuses access, so check the credentials"),
+    **dict.fromkeys((405, 501), "does not support a request that is needed"),
+}
 
 
 def _chain(error: BaseException | None) -> Iterator[BaseException]:
@@ -44,6 +51,8 @@ def _http_status(error: BaseException) -> int:
     if "aiohttp.ClientResponseError" in _kinds(error):
         return int(getattr(error, "status", 0))
     answer = getattr(error, "response", {}) if "botocore.ClientError" in _kinds(error) else {}
+    if answer.get("Error", {}).get("Code") in _PASSING:
+        return _BUSY[0]
     return int(answer.get("ResponseMetadata", {}).get("HTTPStatusCode", 0))
 
 
@@ -70,8 +79,8 @@ def exit_code_and_message(error: BaseException) -> tuple[int, str]:
     if isinstance(error, MemoryError):
         return _CLUSTER, f"Memory ran out. {error}".strip()
     if not isinstance(error, ClusterError | LockedError):
-        if any(_http_status(cause) in (401, 403) for cause in _chain(error)):
-            return _BAD_INPUT, f"The server refuses access, so check the credentials: {error}"
+        for refusal in filter(None, map(_REFUSALS.get, map(_http_status, _chain(error)))):
+            return _BAD_INPUT, f"The server {refusal}: {error}"
         for cause in filter(_is_outage, _chain(error)):
             return _OUTAGE, f"A server is down or busy, so try again later: {str(cause) or error}"
     if _kinds(error) & _BAD_SETTINGS:

@@ -46,7 +46,7 @@ def test_http(status, code, name, addresses, tmp_path):
     invoke("run", url, "-o", tmp_path / "out", expect=code)
 
 
-@pytest.mark.parametrize(("status", "code"), [(503, 7), (None, 7), (403, 3)])
+@pytest.mark.parametrize(("status", "code"), [(503, 7), (None, 7), (403, 3), (400, 3), (501, 3)])
 def test_s3(status, code, addresses, tmp_path, monkeypatch):
     monkeypatch.setenv("AWS_EC2_METADATA_DISABLED", "true")
     settings = {"endpoint_url": addresses[status is None], "key": "dummy", "secret": "dummy"}

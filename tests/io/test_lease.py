@@ -2,16 +2,19 @@
 
 import itertools
 import json
+import socket
 import threading
 import time
 from contextlib import suppress
 
 import pytest
-from botocore.exceptions import EndpointConnectionError
+from botocore.exceptions import ClientError, EndpointConnectionError
 from fleets import READING, nights
 from s3fs import S3FileSystem
+from s3fs.errors import translate_boto_error
 
 import rpd_dask as rpd
+from rpd_dask._cli.exit_codes import exit_code_and_message
 from rpd_dask._io.location import Location
 from rpd_dask._io.store import lock
 from rpd_dask._io.store.lock import _S3File
@@ -137,9 +140,46 @@ def test_a_lease_blocks_only_while_its_holder_lives(s3, bucket):
     for dead in ({"pid": 1, "started": 0}, {"host": "far", "renewed": time.time() - 120}):
         s3.pipe(path, json.dumps(mine | dead).encode())
         assert enter()["token"] != mine["token"]
-    s3.pipe(path, json.dumps(mine | {"host": "far"}).encode())
-    with pytest.raises(rpd.StoreError, match="Another process"):
-        enter()
+    # Other containers, with this one's name and process id, or with an id that is free here.
+    twin = {"token": "other"}
+    for alive in ({"host": "far"}, twin, twin | {"host": socket.gethostname(), "pid": 2**22 - 1}):
+        s3.pipe(path, json.dumps(mine | alive).encode())
+        with pytest.raises(rpd.StoreError, match="Another process"):
+            enter()
+
+
+def refuse_conditions(monkeypatch, status, code, turns):
+    call = _S3File._call
+
+    def refusing(self, method, **arguments):
+        if {"IfMatch", "IfNoneMatch"} & arguments.keys() and next(turns):
+            answer = {"Error": {"Code": code}, "ResponseMetadata": {"HTTPStatusCode": status}}
+            raise translate_boto_error(ClientError(answer, method))
+        return call(self, method, **arguments)
+
+    monkeypatch.setattr(_S3File, "_call", refusing)
+    monkeypatch.setattr(lock, "_CONFLICT_PAUSES", (0, 0))
+
+
+@pytest.mark.parametrize(
+    ("status", "code", "turns"),
+    [(409, "ConditionalRequestConflict", (True, True, False)), (501, "NotImplemented", (True,))],
+)
+def test_conditions_that_meet_or_are_not_supported(status, code, turns, s3, bucket, monkeypatch):
+    refuse_conditions(monkeypatch, status, code, itertools.cycle(turns))
+    folder = Location.parse(f"s3://{bucket}/out")
+    assert add(folder, b"A")
+    with Staging.inside(folder):
+        assert not add(folder, b"B")
+    assert add(folder, b"C")
+    assert (list(folder.files()), (folder / "names").read()) == (["names"], b"AC")
+
+
+def test_conflicts_without_end_are_an_outage(bucket, monkeypatch):
+    refuse_conditions(monkeypatch, 409, "ConditionalRequestConflict", itertools.repeat(True))
+    with pytest.raises(OSError, match="Conflict") as caught:
+        rpd.ingest(nights(0), f"s3://{bucket}/c.zarr", **READING)
+    assert exit_code_and_message(caught.value)[0] == 7
 
 
 @pytest.mark.parametrize("where", ["s3", "memory", "disk"])

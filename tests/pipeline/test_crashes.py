@@ -8,6 +8,7 @@ import signal
 import subprocess
 import sys
 import threading
+from contextlib import ExitStack
 
 import dask
 import dask.array as da
@@ -160,6 +161,23 @@ def test_a_second_writer_is_refused(scene, tmp_path):
         (output / "summary.json").unlink()  # As while the run publishes.
         invoke(*append, expect=5)
     invoke(*append)
+
+
+def test_a_lock_that_its_holder_has_just_removed_keeps_nobody_out(tmp_path, monkeypatch):
+    """So a writer that locks it must not go on beside the one that holds the new file."""
+    fcntl = pytest.importorskip("fcntl")
+    flock, folder = fcntl.flock, Location.parse(tmp_path)
+    with ExitStack() as writers:
+
+        def overtaken(*arguments):
+            monkeypatch.setattr(fcntl, "flock", flock)
+            (tmp_path / ".work/lock").unlink()
+            writers.enter_context(Staging.inside(folder))
+            flock(*arguments)
+
+        monkeypatch.setattr(fcntl, "flock", overtaken)
+        with pytest.raises(rpd.StoreError, match="Another process"):
+            writers.enter_context(Staging.inside(folder))
 
 
 def test_a_lost_chunk_is_named_by_every_command(scene, tmp_path):

@@ -11,6 +11,8 @@ import time
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from http import HTTPStatus
+from pathlib import Path
 from typing import NotRequired, TypedDict, cast
 
 import filelock
@@ -20,12 +22,13 @@ from fsspec.asyn import sync
 from ..._errors import LockedError
 from ..location import Location
 
-_LOST_RACE = {"PreconditionFailed", "ConditionalRequestConflict", "NoSuchKey", "412", "409"}
+_LOST_RACE = {"PreconditionFailed", "NoSuchKey", "412"}
+_CONFLICT_PAUSES = (0.1, 0.4, 1.6)  # Seconds.
 
 DRAFTS = "new"
 _RENEW_SECONDS = 5.0
 _EXPIRY_SECONDS = 60.0
-_held_here: set[str] = set()  # An outage can keep a live process from giving its lease back.
+_ended_here: set[str] = set()  # An outage can keep a live process from giving its lease back.
 
 
 class _VersionConflictError(Exception):
@@ -69,16 +72,6 @@ class _ConditionalFile:
             raise _VersionConflictError
 
 
-@contextmanager
-def _translating_conflicts() -> Iterator[None]:
-    try:
-        yield
-    except OSError as error:
-        if getattr(error.__cause__, "response", {}).get("Error", {}).get("Code") in _LOST_RACE:
-            raise _VersionConflictError from None
-        raise
-
-
 class _S3File(_ConditionalFile):
     """S3 itself checks the ETag, in the same request."""
 
@@ -98,12 +91,32 @@ class _S3File(_ConditionalFile):
 
     def write(self, content: bytes, version: str | None) -> None:
         condition = {"IfNoneMatch": "*"} if version is None else {"IfMatch": version}
-        with _translating_conflicts():
-            self._call("put_object", Body=content, **condition)
+        self._change("put_object", version, condition, Body=content)
 
     def remove(self, version: str) -> None:
-        with _translating_conflicts():
-            self._call("delete_object", IfMatch=version)
+        self._change("delete_object", version, {"IfMatch": version})
+
+    def _change(
+        self, method: str, version: str | None, condition: dict[str, str], **arguments: object
+    ) -> None:
+        for pause in (*_CONFLICT_PAUSES, None):
+            try:
+                self._call(method, **arguments, **condition)
+                return
+            except OSError as error:
+                answer = getattr(error.__cause__, "response", {})
+                code = answer.get("Error", {}).get("Code")
+                status = answer.get("ResponseMetadata", {}).get("HTTPStatusCode")
+                if code in _LOST_RACE:
+                    raise _VersionConflictError from None
+                if status == HTTPStatus.NOT_IMPLEMENTED or code == "NotImplemented":
+                    break
+                # A conflict says that two requests met, not that the other one won.
+                if status != HTTPStatus.CONFLICT or pause is None:
+                    raise
+            time.sleep(pause)
+        self._require(version)  # The service knows no conditions.
+        self._call(method, **arguments)
 
 
 class Commit(TypedDict):
@@ -169,13 +182,23 @@ class _LeaseRecord(TypedDict, total=False):
     plan: Commit | None
 
 
+def _host() -> str:
+    """Where a process id means what it does here. Machines and containers may share a name."""
+    try:
+        boot = Path("/proc/sys/kernel/random/boot_id").read_text().strip()
+        place = f"{boot} {os.readlink('/proc/self/ns/pid')}"
+    except OSError:
+        place = f"{uuid.getnode():x}"
+    return f"{socket.gethostname()} {place}"
+
+
 def _is_alive(holder: _LeaseRecord) -> bool:
     if time.time() - holder.get("renewed", 0) > _EXPIRY_SECONDS:
         return False
-    if holder["host"] != socket.gethostname():
+    if holder["host"] != _host():
         return True
     if holder["pid"] == os.getpid():
-        return holder["token"] in _held_here
+        return holder["token"] not in _ended_here
     try:
         process = psutil.Process(holder["pid"])
         return bool(
@@ -203,7 +226,6 @@ class _Lease(OutputLock):
     def held(self) -> Iterator["_Lease"]:
         done = threading.Event()
         renewer = threading.Thread(target=self._keep_renewing, args=(done,), daemon=True)
-        _held_here.add(self._token)
         try:
             self._take()
             renewer.start()
@@ -215,7 +237,7 @@ class _Lease(OutputLock):
                 with suppress(Exception):  # Then it expires.
                     self._give_back()
         finally:
-            _held_here.discard(self._token)
+            _ended_here.add(self._token)
 
     def _read(self) -> tuple[_LeaseRecord, str | None]:
         content, version = self._file.read()
@@ -237,7 +259,7 @@ class _Lease(OutputLock):
         if _is_alive(before):
             raise LockedError(self._refusal)
         mine = _LeaseRecord(
-            host=socket.gethostname(),
+            host=_host(),
             pid=os.getpid(),
             started=psutil.Process().create_time(),
             token=self._token,

@@ -23,6 +23,7 @@ PathLike = str | os.PathLike[str]
 ROOT = "zarr.json"
 
 _IMPOSSIBLE_NAME = (errno.ENAMETOOLONG, errno.EINVAL)
+_CANNOT_SYNC = (errno.EINVAL, errno.ENOTSUP, errno.ENOSYS, errno.EBADF)
 # What shells hide, and what Spark, Hadoop and file systems keep for themselves.
 _HIDDEN = re.compile(
     r"\..*|_(SUCCESS|temporary|(common_|spark_)?metadata|(started|committed)_.*)|__MACOSX"
@@ -248,16 +249,38 @@ class Location:
             raise OSError(f"{self} has become shorter while it was being read.")
 
     def write(self, content: bytes) -> None:
-        """Replace the file in one step; object stores do so by themselves."""
+        """Replace the file in one step, even across a power loss. Object stores do so anyway."""
         if not self.is_local:
             self.fs.pipe_file(self.path, content)
             return
         draft = self.parent / f".{self.name}.{uuid.uuid4().hex}.partial"
         try:
             draft.fs.pipe_file(draft.path, content)
+            # Zarr's metadata vouches for the whole store, as when a command resumes.
+            if self.name == ROOT:
+                self.parent.sync(contents=True)
+            draft.sync()
             os.replace(draft.path, self.path)
         finally:
             draft.remove()
+
+    def sync(self, *, contents: bool = False) -> None:
+        """Wait until a local file, or a folder's list of names, is on the disk."""
+        if not self.is_local:
+            return
+        for name in self.children() if contents else ():
+            (self / name).sync(contents=True)
+        try:
+            descriptor = os.open(self.path, os.O_RDWR if os.name == "nt" else os.O_RDONLY)
+        except (FileNotFoundError, PermissionError):  # Windows opens no folder.
+            return
+        try:
+            os.fsync(descriptor)
+        except OSError as error:
+            if error.errno not in _CANNOT_SYNC:
+                raise
+        finally:
+            os.close(descriptor)
 
     def files(self) -> dict[str, dict[str, Any]]:
         """The relative path of every file below this folder, in order, with its details."""

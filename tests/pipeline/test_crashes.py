@@ -5,10 +5,12 @@ import itertools
 import os
 import shutil
 import signal
+import stat
 import subprocess
 import sys
 import threading
 from contextlib import ExitStack
+from pathlib import Path
 
 import dask
 import dask.array as da
@@ -23,6 +25,7 @@ import rpd_dask as rpd
 from rpd_dask._dask.execution import progress_callback
 from rpd_dask._io.location import Location
 from rpd_dask._io.store import format
+from rpd_dask._io.store.lock import OutputLock
 from rpd_dask._io.store.staging import Staging
 from rpd_dask._pipeline.run import scoring
 
@@ -115,6 +118,44 @@ def test_a_disk_that_fills_up_at_any_write(name, scene, tmp_path, monkeypatch):
         invoke(*arguments(name, scene, output))
         assert_same_results(output, scene / name)
     assert failures >= 3
+
+
+def test_each_step_is_on_the_disk_before_the_one_that_relies_on_it(scene, tmp_path, monkeypatch):
+    """A power loss spares only the files that were synced, and the names in synced folders."""
+    output = shutil.copytree(scene / "earlier", tmp_path / "out")
+    before = {path: path.stat().st_ino for path in output.rglob("*")}
+    synced, checked, rename, commit = {}, [], os.replace, OutputLock.commit
+
+    def state(file):
+        found = os.stat(file)
+        if stat.S_ISDIR(found.st_mode):
+            return found.st_ino, {entry.name: entry.inode() for entry in os.scandir(file)}
+        return found.st_ino, found.st_mtime_ns
+
+    def require_synced(paths):
+        assert paths
+        assert not [path for path in paths if state(path) not in synced.items()]
+
+    def renaming(source, target):
+        if ".zarr/.zarr.json." in str(source):  # Marks a draft as complete.
+            require_synced([path for path in Path(target).parent.rglob("*") if path.is_file()])
+        rename(source, target)
+
+    def committing(self, plan):
+        if plan:
+            require_synced(list((output / ".work/new").rglob("*")))
+        else:
+            shown = [path for path in output.rglob("*") if ".work" not in path.parts]
+            require_synced([p.parent for p in shown if before.get(p) != p.stat().st_ino])
+        commit(self, plan)
+        require_synced([output / ".work", *(output / ".work").glob("plan.json")])
+        checked.append(bool(plan))
+
+    monkeypatch.setattr(os, "fsync", lambda descriptor: synced.update([state(descriptor)]))
+    monkeypatch.setattr(os, "replace", renaming)
+    monkeypatch.setattr(OutputLock, "commit", committing)
+    rpd.update(output, scene / "new.csv")
+    assert checked == [True, False]
 
 
 def test_finished_score_chunks_are_not_redone(tmp_path, monkeypatch, small_budget):

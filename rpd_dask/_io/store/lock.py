@@ -148,6 +148,7 @@ class OutputLock:
             self._plan_file.remove()
         else:
             self._plan_file.write(json.dumps(plan).encode())
+        self._plan_file.parent.sync()
 
 
 @contextmanager

@@ -2,13 +2,14 @@
 
 Everything is first written to a hidden folder. A plan, written in one step, then commits to
 moving it into place. Each move can be repeated, so the next writer finishes a plan that a
-crash cut short.
+crash cut short. Against a power loss, each step is on the disk before the next begins.
 """
 
 import os
 from collections.abc import Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager, suppress
 from dataclasses import dataclass
+from pathlib import Path
 
 from ..._errors import StoreError
 from ..location import ROOT, Location
@@ -80,6 +81,9 @@ class Staging:
         mark = list(steps)[-1] if last_is_mark else None
         plan = Commit(steps=steps, mark=mark, drafts=self.lock.drafts)
         self._require_drafts(plan)
+        self._drafts_of(plan).sync(contents=True)
+        for folder in (self.hidden, self.folder, self.folder.parent):
+            folder.sync()
         self.lock.commit(plan)
         self._carry_out(plan)
 
@@ -130,6 +134,7 @@ class Staging:
         elif target.exists():
             (self.hidden / _SET_ASIDE / name).remove()
             target.rename_to(self.hidden / _SET_ASIDE / name)
+            target.parent.sync()
 
 
 def _roots_last(names: Iterable[str]) -> list[str]:
@@ -148,6 +153,10 @@ def _transfer(draft: Location, target: Location, lock: OutputLock) -> None:
     for source, place in moves:
         lock.confirm(hurried=True)
         move(source, place)
+    if target.is_local:
+        changed = {folder for _, place in moves for folder in Path(place.path).parents}
+        for folder in changed.difference(Path(target.parent.path).parents):
+            Location(str(folder)).sync()
 
 
 def _copy_if_at_rest(drafts: Location, own: Location) -> None:

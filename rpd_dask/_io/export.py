@@ -112,7 +112,7 @@ def _require_free_netcdf(location: Location, kind: str) -> None:
     if not location.exists():
         return
     with (
-        suppress(OSError, ValueError),
+        suppress(IsADirectoryError, ValueError),
         location.open() as file,
         xr.open_dataset(file, engine="h5netcdf", decode_cf=False) as earlier,
     ):

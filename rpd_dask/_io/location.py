@@ -2,17 +2,20 @@
 
 import errno
 import glob
+import lzma
 import os
 import re
 import shutil
 import uuid
+import zlib
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
 from functools import cached_property
 from typing import IO, Any, Literal
 from urllib.parse import unquote
+from zipfile import BadZipFile
 
 import fsspec
 
@@ -24,6 +27,8 @@ ROOT = "zarr.json"
 
 _IMPOSSIBLE_NAME = (errno.ENAMETOOLONG, errno.EINVAL)
 _CANNOT_SYNC = (errno.EINVAL, errno.ENOTSUP, errno.ENOSYS, errno.EBADF)
+# What decoders raise, beside a plain OSError. XML's parsers raise a SyntaxError.
+_OF_DAMAGE = (EOFError, zlib.error, lzma.LZMAError, BadZipFile, SyntaxError, NotImplementedError)
 # What shells hide, and what Spark, Hadoop and file systems keep for themselves.
 _HIDDEN = re.compile(
     r"\..*|_(SUCCESS|temporary|(common_|spark_)?metadata|(started|committed)_.*)|__MACOSX"
@@ -55,6 +60,21 @@ def warning_of_strays() -> Iterator[list["Location"]]:
             f"Left out, as their names are not those of data files: {names}. "
             "To read one, give its own path."
         )
+
+
+@contextmanager
+def naming_damage(name: object, *more: type[Exception]) -> Iterator[None]:
+    """Content that cannot be decoded is bad input, which no retry would mend."""
+    try:
+        yield
+    except InputError:
+        raise
+    except Exception as error:
+        # A failure of the disk or the network has a number, a class of its own or a cause.
+        is_plain = type(error) is OSError and error.errno is None and error.__cause__ is None
+        if is_plain or isinstance(error, (*_OF_DAMAGE, *more)):
+            raise InputError(f"{name} is damaged or cut short: {error}") from error
+        raise
 
 
 @dataclass(frozen=True, repr=False)
@@ -225,8 +245,13 @@ class Location:
     def children(self) -> list[str]:
         return sorted(self._entries())
 
-    def open(self, mode: Literal["rb", "wb"] = "rb") -> IO[bytes]:
-        return self.fs.open(self.path, mode)
+    @contextmanager
+    def open(self, mode: Literal["rb", "wb"] = "rb") -> Iterator[IO[bytes]]:
+        with (
+            self.fs.open(self.path, mode) as file,
+            naming_damage(self) if mode == "rb" else nullcontext(),
+        ):
+            yield file
 
     def read(self) -> bytes:
         try:

@@ -14,6 +14,7 @@ from runs import QUICK
 
 import rpd_dask as rpd
 from rpd_dask._io.arrays import files
+from rpd_dask._io.location import Location
 
 X = np.random.default_rng(0).random((40, 6))
 CURVES = xr.Dataset({"x": (("curve", "t"), X)})
@@ -160,3 +161,77 @@ def test_a_changed_store_on_a_host_without_listings_is_scored_again(host, tmp_pa
         )
         rpd.run(f"{host}/a.zarr", tmp_path / "out", QUICK)
         assert xr.open_zarr(tmp_path / "out/scores.zarr").depth.argmin("curve") == odd
+
+
+@pytest.mark.parametrize(
+    ("units", "calendar", "numbers", "dates"),
+    [
+        ("months since 1960-01-01", None, [0, 1, 722], ["1960-01-01", "1960-02-01", "2020-03-01"]),
+        ("Month since 2001-1-31 00:00", "noleap", [-1, 1], ["2000-12-31", "2001-02-28"]),
+        ("months since 1960-01", "360", [0.5, 13.5], ["1960-01-16", "1961-02-16"]),
+        ("years since 2000", "standard", [1 / 12, 19.25], ["2000-02-01", "2019-04-01"]),
+    ],
+)
+def test_months_and_years_are_those_of_the_calendar(units, calendar, numbers, dates, tmp_path):
+    attributes = {"units": units, "bounds": "ends"} | ({"calendar": calendar} if calendar else {})
+    time = np.array(numbers, "f4")
+    data = {"x": (("site", "time"), X[:, : len(time)]), "ends": (("time", "n"), np.c_[time, time])}
+    xr.Dataset(data, {"time": ("time", time, attributes)}).to_netcdf(tmp_path / "a.nc")
+    curves = rpd.open_curves(tmp_path / "a.nc")
+    assert curves.t.dt.strftime("%Y-%m-%d").to_numpy().tolist() == dates
+    np.testing.assert_array_equal(curves, X[:, : len(time)])
+
+
+def test_months_fold_into_years_and_other_units_are_refused(tmp_path):
+    time = xr.Variable("time", np.arange(24), {"units": "months since 1960-01-01"})
+    series = xr.Dataset({"x": ("time", np.arange(24.0))}, {"time": time})
+    series.to_netcdf(tmp_path / "a.nc")
+    for source in (series, tmp_path / "a.nc"):
+        curves = rpd.ingest(source, time="time", period="year", step="1mo")
+        np.testing.assert_array_equal(curves, np.arange(24).reshape(2, 12))
+    series.time.attrs["units"] = "moons since 1960-01-01"
+    series.to_netcdf(tmp_path / "b.nc")
+    with pytest.raises(rpd.InputError, match=r"b\.nc cannot be read as dates.*moons"):
+        rpd.ingest(tmp_path / "b.nc", time="time")
+
+
+def write_chunks(path):
+    CURVES.to_netcdf(path, engine="h5netcdf", encoding={"x": {"zlib": True}})
+
+
+WRITERS = {
+    "a.nc": write_chunks,
+    "classic.nc": functools.partial(CURVES.to_netcdf, engine="scipy"),
+    "a.npy": lambda path: np.save(path, X),
+    "a.zarr/x/c/0/0": lambda path: CURVES.to_zarr(path.parents[3], consolidated=False),
+    "a.zarr/x/zarr.json": lambda path: CURVES.to_zarr(path.parents[1], consolidated=False),
+    "bare.zarr/c/0/0": lambda path: zarr.save_array(path.parents[2], X),
+    "a.parquet": pd.DataFrame(X).add_prefix("h").to_parquet,
+    **{
+        name: functools.partial(write, pd.DataFrame(X).add_prefix("h"), index=False)
+        for name, write in [("a.xlsx", pd.DataFrame.to_excel)]
+        + [(f"a.csv.{kind}", pd.DataFrame.to_csv) for kind in ("bz2", "gz", "xz", "zip")]
+    },
+}
+
+
+@pytest.mark.parametrize("name", WRITERS)
+def test_damage_anywhere_in_a_file_is_bad_input_that_is_named(name, tmp_path):
+    WRITERS[name](file := tmp_path / name)
+    whole, source, refused = file.read_bytes(), tmp_path / name.partition("/")[0], []
+    for place in range(10, len(whole), len(whole) // 4):
+        for content in (whole[:place], whole[:place] + b"\xff" * 40 + whole[place + 40 :]):
+            file.write_bytes(content)
+            try:
+                rpd.ingest(source)  # Where a format has no checksum, damage may pass.
+            except rpd.InputError as error:
+                refused.append(source.name in str(error))
+    assert len(refused) >= 4
+    assert all(refused)
+
+
+@pytest.mark.parametrize("failure", [OSError(5, "I/O error"), ConnectionResetError("Reset")])
+def test_a_read_that_fails_is_no_damage(failure, tmp_path):
+    (tmp_path / "a").touch()
+    with pytest.raises(type(failure)), Location.parse(tmp_path / "a").open():
+        raise failure

@@ -6,6 +6,7 @@ import json
 import math
 import struct
 from contextlib import suppress
+from tokenize import TokenError
 from typing import TYPE_CHECKING, Any, TypeAlias, cast
 
 import dask.array as da
@@ -13,13 +14,15 @@ import numpy as np
 import xarray as xr
 import zarr
 from fsspec import FSMap
+from xarray.backends import BackendArray
+from xarray.core import indexing
 from zarr.abc.store import Store
 
 from ..._dask.blocks import block_rows
 from ..._dask.resources import memory_budget
 from ..._errors import InputError, StoreError
 from ..._text import format_names
-from ..location import Location
+from ..location import Location, naming_damage
 from ..store.format import is_own_store, open_checked, open_store, store_kind, zarr_store
 from .cf import decode
 from .dimensions import along_last_axis
@@ -39,6 +42,8 @@ _UNDECODED: dict[str, Any] = dict.fromkeys(
 _ZARR_MARKS = ("zarr.json", ".zgroup", ".zarray")
 
 _NPY_MAGIC = b"\x93NUMPY"
+# The readers of arrays check little, and stumble over damage in many ways.
+_STUMBLES = (ValueError, LookupError, TypeError, ArithmeticError, RuntimeError, TokenError)
 
 
 def is_array_file(location: Location) -> bool:
@@ -57,9 +62,14 @@ def open_array_file(
     location: Location | ZarrObject, variable: str | None = None
 ) -> xr.Dataset | xr.DataArray:
     """The group that holds ``variable``, which may be a path such as ``data/x``."""
+    with naming_damage(name_of(location), *_STUMBLES):
+        return _open_group(location, variable)
+
+
+def _open_group(location: Location | ZarrObject, variable: str | None) -> xr.Dataset | xr.DataArray:
     if not isinstance(location, Location):
         if isinstance(node := _zarr_node(location), zarr.Array):
-            return _bare_array(node)
+            return _bare_array(node, name_of(location))
     elif location.is_folder():
         if _is_bare(location):
             return _open_bare(location)
@@ -105,7 +115,7 @@ def open_groups(
     """All of a file's groups, decoded; or only the root, if that has what is ``wanted``."""
     if not isinstance(location, Location):
         if isinstance(node := _zarr_node(location), zarr.Array):
-            return {"": _bare_array(node).to_dataset(name="values")}
+            return {"": _bare_array(node, name_of(location)).to_dataset(name="values")}
         if is_own_store(node.attrs) and not node.path:
             return {"": open_checked(node.store, dict(node.attrs), "curves", name_of(location))}
         return _zarr_groups(node, False, name_of(location), wanted)
@@ -127,12 +137,34 @@ def _netcdf_groups(location: Location) -> dict[str, xr.Dataset]:
         )
     if magic not in _NETCDF_ENGINES:
         raise InputError(f"{location} is not Zarr, NetCDF or .npy. For a table, use ingest or run.")
-    file, engine = location.path if location.is_local else location.open(), _NETCDF_ENGINES[magic]
-    if engine == "scipy":
+    file = location.path if location.is_local else location.fs.open(location.path)
+    if (engine := _NETCDF_ENGINES[magic]) == "scipy":
         groups = {"": xr.open_dataset(file, engine=engine, cache=False, decode_cf=False)}
     else:
         groups = xr.open_groups(file, engine=engine, cache=False, **_UNDECODED)
-    return {key: decode(group, netcdf=True) for key, group in groups.items()}
+    return {key: _decoded(group, str(location), netcdf=True) for key, group in groups.items()}
+
+
+class _NamedArray(BackendArray):
+    """Names its file if a chunk proves damaged, which may be much later and on a worker."""
+
+    def __init__(self, stored: "xr.Variable | AnyArray", where: str) -> None:
+        self.stored, self.where = stored, where
+        self.shape, self.dtype = stored.shape, stored.dtype
+
+    def __getitem__(self, key: Any) -> Any:
+        if isinstance(key, indexing.ExplicitIndexer):
+            support = indexing.IndexingSupport.OUTER
+            return indexing.explicit_indexing_adapter(key, self.shape, support, self.__getitem__)
+        with naming_damage(self.where, *_STUMBLES):
+            return np.asarray(self.stored[key])
+
+
+def _decoded(stored: xr.Dataset, where: str, **kind: bool) -> xr.Dataset:
+    for name, variable in stored.variables.items():
+        if name not in stored.indexes:
+            variable.data = indexing.LazilyIndexedArray(_NamedArray(variable.copy(False), where))
+    return decode(stored, where, **kind)
 
 
 def _zarr_root(location: Location) -> tuple[zarr.Group, bool]:
@@ -173,14 +205,14 @@ def _zarr_groups(
                 decode_cf=False,
             )
         except KeyError:  # Not written by xarray: the arrays do not name their dimensions.
-            arrays = {name: _bare_array(array) for name, array in group.arrays() if array.ndim >= 2}
+            arrays = {name: _bare_array(a, where) for name, a in group.arrays() if a.ndim >= 2}
             if len(arrays) > 1:
                 raise InputError(
                     f"The arrays in {where} do not name their dimensions. Open one by its own "
                     f"path: {format_names(arrays)}."
                 ) from None
             return xr.Dataset(arrays)
-        return decode(stored, zarr_2=root.metadata.zarr_format == 2)
+        return _decoded(stored, where, zarr_2=root.metadata.zarr_format == 2)
 
     top = opened(root)
     if wanted is not None and (wanted in top if wanted else len(top)):
@@ -202,13 +234,14 @@ def _open_bare(location: Location) -> xr.DataArray:
     with suppress(InputError, KeyError, *closed):
         if any((location.parent / mark).exists() for mark in _ZARR_MARKS):
             return open_groups(location.parent, location.name)[""][location.name]
-    return _bare_array(zarr.open_array(zarr_store(location), mode="r"))
+    return _bare_array(zarr.open_array(zarr_store(location), mode="r"), str(location))
 
 
-def _bare_array(array: "AnyArray") -> xr.DataArray:
+def _bare_array(array: "AnyArray", where: str) -> xr.DataArray:
     rows = block_rows(math.prod(array.shape[1:]), memory_budget())
     chunks = (max(1, rows // array.chunks[0]) * array.chunks[0], *array.shape[1:])
-    values = da.from_array(array, chunks=chunks, name=False, inline_array=True)
+    meta = np.empty((0,) * array.ndim, array.dtype)
+    values = da.from_array(_NamedArray(array, where), chunks, False, meta=meta, inline_array=True)
     attributes = dict(array.attrs)
     in_attributes = cast("list[str] | None", attributes.pop("_ARRAY_DIMENSIONS", None))
     names = getattr(array.metadata, "dimension_names", None) or in_attributes
@@ -219,9 +252,8 @@ def _bare_array(array: "AnyArray") -> xr.DataArray:
         attributes |= {} if array.fill_value is None else {"_FillValue": array.fill_value.item()}  # type: ignore[union-attr]
     elif isinstance(coded := attributes.get("_FillValue"), str):  # How xarray writes a float.
         attributes["_FillValue"] = struct.unpack("<d", base64.b64decode(coded))[0]
-    return decode(stored.assign_attrs(attributes).to_dataset(name="values"), zarr_2=zarr_2)[
-        "values"
-    ]
+    dataset = stored.assign_attrs(attributes).to_dataset(name="values")
+    return decode(dataset, where, zarr_2=zarr_2)["values"]
 
 
 def _with_default_dims(values: da.Array) -> xr.DataArray:

@@ -16,7 +16,7 @@ from ..._dask.resources import slices
 from ..._errors import InputError
 from ..._options.definitions import ReadingOptions
 from ..._text import suggest
-from ..arrays.cf import descriptive_attrs
+from ..arrays.cf import decode_times, descriptive_attrs
 from ..arrays.dimensions import is_cftime
 from ..arrays.open_curves import require_same
 from ..curve_block import RESERVED_NAMES, CurveBlock
@@ -58,6 +58,9 @@ class XarrayTable(Table):
             raise InputError(f"{name} is an array, which has one time axis. Give --time once.")
         if time not in dataset.coords or dataset[time].ndim != 1:
             raise InputError(f"{name} has no time axis {time!r}. {suggest(time, dataset.coords)}")
+        if "since" in str(dataset[time].attrs.get("units")):  # Opened without its times.
+            decoded = decode_times(xr.Dataset(coords={time: dataset[time].variable}), name)
+            dataset = dataset.assign_coords({time: decoded[time].variable})
         (self._axis,) = dataset[time].dims
         self._warning = None
         if is_cftime(dataset[time].to_numpy()):

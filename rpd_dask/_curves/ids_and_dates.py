@@ -163,7 +163,7 @@ def _kinds_in_year(region: str, year: int) -> dict[datetime.date, int]:
         date: WORKDAY
         if calendar.is_working_day(date)
         else SATURDAY
-        if date not in calendar and (date.weekday() + 1) % 7 in calendar.weekend
+        if date not in calendar and calendar.is_weekend(date + datetime.timedelta(1))
         else SUNDAY
         for date in dates
     }

@@ -9,6 +9,7 @@ from runs import invoke_json
 from sklearn.base import clone
 
 import rpd_dask as rpd
+from rpd_dask._curves.ids_and_dates import SATURDAY, SUNDAY, WORKDAY, day_kinds
 from rpd_dask._curves.conversion import as_curves
 from rpd_dask._curves.grouping import labels_by
 from rpd_dask._curves.ids_and_dates import day_kinds
@@ -62,6 +63,19 @@ def test_kinds_of_day(region, kinds):
             day_kinds(days, region)
     else:
         assert "".join(map(str, day_kinds(days, region))) == kinds
+
+
+@pytest.mark.parametrize(
+    ("region", "thursday", "kinds"),
+    [
+        ("MY-02", "2023-03-09", [WORKDAY, SATURDAY, SUNDAY, WORKDAY]),
+        ("AE", "2021-03-18", [WORKDAY, SATURDAY, SUNDAY, WORKDAY]),
+        ("AE", "2023-03-09", [WORKDAY, WORKDAY, SATURDAY, SUNDAY]),
+    ],
+)
+def test_a_weekend_depends_on_the_region_and_the_date(region, thursday, kinds):
+    days = np.datetime64(thursday).astype(float) + np.arange(4)
+    assert day_kinds(days, region).tolist() == kinds
 
 
 def test_the_calendar_view_expects_a_sunday_on_a_holiday():

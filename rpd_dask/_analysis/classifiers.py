@@ -18,7 +18,7 @@ from sklearn.utils.validation import check_is_fitted, column_or_1d
 
 from .._base.estimator import Estimator, State, copy_features, record_features
 from .._base.model import DepthLike, Model
-from .._base.scorer import over_partitions
+from .._base.scorer import for_set_output, over_partitions
 from .._curves.conversion import with_hints
 from .._curves.curves import Curves, CurvesLike, Labels, PerCurve
 from .._curves.grouping import labels_from
@@ -109,6 +109,7 @@ class DepthClassifier(ClassifierMixin, TransformerMixin, DefaultDepthMixin, Esti
         record_features(self, curves)
         return self
 
+    @for_set_output
     @over_partitions
     def transform(self, X: CurvesLike) -> PerCurve | pd.DataFrame:
         """The depth-depth transform: each curve's depth in each class.

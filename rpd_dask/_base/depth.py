@@ -15,12 +15,12 @@ from .._curves.curves import Curves, CurvesLike, Labels, PerCurve
 from .._dask.blocks import Array
 from .._errors import InputError
 from .estimator import ReferenceMixin
-from .scorer import ScorerMixin, over_partitions
+from .scorer import ScorerMixin, for_set_output, over_partitions
 
 _COLUMNS = ("depth",)
 
 
-def _as_column(curves: Curves, depths: PerCurve) -> PerCurve | pd.DataFrame:
+def as_column(curves: Curves, depths: PerCurve) -> PerCurve | pd.DataFrame:
     column = curves.flat(depths)[:, None]
     return curves.per_column(column, np.array(_COLUMNS, object), "depth", "feature")
 
@@ -34,6 +34,7 @@ class DepthMixin(TransformerMixin, ScorerMixin):
     @abstractmethod
     def score_samples(self, X: CurvesLike) -> PerCurve: ...
 
+    @for_set_output
     @over_partitions
     def transform(self, X: CurvesLike) -> PerCurve | pd.DataFrame:
         """The depths as a column of features, for the next step of a pipeline.
@@ -49,8 +50,9 @@ class DepthMixin(TransformerMixin, ScorerMixin):
             With a row for each curve, and the one column ``depth``.
         """
         curves = self._validate_query(X)
-        return _as_column(curves, self.score_samples(curves.with_flat_results()))
+        return as_column(curves, self.score_samples(curves.with_flat_results()))
 
+    @for_set_output
     def fit_transform(
         self, X: CurvesLike, y: object = None, **params: Any
     ) -> PerCurve | pd.DataFrame:
@@ -70,7 +72,7 @@ class DepthMixin(TransformerMixin, ScorerMixin):
             As from :meth:`transform`.
         """
         curves = self._prepare(X)
-        return _as_column(curves, self.fit_score(curves.with_flat_results(), **params))
+        return as_column(curves, self.fit_score(curves.with_flat_results(), **params))
 
     def get_feature_names_out(self, input_features: ArrayLike | None = None) -> np.ndarray:
         """The name of the column that ``transform`` gives.

@@ -1,6 +1,7 @@
 """The private hooks of every depth and detector, and the values that they return."""
 
 import functools
+import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -8,7 +9,9 @@ from functools import partial
 from typing import Any, ClassVar, TypeVar, cast
 
 import numpy as np
+import pandas as pd
 import xarray as xr
+from sklearn import get_config
 from sklearn.utils.validation import check_is_fitted
 
 from .._curves import containers
@@ -286,3 +289,20 @@ def over_partitions(method: _Method) -> _Method:
         )
 
     return cast("_Method", scoring)
+
+
+def for_set_output(method: _Method) -> _Method:
+    """Where ``set_output`` asks for a table, give what scikit-learn can make one of."""
+
+    @functools.wraps(method)
+    def transforming(self: Any, X: Any, *args: object, **keywords: object) -> object:
+        asked = getattr(self, "_sklearn_output_config", {})
+        if asked.get("transform", get_config()["transform_output"]) == "default":
+            return method(self, X, *args, **keywords)
+        result = inspect.unwrap(method)(self, X, *args, **keywords)  # Not by partition.
+        (result,) = compute("Scoring", result)
+        if isinstance(result, pd.DataFrame):
+            return result
+        return np.asarray(result).reshape(-1, result.shape[-1])
+
+    return cast("_Method", transforming)

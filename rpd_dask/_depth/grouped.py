@@ -14,11 +14,11 @@ import xarray as xr
 from sklearn.base import clone
 from sklearn.utils.validation import check_is_fitted
 
-from .._base.depth import DepthMixin
+from .._base.depth import DepthMixin, as_column
 from .._base.estimator import Estimator, State, record_features
 from .._base.groupby import Method, apply_by_group, fit_groups
 from .._base.model import DepthLike, Model, as_scorer
-from .._base.scorer import DirectionPools, Explanation, ScorerMixin, over_partitions
+from .._base.scorer import DirectionPools, Explanation, ScorerMixin, for_set_output, over_partitions
 from .._curves.conversion import with_hints
 from .._curves.curves import Curves, CurvesLike, Labels, PerCurve
 from .._curves.grouping import By, GroupCodes, ReferenceGroups
@@ -158,6 +158,25 @@ class GroupedDepth(DepthMixin, DefaultDepthMixin, Estimator):
         """
         curves = self._validate_query(X)
         return curves.per_curve(self._score(curves, groups), "depth")
+
+    @for_set_output
+    @over_partitions
+    def transform(self, X: CurvesLike, *, groups: Labels | None = None) -> PerCurve | pd.DataFrame:
+        """The depths as a column of features, for the next step of a pipeline.
+
+        Parameters
+        ----------
+        X, groups
+            As for :meth:`fit`.
+
+        Returns
+        -------
+        array, DataFrame, Dask array or DataArray
+            With a row for each curve, and the one column ``depth``.
+        """
+        curves = self._validate_query(X)
+        given = {} if groups is None else {"groups": groups}  # A subclass may not take them.
+        return as_column(curves, self.score_samples(curves.with_flat_results(), **given))
 
     @over_partitions
     def outlyingness(self, X: CurvesLike, *, groups: Labels | None = None) -> PerCurve:

@@ -1,9 +1,13 @@
 """What scikit-learn and a notebook expect of an estimator."""
 
+import dask.array as da
+import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 from samples import walks
+from sklearn import config_context
 from sklearn.impute import SimpleImputer
 from sklearn.linear_model import LogisticRegression
 from sklearn.pipeline import make_pipeline, make_union
@@ -26,6 +30,44 @@ def test_depths_are_steps_of_a_pipeline():
     central = features.iloc[:, 1] > features.iloc[:, 1].median()
     pipeline = make_pipeline(rpd.IntegratedDepth(), StandardScaler(), LogisticRegression())
     assert pipeline.fit(CURVES, central).score(CURVES, central) > 0.9
+
+
+CONTAINERS = {
+    "xarray": xr.DataArray(CURVES, dims=("curve", "t")),
+    "lazy cube": xr.DataArray(CURVES.reshape(6, 10, -1), dims=("y", "x", "t")).chunk(y=3),
+    "dask array": da.from_array(CURVES, (20, -1)),
+    "dask frame": dd.from_pandas(pd.DataFrame(CURVES), 2),
+    "pandas": pd.DataFrame(CURVES),
+}
+
+
+@pytest.mark.parametrize("kind", CONTAINERS)
+@pytest.mark.parametrize("library", ["pandas", "polars"])
+def test_set_output_gives_a_table_for_any_input(library, kind):
+    table, curves = pytest.importorskip(library).DataFrame, CONTAINERS[kind]
+    labels = CLASSES.reshape(6, 10) if kind == "lazy cube" else CLASSES
+    for make, groups in [
+        (rpd.IntegratedDepth, {}),
+        (lambda: rpd.MaxDepthClassifier(rpd.IntegratedDepth()), {}),
+        (lambda: rpd.GroupedDepth(rpd.IntegratedDepth()), {"groups": labels}),
+    ]:
+        expected = make().fit_transform(CURVES, CLASSES, **dict.fromkeys(groups, CLASSES))
+        model = make().set_output(transform=library)
+        results = [model.fit_transform(curves, labels, **groups), model.transform(curves, **groups)]
+        with config_context(transform_output=library):
+            results.append(make().fit(curves, labels, **groups).transform(curves, **groups))
+        for result in results:
+            assert isinstance(result, table)
+            assert list(result.columns) == list(model.get_feature_names_out())
+            np.testing.assert_allclose(result.to_numpy(), expected)
+
+
+def test_a_pipeline_routes_groups_to_transform():
+    with config_context(enable_metadata_routing=True):
+        depth = rpd.GroupedDepth(FEW).set_fit_request(groups=True)
+        pipeline = make_pipeline(depth.set_transform_request(groups=True))
+        found = pipeline.fit(CURVES, groups=CLASSES).transform(CURVES, groups=CLASSES)
+    np.testing.assert_array_equal(found[:, 0], depth.score_samples(CURVES, groups=CLASSES))
 
 
 @pytest.mark.parametrize("wrapper", [rpd.OutlierDetector, rpd.GroupedDepth, rpd.DDClassifier])

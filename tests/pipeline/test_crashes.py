@@ -207,14 +207,15 @@ def test_a_second_writer_is_refused(scene, tmp_path):
 def test_a_lock_that_its_holder_has_just_removed_keeps_nobody_out(tmp_path, monkeypatch):
     """So a writer that locks it must not go on beside the one that holds the new file."""
     fcntl = pytest.importorskip("fcntl")
-    flock, folder = fcntl.flock, Location.parse(tmp_path)
+    flock, folder, file = fcntl.flock, Location.parse(tmp_path), tmp_path / ".work/lock"
     with ExitStack() as writers:
 
-        def overtaken(*arguments):
-            monkeypatch.setattr(fcntl, "flock", flock)
-            (tmp_path / ".work/lock").unlink()
-            writers.enter_context(Staging.inside(folder))
-            flock(*arguments)
+        def overtaken(descriptor, operation):
+            if file.exists() and os.path.samestat(file.stat(), os.fstat(descriptor)):
+                monkeypatch.setattr(fcntl, "flock", flock)
+                file.unlink()
+                writers.enter_context(Staging.inside(folder))
+            flock(descriptor, operation)
 
         monkeypatch.setattr(fcntl, "flock", overtaken)
         with pytest.raises(rpd.StoreError, match="Another process"):

@@ -9,10 +9,9 @@ from runs import invoke_json
 from sklearn.base import clone
 
 import rpd_dask as rpd
-from rpd_dask._curves.ids_and_dates import SATURDAY, SUNDAY, WORKDAY, day_kinds
 from rpd_dask._curves.conversion import as_curves
 from rpd_dask._curves.grouping import labels_by
-from rpd_dask._curves.ids_and_dates import day_kinds
+from rpd_dask._curves.ids_and_dates import SATURDAY, SUNDAY, WORKDAY, day_kinds
 
 DEPTH = rpd.ProjectionDepth(n_directions=40)
 

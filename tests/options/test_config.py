@@ -47,11 +47,22 @@ def test_one_file_serves_every_command_and_flags_win(tmp_path):
         ("agg = 'max'", "one of mean, sum, count"),
         ("seed = 1\nrandom_state = 2", "two names"),
         ("time = ts", "not a TOML file"),
+        ("time =\xa0'ts'", r"It stops at '\xa0'"),
+        (r'inputs = "C:\new\today.csv"', "single quotes"),
+        (r'inputs = "C:\data"', "single quotes"),
+        ("\nid = 'Z\udce4hler'", "Line 2 of"),
     ],
 )
 def test_a_bad_file_is_refused(text, message, tmp_path):
-    (tmp_path / "bad.toml").write_text(text)
+    (tmp_path / "bad.toml").write_text(text, "utf-8", "surrogateescape")
     assert message in invoke("info", "x", "--config", tmp_path / "bad.toml", expect=2).stderr
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"])
+@pytest.mark.parametrize("end", ["\r\n", "\r"])
+def test_a_file_as_other_systems_save_it(encoding, end, tmp_path):
+    (file := tmp_path / "a.toml").write_bytes(f"id = 'Zähler'{end}u = 0.1{end}".encode(encoding))
+    assert config_file.read_config(file, "run") == {"id": "Zähler", "u": 0.1}
 
 
 def test_every_parameter_of_every_command_has_a_key():

@@ -70,7 +70,10 @@ def exit_code_and_message(error: BaseException) -> tuple[int, str]:
     if _kinds(error) & _NO_WORKER:
         return _CLUSTER, f"The cluster has no worker for the job. {error}"
     if isinstance(error, CancelledError):
-        return _CLUSTER, "The cluster cancelled the work, as on a restart. Repeat the command."
+        return _CLUSTER, (
+            "The cluster cancelled the work, as when its scheduler restarts or lacks a package. "
+            "See the scheduler's log, and repeat the command."
+        )
     if isinstance(error, RuntimeError) and "deserialization of the task graph" in str(error):
         return _CLUSTER, (
             f"The scheduler cannot load the work: {error.__cause__ or error}. "

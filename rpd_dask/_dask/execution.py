@@ -207,7 +207,8 @@ def _following(client: "Client", futures: object, stage: str) -> Iterator[None]:
 
     report(0, total)
     feed = _feed(client, {each.key for each in futures_of(futures)}, report)
-    listening = asyncio.run_coroutine_threadsafe(feed, client.loop.asyncio_loop)
+    loop = client.loop.asyncio_loop  # type: ignore[union-attr]  # A running client has one.
+    listening = asyncio.run_coroutine_threadsafe(feed, loop)
     try:
         yield
     finally:

@@ -41,8 +41,8 @@ def connect_to_scheduler(address: str, warn: Callable[[str], None]) -> Iterator[
             ):
                 raise
             raise ClusterError(
-                f"The connection to the scheduler at {address} was lost. Repeat the command "
-                "once it is back; finished stages are kept."
+                f"The connection to the scheduler at {address} was lost, or it cancelled the work. "
+                "See its log, and repeat the command once it is back; finished stages are kept."
             ) from error
 
 

@@ -9,7 +9,6 @@ import itertools
 import lzma
 import re
 import zipfile
-import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import IO, cast
@@ -164,14 +163,6 @@ class TextFile:
     def _explaining(self) -> Iterator[None]:
         try:
             yield
-        except (
-            EOFError,
-            zlib.error,
-            lzma.LZMAError,
-            gzip.BadGzipFile,
-            zipfile.BadZipFile,
-        ) as error:
-            raise InputError(f"{self.name} is damaged or cut short: {error}") from None
         except (UnicodeError, LookupError, csv.Error) as error:
             raise InputError(
                 f"Cannot read {self.name}: {error}. Check its quotes and --encoding."

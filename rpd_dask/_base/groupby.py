@@ -74,11 +74,11 @@ def _on_members(batch: Batch[Result], values: np.ndarray, groups: list[np.ndarra
 
 
 def _on_part(batch: Batch[Result], pieces: list[np.ndarray]) -> _OpaqueList[Result]:
-    """A row has its group's code first, and its position last."""
+    """A row has its group's code first."""
     rows = concat_pieces(pieces)
     present, codes = np.unique(rows[:, 0], return_inverse=True)
     with one_thread():
-        return _OpaqueList(_on_members(batch, rows[:, 1:-1], group_indices(codes, len(present))))
+        return _OpaqueList(_on_members(batch, rows[:, 1:], group_indices(codes, len(present))))
 
 
 def for_each_group(
@@ -236,6 +236,6 @@ def apply_by_group(
         shared(partial(_apply_to_part, applying(estimators[first:stop]), first))
         for first, stop in pairwise(edges)
     ]
-    parts = shuffle(table, np.append(route, 0))
+    parts = shuffle(table, np.append(route, 0), numbered=True)
     results = map_shuffled(functions, parts, table.chunks[0], None, columns or 1)
     return results[:, 0] if columns is None else results

@@ -130,7 +130,7 @@ def _futures_in(array: da.Array) -> dict[Key, object]:
 
 
 def delayed_blocks(array: da.Array) -> list[Delayed]:
-    """The blocks of an array that is chunked along its first axis only."""
+    """The blocks of an array that is chunked along one axis only."""
     held = _futures_in(array)
     (array,) = dask.optimize(array)
     graph = HighLevelGraph.from_collections(array.name, held | dict(array.__dask_graph__()))
@@ -230,12 +230,11 @@ def take_rows(array: Array, wanted: Array) -> Array:
     if not is_lazy(array):
         return array[wanted]
     choices = zip(delayed_blocks(array), _by_block(wanted, array.chunks[0]), strict=True)
-    parts = [
-        da.from_delayed(task(_filter, block, own), (count, array.shape[1]), array.dtype)
-        for block, (count, own) in choices
-        if count
-    ]
-    return rechunk_rows(da.concatenate(parts)) if parts else array[:0]
+    parts = [(task(_filter, block, own), count) for block, (count, own) in choices if count]
+    if not parts:
+        return array[:0]
+    blocks, sizes = zip(*parts, strict=True)
+    return rechunk_rows(from_blocks(blocks, sizes, array.dtype, array.shape[1]))
 
 
 def _by_block(wanted: Array, chunks: tuple[int, ...]) -> Iterable[tuple[int, object]]:
@@ -266,12 +265,17 @@ def rows_at(array: Array, positions: np.ndarray | list[int]) -> np.ndarray:
     return np.asarray(rows[places], np.float64)
 
 
-def from_blocks(blocks: Sequence[Delayed], sizes: Sequence[int], dtype: DTypeLike) -> da.Array:
-    """A vector with one layer of tasks, as Dask culls many layers in quadratic time."""
-    name = f"blocks-{uuid.uuid4().hex}"
+def from_blocks(
+    blocks: Sequence[Delayed], sizes: Sequence[int], dtype: DTypeLike, columns: int | None = None
+) -> da.Array:
+    """A vector or matrix with one layer of tasks, as Dask culls many layers in quadratic time."""
+    name, tail = f"blocks-{uuid.uuid4().hex}", () if columns is None else ((columns,),)
+    keys: list[Key] = [(name, i, *(0 for _ in tail)) for i in range(len(blocks))]
     graph = merge_graphs(blocks)
-    graph |= {(name, i): Alias((name, i), block.key) for i, block in enumerate(blocks)}
-    return da.Array(graph, name, (tuple(sizes),), meta=np.empty(0, dtype))
+    graph |= {key: Alias(key, block.key) for key, block in zip(keys, blocks, strict=True)}
+    return da.Array(
+        graph, name, (tuple(sizes), *tail), meta=np.empty((0,) * (1 + len(tail)), dtype)
+    )
 
 
 def _true_in(block: np.ndarray, start: int) -> np.ndarray:

@@ -1,63 +1,106 @@
 """Bringing together the rows of a matrix that share a key, which is their first column.
 
-A row whose key is NaN is left out.
+A row whose key is NaN is left out. The tasks are in proportion to the blocks: a cluster exchanges
+the pieces by the P2P shuffle of ``distributed``, and one process by handing on references.
 """
 
-import io
 import os
 import tempfile
 import weakref
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from operator import getitem
+from typing import Any, TypeAlias, cast
 
 import dask.array as da
 import numpy as np
 from dask.delayed import Delayed
-from numpy.typing import ArrayLike
 
-from .blocks import Array, is_lazy, row_blocks, shared, task
-from .execution import compute, merge_layers, progress_stage
-from .resources import Result, memory_budget, on_worker, thread_map
+from .blocks import Array, delayed_blocks, from_blocks, is_lazy, row_blocks, shared, task
+from .execution import compute, map_with_progress, persist
+from .resources import Result, active_client, memory_budget, on_worker, thread_map
 
 _ROWS_PER_THREAD = 2**14
 
+# What there is of some keys: arrays, or a task whose result holds them.
+Part: TypeAlias = Sequence[np.ndarray] | Delayed
+# From rows with whole keys to a mask of rows, and their results.
+PartFunction: TypeAlias = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 
-class _SpilledArrays:
-    """Arrays that wait on disk, so that memory never holds a whole shuffle.
 
-    Not for a cluster: its workers spill by themselves, and must see true sizes to pace transfers.
-    """
+class _SpilledArrays(Sequence[np.ndarray]):
+    """Arrays that wait on disk, so that memory never holds a whole shuffle."""
 
     def __init__(self, arrays: Sequence[np.ndarray]) -> None:
         handle, self.path = tempfile.mkstemp(prefix="rpd-dask-")
         weakref.finalize(self, os.unlink, self.path)
-        self.starts = [0]
+        self.starts = []
         with os.fdopen(handle, "wb") as file:
             for array in arrays:
-                np.save(file, array)
                 self.starts.append(file.tell())
+                np.save(file, array)
 
-    def __getitem__(self, number: int) -> "_SpilledPiece":
-        return _SpilledPiece(self, number)
+    def __len__(self) -> int:
+        return len(self.starts)
 
-    def read(self, number: int) -> np.ndarray:
+    def __getitem__(self, number: Any) -> Any:
+        start = self.starts[number]
         with open(self.path, "rb") as file:
-            file.seek(self.starts[number])
-            return np.load(io.BytesIO(file.read(self.starts[number + 1] - self.starts[number])))
+            file.seek(start)
+            return np.load(file)
 
     def __reduce__(self) -> tuple[type, tuple[list[np.ndarray]]]:
-        return list, ([self.read(number) for number in range(len(self.starts) - 1)],)
+        return list, (list(self),)  # The file goes with the process that wrote it.
 
 
-class _SpilledPiece:
-    def __init__(self, spilled: _SpilledArrays, number: int) -> None:
-        self.spilled, self.number = spilled, number
+def maybe_spill(arrays: Sequence[np.ndarray], spill: bool) -> Sequence[np.ndarray]:
+    """For a task whose results wait for those of all the others. Workers spill by themselves."""
+    return _SpilledArrays(arrays) if spill and not on_worker() else arrays
 
-    def __array__(self, dtype: object = None, copy: object = None) -> np.ndarray:
-        return self.spilled.read(self.number)
 
-    def __reduce__(self) -> tuple[Callable[..., np.ndarray], tuple[np.ndarray]]:
-        return np.asarray, (np.asarray(self),)  # The file goes with the process that wrote it.
+def _must_spill(nbytes: float) -> bool:
+    return nbytes > 2 * memory_budget()
+
+
+class _ArrayOfArrays(np.ndarray):
+    """Its size includes that of its elements, as a cluster paces its transfers by it."""
+
+    @property
+    def nbytes(self) -> int:
+        return sum(each.nbytes for each in self.flat)
+
+
+def _send_p2p(split: Callable[..., list[np.ndarray]], *arguments: object) -> np.ndarray:
+    pieces = split(*arguments)
+    return np.fromiter(pieces, object, len(pieces))[None].view(_ArrayOfArrays)
+
+
+def _send(split: Callable[..., list[np.ndarray]], spill: bool, *arguments: object) -> object:
+    return maybe_spill(split(*arguments), spill)
+
+
+def _receive(sent: list[Sequence[np.ndarray]], number: int) -> list[np.ndarray]:
+    return [pieces[number] for pieces in sent]
+
+
+def all_to_all(
+    split: Callable[..., list[np.ndarray]],
+    jobs: Sequence[Sequence[object]],
+    count: int,
+    nbytes: float,
+) -> list[Delayed]:
+    """Each ``split(*job)`` gives ``count`` pieces. Returns the pieces of each number, in order."""
+    common = shared(split)
+    if active_client() and nbytes > memory_budget() // 4 and min(count, len(jobs)) > 1:
+        rows = [task(_send_p2p, common, *job) for job in jobs]
+        matrix = from_blocks(rows, [1] * len(rows), object, count)
+        return delayed_blocks(matrix.rechunk((-1, 1), method="p2p"))
+    sent = [task(_send, common, _must_spill(nbytes), *job) for job in jobs]
+    everything = task(list, sent)
+    return [task(_receive, everything, number) for number in range(count)]
+
+
+def concat_pieces(pieces: Iterable[np.ndarray]) -> np.ndarray:
+    return np.concatenate(list(pieces.flat if isinstance(pieces, np.ndarray) else pieces))
 
 
 def _split(rows: np.ndarray, parts: np.ndarray, count: int) -> list[np.ndarray]:
@@ -65,7 +108,7 @@ def _split(rows: np.ndarray, parts: np.ndarray, count: int) -> list[np.ndarray]:
     order = np.argsort(parts.astype(np.min_scalar_type(count)), kind="stable")
     ends = np.bincount(parts, None, count).cumsum()[:count]
     # Copies: a view would keep all the rows in memory.
-    return [rows[some] for some in np.split(order, ends)[:count]]
+    return [rows.take(some, axis=0) for some in np.split(order, ends)[:count]]
 
 
 def _part_of(rows: np.ndarray, count: int, route: np.ndarray | None = None) -> np.ndarray:
@@ -74,29 +117,28 @@ def _part_of(rows: np.ndarray, count: int, route: np.ndarray | None = None) -> n
     return np.where(keyless, count, keys % count if route is None else route[keys])
 
 
-def maybe_spill(arrays: Sequence[np.ndarray], spill: bool) -> Sequence[ArrayLike] | _SpilledArrays:
-    """For a task whose results wait for those of all the others."""
-    return _SpilledArrays(arrays) if spill and not on_worker() else arrays
-
-
 def _scatter(
-    block: np.ndarray, start: int, count: int, route: np.ndarray | None, spill: bool
-) -> object:
-    """Each row takes its position along, as a last column."""
-    placed = np.column_stack([block, np.arange(start, start + len(block))])
-    return maybe_spill(_split(placed, _part_of(block, count, route), count), spill)
+    block: np.ndarray, start: int, count: int, route: np.ndarray | None, numbered: bool
+) -> list[np.ndarray]:
+    rows = np.column_stack([block, np.arange(start, start + len(block))]) if numbered else block
+    return _split(rows, _part_of(block, count, route), count)
 
 
-def all_to_all(senders: list[Delayed], count: int) -> list[list[Delayed]]:
-    """Each sender gives ``count`` pieces, one for each receiver."""
-    return [[task(getitem, sender, number) for sender in senders] for number in range(count)]
+def shuffle(
+    table: da.Array,
+    route: np.ndarray | None = None,
+    *,
+    count: int | None = None,
+    numbered: bool = False,
+) -> list[Delayed]:
+    """The pieces of each part. ``route`` gives each key's part; by default, keys are spread.
 
-
-def shuffle(table: da.Array, route: np.ndarray | None = None) -> list[list[Delayed]]:
-    """The pieces of each part. ``route`` gives each key's part; by default, keys are spread."""
-    blocks, spill = row_blocks(table), table.nbytes > 2 * memory_budget()
-    count, common = len(blocks) if route is None else int(route.max()) + 1, shared(route)
-    return all_to_all([task(_scatter, *block, count, common, spill) for block in blocks], count)
+    ``numbered`` rows take their positions along, as a last column.
+    """
+    blocks, common = row_blocks(table), shared(route)
+    count = count or (len(blocks) if route is None else int(route.max()) + 1)
+    jobs = [(*block, count, common, numbered) for block in blocks]
+    return all_to_all(_scatter, jobs, count, table.nbytes)
 
 
 def _local_parts(table: np.ndarray) -> list[np.ndarray]:
@@ -104,53 +146,128 @@ def _local_parts(table: np.ndarray) -> list[np.ndarray]:
     return [p for p in _split(np.arange(len(table)), _part_of(table, count), count) if len(p)]
 
 
-def concat_pieces(pieces: list[np.ndarray]) -> np.ndarray:
-    return np.concatenate([np.asarray(piece) for piece in pieces])
+def _by_key(table: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """Each key's rows side by side, which suits the cache."""
+    return table.take(rows[np.argsort(table[rows, 0], kind="stable")], axis=0)
 
 
-def _apply(function: Callable[[np.ndarray], Result], pieces: list[np.ndarray]) -> Result | None:
+def _join(pieces: Iterable[np.ndarray], spill: bool) -> Sequence[np.ndarray]:
     rows = concat_pieces(pieces)
-    return function(rows[:, :-1]) if len(rows) else None
+    return maybe_spill([_by_key(rows, np.arange(len(rows)))], spill)
 
 
-def compute_by_key(
-    stage: str, function: Callable[[np.ndarray], Result], table: Array
-) -> list[Result]:
-    """Compute a function of parts of the table. Each has all the rows of its keys, in order."""
+def split_by_key(stage: str, table: Array) -> Sequence[Part]:
+    """Parts to go through more than once. Each holds one matrix, with all the rows of its keys."""
     if not is_lazy(table):
-        with progress_stage(stage):
-            return thread_map(function, (table[rows] for rows in _local_parts(table)))
+        return thread_map(lambda rows: [_by_key(table, rows)], _local_parts(table))
+    spill = _must_spill(table.nbytes)
+    return persist(stage, *(task(_join, pieces, spill) for pieces in shuffle(table)))
+
+
+def _apply(function: Callable[..., Result], held: Sequence[np.ndarray], *own: object) -> Result:
+    return function(*held, *own)
+
+
+def _tasks(function: Callable[..., object], jobs: Iterable[Sequence[Any]]) -> list[Delayed]:
     common = shared(function)
-    results = compute(stage, *(task(_apply, common, pieces) for pieces in shuffle(table)))
-    return [result for result in results if result is not None]
+    return [task(_apply, common, part, *map(shared, own)) for part, *own in jobs]
 
 
-PartFunction = Callable[
-    [np.ndarray], tuple[np.ndarray, np.ndarray]
-]  # A mask of rows, and their results.
+def compute_parts(
+    stage: str, function: Callable[..., Result], parts: Sequence[Part], *own: Sequence[object]
+) -> list[Result]:
+    """``function(*its_arrays, *its_own_arguments)`` for each part."""
+    jobs = list(zip(parts, *own, strict=True))
+    if isinstance(parts[0], Delayed):
+        return list(compute(stage, *_tasks(function, jobs)))
+    return map_with_progress(stage, lambda job: _apply(function, *job), jobs)
 
 
-def _apply_and_send_back(
-    function: PartFunction, pieces: list[np.ndarray], ends: np.ndarray, columns: int
-) -> object:
+def _kept(both: tuple[object, Sequence[np.ndarray]], spill: bool) -> Sequence[np.ndarray]:
+    return maybe_spill(both[1], spill)
+
+
+def map_parts(
+    stage: str,
+    function: Callable[..., tuple[Result, Sequence[np.ndarray]]],
+    nbytes: int,
+    parts: Sequence[Part],
+    *own: Sequence[object],
+) -> tuple[Sequence[Result], Sequence[Part]]:
+    """As ``compute_parts``, where each result comes with a new part, of ``nbytes`` in all."""
+    if not isinstance(parts[0], Delayed):
+        results, kept = zip(*compute_parts(stage, function, parts, *own), strict=True)
+        return results, kept
+    both = _tasks(function, zip(parts, *own, strict=True))
+    firsts = [task(getitem, each, 0) for each in both]
+    held = persist(stage, *firsts, *(task(_kept, each, _must_spill(nbytes)) for each in both))
+    return compute(stage, *held[: len(both)]), held[len(both) :]
+
+
+def _send_home(
+    function: Callable[..., np.ndarray], ends: np.ndarray, *job: Any
+) -> list[np.ndarray]:
+    rows = _apply(function, *job)
+    return _split(rows, np.searchsorted(ends, rows[:, -1], "right"), len(ends))
+
+
+def _in_order(pieces: Iterable[np.ndarray], span: range | None) -> np.ndarray:
+    """With a ``span`` of positions, a row for each of those: NaN where none has come."""
+    rows = concat_pieces(pieces)
+    if span is None:
+        return rows[np.argsort(rows[:, -1]), :-1]
+    placed = np.full((len(span), rows.shape[1] - 1), np.nan)
+    placed[rows[:, -1].astype(np.intp) - span.start] = rows[:, :-1]
+    return placed
+
+
+def _to_blocks(
+    jobs: Sequence[Sequence[object]], chunks: Sequence[int], wanted: np.ndarray | None, columns: int
+) -> da.Array:
+    """Each job is a function, its part and its other arguments."""
+    ends = np.cumsum(chunks)
+    common, sizes = (
+        shared(ends),
+        np.diff([0, *ends] if wanted is None else wanted.searchsorted([0, *ends])),
+    )
+    sending = [(function, common, *rest) for function, *rest in jobs]
+    homes = all_to_all(_send_home, sending, len(ends), 8 * (columns + 1) * int(sizes.sum()))
+    spans = [
+        range(end - size, end) if wanted is None else None
+        for end, size in zip(ends, chunks, strict=True)
+    ]
+    blocks = [task(_in_order, *job) for job in zip(homes, spans, strict=True)]
+    return from_blocks(blocks, sizes.tolist(), np.float64, columns)
+
+
+def collect_rows(
+    function: Callable[..., np.ndarray], like: Array, parts: Sequence[Part], *own: Sequence[object]
+) -> Array:
+    """A value for each row of ``like``, or NaN. The function gives pairs of value and position."""
+    jobs = list(zip(parts, *own, strict=True))
+    if not isinstance(parts[0], Delayed):
+        found = thread_map(lambda job: _apply(function, *job), jobs)
+        return _in_order(found, range(len(like)))[:, 0]
+    common, chunks = shared(function), cast("da.Array", like).chunks[0]
+    sending = [(common, part, *map(shared, rest)) for part, *rest in jobs]
+    return _to_blocks(sending, chunks, None, 1)[:, 0]
+
+
+def _numbered_results(
+    pieces: Iterable[np.ndarray], function: PartFunction, columns: int
+) -> np.ndarray:
     rows = concat_pieces(pieces)
     if not len(rows):
-        return [np.empty((0, columns + 1))] * len(ends)
+        return np.empty((0, columns + 1))
+    rows = _by_key(rows, np.arange(len(rows)))
     mask, results = function(rows[:, :-1])
-    positions = rows[mask, -1]
-    homes = np.searchsorted(ends, positions, "right")
-    return _split(np.column_stack([results, positions]), homes, len(ends))
-
-
-def _in_order(pieces: list[np.ndarray]) -> np.ndarray:
-    rows = concat_pieces(pieces)
-    return rows[np.argsort(rows[:, -1]), :-1]
+    return np.column_stack([results, rows[mask, -1]])
 
 
 def map_by_key(
     function: PartFunction, table: Array, wanted: np.ndarray | None, columns: int
 ) -> Array:
-    """As ``compute_by_key``, but lazy, and giving a row of results for each wanted row, in order.
+    """A row of results for each wanted row, in order; lazy if the table is.
 
     The function must answer for exactly the ascending positions ``wanted``; None stands for all.
     """
@@ -160,31 +277,19 @@ def map_by_key(
             mask, results = function(table[rows])
             return np.column_stack([results, rows[mask]])
 
-        return _in_order([np.empty((0, columns + 1)), *thread_map(answer, _local_parts(table))])
-    parts = shuffle(table)
+        found = thread_map(answer, _local_parts(table))
+        return _in_order([np.empty((0, columns + 1)), *found], None)
+    parts = shuffle(table, numbered=True)
     return map_shuffled([shared(function)] * len(parts), parts, table.chunks[0], wanted, columns)
 
 
 def map_shuffled(
     functions: Sequence[Delayed],
-    parts: list[list[Delayed]],
+    parts: list[Delayed],
     chunks: tuple[int, ...],
     wanted: np.ndarray | None,
     columns: int,
 ) -> da.Array:
-    """Apply to each part its own function, and bring the results back into the table's order."""
-    ends = np.cumsum(chunks)
-    answers = [
-        task(_apply_and_send_back, *job, ends, columns)
-        for job in zip(functions, parts, strict=True)
-    ]
-    blocks = merge_layers(
-        tuple(task(_in_order, pieces) for pieces in all_to_all(answers, len(ends)))
-    )
-    sizes = chunks if wanted is None else np.diff(np.searchsorted(wanted, [0, *ends]))
-    return da.concatenate(
-        [
-            da.from_delayed(block, (int(size), columns), np.float64)
-            for block, size in zip(blocks, sizes, strict=True)
-        ]
-    )
+    """Apply to each numbered part its own function, and bring the results back into order."""
+    jobs = [(_numbered_results, (), *job, columns) for job in zip(parts, functions, strict=True)]
+    return _to_blocks(jobs, chunks, wanted, columns)

@@ -100,12 +100,12 @@ def _sampled(block: np.ndarray, share: float) -> np.ndarray:
     return block[np.random.default_rng(0).integers(len(block), size=math.ceil(share * len(block)))]
 
 
-def _cut(block: np.ndarray, levels: np.ndarray, shares: np.ndarray) -> object:
+def _cut(block: np.ndarray, levels: np.ndarray, shares: np.ndarray) -> list[np.ndarray]:
     """Values that equal a level are shared out, so that many ties cannot swell one part."""
     ordered = _sorted(block)
     left, right = np.searchsorted(ordered, levels), np.searchsorted(ordered, levels, "right")
     pieces = np.split(ordered, left + ((right - left) * shares).astype(np.intp))
-    return maybe_spill([piece.copy() for piece in pieces], spill=True)
+    return [piece.copy() for piece in pieces]
 
 
 def _merge_sorted(pieces: list[np.ndarray]) -> object:
@@ -128,6 +128,6 @@ def _sorted_parts(values: Array) -> tuple[list[Delayed], np.ndarray]:
     levels = sample[places]
     left, right = np.searchsorted(sample, levels), np.searchsorted(sample, levels, "right")
     cuts = shared(levels), shared((places - left) / (right - left))
-    pieces = all_to_all([task(_cut, block, *cuts) for block in blocks], len(levels) + 1)
+    pieces = all_to_all(_cut, [(block, *cuts) for block in blocks], len(levels) + 1, values.nbytes)
     parts = list(persist("Ranking scores", *(task(_merge_sorted, each) for each in pieces)))
     return parts, np.cumsum(compute("Ranking scores", *(task(_on_part, len, p) for p in parts)))

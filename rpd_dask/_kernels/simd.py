@@ -322,9 +322,9 @@ def sorting_network(size: int) -> list[tuple[int, int]]:
 
 
 @intrinsic(prefer_literal=True)
-def middle_two(_: Context, strips: types.Array, count: types.IntegerLiteral) -> Typed:
+def middle_two(_: Context, strips: types.Array, count: types.IntegerLiteral, like: Strip) -> Typed:
     """In each lane, the two middle values of an array's first strips; ``count`` is even."""
-    strip, size = strip_of(strips), count.literal_value
+    strip, size = like, count.literal_value
     pair = UniTuple(strip, 2)
 
     def generate(
@@ -341,4 +341,4 @@ def middle_two(_: Context, strips: types.Array, count: types.IntegerLiteral) -> 
             )
         return context.make_tuple(builder, pair, held[size // 2 - 1 : size // 2 + 1])
 
-    return pair(strips, count), generate
+    return pair(strips, count, like), generate

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from scipy.spatial.distance import cdist
 
-from rpd_dask._kernels.multiview import (
+from rpd_dask._kernels.nearby_days import (
     find_nearby,
     mean_distances_of_rows,
     medians_of_rows,

@@ -123,14 +123,6 @@ def _features(bins: np.ndarray) -> np.ndarray:
     return np.stack([level, sign, level + base, level + peak, base, roughness, *waves], axis=2)
 
 
-def nan_medians(values: np.ndarray, least: int = 1) -> np.ndarray:
-    """Along the last axis; NaN for under ``least`` values. On short rows, NumPy's is slow."""
-    ordered, counts = np.sort(values), (~np.isnan(values)).sum(axis=-1, keepdims=True)
-    middles = ((counts - 1).clip(0) // 2, counts // 2)
-    lower, upper = (np.take_along_axis(ordered, middle, -1) for middle in middles)
-    return np.where(counts >= least, (lower + upper) / 2, np.nan)[..., 0]
-
-
 def push(ring: np.ndarray, today: np.ndarray | float) -> None:
     """Along the last axis, a ring has today first, and then the days before."""
     ring[..., 1:] = ring[..., :-1]

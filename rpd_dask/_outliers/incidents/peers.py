@@ -12,9 +12,10 @@ import numpy as np
 import pandas as pd
 
 from ..._dask.blocks import Array, reduce_blocks
+from ..._kernels.nearby_days import nan_medians
 from ..multiview.tables import sum_counts, value_counts
 from . import config
-from .features import ABSENT, LEVEL, N_FEATURES, USUAL, Days, nan_medians, push
+from .features import ABSENT, LEVEL, N_FEATURES, USUAL, Days, push
 
 
 class FleetDay(NamedTuple):

@@ -10,11 +10,10 @@ from dataclasses import asdict, dataclass, fields
 from functools import partial
 from typing import NamedTuple, Self
 
-import dask.array as da
 import numpy as np
 
 from ..._curves.ids_and_dates import SUNDAY, day_kinds, last_reached
-from ..._dask.blocks import Array, is_lazy, prepend_columns, shared, task
+from ..._dask.blocks import Array, is_lazy, shared, task
 from ..._dask.execution import compute, progress_stage
 from ..._dask.resources import thread_map
 from ..._dask.shuffle import concat_pieces, shuffle
@@ -110,19 +109,16 @@ def _weekdays(days: range, holidays: str | None) -> np.ndarray:
 
 def _map_parts(follow: partial, table: Array, count: int) -> Sequence[tuple[np.ndarray, ...]]:
     """Every part is followed, even without a row, as its ids may have fallen silent."""
-    parts = table[:, 0] % count
     if not is_lazy(table):
+        parts = table[:, 0] % count
         with progress_stage("Finding incidents"):
             return thread_map(lambda k: follow(k, table[parts == k]), range(count))
-    common, pieces = (
-        shared(follow),
-        shuffle(da.asarray(prepend_columns(table, parts)), np.arange(count)),
-    )
+    common, pieces = shared(follow), shuffle(table, count=count)
     return compute("Finding incidents", *(task(_call, common, *job) for job in enumerate(pieces)))
 
 
 def _call(follow: partial, number: int, pieces: list[np.ndarray]) -> object:
-    return follow(number, concat_pieces(pieces)[:, 1:-1])
+    return follow(number, concat_pieces(pieces))
 
 
 def _follow_part(

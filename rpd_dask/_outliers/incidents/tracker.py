@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._kernels.nearby_days import nan_medians
 from . import config
 from .features import (
     ABSENT,
@@ -23,7 +24,6 @@ from .features import (
     SIGN,
     UNKNOWN,
     USUAL,
-    nan_medians,
     push,
 )
 from .peers import FleetDay

@@ -12,9 +12,9 @@ import pandas as pd
 from scipy.sparse import csr_array
 
 from ..._io.curve_block import interpolate_gaps, readings_around
-from ..._kernels.multiview import find_nearby, medians_of_rows, pad_rows
+from ..._kernels.nearby_days import fill_shapes, find_nearby, medians_of_rows, nan_medians, pad_rows
 from . import config
-from .tables import N_DAY_KINDS, N_KINDS, LabelledCurves
+from .tables import N_DAY_KINDS, N_KINDS, LabelledCurves, gap_shares
 
 
 def scaled_half(normalized: np.ndarray) -> np.ndarray:
@@ -29,10 +29,13 @@ def grouped_medians(
     values: np.ndarray, codes: np.ndarray, count: int, least: int = 1
 ) -> np.ndarray:
     """From (rows, columns) to (count, columns); NaN where under ``least`` rows have the code."""
-    frame = pd.DataFrame(values, copy=False)
-    medians = frame.groupby(codes, sort=False).median().reindex(range(count))
-    enough = np.bincount(codes + 1, minlength=count + 1)[1:, None] >= least
-    return np.where(enough, medians.to_numpy(values.dtype), np.nan)
+    order, sizes = np.argsort(codes, kind="stable"), np.bincount(codes + 1, minlength=count + 1)
+    starts, sizes = sizes.cumsum()[:-1], sizes[1:]
+    medians = np.full((count, values.shape[1]), np.nan, values.dtype)
+    for size in np.unique(sizes[sizes >= max(1, least)]):
+        rows = order[starts[sizes == size, None] + np.arange(size)]
+        medians[sizes == size] = nan_medians(values.take(rows, axis=0).swapaxes(1, 2))
+    return medians
 
 
 @dataclass(frozen=True)
@@ -55,7 +58,7 @@ class SeriesBaselines:
         keys, ids = np.unique(curves.keys, return_inverse=True)
         values, count = curves.values.reshape(len(ids), channels, -1), len(keys)
         gaps = np.isnan(values)
-        if (has_gaps := gaps.any(axis=(1, 2))).any():
+        if (has_gaps := gap_shares(gaps.reshape(len(ids), -1)) > 0).any():
             values = values.copy()
             values[has_gaps] = interpolate_gaps(values[has_gaps])
         idle_levels, active = _idle_levels(values, ids * N_KINDS + curves.kinds, count * N_KINDS)
@@ -99,7 +102,7 @@ class SeriesBaselines:
     def normalize(self, values: np.ndarray, ids: np.ndarray, kinds: np.ndarray) -> np.ndarray:
         """From (curves, length) to (curves, 2 x length). Gaps follow the id's profile."""
         scaled = _scale(self._by_channel(values), self.centres[ids], self.sizes[ids])
-        if (rows := np.flatnonzero(np.isnan(values).any(axis=1))).size:
+        if (rows := np.flatnonzero(gap_shares(np.isnan(values)))).size:
             profiles = np.nan_to_num(scaled_half(self.profiles[ids[rows], kinds[rows]]))
             scaled[rows] = _impute(scaled[rows], self._by_channel(profiles))
         return _with_shapes(scaled, self.deviations[ids])
@@ -119,7 +122,9 @@ class SeriesBaselines:
     def is_idle(self, values: np.ndarray, ids: np.ndarray, kinds: np.ndarray) -> np.ndarray:
         """Whether each curve is flat at a level where its id often rests on that kind of day."""
         values, levels = self._by_channel(values), self.idle_levels[ids, kinds, :, None]
-        return np.asarray(((values == levels) | np.isnan(values)).all(axis=(1, 2)))
+        idle = (values[:, 0, 0] == levels[:, 0, 0]) | np.isnan(values[:, 0, 0])
+        idle[idle] = ((values[idle] == levels[idle]) | np.isnan(values[idle])).all(axis=(1, 2))
+        return np.asarray(idle)
 
     def _by_channel(self, values: np.ndarray) -> np.ndarray:
         return values.reshape(len(values), self.centres.shape[1], -1)
@@ -128,7 +133,11 @@ class SeriesBaselines:
 def is_flat(values: np.ndarray, channels: int) -> np.ndarray:
     """Whether each of the (curves, length) has one value in each channel."""
     values = values.reshape(len(values), channels, -1)
-    return np.asarray((np.fmax.reduce(values, axis=2) == np.fmin.reduce(values, axis=2)).all(1))
+    first, middle = values[:, 0, 0], values[:, 0, values.shape[2] // 2]
+    flat = ~((first < middle) | (first > middle))  # This rules out most, at little cost.
+    some = values[flat]
+    flat[flat] = (np.fmax.reduce(some, axis=2) == np.fmin.reduce(some, axis=2)).all(axis=1)
+    return np.asarray(flat)
 
 
 def has_died(curves: LabelledCurves, channels: int) -> np.ndarray:
@@ -238,10 +247,8 @@ def _scale(values: np.ndarray, centres: np.ndarray, sizes: np.ndarray) -> np.nda
 def _with_shapes(scaled: np.ndarray, usual_deviations: np.ndarray) -> np.ndarray:
     """From (curves, channels, points) and (curves, channels) to (curves, 2 x length)."""
     normalized = np.empty((len(scaled), 2, *scaled.shape[1:]), np.float32)
-    normalized[:, 0] = scaled
-    centred = scaled - scaled.mean(axis=2, keepdims=True)
-    deviations = np.sqrt(np.square(centred).mean(axis=2)) + config.SHAPE_FLOOR * usual_deviations
-    normalized[:, 1] = centred / np.maximum(deviations, 1e-9)[:, :, None]
+    floors = config.SHAPE_FLOOR * usual_deviations
+    fill_shapes(np.ascontiguousarray(scaled, np.float64), floors, normalized)
     return normalized.reshape(len(scaled), -1)
 
 

@@ -26,7 +26,7 @@ SAMPLE_VALUES = 2**22  # The sample that the measures are fitted to has about so
 MIN_SAMPLE, MAX_SAMPLE = 512, 2**14  # within these numbers of curves.
 UNDATED_CURVES_PER_ID = 500  # Make an id's baseline. With dates, all of its curves do.
 CURVES_PER_OFFSET = 24  # Of an id on a kind of day, whose median is its usual score.
-BYTES_PER_SCORE = 100  # What the client holds of each curve that a fit scores.
+BYTES_PER_SCORE = 100  # What waits of each curve, until the fit can score it.
 MAX_PAST_VALUES = 2**22  # Of the latest curves, which a model keeps as the context of new ones.
 
 # Each id's baseline (scoring, for new ids).
@@ -152,4 +152,4 @@ POINT_SPREAD_FLOOR = 0.5  # plus this share of the mean over the points.
 ROUNDING = 1e-6  # Of the id's centre. An expected value that is so near 0 is 0.
 
 # Batches, which affect only time and memory.
-ROWS_PER_BATCH, VALUES_PER_BATCH = 1024, 2**20
+ROWS_PER_BATCH, VALUES_PER_BATCH = 2048, 2**20

@@ -7,7 +7,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from ..._curves.ids_and_dates import WORKDAY
-from ..._kernels.multiview import mean_distances_of_rows, pad_rows
+from ..._kernels.nearby_days import fill_steps, mean_distances_of_rows, pad_rows, padded_rows
 from . import config
 from .baselines import (
     SeriesBaselines,
@@ -18,7 +18,7 @@ from .baselines import (
     scaled_half,
     shape_half,
 )
-from .tables import N_KINDS, LabelledCurves, is_mostly_measured
+from .tables import N_KINDS, LabelledCurves, gap_shares, is_mostly_measured
 
 
 class Readings(NamedTuple):
@@ -117,7 +117,7 @@ class CurvesInContext:
         observed, gaps = self.normalized[rows], self.gaps[rows]
         nearby = nearby_medians(self.normalized, self.nearby[rows], profiles)
         # The nearby days know the season, and so fill a gap better than the profile did.
-        if (some := gaps.any(axis=1) & ~np.isnan(nearby[:, 0])).any():
+        if (some := (gap_shares(gaps) > 0) & ~np.isnan(nearby[:, 0])).any():
             scaled = np.where(gaps[some], np.nan, scaled_half(observed[some]))
             expected = scaled_half(nearby[some])
             observed[some] = self.baselines.impute(scaled, expected, self.ids[rows][some])
@@ -168,19 +168,11 @@ class CurvesInContext:
         These are the steps with gaps imputed, padded; the values, steps and repeats that were
         measured, side by side; and the repeats that end each curve, then a row of zeros.
         """
-        n = len(self.ids)
-        scaled = self._by_channel(scaled_half(self.normalized[:n]))
-        has_previous = self.previous >= 0
-        # Without the day before, a day's own end is the best guess of how that ended.
-        before = np.where(has_previous, self.previous, np.arange(n))
-        whole = np.diff(scaled, axis=2, prepend=scaled[before, :, -1:])
-        values = np.where(self._by_channel(self.gaps), np.nan, scaled)
-        ends = np.where(has_previous[:, None, None], values[before, :, -1:], np.nan)
-        steps = np.diff(values, axis=2, prepend=ends)
-        repeats = np.where(np.isnan(steps), steps, steps == 0)
-        final = np.logical_and.accumulate(steps[:, :, ::-1] == 0, axis=2).sum(axis=2)
-        measured = np.stack([values, steps, repeats], axis=1).reshape(n, -1)
-        return pad_rows(whole.reshape(n, -1)), measured, np.pad(final, ((0, 1), (0, 0)))
+        gaps, length = self._by_channel(self.gaps), self.gaps.shape[1]
+        whole, final = padded_rows(len(gaps), length), np.zeros((len(gaps) + 1, gaps.shape[1]), int)
+        measured = np.empty((len(gaps), 3, *gaps.shape[1:]), np.float32)
+        fill_steps(self.normalized, gaps, self.previous, whole, measured, final)
+        return whole, measured.reshape(len(gaps), -1), final
 
     def _by_channel(self, values: np.ndarray) -> np.ndarray:
         return values.reshape(len(values), self.baselines.centres.shape[1], -1)

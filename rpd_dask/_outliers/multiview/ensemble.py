@@ -4,6 +4,7 @@ All ids are pooled. ``docs/multi-view.md`` gives the steps in words, under "One 
 """
 
 from dataclasses import dataclass, replace
+from functools import reduce
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -18,7 +19,7 @@ from .baselines import SeriesBaselines, scaled_half
 from .context import CurvesInContext, ObservedAndExpected, with_nearby
 from .features import NeighbourIndex
 from .measures import MEASURES, Measure, ReadingMeasure
-from .tables import N_DAY_KINDS, N_KINDS, LabelledCurves
+from .tables import N_DAY_KINDS, N_KINDS, LabelledCurves, gap_shares
 
 
 def to_depths(anomaly_scores: np.ndarray) -> np.ndarray:
@@ -52,7 +53,7 @@ class LogScores(NamedTuple):
 
     @classmethod
     def select(cls, context: CurvesInContext, log_scores: np.ndarray, rows: np.ndarray) -> Self:
-        shares = context.gaps[rows].mean(axis=1, dtype=np.float32)
+        shares = gap_shares(context.gaps)[rows].astype(np.float32)
         nearby = context.nearby_scores(log_scores, rows)
         return cls(context.ids[rows], context.kinds[rows], shares, log_scores[rows], nearby)
 
@@ -165,8 +166,9 @@ class ScoreCombiner:
 
     def anomaly_score(self, log_scores: np.ndarray, nearby: np.ndarray) -> np.ndarray:
         """A soft maximum of the measures: 0 for a middling curve, and up to 1 for most."""
-        each = self.sharpness * self.standardize(log_scores, nearby)
-        soft = np.logaddexp.reduce(each, axis=1) / self.sharpness
+        each = self.sharpness * self.standardize(log_scores, nearby).T
+        highest = reduce(np.maximum, each)
+        soft = (highest + np.log(sum(np.exp(row - highest) for row in each))) / self.sharpness
         return np.asarray((soft - self.centre) / self.spread)
 
 

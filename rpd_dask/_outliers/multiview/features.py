@@ -5,10 +5,10 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
-from scipy.ndimage import convolve1d
 
 from ..._kernels.jit import writable
-from ..._kernels.multiview import find_nearest, soften, summarize_filtered
+from ..._kernels.nearby_days import fill_moving_means
+from ..._kernels.neighbours import find_nearest, soften, summarize_filtered
 from ..._kernels.panels import PANEL, aligned_empty, as_panels, as_rows
 from . import config
 
@@ -21,19 +21,17 @@ def coarsen(rows: np.ndarray) -> np.ndarray:
     return np.asarray(padded.reshape(len(rows), -1, run).mean(axis=2))
 
 
-def smooth(values: np.ndarray, points: int) -> np.ndarray:
-    """Moving means along the last of three axes, over an eighth of a curve of so many points."""
+def smoothing_width(points: int) -> int:
+    """About an eighth of a curve; odd for a long one."""
     width = max(config.MIN_ROUGHNESS_WINDOW, points // config.ROUGHNESS_WINDOWS)
-    if width > config.MAX_ROUGHNESS_FEATURES:  # Running sums, for speed.
-        sums = np.pad(values, ((0, 0), (0, 0), (width // 2 + 1, width // 2)), "symmetric")
-        sums, width = sums.cumsum(axis=2, dtype=np.float64), width // 2 * 2 + 1
-        return ((sums[:, :, width:] - sums[:, :, :-width]) / width).astype(np.float32)
-    return np.asarray(convolve1d(values, np.full(width, 1 / width), axis=2))
+    return width | (width > config.MAX_ROUGHNESS_FEATURES)
 
 
 def roughness(shapes: np.ndarray, points: int) -> np.ndarray:
     """The mean size of the steps around each step, as (curves, channels, points - 1)."""
-    return smooth(np.abs(np.diff(shapes.reshape(len(shapes), -1, points))), points)
+    steps = np.abs(np.diff(shapes.reshape(-1, points)))
+    fill_moving_means(steps, smoothing_width(points), means := np.empty_like(steps))
+    return means.reshape(len(shapes), -1, points - 1)
 
 
 @dataclass(frozen=True)

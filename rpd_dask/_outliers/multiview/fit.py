@@ -1,8 +1,10 @@
 """Fitting an ensemble, in two passes over the ids: for their baselines, and their usual scores."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import IntEnum
 from functools import partial
+from itertools import compress
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -15,8 +17,8 @@ from ..._curves.curves import Curves
 from ..._curves.grid import Grid
 from ..._dask.blocks import Array, compute_blocks, is_lazy, map_rows, reduce_blocks
 from ..._dask.execution import progress_callback, progress_stage
-from ..._dask.resources import memory_budget, thread_map
-from ..._dask.shuffle import compute_by_key
+from ..._dask.resources import memory_budget
+from ..._dask.shuffle import collect_rows, compute_parts, map_parts, split_by_key
 from ..._depth.projection import in_sample_bias
 from ..._engine.reference import uniform_hash
 from ..._errors import InputError, TooFewCurvesError
@@ -50,7 +52,7 @@ from .tables import (
 class EnsembleFit(NamedTuple):
     ensemble: FittedEnsemble
     held_out: np.ndarray  # What a sample would score as new curves.
-    scores: np.ndarray | None  # Of the curves themselves.
+    scores: Array | None  # Of the curves themselves.
 
 
 def fit_ensemble(
@@ -65,22 +67,24 @@ def fit_ensemble(
 ) -> EnsembleFit:
     """Fit these measures to a group, whose values are a packed ``FitColumns``.
 
-    ``calendar`` is None if dates do not count. With ``score``, dated curves that are few enough to
-    hold are scored as well, since the fit must score a good part of them anyway.
+    ``calendar`` is None if dates do not count. With ``score``, dated curves are scored as well,
+    since the fit must score a good part of them anyway.
     """
     dated = calendar is not None
     plan = _SamplingPlan.from_table(group.values, dated, calendar or Calendar(None), grid.points)
-    table = plan.assign_roles(group.values)
-    score = score and dated and len(group) * config.BYTES_PER_SCORE <= memory_budget()
+    parts, score = split_by_key("Sorting by id", plan.assign_roles(group.values)), score and dated
 
-    first = compute_by_key("Fitting ids", partial(_first_pass, grid.n_channels, plan), table)
-    baselines = SeriesBaselines.concat([own for own, _ in first])
-    merged = _merge_samples([own for _, own in first])
+    found = compute_parts("Fitting ids", partial(_first_pass, grid.n_channels, plan), parts)
+    parts, first = list(compress(parts, found)), list(filter(None, found))
+    of_parts = [own for own, _ in first]
+    baselines, merged = SeriesBaselines.concat(of_parts), _merge_samples([own for _, own in first])
     with progress_stage("Fitting views"), progress_callback(None):
         scorers, sample = _fit_scorers(names, grid, seed, merged, directions), merged.curves
 
-    second_pass = partial(_second_pass, baselines, scorers, plan, score)
-    second = compute_by_key("Weighing views", second_pass, table)
+    second_pass = partial(_second_pass, scorers, plan, score)
+    ids = [baselines.get_indexer(own.keys) for own in of_parts]
+    size = score * len(group) * config.BYTES_PER_SCORE
+    second, parts = map_parts("Weighing views", second_pass, size, parts, of_parts, ids)
     in_sample = [part.in_sample for part in second]
     if not any(len(part.own) for part in in_sample):
         raise InputError("Nearly all of the ids are flat, so there is nothing to learn from.")
@@ -103,7 +107,8 @@ def fit_ensemble(
     )
     bias = projected * np.log(in_sample_bias(len(sample.observed), two_sided=True))
     held_out = to_depths(combiner.anomaly_score(log_scores + bias, nearby))
-    scores = _reference_scores(ensemble, second, len(group)) if score else None
+    finish, own_offsets = partial(_final_scores, scorers, combiner), [offsets[each] for each in ids]
+    scores = collect_rows(finish, group.values, parts, own_offsets) if score else None
     return EnsembleFit(ensemble, held_out, scores)
 
 
@@ -152,7 +157,10 @@ class _SamplingPlan:
         totals = self.counts.sum(axis=1)
         undated = self.sample_size + totals.clip(max=config.UNDATED_CURVES_PER_ID).sum()
         used = totals.sum() if self.dated else undated
-        if is_lazy(table) and used * table[:1].nbytes > memory_budget() // 4:
+        if not is_lazy(table):  # It was packed for this fit, and need not be copied.
+            compute_blocks("Reading curves", self._set_roles, table)
+            return table
+        if used * table[:1].nbytes > memory_budget() // 4:
             return map_rows(self._with_roles, table, cost=1, columns=table.shape[1])
         return np.concatenate(compute_blocks("Reading curves", self._used_rows, table))
 
@@ -161,7 +169,11 @@ class _SamplingPlan:
         return block[~np.isnan(FitColumns.unpack(block).keys)]
 
     def _with_roles(self, block: np.ndarray, start: int) -> np.ndarray:
-        table = FitColumns.unpack(block := block.copy())
+        self._set_roles(block := block.copy(), start)
+        return block
+
+    def _set_roles(self, block: np.ndarray, start: int) -> None:
+        table = FitColumns.unpack(block)
         ids, totals = pd.Index(self.keys).get_indexer(table.keys), self.counts.sum(axis=1)
         positions = start + np.arange(len(block))
         chance, kinds = uniform_hash(positions), self.calendar.kinds(table.days)
@@ -178,7 +190,6 @@ class _SamplingPlan:
         used = self.dated | (roles > 0) | (chance * totals[ids] < config.UNDATED_CURVES_PER_ID)
         table.positions[:], table.roles[:] = positions, roles * is_mostly_measured(table.values)
         table.keys[~(used & has_readings(table.values))] = np.nan
-        return block
 
 
 def _count_cells(
@@ -218,7 +229,9 @@ class _SamplePart(NamedTuple):
 
 def _first_pass(
     channels: int, plan: _SamplingPlan, block: np.ndarray
-) -> tuple[SeriesBaselines, _SamplePart]:
+) -> tuple[SeriesBaselines, _SamplePart] | None:
+    if not len(block):
+        return None
     table = FitColumns.unpack(block)
     curves = LabelledCurves.from_table(table, plan.calendar)
     baselines = SeriesBaselines.fit(curves, channels)
@@ -285,18 +298,20 @@ class _SecondPassPart(NamedTuple):
     medians: np.ndarray  # (cells, measures): its usual log scores
     in_sample: LogScores  # Of the curves that the combiner is fitted to.
     as_latest: LogScores  # Of the same, as if each day were the latest.
-    every: LogScores  # If all are to be scored: of those that are not idle,
-    positions: np.ndarray  # their positions,
-    idle: np.ndarray  # and those of the others.
 
 
 def _second_pass(
-    baselines: SeriesBaselines,
     scorers: FittedMeasures,
     plan: _SamplingPlan,
     score: bool,
     block: np.ndarray,
-) -> _SecondPassPart:
+    baselines: SeriesBaselines,
+    ids: np.ndarray,
+) -> tuple[_SecondPassPart, list[np.ndarray]]:
+    """``baselines`` are this part's own, and ``ids`` their places among all.
+
+    Also returns what ``_final_scores`` takes; of no curve, unless they are to be scored.
+    """
     table = FitColumns.unpack(block)
     curves, reach = LabelledCurves.from_table(table, plan.calendar), plan.calendar.reach
     context = CurvesInContext.from_curves(curves, baselines, reach, plan.last_day)
@@ -308,16 +323,19 @@ def _second_pass(
     scored = score & ~context.idle
     log_scores = scorers.log_scores(context, for_offsets | for_combiner | scored)
     usual = _usual_scores(
-        context.ids[for_offsets], context.kinds[for_offsets], log_scores[for_offsets]
+        ids[context.ids[for_offsets]], context.kinds[for_offsets], log_scores[for_offsets]
     )
     in_sample = as_latest = LogScores.select(context, log_scores, for_combiner)
     every = LogScores.select(context, log_scores, scored)
+    waiting = [table.positions[scored], table.positions[score & ~scored], *every]
     if context.nearby.size and for_combiner.any():
-        context = CurvesInContext.from_curves(curves, baselines, reach, -np.inf, for_combiner)
-        log_scores = scorers.log_scores(context, with_nearby(context.nearby, for_combiner))
-        as_latest = LogScores.select(context, log_scores, for_combiner)
-    positions = (table.positions[some].astype(np.intp) for some in (scored, score & ~scored))
-    return _SecondPassPart(*usual, in_sample, as_latest, every, *positions)
+        own = np.isin(context.ids, context.ids[for_combiner])
+        curves, wanted = curves.take(own), for_combiner[own]
+        context = CurvesInContext.from_curves(curves, baselines, reach, -np.inf, wanted)
+        log_scores = scorers.log_scores(context, with_nearby(context.nearby, wanted))
+        as_latest = LogScores.select(context, log_scores, wanted)
+    sampled = (each._replace(ids=ids[each.ids]) for each in (in_sample, as_latest))
+    return _SecondPassPart(*usual, *sampled), waiting
 
 
 def _usual_scores(
@@ -342,7 +360,7 @@ def _usual_scores(
     )
 
 
-def _offsets(parts: list[_SecondPassPart], pooled: np.ndarray, n_ids: int) -> np.ndarray:
+def _offsets(parts: Sequence[_SecondPassPart], pooled: np.ndarray, n_ids: int) -> np.ndarray:
     """(ids + 1, kinds, measures), shrunk toward the pooled scores where an id has few curves."""
     offsets = np.tile(pooled, ((n_ids + 1) * N_KINDS, 1))
     for part in parts:
@@ -366,13 +384,14 @@ def _point_spreads(sample: ObservedAndExpected) -> np.ndarray:
     return (spreads + config.POINT_SPREAD_FLOOR * spreads.mean() + 1e-9).astype(np.float32)
 
 
-def _reference_scores(ensemble: FittedEnsemble, parts: list[_SecondPassPart], n: int) -> np.ndarray:
-    scores = np.full(n, np.nan)
-
-    def fill(part: _SecondPassPart) -> None:
-        scores[part.idle] = to_depths(np.zeros(1))
-        relative = _less_offsets(ensemble.scorers, [part.every], ensemble.offsets)
-        scores[part.positions] = to_depths(ensemble.combiner.anomaly_score(*relative))
-
-    thread_map(fill, parts)
-    return scores
+def _final_scores(
+    scorers: FittedMeasures,
+    combiner: ScoreCombiner,
+    positions: np.ndarray,
+    idle: np.ndarray,
+    *arrays: np.ndarray,
+) -> np.ndarray:
+    """Pairs of score and position. ``arrays`` are a ``LogScores``, and then the part's offsets."""
+    relative = _less_offsets(scorers, [LogScores._make(arrays[:-1])], arrays[-1])
+    anomaly = np.append(combiner.anomaly_score(*relative), np.zeros(len(idle)))
+    return np.column_stack([to_depths(anomaly), np.append(positions, idle)])

@@ -9,16 +9,16 @@ from dataclasses import dataclass
 from typing import ClassVar, Self
 
 import numpy as np
-from scipy.ndimage import convolve1d
 
 from ..._base.model import Model
 from ..._curves.curves import Curves
 from ..._curves.grid import Grid
 from ..._depth.projection import ProjectionDepth
+from ..._kernels.nearby_days import fill_relative_noise, fill_surprises, row_maxima
 from . import config
 from .baselines import scaled_half, shape_half
 from .context import ObservedAndExpected, Readings
-from .features import NeighbourIndex, RandomFilters, coarsen, roughness, smooth
+from .features import NeighbourIndex, RandomFilters, coarsen, roughness, smoothing_width
 
 
 class Measure(ABC):
@@ -234,7 +234,7 @@ class ReadingMeasure(Measure):
         return cls(grid.points)
 
     def score(self, curves: ObservedAndExpected) -> np.ndarray:
-        return np.asarray(np.fmax.reduce(self._by_point(self._readings(curves)), (1, 2), initial=0))
+        return row_maxima(self._by_point(self._readings(curves)).reshape(len(curves.gaps), -1))
 
     def departures(self, curves: ObservedAndExpected, spreads: np.ndarray) -> np.ndarray:
         readings = self._readings(curves)
@@ -251,12 +251,10 @@ class ReadingMeasure(Measure):
 
 def _over_noise(departures: np.ndarray, noise: np.ndarray, floor: float) -> np.ndarray:
     """Larger at the times when the id is usually quiet. All but ``floor`` are 3-D."""
-    known = ~np.isnan(noise)
-    counts = known.sum(axis=2, keepdims=True, dtype=np.float32)
-    means = np.where(known, noise, 0).sum(axis=2, keepdims=True) / counts.clip(1) + 1e-9
-    local = smooth(np.where(known, noise, means), noise.shape[2]) + floor * means
-    relative = local / ((1 + floor) * means.mean(axis=1, keepdims=True))
-    return np.asarray(departures / (relative + config.CHANNEL_NOISE_FLOOR))
+    noise, width = np.ascontiguousarray(noise, np.float32), smoothing_width(noise.shape[2])
+    relative = np.empty_like(noise)
+    fill_relative_noise(noise, width, floor, config.CHANNEL_NOISE_FLOOR, relative)
+    return np.asarray(departures / relative)
 
 
 class PeakMeasure(ReadingMeasure):
@@ -288,8 +286,9 @@ class SpikeMeasure(ReadingMeasure):
 
     def _by_point(self, readings: Readings) -> np.ndarray:
         into = _over_noise(readings.steps, readings.step_noise, config.STEP_NOISE_FLOOR)
-        out = np.pad(into[:, :, 1:], ((0, 0), (0, 0), (0, 1)))
-        return np.asarray(np.minimum(np.abs(into), np.abs(out)) * (np.sign(into) != np.sign(out)))
+        back = -np.roll(into, -1)
+        back[:, :, -1] = 0
+        return np.asarray(np.maximum(np.minimum(into, back), -np.maximum(into, back)).clip(0))
 
 
 class StuckMeasure(ReadingMeasure):
@@ -298,17 +297,14 @@ class StuckMeasure(ReadingMeasure):
     NEEDS_HISTORY = True
 
     def _by_point(self, readings: Readings) -> np.ndarray:
-        """The surprise of the run so far: minus the logarithm of its chance. A gap adds none."""
-        rates = convolve1d(np.nan_to_num(readings.repeat_rates, nan=1), np.full(3, 1 / 3), axis=2)
-        chances = (rates + config.MIN_REPEAT_RATE) / (1 + config.MIN_REPEAT_RATE)
-        surprises = np.where(readings.repeats == 1, -np.log(chances), 0).clip(0)
-        ended = readings.repeats == 0
-        # Yesterday's part of a run counts for as much as today's at most, having had its own score.
-        is_first = ~np.logical_or.accumulate(ended, axis=2)
-        carried = is_first & (np.arange(self.points) < readings.earlier_repeats[:, :, None])
-        totals = (surprises * (1 + carried)).cumsum(axis=2)
-        runs = totals - np.maximum.accumulate(np.where(ended, totals, 0), axis=2)
-        return np.asarray(runs / config.SURPRISE_UNIT)
+        """The surprise of the run so far."""
+        repeats, rates = (
+            np.ascontiguousarray(each, np.float32).reshape(-1, self.points)
+            for each in (readings.repeats, readings.repeat_rates)
+        )
+        earlier, runs = readings.earlier_repeats.astype(np.int64).ravel(), np.empty_like(rates)
+        fill_surprises(repeats, rates, earlier, config.MIN_REPEAT_RATE, runs)
+        return runs.reshape(readings.repeats.shape) / config.SURPRISE_UNIT
 
     def score(self, curves: ObservedAndExpected) -> np.ndarray:
         """Its logarithm, which is what counts, is the surprise."""

@@ -72,11 +72,19 @@ def keys_and_days(matrix: SameArray) -> tuple[SameArray, SameArray]:
 
 
 def has_readings(values: np.ndarray) -> np.ndarray:
-    return np.asarray(~np.isnan(values).all(axis=1))
+    found = ~np.isnan(values[:, 0])
+    found[~found] = ~np.isnan(values[~found]).all(axis=1)
+    return np.asarray(found)
+
+
+def gap_shares(gaps: np.ndarray) -> np.ndarray:
+    """Of each row of a mask. Gaps are few, and NumPy is slow to sum short rows."""
+    rows = np.flatnonzero(gaps) // gaps.shape[1]
+    return np.bincount(rows, minlength=len(gaps)) / gaps.shape[1]
 
 
 def is_mostly_measured(values: np.ndarray) -> np.ndarray:
-    return np.asarray(np.isnan(values).mean(axis=1) <= 1 - config.MIN_MEASURED_SHARE)
+    return np.asarray(gap_shares(np.isnan(values)) <= 1 - config.MIN_MEASURED_SHARE)
 
 
 class Calendar(NamedTuple):

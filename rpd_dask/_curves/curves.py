@@ -1,7 +1,7 @@
 """Curves as one matrix, and results back in the kind of the input."""
 
 from collections.abc import Hashable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import TypeAlias
 
 import dask.array as da
@@ -36,6 +36,7 @@ class Curves:
     point_shape: tuple[int, ...]  # Of one curve: (points,) or (channels, points).
     source: pd.DataFrame | xr.DataArray | None = None  # Transposed to shape + point_shape.
     container: ArrayContainer | None = None  # Of results, unless that is an array or a DataArray.
+    held_keys: dict[str, Array] = field(default_factory=dict)  # See ``id_keys_of``.
 
     @classmethod
     def from_matrix(cls, values: Array, grid: Grid) -> "Curves":

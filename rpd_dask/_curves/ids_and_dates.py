@@ -12,6 +12,8 @@ import pandas as pd
 import xarray as xr
 
 from .._dask.blocks import Array
+from .._dask.execution import persist
+from .._dask.resources import active_client, memory_budget
 from .._errors import InputError
 from .._io.arrays.dimensions import is_cftime
 from .._io.resample.spec import weekday_numbers
@@ -114,7 +116,7 @@ def _key(name: object) -> int:
 
 def id_keys(labels: np.ndarray) -> np.ndarray:
     codes, names = factorize_block(labels)
-    return np.array([*map(_key, names), _key("")], np.float64)[codes]
+    return np.array([*map(_key, names.to_numpy(object)), _key("")], np.float64)[codes]
 
 
 def days_of(curves: Curves) -> Array | None:
@@ -123,11 +125,19 @@ def days_of(curves: Curves) -> Array | None:
     return None if labels is None else map_labels(day_numbers, labels, np.float64)
 
 
-def id_keys_of(curves: Curves, name: str | None = None) -> Array | None:
-    """A number that stands for each curve's id. Unless that is named, None if they have none."""
+def id_keys_of(curves: Curves, name: str | None = None, *, hold: bool = False) -> Array | None:
+    """A number that stands for each curve's id. Unless that is named, None if they have none.
+
+    ``hold`` computes them for later calls too, where there is room, as text is slow to decode.
+    """
     if name is None and "id" not in curves.coordinates():
         return None
-    return map_labels(id_keys, curves.labels(name or "id", "id"), np.float64)
+    if (name := name or "id") in curves.held_keys:
+        return curves.held_keys[name]
+    keys = map_labels(id_keys, curves.labels(name, "id"), np.float64)
+    if hold and (active_client() or keys.nbytes <= memory_budget()):
+        curves.held_keys[name] = keys = persist("Reading labels", keys)[0]
+    return keys
 
 
 def _calendar(region: object, year: int) -> "HolidayBase":

@@ -319,3 +319,13 @@ def row_maxima(rows: np.ndarray) -> np.ndarray:
             highest = value if value > highest else highest
         maxima[i] = highest
     return maxima
+
+
+@kernel
+def shift_rings(rings: np.ndarray) -> None:
+    """Move each value one place on, along the last of three axes. NumPy would copy all first."""
+    for i in range(rings.shape[0]):
+        for j in range(rings.shape[1]):
+            ring = rings[i, j]
+            for k in range(len(ring) - 1, 0, -1):
+                ring[np.uint64(k)] = ring[np.uint64(k - 1)]

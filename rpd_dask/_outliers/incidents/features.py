@@ -11,10 +11,15 @@ import numpy as np
 import pandas as pd
 
 from ..._dask.blocks import Array, map_rows, prepend_columns
+from ..._dask.resources import slices
 from ..._io.curve_block import interpolate_gaps
+from ..._kernels.nearby_days import shift_rings
+from ..multiview.baselines import is_flat
+from ..multiview.tables import gap_shares
 from . import config
 
 _N_LABELS = 9
+_ROWS_IN_CACHE = 2048
 
 ABSENT, FLAT, REPEATED, GAPPY, USUAL, UNKNOWN = range(6)  # A day's status.
 
@@ -59,6 +64,9 @@ def n_features(table: Array) -> int:
 
 
 def _describe(channels: int, block: np.ndarray, start: int) -> np.ndarray:
+    if len(block) > 2 * _ROWS_IN_CACHE:
+        parts = slices(len(block), _ROWS_IN_CACHE)
+        return np.concatenate([_describe(channels, block[part], 0) for part in parts])
     labels, depths, oddest, values = np.split(block, [2, 4, 7], axis=1)
     with np.errstate(divide="ignore"):
         scores, thresholds = np.log(1 / depths - 1).T
@@ -80,7 +88,7 @@ def _binned(values: np.ndarray) -> np.ndarray:
 
 def _digests(values: np.ndarray) -> np.ndarray:
     """Equal for equal rows, and exact in a float64; NaN for one that may recur by chance."""
-    values = np.nan_to_num(values) + 0.0
+    values = np.where(np.isnan(values), 0, values + 0.0)
     salts = pd.util.hash_array(np.arange(values.shape[1]))
     hashes = pd.util.hash_array((values.view(np.uint64) + salts).ravel()).reshape(values.shape)
     is_plain = (np.diff(values) != 0).sum(axis=1) < min(config.MIN_STEPS, values.shape[1] - 1)
@@ -95,10 +103,10 @@ def describe_days(values: np.ndarray, channels: int) -> tuple[np.ndarray, ...]:
     values = np.ascontiguousarray(values, np.float64)  # So that sums run in one order.
     by_channel = values.reshape(len(values), channels, values.shape[1] // channels)
     bins = _binned(by_channel)
-    gaps = np.isnan(bins).mean(axis=2).max(axis=1)
-    is_flat = (np.fmax.reduce(by_channel, axis=2) == np.fmin.reduce(by_channel, axis=2)).all(axis=1)
-    is_flat &= (~np.isnan(by_channel)).sum(axis=2).min(axis=1) > 2
-    status = np.select([gaps == 1, is_flat, gaps > config.MAX_GAPS], [ABSENT, FLAT, GAPPY], USUAL)
+    gaps = gap_shares(np.isnan(bins).reshape(-1, bins.shape[2])).reshape(-1, channels).max(axis=1)
+    flat = is_flat(values, channels)
+    flat[flat] = (~np.isnan(by_channel[flat])).sum(axis=2).min(axis=1) > 2
+    status = np.select([gaps == 1, flat, gaps > config.MAX_GAPS], [ABSENT, FLAT, GAPPY], USUAL)
     bins = np.where((gaps == 1)[:, None, None], 0, bins)
     if (some := (gaps > 0) & (gaps < 1)).any():
         bins[some] = interpolate_gaps(bins[some])
@@ -118,12 +126,17 @@ def _features(bins: np.ndarray) -> np.ndarray:
     centred = shapes - sign[:, :, None]
     centred /= np.sqrt(np.square(centred).mean(axis=2, keepdims=True)) + 1e-9
     angles = 2 * np.pi * (np.arange(count) + 0.5) / count
-    waves = [(centred * wave(k * angles)).mean(axis=2) for k in (1, 2) for wave in (np.cos, np.sin)]
+    waves = [
+        np.einsum("ijk,k", centred, f(k * angles) / count) for k in (1, 2) for f in (np.cos, np.sin)
+    ]
     level, roughness = np.log(level), np.log(bends + config.LEAST_ROUGHNESS)
     return np.stack([level, sign, level + base, level + peak, base, roughness, *waves], axis=2)
 
 
 def push(ring: np.ndarray, today: np.ndarray | float) -> None:
     """Along the last axis, a ring has today first, and then the days before."""
-    ring[..., 1:] = ring[..., :-1]
+    if ring.ndim == 3:
+        shift_rings(ring)
+    else:
+        ring[..., 1:] = ring[..., :-1]
     ring[..., 0] = today

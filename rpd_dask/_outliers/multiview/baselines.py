@@ -4,6 +4,7 @@ A curve is judged in *normalized* form, of twice its length. The first half is t
 its id's own centre and size. The second is its shape: that, less its mean, over its deviation.
 """
 
+import math
 from dataclasses import dataclass, fields
 from typing import Self
 
@@ -132,7 +133,7 @@ class SeriesBaselines:
 
 def is_flat(values: np.ndarray, channels: int) -> np.ndarray:
     """Whether each of the (curves, length) has one value in each channel."""
-    values = values.reshape(len(values), channels, -1)
+    values = values.reshape(len(values), channels, math.prod(values.shape[1:]) // channels)
     first, middle = values[:, 0, 0], values[:, 0, values.shape[2] // 2]
     flat = ~((first < middle) | (first > middle))  # This rules out most, at little cost.
     some = values[flat]

@@ -280,7 +280,7 @@ class MultiViewDetector(Detector, ReferenceMixin):
 
     def _choose_views(self, curves: Curves) -> tuple[Array | float, Array | float, LabelCounts]:
         """Decide whether ids and dates count, and return them as they then do."""
-        keys, days, n = id_keys_of(curves, self.id), days_of(curves), len(curves)
+        keys, days, n = id_keys_of(curves, self.id, hold=True), days_of(curves), len(curves)
         if n <= max_scores_in_memory():  # Each pass would decode them again.
             keys, days = compute("Reading labels", keys, days)
         labels = columns_like(

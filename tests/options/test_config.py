@@ -44,7 +44,7 @@ def test_one_file_serves_every_command_and_flags_win(tmp_path):
         ("refit = 'no'", "takes true or false"),
         ("directions = true", "takes a whole number"),
         ("step = ['1h']", "takes text"),
-        ("agg = 'max'", "one of mean, sum, count"),
+        ("agg = 'median'", "one of mean, sum, count"),
         ("seed = 1\nrandom_state = 2", "two names"),
         ("time = ts", "not a TOML file"),
         ("time =\xa0'ts'", r"It stops at '\xa0'"),
@@ -62,7 +62,7 @@ def test_a_bad_file_is_refused(text, message, tmp_path):
 @pytest.mark.parametrize("end", ["\r\n", "\r"])
 def test_a_file_as_other_systems_save_it(encoding, end, tmp_path):
     (file := tmp_path / "a.toml").write_bytes(f"id = 'Zähler'{end}u = 0.1{end}".encode(encoding))
-    assert config_file.read_config(file, "run") == {"id": "Zähler", "u": 0.1}
+    assert config_file.read_config(file, "run") == {"id": ("Zähler",), "u": 0.1}
 
 
 def test_every_parameter_of_every_command_has_a_key():

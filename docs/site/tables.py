@@ -60,7 +60,7 @@ def _usage(parameter: click.Parameter) -> str:
 def _commands() -> Iterator[list[str]]:
     for name, command in main.commands.items():
         own = [_usage(each) for each in command.params if not hasattr(each, "section")]
-        yield [f"`{' '.join([name, *own])}`", command.help]
+        yield [f"`{' '.join([name, *own])}`", command.help.partition("\n")[0]]
 
 
 def filled(page: str, *, linked: bool = False) -> str:

@@ -10,10 +10,12 @@ from .._options import definitions
 from .._options.option import select_options
 from .._version import VERSION
 from . import display
-from .flags import SectionedCommand, examples, flags
+from .flags import OrderedGroup, examples, flags
 from .runner import Result, as_command
 
-_TABLE = "readings.csv --time timestamp --id station --value load"
+_COLUMNS = "--time time --id meter --value kwh"
+_COMMON_READING = "--time --value --id --step --tz --cumulative"
+_COMMON_METHOD = "--depth --directions --seed --missing --json --config"
 _tables = flags("Reading", definitions.ReadingOptions)
 _curves = flags("Reading", definitions.CurvesOptions)
 _ids = click.option(
@@ -24,15 +26,22 @@ _running = flags("Running", definitions.ClusterOptions, definitions.OutputOption
 
 
 @click.group(
+    cls=OrderedGroup,
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
-    epilog=examples("demo", f"run {_TABLE} -o results", "run --help"),
+    epilog=examples(
+        "demo", f"monitor fleet 'exports/*.csv' {_COLUMNS}", "run spectra.csv -o results"
+    ),
 )
 @click.version_option(VERSION)
 def main() -> None:
-    """Find the odd, the typical and the different in archives of curves."""
+    """Find faulty meters and odd curves. Start with one of two commands:
 
-
-main.command_class = SectionedCommand
+    \b
+    monitor  for meters or sensors over time: finds leaks, dead meters and
+             other faults, and tells you of each once.
+    run      for one collection of curves, such as spectra: ranks them from
+             typical to odd by projection depth, and flags the outliers.
+    """
 
 
 def _placed(result: Result, output: str) -> Result:
@@ -48,24 +57,41 @@ def _published(work: Callable[[], Result], output: str) -> Result:
         raise AlertsError(_placed(alerts.summary, output)) from None
 
 
-@main.command(epilog=examples("demo", "demo --stations 400 --workers 2"))
-@click.option("-o", "--output", metavar="DIR", default="rpd-demo", show_default=True)
-@click.option("--stations", type=click.IntRange(1), default=40, show_default=True)
-@click.option("--days", type=click.IntRange(28), default=730, show_default=True)
+@main.command(
+    "monitor",
+    common=f"{_COMMON_READING} --holidays --refit --notify --fail-on-alerts --quiet --config",
+    epilog=examples(
+        f"monitor fleet 'exports/*.csv' {_COLUMNS}",
+        "monitor fleet 'exports/*.csv' --notify jsons://example.com/hook",
+    ),
+)
+@click.argument("folder", metavar="DIR")
+@click.argument("inputs", nargs=-1)
+@_tables
+@flags("Method", definitions.MonitorMethodOptions, definitions.RefitOptions)
+@flags("Running", definitions.NotifyOptions, definitions.NightlyOptions)
 @_running
-@as_command(display.format_scores)
-def demo(output: str, stations: int, days: int) -> Result:
-    """Run on a simulated bike network with planted faults."""
-    from .._pipeline.other_commands import demo
+@as_command(display.format_monitor)
+def monitor_command(
+    folder: str, inputs: tuple[str, ...], **options: Unpack[definitions.MonitorOptions]
+) -> Result:
+    """Watch meters or sensors, and tell of each fault once.
 
-    return _placed(demo(output, stations, days), output)
+    The first call learns from the history in INPUTS, and later calls add the files that are new.
+    Writes report.html and incidents.csv to the folder DIR.
+    """
+    from .._pipeline.monitor.commands import monitor
+
+    return _published(lambda: monitor(folder, inputs, **options), folder)
 
 
 @main.command(
     "run",
+    common="--time --value --id --label --along --missing --detector --by --contamination "
+    "--workers --json --config",
     epilog=examples(
-        f"run {_TABLE} --detector multiview -o out",
-        "run spectra.csv -o results --by batch",
+        "run spectra.csv -o results",
+        "run readings.csv --time time --value load --by daytype -o results",
         "run curves.zarr -o results --workers 4 --memory-limit 2GB",
     ),
 )
@@ -79,77 +105,27 @@ def demo(output: str, stations: int, days: int) -> Result:
 def run_command(
     inputs: tuple[str, ...], output: str, **options: Unpack[definitions.RunOptions]
 ) -> Result:
-    """Read, fit, score, flag and report. Repeat it to resume."""
+    """Find the outliers in one collection of curves.
+
+    Writes report.html and outliers.csv. If it is interrupted, repeat it to resume.
+    For meters or sensors over time, use monitor.
+    """
     from .._pipeline.run.run import run
 
     return _published(lambda: run(inputs, output, **options), output)
 
 
-@main.command(
-    "ingest",
-    epilog=examples(f"ingest {_TABLE} -o curves.zarr", "ingest later.csv -o curves.zarr --append"),
-)
-@click.argument("inputs", nargs=-1, required=True)
-@click.option("-o", "--output", metavar="STORE", required=True, help="Such as curves.zarr.")
-@click.option("--append", is_flag=True, help="Add to the store, with the options it was made with.")
-@_tables
+@main.command(epilog=examples("demo", "demo --stations 400 --workers 2"))
+@click.option("-o", "--output", metavar="DIR", default="rpd-demo", show_default=True)
+@click.option("--stations", type=click.IntRange(1), default=40, show_default=True)
+@click.option("--days", type=click.IntRange(28), default=730, show_default=True)
 @_running
-@as_command(display.format_ingest, only_tables=True)
-def ingest_command(
-    inputs: tuple[str, ...],
-    output: str,
-    append: bool,
-    **options: Unpack[definitions.ReadingOptions],
-) -> Result:
-    """Turn tables into a store of curves."""
-    from .._io.ingest import ingest_quietly
+@as_command(display.format_demo)
+def demo(output: str, stations: int, days: int) -> Result:
+    """Find the faults planted in a simulated bike network."""
+    from .._pipeline.other_commands import demo
 
-    curves = ingest_quietly(inputs, output, append, options)
-    found = {"n_curves": len(curves), **curves.attrs, "warnings": curves.attrs["input"]["warnings"]}
-    return _placed(found, output)
-
-
-@main.command(
-    "update",
-    epilog=examples("update results 'incoming/*.csv'", "update results --refit --window 90d"),
-)
-@click.argument("folder", metavar="DIR")
-@click.argument("inputs", nargs=-1)
-@_tables
-@flags("Method", definitions.RefitOptions, definitions.ThresholdOptions)
-@flags("Running", definitions.NightlyOptions)
-@_running
-@as_command(display.format_update)
-def update_command(
-    folder: str, inputs: tuple[str, ...], **options: Unpack[definitions.UpdateOptions]
-) -> Result:
-    """Add new data to a run, and score only what is new."""
-    from .._pipeline.monitor.update import update
-
-    return _published(lambda: update(folder, inputs, **options), folder)
-
-
-@main.command(
-    "monitor",
-    epilog=examples(
-        "monitor fleet 'exports/*.csv' --time timestamp --id meter --value kwh",
-        "monitor fleet 'exports/*.csv' --notify jsons://example.com/hook --fail-on-alerts",
-    ),
-)
-@click.argument("folder", metavar="DIR")
-@click.argument("inputs", nargs=-1)
-@_tables
-@flags("Method", definitions.MonitorMethodOptions, definitions.RefitOptions)
-@flags("Running", definitions.NotifyOptions, definitions.NightlyOptions)
-@_running
-@as_command(display.format_monitor)
-def monitor_command(
-    folder: str, inputs: tuple[str, ...], **options: Unpack[definitions.MonitorOptions]
-) -> Result:
-    """Watch meters or sensors: add new data, and tell of each incident once."""
-    from .._pipeline.monitor.commands import monitor
-
-    return _published(lambda: monitor(folder, inputs, **options), folder)
+    return _placed(demo(output, stations, days), output)
 
 
 @main.command("mute", epilog=examples("mute fleet --id M017 --until 2024-03-31"))
@@ -172,10 +148,31 @@ def mute_command(folder: str, ids: tuple[str, ...], until: str | None, off: bool
 @_running
 @as_command(display.format_accept)
 def accept_command(folder: str, ids: tuple[str, ...]) -> Result:
-    """Close an id's incident, and take its present state as normal."""
+    """Close an id's incidents: its present state is normal."""
     from .._pipeline.monitor.commands import accept
 
     return _placed(accept(folder, ids), folder)
+
+
+@main.command(
+    "update",
+    common="--refit --window --threshold --fail-on-alerts --allow-empty --json --quiet --config",
+    epilog=examples("update results 'incoming/*.csv'", "update results --refit --window 90d"),
+)
+@click.argument("folder", metavar="DIR")
+@click.argument("inputs", nargs=-1)
+@_tables
+@flags("Method", definitions.RefitOptions, definitions.ThresholdOptions)
+@flags("Running", definitions.NightlyOptions)
+@_running
+@as_command(display.format_update)
+def update_command(
+    folder: str, inputs: tuple[str, ...], **options: Unpack[definitions.UpdateOptions]
+) -> Result:
+    """Add new data to a run, and score only what is new."""
+    from .._pipeline.monitor.update import update
+
+    return _published(lambda: update(folder, inputs, **options), folder)
 
 
 @main.command(
@@ -195,7 +192,37 @@ def forget_command(
     return _placed(forget(folder, ids, **options), folder)
 
 
-@main.command(epilog=examples("fit curves.zarr -o model.zarr --by id"))
+@main.command(
+    "ingest",
+    common=f"{_COMMON_READING} --period --agg --label --missing --json --config",
+    epilog=examples(
+        f"ingest readings.csv {_COLUMNS} -o curves.zarr", "ingest later.csv -o curves.zarr --append"
+    ),
+)
+@click.argument("inputs", nargs=-1, required=True)
+@click.option("-o", "--output", metavar="STORE", required=True, help="Such as curves.zarr.")
+@click.option("--append", is_flag=True, help="Add to the store, with the options it was made with.")
+@_tables
+@_running
+@as_command(display.format_ingest, only_tables=True)
+def ingest_command(
+    inputs: tuple[str, ...],
+    output: str,
+    append: bool,
+    **options: Unpack[definitions.ReadingOptions],
+) -> Result:
+    """Turn tables into a store of curves."""
+    from .._io.ingest import ingest_quietly
+
+    curves = ingest_quietly(inputs, output, append, options)
+    found = {"n_curves": len(curves), **curves.attrs, "warnings": curves.attrs["input"]["warnings"]}
+    return _placed(found, output)
+
+
+@main.command(
+    common=f"--detector --by --contamination {_COMMON_METHOD}",
+    epilog=examples("fit curves.zarr -o model.zarr --by id"),
+)
 @click.argument("curves")
 @click.option("-o", "--output", metavar="STORE", required=True, help="Such as model.zarr.")
 @_curves
@@ -225,7 +252,10 @@ def score(curves: str, model: str, output: str, **options: object) -> Result:
     return _placed(other_commands.score(curves, model, output, reading), output)
 
 
-@main.command(epilog=examples("compare curves.zarr --by weekday --pairwise holm"))
+@main.command(
+    common=f"--pairwise --permutations {_COMMON_METHOD}",
+    epilog=examples("compare curves.zarr --by weekday --pairwise holm"),
+)
 @click.argument("curves")
 @click.option(
     "--by", metavar="KEY", multiple=True, required=True, help="Names the groups; repeatable."
@@ -241,7 +271,10 @@ def compare(curves: str, by: tuple[str, ...], **options: object) -> Result:
     return other_commands.compare(curves, by, options)
 
 
-@main.command(epilog=examples("classify known.csv --by species --apply new.csv -o classes.csv"))
+@main.command(
+    common=f"--classifier {_COMMON_METHOD}",
+    epilog=examples("classify known.csv --by species --apply new.csv -o classes.csv"),
+)
 @click.argument("train")
 @click.option(
     "--by", metavar="KEY", multiple=True, required=True, help="Names the classes; repeatable."

@@ -1,11 +1,13 @@
 """Results in words, for people."""
 
 from .._summary_text import describe_input, format_p_values
-from .._text import printable
+from .._text import pluralize, printable
 from .runner import Result
 
 _MAX_ALERTS = 100  # Of each kind.
 _MAX_INCIDENTS = 20
+_MAX_LABELS = 4
+_MAX_UNFLAGGED = 5
 
 
 def _cell(value: object) -> str:
@@ -56,13 +58,27 @@ def _names_to_show(alert: Result) -> list[str]:
     return ["id", "date", *([] if named else labels), "kind", "reason"]
 
 
+def _paragraphs(*parts: list[str]) -> str:
+    return "\n\n".join("\n".join(lines) for lines in parts if lines)
+
+
+def _whereabouts(result: Result) -> list[str]:
+    if "output" not in result:
+        return []
+    if "reproduce" not in result:
+        return [f"The scores are in {result['output']}"]
+    table = "incidents.csv" if "incidents" in result else "outliers.csv"
+    return [f"Open {result['output']}/report.html for pictures. {table}, beside it, has the list."]
+
+
 def format_update(result: Result) -> str:
-    done = result["update"]
-    lines = ["Nothing is new: the run is up to date."]
+    done, read = result["update"], ["Nothing is new: the run is up to date."]
     if covered := done["curves_scored"]:
-        lines = describe_input(result)
-        lines.append(f"This update covered {covered:,} curves and flagged {done['outliers']:,}.")
-    return "\n".join([*lines, "", *_alerts(result, _MAX_ALERTS), "", *_whereabouts(result)])
+        counts = (
+            f"This update scored {pluralize(covered, 'curve')} and flagged {done['outliers']:,}."
+        )
+        read = [*describe_input(result), counts]
+    return _paragraphs(_alerts(result, _MAX_ALERTS), read, _whereabouts(result))
 
 
 def _incidents(title: str, rows: list[Result]) -> list[str]:
@@ -71,7 +87,7 @@ def _incidents(title: str, rows: list[Result]) -> list[str]:
         for row in rows[:_MAX_INCIDENTS]
     ]
     more = [f"And {len(rows) - len(shown):,} more, in incidents.csv."] * (len(rows) > len(shown))
-    return [f"{title}: {len(rows):,}", format_table(shown), *more, ""] if rows else []
+    return [f"{title}: {len(rows):,}", format_table(shown), *more] if rows else []
 
 
 def _still_open(result: Result) -> str:
@@ -82,10 +98,15 @@ def _still_open(result: Result) -> str:
 
 def format_monitor(result: Result) -> str:
     is_new = "update" not in result or result["update"]["curves_scored"]
-    lines = describe_input(result) if is_new else ["There are no new readings."]
-    news = [*_incidents("Opened", result["opened"]), *_incidents("Closed", result["closed"])]
-    news = news or ["No incident has opened or closed.", ""]
-    return "\n".join([*lines, "", *news, _still_open(result), *_whereabouts(result)])
+    opened = _incidents("Incidents opened", result["opened"])
+    closed = _incidents("Incidents closed", result["closed"])
+    return _paragraphs(
+        opened,
+        closed,
+        [] if opened or closed else ["No incident has opened or closed."],
+        describe_input(result) if is_new else ["There are no new readings."],
+        [_still_open(result), *_whereabouts(result)],
+    )
 
 
 def format_accept(result: Result) -> str:
@@ -105,29 +126,69 @@ def format_forget(result: Result) -> str:
     return "\n".join([f"Removed: {counts}.", *_whereabouts(result)])
 
 
-def _whereabouts(result: Result) -> list[str]:
-    page = "; open report.html there." if "reproduce" in result else ""
-    return [f"Results are in {result['output']}{page}"]
+def _odd_curve(row: Result) -> Result:
+    """Which curve it is, and why it is odd. Its labels are the columns before ``depth``."""
+    names = list(row)
+    labels, scores = names[: names.index("depth")], names[names.index("depth") :]
+    hidden = {"gaps", "curve"} if {"id", "date"} <= set(labels) else {"gaps"}
+    shown = [name for name in labels if name not in hidden][:_MAX_LABELS]
+    why = f"oddest at {row['odd_at']}" if "odd_at" in scores and row["odd_at"] else ""
+    if why and len(reason := scores[scores.index("odd_at") + 1 :]) > 2:
+        observed, expected = (_cell(row[name]) for name in reason[1:3])
+        why = f"{observed} at {row['odd_at']}, where {expected} was expected"
+    return {name: row[name] for name in (*shown, "depth")} | {"why it is odd": why}
+
+
+def _findings(result: Result) -> list[str]:
+    curves, count = pluralize(result["n_scored"], "curve"), result["n_outliers"]
+    if count is None:
+        headline = f"Scored {curves}."
+    else:
+        headline = f"Flagged {f'{count:,}' if count else 'none'} of {curves} as odd."
+    flagged = [row for row in result["least_deep"] if row.get("outlier")]
+    if not (rows := flagged or result["least_deep"][:_MAX_UNFLAGGED]):
+        return [headline]
+    which = "The oddest" if flagged else "The least typical"
+    return [f"{headline} {which}, by lowest depth:", format_table([*map(_odd_curve, rows)])]
 
 
 def format_scores(result: Result) -> str:
-    lines = describe_input(result)
-    flagged = "" if result["n_outliers"] is None else f"; flagged: {result['n_outliers']:,}"
-    lines.append(
-        f"{result['n_scored']:,} curves of {result['n_points']:,} points have a depth{flagged}."
+    is_dated = result.get("latest", {}).get("scope", {}).get("dates") or "update" in result
+    return _paragraphs(
+        _findings(result),
+        _alerts(result, 0) if is_dated and result.get("n_alerts") else [],
+        [_still_open(result)] if "incidents" in result else [],
+        [*describe_input(result), *_threshold(result)],
+        [result["suggestion"]] if "suggestion" in result else [],
+        _whereabouts(result),
     )
-    lines += [*_threshold(result), "", "Least deep:", format_table(result["least_deep"])]
-    if result.get("latest", {}).get("scope", {}).get("dates") or "update" in result:
-        lines += ["", *_alerts(result, 0)] if "alerts" in result else []
-    if faults := result.get("faults"):
-        lines += [
-            "",
-            f"Found {faults['found']} of {faults['planted']} planted faults, "
-            f"among the {faults['among']:,} least deep curves.",
-        ]
-    lines += ["", result["suggestion"]] if "suggestion" in result else []
-    lines += ["", *_whereabouts(result)] if "output" in result else []
-    return "\n".join(lines)
+
+
+def format_demo(result: Result) -> str:
+    days, lasting = result["faults"], result["lasting_faults"]
+    still_open = [row for row in result["incidents"] if not row["closed"]]
+    oddest = [
+        {key: row[key] for key in ("id", "date", "fault", "why it is odd")}
+        for row in map(_odd_curve, result["least_deep"][: days["planted"]])
+    ]
+    return _paragraphs(
+        [
+            f"Found {days['found'] + lasting['found']} of the "
+            f"{days['planted'] + lasting['planted']} faults that were planted in "
+            f"{result['n_curves']:,} simulated days of bike stations."
+        ],
+        _incidents("Faults that still last", still_open),
+        [
+            f"The oddest single days, of {result['n_outliers']:,} flagged, and what was planted:",
+            format_table(oddest),
+        ],
+        _whereabouts(result),
+        [
+            "Next, on your own data:",
+            "  rpd-dask monitor --help    for meters or sensors over time",
+            "  rpd-dask run --help        for one collection of curves",
+        ],
+    )
 
 
 def format_ingest(result: Result) -> str:

@@ -13,7 +13,7 @@ from .._text import printable, redact
 
 Function = TypeVar("Function", bound=Callable[..., object])
 
-_WARNINGS = "rpd_dask.warnings"
+_WARNINGS, _SHOWS_ALL = "rpd_dask.warnings", "rpd_dask.shows_all"
 
 
 class _SectionedOption(click.Option):
@@ -30,19 +30,43 @@ def _configure(ctx: click.Context, parameter: click.Parameter, path: str | None)
             raise click.UsageError(printable(str(error))) from None
 
 
+def _help_all(ctx: click.Context, parameter: click.Parameter, is_given: bool) -> None:
+    if is_given and not ctx.resilient_parsing:
+        ctx.meta[_SHOWS_ALL] = True
+        click.echo(ctx.get_help(), color=ctx.color)
+        ctx.exit()
+
+
 def command_line_warnings(ctx: click.Context) -> list[str]:
     """Warnings about the command line."""
     return list(ctx.meta.get(_WARNINGS, ()))
 
 
 class SectionedCommand(click.Command):
-    """Takes ``--config``, notices an option that is given twice, and has its help in sections."""
+    """Takes ``--config``, notices an option that is given twice, and has its help in sections.
 
-    def __init__(self, *args: Any, **settings: Any) -> None:
+    Given the ``common`` flags, ``--help`` shows only those and the command's own.
+    """
+
+    def __init__(self, *args: Any, common: str = "", **settings: Any) -> None:
         super().__init__(*args, **settings)
+        self.common = common.split()
         shown = {"help": CONFIG.help, "metavar": CONFIG.metavar}
-        early = {"is_eager": True, "expose_value": False, "callback": _configure}
-        self.params.append(_SectionedOption([CONFIG.flag], section="Running", **shown, **early))
+        early: dict[str, Any] = {"is_eager": True, "expose_value": False}
+        self.params += [
+            _SectionedOption(
+                [CONFIG.flag], section="Running", callback=_configure, **shown, **early
+            ),
+            _SectionedOption(
+                ["--help-all"],
+                section="Options",
+                help="Show every option and exit.",
+                is_flag=True,
+                hidden=not common,
+                callback=_help_all,
+                **early,
+            ),
+        ]
 
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
         words, rest = list(args), super().parse_args(ctx, args)
@@ -65,13 +89,24 @@ class SectionedCommand(click.Command):
 
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         sections: dict[str, list[tuple[str, str]]] = {"Options": []}
+        shows_all = not self.common or ctx.meta.get(_SHOWS_ALL)
         for parameter in self.get_params(ctx):
             if isinstance(parameter, click.Option) and (record := parameter.get_help_record(ctx)):
                 title = parameter.section if isinstance(parameter, _SectionedOption) else "Options"
-                sections.setdefault(title, []).append(record)
+                if shows_all or title == "Options" or parameter.opts[-1] in self.common:
+                    sections.setdefault(title, []).append(record)
         for title, records in sections.items():
             with formatter.section(title):
-                formatter.write_dl(records)
+                formatter.write_dl(records, col_max=20)
+
+
+class OrderedGroup(click.Group):
+    """Lists the commands as they are defined, so that the common ones come first."""
+
+    command_class = SectionedCommand
+
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(self.commands)
 
 
 def examples(*lines: str) -> str:

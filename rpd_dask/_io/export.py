@@ -48,6 +48,14 @@ def _as_text(cell: object) -> object:
     return f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) else cell
 
 
+def widen_floats(frame: pd.DataFrame) -> pd.DataFrame:
+    """float32 as the decimals that it stands for. A plain cast makes 0.5895 0.5895000100135803."""
+    wide = frame.copy()
+    for name in frame.select_dtypes(["float16", "float32"]):
+        wide[name] = frame[name].to_numpy().astype(str).astype(float)
+    return wide
+
+
 def to_safe_csv(frame: pd.DataFrame, *, header: bool) -> bytes:
     safe = frame.copy()
     for name in (name for name in frame if frame[name].dtype.kind in "OT"):

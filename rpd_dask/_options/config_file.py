@@ -27,7 +27,7 @@ ARGUMENTS = {
     ),
 }
 CONFIG = Option(
-    "A TOML file of options. Those that are given here win over it.",
+    "Read options from this TOML file.",
     "FILE",
     flag="--config",
     annotation="str | PathLike",

@@ -19,7 +19,8 @@ class _LayoutOptions(TypedDict, total=False):
     time: Annotated[
         Sequence[str] | str | None,
         Option(
-            "Timestamps, or the parts of a date. Without it, a row is a curve.",
+            "The column of timestamps, or several with the parts of a date. "
+            "Without it, each row is a curve.",
             "COL",
             usually_one=True,
         ),
@@ -27,12 +28,15 @@ class _LayoutOptions(TypedDict, total=False):
     hour: Annotated[str | None, Option("The hour or clock time, if --time has only dates.", "COL")]
     value: Annotated[
         Sequence[str],
-        Option("The readings; several make channels. Without it, each column is a meter.", "COL"),
+        Option(
+            "The column of readings; several make channels. Without it, each column is a meter.",
+            "COL",
+        ),
     ]
     id: Annotated[
         Sequence[str] | str | None,
         Option(
-            "What each reading belongs to, such as a station; several are joined by /.",
+            "The column that names the meter, sensor or sample; several are joined by /.",
             "COL",
             usually_one=True,
         ),
@@ -46,14 +50,16 @@ class _LayoutOptions(TypedDict, total=False):
     period: Annotated[
         Literal["day", "week", "month", "year"], Option("The span of one curve.", default="day")
     ]
-    step: Annotated[str, Option("The spacing of its points.", "DURATION", default="1h")]
+    step: Annotated[
+        str, Option("The spacing of a curve's points, such as 15min.", "DURATION", default="1h")
+    ]
     tz: Annotated[str | None, Option("Convert UTC and offset times to this zone.", "ZONE")]
     source_tz: Annotated[str | None, Option("The zone of times that name none.", "ZONE")]
     label: Annotated[
         Sequence[str], Option("A column that holds no readings, to keep as a label.", "COL")
     ]
     cumulative: Annotated[
-        bool, Option("The readings are a register's running total.", default=False)
+        bool, Option("The readings are a running total, as on a meter's dial.", default=False)
     ]
     agg: Annotated[
         Literal["mean", "sum", "count", "max", "min", "time-mean"],
@@ -173,7 +179,7 @@ class _DetectorChoice(TypedDict, total=False):
     by: Annotated[
         Sequence[str] | str | None,
         Option(
-            "Make each group its own reference: id, a label, weekday, daytype or month. "
+            "Compare curves only within groups: id, a label, weekday, daytype or month. "
             "Use commas for several.",
             "KEY",
             usually_one=True,
@@ -256,7 +262,7 @@ class OutputOptions(TypedDict, total=False):
 
 class AlertOptions(TypedDict, total=False):
     fail_on_alerts: Annotated[
-        bool, Option("Fail, after publishing, if the latest data has alerts.", default=False)
+        bool, Option("Exit with 8 on alerts or, for monitor, on a new incident.", default=False)
     ]
 
 
@@ -280,7 +286,7 @@ class NotifyOptions(TypedDict, total=False):
     notify: Annotated[
         Sequence[str] | str | None,
         Option(
-            "Send the news to this Apprise URL.",
+            "Send a message to this Apprise URL when an incident opens or closes.",
             "URL",
             default_text="the variable RPD_DASK_NOTIFY",
             usually_one=True,

@@ -23,22 +23,28 @@ from .._io.export import (
 )
 from .._io.location import Location
 from .._io.parsing.cells import variable_name
+from .._io.sources import resolve_inputs
 from .._io.store.format import open_store, require_free_store, store_attributes, store_kind, verify
 from .._io.store.read import rows_of
 from .._io.store.staging import CURVES, MODEL, SCORES, Staging
 from .._options.definitions import ArrayOptions, ComparisonOptions, DepthOptions, ReadingOptions
 from .._options.option import select_options
 from .._outliers.base import Detector
+from .._outliers.multiview.detector import MultiViewDetector
 from ..datasets._bike_network import bike_network
 from .curve_source import open_curve_source
 from .estimators import depth_from, work_fingerprint
+from .outputs.publish import mark_reported
 from .outputs.ranking import Ranking
 from .outputs.summary import describe_model, records, summarize, unscored_warnings
+from .run.checkpoints import Checkpoints
 from .run.folder import OUTLIERS, SUMMARY, finished_summary, read_summary
-from .run.run import run
+from .run.run import plan_run, run_stages
 from .run.scoring import score_with_saved_model
 
 _ROWS_PER_BATCH = 2**18
+_LASTING_FAULT, _LASTING_DAYS = "false counts", 21
+_FALSE_COUNTS = 3  # In each hour.
 
 
 def fit(source: str, output: str, detector: Detector, options: ReadingOptions) -> dict[str, object]:
@@ -184,14 +190,33 @@ def info(path: str, options: ArrayOptions, *, check: bool) -> dict[str, object]:
     }
 
 
-def demo(output: str, stations: int, days: int) -> dict[str, Any]:
+def demo_curves(stations: int, days: int) -> xr.DataArray:
+    """In its last weeks, the first station also counts rentals that never took place."""
     curves = bike_network(stations, days)
+    start = curves.date[-1] - np.timedelta64(min(_LASTING_DAYS, days // 4) - 1, "D")
+    is_faulty = (curves.id == curves.id[0]) & (curves.date >= start)
+    faults = np.where(is_faulty & (curves.fault == ""), _LASTING_FAULT, curves.fault)
     clock = np.array([f"{hour:02d}:00" for hour in curves.t.to_numpy()], object)
-    summary = run(curves.assign_coords(t=clock), output, detector="multiview")
-    scores = open_store(Location.parse(output) / SCORES, "scores")
-    planted, depths = scores.fault.to_numpy() != "", scores.depth.to_numpy()
+    curves += _FALSE_COUNTS * is_faulty
+    return curves.assign_coords(t=clock, fault=("curve", faults))
+
+
+def demo(output: str, stations: int, days: int) -> dict[str, Any]:
+    curves, folder = demo_curves(stations, days), Location.parse(output)
+    # Not through monitor, which would add to an earlier demo, and send a message.
+    plan = plan_run(resolve_inputs(curves), folder, MultiViewDetector(), {})
+    with Staging.inside(folder) as staging:
+        summary = run_stages(Checkpoints(staging, finds_incidents=True), plan)
+        mark_reported(staging, summary, fail=False)
+    scores = open_store(folder / SCORES, "scores")
+    faults, depths = scores.fault.to_numpy(), scores.depth.to_numpy()
+    planted = (faults != "") & (faults != _LASTING_FAULT)
     found = planted & scores.outlier.to_numpy()
     last_rank = int((depths <= depths[found].max(initial=0)).sum())
+    is_open = any(
+        row["id"] == curves.id[0].item() and not row["closed"] for row in summary["incidents"]
+    )
     return summary | {
-        "faults": {"planted": int(planted.sum()), "found": int(found.sum()), "among": last_rank}
+        "faults": {"planted": int(planted.sum()), "found": int(found.sum()), "among": last_rank},
+        "lasting_faults": {"planted": 1, "found": int(is_open)},
     }

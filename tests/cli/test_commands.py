@@ -191,6 +191,16 @@ def test_the_demo_finds_its_faults_on_a_local_cluster(tmp_path):
     assert all(row["fault"] and row["outlier"] for row in found["least_deep"][:8])
     assert all(row["odd_at"].endswith(":00") for row in found["least_deep"][:8])
     assert found["faults"] == {"planted": 8, "found": 8, "among": 8}
+    assert found["lasting_faults"] == {"planted": 1, "found": 1}
+
+
+def test_the_demo_leads_with_its_findings_and_sends_no_message(tmp_path, monkeypatch):
+    monkeypatch.setenv("RPD_DASK_NOTIFY", "no URL, which monitor would refuse")
+    invoke("demo", "-o", tmp_path, "--stations", 1, "--days", 28)
+    text = invoke("demo", "-o", tmp_path, "--stations", 3, "--days", 120).stdout
+    assert text.startswith("Found 9 of the 9 faults that were planted in 360 ")
+    assert "S001  base load" in text
+    assert "of which 1 muted" in invoke("mute", tmp_path, "--id", "S001").stdout
 
 
 def test_the_real_bike_days(real_data, tmp_path):

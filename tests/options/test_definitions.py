@@ -45,13 +45,31 @@ def test_functions_show_their_keywords_and_refuse_others(function, options):
 
 @pytest.mark.parametrize("name", main.commands)
 def test_help_is_grouped_and_ends_with_examples(name):
-    text = invoke(name, "--help").stdout
+    text = invoke(name, "--help-all").stdout
     titles = re.findall(r"^ *(\w+:)$", text, re.MULTILINE)
     order = ["Options:", "Reading:", "Method:", "Running:", "Examples:"]
     assert titles == [title for title in order if title in titles]
     assert titles[-2:] == order[-2:]
     assert name != "run" or titles == order
     assert text.splitlines()[-1].split()[:2] == ["rpd-dask", name]
+
+
+@pytest.mark.parametrize("name", main.commands)
+def test_help_fits_a_screen_and_help_all_has_every_flag(name):
+    short, full = (invoke(name, flag).stdout for flag in ("--help", "--help-all"))
+    assert len(short.splitlines()) <= 45
+    assert f"rpd-dask {name}" in short.partition("Examples:")[2]
+    assert short == full or "--help-all" in short
+    command = main.commands[name]
+    flags = {each.opts[-1] for each in command.params if not getattr(each, "hidden", True)}
+    assert flags <= set(re.findall(r"--[a-z-]+", full))
+    assert set(command.common) <= flags & set(re.findall(r"--[a-z-]+", short))
+
+
+def test_help_leads_with_monitor_and_run():
+    commands = invoke("--help").stdout.partition("Commands:\n")[2].partition("\n\n")[0]
+    assert [line.split()[0] for line in commands.splitlines()[:2]] == ["monitor", "run"]
+    assert "..." not in commands
 
 
 def test_method_keywords_make_the_model_but_do_not_change_a_given_one(tmp_path):

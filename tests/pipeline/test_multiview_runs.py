@@ -6,6 +6,7 @@ from runs import invoke, invoke_json
 from samples import walks
 
 import rpd_dask as rpd
+from rpd_dask._pipeline.outputs.ranking import _rounded_expected
 
 FLAGS = ["--time", "time", "--id", "id", "--value", "rentals"]
 
@@ -39,13 +40,35 @@ def test_a_run_and_its_updates_give_every_flag_a_reason(table):
     assert rpd.update("out", refit=True, window="60d")["n_scored"] == 300
 
 
+def test_the_lists_have_the_digits_of_the_data(table):
+    table["rentals"] = (table.rentals / 100).mask(table.time == "2024-04-09 03:00", 0.5895)
+    table.to_csv("small.csv")
+    text = invoke("run", "small.csv", "-o", "out", *FLAGS, "--detector", "multiview").stdout
+    assert text.startswith("Flagged ")
+    assert "0.8 at 03:00, where 0.01 was expected" in text
+    for name in ("outliers.csv", "alerts.csv"):
+        listed = pd.read_csv(f"out/{name}", dtype=str)
+        assert "0.5895" in set(listed.observed)
+        for column, digits in (("depth", 6), ("expected", 4)):
+            assert all(float(each) == float(f"{float(each):.{digits}g}") for each in listed[column])
+    assert 0.5895 in [row["observed"] for row in invoke_json("info", "out")["least_deep"]]
+
+
+def test_an_expected_value_keeps_the_digits_that_tell_it_from_the_reading():
+    expected = np.float32([0.9999994, 50.00123, 101325.3, 0, np.nan, 2, 1 / 3])
+    observed = np.float32([46, 50.02, 0, 1, np.nan, 2, np.inf])
+    wanted = np.float32([1, 50.0012, 101325, 0, np.nan, 2, 0.3333])
+    np.testing.assert_array_equal(_rounded_expected(expected, observed), wanted)
+
+
 def test_a_plain_run_suggests_it_where_it_would_help(table):
     np.save("bare.npy", walks(30))
     pd.DataFrame(walks(30), pd.Index(["a", "b"] * 15, name="id")).to_csv("ids.csv")
     quick = ["-o", "out", "--directions", 20]
-    assert (
-        "have dates, so --detector multiview" in invoke("run", "first.csv", *quick, *FLAGS).stdout
-    )
+    assert "rpd-dask monitor suits" in invoke("run", "first.csv", *quick, *FLAGS).stdout
+    table[table.id == "S001"].to_csv("one.csv")
+    for line in (["one.csv"], ["first.csv", "--period", "week"]):  # No fleet, and no days.
+        assert "dates, so --detector multiview" in invoke("run", *line, *quick, *FLAGS).stdout
     assert "several ids" in invoke_json("run", "ids.csv", *quick)["suggestion"]
     assert "suggestion" not in invoke_json("run", "ids.csv", *quick, "--detector", "depth")
     assert "suggestion" not in invoke_json("run", "bare.npy", *quick)

@@ -7,6 +7,7 @@ import pandas as pd
 
 from ..._base.model import Model
 from ..._curves.ids_and_dates import as_dates
+from ..._io.export import widen_floats
 from ..._io.resample.spec import weekdays
 from ..._text import format_names
 from ..outputs.ranking import REASON_COLUMNS
@@ -29,11 +30,11 @@ def alerts_of(latest: LatestData, model: Model) -> pd.DataFrame:
 def _plain(table: pd.DataFrame) -> pd.DataFrame:
     stamps = [name for name in table if table[name].dtype.kind in "mM"]
     texts = {name: table[name].astype(str).where(table[name].notna()) for name in stamps}
-    return table.assign(**texts).astype(object)
+    return widen_floats(table).assign(**texts).astype(object)
 
 
 def _curves(latest: LatestData, rows: np.ndarray, kind: str) -> pd.DataFrame:
-    table = latest.ranking.table(rows).drop(columns=["outlier", "outlyingness"])
+    table = latest.ranking.listed(rows).drop(columns="outlyingness")
     table = table.rename(columns={"kind": "kind_", "reason": "reason_"})  # A user's labels.
     if "date" not in table and latest.ranking.date is not None:
         table["date"] = latest.ranking.dates_at(rows)

@@ -79,6 +79,17 @@ def _one_row_a_day(table: pd.DataFrame) -> pd.DataFrame:
     return table.groupby(level=0).agg({"count": "sum", "least": "min", "flagged": "max"})
 
 
+def _rounded_expected(expected: np.ndarray, observed: np.ndarray) -> np.ndarray:
+    """Four digits, or enough for three of its distance from the reading. The rest is noise."""
+    rounded, rows = expected.copy(), np.flatnonzero(np.isfinite(expected) & (expected != 0))
+    values = expected[rows].astype(float)
+    with np.errstate(divide="ignore"):
+        size, distance = np.floor(np.log10(np.abs([values, observed[rows] - values])))
+    digits = np.fmax(np.maximum(4, size + 1), size - distance + 3).clip(max=7).astype(int)
+    rounded[rows] = [float(f"{value:.{n}g}") for value, n in zip(values, digits, strict=True)]
+    return rounded
+
+
 class Ranking:
     """Reductions of scores, so that of many curves only the outliers are held."""
 
@@ -184,6 +195,9 @@ class Ranking:
         if "odd_view" in table:
             views = [*self.scores.odd_view.attrs["flag_meanings"].split(), ""]
             table["odd_view"] = np.array(views, object)[table["odd_view"]]
+            table["odd_expected"] = _rounded_expected(
+                table.odd_expected.to_numpy(), table.odd_value.to_numpy()
+            )
             # A label of the user's keeps its name.
             names = {old: old if new in table else new for old, new in REASON_COLUMNS.items()}
             table = table.rename(columns=names)
@@ -192,13 +206,20 @@ class Ranking:
             table[last[-1]] = self.is_interim(positions)
         return table[[*first, *(name for name in table if name not in first + last), *last]]
 
+    def listed(self, positions: np.ndarray) -> pd.DataFrame:
+        """For the lists that people read. The files of scores keep every digit."""
+        table = self.table(positions).drop(columns="outlier")
+        for name in ("depth", "outlyingness"):
+            table[name] = table[name].map("{:.6g}".format).astype(float)
+        return table
+
     def all_tables(self) -> Iterator[pd.DataFrame]:
         for part in slices(self.n, _ROWS_PER_BATCH) or [slice(0, 0)]:
             yield self.table(np.arange(part.start, part.stop))
 
     def outlier_tables(self) -> Iterator[pd.DataFrame]:
         for part in slices(len(self._outliers), _ROWS_PER_BATCH) or [slice(0)]:
-            yield self.table(self._outliers[part]).drop(columns="outlier")
+            yield self.listed(self._outliers[part])
 
 
 def patched_outlier_list(
@@ -215,7 +236,7 @@ def patched_outlier_list(
         return None
     outliers, held = ranking.outliers(), ~np.isin(listed, rescored)
     is_new = ~np.isin(outliers, listed[held])
-    table = ranking.table(outliers[is_new]).drop(columns="outlier")
+    table = ranking.listed(outliers[is_new])
     old, new = content.split(_END), to_safe_csv(table, header=True).split(_END)
     # A label with a line break, or another header, leaves the lines in doubt.
     if (len(old), len(new), old[0]) != (len(held) + 2, len(table) + 2, new[0]):

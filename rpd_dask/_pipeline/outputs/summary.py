@@ -8,6 +8,7 @@ import pandas as pd
 from sklearn.base import BaseEstimator
 
 from ..._base.model import Model
+from ..._io.export import widen_floats
 from ..._io.location import Location
 from ..._io.sources import Input
 from ..._io.store.staging import CURVES
@@ -25,7 +26,7 @@ _MIN_DEEP = 12
 def records(table: pd.DataFrame) -> list[dict[str, object]]:
     """Rows as JSON values: dates as text, and null for what is missing or infinite."""
     columns = {}
-    for name, column in table.items():
+    for name, column in widen_floats(table).items():
         if column.dtype == object:  # Numbers with gaps among them.
             kind = pd.api.types.infer_dtype(column)
             column = (

@@ -61,17 +61,19 @@ def _varies(keys: Array) -> bool:
     return len(np.unique(np.concatenate(compute("Reading labels", keys[:1000], keys[-1000:])))) > 1
 
 
-def _suggestion(archive: CurveSource) -> dict[str, str]:
+def _suggestion(archive: CurveSource, ranking: Ranking) -> dict[str, str]:
     curves = as_curves(archive.lazy())
-    if days_of(curves) is not None:
-        has = "dates"
-    elif (keys := id_keys_of(curves)) is not None and _varies(keys):
-        has = "several ids"
+    has_dates = days_of(curves) is not None
+    has_ids = (keys := id_keys_of(curves)) is not None and _varies(keys)
+    is_daily = ranking.days is not None and np.timedelta64(1, "D") in np.diff(ranking.days.index)
+    if has_dates and has_ids and is_daily:
+        advice = "are days of several ids, so rpd-dask monitor suits them better"
+    elif has_dates or has_ids:
+        has = "dates" if has_dates else "several ids"
+        advice = f"have {has}, so --detector multiview is likely to find more"
     else:
         return {}
-    return {
-        "suggestion": f"These curves have {has}, so --detector multiview is likely to find more."
-    }
+    return {"suggestion": f"These curves {advice}."}
 
 
 def _short_history(checkpoints: Checkpoints, ranking: Ranking) -> list[str]:
@@ -169,15 +171,15 @@ def run_stages(
     for name in {CURVES, MODEL, SCORES} - set(checkpoints.plan):  # Kept from an earlier run.
         if (folder / name).exists():
             verify(folder / name)
+    ranking = Ranking(checkpoints.scores(), archive)
     details: dict[str, object] = {
         "source": CURVES if place in (None, folder / CURVES) else str(place),
         "ingested": not place,
         "options": reading,
         **reproduce_run(sources, folder, reading, archive, detector),
-        **(_suggestion(archive) if suggests else {}),
+        **(_suggestion(archive, ranking) if suggests else {}),
     }
     if not checkpoints.finds_incidents and (folder / TRACKING).exists():  # They would be stale.
         checkpoints.plan |= dict.fromkeys((TRACKING, INCIDENTS, METRICS), "remove")
-    ranking = Ranking(checkpoints.scores(), archive)
     warnings = [*_unused_holidays(detector), *_short_history(checkpoints, ranking)]
     return publish_results(checkpoints, ranking, details, warnings=warnings)

@@ -37,11 +37,13 @@ def build(folder):
 
 # One test, as each of pytest's workers would build the site again for a second.
 @pytest.mark.slow
-def test_the_site(tmp_path, request):
+def test_the_site(tmp_path_factory, request):
     pytest.importorskip("myst_nb")
+    tmp_path = tmp_path_factory.mktemp("clone") / "site"
     for name in build(tmp_path):
         page = (tmp_path / f"notebooks/{name}.html").read_text("utf-8")
         assert page.count('src="../_images/') == PICTURES[name], name
+    assert list(tmp_path.parent.iterdir()) == [tmp_path]
     assert "<progress" in (tmp_path / "notebooks/4-climate-cube.html").read_text("utf-8")
     documented = {file.stem for file in tmp_path.glob("reference/*.html")}
     assert documented >= {*rpd.__all__, "plot.map", "xarray.Accessor"} - {"plot", "datasets"}

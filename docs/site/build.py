@@ -18,12 +18,14 @@ import rpd_dask as rpd
 
 ROOT = Path(__file__).parents[2]
 SECTIONS = {
-    "Start": "docs/quick-start docs/how-do-i notebooks/index",
-    "Guide": "docs/input docs/objects docs/detectors docs/multi-view docs/extending",
-    "Operation": "docs/monitoring docs/scheduled-runs docs/clusters deploy/README",
-    "Reference": "docs/api docs/commands docs/formats docs/glossary",
-    "Background": "docs/methods docs/incidents docs/paper docs/performance docs/engine",
-    "Development": "docs/architecture docs/contributing",
+    "Tutorials": "docs/quick-start notebooks/index",
+    "How-to": "docs/monitoring docs/alerts docs/input docs/evaluation docs/how-do-i "
+    "docs/scheduled-runs docs/clusters deploy/README docs/extending",
+    "Explanation": "docs/detectors docs/multi-view docs/incidents docs/methods docs/paper "
+    "docs/performance",
+    "Reference": "docs/commands docs/api docs/results docs/input-rules docs/objects docs/formats "
+    "docs/glossary",
+    "Development": "docs/contributing docs/architecture docs/engine docs/ablation",
 }
 _FOLDER_LINKS = {"notebooks": "notebooks/index.md", "deploy": "deploy/README.md"}
 
@@ -80,8 +82,13 @@ def _stage(source: Path) -> None:
 def main(output: str = "site") -> int:
     with tempfile.TemporaryDirectory() as folder:
         _stage(source := Path(folder) / "source")
-        places = ["-c", str(Path(__file__).parent), "-d", f"{folder}/trees", str(source), output]
-        return build_main(["-q", "-W", "--keep-going", "-b", "html", *places])
+        # Built here, since myst-nb leaves a folder of its own beside the output.
+        site = f"{folder}/site"
+        places = ["-c", str(Path(__file__).parent), "-d", f"{folder}/trees", str(source), site]
+        code = build_main(["-q", "-W", "--keep-going", "-b", "html", *places])
+        if Path(site).exists():
+            shutil.copytree(site, output, dirs_exist_ok=True)
+        return code
 
 
 if __name__ == "__main__":

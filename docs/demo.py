@@ -8,7 +8,7 @@ from matplotlib import dates, pyplot
 import rpd_dask as rpd
 from rpd_dask._pipeline.other_commands import demo_curves
 
-curves = demo_curves(stations=40, days=730)
+curves = demo_curves(stations=40, days=730).assign_coords(t=range(24))
 detector = rpd.MultiViewDetector().fit(curves)
 incident = detector.incidents(curves).iloc[0]
 days = curves[curves.id == incident.id][-56:]
@@ -23,6 +23,6 @@ left.set_ylabel("rentals an hour, from 00:00 to 05:00")
 left.legend(frameon=False)
 
 night_event = int((curves.fault == "night event").argmax("curve"))
-rpd.plot.outlier(curves.assign_coords(t=range(24)), detector, night_event, ax=right)
+rpd.plot.outlier(curves, detector, night_event, ax=right)
 right.set_xlabel("hour")
 figure.savefig(Path(__file__).with_suffix(".png"), dpi=90)

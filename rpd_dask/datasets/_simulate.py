@@ -194,6 +194,32 @@ def simulate(
         With dimensions ``("curve", "t")`` and the coordinate ``label``. Backed by Dask if
         ``chunks`` is given.
 
+    Notes
+    -----
+    Each model has two populations. D6 and C3 do not reproduce the paper's figures.
+
+    - D1: a rising line with Gaussian noise. Second: the same, moved up or down by 8.
+    - D2: a hump that peaks early. Second: its mirror image, which peaks late.
+    - D3: as in D1. Second: the same line, with larger and rougher noise.
+    - D4: a fast sine wave with noise. Second: the same wave in another phase.
+    - D5: noise about zero. Second: fast waves of random phase, which lie inside the bulk.
+    - D6: polynomials of degree 5 with strongly correlated coefficients. Second: polynomials near
+      one fixed curve, whose coefficients break that correlation.
+    - C1: a hump that peaks just after the middle. Second: its mirror image.
+    - C2: an arch plus a random polynomial of degree 6. Second: two narrow bumps near the middle
+      replace the two highest degrees.
+    - C3: as in C2. Second: fewer dimensions (degree 4), with another mean and covariance.
+    - T1: random sums of ten trigonometric functions, with mean zero. Second: the mean is raised by
+      3c.
+    - T2: as in T1. Second: the mean is a sine wave of amplitude 1.2c.
+    - T3: as in T1. Second: the variances of the ten terms decay more slowly.
+    - T4: as in T1. Second: the ten functions are blended with faster ones.
+    - L1: one period of a sine wave, with noise. Second: raised by 1.
+    - L2: as in L1. Second: twice as large, noise included.
+    - L3: as in L1. Second: shifted by an eighth of the period.
+    - L4: as in L1. Second: a small, faster ripple is added.
+    - L5: as in L1. Second: a narrow spike is added at t = 0.8.
+
     Examples
     --------
     >>> from rpd_dask.datasets import simulate

@@ -68,7 +68,7 @@ def test_a_file_as_other_systems_save_it(encoding, end, tmp_path):
 def test_every_parameter_of_every_command_has_a_key():
     assert set(config_file.COMMANDS) == set(main.commands)
     names = {each.name for command in main.commands.values() for each in command.params}
-    assert names - set(config_file._keys()) == {"config", "ids"}
+    assert names - set(config_file._keys()) == {"config", "help_all", "ids"}
 
 
 @pytest.mark.parametrize(

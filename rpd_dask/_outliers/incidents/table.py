@@ -76,8 +76,9 @@ class Wording(NamedTuple):
         return f"{text} {unit or self.unit or ''}".strip()
 
     def each_point(self, number: float) -> str:
-        is_hourly_energy = self.points_a_day == 24 and (self.unit or "").endswith("Wh")
-        return self.value(number) + (" an hour" if is_hourly_energy else " a reading")
+        """Only an energy needs its span: a power or a count is plain without."""
+        span = " an hour" if self.points_a_day == 24 else " a reading"
+        return self.value(number) + (span if (self.unit or "").endswith("Wh") else "")
 
     def total(self, excess: float) -> str:
         """A sum of readings. That of powers is an energy."""

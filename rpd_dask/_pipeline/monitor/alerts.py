@@ -34,7 +34,7 @@ def _plain(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def _curves(latest: LatestData, rows: np.ndarray, kind: str) -> pd.DataFrame:
-    table = latest.ranking.listed(rows).drop(columns="outlyingness")
+    table = latest.ranking.table(rows).drop(columns=["outlier", "outlyingness"])
     table = table.rename(columns={"kind": "kind_", "reason": "reason_"})  # A user's labels.
     if "date" not in table and latest.ranking.date is not None:
         table["date"] = latest.ranking.dates_at(rows)

@@ -29,7 +29,7 @@ from ..run.folder import (
     open_source,
     source_of,
 )
-from .ranking import Ranking, write_outliers
+from .ranking import Ranking, with_short_scores, write_outliers
 from .report import report_page
 from .summary import records, summarize, unscored_warnings
 
@@ -60,7 +60,7 @@ def publish_results(
     )
     latest = LatestData(ranking, archive, scope)
     alerts = alerts_of(latest, model)
-    write_table([alerts], staging.draft(ALERTS))
+    write_table([with_short_scores(alerts)], staging.draft(ALERTS))
     summary = {FORMAT_KEY: SUMMARY_FORMAT, **summarize(ranking, archive, model), **details}
     summary["warnings"] += warnings
     if "update" in details:

@@ -90,6 +90,13 @@ def _rounded_expected(expected: np.ndarray, observed: np.ndarray) -> np.ndarray:
     return rounded
 
 
+def with_short_scores(table: pd.DataFrame) -> pd.DataFrame:
+    """For the lists that people read. The summary and the files of scores keep every digit."""
+    names = table.columns.intersection(["depth", "outlyingness"])
+    short = {name: table[name].astype(float).map("{:.6g}".format).astype(float) for name in names}
+    return table.assign(**short)
+
+
 class Ranking:
     """Reductions of scores, so that of many curves only the outliers are held."""
 
@@ -206,20 +213,13 @@ class Ranking:
             table[last[-1]] = self.is_interim(positions)
         return table[[*first, *(name for name in table if name not in first + last), *last]]
 
-    def listed(self, positions: np.ndarray) -> pd.DataFrame:
-        """For the lists that people read. The files of scores keep every digit."""
-        table = self.table(positions).drop(columns="outlier")
-        for name in ("depth", "outlyingness"):
-            table[name] = table[name].map("{:.6g}".format).astype(float)
-        return table
-
     def all_tables(self) -> Iterator[pd.DataFrame]:
         for part in slices(self.n, _ROWS_PER_BATCH) or [slice(0, 0)]:
             yield self.table(np.arange(part.start, part.stop))
 
     def outlier_tables(self) -> Iterator[pd.DataFrame]:
         for part in slices(len(self._outliers), _ROWS_PER_BATCH) or [slice(0)]:
-            yield self.listed(self._outliers[part])
+            yield with_short_scores(self.table(self._outliers[part]).drop(columns="outlier"))
 
 
 def patched_outlier_list(
@@ -236,7 +236,7 @@ def patched_outlier_list(
         return None
     outliers, held = ranking.outliers(), ~np.isin(listed, rescored)
     is_new = ~np.isin(outliers, listed[held])
-    table = ranking.listed(outliers[is_new])
+    table = with_short_scores(ranking.table(outliers[is_new]).drop(columns="outlier"))
     old, new = content.split(_END), to_safe_csv(table, header=True).split(_END)
     # A label with a line break, or another header, leaves the lines in doubt.
     if (len(old), len(new), old[0]) != (len(held) + 2, len(table) + 2, new[0]):

@@ -1,4 +1,5 @@
 import json
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -199,7 +200,7 @@ def test_the_demo_leads_with_its_findings_and_sends_no_message(tmp_path, monkeyp
     invoke("demo", "-o", tmp_path, "--stations", 1, "--days", 28)
     text = invoke("demo", "-o", tmp_path, "--stations", 3, "--days", 120).stdout
     assert text.startswith("Found 9 of the 9 faults that were planted in 360 ")
-    assert "S001  base load" in text
+    assert re.search(r"S001  base load  The base load has been [\d.]+ higher since", text)
     assert "of which 1 muted" in invoke("mute", tmp_path, "--id", "S001").stdout
 
 

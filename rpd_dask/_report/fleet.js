@@ -37,7 +37,7 @@ function idRow(place) {
     .map(([count, kind]) => `${count} ${kind}${kind === "outlier" && count > 1 ? "s" : ""}`);
   const strip = element("span", "strip", ...cells);
   strip.setAttribute("aria-hidden", true); // The words beside it say the same.
-  const trouble = element("span", "trouble", words.join(", ") || "no trouble");
+  const trouble = element("span", "trouble", words.join(", ") || "no alerts");
   return element("li", "", element("span", "id", fleet.ids[place]), strip, trouble);
 }
 

@@ -159,4 +159,4 @@ def test_an_update_lists_what_a_whole_listing_would(ids, edited, tmp_path):
     assert (found.curve >= 100).any()
     assert found.curve.tolist() == expected.curve.data.tolist()
     assert found.date.tolist() == expected.date.dt.strftime("%F").data.tolist()
-    np.testing.assert_allclose(found.depth, expected.depth)
+    np.testing.assert_allclose(found.depth, expected.depth, rtol=5e-6)  # Six digits.

@@ -35,10 +35,13 @@ def active_client() -> "Client | None":
     return owner if hasattr(owner, "scheduler_info") else None
 
 
+def budget_setting() -> str | int | None:
+    return dask.config.get("rpd.memory-budget", None)
+
+
 def memory_budget(*, local: bool = False) -> int:
     """The bytes that one thread may use at a time."""
-    setting = dask.config.get("rpd.memory-budget", None)
-    if setting is not None:
+    if (setting := budget_setting()) is not None:
         with suppress(ValueError, AttributeError):
             if (budget := parse_bytes(setting)) >= 1024:
                 return budget

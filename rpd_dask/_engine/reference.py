@@ -9,11 +9,12 @@ import numpy as np
 
 from .._curves.gaps import complete_rows
 from .._dask.blocks import Array, compute_blocks, is_lazy
-from .._dask.resources import memory_budget
+from .._dask.resources import active_client, budget_setting, local_threads, memory_budget
 from .._kernels.projection import BUFFERED_DIRECTIONS
 from .reduction import bracket_sample_size
 from .rescaling import rescaling_sample_size
 
+_MOST_POOLED = 4
 MAX_IN_CACHE = 100_000  # Curves whose projections on a direction are all worth storing.
 
 
@@ -78,5 +79,8 @@ class Reference:
 
 
 def fits_one_task(values: Array, dtype: str, budget: int) -> bool:
+    """The threads of this process share one copy of the curves, and so pool a default budget."""
     n, points = values.shape
+    is_own = not (is_lazy(values) and active_client()) and budget_setting() is None
+    budget *= min(local_threads(), _MOST_POOLED) if is_own else 1
     return bool(n * (points + BUFFERED_DIRECTIONS) * np.dtype(dtype).itemsize <= budget)

@@ -15,7 +15,7 @@ from .panels import PANEL, TILE
 from .provisional_scores import (
     ProvisionalEstimates,
     ProvisionalScores,
-    merge_provisional,
+    rank_batch,
     update_max_scores,
 )
 from .windows import (
@@ -25,6 +25,7 @@ from .windows import (
     WINDOWS,
     filter_by_windows,
     project_run,
+    row_in,
     run_buffer,
     run_words,
 )
@@ -75,16 +76,20 @@ def histogram_and_scores(
     least, greatest = np.full(shape, np.inf, panels.dtype), np.full(shape, -np.inf, panels.dtype)
     widths = spec.edges[:, 1::2].astype(np.float64) - spec.edges[:, ::2]
     bins_per_unit = spec.bins / np.maximum(widths, 1e-300)
-    kept, n_kept, buffer = [], [], run_buffer(panels.dtype)
-    provisional = None
+    kept, n_kept, buffer = [], [], run_buffer(panels)
+    # Made once, as a worker maps fresh memory for each large array.
+    room = min(spec.capacity.max(), len(panels) * PANEL)
+    values = np.empty((min(DIRECTIONS_PER_BATCH, len(spec.directions)), room), panels.dtype)
+    scores, best, second = np.zeros((3, len(panels) * PANEL if spec.estimates else 0), panels.dtype)
+    batches = np.zeros(0)
+    if spec.estimates:
+        batches = np.full_like(best, spec.estimates.positions[0], spec.estimates.positions.dtype)
     for first in range(0, len(spec.directions), DIRECTIONS_PER_BATCH):
         part = slice(first, first + DIRECTIONS_PER_BATCH)
         capacity = spec.capacity[part]
-        values = np.empty((len(capacity), min(capacity.max(), len(panels) * PANEL)), panels.dtype)
         estimates = (
             spec.estimates.part(part) if spec.estimates else ProvisionalEstimates(*[buffer[:0]] * 3)
         )
-        scores = np.zeros(len(panels) * PANEL if spec.estimates else 0, panels.dtype)
         _histogram(
             panels,
             writable(spec.directions[part]),
@@ -95,19 +100,14 @@ def histogram_and_scores(
             (writable(estimates.centres), writable(estimates.reciprocals), scores),
         )
         if spec.estimates:
-            own = ProvisionalScores(
-                scores,
-                np.zeros_like(scores),
-                np.full_like(scores, estimates.positions[0], estimates.positions.dtype),
-            )
-            provisional = merge_provisional([provisional, own]) if provisional else own
+            rank_batch(scores, estimates.positions[0], best, second, batches)
         sizes = _kept_sizes(counts[part], capacity)
         n_kept.append(sizes)
-        kept.append(np.concatenate([row[:size] for row, size in zip(values, sizes, strict=True)]))
+        kept.append(np.concatenate([row[:size] for row, size in zip(values, sizes, strict=False)]))
     found = Histogram(
         n_below, counts, least, greatest, np.concatenate(n_kept), np.concatenate(kept)
     )
-    return found, provisional and provisional.compact(panels)
+    return found, spec.estimates and ProvisionalScores(best, second, batches).compact(panels)
 
 
 def _kept_sizes(counts: np.ndarray, capacity: np.ndarray) -> np.ndarray:
@@ -145,7 +145,7 @@ def _histogram(
                 update_max_scores(buffer, length, first, centres, reciprocals, scores, curve)
             for i in range(first, min(first + TILE, m)):
                 found, _ = filter_by_windows(
-                    buffer, (i - first) * RUN, length, edges, n_below, i, inside, 0, True, words
+                    buffer, row_in(buffer, i), length, edges, n_below, i, inside, 0, True, words
                 )
                 _find_cells(inside, found, edges, bins_per_unit, i, bins, cells)
                 for j in range(np.uint64(found)):

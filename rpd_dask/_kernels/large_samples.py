@@ -22,6 +22,7 @@ from .windows import (
     WINDOWS,
     filter_by_windows,
     project_run,
+    row_in,
     run_buffer,
     run_words,
     window_edges,
@@ -67,7 +68,7 @@ def medians_and_mads_of_many(
             edges[part],
             keep_middle[part],
             starts,
-            run_buffer(panels.dtype),
+            run_buffer(panels),
             kept,
             results[part],
             (limits[part], worst, marks),
@@ -114,7 +115,7 @@ def _medians_and_mads(
                 if cursors[i] + RUN + SLACK > starts[i + 1]:
                     results[i, 0] = np.nan
                     continue
-                row = (i - first) * RUN
+                row = row_in(buffer, i)
                 cursors[i], central = filter_by_windows(
                     buffer, row, length, edges, n_below, i, kept, cursors[i], keep_middle[i], words
                 )

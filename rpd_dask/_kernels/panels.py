@@ -19,6 +19,11 @@ PANEL = 64
 TILE = STRIPS_OF_SUMS  # Directions projected at once.
 
 
+def buffered_directions(panels: np.ndarray, least: int) -> int:
+    """How many to project at a time. Long curves outgrow the cache, so a read must serve more."""
+    return max(least, min(panels.shape[1] // 96 * 12, 120))
+
+
 def size_cap(dtype: DTypeLike) -> float:
     """Larger curves are shrunk to this size, which leaves room for their sums."""
     return 1e25 if np.dtype(dtype) == np.float32 else 1e290

@@ -6,7 +6,7 @@ The scale is the MAD, or two-sided: from the 15%, 50% and 85% quantiles.
 import numpy as np
 
 from .jit import inlined, kernel, writable
-from .panels import PANEL, TILE, aligned_empty, project_tile
+from .panels import PANEL, TILE, aligned_empty, buffered_directions, project_tile
 from .select import GAUSSIAN_DENSITY, count_below, median_and_mad, select, to_distances
 from .simd import (
     Strip,
@@ -32,7 +32,8 @@ _MIN_SIDE = 0.1  # Of the range between the outer quantiles.
 
 def row_buffer(panels: np.ndarray) -> np.ndarray:
     """Room for a batch of projections: (directions, lanes)."""
-    return aligned_empty((BUFFERED_DIRECTIONS, len(panels) * PANEL), panels.dtype)
+    count = buffered_directions(panels, BUFFERED_DIRECTIONS)
+    return aligned_empty((count, len(panels) * PANEL), panels.dtype)
 
 
 @kernel
@@ -75,9 +76,9 @@ def _medians_and_mads(
 ) -> None:
     """Fill the three results of ``medians_and_mads``. ``rows`` is from ``row_buffer``."""
     scratch = np.empty(2 * PANEL, panels.dtype)
-    expected_mad, reciprocals = 0.3, np.empty(BUFFERED_DIRECTIONS, panels.dtype)
-    for first in range(0, len(directions), BUFFERED_DIRECTIONS):
-        some = directions[first : first + BUFFERED_DIRECTIONS]
+    expected_mad, reciprocals = 0.3, np.empty(len(rows), panels.dtype)
+    for first in range(0, len(directions), len(rows)):
+        some = directions[first : first + len(rows)]
         project_rows(panels, some, rows)
         for k in range(len(some)):
             medians[first + k], mad = median_and_mad(rows[k], n, expected_mad, scratch)
@@ -125,9 +126,9 @@ def _guess_windows(
     lower, upper = max((n - 1) // 2 - reach, 0), min(n // 2 + reach, n - 1)
     spacing = 0.3 / (GAUSSIAN_DENSITY * n)
     for i in range(len(directions)):
-        if i % BUFFERED_DIRECTIONS == 0:
-            project_rows(panels, directions[i : i + BUFFERED_DIRECTIONS], rows)
-        row = rows[i % BUFFERED_DIRECTIONS]
+        if i % len(rows) == 0:
+            project_rows(panels, directions[i : i + len(rows)], rows)
+        row = rows[i % len(rows)]
         low = select(row, lower, lower, 0.0, spacing, scratch)[0]
         high = select(row, upper, upper, low + 2 * reach * spacing, spacing, scratch)[0]
         if high > low:
@@ -261,14 +262,12 @@ def _quantiles(
     """Fill ``quantiles``, (directions, 3). ``rows`` is from ``row_buffer``."""
     scratch, reach = np.empty(2 * PANEL, panels.dtype), 0.45  # From the median to either tail.
     for i in range(len(directions)):
-        if i % BUFFERED_DIRECTIONS == 0:
-            project_rows(panels, directions[i : i + BUFFERED_DIRECTIONS], rows)
+        if i % len(rows) == 0:
+            project_rows(panels, directions[i : i + len(rows)], rows)
         for which in range(WINDOWS):
             first, second, share = quantile_place(n, which)
             guess, spacing = (which - 1) * reach, reach / (GAUSSIAN_DENSITY * n)
-            lower, upper = select(
-                rows[i % BUFFERED_DIRECTIONS], first, second, guess, spacing, scratch
-            )
+            lower, upper = select(rows[i % len(rows)], first, second, guess, spacing, scratch)
             quantiles[i, which] = interpolate(lower, upper, share, panels)
         if quantiles[i, 2] > quantiles[i, 0]:
             reach = 0.75 * reach + 0.125 * (quantiles[i, 2] - quantiles[i, 0])
@@ -301,9 +300,9 @@ def _guess_quantile_windows(
     """Fill the results of ``guess_quantile_windows``."""
     scratch, spacing = np.empty(2 * PANEL, panels.dtype), 0.45 / (GAUSSIAN_DENSITY * n)
     for i in range(len(directions)):
-        if i % BUFFERED_DIRECTIONS == 0:
-            project_rows(panels, directions[i : i + BUFFERED_DIRECTIONS], rows)
-        row = rows[i % BUFFERED_DIRECTIONS]
+        if i % len(rows) == 0:
+            project_rows(panels, directions[i : i + len(rows)], rows)
+        row = rows[i % len(rows)]
         for which in range(WINDOWS):
             first, second, _ = quantile_place(n, which)
             reach = int(np.ceil(sigmas * np.sqrt(first * (1 - first / n) + 1)))

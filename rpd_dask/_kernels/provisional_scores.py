@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .jit import inlined
+from .jit import inlined, kernel
 from .panels import TILE
 from .projection import standardized
 from .simd import lanes, larger, load, store
-from .windows import RUN
+from .windows import RUN, row_in
 
 
 class ProvisionalEstimates(NamedTuple):
@@ -57,6 +57,17 @@ def _merge_two(one: ProvisionalScores, other: ProvisionalScores) -> ProvisionalS
     )
 
 
+@kernel
+def rank_batch(
+    scores: np.ndarray, position: int, best: np.ndarray, second: np.ndarray, batches: np.ndarray
+) -> None:
+    """Merge one batch's scores into those so far, and clear them for the next. All are (lanes,)."""
+    for i in range(len(scores)):
+        batches[i] = position if scores[i] > best[i] else batches[i]
+        second[i] = max(second[i], min(best[i], scores[i]))
+        best[i], scores[i] = max(best[i], scores[i]), 0
+
+
 @inlined
 def update_max_scores(
     buffer: np.ndarray,
@@ -71,9 +82,10 @@ def update_max_scores(
 
     ``buffer`` is from ``project_run``, and ``scores`` is (lanes,).
     """
+    row = row_in(buffer, first)
     for offset in range(0, length, lanes(buffer)):
         highest = load(scores, curve + offset)
         for k in range(TILE):
-            strip, i = load(buffer, k * RUN + offset), min(first + k, len(centres) - 1)
+            strip, i = load(buffer, row + k * RUN + offset), min(first + k, len(centres) - 1)
             highest = larger(standardized(strip, i, centres, reciprocals), highest)
         store(scores, curve + offset, highest)

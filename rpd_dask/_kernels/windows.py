@@ -7,7 +7,7 @@ They are half-open, in order and disjoint, and given by their six edges.
 import numpy as np
 
 from .jit import inlined, kernel
-from .panels import PANEL, TILE, aligned_empty, project_tile
+from .panels import PANEL, TILE, aligned_empty, buffered_directions, project_tile
 from .select import count_below
 from .simd import (
     MASK,
@@ -43,8 +43,14 @@ def window_edges(windows: np.ndarray, dtype: np.dtype) -> np.ndarray:
     return edges
 
 
-def run_buffer(dtype: np.dtype) -> np.ndarray:
-    return aligned_empty((TILE * RUN + PANEL,), dtype)
+def run_buffer(panels: np.ndarray) -> np.ndarray:
+    return aligned_empty((buffered_directions(panels, TILE) * RUN + PANEL,), panels.dtype)
+
+
+@inlined
+def row_in(buffer: np.ndarray, direction: int) -> int:
+    """Where ``project_run`` puts a direction's projections."""
+    return int(direction % (len(buffer) // RUN) * RUN)
 
 
 @inlined
@@ -57,12 +63,17 @@ def run_words() -> np.ndarray:
 def project_run(
     panels: np.ndarray, start: int, directions: np.ndarray, first: int, buffer: np.ndarray
 ) -> int:
-    """Project a run of curves on a tile of directions, a row of ``RUN`` each; return its length."""
+    """Have a run of curves projected on a tile of directions; return the run's length.
+
+    Calls go through the tiles in order, and each that finds the buffer used up fills it anew.
+    """
     length = min(RUN, len(panels) * PANEL - start)
-    for offset in range(0, length, lanes(panels)):
-        tile = project_tile(panels, start + offset, directions, first)
-        for k in range(TILE):
-            store(buffer, k * RUN + offset, tile[k])
+    count = 0 if row_in(buffer, first) else min(len(buffer) // RUN, len(directions) - first)
+    for offset in range(0, length if count else 0, lanes(panels)):
+        for row in range(0, count, TILE):
+            tile = project_tile(panels, start + offset, directions, first + row)
+            for k in range(TILE):
+                store(buffer, (row + k) * RUN + offset, tile[k])
     return length
 
 

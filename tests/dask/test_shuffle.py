@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from rpd_dask._dask.shuffle import map_by_key
+from rpd_dask._dask.shuffle import collect_rows, map_by_key, map_parts, split_by_key
 
 
 def running_totals(rows):
@@ -29,3 +29,34 @@ def test_each_key_sees_all_its_rows_in_order(budget, scheduler, tmp_path, monkey
             np.testing.assert_array_equal(map_by_key(running_totals, given, wanted, 1), expected)
     gc.collect()
     assert not list(tmp_path.glob("rpd-dask-*"))
+
+
+@pytest.mark.parametrize("budget", ["2kB", "10MB"])
+def test_parts_can_be_gone_through_twice(budget, scheduler):
+    table = np.column_stack([np.arange(600) % 11, np.arange(600)]).astype(float)
+    table[7, 0] = np.nan
+
+    def count(rows):
+        return len(rows), [rows]
+
+    def sums(rows, factor):
+        totals = pd.Series(rows[:, 1]).groupby(rows[:, 0]).cumsum()
+        return np.column_stack([factor * totals, rows[:, 1]])
+
+    expected = 2 * pd.Series(table[:, 1]).groupby(table[:, 0]).cumsum()
+    with dask.config.set({"rpd.memory-budget": budget}):
+        for given in (table, da.from_array(table, (40, -1))):
+            sizes, parts = map_parts("", count, table.nbytes, split_by_key("", given))
+            assert sum(sizes) == 599
+            np.testing.assert_array_equal(
+                collect_rows(sums, given, parts, [2] * len(parts)), expected
+            )
+
+
+def test_the_tasks_grow_in_proportion_to_the_blocks(scheduler):
+    def tasks(blocks):
+        table = da.zeros((100 * blocks, 3), chunks=(100, -1))
+        return len(map_by_key(running_totals, table, None, 1).__dask_graph__())
+
+    with dask.config.set({"rpd.memory-budget": "2kB"}):
+        assert tasks(200) <= 10 * tasks(20)

@@ -178,3 +178,14 @@ def test_scoring_during_the_fit_equals_scoring_after_it(case, u, monkeypatch):
     curves, model = HARD[case](6000), rpd.ProjectionDepth(u, n_directions=900, n_pilot=50)
     depths = model.fit_score(da.from_array(curves, 1700) if u == 0.5 else curves)
     np.testing.assert_array_equal(depths, model.score_samples(curves))
+
+
+@pytest.mark.parametrize("budget", [None, "300kB"])
+def test_long_curves_are_projected_on_many_directions_at_a_time(budget):
+    curves = np.random.default_rng(0).normal(size=(2500, 400)).cumsum(axis=1)
+    with dask.config.set({"rpd.memory-budget": budget}):
+        model = rpd.ProjectionDepth(n_directions=130, n_pilot=30, precision="float64").fit(curves)
+    projections = curves @ (model.directions_ * model.weights_).T
+    medians = np.median(projections, axis=0)
+    worst = (np.abs(projections - medians) / np.median(np.abs(projections - medians), 0)).max(1)
+    np.testing.assert_allclose(model.score_samples(curves), 1 / (1 + worst))

@@ -3,12 +3,15 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.ndimage import convolve1d
 from scipy.spatial.distance import cdist
 
 from rpd_dask._kernels.nearby_days import (
+    fill_moving_means,
     find_nearby,
     mean_distances_of_rows,
     medians_of_rows,
+    nan_medians,
     pad_rows,
 )
 from rpd_dask._kernels.panels import as_rows
@@ -86,3 +89,20 @@ def test_nearby_days_and_their_medians(last_day):
         assert nearby[i][nearby[i] >= 0].tolist() == expected.tolist()
         usual = np.median(values[expected], axis=0) if len(expected) >= 3 else 0
         np.testing.assert_allclose(medians[i], usual, atol=1e-6)
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.parametrize("size", [1, 2, 7, 35, 100, 600])
+def test_medians_that_skip_nan(size, dtype):
+    values = RNG.normal(size=(9, 11, size + 2)).astype(dtype)[..., 1:-1]
+    values[RNG.random(values.shape) < 0.3] = np.nan
+    frame = pd.DataFrame(values.reshape(99, -1))
+    expected = frame.median(axis=1).where(frame.count(axis=1) >= min(size, 2))
+    np.testing.assert_allclose(nan_medians(values, min(size, 2)).ravel(), expected, rtol=1e-6)
+
+
+@pytest.mark.parametrize(("points", "width"), [(1, 3), (2, 3), (24, 3), (96, 12)])
+def test_moving_means_are_those_of_scipy(points, width):
+    rows = RNG.random((5, points))
+    fill_moving_means(rows, width, means := np.empty_like(rows))
+    np.testing.assert_allclose(means, convolve1d(rows, np.full(width, 1 / width)))

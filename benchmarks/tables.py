@@ -30,18 +30,23 @@ duckdb.sql(query.replace("?", repr(sys.argv[1]))).to_arrow_table()
 """
 
 
-def write_readings(path: Path, rows: int) -> Path:
-    """Hourly readings of a thousand stations, in random order."""
-    rng = np.random.default_rng(0)
+def write_readings(path: Path, rows: int, order: str = "Shuffled", pace: str = "h") -> Path:
+    """The readings of a thousand stations."""
+    rng, numbers = np.random.default_rng(0), np.arange(rows)
+    if order != "By time":
+        numbers = (
+            numbers.reshape(-1, STATIONS).T.ravel() if order == "By id" else rng.permutation(rows)
+        )
     hours = pa.array(
-        pd.date_range("2015-01-01", periods=rows // STATIONS + 1, freq="h").astype(str), pa.string()
+        pd.date_range("2015-01-01", periods=rows // STATIONS + 1, freq=pace).astype(str),
+        pa.string(),
     )
     stations = pa.array([f"S{number:04d}" for number in range(STATIONS)])
     schema = pa.schema({"station": pa.string(), "time": pa.string(), "load": pa.float64()})
     with csv.CSVWriter(
         path, schema, write_options=csv.WriteOptions(quoting_style="none")
     ) as writer:
-        for cells in np.array_split(rng.permutation(rows), rows // 10**6 + 1):
+        for cells in np.array_split(numbers, rows // 10**6 + 1):
             load = rng.normal(100, 20, len(cells)).round(2)
             writer.write(
                 pa.table(
@@ -57,12 +62,14 @@ def command(name: str, path: Path, workers: int = 0) -> Measurement:
 
 
 def show_ingest(folder: Path) -> None:
-    path = write_readings(folder / "readings.csv", ROWS)
-    sides = [lambda: command("ingest", path), lambda: run_line("-c", DUCKDB, path)]
-    mine, theirs = in_turns(sides, ROUNDS)
-    cells = [f"{each.seconds:.1f} s, {each.peak_mb:.0f} MB" for each in (mine, theirs)]
-    row = [f"{ROWS:,}", *cells, f"{mine.seconds / theirs.seconds:.2f}x"]
-    print_table(["Shuffled CSV rows", "ingest", "DuckDB", "Ratio"], [row])
+    path, rows = folder / "readings.csv", []
+    for order in ("By time", "By id", "Shuffled"):
+        write_readings(path, ROWS, order, "30min")
+        sides = [lambda: command("ingest", path), lambda: run_line("-c", DUCKDB, path)]
+        mine, theirs = in_turns(sides, ROUNDS)
+        cells = [f"{each.seconds:.1f} s, {each.peak_mb:.0f} MB" for each in (mine, theirs)]
+        rows.append([order, *cells, f"{mine.seconds / theirs.seconds:.2f}x"])
+    print_table([f"{ROWS:,} half-hourly rows", "ingest", "DuckDB", "Ratio"], rows)
 
 
 def show_workers(folder: Path) -> None:

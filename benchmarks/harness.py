@@ -134,7 +134,7 @@ def _paused(process: psutil.Process) -> Iterator[None]:
         tell(signal.SIGCONT)
 
 
-def _turns(arguments: Sequence[object], pinned: bool, turn: float | None) -> Turns:
+def python_turns(arguments: Sequence[object], pinned: bool, turn: float | None) -> Turns:
     """Run a Python process; after each ``turn`` seconds, pause it and yield None."""
     line = [*(["taskset", "-c", "0"] if pinned else []), sys.executable, *map(str, arguments)]
     start, process = time.perf_counter(), psutil.Popen(line, stdout=subprocess.DEVNULL)
@@ -165,13 +165,13 @@ def run_line(*arguments: object, pinned: bool = False) -> Measurement:
 
     ``pinned`` holds it to one core, with all that it starts.
     """
-    return in_slices([_turns(arguments, pinned, None)])[0]
+    return in_slices([python_turns(arguments, pinned, None)])[0]
 
 
 def command_turns(*arguments: object, workers: int = 0, turn: float | None = None) -> Turns:
     """On threads, or on workers of 1 GB. A lone worker gets one core, and so do its helpers."""
     cluster = ["--workers", workers, "--memory-limit", "1GB"] if workers else []
-    return _turns(["-m", "rpd_dask", *arguments, *cluster, "--quiet"], workers == 1, turn)
+    return python_turns(["-m", "rpd_dask", *arguments, *cluster, "--quiet"], workers == 1, turn)
 
 
 def run_command(*arguments: object, workers: int = 0) -> Measurement:

@@ -1,6 +1,6 @@
 """Fit plus scoring at the default M and L, beside baselines, a peer and the matmul floor.
 
-Run: python benchmarks/speed.py [baselines] [scoring] [hard] [peer]
+Run: python benchmarks/speed.py [floor] [baselines] [scoring] [hard] [peer]
 """
 
 import itertools
@@ -20,7 +20,9 @@ from harness import (
     in_turns,
     matmul_rate,
     measure,
+    new_name,
     print_table,
+    run_command,
     show_parts,
     walks,
     walks_store,
@@ -81,6 +83,33 @@ def show_baselines(folder: Path) -> None:
     print_table(
         ["Curves", "rpd-dask", "(a) NumPy", "(b) dask.array", "(c) Floor", "Directions"], rows
     )
+
+
+def show_floor(folder: Path) -> None:
+    million, many = (walks_store(folder / str(n), n, 24) for n in (MILLION, 10 * MILLION))
+    cases = {
+        "`depth` on 1,000,000 x 24 from Zarr": (MILLION * 24, partial(measure, ours, million), 3),
+        "`depth` on 50,000 x 1,440": (
+            50_000 * 1440,
+            partial(measure, ours, walks(50_000, 1440)),
+            3,
+        ),
+        "`run` on 10,000,000 x 24, two workers of 1 GB": (
+            10 * MILLION * 24,
+            lambda: run_command("run", many, "-o", new_name(folder), workers=2),
+            1,
+        ),
+    }
+    run_command(
+        "run", million, "-o", new_name(folder), "--directions", 1100, workers=2
+    )  # Compiles.
+    rows = []
+    for name, (values, job, rounds) in cases.items():
+        mine, rate = in_turns([job, lambda: Measurement(matmul_rate(), 0)], rounds)
+        floor = 2 * values * DIRECTIONS / rate.seconds
+        own = [f"{mine.seconds:.1f} s", f"{mine.peak_mb:.0f} MB"]
+        rows.append([name, *own, f"{rate.seconds / 1e9:.0f}", f"{mine.seconds / floor:.1f}x"])
+    print_table(["Work", "Time", "Peak", "GFLOP/s", "Of the floor"], rows)
 
 
 def scoring(model: Path, n: int, points: int) -> Callable[[], Any]:
@@ -155,4 +184,12 @@ if __name__ == "__main__":
     rate = matmul_rate()
     print(f"float32 matmul runs at {rate / 1e9:.0f} GFLOP/s.")
     scored, hard = partial(show_scoring, rate=rate), partial(show_hard, rate=rate)
-    show_parts({"baselines": show_baselines, "scoring": scored, "hard": hard, "peer": show_peer})
+    show_parts(
+        {
+            "floor": show_floor,
+            "baselines": show_baselines,
+            "scoring": scored,
+            "hard": hard,
+            "peer": show_peer,
+        }
+    )

@@ -213,10 +213,14 @@ def _aggregate(
         value[cells] = 1 if agg == "count" else values + 0.0  # As a sum has no -0.
     else:
         value = _combined(cells, values, readings, agg)
-        crowded = readings[cells] > 1
-        instants = np.sort(rows[crowded] * spec.length_ms + ms[crowded])
-        log.count("duplicate_timestamps", (instants[1:] == instants[:-1]).sum())
-        log.count("readings_aggregated", crowded.sum())
+        # A pair's times are its first and last, so only larger cells need a sort.
+        repeats = ((readings == 2) & (aggregated["first"] == aggregated["last"])).sum()
+        if readings.max() > 2:
+            crowded = readings[cells] > 2
+            instants = np.sort(rows[crowded] * spec.length_ms + ms[crowded])
+            repeats += (instants[1:] == instants[:-1]).sum()
+        log.count("duplicate_timestamps", repeats)
+        log.count("readings_aggregated", len(cells) - (readings == 1).sum())
     return {name: array.reshape(n, -1) for name, array in ({"value": value} | aggregated).items()}
 
 

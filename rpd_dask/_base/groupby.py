@@ -19,6 +19,7 @@ from .._curves.gaps import checked_block
 from .._curves.grid import Grid
 from .._curves.grouping import GroupCodes
 from .._curves.labels import group_indices, map_labels
+from .._dask.all_to_all import concat_pieces
 from .._dask.blocks import (
     Array,
     block_rows,
@@ -31,7 +32,7 @@ from .._dask.blocks import (
 )
 from .._dask.execution import compute_streaming, map_with_progress, progress_callback
 from .._dask.resources import Result, memory_budget, one_thread, slices, thread_map, total_threads
-from .._dask.shuffle import concat_pieces, map_shuffled, shuffle
+from .._dask.shuffle import map_shuffled, shuffle
 from .._engine.directions import reusing_draws
 from .._errors import InputError, SkippedGroupWarning
 from .._text import format_names

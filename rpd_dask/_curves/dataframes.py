@@ -12,9 +12,9 @@ import xarray as xr
 from .._dask.blocks import Array, task
 from .._dask.execution import compute
 from .._errors import InputError, warn_of_input
-from .._io.diagnostics import warn_of_column_order
 from .._io.formats.dataframe import series_frame, series_options
 from .._io.ingest import ingest
+from .._io.layouts.wide_diagnostics import warn_of_column_order
 from .._io.log import ReadingLog
 from .._io.parsing.cells import variable_name
 from .._io.parsing.columns import find_grid_columns, is_label_name

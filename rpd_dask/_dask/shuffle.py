@@ -1,12 +1,8 @@
 """Bringing together the rows of a matrix that share a key, which is their first column.
 
-A row whose key is NaN is left out. The tasks are in proportion to the blocks: a cluster exchanges
-the pieces by the P2P shuffle of ``distributed``, and one process by handing on references.
+A row whose key is NaN is left out.
 """
 
-import os
-import tempfile
-import weakref
 from collections.abc import Callable, Iterable, Sequence
 from operator import getitem
 from typing import Any, TypeAlias, cast
@@ -15,9 +11,10 @@ import dask.array as da
 import numpy as np
 from dask.delayed import Delayed
 
-from .blocks import Array, delayed_blocks, from_blocks, is_lazy, row_blocks, shared, task
+from .all_to_all import all_to_all, concat_pieces, maybe_spill, must_spill
+from .blocks import Array, from_blocks, is_lazy, row_blocks, shared, task
 from .execution import compute, map_with_progress, persist
-from .resources import Result, active_client, memory_budget, on_worker, thread_map
+from .resources import Result, thread_map
 
 _ROWS_PER_THREAD = 2**14
 
@@ -25,82 +22,6 @@ _ROWS_PER_THREAD = 2**14
 Part: TypeAlias = Sequence[np.ndarray] | Delayed
 # From rows with whole keys to a mask of rows, and their results.
 PartFunction: TypeAlias = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
-
-
-class _SpilledArrays(Sequence[np.ndarray]):
-    """Arrays that wait on disk, so that memory never holds a whole shuffle."""
-
-    def __init__(self, arrays: Sequence[np.ndarray]) -> None:
-        handle, self.path = tempfile.mkstemp(prefix="rpd-dask-")
-        weakref.finalize(self, os.unlink, self.path)
-        self.starts = []
-        with os.fdopen(handle, "wb") as file:
-            for array in arrays:
-                self.starts.append(file.tell())
-                np.save(file, array)
-
-    def __len__(self) -> int:
-        return len(self.starts)
-
-    def __getitem__(self, number: Any) -> Any:
-        start = self.starts[number]
-        with open(self.path, "rb") as file:
-            file.seek(start)
-            return np.load(file)
-
-    def __reduce__(self) -> tuple[type, tuple[list[np.ndarray]]]:
-        return list, (list(self),)  # The file goes with the process that wrote it.
-
-
-def maybe_spill(arrays: Sequence[np.ndarray], spill: bool) -> Sequence[np.ndarray]:
-    """For a task whose results wait for those of all the others. Workers spill by themselves."""
-    return _SpilledArrays(arrays) if spill and not on_worker() else arrays
-
-
-def _must_spill(nbytes: float) -> bool:
-    return nbytes > 2 * memory_budget()
-
-
-class _ArrayOfArrays(np.ndarray):
-    """Its size includes that of its elements, as a cluster paces its transfers by it."""
-
-    @property
-    def nbytes(self) -> int:
-        return sum(each.nbytes for each in self.flat)
-
-
-def _send_p2p(split: Callable[..., list[np.ndarray]], *arguments: object) -> np.ndarray:
-    pieces = split(*arguments)
-    return np.fromiter(pieces, object, len(pieces))[None].view(_ArrayOfArrays)
-
-
-def _send(split: Callable[..., list[np.ndarray]], spill: bool, *arguments: object) -> object:
-    return maybe_spill(split(*arguments), spill)
-
-
-def _receive(sent: list[Sequence[np.ndarray]], number: int) -> list[np.ndarray]:
-    return [pieces[number] for pieces in sent]
-
-
-def all_to_all(
-    split: Callable[..., list[np.ndarray]],
-    jobs: Sequence[Sequence[object]],
-    count: int,
-    nbytes: float,
-) -> list[Delayed]:
-    """Each ``split(*job)`` gives ``count`` pieces. Returns the pieces of each number, in order."""
-    common = shared(split)
-    if active_client() and nbytes > memory_budget() // 4 and min(count, len(jobs)) > 1:
-        rows = [task(_send_p2p, common, *job) for job in jobs]
-        matrix = from_blocks(rows, [1] * len(rows), object, count)
-        return delayed_blocks(matrix.rechunk((-1, 1), method="p2p"))
-    sent = [task(_send, common, _must_spill(nbytes), *job) for job in jobs]
-    everything = task(list, sent)
-    return [task(_receive, everything, number) for number in range(count)]
-
-
-def concat_pieces(pieces: Iterable[np.ndarray]) -> np.ndarray:
-    return np.concatenate(list(pieces.flat if isinstance(pieces, np.ndarray) else pieces))
 
 
 def _split(rows: np.ndarray, parts: np.ndarray, count: int) -> list[np.ndarray]:
@@ -160,7 +81,7 @@ def split_by_key(stage: str, table: Array) -> Sequence[Part]:
     """Parts to go through more than once. Each holds one matrix, with all the rows of its keys."""
     if not is_lazy(table):
         return thread_map(lambda rows: [_by_key(table, rows)], _local_parts(table))
-    spill = _must_spill(table.nbytes)
+    spill = must_spill(table.nbytes)
     return persist(stage, *(task(_join, pieces, spill) for pieces in shuffle(table)))
 
 
@@ -200,7 +121,7 @@ def map_parts(
         return results, kept
     both = _tasks(function, zip(parts, *own, strict=True))
     firsts = [task(getitem, each, 0) for each in both]
-    held = persist(stage, *firsts, *(task(_kept, each, _must_spill(nbytes)) for each in both))
+    held = persist(stage, *firsts, *(task(_kept, each, must_spill(nbytes)) for each in both))
     return compute(stage, *held[: len(both)]), held[len(both) :]
 
 

@@ -9,10 +9,10 @@ import numpy as np
 from dask.delayed import Delayed
 from numpy.typing import ArrayLike
 
+from .all_to_all import all_to_all, concat_pieces, maybe_spill
 from .blocks import Array, delayed_blocks, is_lazy, plan_chunks, shared, task
 from .execution import compute, persist
 from .resources import Result, memory_budget
-from .shuffle import all_to_all, concat_pieces, maybe_spill
 
 _RUN = 2**20  # Sums go by runs of this many, so that they do not depend on any chunks.
 _SAMPLED_PER_PART = 256

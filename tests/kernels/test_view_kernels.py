@@ -6,15 +6,14 @@ import pytest
 from scipy.ndimage import convolve1d
 from scipy.spatial.distance import cdist
 
-from rpd_dask._kernels.nearby_days import (
-    fill_moving_means,
+from rpd_dask._kernels.multiview.nearby_days import (
     find_nearby,
     mean_distances_of_rows,
     medians_of_rows,
-    nan_medians,
     pad_rows,
 )
 from rpd_dask._kernels.panels import as_rows
+from rpd_dask._kernels.short_rows import fill_moving_means, nan_medians
 from rpd_dask._outliers.multiview.features import NeighbourIndex, RandomFilters
 
 RNG = np.random.default_rng(0)

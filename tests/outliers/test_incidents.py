@@ -6,7 +6,7 @@ import xarray as xr
 from hourly_fleet import HOURS, as_curves, date, loads
 
 import rpd_dask as rpd
-from rpd_dask._kernels.nearby_days import nan_medians
+from rpd_dask._kernels.short_rows import nan_medians
 from rpd_dask._outliers.incidents import config
 from rpd_dask._outliers.incidents.features import describe_days
 

@@ -20,7 +20,6 @@ from ..arrays.cf import descriptive_attrs
 from ..arrays.dimensions import is_cftime
 from ..arrays.open_curves import READINGS
 from ..curve_block import RESERVED_NAMES, CurveBlock, block_from_rows
-from ..diagnostics import warn_if_transposed, warn_of_column_order, warn_of_label_columns
 from ..formats.base import BATCH_CELLS, Table, label_texts
 from ..log import InferredConventions, ReadingLog
 from ..options import id_columns
@@ -37,6 +36,7 @@ from ..parsing.numbers import (
 )
 from ..parsing.times import TimeParser, ambiguous_dates, infer_date_order
 from ..resample.spec import HOUR_MS, weekdays
+from .wide_diagnostics import warn_if_transposed, warn_of_column_order, warn_of_label_columns
 
 _TOTALS = ("total", "totals", "grand total", "sum")
 _LIKE_DATE = re.compile(r"\d{1,4}[-/. ]+\w{1,9}[-/., ]+\d{1,4}.*|.*[a-z]{3}.* \d\d?,? \d{4}")

@@ -13,7 +13,7 @@ import pandas as pd
 from ..._dask.blocks import Array, map_rows, prepend_columns
 from ..._dask.resources import slices
 from ..._io.curve_block import interpolate_gaps
-from ..._kernels.nearby_days import shift_rings
+from ..._kernels.short_rows import shift_rings
 from ..multiview.baselines import is_flat
 from ..multiview.tables import gap_shares
 from . import config

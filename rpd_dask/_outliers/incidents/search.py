@@ -13,10 +13,11 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from ..._curves.ids_and_dates import SUNDAY, day_kinds, last_reached
+from ..._dask.all_to_all import concat_pieces
 from ..._dask.blocks import Array, is_lazy, shared, task
 from ..._dask.execution import compute, progress_stage
 from ..._dask.resources import thread_map
-from ..._dask.shuffle import concat_pieces, shuffle
+from ..._dask.shuffle import shuffle
 from ..._errors import StoreError
 from ..._io.location import Location
 from ..._io.resample.spec import weekday_numbers

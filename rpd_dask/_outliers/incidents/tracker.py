@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._kernels.nearby_days import nan_medians
+from ..._kernels.short_rows import nan_medians
 from . import config
 from .features import (
     ABSENT,

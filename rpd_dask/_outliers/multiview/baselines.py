@@ -13,7 +13,9 @@ import pandas as pd
 from scipy.sparse import csr_array
 
 from ..._io.curve_block import interpolate_gaps, readings_around
-from ..._kernels.nearby_days import fill_shapes, find_nearby, medians_of_rows, nan_medians, pad_rows
+from ..._kernels.multiview.nearby_days import find_nearby, medians_of_rows, pad_rows
+from ..._kernels.multiview.readings import fill_shapes
+from ..._kernels.short_rows import nan_medians
 from . import config
 from .tables import N_DAY_KINDS, N_KINDS, LabelledCurves, gap_shares
 

@@ -7,7 +7,8 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from ..._curves.ids_and_dates import WORKDAY
-from ..._kernels.nearby_days import fill_steps, mean_distances_of_rows, pad_rows, padded_rows
+from ..._kernels.multiview.nearby_days import mean_distances_of_rows, pad_rows, padded_rows
+from ..._kernels.multiview.readings import fill_steps
 from . import config
 from .baselines import (
     SeriesBaselines,

@@ -7,9 +7,9 @@ from typing import Self
 import numpy as np
 
 from ..._kernels.jit import writable
-from ..._kernels.nearby_days import fill_moving_means
-from ..._kernels.neighbours import find_nearest, soften, summarize_filtered
+from ..._kernels.multiview.neighbours import find_nearest, soften, summarize_filtered
 from ..._kernels.panels import PANEL, aligned_empty, as_panels, as_rows
+from ..._kernels.short_rows import fill_moving_means
 from . import config
 
 

@@ -14,7 +14,8 @@ from ..._base.model import Model
 from ..._curves.curves import Curves
 from ..._curves.grid import Grid
 from ..._depth.projection import ProjectionDepth
-from ..._kernels.nearby_days import fill_relative_noise, fill_surprises, row_maxima
+from ..._kernels.multiview.readings import fill_relative_noise, fill_surprises
+from ..._kernels.short_rows import row_maxima
 from . import config
 from .baselines import scaled_half, shape_half
 from .context import ObservedAndExpected, Readings

@@ -7,9 +7,9 @@ import math
 
 import numpy as np
 
-from .jit import inlined, kernel
-from .panels import PANEL, TILE, project_six, start_of
-from .simd import (
+from ..jit import inlined, kernel
+from ..panels import PANEL, TILE, project_six, start_of
+from ..simd import (
     Strip,
     at_most,
     filled,
@@ -22,7 +22,7 @@ from .simd import (
     store,
     where_at_most,
 )
-from .vector_math import log
+from ..vector_math import log
 
 _RUNS = 40  # Of examples. With so many, a row's nearest seldom share one.
 _SAME = 1e-5  # Of a row's squared length: a nearer example is the row itself, up to rounding.

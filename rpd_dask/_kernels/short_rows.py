@@ -1,0 +1,113 @@
+"""Medians, means and maxima along many short rows, at which NumPy is slow."""
+
+import math
+from functools import cache
+
+import numpy as np
+
+from .jit import inlined, kernel
+from .simd import (
+    lanes,
+    larger,
+    load,
+    smaller,
+    sorting_network,
+    store,
+)
+
+_LONGEST_NETWORK = 512
+
+
+@cache
+def _network(size: int) -> np.ndarray:
+    return np.array(sorting_network(size), np.uint32).reshape(-1, 2)
+
+
+def nan_medians(values: np.ndarray, least: int = 1) -> np.ndarray:
+    """Along the last of up to three axes; NaN for under ``least`` values. NumPy's is slow."""
+    size, shape = values.shape[-1], values.shape[:-1]
+    values = values[(None,) * (3 - values.ndim)]
+    if size > _LONGEST_NETWORK:
+        ordered, counts = np.sort(values), (~np.isnan(values)).sum(axis=-1, keepdims=True)
+        middles = np.concatenate([(counts - 1).clip(0) // 2, counts // 2], axis=-1)
+        halves = np.take_along_axis(ordered, middles, -1) / 2
+        return np.where(counts[..., 0] >= least, halves.sum(axis=-1), np.nan).reshape(shape)
+    padded = size if size <= 64 else -(-size // 16) * 16  # So that there are few networks.
+    medians, values = np.empty(math.prod(shape), values.dtype), values.view()
+    values.flags.writeable = False  # Fewer versions to compile.
+    _nan_medians(values, max(1, least), padded, _network(padded), medians)
+    return medians.reshape(shape)
+
+
+@kernel
+def _nan_medians(
+    values: np.ndarray, least: int, padded: int, pairs: np.ndarray, medians: np.ndarray
+) -> None:
+    """Sorts a strip of the (a, b, values) at a time, side by side. ``medians`` is (a x b,)."""
+    width = lanes(medians)
+    held, counts = np.empty(padded * width, medians.dtype), np.empty(width, np.int64)
+    i = j = 0
+    for start in range(0, len(medians), width):
+        held[:], used = np.inf, min(width, len(medians) - start)
+        for lane in range(used):
+            count, row = 0, values[i, j]
+            for k in range(np.uint64(len(row))):
+                is_known = row[k] == row[k]
+                held[k * np.uint64(width) + np.uint64(lane)] = row[k] if is_known else np.inf
+                count += is_known
+            counts[lane] = count
+            i, j = (i, j + 1) if j + 1 < values.shape[1] else (i + 1, 0)
+        for k in range(len(pairs)):
+            low, high = pairs[k, 0] * width, pairs[k, 1] * width
+            x, y = load(held, low), load(held, high)
+            store(held, low, smaller(x, y))
+            store(held, high, larger(x, y))
+        for lane in range(used):
+            medians[start + lane], count = np.nan, counts[lane]
+            if count >= least:
+                lower, upper = (
+                    held[(count - 1) // 2 * width + lane],
+                    held[count // 2 * width + lane],
+                )
+                medians[start + lane] = 0.5 * lower + 0.5 * upper
+
+
+@inlined
+def moving_means(row: np.ndarray, width: int, sums: np.ndarray, means: np.ndarray) -> None:
+    """As ``scipy.ndimage.convolve1d`` with equal weights, mirrored at the ends."""
+    points, sums[0] = len(row), 0.0
+    for k in range(points + width - 1):
+        at = k - (width - 1) // 2
+        at = -1 - at if at < 0 else 2 * points - 1 - at if at >= points else at
+        sums[k + 1] = sums[k] + row[np.uint64(min(max(at, 0), points - 1))]
+    for t in range(np.uint64(points)):
+        means[t] = (sums[t + np.uint64(width)] - sums[t]) * (1 / width)
+
+
+@kernel
+def fill_moving_means(rows: np.ndarray, width: int, means: np.ndarray) -> None:
+    sums = np.empty(rows.shape[1] + width)
+    for i in range(len(rows)):
+        moving_means(rows[i], width, sums, means[i])
+
+
+@kernel
+def row_maxima(rows: np.ndarray) -> np.ndarray:
+    """At least 0, and NaN does not count."""
+    maxima = np.empty(len(rows), rows.dtype)
+    for i in range(len(rows)):
+        highest = rows.dtype.type(0)
+        for value in rows[i]:
+            highest = value if value > highest else highest
+        maxima[i] = highest
+    return maxima
+
+
+@kernel
+def shift_rings(rings: np.ndarray) -> None:
+    """Move each value one place on, along the last of three axes. NumPy would copy all first."""
+    for i in range(rings.shape[0]):
+        for j in range(rings.shape[1]):
+            ring = rings[i, j]
+            for k in range(len(ring) - 1, 0, -1):
+                ring[np.uint64(k)] = ring[np.uint64(k - 1)]

@@ -88,7 +88,6 @@ def show_baselines(folder: Path) -> None:
 def show_floor(folder: Path) -> None:
     million, many = (walks_store(folder / str(n), n, 24) for n in (MILLION, 10 * MILLION))
     cases = {
-        "`depth` on 1,000,000 x 24 from Zarr": (MILLION * 24, partial(measure, ours, million), 3),
         "`depth` on 50,000 x 1,440": (
             50_000 * 1440,
             partial(measure, ours, walks(50_000, 1440)),

@@ -2,6 +2,7 @@
 
 import errno
 import glob
+import gzip
 import lzma
 import os
 import re
@@ -28,7 +29,15 @@ ROOT = "zarr.json"
 _IMPOSSIBLE_NAME = (errno.ENAMETOOLONG, errno.EINVAL)
 _CANNOT_SYNC = (errno.EINVAL, errno.ENOTSUP, errno.ENOSYS, errno.EBADF)
 # What decoders raise, beside a plain OSError. XML's parsers raise a SyntaxError.
-_OF_DAMAGE = (EOFError, zlib.error, lzma.LZMAError, BadZipFile, SyntaxError, NotImplementedError)
+_OF_DAMAGE = (
+    gzip.BadGzipFile,
+    EOFError,
+    zlib.error,
+    lzma.LZMAError,
+    BadZipFile,
+    SyntaxError,
+    NotImplementedError,
+)
 # What shells hide, and what Spark, Hadoop and file systems keep for themselves.
 _HIDDEN = re.compile(
     r"\..*|_(SUCCESS|temporary|(common_|spark_)?metadata|(started|committed)_.*)|__MACOSX"

@@ -111,7 +111,7 @@ def test_many_small_groups_are_each_their_own_reference(params, scheduler, tmp_p
 def test_fitted_groups_leave_a_worker_with_one_copy_of_their_directions():
     template = Model(rpd.ProjectionDepth(u=0, n_directions=2000, n_pilot=50, random_state=0))
     curves, fit = template.prepare(walks(600, 100)), partial(grouped._fit_group, template, False)
-    rows = np.column_stack([np.arange(600) % 20, curves.values, np.arange(600)])
+    rows = np.column_stack([np.arange(600) % 20, curves.values])
     fits = groupby._on_part(partial(groupby._fit_batch, fit, curves.grid), [rows])
     frames = protocol.dumps({"data": protocol.to_serialize(fits)})
     assert len(fits.items) == 20

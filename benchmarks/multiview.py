@@ -37,7 +37,7 @@ ROUNDS = 5
 
 
 def job(method: str, store: str) -> Callable[[], None]:
-    METHODS[method](rpd.open_curves(store)[:3000])  # Loads the kernels.
+    METHODS[method](rpd.open_curves(store)[:30_000])  # Loads the kernels.
     return lambda: METHODS[method](rpd.open_curves(store)) is None
 
 

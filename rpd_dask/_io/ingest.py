@@ -115,7 +115,7 @@ def _along_one_axis(sources: Sequence[Source], options: ReadingOptions) -> Seque
     return [concat_along_time(arrays, list(map(name_of, sources)))]
 
 
-def _with_names(inputs: Sequence[Input], options: ReadingOptions) -> Sequence[Input]:
+def with_names(inputs: Sequence[Input], options: ReadingOptions) -> Sequence[Input]:
     """Where a file's name is its id, two files with the same rows are no copies."""
     if not options.get("id_from_file"):
         return inputs
@@ -138,7 +138,7 @@ def write_curves(
     before, tables = store.attrs, not all(is_array(each.source) for each in inputs)
     recipe = _recipe_for_tables(store, asked) if base and tables else before.get("recipe")
     options, log = resolve_options(asked, recipe), ReadingLog()
-    inputs = _with_names(inputs, options)
+    inputs = with_names(inputs, options)
     distinct = {each.digest: each for each in inputs}
     if len(distinct) < len(inputs):
         log.warn("Some inputs are exact copies of others, and were read once.")
@@ -203,7 +203,7 @@ def require_replaceable(store: Location, inputs: Sequence[Input]) -> None:
     if not held.get("revision"):
         return
     files = [each for each in inputs if isinstance(each.source, Location)]
-    named = _with_names([each for each in files if not is_array(each.source)], held["recipe"])
+    named = with_names([each for each in files if not is_array(each.source)], held["recipe"])
     if not set(held["digests"]) <= {each.digest for each in (*inputs, *named)}:
         raise StoreError(
             f"{store} holds appended data that this would discard. Add to it with update or "

@@ -231,3 +231,12 @@ def test_a_label_that_changes_with_an_update_gets_a_warning(tmp_path):
     ):
         assert "between 'day' and 'night'" in warned(curves)
         assert list(curves.tariff) == ["day", "day", "night", "night"]
+
+
+def test_a_run_sees_that_a_file_which_gives_an_id_was_renamed(tmp_path):
+    (folder := tmp_path / "in").mkdir()
+    path = saved(readings(days=12, ids=["A"]), folder / "old.csv")
+    for name in ("old", "new"):
+        path = path.rename(folder / f"{name}.csv")
+        rpd.run(folder, tmp_path / "out", id_from_file=True, n_directions=20, n_pilot=20, **PLAIN)
+        assert set(rpd.open_curves(tmp_path / "out/curves.zarr").id.to_numpy()) == {name}

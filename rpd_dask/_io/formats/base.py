@@ -74,6 +74,9 @@ def cell_text(label: object) -> str:
 
 
 def label_texts(labels: np.ndarray) -> np.ndarray:
+    objects = labels.astype(object)
+    if pd.api.types.infer_dtype(objects.ravel(), skipna=False) == "string":
+        return objects
     texts = [cell_text(label) for label in labels.ravel().tolist()]
     return np.array(texts, object).reshape(labels.shape)
 

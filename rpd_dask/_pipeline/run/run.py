@@ -13,7 +13,7 @@ from ..._curves.ids_and_dates import days_of, id_keys_of, require_region
 from ..._dask.blocks import Array
 from ..._dask.execution import compute
 from ..._errors import InputError, StoreError
-from ..._io.ingest import require_replaceable, with_implied_options, write_curves
+from ..._io.ingest import require_replaceable, with_implied_options, with_names, write_curves
 from ..._io.location import Location, PathLike
 from ..._io.options import resolve_options
 from ..._io.sources import Input, Inputs, resolve_inputs
@@ -155,7 +155,8 @@ def plan_run(
     if not sources:
         raise InputError("A run needs an input.")
     require_folder(folder)
-    stamp = work_fingerprint([each.digest for each in sources], settled, reading.get("missing"))
+    digests = [each.digest for each in with_names(sources, settled)]
+    stamp = work_fingerprint(digests, settled, reading.get("missing"))
     return RunPlan(sources, reading, detector, place_to_read(sources, reading), stamp)
 
 

@@ -39,3 +39,12 @@ def test_the_run_is_whole_and_takes_an_update(folder):
         rpd.open_curves(folder / "run/curves.zarr")
     )
     np.testing.assert_allclose(xr.open_zarr(folder / "run/scores.zarr").depth, depths, atol=1e-6)
+
+
+@pytest.mark.parametrize("folder", range(4, FORMAT_VERSION + 1), indirect=True)
+def test_a_register_goes_on_from_its_kept_readings(folder):
+    times = pd.date_range("2024-01-02 06:00", "2024-01-03", freq="h")
+    table = pd.DataFrame({"time": times, "kwh": range(530, 549)})
+    curves = rpd.ingest(table, folder / "register.zarr", append=True)
+    np.testing.assert_array_equal(curves, np.ones((2, 24)))
+    assert list(curves.gaps) == [0, 2]

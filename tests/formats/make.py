@@ -17,7 +17,15 @@ from rpd_dask._outliers.multiview import config
 OPTIONS = {"time": "time", "id": "id", "value": "load", "step": "6h", "missing": "drop"}
 
 
+def write_register(folder: Path) -> None:
+    """It counts one an hour, and its last reading is a false zero."""
+    table = pd.DataFrame({"time": pd.date_range("2024-01-01", periods=30, freq="h")})
+    table["kwh"] = [*range(500, 529), 0]
+    rpd.ingest(table, folder / "register.zarr", time="time", value="kwh", cumulative=True)
+
+
 def write(folder: Path) -> None:
+    write_register(folder)
     times = pd.date_range("2024-01-01", periods=48, freq="6h")
     load = np.random.default_rng(0).normal(size=96).round(2)
     table = pd.DataFrame({"time": times.repeat(2), "id": ["007", "b"] * 48, "load": load})

@@ -13,6 +13,7 @@ def test_saving_an_archived_model_again_gives_the_same_store(tmp_path):
     archive = Path(__file__).parents[1] / f"formats/v{FORMAT_VERSION}.tar.gz"
     shutil.unpack_archive(archive, tmp_path, filter="data")
     stores = [file.parent for file in tmp_path.glob("*/zarr.json")] + [tmp_path / "run/model.zarr"]
+    stores.remove(tmp_path / "register.zarr")  # It holds curves.
     assert len(stores) > 10
     for store in stores:
         rpd.load_model(store).save(tmp_path / "again")

@@ -13,7 +13,7 @@ import xarray as xr
 
 from .._dask.blocks import Array
 from .._dask.execution import persist
-from .._dask.resources import active_client, memory_budget
+from .._dask.resources import can_persist
 from .._errors import InputError
 from .._io.arrays.dimensions import is_cftime
 from .._io.resample.spec import weekday_numbers
@@ -135,7 +135,7 @@ def id_keys_of(curves: Curves, name: str | None = None, *, hold: bool = False) -
     if (name := name or "id") in curves.held_keys:
         return curves.held_keys[name]
     keys = map_labels(id_keys, curves.labels(name, "id"), np.float64)
-    if hold and (active_client() or keys.nbytes <= memory_budget()):
+    if hold and can_persist(keys.nbytes):
         curves.held_keys[name] = keys = persist("Reading labels", keys)[0]
     return keys
 

@@ -84,8 +84,8 @@ def all_to_all(
         rows = [task(_send_p2p, common, *job) for job in jobs]
         matrix = from_blocks(rows, [1] * len(rows), object, count)
         return delayed_blocks(matrix.rechunk((-1, 1), method="p2p"))
-    sent = [task(_send, common, must_spill(nbytes), *job) for job in jobs]
-    everything = task(list, sent)
+    spill = must_spill(nbytes)
+    everything = task(list, [task(_send, common, spill, *job) for job in jobs])
     return [task(_receive, everything, number) for number in range(count)]
 
 

@@ -55,6 +55,11 @@ def memory_budget(*, local: bool = False) -> int:
     return min([_LARGEST_DEFAULT_BUDGET, *(int(_SHARE_OF_WORKER * share) for share in shares)])
 
 
+def can_persist(nbytes: float) -> bool:
+    """Workers spill what they cannot hold, but this process must keep within the budget."""
+    return active_client() is not None or nbytes <= memory_budget()
+
+
 def memory_left() -> int:
     """The bytes that this process may still take: by the machine, its container and ulimit."""
     import psutil

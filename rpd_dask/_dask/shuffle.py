@@ -120,8 +120,8 @@ def map_parts(
         results, kept = zip(*compute_parts(stage, function, parts, *own), strict=True)
         return results, kept
     both = _tasks(function, zip(parts, *own, strict=True))
-    firsts = [task(getitem, each, 0) for each in both]
-    held = persist(stage, *firsts, *(task(_kept, each, must_spill(nbytes)) for each in both))
+    firsts, spill = [task(getitem, each, 0) for each in both], must_spill(nbytes)
+    held = persist(stage, *firsts, *(task(_kept, each, spill) for each in both))
     return compute(stage, *held[: len(both)]), held[len(both) :]
 
 

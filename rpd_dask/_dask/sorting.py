@@ -83,8 +83,8 @@ class SortedValues:
         return list(compute("Ranking scores", *tasks))
 
 
-def _on_part(function: Callable[..., Result], held: Sequence[ArrayLike], *more: object) -> Result:
-    return function(np.asarray(held[0]), *more)
+def _on_part(function: Callable[..., Result], held: Sequence[np.ndarray], *more: object) -> Result:
+    return function(held[0], *more)
 
 
 def _on_run(function: Callable[[np.ndarray], Result], held: list[Sequence], cut: slice) -> Result:

@@ -145,7 +145,7 @@ def _netcdf_groups(location: Location) -> dict[str, xr.Dataset]:
     return {key: _decoded(group, str(location), netcdf=True) for key, group in groups.items()}
 
 
-class _NamedArray(BackendArray):
+class _FileArrayWrapper(BackendArray):
     """Names its file if a chunk proves damaged, which may be much later and on a worker."""
 
     def __init__(self, stored: "xr.Variable | AnyArray", where: str) -> None:
@@ -163,7 +163,9 @@ class _NamedArray(BackendArray):
 def _decoded(stored: xr.Dataset, where: str, **kind: bool) -> xr.Dataset:
     for name, variable in stored.variables.items():
         if name not in stored.indexes:
-            variable.data = indexing.LazilyIndexedArray(_NamedArray(variable.copy(False), where))
+            variable.data = indexing.LazilyIndexedArray(
+                _FileArrayWrapper(variable.copy(False), where)
+            )
     return decode(stored, where, **kind)
 
 
@@ -241,7 +243,9 @@ def _bare_array(array: "AnyArray", where: str) -> xr.DataArray:
     rows = block_rows(math.prod(array.shape[1:]), memory_budget())
     chunks = (max(1, rows // array.chunks[0]) * array.chunks[0], *array.shape[1:])
     meta = np.empty((0,) * array.ndim, array.dtype)
-    values = da.from_array(_NamedArray(array, where), chunks, False, meta=meta, inline_array=True)
+    values = da.from_array(
+        _FileArrayWrapper(array, where), chunks, False, meta=meta, inline_array=True
+    )
     attributes = dict(array.attrs)
     in_attributes = cast("list[str] | None", attributes.pop("_ARRAY_DIMENSIONS", None))
     names = getattr(array.metadata, "dimension_names", None) or in_attributes

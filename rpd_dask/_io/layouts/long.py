@@ -26,7 +26,7 @@ from ..parsing.cells import Codebook, as_text, data_batches, drop_remark_rows, j
 from ..parsing.columns import ColumnRoles
 from ..parsing.header import find_columns, same_name_error
 from ..parsing.numbers import NumberParser, warn_of_codes_in_series, warn_of_na_codes
-from ..parsing.time_columns import COUNTED_HOURS, CountedHoursError, TimeColumnsParser
+from ..parsing.time_columns import COUNTED_HOURS, Hour25Error, TimeColumnsParser
 from ..parsing.times import NO_TIME, ambiguous_dates
 from ..resample.aggregate import Resampler
 from ..resample.frequency import jittered_pace, snap_to_steps
@@ -279,7 +279,7 @@ class _ParallelReader:
                 endings = self._read(ending)
             except UnsplittableError:
                 continue
-            except CountedHoursError:
+            except Hour25Error:
                 if self.known.get("slots") or not self.options["tz"]:
                     raise
                 self.known = self.known | {"slots": COUNTED_HOURS}

@@ -36,7 +36,7 @@ _SLOTS_A_DAY = (48, 96, 144, 288, 1440)
 COUNTED_HOURS = (24, 1)  # As slots: a day has 23, 24 or 25.
 
 
-class CountedHoursError(InputError):
+class Hour25Error(InputError):
     """An hour 25 shows that the table counts its hours from midnight, and not by the clock."""
 
 
@@ -175,7 +175,7 @@ class TimeColumnsParser:
             return
         days = dates[np.asarray(pc.match_substring_regex(as_text(hours), late))].astype("M8[ms]")
         for day in days[when_clocks_go_back(days)][:1].astype("M8[D]"):
-            raise CountedHoursError(
+            raise Hour25Error(
                 f"Column {self._names[-1]!r} of {self._table.name} has an hour 25 on {day}. "
                 "If the clocks go back then, give --tz, and write the hours as plain numbers."
             )

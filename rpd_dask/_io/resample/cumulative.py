@@ -6,7 +6,7 @@ Each rule looks only ``horizon_ms`` around a reading, so an append has few steps
 import numpy as np
 import pandas as pd
 
-from .spec import DAY_MS
+from .spec import DAY_MS, grid_times
 
 LONGEST_INTERVAL = 1.2  # In steps. Beyond it, nothing tells how the amount was spread.
 # What is known of the interval from one reading to the next.
@@ -113,9 +113,7 @@ def step_amounts(judged: pd.DataFrame, grid_ms: int, longest_ms: float) -> pd.Da
     # Each reading answers for the grid times from its own up to the next reading's.
     ends = np.append(np.where(silent, ms[:-1] + 1, ms[1:]), ms[-1] + 1)
     starts = -(-ms // grid_ms)
-    counts = -(-ends // grid_ms) - starts
-    owner = np.repeat(np.arange(len(ms)), counts)
-    times = (np.arange(len(owner)) - (np.cumsum(counts) - counts - starts)[owner]) * grid_ms
+    owner, times = grid_times(starts, -(-ends // grid_ms) - starts, grid_ms)
     slopes, elapsed = np.append(rises / np.maximum(spans, 1), 0), times - ms[owner]
 
     def totals(of_intervals: np.ndarray) -> np.ndarray:

@@ -15,7 +15,7 @@ from ..store.readings import COLUMNS, READINGS_PER_BATCH, StoredReadings
 from . import cumulative
 from .aggregate import NO_VALUE
 from .duplicates import without_corrected
-from .spec import DAY_MS, ResampleSpec
+from .spec import DAY_MS, ResampleSpec, grid_times
 from .spill import ReadingSpill
 
 BY_DAY = ResampleSpec("day", DAY_MS)  # How such readings wait.
@@ -115,9 +115,7 @@ def time_means(readings: pd.DataFrame, grid_ms: int) -> pd.DataFrame:
     series, ms, values = (readings[name].to_numpy() for name in COLUMNS)
     firsts = ms // grid_ms
     ends = np.where(np.diff(series, append=-1) == 0, np.roll(ms, -1), (firsts + 1) * grid_ms)
-    counts = (ends - 1) // grid_ms - firsts + 1
-    owner = np.repeat(np.arange(len(ms)), counts)
-    times = (np.arange(len(owner)) - (np.cumsum(counts) - counts - firsts)[owner]) * grid_ms
+    owner, times = grid_times(firsts, (ends - 1) // grid_ms - firsts + 1, grid_ms)
     held = np.minimum(ends[owner], times + grid_ms) - np.maximum(ms[owner], times)
     held = np.where(np.isnan(values[owner]), 0, held)
     (starts,) = np.nonzero(np.append(True, (np.diff(times) != 0) | (np.diff(series[owner]) != 0)))

@@ -66,6 +66,14 @@ def fast_divmod(numbers: np.ndarray, divisor: int) -> tuple[np.ndarray, np.ndarr
     return quotients, np.subtract(numbers, wholes, out=wholes)
 
 
+def grid_times(
+    firsts: np.ndarray, counts: np.ndarray, grid_ms: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each reading has ``counts`` grid times from number ``firsts`` on: whose each is, and when."""
+    owner = np.repeat(np.arange(len(counts)), counts)
+    return owner, (np.arange(len(owner)) - (np.cumsum(counts) - counts - firsts)[owner]) * grid_ms
+
+
 @dataclass(frozen=True)
 class ResampleSpec:
     """The span of a curve that is resampled from timestamps, and the spacing of its points."""

@@ -14,7 +14,7 @@ from ..._curves.curves import Curves
 from ..._curves.ids_and_dates import id_keys
 from ..._dask.blocks import Array, is_lazy
 from ..._dask.execution import persist
-from ..._dask.resources import active_client, memory_budget
+from ..._dask.resources import can_persist
 from ..._errors import InputError, StoreError
 from ..._io.export import require_free_table, write_table
 from ..._io.location import ROOT
@@ -129,8 +129,7 @@ def _search(
         for name in ("depth", "odd_point", "odd_value", "odd_expected")
     )
     days = scored_days(model, curves, None, id_name, depths, [points, *readings])
-    # It is gone through twice. Workers spill what they cannot hold.
-    if is_lazy(days) and (active_client() or days.nbytes <= memory_budget()):
+    if is_lazy(days) and can_persist(days.nbytes):  # It is gone through twice.
         (days,) = persist("Describing days", days)
     has_ids = id_name is not None or "id" in curves.coordinates()
     accepted = [

@@ -146,12 +146,13 @@ def _exact_median_and_mad(
     """The median and MAD, if the kept values and the counts determine them; else NaN.
 
     Of one direction: the first ``size`` of the values were kept, ``edges`` is (6,), and ``n_below``
-    is (3,). ``n_central`` counts the middle window.
+    is (3,). ``n_central`` counts the middle window if it was not kept.
     """
     low, high = (n - 1) // 2, n // 2
+    before_middle, before_right = count_below(values, edges[2]), count_below(values, edges[4])
+    n_central += before_right - before_middle
     if low < n_below[1] or high >= n_below[1] + n_central:
         return np.nan, np.nan
-    before_middle, before_right = count_below(values, edges[2]), count_below(values, edges[4])
     if before_right > before_middle:
         spacing = (np.float64(edges[3]) - edges[2]) / n_central
         guess, skipped = edges[2] + (low - n_below[1]) * spacing, n_below[1] - before_middle

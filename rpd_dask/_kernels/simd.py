@@ -40,7 +40,7 @@ def _has_avx512() -> bool:
 # The strips of sums and one of data must fit in the registers: 32 of 512 bits, or 16 of 256.
 _STRIP_BITS, STRIPS_OF_SUMS = (2048, 4) if _has_avx512() else (512, 6)
 # A loop of many comparisons takes this many lanes at a time, and has a bit for each in this type.
-MASK_LANES, MASK = (64, np.uint64) if _has_avx512() else (8, np.uint8)
+MASK_LANES, MASK = (16, np.uint16) if _has_avx512() else (8, np.uint8)
 
 
 class Strip(types.Type):
@@ -239,6 +239,13 @@ def where_at_most(
 
 
 @intrinsic
+def where_below(
+    _: Context, left: types.Type, right: types.Type, yes: types.Type, no: types.Type
+) -> Typed:
+    return _lanewise(lambda b, *args: choose(b, "<", *args), (left, right, yes, no))
+
+
+@intrinsic
 def below(_: Context, left: types.Type, right: types.Type) -> Typed:
     return _lanewise(lambda b, x, y: _bits(b, "<", x, y), (left, right), types.int64)
 
@@ -252,10 +259,12 @@ def at_most(_: Context, left: types.Type, right: types.Type) -> Typed:
 def no_counts(_: Context, like: Strip) -> Typed:
     """Zeros for ``add_to_counts``: one for each lane; or one in all for the long strips of AVX-512.
 
-    That has registers of bits, which it counts at once. AVX2 is slow to collect them.
+    That has registers of bits, which it counts at once. AVX2 is slow to collect them. Lanes count
+    in floats with AVX-512, as only those does LLVM add under a mask; they are exact up to 2²⁴.
     """
     integer = cast("types.Float", types.Integer.from_bitwidth(like.dtype.bitwidth))
-    counts = types.int64 if like.lanes * like.dtype.bitwidth > 512 else Strip(integer, like.lanes)
+    each = like if _has_avx512() else Strip(integer, like.lanes)
+    counts = types.int64 if like.lanes * like.dtype.bitwidth > 512 else each
     return counts(like), lambda context, *_: ir.Constant(context.get_value_type(counts), None)
 
 
@@ -270,6 +279,9 @@ def add_to_counts(_: Context, counts: types.Type, mask: types.Integer) -> Typed:
             return builder.add(args[0], builder.ctpop(args[1]))
         bits = builder.trunc(args[1], ir.IntType(counts.lanes))
         flags = builder.bitcast(bits, ir.VectorType(ir.IntType(1), counts.lanes))
+        if isinstance(counts.dtype, types.Float):
+            ones = ir.Constant(args[0].type, [1.0] * counts.lanes)
+            return builder.select(flags, builder.fadd(args[0], ones), args[0])
         return builder.add(args[0], builder.zext(flags, args[0].type))
 
     return counts(counts, types.int64), generate
@@ -279,10 +291,12 @@ def add_to_counts(_: Context, counts: types.Type, mask: types.Integer) -> Typed:
 def total(_: Context, counts: types.Type) -> Typed:
     if not isinstance(counts, Strip):
         return types.int64(counts), lambda _, __, ___, args: args[0]
+    integers = ir.VectorType(ir.IntType(counts.dtype.bitwidth), counts.lanes)
     name = f"llvm.vector.reduce.add.v{counts.lanes}i{counts.dtype.bitwidth}"
 
     def emit(builder: ir.IRBuilder, each: ir.Value) -> ir.Value:
-        prototype = ir.FunctionType(each.type.element, [each.type])
+        each = each if each.type == integers else builder.fptosi(each, integers)
+        prototype = ir.FunctionType(integers.element, [integers])
         add = cgutils.get_or_insert_function(builder.module, prototype, name)
         return builder.zext(builder.call(add, [each]), _I64)
 
@@ -291,7 +305,9 @@ def total(_: Context, counts: types.Type) -> Typed:
 
 @intrinsic
 def to_floats(_: Context, counts: Strip, like: Strip) -> Typed:
-    return _lanewise(lambda b, x, y: b.sitofp(x, y.type), (counts, like), like)
+    return _lanewise(
+        lambda b, x, y: x if x.type == y.type else b.sitofp(x, y.type), (counts, like), like
+    )
 
 
 @intrinsic

@@ -22,6 +22,7 @@ from .simd import (
     no_counts,
     store,
     total,
+    where_below,
 )
 
 WINDOWS = 3
@@ -92,7 +93,7 @@ def filter_by_windows(
 ) -> tuple[int, int]:
     """Count the values below each window of direction ``i``, and append those inside one.
 
-    Returns the new cursor, and how many values the middle window holds. ``words`` is scratch.
+    Returns the new cursor, and how many values it skipped in the middle window. ``words`` is scratch.
 
     The projections are ``buffer[start:start + length]``. ``edges`` is (directions, 6), and
     ``n_below`` (directions, 3).
@@ -100,18 +101,14 @@ def filter_by_windows(
     e0, e2, e4 = edges[i, 0], edges[i, 2], edges[i, 4]
     e1, e3, e5 = edges[i, 1], edges[i, 3] if keep_middle else e2, edges[i, 5]
     like, masks = for_masks(buffer, 0.0), words.view(MASK)
-    n0 = n2 = n3 = n4 = no_counts(like)
+    n0 = n2 = n4 = no_counts(like)
     for k in range(length // MASK_LANES):
         strip = load_like(buffer, start + k * MASK_LANES, like)
-        b0, b2, b3, b4 = below(strip, e0), below(strip, e2), below(strip, e3), below(strip, e4)
-        n0, n2, n3, n4 = (
-            add_to_counts(n0, b0),
-            add_to_counts(n2, b2),
-            add_to_counts(n3, b3),
-            add_to_counts(n4, b4),
-        )
-        # A value is inside a window if it is below an odd number of the edges.
-        masks[k] = b0 ^ below(strip, e1) ^ b2 ^ b3 ^ b4 ^ below(strip, e5)
+        b0, b2, b4 = below(strip, e0), below(strip, e2), below(strip, e4)
+        n0, n2, n4 = add_to_counts(n0, b0), add_to_counts(n2, b2), add_to_counts(n4, b4)
+        # Only the last window that starts at or before a value can hold it.
+        stop = where_below(strip, e2, e1, where_below(strip, e4, e3, e5))
+        masks[k] = below(strip, stop) ^ b0
     for k in range(length // PANEL):
         inside, place = words[k], start + k * PANEL
         slot, cursor = cursor, cursor + count_bits(inside)
@@ -123,5 +120,6 @@ def filter_by_windows(
     n_below[i, 0] += total(n0)
     n_below[i, 1] += total(n2)
     n_below[i, 2] += total(n4)
-    through = total(n3) if keep_middle else count_below(buffer[start : start + length], edges[i, 3])
-    return cursor, through - total(n2)
+    if keep_middle:
+        return cursor, 0
+    return cursor, count_below(buffer[start : start + length], edges[i, 3]) - total(n2)

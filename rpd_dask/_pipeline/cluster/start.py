@@ -1,11 +1,13 @@
 """Starting or joining a cluster for the length of one command."""
 
 import asyncio
+import ctypes
 import logging
 import os
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from importlib import import_module
 from multiprocessing import forkserver
 from typing import TYPE_CHECKING, NamedTuple
@@ -17,8 +19,9 @@ from dask.utils import parse_bytes
 from ..._errors import InputError
 
 if TYPE_CHECKING:
-    from distributed import LocalCluster
+    from distributed import LocalCluster, Worker
 
+_TRIM_MS = 500
 _OWN_CLUSTER = {
     # It has no dashboard, and sampling for one takes about 6% of a core in each process.
     "distributed.worker.profile.enabled": False,
@@ -28,9 +31,11 @@ _BEFORE_START = "distributed.nanny.pre-spawn-environ"
 _WORKER_ENVIRONMENT = {
     # Dask's own choices, which a fork server needs before Dask has made them.
     **dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"), 1),
-    "MALLOC_TRIM_THRESHOLD_": 65536,
     "PYTHONHASHSEED": 6640,
-    # glibc then maps fresh memory for every chunk; huge pages cut a third from a read.
+    # Under Dask's threshold of 64 kB, glibc maps fresh memory for each array that NumPy makes.
+    "MALLOC_TRIM_THRESHOLD_": 16 * 2**20,
+    # It still does for blocks, which must go back to the system; huge pages cut a third from that.
+    "MALLOC_MMAP_THRESHOLD_": 4 * 2**20,
     "GLIBC_TUNABLES": "glibc.malloc.hugetlb=1",
 }
 
@@ -101,7 +106,16 @@ def _start(workers: int | None, threads: int, memory_limit: str | None) -> "Loca
         dashboard_address="127.0.0.1:0",
         scheduler_kwargs={"dashboard": False},
         silence_logs=logging.ERROR,
+        preload=[__name__],
     )
+
+
+def dask_setup(worker: "Worker") -> None:
+    """Each worker calls this. Freed gaps in glibc's heap would count toward its memory limit."""
+    from tornado.ioloop import PeriodicCallback
+
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        worker.periodic_callbacks["trim"] = PeriodicCallback(partial(trim, 0), _TRIM_MS)
 
 
 def _start_method(imports: Preloads) -> str:

@@ -16,7 +16,7 @@ _MIX_1, _MIX_2 = np.uint64(0xBF58476D1CE4E5B9), np.uint64(0x94D049BB133111EB)
 
 
 @inlined
-def _bits(key: np.uint64, counter: int) -> np.uint64:
+def splitmix(key: np.uint64, counter: int) -> np.uint64:
     bits = key + np.uint64(counter) * _GOLDEN
     bits = (bits ^ (bits >> np.uint64(30))) * _MIX_1
     bits = (bits ^ (bits >> np.uint64(27))) * _MIX_2
@@ -35,7 +35,7 @@ def fill_with_directions(key: np.uint64, first: int, directions: np.ndarray) -> 
     left, right = normals[:pairs], normals[pairs:]
     for i in range(len(directions)):
         for pair in range(pairs):
-            bits = _bits(key, (first + i) * pairs + pair)
+            bits = splitmix(key, (first + i) * pairs + pair)
             uniform = (np.int32(bits >> np.uint64(33)) + 0.5) * 2.0**-31
             radius = math.sqrt(-2 * log(uniform))
             cosine, sine = on_circle((np.int32(bits) + 0.5) * 2.0**-32)

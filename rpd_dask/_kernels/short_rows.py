@@ -5,7 +5,7 @@ from functools import cache
 
 import numpy as np
 
-from .jit import inlined, kernel
+from .jit import inlined, kernel, writable
 from .simd import (
     lanes,
     larger,
@@ -24,18 +24,17 @@ def _network(size: int) -> np.ndarray:
 
 
 def nan_medians(values: np.ndarray, least: int = 1) -> np.ndarray:
-    """Along the last of up to three axes; NaN for under ``least`` values. NumPy's is slow."""
+    """Along the last axis; NaN for under ``least`` values. Quickest if that axis runs slowest."""
     size, shape = values.shape[-1], values.shape[:-1]
-    values = values[(None,) * (3 - values.ndim)]
     if size > _LONGEST_NETWORK:
         ordered, counts = np.sort(values), (~np.isnan(values)).sum(axis=-1, keepdims=True)
         middles = np.concatenate([(counts - 1).clip(0) // 2, counts // 2], axis=-1)
         halves = np.take_along_axis(ordered, middles, -1) / 2
         return np.where(counts[..., 0] >= least, halves.sum(axis=-1), np.nan).reshape(shape)
     padded = size if size <= 64 else -(-size // 16) * 16  # So that there are few networks.
-    medians, values = np.empty(math.prod(shape), values.dtype), values.view()
-    values.flags.writeable = False  # Fewer versions to compile.
-    _nan_medians(values, max(1, least), padded, _network(padded), medians)
+    medians = np.empty(math.prod(shape), values.dtype)
+    columns = writable(np.moveaxis(values, -1, 0)).reshape(size, len(medians))
+    _nan_medians(columns, max(1, least), padded, _network(padded), medians)
     return medians.reshape(shape)
 
 
@@ -43,20 +42,17 @@ def nan_medians(values: np.ndarray, least: int = 1) -> np.ndarray:
 def _nan_medians(
     values: np.ndarray, least: int, padded: int, pairs: np.ndarray, medians: np.ndarray
 ) -> None:
-    """Sorts a strip of the (a, b, values) at a time, side by side. ``medians`` is (a x b,)."""
+    """Sorts a strip of the columns at a time, side by side. ``medians`` is (columns,)."""
     width = lanes(medians)
-    held, counts = np.empty(padded * width, medians.dtype), np.empty(width, np.int64)
-    i = j = 0
+    held, counts = np.empty(padded * width, medians.dtype), np.empty(width, np.int32)
     for start in range(0, len(medians), width):
-        held[:], used = np.inf, min(width, len(medians) - start)
-        for lane in range(used):
-            count, row = 0, values[i, j]
-            for k in range(np.uint64(len(row))):
-                is_known = row[k] == row[k]
-                held[k * np.uint64(width) + np.uint64(lane)] = row[k] if is_known else np.inf
-                count += is_known
-            counts[lane] = count
-            i, j = (i, j + 1) if j + 1 < values.shape[1] else (i + 1, 0)
+        held[:], counts[:], used = np.inf, 0, min(width, len(medians) - start)
+        for k in range(len(values)):
+            given, own = values[k, start:], held[k * width :]
+            for lane in range(np.uint64(used)):
+                is_known = given[lane] == given[lane]
+                own[lane] = given[lane] if is_known else own[lane]
+                counts[lane] += is_known
         for k in range(len(pairs)):
             low, high = pairs[k, 0] * width, pairs[k, 1] * width
             x, y = load(held, low), load(held, high)
@@ -101,13 +97,3 @@ def row_maxima(rows: np.ndarray) -> np.ndarray:
             highest = value if value > highest else highest
         maxima[i] = highest
     return maxima
-
-
-@kernel
-def shift_rings(rings: np.ndarray) -> None:
-    """Move each value one place on, along the last of three axes. NumPy would copy all first."""
-    for i in range(rings.shape[0]):
-        for j in range(rings.shape[1]):
-            ring = rings[i, j]
-            for k in range(len(ring) - 1, 0, -1):
-                ring[np.uint64(k)] = ring[np.uint64(k - 1)]

@@ -93,10 +93,10 @@ def filter_by_windows(
 ) -> tuple[int, int]:
     """Count the values below each window of direction ``i``, and append those inside one.
 
-    Returns the new cursor, and how many values it skipped in the middle window. ``words`` is scratch.
+    Returns the new cursor, and how many values it skipped in the middle window.
 
-    The projections are ``buffer[start:start + length]``. ``edges`` is (directions, 6), and
-    ``n_below`` (directions, 3).
+    The projections are ``buffer[start:start + length]``. ``edges`` is (directions, 6),
+    ``n_below`` is (directions, 3), and ``words`` is scratch.
     """
     e0, e2, e4 = edges[i, 0], edges[i, 2], edges[i, 4]
     e1, e3, e5 = edges[i, 1], edges[i, 3] if keep_middle else e2, edges[i, 5]

@@ -8,12 +8,12 @@ from functools import partial
 from typing import NamedTuple, Self
 
 import numpy as np
-import pandas as pd
 
 from ..._dask.blocks import Array, map_rows, prepend_columns
 from ..._dask.resources import slices
 from ..._io.curve_block import interpolate_gaps
-from ..._kernels.short_rows import shift_rings
+from ..._kernels.jit import writable
+from ..._kernels.multiview.days import fill_day_sums, fill_digests
 from ..multiview.baselines import is_flat
 from ..multiview.tables import gap_shares
 from . import config
@@ -88,11 +88,9 @@ def _binned(values: np.ndarray) -> np.ndarray:
 
 def _digests(values: np.ndarray) -> np.ndarray:
     """Equal for equal rows, and exact in a float64; NaN for one that may recur by chance."""
-    values = np.where(np.isnan(values), 0, values + 0.0)
-    salts = pd.util.hash_array(np.arange(values.shape[1]))
-    hashes = pd.util.hash_array((values.view(np.uint64) + salts).ravel()).reshape(values.shape)
-    is_plain = (np.diff(values) != 0).sum(axis=1) < min(config.MIN_STEPS, values.shape[1] - 1)
-    return np.where(is_plain, np.nan, hashes.sum(axis=1) >> np.uint64(12))
+    digests = np.empty(len(values))
+    fill_digests(values, min(config.MIN_STEPS, values.shape[1] - 1), digests)
+    return digests
 
 
 def describe_days(values: np.ndarray, channels: int) -> tuple[np.ndarray, ...]:
@@ -100,7 +98,7 @@ def describe_days(values: np.ndarray, channels: int) -> tuple[np.ndarray, ...]:
 
     ``values`` is (curves, length), with NaN where there was no reading.
     """
-    values = np.ascontiguousarray(values, np.float64)  # So that sums run in one order.
+    values = writable(np.asarray(values, np.float64))  # So that sums run in one order.
     by_channel = values.reshape(len(values), channels, values.shape[1] // channels)
     bins = _binned(by_channel)
     gaps = gap_shares(np.isnan(bins).reshape(-1, bins.shape[2])).reshape(-1, channels).max(axis=1)
@@ -116,27 +114,23 @@ def describe_days(values: np.ndarray, channels: int) -> tuple[np.ndarray, ...]:
 
 def _features(bins: np.ndarray) -> np.ndarray:
     """From (curves, channels, bins) to (curves, channels, features)."""
-    count = bins.shape[2]
-    level = (np.abs(bins) / count).sum(axis=2).clip(1e-30)
-    shapes = bins / level[:, :, None]
-    ordered, sign = np.sort(np.abs(shapes), axis=2), shapes.mean(axis=2)
-    base = np.log(ordered[:, :, : max(1, count // 4)].mean(axis=2) + config.LEAST_BASE)
-    peak = np.log(ordered[:, :, -max(1, count // 12) :].mean(axis=2) + config.LEAST_BASE)
-    bends = np.abs(np.diff(shapes, 2, axis=2)).sum(axis=2) / max(1, count - 2)
-    centred = shapes - sign[:, :, None]
-    centred /= np.sqrt(np.square(centred).mean(axis=2, keepdims=True)) + 1e-9
+    rows, count = writable(bins.reshape(-1, bins.shape[2])), bins.shape[2]
     angles = 2 * np.pi * (np.arange(count) + 0.5) / count
-    waves = [
-        np.einsum("ijk,k", centred, f(k * angles) / count) for k in (1, 2) for f in (np.cos, np.sin)
-    ]
+    waves = np.array([f(k * angles) / count for k in (1, 2) for f in (np.cos, np.sin)])
+    sums = np.empty((5 + len(waves), len(rows)))
+    fill_day_sums(rows, np.sort(np.abs(rows)), waves, sums)
+    level, sign, base, peak, bends, *shapes = sums.reshape(len(sums), *bins.shape[:2])
+    base, peak = np.log(base + config.LEAST_BASE), np.log(peak + config.LEAST_BASE)
     level, roughness = np.log(level), np.log(bends + config.LEAST_ROUGHNESS)
-    return np.stack([level, sign, level + base, level + peak, base, roughness, *waves], axis=2)
+    return np.stack([level, sign, level + base, level + peak, base, roughness, *shapes], axis=2)
 
 
 def push(ring: np.ndarray, today: np.ndarray | float) -> None:
     """Along the last axis, a ring has today first, and then the days before."""
-    if ring.ndim == 3:
-        shift_rings(ring)
+    by_age = np.moveaxis(ring, -1, 0)
+    if by_age.flags.c_contiguous:  # NumPy moves a flat array in place, and copies any other first.
+        flat, step = by_age.reshape(-1), by_age[0].size
+        flat[step:] = flat[: len(flat) - step]
     else:
-        ring[..., 1:] = ring[..., :-1]
+        by_age[1:] = by_age[:-1]
     ring[..., 0] = today

@@ -131,7 +131,6 @@ def _follow_part(
     block: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The incidents that had closed by the day ``keep``, and all later ones."""
-    block = block[np.argsort(Days.unpack(block).days, kind="stable")]
     keys, name = np.unique(Days.unpack(block).keys), f"ids-{number}.npz"
     states = blank_states(keys[:0], n_features(block))
     if earlier is not None:
@@ -141,17 +140,18 @@ def _follow_part(
     tracker = Tracker(states[np.argsort(states["key"])])
     _follow(tracker, [each for each in fleet if each.day <= keep], block, search)
     if search.folder is not None:
-        _save(search.folder / name, states=tracker.states)
+        _save(search.folder / name, states=tracker.records())
     settled, tracker.closed = tracker.incidents(with_open=False), []
     _follow(tracker, [each for each in fleet if each.day > keep], block, search)
     return settled, tracker.incidents(with_open=True)
 
 
 def _follow(tracker: Tracker, fleet: list[FleetDay], block: np.ndarray, search: Search) -> None:
-    keys, days = tracker.states["key"], np.ascontiguousarray(Days.unpack(block).days)
+    keys, order = tracker.states["key"], np.argsort(Days.unpack(block).days, kind="stable")
+    days = Days.unpack(block).days[order]
     accepted = np.reshape(search.accepted, (-1, 2))
     for each in fleet if len(keys) else ():
-        rows = block[slice(*days.searchsorted([each.day, each.day + 1]))]
+        rows = block[order[slice(*days.searchsorted([each.day, each.day + 1]))]]
         dense = np.full((len(keys), block.shape[1]), np.nan)
         dense[keys.searchsorted(Days.unpack(rows).keys)] = rows
         own = Days.unpack(dense)

@@ -31,6 +31,7 @@ from .peers import FleetDay
 NONE, ODD_DAYS, LASTING = -1, 3, 4  # An incident's cause. That of an outage is its days' status.
 OPEN = np.iinfo(np.int32).max  # As the day of closing.
 _AGES = np.arange(config.MEMORY)
+_DAILY_RINGS = ("history", "means", "adjustments", "margins", "digests", "statuses")
 
 
 def incident_dtype(features: int) -> np.dtype:
@@ -102,14 +103,26 @@ class Today(NamedTuple):
 
 
 class Tracker:
-    """It changes ``states`` in place. Methods take ``rows``, the positions of some ids."""
+    """Methods take ``rows``, the positions of some ids."""
 
-    def __init__(self, states: np.ndarray) -> None:
-        self.states, self.outage, self.change = states, states["outage"], states["change"]
+    def __init__(self, records: np.ndarray) -> None:
+        self._dtype = records.dtype
+        # An array for each field, in which one day of a ring lies together for all ids.
+        self.states = states = {name: records[name].copy() for name in records.dtype.names or ()}
+        for name in _DAILY_RINGS:
+            states[name] = np.moveaxis(np.moveaxis(states[name], -1, 0).copy(), 0, -1)
+        self.outage, self.change = states["outage"], states["change"]
         self.history = states["history"]
         self.closed: list[np.ndarray] = []
         least = [feature.least_scale for feature in config.FEATURES.values()]
         self._least = np.tile(least, self.history.shape[1] // N_FEATURES)
+
+    def records(self) -> np.ndarray:
+        """As ``blank_states`` makes them."""
+        records = np.zeros(len(self.history), self._dtype)
+        for name, values in self.states.items():
+            records[name] = values
+        return records
 
     def incidents(self, *, with_open: bool) -> np.ndarray:
         still_open = [each[each["cause"] != NONE] for each in (self.outage, self.change)]
@@ -193,7 +206,7 @@ class Tracker:
         if fleet.day % 7 == 0:
             rows = np.flatnonzero(self.change["cause"] != LASTING)
             weeks = states["weeks"][rows]
-            push(weeks, nan_medians(self.history[rows, :, -7:], config.MIN_RECENT))
+            push(weeks, nan_medians(self.history[..., -7:], config.MIN_RECENT)[rows])
             states["weeks"][rows] = weeks
         push(self.history, today.features - adjustments)
         levels, signs = _levels_and_signs(today.features).swapaxes(0, 1)
@@ -331,7 +344,7 @@ class Tracker:
         days, reach = config.WINDOWS[window]
         earlier = nan_medians(self.history[..., days:reach], config.MIN_EARLIER)
         rows = np.flatnonzero(watched & (self.change["cause"] != LASTING))
-        recent = nan_medians(self.history[rows, :, :days], days // 2 + 1)
+        recent = nan_medians(self.history[..., :days], days // 2 + 1)[rows]
         sizes = recent - earlier[rows]
         rows, recent, sizes = (each[~np.isnan(sizes[:, 0])] for each in (rows, recent, sizes))
         scales = self._learn_scales(rows, np.abs(sizes), window)
@@ -425,14 +438,14 @@ class Tracker:
         loadings: np.ndarray,
     ) -> None:
         """From a sound day: its weekday's part, the noise, and how the id follows the fleet."""
-        states, history, noise = self.states, self.history[rows, :, :15], self._noise(rows)
-        today, counts = history[..., 0], states["n_weekly"][rows, fleet.weekday, None] + 1
+        states, history, noise = self.states, self.history, self._noise(rows)
+        today, counts = history[rows, :, 0], states["n_weekly"][rows, fleet.weekday, None] + 1
         limits = np.where(counts > 3, config.WEEKLY_CLIP * noise, np.inf)
-        parts = (today - nan_medians(history[..., :7])).clip(-limits, limits)
+        parts = (today - nan_medians(history[..., :7])[rows]).clip(-limits, limits)
         states["weekly"][rows, fleet.weekday] += parts / counts.clip(max=config.WEEKLY_DAYS)
         states["n_weekly"][rows, fleet.weekday] = counts[:, 0]
 
-        errors = np.abs(today - nan_medians(history[..., 1:], 7))
+        errors = np.abs(today - nan_medians(history[..., 1:15], 7)[rows])
         known = ~np.isnan(errors[:, :1]) & (counts > 1)
         seen = np.minimum(states["n_noise"][rows, None] + known, config.NOISE_DAYS)
         limits = np.where(seen > 14, config.NOISE_CLIP * noise, np.inf)

@@ -37,7 +37,7 @@ def grouped_medians(
     medians = np.full((count, values.shape[1]), np.nan, values.dtype)
     for size in np.unique(sizes[sizes >= max(1, least)]):
         rows = order[starts[sizes == size, None] + np.arange(size)]
-        medians[sizes == size] = nan_medians(values.take(rows, axis=0).swapaxes(1, 2))
+        medians[sizes == size] = nan_medians(np.moveaxis(values.take(rows.T, axis=0), 0, -1))
     return medians
 
 

@@ -168,14 +168,14 @@ def _large_graphs_allowed() -> Iterator[None]:
 
 
 class _LocalOptions(TypedDict, total=False):
-    scheduler: str
+    scheduler: Callable[..., object]
     callbacks: list[tuple[Callable[..., object] | None, ...]]
 
 
 def _local_options(stage: str, local: bool) -> _LocalOptions:
     options: _LocalOptions = {}
-    if local:
-        options["scheduler"] = "threads" if local_threads() > 1 else "synchronous"
+    if local:  # For a scheduler's name, Dask would import ``distributed``.
+        options["scheduler"] = dask.threaded.get if local_threads() > 1 else dask.local.get_sync
     if callback := _progress_callback.get():
 
         def report(

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import json
 import tempfile
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any, Unpack
 
 import numpy as np
@@ -23,6 +24,7 @@ from .arrays.open_curves import (
     is_split_in_time,
     open_array,
     open_curves,
+    open_unchunked,
 )
 from .curve_block import CurveBlock
 from .executor import open_executor
@@ -31,10 +33,11 @@ from .formats.detect import file_id, open_table, require_applicable
 from .formats.xarray import XarrayTable, coordinate_assigner
 from .layouts.irregular import read_irregular
 from .layouts.long import read_long
-from .layouts.wide import read_array, read_columns, read_wide
+from .layouts.wide import read_columns, read_wide, split_array
 from .location import Location, PathLike
 from .log import InferredConventions, ReadingLog
 from .options import is_long, resolve_options
+from .resample.aggregate import PartSummary, ResamplePart, SpillPart
 from .resample.spec import HOUR_MS, ResampleSpec, duration_text
 from .sources import Input, Inputs, Source, is_array, resolve_inputs
 from .store.format import fingerprint, open_store, require_free_store, store_attributes
@@ -62,13 +65,15 @@ def _read_into_writer(
     log: ReadingLog,
     draft: Location,
     base: Location | None,
-) -> CurveWriter:
-    """Read the sources into a writer, whose options also have what an array's dimensions imply."""
+) -> tuple[CurveWriter, bool]:
+    """Read the sources into a writer, whose options also have what an array's dimensions imply.
+
+    Also returns whether the store keeps any of their readings.
+    """
     if options["time"] is None:
         writer = CurveWriter(draft, base, options, log)
-        for block in _read_blocks(sources, options, known, store, log):
-            writer.add(block)
-        return writer
+        _add_whole_curves(writer, sources, known, store)
+        return writer, False
     tables = [open_table(source, options) for source in sources]
     if isinstance(tables[0], XarrayTable):
         options = options | tables[0].options
@@ -78,31 +83,51 @@ def _read_into_writer(
         locate, writer = coordinate_assigner(tables, log), CurveWriter(draft, base, options, log)
         readings = StoredReadings(base, max(1, len(options["value"])))
         resampler = read_long(tables, options, known, log, executor, readings)
-        writer.add_resampled(resampler, locate, executor)
-        writer.keeps_readings = bool(readings.pending) and readings.write(draft)
-    return writer
+        read = partial(_located, resampler.resample, locate)
+        writer.add_parts(
+            "Folding into curves", read, resampler.parts, resampler.add_summary, executor
+        )
+        resampler.finish()
+        return writer, bool(readings.pending) and readings.write(draft)
 
 
-def _read_blocks(
-    sources: Sequence[Source],
-    options: ReadingOptions,
-    known: InferredConventions,
-    store: xr.Dataset,
-    log: ReadingLog,
-) -> Iterator[CurveBlock]:
-    """The curves of every layout that has no time column, and so needs no resampling."""
+def _located(
+    resample: ResamplePart, locate: Callable[[CurveBlock], CurveBlock], part: SpillPart
+) -> tuple[CurveBlock, PartSummary]:
+    block, summary = resample(part)
+    return locate(block), summary
+
+
+def _add_whole_curves(
+    writer: CurveWriter, sources: Sequence[Source], known: InferredConventions, store: xr.Dataset
+) -> None:
+    """Those of every layout that has no time column, and so needs no resampling."""
+    options, log = writer.options, writer.log
     if options["argument"] is not None:
         tables = [open_table(source, options) for source in sources]
         grid = store.t.to_numpy() if "t" in store.coords else None
-        yield from read_irregular(tables, options, known, grid, log)
+        for block in read_irregular(tables, options, known, grid, log):
+            writer.add(block)
         return
     for source in _along_one_axis(sources, options):
         if is_array(source):
-            curves = open_curves(source, variable=options["variable"], along=options["along"])
-            yield from read_array(curves, options, log)
-        else:
-            read = read_wide if options["along"] is None else read_columns
-            yield from read(open_table(source, options), options, known, log)
+            _add_array(writer, source)
+            continue
+        read = read_wide if options["along"] is None else read_columns
+        for block in read(open_table(source, options), options, known, log):
+            writer.add(block)
+
+
+def _add_array(writer: CurveWriter, source: Source) -> None:
+    curves = open_unchunked(source, writer.options["variable"], writer.options["along"])
+    read, pieces = split_array(curves, writer.options)
+    if isinstance(source, Location) and len(pieces) > 1 and not curves.chunks:
+        with open_executor([source], writer.draft) as executor:
+            writer.add_parts("Copying curves", read, pieces, writer.log.merge, executor)
+        return
+    for block, log in map(read, pieces):  # Each may be a Dask graph, which no task should compute.
+        writer.log.merge(log)
+        writer.add(block)
 
 
 def _along_one_axis(sources: Sequence[Source], options: ReadingOptions) -> Sequence[Source]:
@@ -152,14 +177,14 @@ def write_curves(
     if base is None and not is_long(options):  # Older stores go on with dates as they are written.
         known["iso_dates"] = True
     sources = [each.source for each in fresh]
-    writer = _read_into_writer(sources, options, store, known, log, draft, base)
+    writer, keeps_readings = _read_into_writer(sources, options, store, known, log, draft, base)
     options = writer.options
     for column, unit in known.get("units", {}).items():
         log.note_unit(column, unit)
     found = {key: log.conventions.get(key) for key in _REMEMBERED if key in log.conventions}
     if base is None:
         _require_curves(writer, name_of(fresh[0].source))
-    elif writer.template is None and not writer.keeps_readings:
+    elif writer.template is None and not keeps_readings:
         return False
     elif found.get("hour_ending") and "hour_ending" not in known and not options["hour_ending"]:
         raise StoreError(
@@ -177,7 +202,7 @@ def write_curves(
         described["folded_by"] = recipe
     elif not base and (inherited := _inherited_recipe(sources, options)):
         described |= {"folded_by": inherited["recipe"], "conventions": inherited["conventions"]}
-    described |= {"keeps_readings": True} if writer.keeps_readings else {}
+    described |= {"keeps_readings": True} if keeps_readings else {}
     writer.finish(described | {"fingerprint": stage})
     return True
 

@@ -282,8 +282,11 @@ class Location:
         if size != len(buffer):
             raise OSError(f"{self} has become shorter while it was being read.")
 
-    def write(self, content: bytes) -> None:
-        """Replace the file in one step, even across a power loss. Object stores do so anyway."""
+    def write(self, content: bytes, *, sync: bool = True) -> None:
+        """Replace the file in one step; with ``sync``, even across a power loss.
+
+        Object stores do so anyway.
+        """
         if not self.is_local:
             self.fs.pipe_file(self.path, content)
             return
@@ -293,7 +296,8 @@ class Location:
             # Zarr's metadata vouches for the whole store, as when a command resumes.
             if self.name == ROOT:
                 self.parent.sync(contents=True)
-            draft.sync()
+            if sync:
+                draft.sync()
             os.replace(draft.path, self.path)
         finally:
             draft.remove()

@@ -3,9 +3,10 @@
 import math
 import re
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pyarrow as pa
@@ -219,10 +220,13 @@ def read_columns(
         yield block_from_rows(values, {"id": np.array(list(curves), object)}, grid, log)
 
 
-def read_array(
-    curves: xr.DataArray, options: ReadingOptions, log: ReadingLog
-) -> Iterator[CurveBlock]:
-    """Curves from ``open_curves``; several leading dimensions become labels."""
+def split_array(
+    curves: xr.DataArray, options: ReadingOptions
+) -> tuple[Callable[[xr.DataArray], tuple[CurveBlock, ReadingLog]], list[xr.DataArray]]:
+    """Pieces of curves from ``open_unchunked``, and what reads one.
+
+    Several leading dimensions become labels.
+    """
     *leading, _ = curves.dims
     coordinates = [n for n, c in curves.coords.items() if "t" not in c.dims and n != "gaps"]
     coordinates += [dim for dim in leading if len(leading) > 1 and dim not in coordinates]
@@ -234,17 +238,30 @@ def read_array(
     if grid is not None and is_cftime(grid):  # They are stored as text.
         described["t"]["calendar"] = grid[0].calendar
     grid = label_texts(grid) if grid is not None and grid.dtype.kind in "OS" else grid
-    for part in slices(len(curves), 2 * BATCH_CELLS // math.prod(curves.shape[1:])):
-        piece, labels = curves[part].compute(), {}
-        sizes = dict(zip(leading, piece.shape, strict=False))
-        for name in coordinates:
-            column = piece[name].variable.set_dims(sizes).to_numpy().ravel()
-            labels[names[name]] = label_texts(column) if column.dtype.kind in "OSTU" else column
-        values = piece.to_numpy().reshape(-1, piece.shape[-1]).astype(np.float64)
-        values = np.where(np.isfinite(values), values, np.nan)
-        if options["missing"] == "interpolate" and READINGS in piece.coords:  # Filled again below.
-            readings = piece[READINGS].broadcast_like(piece).transpose(*piece.dims)
-            values[readings.to_numpy().reshape(values.shape) == 0] = np.nan
-        values = mask_na_codes(values, numeric_codes(options["na_value"]), log)
-        warn_of_na_codes(values, "The array", log)
-        yield replace(block_from_rows(values, labels, grid, log), attributes=described)
+    rows = max(1, BATCH_CELLS // math.prod(curves.shape[1:]))
+    unit = curves.encoding["preferred_chunks"][leading[0]]
+    # On the boundaries of the stored chunks, where those are small enough.
+    parts = slices(len(curves), rows // unit * unit or rows, unit if unit <= rows else 1)
+    return partial(_read_piece, names, grid, described, options), [curves[part] for part in parts]
+
+
+def _read_piece(
+    names: Mapping[Hashable, str],
+    grid: np.ndarray | None,
+    described: Mapping[str, Mapping[str, str]],
+    options: ReadingOptions,
+    piece: xr.DataArray,
+) -> tuple[CurveBlock, ReadingLog]:
+    piece, labels, log = piece.compute(), {}, ReadingLog()
+    sizes = dict(zip(piece.dims[:-1], piece.shape, strict=False))
+    for name, stored_as in names.items():
+        column = piece[name].variable.set_dims(sizes).to_numpy().ravel()
+        labels[stored_as] = label_texts(column) if column.dtype.kind in "OSTU" else column
+    values = piece.to_numpy().reshape(-1, piece.shape[-1]).astype(np.float64)
+    values[np.isinf(values)] = np.nan
+    if options["missing"] == "interpolate" and READINGS in piece.coords:  # Filled again later.
+        readings = piece[READINGS].broadcast_like(piece).transpose(*piece.dims)
+        values[readings.to_numpy().reshape(values.shape) == 0] = np.nan
+    values = mask_na_codes(values, numeric_codes(options["na_value"]), log)
+    warn_of_na_codes(values, "The array", log)
+    return replace(block_from_rows(values, labels, grid, log), attributes=described), log

@@ -142,7 +142,8 @@ def _write_chunks(store: Location, arrays: Mapping[str, "AnyArray"], rows: _RowR
         for start in range(0, rows.size, size):
             place = (rows.start + start) // size, *[0] * (array.ndim - 1)
             content = chunk_bytes(rows.columns[name][start : start + size], array.dtype)
-            (store / name / array.metadata.encode_chunk_key(place)).write(content)
+            # All chunks are synced before the store is marked as complete.
+            (store / name / array.metadata.encode_chunk_key(place)).write(content, sync=False)
 
 
 def _encode_values(variable: xr.DataArray, array: "AnyArray") -> np.ndarray:

@@ -77,12 +77,13 @@ class CheckedStore(WrapperStore[Store]):
             and int(place[1]) >= self.stored.get(array, 0)
         ):
             return None
-        _require_intact(None if content is None else content.to_bytes(), key, self.name)
+        _require_intact(None if content is None else content.as_numpy_array(), key, self.name)
         return content
 
 
-def _require_intact(chunk: bytes | None, key: str, store: str) -> None:
-    if not chunk or google_crc32c.value(chunk[:-4]) != int.from_bytes(chunk[-4:], "little"):
+def _require_intact(chunk: bytes | np.ndarray | None, key: str, store: str) -> None:
+    found = np.frombuffer(b"" if chunk is None else chunk, np.uint8)  # So that no slice copies.
+    if not len(found) or google_crc32c.value(found[:-4]) != int.from_bytes(found[-4:], "little"):
         raise StoreError(
             f"Chunk {key} of {store} is {'missing' if chunk is None else 'corrupt'}. "
             "Restore it from a backup, or remove the store and write it again."

@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from operator import call, getitem
+from typing import TypeVar
 
 import numpy as np
 import xarray as xr
@@ -20,7 +21,6 @@ from ..curve_block import COMPLETE, FILLED, UNSCORED, CurveBlock, concat_blocks
 from ..executor import IngestExecutor
 from ..location import Location
 from ..log import ReadingLog
-from ..resample.aggregate import PartSummary, ResamplePart, Resampler, SpillPart
 from ..resample.spec import ResampleSpec
 from .editor import StoreEditor
 from .format import chunk_rows, fingerprint, open_store, to_storable
@@ -35,7 +35,8 @@ from .merge import (
 from .readings import StoredReadings
 
 DROPPED = "dropped"  # A group of the store, where late readings can still complete them.
-_RESAMPLING_STAGE = "Folding into curves"
+Part = TypeVar("Part")
+Summary = TypeVar("Summary")
 
 _CHUNKS_PER_BATCH = 4
 
@@ -74,16 +75,13 @@ def _stored_form(
 
 
 def _new_curves(
-    resample: ResamplePart,
-    locate: Callable[[CurveBlock], CurveBlock],
-    options: ReadingOptions,
-    part: SpillPart,
-) -> tuple[xr.Dataset, tuple[PartSummary, Counter[str], np.ndarray]]:
+    read: Callable[[Part], tuple[CurveBlock, Summary]], options: ReadingOptions, part: Part
+) -> tuple[xr.Dataset, tuple[Summary, ReadingLog, Counter[str], np.ndarray]]:
     """A later part of a new store in its stored form, and what the writer must know of it."""
-    block, summary = resample(part)
-    dataset = _stored_form(_with_sums_marked(locate(block), options, 0), options, 0, summary.log)
-    summary.log.count("curves_added", len(block))
-    return dataset, (summary, _count_statuses(dataset), _used_points(block))
+    (block, summary), log = read(part), ReadingLog()
+    dataset = _stored_form(_with_sums_marked(block, options, 0), options, 0, log)
+    log.count("curves_added", len(block))
+    return dataset, (summary, log, _count_statuses(dataset), _used_points(block))
 
 
 class CurveWriter:
@@ -102,7 +100,6 @@ class CurveWriter:
         self.dropped: list[CurveBlock] = []
         self.used: np.ndarray | np.bool_ = np.False_  # Whether each point has any reading.
         self.template: CurveBlock | None = None  # An empty block, once any has been added.
-        self.keeps_readings = False  # Whether any were added to its ``StoredReadings``.
         self.waiting = (
             open_store(base / DROPPED, "curves").load() if base and self.totals["dropped"] else None
         )
@@ -119,48 +116,43 @@ class CurveWriter:
     def _stored_form(self, block: CurveBlock) -> xr.Dataset:
         return _stored_form(block, self.options, self.revision, self.log)
 
-    def add_resampled(
+    def add_parts(
         self,
-        resampler: Resampler,
-        locate: Callable[[CurveBlock], CurveBlock],
+        stage: str,
+        read: Callable[[Part], tuple[CurveBlock, Summary]],
+        parts: Sequence[Part],
+        note: Callable[[Summary], None],
         executor: IngestExecutor,
     ) -> None:
-        """A new store that drops nothing has only its first part written from here."""
-        parts, is_plain = resampler.parts, self.stored is None and self.options["missing"] != "drop"
-        own = 1 if is_plain else len(parts)
-        for wave in slices(min(own, len(parts)), executor.threads):
-            report_progress(_RESAMPLING_STAGE, wave.start, len(parts))
-            for block, summary in executor.run(
-                [partial(resampler.resample, part) for part in parts[wave]]
-            ):
-                resampler.add_summary(summary)
-                self.add(locate(block))
-        if parts[own:]:
-            self._add_in_tasks(resampler, locate, executor)
-        elif parts:
-            report_progress(_RESAMPLING_STAGE, len(parts), len(parts))
-        resampler.finish()
+        """Add the curves of one source. ``note`` gets what each read found, in order.
 
-    def _add_in_tasks(
-        self,
-        resampler: Resampler,
-        locate: Callable[[CurveBlock], CurveBlock],
-        executor: IngestExecutor,
-    ) -> None:
-        job = shared(partial(_new_curves, resampler.resample, locate, self.options))
-        resampled = [task(call, job, shared(part)) for part in resampler.parts[1:]]
+        A new store that drops nothing has only its first part written from here.
+        """
+        is_plain = self.form is None and self.options["missing"] != "drop"
+        own = min(1 if is_plain else len(parts), len(parts))
+        for wave in slices(own, executor.threads):
+            report_progress(stage, wave.start, len(parts))
+            for block, summary in executor.run([partial(read, part) for part in parts[wave]]):
+                note(summary)
+                self.add(block)
+        if not parts[own:]:
+            if parts:
+                report_progress(stage, own, own)
+            return
+        job = shared(partial(_new_curves, read, self.options))
+        found = [task(call, job, shared(part)) for part in parts[own:]]
 
         def compute(*writes: Delayed) -> Sequence[object]:
-            summaries = [task(getitem, each, 1) for each in resampled]
-            results = executor.compute(*writes, *summaries, stage=_RESAMPLING_STAGE)
-            for summary, totals, used in results[len(writes) :]:
-                resampler.add_summary(summary)
+            summaries = [task(getitem, each, 1) for each in found]
+            results = executor.compute(*writes, *summaries, stage=stage)
+            for summary, log, totals, used in results[len(writes) :]:
+                note(summary)
+                self.log.merge(log)
                 self.totals.update(totals)
                 self.used = self.used | used
             return results
 
-        datasets = [task(getitem, each, 0) for each in resampled]
-        self.editor.append_in_tasks(datasets, compute)
+        self.editor.append_in_tasks([task(getitem, each, 0) for each in found], compute)
 
     def add(self, block: CurveBlock) -> None:
         self.used = self.used | _used_points(block)

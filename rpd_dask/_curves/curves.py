@@ -1,6 +1,6 @@
 """Curves as one matrix, and results back in the kind of the input."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import TypeAlias
 
@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from .._dask.blocks import Array, chunked_like, hstack, is_lazy, take_rows
 from .._dask.execution import compute, persist
 from .._dask.resources import memory_budget
+from .._dask.shuffle import Part
 from .._errors import InputError, warn_of_input
 from .._io.location import PathLike
 from .._text import suggest
@@ -37,6 +38,8 @@ class Curves:
     source: pd.DataFrame | xr.DataArray | None = None  # Transposed to shape + point_shape.
     container: ArrayContainer | None = None  # Of results, unless that is an array or a DataArray.
     held_keys: dict[str, Array] = field(default_factory=dict)  # See ``id_keys_of``.
+    # A model that was just fitted to these, with the parts into which it sorted them by id.
+    held_parts: list[tuple[object, Sequence[Part]]] = field(default_factory=list)
 
     @classmethod
     def from_matrix(cls, values: Array, grid: Grid) -> "Curves":

@@ -132,13 +132,12 @@ def _send_home(
     return _split(rows, np.searchsorted(ends, rows[:, -1], "right"), len(ends))
 
 
-def _in_order(pieces: Iterable[np.ndarray], span: range | None) -> np.ndarray:
-    """With a ``span`` of positions, a row for each of those: NaN where none has come."""
+def _in_order(pieces: Iterable[np.ndarray], positions: range | np.ndarray) -> np.ndarray:
+    """A row for each of these ascending positions: NaN where none has come."""
     rows = concat_pieces(pieces)
-    if span is None:
-        return rows[np.argsort(rows[:, -1]), :-1]
-    placed = np.full((len(span), rows.shape[1] - 1), np.nan)
-    placed[rows[:, -1].astype(np.intp) - span.start] = rows[:, :-1]
+    placed, own = np.full((len(positions), rows.shape[1] - 1), np.nan), rows[:, -1].astype(np.intp)
+    places = own - positions.start if isinstance(positions, range) else positions.searchsorted(own)
+    placed[places] = rows[:, :-1]
     return placed
 
 
@@ -147,31 +146,36 @@ def _to_blocks(
 ) -> da.Array:
     """Each job is a function, its part and its other arguments."""
     ends = np.cumsum(chunks)
-    common, sizes = (
+    common, spans = (
         shared(ends),
-        np.diff([0, *ends] if wanted is None else wanted.searchsorted([0, *ends])),
+        [range(end - size, end) for end, size in zip(ends, chunks, strict=True)],
     )
-    sending = [(function, common, *rest) for function, *rest in jobs]
-    homes = all_to_all(_send_home, sending, len(ends), 8 * (columns + 1) * int(sizes.sum()))
-    spans = [
-        range(end - size, end) if wanted is None else None
-        for end, size in zip(ends, chunks, strict=True)
-    ]
-    blocks = [task(_in_order, *job) for job in zip(homes, spans, strict=True)]
-    return from_blocks(blocks, sizes.tolist(), np.float64, columns)
+    positions = spans if wanted is None else np.split(wanted, wanted.searchsorted(ends[:-1]))
+    sending, sizes = [(function, common, *rest) for function, *rest in jobs], [*map(len, positions)]
+    homes = all_to_all(_send_home, sending, len(ends), 8 * (columns + 1) * sum(sizes))
+    blocks = [task(_in_order, *job) for job in zip(homes, positions, strict=True)]
+    return from_blocks(blocks, sizes, np.float64, columns)
 
 
 def collect_rows(
-    function: Callable[..., np.ndarray], like: Array, parts: Sequence[Part], *own: Sequence[object]
+    function: Callable[..., np.ndarray],
+    like: Array,
+    parts: Sequence[Part],
+    *own: Sequence[object],
+    wanted: np.ndarray | None = None,
+    columns: int = 1,
 ) -> Array:
-    """A value for each row of ``like``, or NaN. The function gives pairs of value and position."""
+    """Results for each row of ``like``, or each ``wanted`` one; NaN where there are none.
+
+    The function gives rows of results, each with its position as a last column.
+    """
     jobs = list(zip(parts, *own, strict=True))
     if not isinstance(parts[0], Delayed):
         found = thread_map(lambda job: _apply(function, *job), jobs)
-        return _in_order(found, range(len(like)))[:, 0]
+        return _in_order(found, range(len(like)) if wanted is None else wanted)
     common, chunks = shared(function), cast("da.Array", like).chunks[0]
     sending = [(common, part, *map(shared, rest)) for part, *rest in jobs]
-    return _to_blocks(sending, chunks, None, 1)[:, 0]
+    return _to_blocks(sending, chunks, wanted, columns)
 
 
 def _numbered_results(
@@ -199,7 +203,8 @@ def map_by_key(
             return np.column_stack([results, rows[mask]])
 
         found = thread_map(answer, _local_parts(table))
-        return _in_order([np.empty((0, columns + 1)), *found], None)
+        positions = range(len(table)) if wanted is None else wanted
+        return _in_order([np.empty((0, columns + 1)), *found], positions)
     parts = shuffle(table, numbered=True)
     return map_shuffled([shared(function)] * len(parts), parts, table.chunks[0], wanted, columns)
 

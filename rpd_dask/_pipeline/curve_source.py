@@ -11,10 +11,12 @@ import xarray as xr
 from sklearn.base import BaseEstimator
 
 from .._base.model import Model
+from .._curves.curves import Curves
 from .._curves.grouping import DERIVED_KEYS, By, keys_of
 from .._curves.ids_and_dates import date_coordinate, day_numbers
 from .._curves.labels import factorize_block
 from .._curves.measured import UNFINISHED, UnfinishedPeriod
+from .._dask.blocks import Array
 from .._dask.execution import compute
 from .._dask.resources import memory_budget, slices
 from .._dask.sorting import max_scores_in_memory
@@ -124,6 +126,14 @@ class CurveSource:
 
     def lazy(self, rows: np.ndarray | None = None) -> xr.DataArray:
         return open_curves(self._marked() if rows is None else self._marked().isel(curve=rows))
+
+    def curves(self, model: Model) -> Curves:
+        """All of them, lazily, as the model reads them. Ids are decoded once for all calls."""
+        return replace(model.prepare(self.lazy()), held_keys=self._held_keys)
+
+    @cached_property
+    def _held_keys(self) -> dict[str, Array]:
+        return {}
 
     def _marked(self) -> xr.DataArray:
         """With what tells a model which points were measured; with nothing if all of them were."""

@@ -49,7 +49,7 @@ def test_parts_can_be_gone_through_twice(budget, scheduler):
             sizes, parts = map_parts("", count, table.nbytes, split_by_key("", given))
             assert sum(sizes) == 599
             np.testing.assert_array_equal(
-                collect_rows(sums, given, parts, [2] * len(parts)), expected
+                collect_rows(sums, given, parts, [2] * len(parts))[:, 0], expected
             )
 
 

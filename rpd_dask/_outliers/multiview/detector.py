@@ -32,7 +32,7 @@ from ..._dask.blocks import (
     take_rows,
 )
 from ..._dask.execution import compute, persist
-from ..._dask.shuffle import map_by_key
+from ..._dask.shuffle import collect_rows, map_by_key
 from ..._dask.sorting import SortedValues, max_scores_in_memory
 from ..._errors import InputError, warn_of_input
 from ..._text import format_names
@@ -52,6 +52,7 @@ from .predict import (
     EnsembleMethod,
     checked_table,
     ordinals,
+    predict_in_fit,
     predict_rows,
     predict_undated,
 )
@@ -261,6 +262,7 @@ class MultiViewDetector(Detector, ReferenceMixin):
         whole = Curves.from_matrix(table, Grid(table.shape[1]))
         if self.by is None and groups is None:
             self._reference_groups, fits = ReferenceGroups(), [fit(whole, {}, score=score)]
+            curves.held_parts[:] = [(fits[0].ensemble, fits[0].parts)]
         else:
             labels = ReferenceGroups(by=self.by, holidays=self.holidays).labels(curves, groups)
             fitted, skipped = fit_groups(fit, whole, GroupCodes.from_labels(labels))
@@ -453,9 +455,13 @@ class MultiViewDetector(Detector, ReferenceMixin):
     ) -> Array:
         if wanted is not None and wanted.dtype == bool:
             wanted = np.flatnonzero(wanted)
-        table, wanted = self._table(curves, groups, wanted)
         calendar = self._calendar()
         predict = partial(predict_rows, self._ensembles, self._past, calendar, method, columns)
+        for ensemble, parts in curves.held_parts:  # They spare a shuffle.
+            if ensemble is self._ensembles[0] and parts and wanted is not None:
+                of_part = partial(predict_in_fit, predict, wanted)
+                return collect_rows(of_part, curves.values, parts, wanted=wanted, columns=columns)
+        table, wanted = self._table(curves, groups, wanted)
         if self._context_days():
             return map_by_key(predict, table, wanted, columns)
         known = np.concatenate([ensemble.baselines.keys for ensemble in self._ensembles])

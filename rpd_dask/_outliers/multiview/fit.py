@@ -18,7 +18,7 @@ from ..._curves.grid import Grid
 from ..._dask.blocks import Array, compute_blocks, is_lazy, map_rows, reduce_blocks
 from ..._dask.execution import progress_callback, progress_stage
 from ..._dask.resources import memory_budget
-from ..._dask.shuffle import collect_rows, compute_parts, map_parts, split_by_key
+from ..._dask.shuffle import Part, collect_rows, compute_parts, map_parts, split_by_key
 from ..._depth.projection import in_sample_bias
 from ..._engine.reference import uniform_hash
 from ..._errors import InputError, TooFewCurvesError
@@ -53,6 +53,7 @@ class EnsembleFit(NamedTuple):
     ensemble: FittedEnsemble
     held_out: np.ndarray  # What a sample would score as new curves.
     scores: Array | None  # Of the curves themselves.
+    parts: Sequence[Part]  # If they were scored: those that have readings, as ``FitColumns``.
 
 
 def fit_ensemble(
@@ -84,7 +85,7 @@ def fit_ensemble(
     second_pass = partial(_second_pass, scorers, plan, score)
     ids = [baselines.get_indexer(own.keys) for own in of_parts]
     size = score * len(group) * config.BYTES_PER_SCORE
-    second, parts = map_parts("Weighing views", second_pass, size, parts, of_parts, ids)
+    second, waiting = map_parts("Weighing views", second_pass, size, parts, of_parts, ids)
     in_sample = [part.in_sample for part in second]
     if not any(len(part.own) for part in in_sample):
         raise InputError("Nearly all of the ids are flat, so there is nothing to learn from.")
@@ -108,8 +109,8 @@ def fit_ensemble(
     bias = projected * np.log(in_sample_bias(len(sample.observed), two_sided=True))
     held_out = to_depths(combiner.anomaly_score(log_scores + bias, nearby))
     finish, own_offsets = partial(_final_scores, scorers, combiner), [offsets[each] for each in ids]
-    scores = collect_rows(finish, group.values, parts, own_offsets) if score else None
-    return EnsembleFit(ensemble, held_out, scores)
+    scores = collect_rows(finish, group.values, waiting, own_offsets)[:, 0] if score else None
+    return EnsembleFit(ensemble, held_out, scores, parts if score else ())
 
 
 class RowRole(IntEnum):

@@ -12,7 +12,15 @@ from ..._curves.labels import group_indices
 from ..._dask.shuffle import PartFunction
 from . import config
 from .ensemble import FittedEnsemble
-from .tables import N_DAY_KINDS, Calendar, LabelledCurves, QueryColumns, has_readings, keys_and_days
+from .tables import (
+    N_DAY_KINDS,
+    Calendar,
+    FitColumns,
+    LabelledCurves,
+    QueryColumns,
+    has_readings,
+    keys_and_days,
+)
 
 EnsembleMethod = Callable[[FittedEnsemble, LabelledCurves, np.ndarray], np.ndarray]
 
@@ -81,6 +89,17 @@ def predict_rows(
                 found = method(fitted, curves if some.all() else curves.take(some), asked[some])
                 results[np.searchsorted(places, rows[asked])] = found
     return wanted, results
+
+
+def predict_in_fit(predict: PartFunction, wanted: np.ndarray, part: np.ndarray) -> np.ndarray:
+    """For a part of a fit's ``FitColumns``: the results at these positions, and each position."""
+    fitted = FitColumns.unpack(part)
+    is_wanted = np.isin(fitted.positions.astype(np.intp), wanted)
+    table = QueryColumns.pack(
+        fitted.values, keys=fitted.keys, days=fitted.days, groups=0.0, wanted=is_wanted
+    )
+    mask, results = predict(np.asarray(table))
+    return np.column_stack([results, fitted.positions[mask]])
 
 
 def ordinals(curves: LabelledCurves) -> np.ndarray:

@@ -122,7 +122,7 @@ def _search(
     """The table, and the last date of the fleet."""
     model, archive, draft = checkpoints.model, ranking.archive, checkpoints.staging.draft(TRACKING)
     rows = archive.rows_after(start.checkpoint.day) if start else None
-    curves = model.prepare(archive.lazy() if rows is None else archive.some(rows))
+    curves = archive.curves(model) if rows is None else model.prepare(archive.some(rows))
     id_name = getattr(model.estimator, "id", None)
     depths, points, *readings = (
         _column(ranking, name, rows, curves)
@@ -146,7 +146,7 @@ def _search(
     found, last_day = find_incidents(days, search)
     names = (start.names if start else {}) | id_names(curves, id_name, found["key"])
     if not np.isin(found["key"], [*names]).all():  # One that has been silent for a while.
-        names = id_names(model.prepare(archive.lazy()), id_name, found["key"])
+        names = id_names(archive.curves(model), id_name, found["key"])
     # As JSON will give them back.
     names = {key: _plain(name) for key, name in names.items()}
     about = {"basis": _basis(ranking.scores.attrs), "names": list(names.items())}

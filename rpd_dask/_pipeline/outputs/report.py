@@ -47,7 +47,7 @@ def _pictured(
         pictured = np.union1d(np.arange(start, ranking.n), listed)
         curves = model.prepare(archive.some(pictured))
         return pictured, curves, groups.codes(curves)
-    curves = model.prepare(archive.lazy())
+    curves = archive.curves(model)
     if ranking.n <= _SAMPLED or (groups.named and not are_too_many_to_hold(ranking.n, len(groups))):
         return np.arange(ranking.n), curves, groups.codes(curves)
     if not groups.named:
@@ -104,7 +104,7 @@ def report_page(
 
 def _measured(model: Model, archive: CurveSource, rows: np.ndarray) -> np.ndarray:
     if "curve" not in archive.data.dims or not len(rows):
-        return rows_at(measured_values(model.prepare(archive.lazy())), rows)
+        return rows_at(measured_values(archive.curves(model)), rows)
     ordered, places = np.unique(rows, return_inverse=True)
     return rows_at(measured_values(model.prepare(archive.some(ordered))), places)
 
@@ -119,9 +119,10 @@ def _open_incidents(
     if not pictured:
         return rows
     ids = [row["ids"][0] if row["ids"] else id_text(row["id"]) for row in pictured]
-    positions = archive.rows_of_ids(np.array(ids, object))
-    owners, days = archive.ids_at(positions), archive.days_at(positions)
     windows = [days_around(row["start"], summary["last_date"]) for row in pictured]
+    positions = archive.rows_of_ids(np.array(ids, object))
+    positions = positions[np.isin(archive.days_at(positions), np.concatenate(windows))]
+    owners, days = archive.ids_at(positions), archive.days_at(positions)
     masks = [(owners == name) & np.isin(days, own) for name, own in zip(ids, windows, strict=True)]
     needed = np.any(masks, axis=0)
     curves = _measured(model, archive, positions[needed])
@@ -154,7 +155,7 @@ def _reasons(model: Model, latest: LatestData, listed: np.ndarray, *, some: bool
     if some:
         curves, wanted = with_context(model, latest.archive, np.sort(listed))
     else:
-        curves, wanted = model.prepare(latest.archive.lazy()), np.sort(listed)
+        curves, wanted = latest.archive.curves(model), np.sort(listed)
     why, order = explain_measured(model, curves, wanted), np.argsort(np.argsort(listed))
     parts = compute("Explaining", why.contribution, why.expected, why.view)
     return Reasons(*(None if part is None else np.nan_to_num(part[order]) for part in parts))

@@ -81,7 +81,7 @@ class Checkpoints:
         if all(done):
             return
         model = Model(detector)
-        curves = model.prepare(archive.lazy()).persist_if_small()
+        curves = archive.curves(model).persist_if_small()
         reference = curves if window is None else model.prepare(archive.lazy(window.nonzero()[0]))
         learned, scores = self.staging.draft("learned.zarr"), None
         if store_attributes(learned).get("fingerprint") == fingerprint:

@@ -131,7 +131,7 @@ def with_context(model: Model, archive: CurveSource, rows: np.ndarray) -> tuple[
     """These curves among all that their scores depend on, and the mask that finds them there."""
     read = rows
     if model.context_days:
-        days = cast("Array", days_of(model.prepare(archive.lazy())))
+        days = cast("Array", days_of(archive.curves(model)))
         own, reach = rows_at(days[:, None], rows), model.context_days
         first, last = np.nanmin(own, initial=np.inf), np.nanmax(own, initial=-np.inf)
         read = np.union1d(rows, flatnonzero((days >= first - reach) & (days <= last + reach)))

@@ -113,7 +113,7 @@ def monitor_graphs(curves: xr.DataArray) -> dict[str, Callable[[], tuple]]:
     parts = graph_of(lambda: shuffle.split_by_key("", table), shuffle)
     own, sizes = [None] * len(parts), table.nbytes
     fleet_days = day_table(values, 1, keys, days, [keys] * 5)
-    n_parts = 1 + len(values) // ROWS_PER_PART
+    n_parts, flagged = 1 + len(values) // ROWS_PER_PART, np.arange(0, len(values), 100)
     return {
         "Sorting by id, and fitting the ids": lambda: graph_of(
             lambda: shuffle.compute_parts("", len, parts), shuffle
@@ -124,7 +124,10 @@ def monitor_graphs(curves: xr.DataArray) -> dict[str, Callable[[], tuple]]:
         "Scoring": lambda: (shuffle.collect_rows(len, values, parts, own),),
         "Ranking the scores": lambda: ranking_graph(keys),
         "Explaining the flags": lambda: (
-            shuffle.map_by_key(len, table, np.arange(0, len(values), 100), 1 + 3 * POINTS),
+            shuffle.collect_rows(len, values, parts, wanted=flagged, columns=1 + 3 * POINTS),
+        ),
+        "Explaining those of the report": lambda: (
+            shuffle.map_by_key(len, table, flagged[:: len(flagged) // 50], 1 + 3 * POINTS),
         ),
         "Finding incidents": lambda: graph_of(
             lambda: search._map_parts(partial(len), fleet_days, n_parts), search

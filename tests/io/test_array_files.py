@@ -4,6 +4,7 @@ import functools
 import threading
 from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 
+import dask
 import h5netcdf
 import numpy as np
 import pandas as pd
@@ -13,8 +14,11 @@ import zarr
 from runs import QUICK
 
 import rpd_dask as rpd
+from rpd_dask._dask.execution import progress_callback
 from rpd_dask._io.arrays import files
+from rpd_dask._io.layouts import wide
 from rpd_dask._io.location import Location
+from rpd_dask._io.store import format as store_format
 
 X = np.random.default_rng(0).random((40, 6))
 CURVES = xr.Dataset({"x": (("curve", "t"), X)})
@@ -235,3 +239,32 @@ def test_a_read_that_fails_is_no_damage(failure, tmp_path):
     (tmp_path / "a").touch()
     with pytest.raises(type(failure)), Location.parse(tmp_path / "a").open():
         raise failure
+
+
+@pytest.mark.parametrize("kind", ["zarr", "nc"])
+@pytest.mark.parametrize("leading", [("curve",), ("day", "site")], ids=len)
+def test_tasks_copy_an_array_as_one_reader_does(kind, leading, scheduler, tmp_path, monkeypatch):
+    rng, shape = np.random.default_rng(0), (90, 1, 6) if len(leading) == 1 else (30, 3, 6)
+    values = np.where(rng.random(shape) < 0.05, -9999, rng.random(shape)).squeeze()
+    n, first = len(values), leading[0]
+    labels = {
+        "name": (first, np.array([f"é{k}" for k in range(n)], object)),
+        "date": (first, pd.date_range("2024-01-01", periods=n)),
+        "on": (first, rng.random(n) < 0.5),
+    }
+    data = xr.Dataset({"x": ((*leading, "t"), values)}, labels)
+    path, options = tmp_path / f"x.{kind}", {"na_value": "-9999", "missing": "interpolate"}
+    if kind == "nc":
+        with dask.config.set(scheduler="threads"):  # Or xarray would take a cluster's lock.
+            data.to_netcdf(path)
+    else:
+        data.to_zarr(path, encoding={"x": {"chunks": (4, *values.shape[1:])}}, consolidated=False)
+    whole = rpd.ingest(path, tmp_path / "whole.zarr", **options).compute()
+    monkeypatch.setattr(wide, "BATCH_CELLS", 100)
+    monkeypatch.setattr(store_format, "_CHUNK_VALUES", 128)
+    stages = set()
+    with progress_callback(lambda stage, done, total: stages.add(stage)):
+        pieces = rpd.ingest(path, tmp_path / "pieces.zarr", **options).compute()
+    xr.testing.assert_identical(pieces, whole)
+    assert "Copying curves" in stages
+    assert pieces.attrs["input"]["missing_value_codes"] == (values == -9999).sum()

@@ -207,3 +207,22 @@ def test_the_storms_the_earthquake_and_the_holiday_are_among_few_flags(real_data
     assert len(flagged) <= 25
     sandy = rpd.MultiViewDetector().fit(days).explain(days)[{"curve": 667}]
     assert (sandy.date.dt.day, sandy.contribution.idxmax("t")) == (29, 8)  # The absent rush hour.
+
+
+@pytest.mark.parametrize("budget", ["100kB", "64MB"])
+def test_the_parts_of_a_fit_explain_its_curves_without_a_shuffle(budget, scheduler, monkeypatch):
+    days = fleet(sizes=(1, 300, 0.02, 5)).chunk(date=10)
+    days[3, 1], wanted = np.nan, np.array([0, 5, 13, 14, 200, 335])
+    with dask.config.set({"rpd.memory-budget": budget}):
+        model, other = (model_module.Model(rpd.MultiViewDetector(missing="omit")) for _ in "ab")
+        curves = model.prepare(days)
+        model.learn_and_score(curves)
+        expected = model.explain(model.prepare(days), wanted=wanted)
+        other.learn_and_score(other.prepare(days[:60]))
+        by_other = other.explain(other.prepare(days), wanted=wanted).expected
+        np.testing.assert_array_equal(other.explain(curves, wanted=wanted).expected, by_other)
+        monkeypatch.delattr(detector_module, "map_by_key")
+        found = model.explain(curves, wanted=wanted)
+        for name in ("direction", "contribution", "expected", "view"):
+            np.testing.assert_array_equal(getattr(found, name), getattr(expected, name))
+    assert np.isnan(np.asarray(found.view)).tolist() == [False, False, True, False, False, False]

@@ -85,6 +85,32 @@ with cluster, execution.progress_callback(print):
 """
 
 
+FREED_GAPS = """
+import time
+import numpy as np
+import psutil
+from distributed import get_client
+from rpd_dask._pipeline.cluster.start import Preloads, open_cluster
+
+def fragment(dask_worker):
+    dask_worker.held = [np.ones(2**16) for _ in range(400)][-1]  # The last pins the heap's top.
+
+def size():
+    return psutil.Process().memory_info().rss
+
+with open_cluster(workers=1, warn=print, imports=Preloads("dask", ())):
+    (before,) = get_client().run(size).values()
+    get_client().run(fragment)
+    while max(get_client().run(size).values()) > before + 50e6:
+        time.sleep(0.1)
+"""
+
+
+@pytest.mark.slow
+def test_a_started_worker_gives_back_the_gaps_in_its_heap():
+    subprocess.run([sys.executable, "-c", FREED_GAPS], check=True, timeout=120)
+
+
 @pytest.mark.slow
 def test_a_cluster_closes_quietly_just_after_a_stage():
     line = [sys.executable, "-c", CLOSED_AMID_PROGRESS]

@@ -25,7 +25,8 @@ SECTIONS = {
     "docs/performance",
     "Reference": "docs/commands docs/api docs/results docs/input-rules docs/objects docs/formats "
     "docs/glossary",
-    "Development": "docs/contributing docs/architecture docs/engine docs/ablation",
+    "Development": "docs/contributing docs/architecture docs/engine docs/ablation "
+    "benchmarks/README benchmarks/paper",
 }
 _FOLDER_LINKS = {"notebooks": "notebooks/index.md", "deploy": "deploy/README.md"}
 
@@ -54,6 +55,9 @@ def _reference_page(name: str) -> str:
 def _stage(source: Path) -> None:
     for folder in ("docs", "notebooks", "deploy"):
         shutil.copytree(ROOT / folder, source / folder, ignore=shutil.ignore_patterns("site", ".*"))
+    (source / "benchmarks").mkdir()
+    for page in ROOT.glob("benchmarks/*.md"):
+        shutil.copy(page, source / "benchmarks")
     for name in ("LICENSE", "CITATION.cff"):
         shutil.copy(ROOT / name, source)
     shutil.copy(ROOT / "README.md", source / "index.md")

@@ -152,7 +152,11 @@ def _form(array: Array | DiskArray) -> tuple[object, ...]:
 
 
 def _column(items: list[Any]) -> dict[str, Any]:
-    """Encoded values of one form, field by field, with what they have in common told once."""
+    """Encoded values of one form, field by field, with what they have in common told once.
+
+    A column is one of: ``fields``, a column for each key; ``places``, a column for each position;
+    ``same``, one value for all the items; or ``each``, the values in order. These are a format.
+    """
     first, kinds = items[0], set(map(type, items))
     if kinds == {dict} and all(item.keys() == first.keys() for item in items):
         return {"fields": {key: _column([item[key] for item in items]) for key in first}}

@@ -2,7 +2,7 @@
 
 Run: python benchmarks/lasting.py FOLDER [--seed N]
 
-FOLDER holds fleets.npz; benchmarks/README.md describes it. Each method is fitted to the first 60% of
+FOLDER holds fleets.npz; see benchmarks/README.md. Each method is fitted to the first 60% of
 the days, and then raises alarms from past days only.
 """
 

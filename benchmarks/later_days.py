@@ -2,7 +2,7 @@
 
 Run: python benchmarks/later_days.py FOLDER
 
-FOLDER holds fleets.npz; benchmarks/README.md describes it. The detector is fitted to the first 60% of
+FOLDER holds fleets.npz; see benchmarks/README.md. The detector is fitted to the first 60% of
 the days.
 """
 

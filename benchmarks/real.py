@@ -2,7 +2,7 @@
 
 Run: python benchmarks/real.py FOLDER [--only METHOD ...] [--seed N]
 
-FOLDER holds labelled.npz, series.npz and events.npz; benchmarks/README.md describes them. Every method
+FOLDER holds labelled.npz, series.npz and events.npz; see benchmarks/README.md. Every method
 is fitted to all the curves of a task, and scores those same curves.
 """
 

@@ -15,7 +15,7 @@ from .._text import format_names
 from .curve_block import CurveBlock
 from .formats.base import Table
 from .log import ReadingLog
-from .options import FILE_COLUMN, id_columns, time_columns, uses_intervals
+from .options import FILE_COLUMN, id_columns, time_and_hour_columns, uses_intervals
 from .parsing.cells import as_text
 from .parsing.header import find_columns
 from .resample.spec import DAY_MS, ResampleSpec, duration_text
@@ -59,7 +59,7 @@ def warn_of_hour_ending(
     """For times that were read as the starts of their steps."""
     if options["hour_ending"] is not None or options["agg"] == "count" or uses_intervals(options):
         return
-    names = [table.columns[place] for place in _places(table, _time_and_hour(options))]
+    names = [table.columns[place] for place in _places(table, time_and_hour_columns(options))]
     if ending := next(filter(_END_NAME.search, names), None):
         finding = f"Column {ending!r} is named like the end of a step"
     elif midnights == {0, 24}:
@@ -70,10 +70,6 @@ def warn_of_hour_ending(
         f"{finding}, but each time was read as a start. If a time marks the end of its step, "
         "give --hour-ending; otherwise --hour-starting."
     )
-
-
-def _time_and_hour(options: ReadingOptions) -> list[str]:
-    return [*time_columns(options), *filter(None, [options["hour"]])]
 
 
 def _places(table: Table, names: Sequence[str]) -> list[int]:
@@ -95,7 +91,7 @@ def _repeats_times(spill: ReadingSpill) -> bool:
 
 def _telling_column(table: Table, options: ReadingOptions) -> tuple[str, list[str]] | None:
     """A column, with its values, whose rows agree in time and id but hardly ever in it too."""
-    keys = _places(table, [*_time_and_hour(options), *id_columns(options)])
+    keys = _places(table, [*time_and_hour_columns(options), *id_columns(options)])
     rows, others = pd.DataFrame(), set(range(len(table.columns)))
     others -= {*keys, *_places(table, options["value"])}
     batches = table.batches(range(len(table.columns)), ReadingLog()) if others else iter(())

@@ -217,7 +217,8 @@ def _require_curves(writer: CurveWriter, source: str) -> None:
     if options["time"] is not None and writer.used.sum() == 1 and writer.editor.length > 2:
         raise InputError(
             f"All readings fall on one point of the {options['period']}. Name the column of "
-            "hours with --hour; for daily readings, use --step 1d and --period week, month or year."
+            "hours with --hour. For daily readings, use run with --step 1d and --period week, "
+            "month or year; monitor needs several readings a day."
         )
 
 

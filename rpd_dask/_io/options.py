@@ -33,6 +33,10 @@ def time_columns(options: ReadingOptions) -> list[str]:
     return _listed(options["time"])
 
 
+def time_and_hour_columns(options: ReadingOptions) -> list[str]:
+    return [*time_columns(options), *_listed(options["hour"])]
+
+
 def id_columns(options: ReadingOptions) -> list[str]:
     """Those whose texts, joined, make an id."""
     return [FILE_COLUMN] * options.get("id_from_file", False) + _listed(options.get("id"))
@@ -41,10 +45,6 @@ def id_columns(options: ReadingOptions) -> list[str]:
 def is_long(options: Mapping[str, object]) -> bool:
     """Whether a curve's readings are spread over rows."""
     return options.get("time") is not None or options.get("argument") is not None
-
-
-def is_mean(agg: str) -> bool:
-    return agg in ("mean", "time-mean")
 
 
 def uses_intervals(options: ReadingOptions) -> bool:

@@ -35,6 +35,7 @@ function idRow(place) {
   const words = counts
     .filter(([count]) => count)
     .map(([count, kind]) => `${count} ${kind}${kind === "outlier" && count > 1 ? "s" : ""}`);
+  if (place < fleet.withIncident) words.unshift("open incident"); // Such ids come first.
   const strip = element("span", "strip", ...cells);
   strip.setAttribute("aria-hidden", true); // The words beside it say the same.
   const trouble = element("span", "trouble", words.join(", ") || "no alerts");

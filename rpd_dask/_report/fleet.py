@@ -37,12 +37,14 @@ class FleetOverview:
     dates: list[str]
     states: np.ndarray  # (ids, dates)
     period: str
+    has_incident: np.ndarray  # (ids,): an open one
 
     def ranked(self) -> np.ndarray:
-        """Trouble counts half as much for each seven periods that it lies back."""
+        """Open incidents come first. Other trouble counts half for each seven periods back."""
         weights = 0.5 ** (np.arange(len(self.dates))[::-1] / _HALF_LIFE)
         by_name = np.argsort(self.ids.astype(str))
-        return by_name[np.argsort(-(_TROUBLE[self.states[by_name]] @ weights), kind="stable")]
+        trouble = _TROUBLE[self.states[by_name]] @ weights
+        return by_name[np.lexsort([-trouble, ~self.has_incident[by_name]])]
 
     def embedded(self, room: int) -> EmbeddedJson:
         """Within so many bytes. The ids with the least trouble are the first to go."""
@@ -64,6 +66,7 @@ class FleetOverview:
                     "dates": self.dates,
                     "alerts": alerts.to_numpy().tolist(),
                     "ids": ids,
+                    "withIncident": int(self.has_incident.sum()),
                     "histories": histories[: kept.max(initial=-1) + 1].tolist(),
                     "historyOf": kept.tolist(),
                 }

@@ -57,6 +57,12 @@ def test_each_file_may_be_a_series(value, tmp_path):
         rpd.ingest(ONE, id_from_file=True, **options)
 
 
+def test_a_slash_that_could_join_two_ids_is_named():
+    table = pd.concat([ONE.assign(flow="in/out"), ONE.assign(station="A/in", flow="out")])
+    assert "'in/out' holds too" in warned(rpd.ingest(table, **PLAIN, id=["station", "flow"]))
+    assert not warned(rpd.ingest(table[-len(ONE) :], **PLAIN, id=["station", "flow"]))
+
+
 def test_ids_of_several_parts_in_other_layouts(tmp_path):
     wide = pd.DataFrame({"site": ["A", "B"], "floor": [1, 2], "h0": 0.5, "h1": 1.5, "h2": 2.5})
     curves = rpd.ingest(saved(wide, tmp_path / "x.csv"), id=["site", "floor"], id_from_file=True)

@@ -120,6 +120,19 @@ def test_a_fleet_opens_with_its_alerts_and_can_be_filtered(width, browser, fleet
     assert trouble == []
 
 
+@pytest.mark.slow
+def test_an_id_with_an_open_incident_leads_the_recent_trouble(browser, tmp_path):
+    days = rpd.datasets.bike_network(n_stations=4, n_days=120, n_faults=0)
+    days[(days.id == "S004") & (days.date > days.date[-200])] = np.nan
+    days[(days.id == "S001") & (days.date == days.date[-12])] *= 5
+    rpd.monitor(tmp_path / "fleet", days.dropna("curve"))
+    page = browser.new_page()
+    page.goto((tmp_path / "fleet/report.html").as_uri())
+    assert page.locator("#ids .id").all_inner_texts()[:2] == ["S004", "S001"]
+    first, second, *_ = page.locator("#ids .trouble").all_inner_texts()
+    assert (first.startswith("open incident"), second) == (True, "1 outlier")
+
+
 @pytest.fixture(scope="module")
 def fleet_report(tmp_path_factory):
     folder, ids = tmp_path_factory.mktemp("fleet"), [f"M{n:02d}" for n in range(30)]
@@ -135,6 +148,7 @@ def test_a_hundred_thousand_ids_stay_within_their_room(digits, all_fit):
     ids = pd.Index([f"{number:0{digits}d}" for number in range(n)])
     states = rng.choice(5, (n, 28), p=[0, 0.95, 0.03, 0.01, 0.01]).astype(np.uint8)
     alerts = pd.DataFrame({"id": ids, "date": "2024-01-28", "kind": "silent", "reason": "why"})
-    found = FleetOverview(alerts, ids, ["2024-01-28"] * 28, states, "day").embedded(4_000_000)
+    fleet = FleetOverview(alerts, ids, ["2024-01-28"] * 28, states, "day", np.zeros(n, bool))
+    found = fleet.embedded(4_000_000)
     assert 3_000_000 < len(found.data) <= 4_000_000
     assert (found.n_ids == n) == all_fit

@@ -119,7 +119,7 @@ def _columns(
             log.warn(f"Rows of {table.name} that have no {numeric[0]!r} were left out.")
             read, batch = [each[placed] for each in read], [each.filter(placed) for each in batch]
         log.count("empty_values", np.isnan(read[1:]).sum())
-        texts = [joined_id(batch[count : count + len(ids)]), *batch[count + len(ids) :]]
+        texts = [joined_id(batch[count : count + len(ids)], log), *batch[count + len(ids) :]]
         yield [*read, *(book.codes(cells) for book, cells in zip(books, texts, strict=True))]
 
 

@@ -193,7 +193,7 @@ class _PieceReader:
             read = self._numbers.read({name: cells[places[0]] for name, places in named.items()})
             values = np.stack(read, axis=1) if read else np.ones((len(ms), 1))
             parts = [cells[places[0]] for places in ids]
-            codes = self._id_codes(joined_id(parts)) if ids else np.zeros(len(ms), np.int32)
+            codes = self._id_codes(joined_id(parts, log)) if ids else np.zeros(len(ms), np.int32)
             log.count("rows", len(ms))
             log.count("empty_values", np.isnan(values).sum())
             if not (timed := ms != NO_TIME).all():

@@ -155,7 +155,7 @@ def read_wide(
         if not number and not warn_if_transposed(table, columns, values, log):
             warn_of_label_columns(values, list(zip(points, header, strict=True)), table.name, log)
         cells = dict(zip(labels, batch[len(points) :], strict=True))
-        cells |= {ids[0]: joined_id([cells[i] for i in ids])} if ids else {}
+        cells |= {ids[0]: joined_id([cells[i] for i in ids], log)} if ids else {}
         texts = (as_text(column).to_numpy(zero_copy_only=False) for column in cells.values())
         block = block_from_rows(values, dict(zip(names, texts, strict=True)), grid, log)
         derived = tuple(name for name, i in names.items() if i in table.partitions)

@@ -24,10 +24,18 @@ def as_text(column: pa.Array) -> pa.Array:
     return pc.utf8_trim_whitespace(pc.utf8_trim(text, "\0"))
 
 
-def joined_id(columns: Sequence[pa.Array]) -> pa.Array:
+def joined_id(columns: Sequence[pa.Array], log: ReadingLog) -> pa.Array:
     if len(columns) == 1:
         return columns[0]
-    return pc.binary_join_element_wise(*map(as_text, columns), "/")
+    first, *others = map(as_text, columns)
+    for names in map(pc.unique, others):  # In the first column alone, a slash confuses nothing.
+        if len(slashed := names.filter(pc.match_substring(names, "/"))):
+            log.warn(
+                f"The id columns are joined by /, which {slashed[0].as_py()!r} holds too, so two "
+                "series may get one id. Give that column as the first --id.",
+                "joined ids",
+            )
+    return pc.binary_join_element_wise(first, *others, "/")
 
 
 def _empty(column: pa.Array) -> np.ndarray:

@@ -10,7 +10,7 @@ import numpy as np
 from ..._errors import InputError
 from ..._options.definitions import ReadingOptions
 from ..._text import suggest
-from ..options import FILE_COLUMN, id_columns, time_columns
+from ..options import FILE_COLUMN, id_columns, time_and_hour_columns, time_columns
 from .numbers import guess_number, is_text
 
 TextRows = Sequence[Sequence[str]]
@@ -144,9 +144,9 @@ def starts_with_header(rows: TextRows, table: str) -> bool:
 def named_columns(options: ReadingOptions) -> list[str]:
     """The names that mark the header's row."""
     names = (
-        *time_columns(options),
+        *time_and_hour_columns(options),
         *(name for name in id_columns(options) if name != FILE_COLUMN),
-        *(options["hour"], options["along"], options["argument"]),
+        *(options["along"], options["argument"]),
         *(*options["value"], *options["label"]),
     )
     return [name for name in names if name and not is_position(name)]

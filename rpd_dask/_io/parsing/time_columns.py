@@ -12,7 +12,7 @@ from ..._errors import InputError
 from ..._options.definitions import ReadingOptions
 from ..formats.base import Batch, Table
 from ..log import InferredConventions, ReadingLog
-from ..options import time_columns
+from ..options import time_and_hour_columns, time_columns
 from ..resample.duplicates import when_clocks_go_back
 from ..resample.spec import (
     DAY_MS,
@@ -84,8 +84,7 @@ class TimeColumnsParser:
         any_read: bool = False,
     ) -> None:
         self._table, self._options, self._log = table, options, log
-        self._dated = len(names := time_columns(options))
-        names += [] if options["hour"] is None else [options["hour"]]
+        self._dated, names = len(time_columns(options)), time_and_hour_columns(options)
         self.matches = [find_columns(name, table.columns, table.name) for name in names]
         self.places = [places[0] for places in self.matches]
         self._names = [table.columns[i] or f"number {i + 1}" for i in self.places]

@@ -15,7 +15,7 @@ from ..._text import format_names
 from ..curve_block import CurveBlock
 from ..diagnostics import warn_of_change_log, warn_of_resampling
 from ..log import ReadingLog
-from ..options import is_mean, uses_intervals
+from ..options import uses_intervals
 from .duplicates import resolve_duplicates, resolve_file_overlaps
 from .frequency import count_readings
 from .spec import ResampleSpec, weekdays
@@ -231,4 +231,5 @@ def _combined(cells: np.ndarray, values: np.ndarray, readings: np.ndarray, agg: 
         EXTREMES[agg].at(extremes, cells, values)
         return extremes
     total = readings if agg == "count" else np.bincount(cells, values, len(readings))
-    return np.where(readings, total / (np.maximum(readings, 1) if is_mean(agg) else 1), np.nan)
+    divisors = np.maximum(readings, 1) if agg in ("mean", "time-mean") else 1
+    return np.where(readings, total / divisors, np.nan)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..._text import pluralize
+from ..._text import MONTHS, pluralize
 from . import config
 from .features import (
     ABSENT,
@@ -26,34 +26,8 @@ from .tracker import LASTING, ODD_DAYS, OPEN
 
 COLUMNS = ("id", "kind", "start", "opened", "closed", "excess", "severity", "reason", "ids")
 OUTAGES = ("silent", "dead", "stuck", "repeated")
-KINDS = (
-    *OUTAGES,
-    *(
-        "odd day",
-        "higher",
-        "lower",
-        "base load",
-        "peak",
-        "reversed",
-        "time shift",
-        "shape",
-        "noise",
-    ),
-)
-_MONTHS = [
-    "January",
-    "February",
-    "March",
-    "April",
-    "May",
-    "June",
-    "July",
-    "August",
-    "September",
-    "October",
-    "November",
-    "December",
-]
+_OF_SIZE = ("higher", "lower", "base load", "peak", "reversed")
+KINDS = (*OUTAGES, "odd day", *_OF_SIZE, "time shift", "shape", "noise")
 _MAX_NAMED = 50
 _CLEAR = 3.0  # Scales: a feature that has moved so far is worth a word.
 _POSITIVE = 0.9  # A day's mean over its mean size. Below this, some readings are negative.
@@ -198,7 +172,7 @@ def _fleet_row(
 
 def _date(day: int) -> str:
     date = np.datetime64(int(day), "D").item()
-    return f"{date.day} {_MONTHS[date.month - 1]} {date.year}"
+    return f"{date.day} {MONTHS[date.month - 1]} {date.year}"
 
 
 def _describe(record: np.void, last_day: int, wording: Wording) -> tuple[str, str]:

@@ -96,7 +96,7 @@ def report_page(
             overviews=_overviews(ranking),
             table=ranking.table,
             measured=partial(_measured, model, latest.archive),
-            fleet=_fleet(latest, alerts),
+            fleet=_fleet(latest, alerts, summary.get("incidents", [])),
             incidents=_open_incidents(summary, model, ranking) if "incidents" in summary else None,
         )
         return render(findings).encode(errors="replace")
@@ -161,7 +161,9 @@ def _reasons(model: Model, latest: LatestData, listed: np.ndarray, *, some: bool
     return Reasons(*(None if part is None else np.nan_to_num(part[order]) for part in parts))
 
 
-def _fleet(latest: LatestData, alerts: pd.DataFrame) -> FleetOverview | None:
+def _fleet(
+    latest: LatestData, alerts: pd.DataFrame, incidents: list[dict[str, Any]]
+) -> FleetOverview | None:
     history, periods, ranking = latest.history, latest.periods, latest.ranking
     if history is None or periods is None:
         return None
@@ -176,4 +178,6 @@ def _fleet(latest: LatestData, alerts: pd.DataFrame) -> FleetOverview | None:
         ranking.is_flagged(rows), PeriodStatus.OUTLIER, found
     )
     dates = periods.dates(np.array(shown)).astype(str).tolist()
-    return FleetOverview(alerts, history.ids, dates, states, periods.spec.period)
+    still_open = (row["ids"] or [row["id"]] for row in incidents if row["closed"] is None)
+    has_incident = history.ids.map(id_text).isin([id_text(x) for ids in still_open for x in ids])
+    return FleetOverview(alerts, history.ids, dates, states, periods.spec.period, has_incident)

@@ -49,9 +49,9 @@ def _merge_panels(parts: list[tuple[np.ndarray, pd.Series]]) -> tuple[np.ndarray
 
 def _first_keys(block: np.ndarray) -> np.ndarray:
     """Keys are random, so each day's first ones are a sample that hardly changes."""
-    block = block[np.lexsort([Days.unpack(block).keys, Days.unpack(block).days])]
-    days = Days.unpack(block).days
-    return block[np.arange(len(days)) - days.searchsorted(days) < config.PANEL_SIZE]
+    keys, days = (np.ascontiguousarray(column) for column in Days.unpack(block)[:2])
+    days = days[order := np.lexsort([keys, days])]
+    return block[order[np.arange(len(days)) - days.searchsorted(days) < config.PANEL_SIZE]]
 
 
 @dataclass

@@ -123,14 +123,14 @@ def test_a_fleet_opens_with_its_alerts_and_can_be_filtered(width, browser, fleet
 @pytest.mark.slow
 def test_an_id_with_an_open_incident_leads_the_recent_trouble(browser, tmp_path):
     days = rpd.datasets.bike_network(n_stations=4, n_days=120, n_faults=0)
-    days[(days.id == "S004") & (days.date > days.date[-200])] = np.nan
+    days[(days.id == "S004") & (days.date > days.date[-160])] *= 0.5
     days[(days.id == "S001") & (days.date == days.date[-12])] *= 5
-    rpd.monitor(tmp_path / "fleet", days.dropna("curve"))
+    rpd.monitor(tmp_path / "fleet", days)
     page = browser.new_page()
     page.goto((tmp_path / "fleet/report.html").as_uri())
     assert page.locator("#ids .id").all_inner_texts()[:2] == ["S004", "S001"]
     first, second, *_ = page.locator("#ids .trouble").all_inner_texts()
-    assert (first.startswith("open incident"), second) == (True, "1 outlier")
+    assert (first, second) == ("open incident", "1 outlier")
 
 
 @pytest.fixture(scope="module")

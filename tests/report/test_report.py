@@ -122,8 +122,8 @@ def test_a_fleet_opens_with_its_alerts_and_can_be_filtered(width, browser, fleet
 
 @pytest.mark.slow
 def test_an_id_with_an_open_incident_leads_the_recent_trouble(browser, tmp_path):
-    days = rpd.datasets.bike_network(n_stations=4, n_days=120, n_faults=0)
-    days[(days.id == "S004") & (days.date > days.date[-160])] *= 0.5
+    days = rpd.datasets.bike_network(n_stations=8, n_days=120, n_faults=0)
+    days[(days.id == "S004") & (days.date > days.date[-320])] *= 0.5
     days[(days.id == "S001") & (days.date == days.date[-12])] *= 5
     rpd.monitor(tmp_path / "fleet", days)
     page = browser.new_page()

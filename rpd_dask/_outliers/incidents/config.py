@@ -69,4 +69,4 @@ FLEET_SHARES = ((3, 0.3), (50, 0.05))
 JOINING_DAYS = 3  # A later incident joins if it started so near to it.
 
 SEVERITY_FLOOR = 0.1  # Of the expected use, which counts even if the excess is 0.
-ROWS_PER_PART, IDS_PER_PART = 2**19, 2**12
+ROWS_PER_PART, IDS_PER_PART = 2**18, 2**12

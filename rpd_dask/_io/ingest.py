@@ -113,7 +113,8 @@ def _add_whole_curves(
         if is_array(source):
             _add_array(writer, source)
             continue
-        read = read_wide if options["along"] is None else read_columns
+        by_rows = partial(read_wide, sets_order=writer.form is None)
+        read = by_rows if options["along"] is None else read_columns
         for block in read(open_table(source, options), options, known, log):
             writer.add(block)
 

@@ -80,7 +80,7 @@ class CurvesOptions(ArrayOptions, total=False):
         Option(
             "What to do about gaps.",
             default="interpolate",
-            default_text="interpolate; zero for counts; error for arrays",
+            default_text="interpolate; zero for counts; error for an array that is read in place",
         ),
     ]
 

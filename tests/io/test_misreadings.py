@@ -213,6 +213,18 @@ def test_a_wide_tables_dates_are_dates_in_any_spelling(name, spelling):
 
 def test_columns_in_falling_order_get_a_warning():
     assert "reversed" in warned(rpd.ingest(days_as_rows().iloc[:, ::-1], id="site"))
+    later = days_as_rows().assign(site="other").iloc[:, ::-1]
+    assert not warned(rpd.ingest([days_as_rows(), later], id="site"))
+
+
+@pytest.mark.parametrize("minutes", [15, 20, 30])
+def test_early_stamps_keep_their_step_at_any_common_pace(minutes):
+    times = pd.date_range("2024-01-01", "2024-01-03", freq=f"{minutes}min", inclusive="left")
+    early = pd.to_timedelta(np.arange(len(times)) % 2 * 40, "s")
+    table = pd.DataFrame({"time": times - early, "load": np.arange(len(times))})
+    curves = rpd.ingest(table, step=f"{minutes}min", **PLAIN)
+    np.testing.assert_array_equal(curves.to_numpy().ravel(), table.load)
+    assert not curves.gaps.any()
 
 
 @pytest.mark.parametrize("axis", ["wl", "position"])

@@ -123,7 +123,12 @@ def _may_be_long(
 
 
 def read_wide(
-    table: Table, options: ReadingOptions, known: InferredConventions, log: ReadingLog
+    table: Table,
+    options: ReadingOptions,
+    known: InferredConventions,
+    log: ReadingLog,
+    *,
+    sets_order: bool,
 ) -> Iterator[CurveBlock]:
     columns = ColumnRoles(table, options)
     points, labels = columns.points_and_labels(log)
@@ -146,7 +151,8 @@ def read_wide(
             f"Each row of {table.name} was read as a curve. If rows are readings, "
             "give --time and --value."
         )
-    warn_of_column_order(header, table.name, log)
+    if sets_order:  # A store takes later files by their names.
+        warn_of_column_order(header, table.name, log)
     table.expect(numbers=points)
     for number, batch in enumerate(data_batches(table, points + labels, log)):
         keys = header if any(header) else [f"number {i + 1}" for i in points]

@@ -14,7 +14,14 @@ from runs import invoke
 from rpd_dask._cli.commands import main
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", ROOT / "deploy/README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [
+    ROOT / "README.md",
+    *(
+        page
+        for name in ("deploy", "docs", "benchmarks")
+        for page in sorted(ROOT.glob(f"{name}/*.md"))
+    ),
+]
 
 
 def text(page):

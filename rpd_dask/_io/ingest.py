@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import math
 import tempfile
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
@@ -28,6 +29,7 @@ from .arrays.open_curves import (
 )
 from .curve_block import CurveBlock
 from .executor import open_executor
+from .formats.base import BATCH_CELLS
 from .formats.dataframe import series_options
 from .formats.detect import file_id, open_table, require_applicable
 from .formats.xarray import XarrayTable, coordinate_assigner
@@ -122,11 +124,14 @@ def _add_whole_curves(
 def _add_array(writer: CurveWriter, source: Source) -> None:
     curves = open_unchunked(source, writer.options["variable"], writer.options["along"])
     read, pieces = split_array(curves, writer.options)
-    if isinstance(source, Location) and len(pieces) > 1 and not curves.chunks:
+    # No task should compute a graph of its own, or decode a huge chunk for one piece of it.
+    chunk = math.prod(curves.encoding["preferred_chunks"].values())
+    suits_tasks = not curves.chunks and chunk <= 4 * BATCH_CELLS
+    if isinstance(source, Location) and len(pieces) > 1 and suits_tasks:
         with open_executor([source], writer.draft) as executor:
             writer.add_parts("Copying curves", read, pieces, writer.log.merge, executor)
         return
-    for block, log in map(read, pieces):  # Each may be a Dask graph, which no task should compute.
+    for block, log in map(read, pieces):
         writer.log.merge(log)
         writer.add(block)
 

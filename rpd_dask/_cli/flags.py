@@ -79,7 +79,8 @@ class SectionedCommand(click.Command):
         twins = [copy.copy(option) for option in options]
         for twin in twins:
             twin.multiple = True
-        found = click.Command(None, params=[*twins]).make_parser(ctx).parse_args(words)[0]
+        twin_command = click.Command(None, params=[*twins], add_help_option=False)
+        found = twin_command.make_parser(ctx).parse_args(words)[0]
         for option in options:
             values = found.get(str(option.name), ())
             if not option.multiple and len(set(values)) > 1:

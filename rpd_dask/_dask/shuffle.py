@@ -146,12 +146,10 @@ def _to_blocks(
 ) -> da.Array:
     """Each job is a function, its part and its other arguments."""
     ends = np.cumsum(chunks)
-    common, spans = (
-        shared(ends),
-        [range(end - size, end) for end, size in zip(ends, chunks, strict=True)],
-    )
+    spans = [range(end - size, end) for end, size in zip(ends, chunks, strict=True)]
     positions = spans if wanted is None else np.split(wanted, wanted.searchsorted(ends[:-1]))
-    sending, sizes = [(function, common, *rest) for function, *rest in jobs], [*map(len, positions)]
+    common, sizes = shared(ends), [*map(len, positions)]
+    sending = [(function, common, *rest) for function, *rest in jobs]
     homes = all_to_all(_send_home, sending, len(ends), 8 * (columns + 1) * sum(sizes))
     blocks = [task(_in_order, *job) for job in zip(homes, positions, strict=True)]
     return from_blocks(blocks, sizes, np.float64, columns)

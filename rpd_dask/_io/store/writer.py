@@ -128,16 +128,17 @@ class CurveWriter:
 
         A new store that drops nothing has only its first part written from here.
         """
+        if not parts:
+            return
         is_plain = self.form is None and self.options["missing"] != "drop"
-        own = min(1 if is_plain else len(parts), len(parts))
+        own = 1 if is_plain else len(parts)
         for wave in slices(own, executor.threads):
             report_progress(stage, wave.start, len(parts))
             for block, summary in executor.run([partial(read, part) for part in parts[wave]]):
                 note(summary)
                 self.add(block)
-        if not parts[own:]:
-            if parts:
-                report_progress(stage, own, own)
+        if own == len(parts):
+            report_progress(stage, own, own)
             return
         job = shared(partial(_new_curves, read, self.options))
         found = [task(call, job, shared(part)) for part in parts[own:]]

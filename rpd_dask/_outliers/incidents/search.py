@@ -138,17 +138,20 @@ def _follow_part(
     new = blank_states(np.setdiff1d(keys, states["key"]), n_features(block))
     states = np.concatenate([states, new], dtype=new.dtype)
     tracker = Tracker(states[np.argsort(states["key"])])
-    _follow(tracker, [each for each in fleet if each.day <= keep], block, search)
+    order = np.argsort(Days.unpack(block).days, kind="stable")  # A sorted copy would be large.
+    _follow(tracker, [each for each in fleet if each.day <= keep], block, order, search)
     if search.folder is not None:
         _save(search.folder / name, states=tracker.records())
     settled, tracker.closed = tracker.incidents(with_open=False), []
-    _follow(tracker, [each for each in fleet if each.day > keep], block, search)
+    _follow(tracker, [each for each in fleet if each.day > keep], block, order, search)
     return settled, tracker.incidents(with_open=True)
 
 
-def _follow(tracker: Tracker, fleet: list[FleetDay], block: np.ndarray, search: Search) -> None:
-    keys, order = tracker.states["key"], np.argsort(Days.unpack(block).days, kind="stable")
-    days = Days.unpack(block).days[order]
+def _follow(
+    tracker: Tracker, fleet: list[FleetDay], block: np.ndarray, order: np.ndarray, search: Search
+) -> None:
+    """``order`` sorts the block by day."""
+    keys, days = tracker.states["key"], Days.unpack(block).days[order]
     accepted = np.reshape(search.accepted, (-1, 2))
     for each in fleet if len(keys) else ():
         rows = block[order[slice(*days.searchsorted([each.day, each.day + 1]))]]

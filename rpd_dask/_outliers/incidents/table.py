@@ -26,8 +26,8 @@ from .tracker import LASTING, ODD_DAYS, OPEN
 
 COLUMNS = ("id", "kind", "start", "opened", "closed", "excess", "severity", "reason", "ids")
 OUTAGES = ("silent", "dead", "stuck", "repeated")
-_OF_SIZE = ("higher", "lower", "base load", "peak", "reversed")
-KINDS = (*OUTAGES, "odd day", *_OF_SIZE, "time shift", "shape", "noise")
+_CHANGES = ("higher", "lower", "base load", "peak", "reversed", "time shift", "shape", "noise")
+KINDS = (*OUTAGES, "odd day", *_CHANGES)
 _MAX_NAMED = 50
 _CLEAR = 3.0  # Scales: a feature that has moved so far is worth a word.
 _POSITIVE = 0.9  # A day's mean over its mean size. Below this, some readings are negative.

@@ -8,6 +8,8 @@ from pathlib import Path
 import dask
 import fsspec
 import pytest
+import zarr
+import zarr.core.codec_pipeline
 from distributed import Client, LocalCluster
 from hypothesis import settings
 
@@ -59,6 +61,15 @@ def cluster():
 def scheduler(request):
     chosen = request.getfixturevalue("cluster") if request.param == "distributed" else "threads"
     with dask.config.set(scheduler=chosen):
+        yield
+
+
+@pytest.fixture(params=["BatchedCodecPipeline", "FusedCodecPipeline"])
+def codec_pipeline(request):
+    """Each of Zarr's ways to read and write chunks."""
+    if not hasattr(zarr.core.codec_pipeline, request.param):
+        pytest.skip(f"zarr {zarr.__version__} has no {request.param}")
+    with zarr.config.set({"codec_pipeline.path": f"zarr.core.codec_pipeline.{request.param}"}):
         yield
 
 

@@ -71,13 +71,14 @@ def as_dates(labels: np.ndarray) -> np.ndarray:
     if is_cftime(labels):  # A day that the real month lacks becomes its last.
         codes, names = factorize_block(labels)
         months = np.array([12 * (x.year - 1970) + x.month - 1 for x in names]).astype("M8[M]")
-        days = months.astype("M8[D]") + np.array([x.day - 1 for x in names])
-        return np.minimum(days, (months + 1).astype("M8[D]") - 1)[codes]
+        days = months.astype("M8[D]") + np.array([x.day - 1 for x in names], "m8[D]")
+        last_days = (months + np.timedelta64(1, "M")).astype("M8[D]") - np.timedelta64(1, "D")
+        return np.minimum(days, last_days)[codes]
     if labels.dtype.kind != "M":  # Only the year-first spelling is beyond doubt.
         codes, names = factorize_block(labels)
         texts = [str(x)[:10] if isinstance(x, str | datetime.date) else "" for x in names]
         parsed = pd.to_datetime(texts, format="%Y-%m-%d", errors="coerce").to_numpy("M8[D]")
-        labels = np.append(parsed, np.datetime64("NaT"))[codes]
+        labels = np.append(parsed, np.datetime64("NaT", "D"))[codes]
     return labels.astype("M8[D]")
 
 

@@ -21,7 +21,7 @@ def small_chunks(monkeypatch):
     monkeypatch.setattr(format, "_CHUNK_VALUES", 48)
 
 
-def test_one_curve_then_appends_and_a_longer_id(tmp_path, small_chunks):
+def test_one_curve_then_appends_and_a_longer_id(tmp_path, small_chunks, codec_pipeline):
     parts = [
         readings(1, ids=["a"]),
         readings(4, "2024-03-12", ["a"]),

@@ -1,3 +1,4 @@
+import asyncio
 import json
 
 import dask
@@ -7,8 +8,12 @@ import pytest
 import xarray as xr
 import zarr
 from samples import walks
+from zarr.abc.store import RangeByteRequest
+from zarr.buffer import default_buffer_prototype
+from zarr.storage import LocalStore
 
 import rpd_dask as rpd
+from rpd_dask._io.store.format import CheckedStore
 
 CURVES = walks(40, 6)
 
@@ -127,8 +132,20 @@ def test_an_output_that_holds_something_else_is_left_alone(saved, tmp_path):
 
 
 @pytest.mark.parametrize("damage", ["missing", "corrupt"])
-def test_a_damaged_chunk_is_named(damage, saved):
+def test_a_damaged_chunk_is_named(damage, saved, codec_pipeline):
     chunk = saved / "mads/c/0"
     chunk.unlink() if damage == "missing" else chunk.write_bytes(chunk.read_bytes()[::-1])
     with pytest.raises(rpd.StoreError, match=f"mads/c/0 of .*model.zarr is {damage}"):
         rpd.load_model(saved)
+
+
+def test_a_part_of_a_chunk_is_read_from_the_base_and_checked_whole(saved, tmp_path):
+    (tmp_path / "patch").mkdir()
+    store = CheckedStore(LocalStore(tmp_path / "patch"), "model", LocalStore(saved))
+    chunk, wanted = saved / "mads/c/0", [("mads/c/0", RangeByteRequest(2, 9))]
+    (part,) = asyncio.run(store.get_partial_values(default_buffer_prototype(), wanted))
+    assert part.to_bytes() == chunk.read_bytes()[2:9]
+    assert asyncio.run(store.exists("mads/c/0"))
+    chunk.write_bytes(chunk.read_bytes()[:-1])
+    with pytest.raises(rpd.StoreError, match="corrupt"):
+        asyncio.run(store.get_partial_values(default_buffer_prototype(), wanted))

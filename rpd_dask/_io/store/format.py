@@ -5,7 +5,7 @@ import itertools
 import json
 import math
 import warnings
-from collections.abc import Container, Iterator, Mapping
+from collections.abc import AsyncIterator, Container, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any, TypedDict
 
@@ -16,8 +16,9 @@ import xarray as xr
 from numcodecs import Blosc, VLenUTF8
 from zarr.abc.buffer import Buffer, BufferPrototype
 from zarr.abc.store import ByteRequest, Store
+from zarr.buffer import default_buffer_prototype
 from zarr.codecs import BloscCodec, Crc32cCodec
-from zarr.storage import FsspecStore, LocalStore, WrapperStore
+from zarr.storage import FsspecStore, LocalStore
 
 from ..._dask.execution import compute
 from ..._errors import StoreError
@@ -42,12 +43,17 @@ def zarr_store(location: Location, *, read_only: bool = True) -> Store:
     return FsspecStore.from_url(*location.for_fsspec(), read_only=read_only)
 
 
-class CheckedStore(WrapperStore[Store]):
-    """We write every chunk, so one that is absent was lost; Zarr would read it as fill.
+class CheckedStore(Store):
+    """A store that refuses a chunk which is absent or corrupt. Zarr would read the first as fill.
 
     A patch holds only the chunks that differ from its ``base``. ``stored`` limits the check
     to each array's first chunks, for a store that is still growing.
+
+    This is no ``WrapperStore``, which hands each new way of reading straight to the store within.
+    Whatever ``Store`` gains is built on ``get``, or is not offered, so no read passes the check.
     """
+
+    supports_writes = supports_deletes = supports_listing = True
 
     def __init__(
         self,
@@ -56,29 +62,64 @@ class CheckedStore(WrapperStore[Store]):
         base: Store | None = None,
         stored: dict[str, int] | None = None,
     ) -> None:
-        super().__init__(store)
-        self.name, self.base, self.stored = name, base, stored
+        super().__init__(read_only=store.read_only)
+        self._store = store
+        self.name = name
+        self.base = base
+        self.stored = stored
 
-    def _with_store(self, store: Store) -> "CheckedStore":
-        return CheckedStore(store, self.name, self.base, self.stored)
+    def with_read_only(self, read_only: bool = False) -> "CheckedStore":
+        return CheckedStore(
+            self._store.with_read_only(read_only), self.name, self.base, self.stored
+        )
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, CheckedStore):
+            return False
+        return (self._store, self.base) == (other._store, other.base)
+
+    def __str__(self) -> str:
+        return self.name
 
     async def get(
         self, key: str, prototype: BufferPrototype, byte_range: ByteRequest | None = None
     ) -> Buffer | None:
-        content = await self._store.get(key, prototype, byte_range)
         array, *place = key.split("/")
         if place[:1] != ["c"]:
-            return content
+            return await self._store.get(key, prototype, byte_range)
+        source = self._store
+        content = await source.get(key, prototype)
         if content is None and self.base is not None:
-            content = await self.base.get(key, prototype, byte_range)
-        if (
-            content is None
-            and self.stored is not None
-            and int(place[1]) >= self.stored.get(array, 0)
-        ):
+            source = self.base
+            content = await source.get(key, prototype)
+        is_new = self.stored is not None and int(place[1]) >= self.stored.get(array, 0)
+        if content is None and is_new:
             return None
         _require_intact(None if content is None else content.as_numpy_array(), key, self.name)
-        return content
+        return content if byte_range is None else await source.get(key, prototype, byte_range)
+
+    async def get_partial_values(
+        self, prototype: BufferPrototype, key_ranges: Iterable[tuple[str, ByteRequest | None]]
+    ) -> list[Buffer | None]:
+        return [await self.get(key, prototype, byte_range) for key, byte_range in key_ranges]
+
+    async def exists(self, key: str) -> bool:
+        return await self.get(key, default_buffer_prototype()) is not None
+
+    async def set(self, key: str, value: Buffer) -> None:
+        await self._store.set(key, value)
+
+    async def delete(self, key: str) -> None:
+        await self._store.delete(key)
+
+    def list(self) -> AsyncIterator[str]:
+        return self._store.list()
+
+    def list_prefix(self, prefix: str) -> AsyncIterator[str]:
+        return self._store.list_prefix(prefix)
+
+    def list_dir(self, prefix: str) -> AsyncIterator[str]:
+        return self._store.list_dir(prefix)
 
 
 def _require_intact(chunk: bytes | np.ndarray | None, key: str, store: str) -> None:

@@ -113,13 +113,13 @@ class ReferenceMixin(ScorerMixin, Estimator):
     def _check_parameters(self, curves: Curves) -> None:
         check_choice("missing", self.missing, "raise", "omit")
 
-    def _begin_fit(self, curves: Curves) -> Reference:
+    def _begin_fit(self, curves: Curves, min_sample_size: int = 0) -> Reference:
         """Scan the curves, and refuse them if they cannot serve as a reference."""
         self._check_parameters(curves)
         self.__dict__.pop("n_curves_", None)  # A fit that fails must not leave half a model.
         self._grid = curves.grid
         record_features(self, curves)
-        reference = Reference.from_values(curves.values) if len(curves) else None
+        reference = Reference.from_values(curves.values, min_sample_size) if len(curves) else None
         n = reference.scan.n_complete if reference else 0
         if reference and reference.scan.first_incomplete is not None and self._refuses_gaps():
             raise incomplete_error(curves.describe(reference.scan.first_incomplete))

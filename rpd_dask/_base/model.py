@@ -188,6 +188,15 @@ class Model:
         self._require_explanations("outlyingness")
         return self._scorer._outlyingness(curves, groups)
 
+    @property
+    def is_refined(self) -> bool:
+        """Tell whether the fitted depth rests on a scatter, and not on random directions."""
+        return self._scorer._is_refined()
+
+    def whitened(self, curves: Curves, groups: Labels | None = None) -> Array:
+        """Return the unit vector along which each curve departs, in a refined depth's own units."""
+        return self._scorer._whitened(curves, groups)
+
     def _require_explanations(self, what: str) -> None:
         if not self.explains:
             raise InputError(f"{type(self.innermost).__name__} has no {what}; ProjectionDepth has.")
@@ -362,6 +371,9 @@ class _PipelineAdapter(ScorerMixin):
 
     def _outlyingness(self, curves: Curves, groups: Labels | None) -> Array:
         return curves.like_values(self.last._outlyingness(self._through_steps(curves), groups))
+
+    def _whitened(self, curves: Curves, groups: Labels | None) -> Array:
+        return self.last._whitened(self._through_steps(curves), groups)
 
     def _explain(self, curves: Curves, groups: Labels | None) -> Explanation:
         transformed = self._through_steps(curves)

@@ -229,6 +229,12 @@ class ScorerMixin(ABC):
             subset = Curves.from_matrix(values, curves.grid)
         return self._explain(subset, labels)
 
+    def _is_refined(self) -> bool:
+        return first._is_refined() if (first := self._first()) else False
+
+    def _whitened(self, curves: Curves, groups: Labels | None) -> Array:
+        return next(self._inner())._whitened(curves, groups)
+
     def _outlyingness(self, curves: Curves, groups: Labels | None) -> Array:
         return next(self._inner())._outlyingness(curves, groups)
 

@@ -15,7 +15,7 @@ from .runner import Result, as_command
 
 _COLUMNS = "--time time --id meter --value kwh"
 _COMMON_READING = "--time --value --id --step --tz --cumulative"
-_COMMON_METHOD = "--depth --directions --seed --missing --json --config"
+_COMMON_METHOD = "--depth --refine --directions --seed --missing --json --config"
 _tables = flags("Reading", definitions.ReadingOptions)
 _curves = flags("Reading", definitions.CurvesOptions)
 _ids = click.option(
@@ -87,7 +87,7 @@ def monitor_command(
 
 @main.command(
     "run",
-    common="--time --value --id --label --along --missing --detector --by --contamination "
+    common="--time --value --id --label --along --missing --refine --detector --by --contamination "
     "--workers --json --config",
     epilog=examples(
         "run spectra.csv -o results",

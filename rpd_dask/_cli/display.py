@@ -145,6 +145,9 @@ def _findings(result: Result) -> list[str]:
         headline = f"Scored {curves}."
     else:
         headline = f"Flagged {f'{count:,}' if count else 'none'} of {curves} as odd."
+    if len(sizes := result.get("outlier_types", ())) > 1:
+        counts = ", ".join(f"{size:,}" for size in sizes[:-1])
+        headline += f" They are of {len(sizes)} types, with {counts} and {sizes[-1]:,} of them."
     flagged = [row for row in result["least_deep"] if row.get("outlier")]
     if not (rows := flagged or result["least_deep"][:_MAX_UNFLAGGED]):
         return [headline]

@@ -39,6 +39,7 @@ _WITHOUT_UNITS: dict[str, dict[Hashable, object]] = {
         "flag_meanings": "outlier ordinary",
     },
     "outlier": {"long_name": "whether the curve is an outlier"},
+    "type": {"long_name": "type of outlier, or -1 for a curve that is not flagged"},
     "class": {"long_name": "class of the curve"},
     "view": {"long_name": "view in which the curve is oddest"},
     "odd_point": {"long_name": "index of the point that contributes most to an outlier"},

@@ -31,6 +31,8 @@ from .._engine.projection_fit import FitSettings, fit_projection
 from .._engine.projection_median import projection_median
 from .._engine.reference import Reference
 from .._engine.rescaling import Rescaling
+from .._engine.scatter import FittedScatter, fit_scatter, scatter_sample_size
+from .._errors import InputError
 from .._text import pluralize
 from .._validation import Seed, check_choice, check_integer, check_number, seed_from
 
@@ -41,7 +43,8 @@ class ProjectionDepth(DepthEstimator):
     A curve's outlyingness is its largest ``|projection - median| / MAD`` over random unit
     directions, and its depth is ``1 / (1 + outlyingness)``. Directions in which the reference
     sample hardly varies (MAD below beta) are left out. Medians and MADs are exact, whatever
-    the size and chunks of the input.
+    the size and chunks of the input. With ``refine=True``, each curve gets its own worst direction
+    instead, and nothing is random.
 
     Parameters
     ----------
@@ -80,11 +83,17 @@ class ProjectionDepth(DepthEstimator):
         ``"standardize"`` also divides by its standard deviation, ``"log"`` gives
         ``sign(x) * log(1 + |x|)``, ``"derivative"`` gives its slope, and ``"smooth"`` a moving
         average. The attributes and ``explain`` then refer to the result.
+    refine : bool, default False
+        Take the largest distance over all directions whose MAD is at least beta, in closed form,
+        from a robust scatter of a bounded sample. That is exact for elliptical curves, such as
+        Gaussian ones, and an estimate for others. ``n_directions``, ``n_pilot`` and ``precision``
+        then have no effect, and ``scale`` must be ``"mad"``.
 
     Attributes
     ----------
     directions_ : ndarray of shape (M, T)
-        Unit rows. With channels, T counts the points of all of them, end to end.
+        Unit rows. With channels, T counts the points of all of them, end to end. With
+        ``refine``, they are the principal axes of the scatter, and the next three are its own.
     medians_, mads_ : ndarray of shape (M,)
         Of ``(X * weights_) @ directions_.T``.
     scales_ : ndarray of shape (M, 2)
@@ -111,7 +120,9 @@ class ProjectionDepth(DepthEstimator):
     7
     """
 
-    _ON_DISK_KEYS = ("medians", "mads")
+    _ON_DISK_KEYS = ("medians", "mads", "axes")
+    _fitted: FittedDirections | FittedScatter
+    refine = False  # Also for a subclass whose ``__init__`` lacks it.
 
     def __init__(
         self,
@@ -129,6 +140,7 @@ class ProjectionDepth(DepthEstimator):
         dim: Hashable | None = None,
         scale: str = "mad",
         preprocess: str | Sequence[str] | None = None,
+        refine: bool = False,
     ) -> None:
         self.u = u
         self.beta = beta
@@ -143,6 +155,7 @@ class ProjectionDepth(DepthEstimator):
         self.dim = dim
         self.scale = scale
         self.preprocess = preprocess
+        self.refine = refine
 
     @over_partitions
     def outlyingness(self, X: CurvesLike) -> PerCurve:
@@ -175,13 +188,15 @@ class ProjectionDepth(DepthEstimator):
             ``direction`` is the unit direction in which the curve is most outlying, pointing
             from the median to the curve. ``contribution`` is each point's signed share of that
             distance: the shares add up to ``outlyingness``, and the largest shows when the
-            curve is odd.
+            curve is odd. With ``refine``, no share is negative.
         """
         curves = self._validate_query(X)
         return self._explain(curves, None).labelled(curves)
 
     def _fit_summary(self) -> list[str]:
         directions = pluralize(len(self._fitted), "direction")
+        if self._is_refined():
+            directions = "all directions"
         return [*super()._fit_summary(), f"{directions} with a MAD of at least {self.beta_:.3g}"]
 
     def _explains(self) -> bool:
@@ -191,6 +206,13 @@ class ProjectionDepth(DepthEstimator):
         columns = 2 * curves.values.shape[1]
         found = self._apply(self._fitted.explain, curves, columns)
         return Explanation.from_columns(found)
+
+    def _is_refined(self) -> bool:
+        return isinstance(self._fitted, FittedScatter)
+
+    def _whitened(self, curves: Curves, groups: Labels | None) -> Array:
+        assert isinstance(self._fitted, FittedScatter)
+        return self._apply(self._fitted.whitened, curves, curves.values.shape[1])
 
     def _apply(
         self,
@@ -213,11 +235,15 @@ class ProjectionDepth(DepthEstimator):
         return replace(curves, values=values)
 
     def _held_out(self, scores: np.ndarray, n: int) -> np.ndarray:
+        if isinstance(self._fitted, FittedScatter):
+            return 1 / (1 + self._fitted.held_out(outlyingness_of(scores), n))
         two_sided = self.scale == "two-sided"
         return 1 / (1 + outlyingness_of(scores) * in_sample_bias(n, two_sided))
 
     def _outlyingness(self, curves: Curves, groups: Labels | None) -> Array:
         fitted = self._fitted
+        if isinstance(fitted, FittedScatter):
+            return self._apply(fitted.outlyingness, curves)
         few = fitted.is_quicker_unpacked(len(curves)) and not is_lazy(curves.values)
         return self._apply(
             fitted.outlyingness_of_few if few else fitted.packed().outlyingness, curves
@@ -239,6 +265,15 @@ class ProjectionDepth(DepthEstimator):
             check_number("beta", self.beta, 0, np.inf)
         if self.sample_size is not None:
             check_integer("sample_size", self.sample_size, MIN_CURVES)
+        if not isinstance(self.refine, bool | np.bool_):
+            raise InputError(f"refine must be True or False, not {self.refine!r}.")
+        if self.refine and self.scale == "two-sided":
+            raise InputError(
+                "refine cannot use a two-sided scale, since its scatter is symmetric. For skewed "
+                "curves, use the preprocessing step 'log' in place of that scale."
+            )
+        if self.refine:
+            return
         for name in ("n_directions", "n_pilot"):
             require_room_for(name, getattr(self, name), curves.values.shape[1])
         require_memory_for(self.n_directions, self.n_pilot, curves.values.shape[1], self.precision)
@@ -249,8 +284,15 @@ class ProjectionDepth(DepthEstimator):
     def _fit_and_score_one(
         self, curves: Curves, portable: bool = False, score: bool = True
     ) -> Array | None:
-        whole, seed = self._begin_fit(self._transformed(curves)), seed_from(self.random_state)
-        reference = _subsample(whole, self.sample_size, seed)
+        sampled = scatter_sample_size(curves.values.shape[1]) if self.refine else 0
+        whole = self._begin_fit(self._transformed(curves), sampled)
+        seed = seed_from(self.random_state)
+        reference = _subsample(whole, self.sample_size, seed, sampled)
+        weights = np.sqrt(curves.grid.quadrature()) / channel_scales(reference, curves.grid)
+        if self.refine:
+            self._fitted = fit_scatter(reference.scan.sample[:sampled], weights, self.u, self.beta)
+            self.n_curves_ = reference.scan.n_complete
+            return None
         settings = FitSettings(
             u=self.u,
             beta=self.beta,
@@ -262,7 +304,6 @@ class ProjectionDepth(DepthEstimator):
             score=score and reference is whole,
             portable=portable,
         )
-        weights = np.sqrt(curves.grid.quadrature()) / channel_scales(reference, curves.grid)
         self._fitted, outlyingness = fit_projection(reference, weights, settings)
         self.n_curves_ = reference.scan.n_complete
         if is_lazy(outlyingness) and self._refuses_gaps():  # The source may yet change.
@@ -310,24 +351,36 @@ class ProjectionDepth(DepthEstimator):
     def _maximiser(self, curves: Curves, depths: np.ndarray) -> np.ndarray:
         if self.preprocess:  # The steps cannot be undone.
             return super()._maximiser(curves, depths)
+        if isinstance(self._fitted, FittedScatter):
+            return self._fitted.rescaling.centre.copy()
         return projection_median(self._fitted, curves.values, outlyingness_of(depths))
 
     def _share_directions(self, pools: DirectionPools) -> None:
-        self._fitted = self._fitted.with_shared_directions(pools)
+        if isinstance(self._fitted, FittedDirections):
+            self._fitted = self._fitted.with_shared_directions(pools)
 
     def _move_to_cache(self, cache: ArrayCache) -> None:
         self._fitted = self._fitted.with_cached_arrays(cache)
 
     def _state(self) -> State:
         fitted, rescaling = self._fitted, self._fitted.rescaling
-        return super()._state() | {
+        state = super()._state() | {
             "centre": rescaling.centre,
             "weights": rescaling.weights,
             "scale": rescaling.scale,
             "dtype": rescaling.dtype,
+            "beta": fitted.beta,
+        }
+        if isinstance(fitted, FittedScatter):
+            return state | {
+                "axes": fitted.axes,
+                "variances": fitted.variances,
+                "n_sample": fitted.n_sample,
+                "knots": fitted.knots,
+            }
+        return state | {
             "medians": fitted.held_centres,
             "mads": fitted.held_scales,
-            "beta": fitted.beta,
             "seed": fitted.seed,
             "draws": fitted.kept,
             "pooled": fitted.pooled,
@@ -336,8 +389,13 @@ class ProjectionDepth(DepthEstimator):
 
     def _restore(self, state: State) -> None:
         super()._restore(state)
+        rescaling = Rescaling(state["centre"], state["weights"], state["scale"], state["dtype"])
+        if "axes" in state:  # Since format 5.
+            keys = ("axes", "variances", "beta", "n_sample", "knots")
+            self._fitted = FittedScatter(rescaling, **{key: state[key] for key in keys})
+            return
         self._fitted = FittedDirections(
-            Rescaling(state["centre"], state["weights"], state["scale"], state["dtype"]),
+            rescaling,
             pool=state["directions"],
             held_centres=state["medians"],
             held_scales=state["mads"],
@@ -358,7 +416,7 @@ def in_sample_bias(n: int, two_sided: bool) -> float:
     return 1 + (2.7 if two_sided else 1.7) / n
 
 
-def _subsample(reference: Reference, size: int | None, seed: int) -> Reference:
+def _subsample(reference: Reference, size: int | None, seed: int, sampled: int) -> Reference:
     if size is None or size >= reference.scan.n_complete:
         return reference
     values = reference.values
@@ -368,11 +426,13 @@ def _subsample(reference: Reference, size: int | None, seed: int) -> Reference:
             np.flatnonzero(completeness(values)), size, replace=False
         )
     ] = True
-    return Reference.from_values(take_rows(values, chosen))
+    return Reference.from_values(take_rows(values, chosen), sampled)
 
 
 def running_depths(depth: ProjectionDepth, curves: Curves) -> np.ndarray:
     """Each curve's depth by the first direction, by the first two, and so on."""
+    if depth._is_refined():
+        raise InputError("A depth with refine=True has no random directions to converge over.")
     depth._check_query(curves)
     fitted, rows = depth._fitted, np.asarray(curves.values)
     offsets = fitted.rescaling.offsets(rows) @ fitted.directions.T - fitted.medians

@@ -43,6 +43,14 @@ class _PoorRescalingError(Exception):
     """Rounding under this rescaling would show in the depths."""
 
 
+def identical_curves_error(two_sided: bool) -> InputError:
+    share, scale = ("70%", "scale") if two_sided else ("half", "MAD")
+    return InputError(
+        f"More than {share} of the curves are identical, so the {scale} is 0 in every "
+        "direction and depth is undefined. Leave out the repeated curve (often all zeros)."
+    )
+
+
 def fit_projection(
     reference: Reference, weights: np.ndarray, settings: FitSettings
 ) -> tuple[FittedDirections, Array | None]:
@@ -217,11 +225,7 @@ class _DirectionSearch:
 
     def _hopeless(self, beta: float, passed: int, drawn: int, mads: np.ndarray) -> InputError:
         if not mads.any():
-            share, scale = ("70%", "scale") if self.settings.two_sided else ("half", "MAD")
-            return InputError(
-                f"More than {share} of the curves are identical, so the {scale} is 0 in every "
-                "direction and depth is undefined. Leave out the repeated curve (often all zeros)."
-            )
+            return identical_curves_error(self.settings.two_sided)
         cure = "u" if self.settings.beta is None else "beta, or give u instead"
         return InputError(
             f"Only {passed} of {drawn} directions have a MAD of at least beta = "

@@ -69,10 +69,10 @@ class Reference:
     budget: int
 
     @classmethod
-    def from_values(cls, values: Array) -> "Reference":
+    def from_values(cls, values: Array, min_sample_size: int = 0) -> "Reference":
         n, points = values.shape
         budget = memory_budget(local=not is_lazy(values))
-        size = rescaling_sample_size(points)
+        size = max(min_sample_size, rescaling_sample_size(points))
         if n > MAX_IN_CACHE or not fits_one_task(values, "float64", budget):
             size = max(size, bracket_sample_size(n, points, budget))
         return cls(values, scan_sample(values, size), budget)

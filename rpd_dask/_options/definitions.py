@@ -146,6 +146,10 @@ class ProjectionOptions(TypedDict, total=False):
             choices=("centre", "center", "standardize", "log", "derivative", "smooth"),
         ),
     ]
+    refine: Annotated[
+        bool,
+        Option("Find each curve's worst direction, so that no seed matters.", default=False),
+    ]
 
 
 class _DepthChoice(TypedDict, total=False):

@@ -15,7 +15,7 @@ from .._curves.conversion import with_hints
 from .._curves.curves import Curves, CurvesLike, Labels, PerCurve
 from .._curves.grouping import By
 from .._curves.labels import group_indices
-from .._dask.blocks import Array
+from .._dask.blocks import Array, flatnonzero, sparse_vector
 from .._dask.execution import compute
 from .._dask.sorting import SortedValues
 from .._depth.default_depth import DefaultDepthMixin, clone_depth
@@ -24,6 +24,7 @@ from .._errors import InputError, ignore_skipped_groups
 from .._exports import is_built_in
 from .._validation import check_choice, check_number
 from .base import Detector, Ranker
+from .outlier_types import find_types
 from .p_values import RankedScores, check_flag_control, requested_threshold
 from .thresholds import ALPHA, MAX_SHARE, RULES, choose_threshold
 
@@ -164,6 +165,40 @@ class OutlierDetector(DefaultDepthMixin, Detector):
             return self.depth_.explain(self._for_depth(X, curves), **group_keyword(groups))
         return Model(self).explain(curves, groups).labelled(curves)
 
+    def outlier_types(self, X: CurvesLike, *, groups: Labels | None = None) -> PerCurve:
+        """Sort the flagged curves into a few types that are odd in the same way.
+
+        Two curves are of one type if they depart from the usual in about the same direction,
+        however far. The number of types, at most eight, is chosen from these curves, so the types
+        of two calls need not match. This computes, even if ``X`` is lazy.
+
+        Parameters
+        ----------
+        X, groups
+            As for :meth:`fit`. Unless the depth has ``refine=True``, most must be usual curves.
+
+        Returns
+        -------
+        array, Series, Dask array or DataArray
+            0 for the largest type, 1 for the next, and so on; -1 for a curve that is not flagged.
+
+        Examples
+        --------
+        >>> import numpy as np, rpd_dask as rpd
+        >>> curves = np.random.default_rng(0).normal(size=(500, 24)).cumsum(axis=1)
+        >>> curves[:3, 5:8] += 12
+        >>> curves[3:5, 15] -= 12
+        >>> detector = rpd.OutlierDetector(rpd.ProjectionDepth(refine=True)).fit(curves)
+        >>> detector.outlier_types(curves)[:7].tolist()
+        [0, 0, 0, 1, 1, -1, -1]
+        """
+        curves = self._validate_query(X, groups)
+        model = Model(self)
+        scores = model.score(curves, groups)
+        flagged = flatnonzero(model.flag(curves, scores, groups))
+        types = find_types(model, curves, groups, flagged).types
+        return curves.per_curve(sparse_vector(types, flagged, np.int64(-1), scores), "type")
+
     def _for_depth(self, X: CurvesLike, curves: Curves) -> CurvesLike:
         """A user's own method gets the input as it came."""
         return curves if is_built_in(type(self.depth_)) else with_hints(X, self._own_dim())
@@ -237,6 +272,9 @@ class OutlierDetector(DefaultDepthMixin, Detector):
     ) -> Threshold:
         if asked := requested_threshold(self.contamination, self.false_alarm_rate, scores, ranked):
             return asked
+        # A scatter suits its own sample so well that a rule on those scores would flag new curves.
+        if self._is_refined() and len(ranked.scores) == ranked.n:
+            scores = SortedValues.from_values(ranked.scores)
         return choose_threshold(scores, self.rule, self.alpha, self.max_share, self._fence_scale())
 
     def _state(self) -> State:

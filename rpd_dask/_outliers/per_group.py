@@ -60,8 +60,8 @@ class PerGroupDetector(Detector, ReferenceMixin):
             raise AttributeError("Only a detector that was fitted to groups has detectors_.")
         return dict(self._grouped.models_)
 
-    def _begin_fit(self, curves: Curves) -> Reference:
-        reference = super()._begin_fit(curves)
+    def _begin_fit(self, curves: Curves, min_sample_size: int = 0) -> Reference:
+        reference = super()._begin_fit(curves, min_sample_size)
         self.n_curves_ = reference.scan.n_complete
         return reference
 

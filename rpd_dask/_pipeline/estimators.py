@@ -96,7 +96,7 @@ def with_default_depth(estimator: AnyEstimator) -> AnyEstimator:
 def _flag_value(key: str, value: object) -> object:
     option, array = _OPTIONS.get(key), np.asarray(value)
     texts_allowed = option is not None and option.parse is str
-    if option is None or array.dtype.kind not in ("iufU" if texts_allowed else "iuf"):
+    if option is None or array.dtype.kind not in ("biufU" if texts_allowed else "biuf"):
         shown = "None" if value is None else f"a {type(value).__name__}"
         raise NoEquivalentFlagsError(f"No flag sets {key} to {shown} like this run's.")
     return array.tolist()

@@ -87,6 +87,7 @@ def score(source: str, model_path: str, output: str, options: ReadingOptions) ->
                 write_dataset(scores, store := staging.draft("ranked.zarr"), "scores")
             scores = open_store(store, "scores")
         ranking = Ranking(scores, archive)
+        ranking.sort_outliers(model)
         if target.name.endswith(TABLE_SUFFIXES):
             write_table(ranking.all_tables(), draft)
         if model.is_detector:

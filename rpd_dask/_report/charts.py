@@ -77,13 +77,25 @@ def _named_ticks(names: Sequence[str]) -> Ticks:
     return [(100 * (place + 0.5) / len(names), names[place][:16]) for place in places]
 
 
-def curve_chart(curve: np.ndarray, bands: np.ndarray, names: Sequence[str], kind: str) -> Chart:
-    axis = Axis.around(curve, bands)
-    shapes = [
+def _band_shapes(bands: np.ndarray, axis: Axis) -> list[tuple[str, str]]:
+    return [
         (name, _line(bands[i], axis) + " " + _line(bands[-1 - i], axis, backward=True)[1:] + "Z")
         for i, name in enumerate(("outer", "inner"))
     ]
-    return Chart([*shapes, (kind, _line(curve, axis))], _named_ticks(names), axis.ticks())
+
+
+def curve_chart(curve: np.ndarray, bands: np.ndarray, names: Sequence[str], kind: str) -> Chart:
+    axis = Axis.around(curve, bands)
+    shapes = [*_band_shapes(bands, axis), (kind, _line(curve, axis))]
+    return Chart(shapes, _named_ticks(names), axis.ticks())
+
+
+def type_chart(curves: np.ndarray, bands: np.ndarray, names: Sequence[str]) -> Chart:
+    """Draw the first curve in bold, and the others faintly."""
+    axis = Axis.around(curves, bands)
+    others = [("line odd faint", _line(curve, axis)) for curve in curves[1:]]
+    shapes = [*_band_shapes(bands, axis), *others, ("line odd", _line(curves[0], axis))]
+    return Chart(shapes, _named_ticks(names), axis.ticks())
 
 
 def beside_expected(curve: np.ndarray, expected: np.ndarray, names: Sequence[str]) -> Chart:

@@ -34,6 +34,14 @@ class Reasons(NamedTuple):
     views: np.ndarray | None
 
 
+class OutlierType(NamedTuple):
+    """Flagged curves that are odd in the same way."""
+
+    members: np.ndarray  # Ascending positions.
+    examples: np.ndarray  # The positions to draw, the most typical first.
+    point: int  # At which most of them are oddest.
+
+
 @dataclass(frozen=True)
 class ReportData:
     summary: dict[str, Any]
@@ -47,6 +55,7 @@ class ReportData:
     flagged: np.ndarray
     listed: np.ndarray  # The positions to show, least deep first.
     reasons: Reasons
+    types: list[OutlierType]
     overviews: dict[str, charts.Chart]
     table: Callable[[np.ndarray], pd.DataFrame]
     measured: Callable[[np.ndarray], np.ndarray]  # The curves at some positions, with NaN as gaps.
@@ -75,6 +84,20 @@ def _labels(table: pd.DataFrame) -> pd.DataFrame:
     return table[names[:_MAX_LABELS]].astype(str).map(lambda text: str(text)[:120])
 
 
+def _type_picture(
+    found: ReportData, outlier_type: OutlierType, spread: dict[int, np.ndarray], names: list[str]
+) -> dict[str, object]:
+    """Draw a type's examples on the bands of its most typical curve's group."""
+    codes = found.codes[found.pictured.searchsorted(outlier_type.examples)]
+    lines = found.measured(outlier_type.examples[codes == codes[0]])
+    return {
+        "size": len(outlier_type.members),
+        "point": outlier_type.point,
+        "group": names[codes[0]],
+        "chart": charts.type_chart(lines, spread[codes[0]], found.points),
+    }
+
+
 def render(found: ReportData) -> str:
     names = [str(name)[:120] for name in found.model.groups.names]
     codes = found.codes
@@ -87,7 +110,8 @@ def render(found: ReportData) -> str:
     )
     featured = sorted(sorted(range(len(groups)), key=lambda k: -len(groups[k]))[:_MAX_TYPICAL])
     featured = [k for k in featured if len(groups[k])]
-    shown = sorted({*featured, *codes[listed].tolist()})
+    exemplars = found.pictured.searchsorted([each.examples[0] for each in found.types])
+    shown = sorted({*featured, *codes[listed].tolist(), *codes[exemplars].tolist()})
     size = sample_size(len(found.points) * max(1, len(shown)), 2000)
     samples = {k: subsample(groups[k], size) for k in shown}
     deepest = np.array([groups[k][depths[groups[k]].argmax()] for k in featured], np.intp)
@@ -111,11 +135,15 @@ def render(found: ReportData) -> str:
         for i, k in enumerate(featured)
     ]
     shares, expected, views = found.reasons
+    type_of = np.full(count, -1)
+    for number, each in enumerate(found.types):
+        type_of[np.isin(found.listed, each.members)] = number
     odd = [
         {
             "labels": list(labels.iloc[i]),
             "depth": depths[row],
             "flagged": flagged[row],
+            "type": type_of[i],
             "gaps": table.get("gaps", np.zeros(count, int))[i],
             "interim": table.get("interim", np.zeros(count, bool))[i] is np.True_,
             "point": None if shares is None else int(shares[i].argmax()),
@@ -141,6 +169,7 @@ def render(found: ReportData) -> str:
         columns=[str(name)[:60] for name in labels],
         typical=typical,
         odd=odd,
+        types=[_type_picture(found, each, spread, names) for each in found.types],
         sampled=size if any(len(groups[k]) > size for k in shown) else None,
         **found.overviews,
     )

@@ -55,6 +55,7 @@ def publish_results(
     """
     staging, model, archive = checkpoints.staging, checkpoints.model, ranking.archive
     require_free_table(staging.folder / ALERTS, "reason")
+    ranking.sort_outliers(model)
     checksum = write_outliers(
         ranking, staging.draft(OUTLIERS), patch_list(ranking) if patch_list else None
     )
@@ -118,7 +119,9 @@ def rewrite_report(folder: Location) -> Location:
                 f"The curves have changed since {folder} was scored. Update it, or run it again."
             )
         model = Model(open_model(folder / MODEL))
-        latest = LatestData(Ranking(scores, archive), archive, alert_scope_of(summary))
+        ranking = Ranking(scores, archive)
+        ranking.sort_outliers(model)
+        latest = LatestData(ranking, archive, alert_scope_of(summary))
         staging.draft(REPORT).write(report_page(summary, model, latest, alerts_of(latest, model)))
         staging.publish({REPORT: "replace"})
     return folder / REPORT

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from ..._base.model import Model
 from ..._curves.ids_and_dates import as_dates, date_coordinate, run_starts
 from ..._dask.resources import slices
 from ..._dask.sorting import max_scores_in_memory
@@ -16,6 +17,7 @@ from ..._engine.reference import uniform_hash
 from ..._io.export import to_safe_csv, write_table
 from ..._io.location import Location
 from ..._io.store.read import column_of, positions_where, rows_of, scan_variables
+from ..._outliers.outlier_types import OutlierTypes, find_types
 from ..._summary_text import point_names
 from ..curve_source import CurveSource
 
@@ -111,6 +113,7 @@ class Ranking:
         self.scores, self._known = scores, pd.DataFrame()
         self.depth, self.outlier = scores.variables["depth"], scores.variables.get("outlier")
         self.date = scores.variables.get(self._date)
+        self.types: OutlierTypes | None = None  # In the order of ``summary.flagged``.
         data = archive.data
         self.points = point_names(data.t.to_numpy(), archive.recipe)
         self.channels = [dim for dim in data.dims[:-1] if dim not in scores.depth.dims]
@@ -143,6 +146,12 @@ class Ranking:
         if self.summary.n_scored == self.n:
             return np.empty(0, np.intp)
         return positions_where(np.isnan, self.depth)
+
+    def sort_outliers(self, model: Model) -> None:
+        """Give the flagged curves their types, if the model is refined. This reads them all."""
+        if model.is_detector and model.is_refined:
+            curves = model.query(self.archive.lazy())
+            self.types = find_types(model, curves, None, self.summary.flagged)
 
     def column(self, name: Hashable, positions: np.ndarray) -> np.ndarray:
         return column_of(self.scores, name, positions, "depth")
@@ -219,7 +228,12 @@ class Ranking:
 
     def outlier_tables(self) -> Iterator[pd.DataFrame]:
         for part in slices(len(self._outliers), _ROWS_PER_BATCH) or [slice(0)]:
-            yield with_short_scores(self.table(self._outliers[part]).drop(columns="outlier"))
+            positions = self._outliers[part]
+            table = with_short_scores(self.table(positions).drop(columns="outlier"))
+            if self.types is not None:
+                name = "odd_type" if "type" in table else "type"  # A user's label keeps its name.
+                table[name] = self.types.types[self.summary.flagged.searchsorted(positions)]
+            yield table
 
 
 def patched_outlier_list(
@@ -230,7 +244,7 @@ def patched_outlier_list(
     ``listed`` has the position of the curve on each of those. None if they cannot be trusted:
     ``checksum`` is of the file as it was written, and someone may have edited it since.
     """
-    if checksum is None or not file.exists():
+    if checksum is None or ranking.types is not None or not file.exists():  # Types may change.
         return None
     if google_crc32c.value(content := file.read()) != checksum:
         return None

@@ -9,6 +9,7 @@ import pandas as pd
 from ..._base.model import Model
 from ..._curves.curves import Curves
 from ..._curves.grouping import are_too_many_to_hold
+from ..._curves.labels import group_indices
 from ..._curves.measured import measured_values
 from ..._dask.blocks import Array, flatnonzero, map_rows, rows_at, take_rows
 from ..._dask.execution import compute, progress_stage
@@ -16,7 +17,7 @@ from ..._engine.reference import uniform_hash
 from ..._report import charts
 from ..._report.fleet import HISTORY, FleetOverview, PeriodStatus
 from ..._report.incidents import PICTURED_INCIDENTS, days_around, pictures
-from ..._report.page import MAX_LISTED, MIN_LISTED, Reasons, ReportData, render
+from ..._report.page import MAX_LISTED, MIN_LISTED, OutlierType, Reasons, ReportData, render
 from ..curve_source import CurveSource
 from ..monitor.incidents import id_text
 from ..monitor.latest_data import LatestData
@@ -24,6 +25,7 @@ from ..run.scoring import explain_measured, with_context
 from .ranking import Ranking
 
 _PICTURED_IN_AN_UPDATE = 2**16
+_EXAMPLES_OF_A_TYPE = 8
 _SAMPLED, _SAMPLED_FROM_GROUPS, _MIN_OF_A_GROUP = 2**12, 2**18, 256
 
 
@@ -79,8 +81,10 @@ def report_page(
     # To read the whole archive would take an update longer than all its other work.
     start = max(0, ranking.n - _PICTURED_IN_AN_UPDATE) if "update" in summary else 0
     listed = _listed(latest, start)
+    types = _types(ranking)
+    needed = np.concatenate([listed, *(each.examples for each in types)])
     with progress_stage("Writing the report"):
-        pictured, curves, codes = _pictured(model, latest, listed, start)
+        pictured, curves, codes = _pictured(model, latest, needed, start)
         findings = ReportData(
             summary,
             model,
@@ -93,6 +97,7 @@ def report_page(
             flagged=ranking.is_flagged(pictured),
             listed=listed,
             reasons=_reasons(model, latest, listed, some=bool(start)),
+            types=types,
             overviews=_overviews(ranking),
             table=ranking.table,
             measured=partial(_measured, model, latest.archive),
@@ -100,6 +105,24 @@ def report_page(
             incidents=_open_incidents(summary, model, ranking) if "incidents" in summary else None,
         )
         return render(findings).encode(errors="replace")
+
+
+def _types(ranking: Ranking) -> list[OutlierType]:
+    if ranking.types is None:
+        return []
+    flagged = ranking.summary.flagged
+    odd_points = ranking.column("odd_point", flagged)
+    described = []
+    for members in group_indices(ranking.types.types, ranking.types.types.max(initial=-1) + 1):
+        by_likeness = members[np.argsort(-ranking.types.cosines[members], kind="stable")]
+        # They come from the more typical half, as a curve like no other must join some type.
+        places = np.linspace(0, len(members) // 2, _EXAMPLES_OF_A_TYPE).astype(int)
+        if len(members) <= _EXAMPLES_OF_A_TYPE:
+            places = np.arange(len(members))
+        examples = flagged[by_likeness[np.unique(places)]]
+        point = int(np.bincount(odd_points[members]).argmax())
+        described.append(OutlierType(flagged[members], examples, point))
+    return described
 
 
 def _measured(model: Model, archive: CurveSource, rows: np.ndarray) -> np.ndarray:

@@ -79,6 +79,8 @@ def summarize(ranking: Ranking, archive: CurveSource, model: Model) -> dict[str,
         **describe_model(model.estimator),
         "least_deep": records(ranking.table(ranking.least_deep(_MIN_DEEP))),
     }
+    if ranking.types is not None:
+        summary["outlier_types"] = np.bincount(ranking.types.types).tolist()
     return summary | {"warnings": archive.warnings}
 
 

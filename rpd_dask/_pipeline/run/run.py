@@ -6,12 +6,16 @@ from typing import Any, NamedTuple, Unpack
 
 import numpy as np
 
+from ..._base.model import Model
 from ..._base.saving import require_saveable
+from ..._base.scorer import outlyingness_of
 from ..._curves.conversion import as_curves
 from ..._curves.grouping import keys_of
 from ..._curves.ids_and_dates import days_of, id_keys_of, require_region
+from ..._curves.labels import encode
 from ..._dask.blocks import Array
 from ..._dask.execution import compute
+from ..._depth.projection import ProjectionDepth
 from ..._errors import InputError, StoreError
 from ..._io.ingest import require_replaceable, with_implied_options, with_names, write_curves
 from ..._io.location import Location, PathLike
@@ -32,6 +36,8 @@ from .checkpoints import Checkpoints
 from .folder import INCIDENTS, METRICS, TRACKING, require_folder, require_run_or_empty
 
 _ENOUGH_DAYS = 28
+_NEAR = 1.2  # Times the threshold's outlyingness. A seed moves a curve's by about a tenth.
+_MAX_FLAGS_CHECKED = 1000
 
 
 def _ingest(
@@ -61,7 +67,7 @@ def _varies(keys: Array) -> bool:
     return len(np.unique(np.concatenate(compute("Reading labels", keys[:1000], keys[-1000:])))) > 1
 
 
-def _suggestion(archive: CurveSource, ranking: Ranking) -> dict[str, str]:
+def _other_detector(archive: CurveSource, ranking: Ranking) -> list[str]:
     curves = as_curves(archive.lazy())
     has_dates = days_of(curves) is not None
     has_ids = (keys := id_keys_of(curves)) is not None and _varies(keys)
@@ -72,8 +78,29 @@ def _suggestion(archive: CurveSource, ranking: Ranking) -> dict[str, str]:
         has = "dates" if has_dates else "several ids"
         advice = f"have {has}, so --detector multiview is likely to find more"
     else:
-        return {}
-    return {"suggestion": f"These curves {advice}."}
+        return []
+    return [f"These curves {advice}."]
+
+
+def _refinement(model: Model, ranking: Ranking) -> list[str]:
+    """Suggest --refine where random directions leave some flags to chance."""
+    depth = model.innermost
+    if type(depth) is not ProjectionDepth or depth.refine or depth.scale != "mad":
+        return []
+    # Those nearest the threshold are enough to tell, and a group's label is slow to read.
+    scores = ranking.summary
+    nearest = np.sort(np.argsort(-scores.depths)[:_MAX_FLAGS_CHECKED])
+    codes = np.zeros(len(nearest), np.intp)
+    if model.groups.named:
+        labels = ranking.archive.group_labels(model, scores.flagged[nearest])
+        codes = encode(labels, model.groups.names)
+    thresholds = np.array([each.depth for each in model.thresholds])[codes]
+    if not (outlyingness_of(scores.depths[nearest]) < _NEAR * outlyingness_of(thresholds)).any():
+        return []
+    return [
+        "Some flags are near the threshold, so another seed would change the list. "
+        "With --refine it would not."
+    ]
 
 
 def _short_history(checkpoints: Checkpoints, ranking: Ranking) -> list[str]:
@@ -178,8 +205,10 @@ def run_stages(
         "ingested": not place,
         "options": reading,
         **reproduce_run(sources, folder, reading, archive, detector),
-        **(_suggestion(archive, ranking) if suggests else {}),
     }
+    suggestions = _other_detector(archive, ranking) if suggests else []
+    if suggestions := suggestions + _refinement(checkpoints.model, ranking):
+        details["suggestion"] = " ".join(suggestions)
     if not checkpoints.finds_incidents and (folder / TRACKING).exists():  # They would be stale.
         checkpoints.plan |= dict.fromkeys((TRACKING, INCIDENTS, METRICS), "remove")
     warnings = [*_unused_holidays(detector), *_short_history(checkpoints, ranking)]

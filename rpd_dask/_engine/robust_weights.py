@@ -1,0 +1,140 @@
+"""How much each curve of a sample counts toward a scatter that outliers cannot bend.
+
+Nothing here is random, or depends on the order of the curves or on a rotation of them. Curves are
+rows of coordinates, of which there may be fewer than the curves have ``points``.
+"""
+
+import numpy as np
+
+_MAD_TO_DEVIATION = 1.4826
+_RIDGE = 0.3  # Of the mean variance at a point.
+
+# Distances from the spatial median, as multiples of their median, beyond which a curve's pull
+# stops growing: at the start, and for good.
+_FIRST_REACH = 2
+_REACH = 10
+# Robust deviations of log distance beyond which a weight falls, and the number of rounds: before
+# the search for clusters, and after it.
+_FIRST_CUT = 3.0
+_FIRST_ROUNDS = 2
+_CUT = 1.5
+_ROUNDS = 4
+_MAX_SHARE = 0.25  # A larger group of curves is a usual class.
+
+_CLUSTER_STARTS = 64
+_CLUSTER_STEPS = 5
+_CLUSTER_SEARCHES = 2
+_CLUSTER_CUT = 4.5  # In MADs, which is three standard deviations.
+_TRIAL_SHARE = 0.1  # A cluster is tried at this size, until more lie beyond the cut.
+_MIN_CLUSTER_SHARE = 0.03  # A smaller one cannot hide itself.
+_MAX_SHARE_OF_CLUSTERS = 0.3
+
+
+def robust_weights(rows: np.ndarray, points: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return each curve's weight, from 0 to 1, and the distance by which it was judged."""
+    lengths = _distances_from_spatial_median(rows)
+    typical = np.median(lengths)
+    limits = _falling(lengths, _REACH * typical, 2)
+    weights = _falling(lengths, _FIRST_REACH * typical, 2)
+    for _ in range(_FIRST_ROUNDS):
+        distances = _held_out_distances(rows, weights, points)
+        weights = np.minimum(limits, _distance_weights(distances, _FIRST_CUT))
+    protrusion = np.zeros(len(rows))
+    for _ in range(_CLUSTER_SEARCHES):
+        found = _with_clusters(protrusion, _cluster_projections(rows, weights, points))
+        if np.array_equal(found, protrusion):
+            break
+        protrusion = found
+        limits = np.minimum(limits, _falling(protrusion, _CLUSTER_CUT, 16))
+        weights = np.minimum(weights, limits)
+    for _ in range(_ROUNDS):
+        distances = _held_out_distances(rows, weights, points)
+        weights = np.minimum(limits, _distance_weights(distances, _CUT))
+    return weights, distances
+
+
+def _falling(values: np.ndarray, limit: float, power: int) -> np.ndarray:
+    """Return weights that are 1 up to the limit, and fall as this power beyond it."""
+    return (limit / np.maximum(values, limit)) ** power
+
+
+def _distances_from_spatial_median(rows: np.ndarray) -> np.ndarray:
+    """Measure from the point with the least sum of distances, found by Weiszfeld's steps."""
+    squares = np.einsum("ij,ij->i", rows, rows)
+    distances = np.sqrt(squares)
+    least = 1e-6 * np.median(distances)
+    for _ in range(30):
+        pulls = 1 / np.maximum(distances, least)
+        centre = pulls @ rows / pulls.sum()
+        distances = np.sqrt(np.maximum(squares - 2 * rows @ centre + centre @ centre, least**2))
+    return distances
+
+
+def _whitened(rows: np.ndarray, weights: np.ndarray, points: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the curves in units of their scatter plus a ridge, and each one's leverage.
+
+    The inner products of the rows, times the weights, make the hat matrix of a ridge regression.
+    """
+    centred = rows - weights @ rows / weights.sum()
+    weighted = centred * np.sqrt(weights)[:, None]
+    scatter = weighted.T @ weighted
+    ridge = _RIDGE * np.trace(scatter) / points
+    whitened = centred @ np.linalg.inv(np.linalg.cholesky(scatter + ridge * np.eye(len(scatter)))).T
+    leverages = weights * (np.einsum("ij,ij->i", whitened, whitened) + 1 / weights.sum())
+    return whitened, np.minimum(leverages, 1 - 1e-9)
+
+
+def _held_out_distances(rows: np.ndarray, weights: np.ndarray, points: int) -> np.ndarray:
+    """Return each curve's distance under the scatter of the others, so that none excuses itself."""
+    whitened, leverages = _whitened(rows, weights, points)
+    return np.sqrt(np.einsum("ij,ij->i", whitened, whitened) / (1 - leverages))
+
+
+def _distance_weights(distances: np.ndarray, cut: float) -> np.ndarray:
+    logs = np.log(distances + 1e-300)
+    median = np.median(logs)
+    fence = median + cut * _MAD_TO_DEVIATION * np.median(np.abs(logs - median))
+    limit = np.exp(max(fence, np.quantile(logs, 1 - _MAX_SHARE)))
+    return _falling(distances, limit, 8)
+
+
+def _cluster_projections(rows: np.ndarray, weights: np.ndarray, points: int) -> np.ndarray:
+    """Project the curves on directions that set a cluster apart, as (directions, curves) in MADs.
+
+    A cluster that is in the scatter stretches it, and then no member is far from the centre. But a
+    regression can still tell members from the rest. Each search starts from one curve, and takes
+    for members those that the last regression put highest. A curve is left out of its own
+    prediction, or else any few curves of many points would look like a cluster.
+    """
+    whitened, leverages = _whitened(rows, weights, points)
+    order = np.argsort(np.einsum("ij,ij->i", whitened, whitened))
+    starts = order[np.linspace(0, len(rows) - 1, min(_CLUSTER_STARTS, len(rows))).astype(int)]
+    members = starts[:, None] == np.arange(len(rows))
+    for _ in range(_CLUSTER_STEPS):
+        intercepts = members @ weights / weights.sum()
+        fitted = (members * weights) @ whitened @ whitened.T + intercepts[:, None]
+        projections = (fitted - leverages * members) / (1 - leverages)
+        projections -= np.median(projections, axis=1, keepdims=True)
+        projections /= np.median(np.abs(projections), axis=1, keepdims=True).clip(1e-12)
+        highest = np.quantile(projections, 1 - _TRIAL_SHARE, axis=1, keepdims=True)
+        members = projections >= np.minimum(highest, _CLUSTER_CUT)
+    return projections
+
+
+def _with_clusters(protrusion: np.ndarray, projections: np.ndarray) -> np.ndarray:
+    """Raise each curve's protrusion by those directions along which a cluster of outliers lies.
+
+    Clusters are taken by size, from the largest down. If those of about one size together hold too
+    many of the curves, they are the usual classes, and none is preferred to another.
+    """
+    members = projections > _CLUSTER_CUT
+    shares = members.mean(axis=1)
+    is_cluster = shares >= max(_MIN_CLUSTER_SHARE, 3 / len(protrusion))
+    for most in _MAX_SHARE / 2 ** np.arange(4):
+        similar = is_cluster & (shares > most / 2) & (shares <= 1.5 * most)
+        outside = members[similar].any(axis=0) | (protrusion > _CLUSTER_CUT)
+        if outside.mean() <= _MAX_SHARE_OF_CLUSTERS:
+            protrusion = np.vstack([protrusion, projections[similar & (shares <= most)]]).max(
+                axis=0
+            )
+    return protrusion

@@ -20,6 +20,11 @@ CURVES: dict[str, Callable[[int, int], np.ndarray]] = {
     "white noise": lambda n, seed: np.random.default_rng(seed).normal(size=(n, 48)),
     "skewed": lambda n, seed: np.exp(walks(n, 24, seed) / 6),
 }
+DETECTORS = {
+    "OutlierDetector": rpd.OutlierDetector,
+    "refine=True": partial(rpd.OutlierDetector, rpd.ProjectionDepth(refine=True)),
+    "MultiViewDetector": rpd.MultiViewDetector,
+}
 
 
 def rejects(curves: str, n: int, seed: int) -> tuple[bool, bool, bool]:
@@ -30,9 +35,9 @@ def rejects(curves: str, n: int, seed: int) -> tuple[bool, bool, bool]:
     return chi2.pvalue <= 0.05, auto.pvalue <= 0.05, auto.method == "permutation"
 
 
-def alarms(kind: type, n: int, seed: int) -> float:
+def alarms(kind: str, n: int, seed: int) -> float:
     with dask.config.set(num_workers=1):
-        detector = kind(false_alarm_rate=0.02).fit(CURVES["skewed"](n, seed))
+        detector = DETECTORS[kind](false_alarm_rate=0.02).fit(CURVES["skewed"](n, seed))
         return float(np.mean(detector.predict(CURVES["skewed"](2000, RUNS + seed)) == -1))
 
 
@@ -46,10 +51,10 @@ def main() -> None:
             print_table(["Curves", "In each group", "chi2", "auto", "Shuffled"], rows)
         if "alarms" in parts:
             rows = []
-            for kind in (rpd.OutlierDetector, rpd.MultiViewDetector):
+            for kind in DETECTORS:
                 runs = {n: list(pool.map(partial(alarms, kind, n), range(30))) for n in (199, 1999)}
                 cells = (f"{np.mean(each):.2%} ±{np.std(each):.2%}" for each in runs.values())
-                rows.append([kind.__name__, *cells])
+                rows.append([kind, *cells])
             print_table(["At 2%: mean ±deviation of 30 fits", "n = 199", "n = 1,999"], rows)
 
 

@@ -110,6 +110,7 @@ METHODS: dict[str, Callable[[pd.DataFrame, int], Found]] = {
     "OutlierDetector": lambda x, seed: ours(
         rpd.OutlierDetector(rpd.ProjectionDepth(random_state=seed)), x
     ),
+    "refine=True": lambda x, seed: ours(rpd.OutlierDetector(rpd.ProjectionDepth(refine=True)), x),
     "IsolationForest": forest,
     "LocalOutlierFactor": local_factor,
     "kNN": neighbours,

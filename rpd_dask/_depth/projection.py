@@ -31,7 +31,8 @@ from .._engine.projection_fit import FitSettings, fit_projection
 from .._engine.projection_median import projection_median
 from .._engine.reference import Reference
 from .._engine.rescaling import Rescaling
-from .._engine.scatter import FittedScatter, fit_scatter, scatter_sample_size
+from .._engine.scatter import FittedScatter
+from .._engine.scatter_fit import fit_scatter, scatter_sample_size
 from .._errors import InputError
 from .._text import pluralize
 from .._validation import Seed, check_choice, check_integer, check_number, seed_from

@@ -27,7 +27,10 @@ _CLUSTER_SEARCHES = 2
 _CLUSTER_CUT = 4.5  # In MADs, which is three standard deviations.
 _TRIAL_SHARE = 0.1  # A cluster is tried at this size, until more lie beyond the cut.
 _MIN_CLUSTER_SHARE = 0.03  # A smaller one cannot hide itself.
-_MAX_SHARE_OF_CLUSTERS = 0.3
+_MAX_SHARE_OF_CLUSTERS = 0.3  # Some usual curves lie beyond the cut too.
+# Another cluster is as clear if it stands at this share of the height, or at so many MADs.
+_RIVAL_HEIGHT = 0.8
+_CLEAR_HEIGHT = 7.5
 
 
 def robust_weights(rows: np.ndarray, points: int) -> tuple[np.ndarray, np.ndarray]:
@@ -39,13 +42,13 @@ def robust_weights(rows: np.ndarray, points: int) -> tuple[np.ndarray, np.ndarra
     for _ in range(_FIRST_ROUNDS):
         distances = _held_out_distances(rows, weights, points)
         weights = np.minimum(limits, _distance_weights(distances, _FIRST_CUT))
-    protrusion = np.zeros(len(rows))
+    outlyingness = np.zeros(len(rows))
     for _ in range(_CLUSTER_SEARCHES):
-        found = _with_clusters(protrusion, _cluster_projections(rows, weights, points))
-        if np.array_equal(found, protrusion):
+        found = _with_clusters(outlyingness, _cluster_projections(rows, weights, points))
+        if np.array_equal(found, outlyingness):
             break
-        protrusion = found
-        limits = np.minimum(limits, _falling(protrusion, _CLUSTER_CUT, 16))
+        outlyingness = found
+        limits = np.minimum(limits, _falling(outlyingness, _CLUSTER_CUT, 16))
         weights = np.minimum(weights, limits)
     for _ in range(_ROUNDS):
         distances = _held_out_distances(rows, weights, points)
@@ -102,14 +105,17 @@ def _cluster_projections(rows: np.ndarray, weights: np.ndarray, points: int) -> 
     """Project the curves on directions that set a cluster apart, as (directions, curves) in MADs.
 
     A cluster that is in the scatter stretches it, and then no member is far from the centre. But a
-    regression can still tell members from the rest. Each search starts from one curve, and takes
-    for members those that the last regression put highest. A curve is left out of its own
-    prediction, or else any few curves of many points would look like a cluster.
+    regression can still tell members from the rest. Each search starts from one curve, or from its
+    neighbours, and takes for members those that the last regression put highest. A curve is left
+    out of its own prediction, or else any few curves of many points would look like a cluster.
     """
     whitened, leverages = _whitened(rows, weights, points)
-    order = np.argsort(np.einsum("ij,ij->i", whitened, whitened))
+    squares = np.einsum("ij,ij->i", whitened, whitened)
+    order = np.argsort(squares)
     starts = order[np.linspace(0, len(rows) - 1, min(_CLUSTER_STARTS, len(rows))).astype(int)]
-    members = starts[:, None] == np.arange(len(rows))
+    apart = squares - 2 * whitened[starts] @ whitened.T
+    neighbours = apart <= np.quantile(apart, _TRIAL_SHARE, axis=1, keepdims=True)
+    members = np.vstack([starts[:, None] == np.arange(len(rows)), neighbours])
     for _ in range(_CLUSTER_STEPS):
         intercepts = members @ weights / weights.sum()
         fitted = (members * weights) @ whitened @ whitened.T + intercepts[:, None]
@@ -121,20 +127,22 @@ def _cluster_projections(rows: np.ndarray, weights: np.ndarray, points: int) -> 
     return projections
 
 
-def _with_clusters(protrusion: np.ndarray, projections: np.ndarray) -> np.ndarray:
-    """Raise each curve's protrusion by those directions along which a cluster of outliers lies.
+def _with_clusters(outlyingness: np.ndarray, projections: np.ndarray) -> np.ndarray:
+    """Raise each curve's outlyingness by the directions along which a cluster of outliers lies.
 
-    Clusters are taken by size, from the largest down. If those of about one size together hold too
-    many of the curves, they are the usual classes, and none is preferred to another.
+    The clearest clusters come first. If equally clear ones of about one size together hold too many
+    of the curves, they are the usual classes, and none is preferred to another.
     """
     members = projections > _CLUSTER_CUT
+    is_cluster = members.sum(axis=1) >= max(3, _MIN_CLUSTER_SHARE * len(outlyingness))
+    projections = projections[is_cluster]
+    members = members[is_cluster]
     shares = members.mean(axis=1)
-    is_cluster = shares >= max(_MIN_CLUSTER_SHARE, 3 / len(protrusion))
-    for most in _MAX_SHARE / 2 ** np.arange(4):
-        similar = is_cluster & (shares > most / 2) & (shares <= 1.5 * most)
-        outside = members[similar].any(axis=0) | (protrusion > _CLUSTER_CUT)
-        if outside.mean() <= _MAX_SHARE_OF_CLUSTERS:
-            protrusion = np.vstack([protrusion, projections[similar & (shares <= most)]]).max(
-                axis=0
-            )
-    return protrusion
+    heights = np.array([np.median(row[row > _CLUSTER_CUT]) for row in projections])
+    for i in np.argsort(-heights):
+        is_rival = (shares > shares[i] / 2) & (shares < shares[i] * 2)
+        is_rival &= heights >= min(_RIVAL_HEIGHT * heights[i], _CLEAR_HEIGHT)
+        outside = members[is_rival].any(axis=0) | (outlyingness > _CLUSTER_CUT)
+        if shares[i] <= _MAX_SHARE and outside.mean() <= _MAX_SHARE_OF_CLUSTERS:
+            outlyingness = np.maximum(outlyingness, projections[i])
+    return outlyingness

@@ -13,6 +13,7 @@ from .projection import project_rows
 # The search is for the odds of mu's place in its range, since both ends matter on a log scale.
 _MAX_ODDS = 1e18
 _BISECTIONS = 22
+MIN_REST = 1e-7  # Of a curve's length. Less that lies off the axes is rounding noise.
 
 
 def normalize(panels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -38,9 +39,10 @@ def coordinates_on(panels: np.ndarray, axes: np.ndarray) -> tuple[np.ndarray, np
     if len(axes) == panels.shape[1]:
         coordinates[-1] = 0
         return coordinates, peaks
+    rest = squares.copy()
     for row in coordinates[:-1]:
-        squares -= row * row
-    coordinates[-1] = np.sqrt(np.maximum(squares, 0))
+        rest -= row * row
+    coordinates[-1] = np.sqrt(np.where(rest < MIN_REST**2 * squares, 0, rest))
     return coordinates, peaks
 
 

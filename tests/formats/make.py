@@ -48,6 +48,9 @@ def write(folder: Path) -> None:
     detector = rpd.OutlierDetector(skewed).fit(curves)
     detector.save(folder / "TwoSided")
     expected["TwoSided"] = ["p_values", detector.p_values(curves).data.tolist()]
+    detector = rpd.OutlierDetector(rpd.ProjectionDepth(refine=True), by="id").fit(curves)
+    detector.save(folder / "Refined")
+    expected["Refined"] = ["decision_function", detector.decision_function(curves).data.tolist()]
     detector = rpd.Outliergram(by=["id", "daytype"], holidays="US").fit(curves)
     detector.save(folder / "ByKeys")
     expected["ByKeys"] = ["decision_function", detector.decision_function(curves).data.tolist()]

@@ -17,6 +17,7 @@ settings.register_profile("seeded", derandomize=True, deadline=None, database=No
 settings.load_profile("seeded")
 
 TRACED_CASES = 1
+ON_NEWEST = ("tests/io/", "tests/pipeline/", "tests/base/test_formats.py")
 # Idle clusters, spinning BLAS threads and fresh memory maps would cost a third of the time.
 THRIFT = {
     "DASK_DISTRIBUTED__WORKER__PROFILE__ENABLED": "False",
@@ -38,7 +39,10 @@ def pytest_configure(config):
 
 
 def pytest_collection_modifyitems(config, items):
-    """Tracing doubles a test's time, so coverage counts only the first case of the quick ones."""
+    for item in items:
+        if item.nodeid.startswith(ON_NEWEST):
+            item.add_marker("newest")
+    # Tracing doubles a test's time, so coverage counts only the first case of the quick ones.
     cases = Counter()
     for item in items if config.getoption("cov_source", None) else ():
         cases[name := item.nodeid.partition("[")[0]] += 1

@@ -20,7 +20,7 @@ from .._dask.execution import compute
 from .._dask.sorting import SortedValues
 from .._depth.default_depth import DefaultDepthMixin, clone_depth
 from .._depth.grouped import GroupedDepth
-from .._errors import InputError, ignore_skipped_groups
+from .._errors import InputError, ignore_skipped_groups, warn_of_input
 from .._exports import is_built_in
 from .._validation import check_choice, check_number
 from .base import Detector, Ranker
@@ -45,6 +45,17 @@ def _cross_fitted_scores(fitted: Model, curves: Curves, groups: Labels | None) -
             found = model.score(curves.subset(held), None if labels is None else labels[held])
         (scores[held],) = compute("Scoring held-out curves", found)
     return scores
+
+
+def _warn_if_new_curves_differ(threshold: Threshold, held_out: RankedScores, share: float) -> None:
+    """Warn if a threshold that flags this share of the reference doubles it on new curves."""
+    (new_share,) = held_out.p_values(np.array([threshold.depth]))
+    if new_share > 2 * (share + 1 / held_out.n):
+        warn_of_input(
+            "contamination is the share of the fitted curves that are flagged. Refined depth fits "
+            "so few curves closely, and will flag a far larger share of new ones. If you will "
+            "score new curves, give false_alarm_rate (--false-alarm-rate) instead."
+        )
 
 
 def _last_step(depth: DepthLike) -> DepthLike:
@@ -271,6 +282,8 @@ class OutlierDetector(DefaultDepthMixin, Detector):
         self, scores: SortedValues, ranked: RankedScores, group: Hashable
     ) -> Threshold:
         if asked := requested_threshold(self.contamination, self.false_alarm_rate, scores, ranked):
+            if self.contamination and self._is_refined():
+                _warn_if_new_curves_differ(asked, ranked, self.contamination)
             return asked
         # A scatter suits its own sample so well that a rule on those scores would flag new curves.
         if self._is_refined() and len(ranked.scores) == ranked.n:

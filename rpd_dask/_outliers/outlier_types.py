@@ -23,7 +23,8 @@ _SAMPLE_VALUES = 2**23
 _CUTS = (2, 3, 4, 5, 6, 7, 8, 10, 12, 16, 24, 32, 48)  # Stray curves use up branches of the tree.
 _MIN_SHARE = 0.005  # Of the sample, in a branch that may found a type.
 _MAX_COSINE = 0.8  # Between two types' centres. Closer ones are one type, split by its noise.
-_MIN_SILHOUETTE = 0.1  # Below, the curves are odd in no common way.
+_MIN_SILHOUETTE = 0.25  # A few random directions reach nearly this by chance.
+_MIN_COSINE_OF_A_PAIR = 0.25  # Two curves have no silhouette.
 
 
 class OutlierTypes(NamedTuple):
@@ -80,6 +81,8 @@ def _nearest(centres: np.ndarray, block: np.ndarray, start: int) -> np.ndarray:
 
 def _centres(sample: np.ndarray) -> np.ndarray:
     """Return the types' centres, from the cut of a tree of clusters with the best silhouette."""
+    if len(sample) == 2 and sample[0] @ sample[1] < _MIN_COSINE_OF_A_PAIR:
+        return sample
     distances = cosine_distances(sample)
     best = _branch_centres(sample, np.zeros(len(sample), np.intp))
     best_silhouette = _MIN_SILHOUETTE

@@ -221,6 +221,15 @@ def test_p_values_and_thresholds_hold_on_new_curves(shape):
     assert np.mean(flagged) < 0.002
 
 
+@pytest.mark.filterwarnings("error")
+def test_contamination_warns_where_it_does_not_carry_over_to_new_curves():
+    detector = rpd.OutlierDetector(refined(), contamination=0.1)
+    with pytest.warns(rpd.InputWarning, match="give false_alarm_rate"):
+        assert (detector.fit_predict(walks(60, 300)) == -1).sum() == 6
+    new = detector.fit(walks(2000)).predict(walks(2000, seed=1))
+    assert np.mean(new == -1) == pytest.approx(0.1, abs=0.03)
+
+
 def test_gaps_groups_channels_grids_and_steps_work_and_are_saved(tmp_path):
     values = walks(240, 24).reshape(120, 2, 24) * [[1], [1000]]
     values[5, 0, 8:11] += 40

@@ -42,6 +42,19 @@ def test_curves_that_are_each_odd_in_their_own_way_make_one_type():
     assert (types.name, types.dims) == ("type", ("curve",))
 
 
+def test_two_opposite_curves_are_two_types():
+    curves = walks(300, 24)
+    curves[:2] += FAULTS[:2]
+    assert rpd.OutlierDetector(REFINED).fit(curves).outlier_types(curves)[:3].tolist() == [0, 1, -1]
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_noise_has_no_types(seed):
+    noise = np.random.default_rng(seed).normal(size=(300, 24))
+    types = rpd.OutlierDetector(REFINED, contamination=0.1).fit(noise).outlier_types(noise)
+    assert np.bincount(types + 1).tolist() == [270, 30]
+
+
 def test_more_outliers_than_the_sample_in_chunks(scheduler, small_budget, monkeypatch):
     monkeypatch.setattr(outlier_types, "_SAMPLE_SIZE", 60)
     curves, types = with_faults((200, 120, 60), 3000)

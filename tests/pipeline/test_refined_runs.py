@@ -102,8 +102,8 @@ def test_the_report_draws_each_type_on_the_bands(width, browser, curves, tmp_pat
     page = browser.new_page(viewport={"width": width, "height": 800})
     page.goto((tmp_path / "out/report.html").as_uri())
     first, second = page.locator("#types figure").all()
-    assert "Type 0 9 curves" in first.inner_text()
-    assert f"Type 1 4 curves, most often odd at 15; drawn for {HOSTILE}" in second.inner_text()
+    assert "Type 0: 9 curves" in first.inner_text()
+    assert f"Type 1: 4 curves, most often odd at 15; drawn for {HOSTILE}" in second.inner_text()
     assert (second.locator(".line").count(), second.locator(".inner").count()) == (4, 1)
     page.get_by_role("button", name="Type").click()
     assert page.locator(".row td:nth-last-child(2)").all_inner_texts() == ["0"] * 9 + ["1"] * 4

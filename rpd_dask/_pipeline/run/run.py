@@ -36,7 +36,7 @@ from .checkpoints import Checkpoints
 from .folder import INCIDENTS, METRICS, TRACKING, require_folder, require_run_or_empty
 
 _ENOUGH_DAYS = 28
-_NEAR = 1.2  # Times the threshold's outlyingness. A seed moves a curve's by about a tenth.
+_NEAR = 1.2  # Times the threshold's outlyingness.
 _MAX_FLAGS_CHECKED = 1000
 
 

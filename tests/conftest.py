@@ -18,6 +18,7 @@ settings.load_profile("seeded")
 
 TRACED_CASES = 1
 ON_NEWEST = ("tests/io/", "tests/pipeline/", "tests/base/test_formats.py")
+ON_BOTH = ("tests/io/test_stores.py", "tests/io/test_append.py", "tests/base/test_formats.py")
 # Idle clusters, spinning BLAS threads and fresh memory maps would cost a third of the time.
 THRIFT = {
     "DASK_DISTRIBUTED__WORKER__PROFILE__ENABLED": "False",
@@ -42,6 +43,8 @@ def pytest_collection_modifyitems(config, items):
     for item in items:
         if item.nodeid.startswith(ON_NEWEST):
             item.add_marker("newest")
+        if item.nodeid.startswith(ON_BOTH) and not item.get_closest_marker("slow"):
+            item.add_marker("both_pythons")
     # Tracing doubles a test's time, so coverage counts only the first case of the quick ones.
     cases = Counter()
     for item in items if config.getoption("cov_source", None) else ():

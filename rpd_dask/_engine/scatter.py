@@ -10,7 +10,13 @@ import numpy as np
 from .._dask.disk_arrays import ArrayCache, MaybeOnDisk
 from .._dask.resources import slices
 from .._kernels.panels import PANEL, as_rows
-from .._kernels.worst_direction import MIN_REST, at_pole, coordinates_on, normalize, supremum
+from .._kernels.refined.worst_direction import (
+    MIN_REST,
+    at_pole,
+    coordinates_on,
+    normalize,
+    supremum,
+)
 from .directions import undo_shrinkage
 from .rescaling import Rescaling
 

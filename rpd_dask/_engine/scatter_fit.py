@@ -8,7 +8,7 @@ from sklearn.isotonic import isotonic_regression
 
 from .._errors import InputError
 from .._kernels.panels import PANEL, as_rows
-from .._kernels.worst_direction import supremum
+from .._kernels.refined.worst_direction import supremum
 from .projection_fit import identical_curves_error
 from .rescaling import Rescaling, upper_median
 from .robust_weights import robust_weights

@@ -14,7 +14,7 @@ from sklearn.preprocessing import StandardScaler
 
 import rpd_dask as rpd
 from rpd_dask._engine import scatter_fit
-from rpd_dask._kernels.worst_direction import supremum
+from rpd_dask._kernels.refined.worst_direction import supremum
 
 GAUSSIAN_MAD = norm.ppf(0.75)
 

@@ -6,9 +6,9 @@ which runs from 0 until the largest variance's term has a pole. The sum is conve
 
 import numpy as np
 
-from .jit import kernel, writable
-from .panels import PANEL, TILE, aligned_empty
-from .projection import project_rows
+from ..jit import kernel, writable
+from ..panels import PANEL, TILE, aligned_empty
+from ..projection import project_rows
 
 # The search is for the odds of mu's place in its range, since both ends matter on a log scale.
 _MAX_ODDS = 1e18

@@ -34,8 +34,8 @@ class Reasons(NamedTuple):
     views: np.ndarray | None
 
 
-class OutlierType(NamedTuple):
-    """Flagged curves that are odd in the same way."""
+class TypeExamples(NamedTuple):
+    """The curves of one type of outlier, and those of them that the report draws."""
 
     members: np.ndarray  # Ascending positions.
     examples: np.ndarray  # The positions to draw, the most typical first.
@@ -55,7 +55,7 @@ class ReportData:
     flagged: np.ndarray
     listed: np.ndarray  # The positions to show, least deep first.
     reasons: Reasons
-    types: list[OutlierType]
+    types: list[TypeExamples]
     overviews: dict[str, charts.Chart]
     table: Callable[[np.ndarray], pd.DataFrame]
     measured: Callable[[np.ndarray], np.ndarray]  # The curves at some positions, with NaN as gaps.
@@ -85,7 +85,7 @@ def _labels(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def _type_picture(
-    found: ReportData, outlier_type: OutlierType, spread: dict[int, np.ndarray], names: list[str]
+    found: ReportData, outlier_type: TypeExamples, spread: dict[int, np.ndarray], names: list[str]
 ) -> dict[str, object]:
     """Draw a type's examples on the bands of its most typical curve's group."""
     codes = found.codes[found.pictured.searchsorted(outlier_type.examples)]

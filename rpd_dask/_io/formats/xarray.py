@@ -207,8 +207,7 @@ def _within_their_months(times: xr.DataArray) -> np.ndarray:
     parts = times.dt
     months = ((parts.year - 1970) * 12 + parts.month - 1).to_numpy().astype("M8[M]")
     seconds = ((parts.day - 1) * 24 + parts.hour) * 3600 + parts.minute * 60 + parts.second
-    real_days = ((months + np.timedelta64(1, "M")).astype("M8[D]") - months.astype("M8[D]")).astype(
-        np.int64
-    )
+    next_months = months + np.timedelta64(1, "M")
+    real_days = (next_months.astype("M8[D]") - months.astype("M8[D]")).astype(np.int64)
     scaled = seconds * real_days // parts.days_in_month
     return months.astype("M8[s]") + scaled.to_numpy().astype("m8[s]")

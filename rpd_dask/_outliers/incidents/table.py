@@ -72,9 +72,8 @@ def incident_table(
     table = pd.DataFrame(rows, columns=COLUMNS, dtype=object)
     for name in ("start", "opened", "closed"):
         days = table[name].to_numpy(np.int64)
-        table[name] = np.where(
-            days == OPEN, np.datetime64("NaT", "D"), days.astype("M8[D]")
-        ).astype("M8[s]")
+        dates = np.where(days == OPEN, np.datetime64("NaT", "D"), days.astype("M8[D]"))
+        table[name] = dates.astype("M8[s]")
     table = table.astype({"kind": str, "excess": float, "severity": float, "reason": str})
     table["excess"] = table.excess.map("{:.6g}".format).astype(float)  # It is an estimate.
     # Whatever is still open needs a look before anything that is over.

@@ -17,7 +17,7 @@ from ..._engine.reference import uniform_hash
 from ..._report import charts
 from ..._report.fleet import HISTORY, FleetOverview, PeriodStatus
 from ..._report.incidents import PICTURED_INCIDENTS, days_around, pictures
-from ..._report.page import MAX_LISTED, MIN_LISTED, OutlierType, Reasons, ReportData, render
+from ..._report.page import MAX_LISTED, MIN_LISTED, Reasons, ReportData, TypeExamples, render
 from ..curve_source import CurveSource
 from ..monitor.incidents import id_text
 from ..monitor.latest_data import LatestData
@@ -107,7 +107,7 @@ def report_page(
         return render(findings).encode(errors="replace")
 
 
-def _types(ranking: Ranking) -> list[OutlierType]:
+def _types(ranking: Ranking) -> list[TypeExamples]:
     if ranking.types is None:
         return []
     flagged = ranking.summary.flagged
@@ -121,7 +121,7 @@ def _types(ranking: Ranking) -> list[OutlierType]:
             places = np.arange(len(members))
         examples = flagged[by_likeness[np.unique(places)]]
         point = int(np.bincount(odd_points[members]).argmax())
-        described.append(OutlierType(flagged[members], examples, point))
+        described.append(TypeExamples(flagged[members], examples, point))
     return described
 
 

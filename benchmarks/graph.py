@@ -28,6 +28,7 @@ from rpd_dask._dask import shuffle, sorting
 from rpd_dask._dask.execution import merge_layers
 from rpd_dask._engine import reduction
 from rpd_dask._engine.provisional_scores import ProvisionalScoring
+from rpd_dask._engine.reference import Reference, SampleScan, bracket_sample_size
 from rpd_dask._engine.rescaling import Rescaling
 from rpd_dask._kernels.provisional_scores import ProvisionalEstimates
 from rpd_dask._outliers.incidents import search
@@ -63,10 +64,11 @@ def one_pass(curves: xr.DataArray, kept: int, scores: bool) -> tuple:
     """The graph of a pass in which each direction's windows hold about this many values."""
 
     reduction.total_threads = lambda: THREADS
-    sample = walks(reduction.bracket_sample_size(CURVES, POINTS, BUDGET), POINTS)
+    sample = walks(bracket_sample_size(CURVES, POINTS, BUDGET), POINTS)
     rescaling = Rescaling.from_sample(sample, np.ones(POINTS), "float32")
     directions = rpd.ProjectionDepth(n_directions=DRAWN).fit(sample[:100]).directions_.astype("f4")
-    fit = reduction.ChunkedReduction(as_curves(curves).values, CURVES, sample, rescaling, BUDGET)
+    reference = Reference(as_curves(curves).values, SampleScan(CURVES, None, sample), BUDGET)
+    fit = reduction.ChunkedReduction(reference, rescaling, two_sided=False)
     search = replace(fit._first_guess(directions, "Sample"), expected=np.full(DRAWN, kept))
     estimates = ProvisionalEstimates(*np.ones((2, DRAWN), "f4"), np.arange(DRAWN, dtype="u2"))
     provisional = ProvisionalScoring(estimates, search.index) if scores else None

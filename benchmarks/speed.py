@@ -1,6 +1,6 @@
 """Fit plus scoring at the default M and L, beside baselines, a peer and the matmul floor.
 
-Run: python benchmarks/speed.py [floor] [baselines] [scoring] [hard] [peer]
+Run: python benchmarks/speed.py [floor] [kernel] [baselines] [scoring] [hard] [peer]
 """
 
 import itertools
@@ -9,10 +9,12 @@ import subprocess
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
+from timeit import timeit
 from typing import Any
 
 import baselines
 import dask
+import numba
 import numpy as np
 from harness import (
     DIRECTIONS,
@@ -30,9 +32,14 @@ from harness import (
 )
 
 import rpd_dask as rpd
+from rpd_dask._kernels.one_pass.filtering import Tally, filter_panels
+from rpd_dask._kernels.panels import PANEL, TILE, as_panels
+from rpd_dask._kernels.window_filter import symmetric_windows
+from rpd_dask._kernels.windows import RUN, project_run, run_buffer
 
 MILLION = 10**6
 ROUNDS = 5
+NO_SCRATCH = "no such folder"  # Curves beyond the budget then take the reduction.
 DDALPHA = """
 x <- matrix(readBin("{path}", "double", {n} * {points}), {n}, byrow = TRUE)
 seconds <- system.time(ddalpha::depth.projection(x, x, method = "random", num.directions = 10000))
@@ -40,10 +47,12 @@ cat(seconds[["elapsed"]])
 """
 
 
-def ours(source: Any, budget: str | None = None, u: float = 0.001) -> Callable[[], None]:
-    dask.config.set({"rpd.memory-budget": "4MB"})
-    rpd.depth(walks(110_000, 8), n_directions=20, n_pilot=20)  # Loads the kernels of every route.
-    dask.config.set({"rpd.memory-budget": budget})
+def ours(
+    source: Any, budget: str | None = None, u: float = 0.001, scratch: str | None = None
+) -> Callable[[], None]:
+    with dask.config.set({"rpd.memory-budget": "4MB", "temporary-directory": NO_SCRATCH}):
+        rpd.depth(walks(110_000, 8), n_directions=20, n_pilot=20)  # Loads the reduction's kernels.
+    dask.config.set({"rpd.memory-budget": budget, "temporary-directory": scratch})
     for n in (100, 110_000):
         rpd.depth(walks(n, 2), n_directions=20, n_pilot=20)
     seeds = itertools.count(1)
@@ -93,22 +102,57 @@ def show_floor(folder: Path) -> None:
             partial(measure, ours, walks(50_000, 1440)),
             3,
         ),
+        "`depth` on 1,000,000 x 24 from Zarr": (MILLION * 24, partial(measure, ours, million), 5),
+        "The same on 10,000,000, with a budget of 8 GB": (
+            10 * MILLION * 24,
+            partial(measure, ours, many, "8GB"),
+            1,
+        ),
         "`run` on 10,000,000 x 24, two workers of 1 GB": (
             10 * MILLION * 24,
             lambda: run_command("run", many, "-o", new_name(folder), workers=2),
             1,
         ),
     }
-    run_command(
-        "run", million, "-o", new_name(folder), "--directions", 1100, workers=2
-    )  # Compiles.
+    run_command("run", million, "-o", new_name(folder), "--directions", 100, workers=2)  # Compiles.
     rows = []
     for name, (values, job, rounds) in cases.items():
         mine, rate = in_turns([job, lambda: Measurement(matmul_rate(), 0)], rounds)
         floor = 2 * values * DIRECTIONS / rate.seconds
-        own = [f"{mine.seconds:.1f} s", f"{mine.peak_mb:.0f} MB"]
+        peak = max([mine.peak_mb, *(mine.result or [])])
+        own = [f"{mine.seconds:.1f} s", f"{peak:.0f} MB"]
         rows.append([name, *own, f"{rate.seconds / 1e9:.0f}", f"{mine.seconds / floor:.1f}x"])
-    print_table(["Work", "Time", "Peak", "GFLOP/s", "Of the floor"], rows)
+    print_table(["Work", "Time", "Largest process", "GFLOP/s", "Of the floor"], rows)
+
+
+@numba.njit
+def project_only(panels: np.ndarray, directions: np.ndarray, buffer: np.ndarray) -> None:
+    for curve in range(0, len(panels) * PANEL, RUN):
+        for first in range(0, len(directions), TILE):
+            project_run(panels, curve, directions, first, buffer)
+
+
+def show_kernel(folder: Path) -> None:
+    """Time the one pass beside its projections alone, with windows that keep 3% of the curves."""
+    n, count, share = 2**20, 120, 0.03
+    rng = np.random.default_rng(0)
+    panels = as_panels(rng.normal(size=(n, 24)))
+    directions = np.float32(rng.choice([-1, 1], (count, 24)) / 24**0.5)
+    centres = np.array([[-0.6745], [0], [0.6745]])
+    windows = centres + share * np.array([[0.59], [0.313], [0.59]]) * [-1, 1]
+    symmetric = symmetric_windows(np.tile(np.float32(windows), (count, 1, 1)))
+    kept = np.ones((count, int(2 * share * n)), np.float32)
+    marks = np.empty((len(panels), count // TILE), np.uint8)
+    scoring = (np.ones(count, bool), np.full(n, 5, np.float32), marks)
+    buffer = run_buffer(panels)
+    ratios = []
+    for _ in range(31):
+        tally = Tally(kept, *np.zeros((3, count), np.int64))
+        bare = timeit(partial(project_only, panels, directions, buffer), number=1)
+        whole = partial(filter_panels, panels, directions, symmetric, tally, buffer, *scoring)
+        ratios.append(timeit(whole, number=1) / bare)
+    row = [f"{tally.n_kept.mean() / n:.1%}", f"{np.median(ratios):.2f}x"]
+    print_table(["Kept", "Filtered and marked, of the projections alone"], [row])
 
 
 def scoring(model: Path, n: int, points: int) -> Callable[[], Any]:
@@ -137,6 +181,7 @@ def show_hard(folder: Path, rate: float) -> None:
         "Cauchy": lambda: (rng.standard_cauchy(plain.shape), 50_000, None),
         "chunks of 100 curves": lambda: (plain, 100, None),
         "one chunk": lambda: (plain, MILLION, None),
+        "through a scratch file (budget 64 MB)": lambda: (plain, 50_000, "64MB"),
         "reduction across chunks (budget 64 MB)": lambda: (plain, 50_000, "64MB"),
         "100,000 x 1,440": lambda: (walks(100_000, 1440), 1000, None),
     }
@@ -144,7 +189,9 @@ def show_hard(folder: Path, rate: float) -> None:
     for name, make in cases.items():
         values, chunk, budget = make()
         store = write_zarr(values, folder / "case", chunk)
-        found = measure(ours, store, budget, repeats=3 if len(values) == MILLION else 1)
+        scratch = NO_SCRATCH if name.startswith("reduction") else None
+        job = partial(ours, store, budget, scratch=scratch)
+        found = measure(job, repeats=3 if len(values) == MILLION else 1)
         times.append(found.seconds)
         ratios = found.seconds / times[0], found.seconds / (2 * values.size * DIRECTIONS / rate)
         rows.append(
@@ -186,6 +233,7 @@ if __name__ == "__main__":
     show_parts(
         {
             "floor": show_floor,
+            "kernel": show_kernel,
             "baselines": show_baselines,
             "scoring": scored,
             "hard": hard,

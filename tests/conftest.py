@@ -88,6 +88,13 @@ def small_budget():
 
 
 @pytest.fixture
+def no_scratch(tmp_path):
+    """No disk for packed curves, which sends those beyond the budget to the reduction."""
+    with dask.config.set({"temporary-directory": str(tmp_path / "missing")}):
+        yield
+
+
+@pytest.fixture
 def nothing_computes():
     def refuse(*args, **kwargs):
         raise AssertionError("Something was computed eagerly.")

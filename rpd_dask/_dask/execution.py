@@ -13,13 +13,12 @@ from typing import TYPE_CHECKING, Any, TypedDict
 import dask
 import dask.local
 import dask.threaded
-from dask.base import get_scheduler
 from dask.callbacks import Callback
 from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph
 from dask.typing import Graph, Key
 
-from .resources import Item, Result, active_client, local_threads, thread_results
+from .resources import Item, Result, active_client, local_threads, runs_locally, thread_results
 
 if TYPE_CHECKING:
     from distributed import Client, Scheduler
@@ -124,7 +123,7 @@ def compute_streaming(
 ) -> None:
     """Hand on each task's number and result in this process, and then let go of the result."""
     if (client := active_client()) is None:
-        if get_scheduler() in (None, dask.threaded.get, dask.local.get_sync):
+        if runs_locally():
             flat = enumerate(merge_layers(tuple(tasks)))
             compute(stage, *(dask.delayed(partial(receive, k), pure=False)(x) for k, x in flat))
         else:

@@ -10,6 +10,8 @@ from functools import cache
 from typing import TYPE_CHECKING, TypeVar
 
 import dask
+import dask.local
+import dask.threaded
 from dask.base import get_scheduler
 from dask.system import CPU_COUNT
 from dask.utils import parse_bytes
@@ -33,6 +35,15 @@ def active_client() -> "Client | None":
         return None
     owner = getattr(get_scheduler(), "__self__", None)
     return owner if hasattr(owner, "scheduler_info") else None
+
+
+def runs_locally() -> bool:
+    """Return whether Dask would compute in this process, on threads or in turn."""
+    return active_client() is None and get_scheduler() in (
+        None,
+        dask.threaded.get,
+        dask.local.get_sync,
+    )
 
 
 def budget_setting() -> str | int | None:
@@ -72,6 +83,13 @@ def memory_left() -> int:
         if hasattr(psutil, name) and (limit := process.rlimit(getattr(psutil, name))[0]) >= 0:
             left.append(limit - getattr(used, field))
     return max(0, min(left))
+
+
+def page_cache_bytes() -> int:
+    """Return the bytes of files that the machine, or this container, can keep in memory."""
+    import psutil
+
+    return min(psutil.virtual_memory().available, memory_left())
 
 
 def local_threads() -> int:

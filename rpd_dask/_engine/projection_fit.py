@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from contextlib import closing, suppress
 from dataclasses import dataclass
 from functools import partial
 
@@ -56,10 +57,9 @@ def fit_projection(
 ) -> tuple[FittedDirections, Array | None]:
     """Fit a model. Also return the reference's own outlyingness, if wanted and cheap."""
     for rescaling, last_resort in _rescalings(reference, weights, settings.precision):
-        try:
-            return _DirectionSearch(reference, rescaling, settings, last_resort).run()
-        except _PoorRescalingError:
-            continue
+        finder = MedianMadFinder(reference, rescaling, settings.two_sided)
+        with closing(finder), suppress(_PoorRescalingError):
+            return _DirectionSearch(finder, reference, rescaling, settings, last_resort).run()
     raise AssertionError("The last rescaling is never refused.")
 
 
@@ -78,23 +78,30 @@ class _DirectionSearch:
     """Takes, from the seed's stream, the first directions that pass beta."""
 
     def __init__(
-        self, reference: Reference, rescaling: Rescaling, settings: FitSettings, last_resort: bool
+        self,
+        finder: MedianMadFinder,
+        reference: Reference,
+        rescaling: Rescaling,
+        settings: FitSettings,
+        last_resort: bool,
     ) -> None:
         self.rescaling, self.settings, self.last_resort = rescaling, settings, last_resort
-        self.finder, self.sample = (
-            MedianMadFinder(reference, rescaling, settings.two_sided),
-            reference.scan.sample,
-        )
+        self.finder = finder
+        self.sample = reference.scan.sample
         self.points, wanted = len(rescaling.centre), settings.n_directions
         self.directions = np.empty((wanted, self.points))
         self.medians = np.empty(wanted)
         self.scales = np.empty((wanted, 2) if settings.two_sided else wanted)
         self.draws = np.empty(wanted, np.int64)
         self.drawn = self.found = 0
-        self.scores = settings.score and self.finder.can_score
         self.scores_provisionally = settings.score and can_hold_provisional_scores(
             reference.values, settings.portable
         )
+
+    @property
+    def scores(self) -> bool:
+        """Whether the reference is scored as the search goes. The route may change on the way."""
+        return self.settings.score and self.finder.can_score
 
     def run(self) -> tuple[FittedDirections, Array | None]:
         seed, count = self.settings.seed, self.settings.n_pilot
@@ -114,7 +121,7 @@ class _DirectionSearch:
         model = FittedDirections(
             self.rescaling, self.directions, self.medians, self.scales, beta, seed, self.draws
         )
-        return model, self.finder.outlyingness(model)
+        return model, self.finder.outlyingness(model) if self.settings.score else None
 
     def _trial_acceptance(self, pilot: np.ndarray) -> float | None:
         """Where every batch costs reads, the first shares the pilot's, if a trial goes well.

@@ -133,9 +133,9 @@ class _ExactScorer:
         ):
             batch = self.places[best_batch : best_batch + DIRECTIONS_PER_BATCH]
             score(scored, batch[batch >= 0])
-        second_best = (
-            provisional.second[: len(rows)].astype(np.float64) * self.slope + self.intercept
-        )
+        with np.errstate(invalid="ignore"):  # NaN proves nothing, as it should.
+            second = provisional.second[: len(rows)].astype(np.float64)
+            second_best = second * self.slope + self.intercept
         unproved = ~(worst >= second_best) & np.isfinite(shrinkage)
         score(np.flatnonzero(unproved), np.arange(len(self.model.arrays[0])))
         return undo_shrinkage(worst, shrinkage)

@@ -30,6 +30,7 @@ from .._kernels.projection import guess_quantile_windows, guess_windows, two_sid
 from .._kernels.windows import WINDOWS, window_edges
 from .directions import FittedDirections
 from .provisional_scores import DrawPredictor, ProvisionalScoring
+from .reference import Reference
 from .rescaling import Rescaling
 
 logger = logging.getLogger(__name__)
@@ -40,11 +41,6 @@ _MAX_KEPT = 2**15
 _SMALL_HISTOGRAM = 6 * 2**20  # Bytes.
 _MIN_PER_TASK = 64  # Directions.
 _SAMPLED_PER_TASK = 512
-
-
-def bracket_sample_size(n: int, points: int, budget: int) -> int:
-    """Balances the cost of the sample against the width of the windows that it gives."""
-    return max(64, min(int(4 * n ** (2 / 3)), 2**17, budget // (32 * points + 128)))
 
 
 def _runs_of(directions: int, count: float) -> list[slice]:
@@ -80,15 +76,13 @@ class _OpenDirections:
 class ChunkedReduction:
     """Measures directions over curves that no task sees all of."""
 
-    def __init__(
-        self,
-        values: Array,
-        n: int,
-        sample: np.ndarray,
-        rescaling: Rescaling,
-        budget: int,
-        two_sided: bool = False,
-    ) -> None:
+    can_score = False
+
+    def __init__(self, reference: Reference, rescaling: Rescaling, two_sided: bool) -> None:
+        values = reference.values
+        n = reference.scan.n_complete
+        sample = reference.scan.sample
+        budget = reference.budget
         self._two_sided = two_sided
         self._n, self._budget, self._local = n, budget, not is_lazy(values)
         self._threads = local_threads() if self._local else total_threads()
@@ -110,6 +104,7 @@ class ChunkedReduction:
         self, directions: np.ndarray, stage: str, predict_draws: DrawPredictor | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
         """With ``predict_draws``, the second pass may prepare ``outlyingness``, once in a fit."""
+        directions = directions.astype(self._dtype)
         m, provisional = len(directions), None
         # If two-sided, ``mads`` holds the two outer quantiles until the end.
         medians, mads = np.empty(m), np.empty((m, 2) if self._two_sided else m)
@@ -138,6 +133,9 @@ class ChunkedReduction:
         if self._local:
             return np.concatenate(compute("Scoring", *blocks, local=True))
         return from_blocks(blocks, self._sizes, np.float64)
+
+    def close(self) -> None:
+        del self._blocks
 
     def _first_guess(self, directions: np.ndarray, stage: str) -> _OpenDirections:
         sample = shared(self._sample)
@@ -173,9 +171,8 @@ class ChunkedReduction:
         room = np.minimum(2 * pending.expected + 64, 2 * self._most_kept)
         capacity = np.where(pending.expected <= self._most_kept, room, 0).astype(np.int64)
         edges = window_edges(pending.windows, self._dtype)
-        spec = HistogramSpec(
-            directions, edges, capacity, bins, provisional.estimates if provisional else None
-        )
+        estimates = provisional.estimates if provisional else None
+        spec = HistogramSpec(directions, edges, capacity, bins, estimates, self._two_sided)
         # Every thread holds a few sets of bins, while the kept values are shared out.
         reads = max(
             m * bins * bytes_per_bin / (self._budget / 4),

@@ -11,7 +11,6 @@ from .._curves.gaps import complete_rows
 from .._dask.blocks import Array, compute_blocks, is_lazy
 from .._dask.resources import active_client, budget_setting, local_threads, memory_budget
 from .._kernels.projection import BUFFERED_DIRECTIONS
-from .reduction import bracket_sample_size
 from .rescaling import rescaling_sample_size
 
 _MOST_POOLED = 4
@@ -23,6 +22,11 @@ class SampleScan:
     n_complete: int
     first_incomplete: int | None
     sample: np.ndarray  # In random order, so that its first rows are a sample too.
+
+
+def bracket_sample_size(n: int, points: int, budget: int) -> int:
+    """Balance the cost of the reduction's sample against the width of the windows that it gives."""
+    return max(64, min(int(4 * n ** (2 / 3)), 2**17, budget // (32 * points + 128)))
 
 
 def uniform_hash(positions: np.ndarray) -> np.ndarray:

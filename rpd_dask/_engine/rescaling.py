@@ -53,10 +53,12 @@ class Rescaling:
         """The rescaled rows, in float64."""
         return np.asarray((rows - self.centre) * self.weights / self.scale)
 
-    def pack(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def pack(
+        self, rows: np.ndarray, order: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
         """The rows as panels, and the factor by which each had to be shrunk."""
         unit = _power_of_two(self.weights.max())
-        return pack(rows, self.centre, self.weights / unit, self.scale / unit, self.dtype)
+        return pack(rows, self.centre, self.weights / unit, self.scale / unit, self.dtype, order)
 
     def panels(self, rows: np.ndarray) -> np.ndarray:
         return self.pack(rows)[0]

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .jit import inlined, kernel, writable
+from .jit import borrowing, kernel, writable
 from .panels import PANEL, TILE
 from .provisional_scores import (
     ProvisionalEstimates,
@@ -18,17 +18,11 @@ from .provisional_scores import (
     rank_batch,
     update_max_scores,
 )
-from .windows import (
-    DIRECTIONS_PER_BATCH,
-    RUN,
-    SLACK,
-    WINDOWS,
-    filter_by_windows,
-    project_run,
-    row_in,
-    run_buffer,
-    run_words,
-)
+from .window_filter import SLACK, SymmetricWindows, append_kept, filter_run, symmetric_windows
+from .windows import DIRECTIONS_PER_BATCH, RUN, WINDOWS, project_run, row_in, run_buffer, run_words
+
+_BINNED_AT_ONCE = 256  # Values. Fewer would not repay the start of the loops.
+_OUTSIDE = 2**32 - 1  # The cell of a value that the filter kept, though no window holds it.
 
 
 class HistogramSpec(NamedTuple):
@@ -39,11 +33,17 @@ class HistogramSpec(NamedTuple):
     capacity: np.ndarray  # (directions,): most values to keep
     bins: int
     estimates: ProvisionalEstimates | None = None
+    two_sided: bool = False
 
     def part(self, part: slice) -> "HistogramSpec":
         estimates = self.estimates and self.estimates.part(part)
         return HistogramSpec(
-            self.directions[part], self.edges[part], self.capacity[part], self.bins, estimates
+            self.directions[part],
+            self.edges[part],
+            self.capacity[part],
+            self.bins,
+            estimates,
+            self.two_sided,
         )
 
 
@@ -84,6 +84,7 @@ def histogram_and_scores(
     batches = np.zeros(0)
     if spec.estimates:
         batches = np.full_like(best, spec.estimates.positions[0], spec.estimates.positions.dtype)
+    symmetric = symmetric_windows(spec.edges.reshape(-1, WINDOWS, 2), spec.two_sided)
     for first in range(0, len(spec.directions), DIRECTIONS_PER_BATCH):
         part = slice(first, first + DIRECTIONS_PER_BATCH)
         capacity = spec.capacity[part]
@@ -94,6 +95,7 @@ def histogram_and_scores(
             panels,
             writable(spec.directions[part]),
             writable(spec.edges[part]),
+            SymmetricWindows._make(array[part] for array in symmetric),
             bins_per_unit[part],
             buffer,
             (n_below[part], counts[part], least[part], greatest[part], values),
@@ -104,6 +106,7 @@ def histogram_and_scores(
         sizes = _kept_sizes(counts[part], capacity)
         n_kept.append(sizes)
         kept.append(np.concatenate([row[:size] for row, size in zip(values, sizes, strict=False)]))
+    n_below[:, 1:] += counts[:, :-1].sum(axis=2).cumsum(axis=1)
     found = Histogram(
         n_below, counts, least, greatest, np.concatenate(n_kept), np.concatenate(kept)
     )
@@ -121,6 +124,7 @@ def _histogram(
     panels: np.ndarray,
     directions: np.ndarray,
     edges: np.ndarray,
+    symmetric: SymmetricWindows,
     bins_per_unit: np.ndarray,
     buffer: np.ndarray,
     results: tuple,
@@ -131,34 +135,84 @@ def _histogram(
     ``edges`` is (directions, 6), and ``bins_per_unit`` (directions, 3). ``results`` has the first
     four arrays of a ``Histogram``, and then room for the kept values: (directions, capacity).
     ``scoring`` has the estimated centres and reciprocals, and the scores, (lanes,) or empty.
+    The counts below each window leave out the values inside the others.
     """
-    n_below, counts, least, greatest, values = results
+    n_below = results[0]
+    bins = results[1].shape[2]
     centres, reciprocals, scores = scoring
-    m, room = len(directions), values.shape[1]
-    inside, n_inside = np.empty(RUN + SLACK, panels.dtype), np.zeros(m, np.int64)
-    cells, bins, words = np.empty(RUN, np.uint32), counts.shape[2], run_words()
-    counts, least, greatest = counts.ravel(), least.ravel(), greatest.ravel()
+    m = len(directions)
+    kept = np.empty((m, _BINNED_AT_ONCE + RUN + SLACK), panels.dtype)
+    n_kept = np.zeros(m, np.int64)
+    n_stored = np.zeros(m, np.int64)
+    cells = np.empty(kept.shape[1], np.uint32)
+    words = run_words()
     for curve in range(0, len(panels) * PANEL, RUN):
+        is_last = curve + RUN >= len(panels) * PANEL
         for first in range(0, m, TILE):
             length = project_run(panels, curve, directions, first, buffer)
             if len(scores):
                 update_max_scores(buffer, length, first, centres, reciprocals, scores, curve)
             for i in range(first, min(first + TILE, m)):
-                found, _ = filter_by_windows(
-                    buffer, row_in(buffer, i), length, edges, n_below, i, inside, 0, True, words
-                )
-                _find_cells(inside, found, edges, bins_per_unit, i, bins, cells)
-                for j in range(np.uint64(found)):
-                    cell, value = cells[j], inside[j]
-                    counts[cell] += 1
-                    least[cell] = value if value < least[cell] else least[cell]
-                    greatest[cell] = value if value > greatest[cell] else greatest[cell]
-                for j in range(min(found, room - n_inside[i])):
-                    values[i, n_inside[i] + j] = inside[j]
-                n_inside[i] += found
+                _filter(buffer, length, symmetric, i, words, n_below, kept, n_kept)
+                if is_last or n_kept[i] >= _BINNED_AT_ONCE:
+                    _find_cells(kept[i], n_kept[i], edges, bins_per_unit, i, bins, cells)
+                    n_stored[i] = _bin(kept[i], n_kept[i], cells, edges, results, i, n_stored[i])
+                    n_kept[i] = 0
 
 
-@inlined
+@borrowing
+def _filter(
+    buffer: np.ndarray,
+    length: int,
+    symmetric: SymmetricWindows,
+    i: int,
+    words: np.ndarray,
+    n_below: np.ndarray,
+    kept: np.ndarray,
+    n_kept: np.ndarray,
+) -> None:
+    """Keep those of a direction's projections that may be inside a window, and count the others."""
+    start = row_in(buffer, i)
+    left, inner, both = filter_run(buffer, start, length, symmetric, i, words, None)
+    n_below[i, 0] += left - both
+    n_below[i, 1] += left
+    n_below[i, 2] += left + inner - both
+    n_kept[i] = append_kept(buffer, start, length, words, kept[i], n_kept[i])
+
+
+@kernel
+def _bin(
+    values: np.ndarray,
+    size: int,
+    cells: np.ndarray,
+    edges: np.ndarray,
+    results: tuple,
+    i: int,
+    n_stored: int,
+) -> int:
+    """Add the values to their cells, store them while there is room, and return how many are."""
+    n_below = results[0]
+    counts = results[1].ravel()
+    least = results[2].ravel()
+    greatest = results[3].ravel()
+    stored = results[4][i]
+    for j in range(np.uint64(size)):
+        cell = cells[j]
+        value = values[j]
+        if cell == _OUTSIDE:
+            for window in range(WINDOWS):
+                n_below[i, window] += value < edges[i, 2 * window]
+            continue
+        counts[cell] += 1
+        least[cell] = value if value < least[cell] else least[cell]
+        greatest[cell] = value if value > greatest[cell] else greatest[cell]
+        if n_stored < len(stored):
+            stored[np.uint64(n_stored)] = value
+            n_stored += 1
+    return n_stored
+
+
+@borrowing
 def _find_cells(
     values: np.ndarray,
     size: int,
@@ -170,15 +224,18 @@ def _find_cells(
 ) -> None:
     """Each value's place among the bins of all directions, in a loop that LLVM vectorises."""
     left, middle, right = edges[i, 0], edges[i, 2], edges[i, 4]
+    left_stop, middle_stop, right_stop = edges[i, 1], edges[i, 3], edges[i, 5]
     left_rate = bins_per_unit[i, 0]
     middle_rate = bins_per_unit[i, 1]
     right_rate = bins_per_unit[i, 2]
     for j in range(np.uint64(size)):
         value = values[j]
         start = right if value >= right else middle if value >= middle else left
+        stop = right_stop if value >= right else middle_stop if value >= middle else left_stop
         rate = right_rate if value >= right else middle_rate if value >= middle else left_rate
         window = WINDOWS * i + (value >= middle) + (value >= right)
-        cells[j] = window * bins + min(int((np.float64(value) - start) * rate), bins - 1)
+        place = np.int32(min(max((np.float64(value) - start) * rate, 0.0), bins - 1.0))
+        cells[j] = window * bins + place if (start <= value) & (value < stop) else _OUTSIDE
 
 
 def merge_histograms(histograms: Sequence[Histogram], capacity: np.ndarray) -> Histogram:

@@ -19,6 +19,7 @@ from .._version import source_digest
 Function = TypeVar("Function", bound=Callable[..., object])
 
 _OPTIONS = {"nogil": True, "error_model": "numpy"}
+_INLINED = {"forceinline": True, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 _SOURCE = source_digest(Path(__file__).parent)
 
 
@@ -55,5 +56,12 @@ def writable(array: np.ndarray) -> np.ndarray:
 
 def inlined(function: Function) -> Function:
     """Compile a helper into each kernel that calls it."""
-    options = {"forceinline": True, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-    return cast(Function, numba.njit(**options, **_OPTIONS)(function))
+    return cast(Function, numba.njit(**_INLINED, **_OPTIONS)(function))
+
+
+def borrowing(function: Function) -> Function:
+    """Inline a helper that neither makes nor returns an array, and count no references in it.
+
+    Each count is an atomic operation, which shows in a helper that takes many arrays.
+    """
+    return cast(Function, numba.njit(_nrt=False, **_INLINED, **_OPTIONS)(function))

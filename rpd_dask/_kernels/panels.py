@@ -17,6 +17,7 @@ from .simd import STRIPS_OF_SUMS, Strip, filled, load_like, multiply_add
 
 PANEL = 64
 TILE = STRIPS_OF_SUMS  # Directions projected at once.
+OTHER, INCOMPLETE = -1, -2
 
 
 def buffered_directions(panels: np.ndarray, least: int) -> int:
@@ -53,26 +54,42 @@ def as_rows(panels: np.ndarray) -> np.ndarray:
 
 
 def pack(
-    rows: np.ndarray, centre: np.ndarray, weights: np.ndarray, scale: float, dtype: DTypeLike
+    rows: np.ndarray,
+    centre: np.ndarray,
+    weights: np.ndarray,
+    scale: float,
+    dtype: DTypeLike,
+    order: np.ndarray | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Lay out ``(rows - centre) * weights / scale`` as panels; no weight may exceed 1.
 
     Also returns the factor by which each curve was shrunk to fit: 1 for all but enormous
     curves, and NaN for a curve with a value that is not finite.
 
-    ``rows`` is (curves, points), and ``centre`` and ``weights`` are (points,).
+    ``rows`` is (curves, points), and ``centre`` and ``weights`` are (points,). ``order`` may give
+    the row for each lane, or -1 to leave that lane empty.
     """
-    rows = np.ascontiguousarray(rows, dtype=np.float64).view()
-    rows.flags.writeable = False  # One compiled version serves every input.
-    panels = aligned_empty((-(-len(rows) // PANEL), rows.shape[1], PANEL), dtype)
-    shrinkage = np.empty(len(rows))
-    _pack(rows, writable(centre), writable(weights), scale, size_cap(dtype), panels, shrinkage)
+    rows = _read_only(rows)
+    if order is None:
+        order = np.arange(len(rows))
+    panels = aligned_empty((-(-len(order) // PANEL), rows.shape[1], PANEL), dtype)
+    shrinkage = np.empty(len(order))
+    cap = size_cap(dtype)
+    _pack(rows, order, writable(centre), writable(weights), scale, cap, panels, shrinkage)
     return panels, shrinkage
+
+
+def _read_only(rows: np.ndarray) -> np.ndarray:
+    """Give rows the one type for which the kernels here are compiled."""
+    rows = np.ascontiguousarray(rows, dtype=np.float64).view()
+    rows.flags.writeable = False
+    return rows
 
 
 @kernel
 def _pack(
     rows: np.ndarray,
+    order: np.ndarray,
     centre: np.ndarray,
     weights: np.ndarray,
     scale: float,
@@ -81,15 +98,17 @@ def _pack(
     shrinkage: np.ndarray,
 ) -> None:
     """Fill ``panels`` and ``shrinkage``, (curves,), for ``pack``."""
-    n, points = rows.shape
+    points = rows.shape[1]
     # Working with halves keeps the difference of two finite values finite.
     for i in range(len(panels) * PANEL):
-        peak, finite = 0.0, i < n
-        if i < n:
-            for t in range(points):
-                half = abs(0.5 * rows[i, t] - 0.5 * centre[t])
-                finite &= half < np.inf
-                peak = max(peak, half * weights[t])
+        row = order[i] if i < len(order) else -1
+        peak = 0.0
+        finite = row >= 0
+        for t in range(points if finite else 0):
+            half = abs(0.5 * rows[row, t] - 0.5 * centre[t])
+            finite &= half < np.inf
+            peak = max(peak, half * weights[t])
+        if i < len(order):
             shrinkage[i] = max(1.0, peak / cap / scale * 2) if finite else np.nan
         if not finite:
             for t in range(points):
@@ -97,8 +116,32 @@ def _pack(
             continue
         factor = 2 / scale if shrinkage[i] == 1 else cap / peak
         for t in range(points):
-            half = 0.5 * rows[i, t] - 0.5 * centre[t]
+            half = 0.5 * rows[row, t] - 0.5 * centre[t]
             panels[i // PANEL, t, i % PANEL] = half * weights[t] * factor
+
+
+def match_rows(rows: np.ndarray, candidates: np.ndarray) -> np.ndarray:
+    """Return the number of the candidate that each row equals, or else OTHER or INCOMPLETE."""
+    return _match_rows(_read_only(rows), _read_only(candidates))
+
+
+@kernel
+def _match_rows(rows: np.ndarray, candidates: np.ndarray) -> np.ndarray:
+    matches = np.empty(len(rows), np.int8)
+    points = rows.shape[1]
+    for i in range(len(rows)):
+        finite = True
+        for t in range(points):
+            finite &= abs(rows[i, t]) < np.inf
+        matches[i] = OTHER if finite else INCOMPLETE
+        for k in range(len(candidates)):
+            t = 0
+            while t < points and rows[i, t] == candidates[k, t]:
+                t += 1
+            if t == points:
+                matches[i] = k
+                break
+    return matches
 
 
 @inlined

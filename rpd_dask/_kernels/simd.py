@@ -41,6 +41,8 @@ def _has_avx512() -> bool:
 _STRIP_BITS, STRIPS_OF_SUMS = (2048, 4) if _has_avx512() else (512, 6)
 # A loop of many comparisons takes this many lanes at a time, and has a bit for each in this type.
 MASK_LANES, MASK = (16, np.uint16) if _has_avx512() else (8, np.uint8)
+HALF_LANES, HALF_MASK = (32, np.uint32) if _has_avx512() else (16, np.uint16)
+HALVES_ORDER = np.arange(HALF_LANES).reshape(2, -1).T.ravel()
 
 
 class Strip(types.Type):
@@ -108,8 +110,14 @@ def _lanewise(
     return (result or strip)(*kinds), generate
 
 
+def _compare(builder: ir.IRBuilder, comparison: str, left: ir.Value, right: ir.Value) -> ir.Value:
+    if isinstance(left.type.element, ir.IntType):
+        return builder.icmp_signed(comparison, left, right)
+    return builder.fcmp_ordered(comparison, left, right)
+
+
 def _bits(builder: ir.IRBuilder, comparison: str, left: ir.Value, right: ir.Value) -> ir.Value:
-    flags = builder.fcmp_ordered(comparison, left, right)
+    flags = _compare(builder, comparison, left, right)
     return builder.zext(builder.bitcast(flags, ir.IntType(left.type.count)), _I64)
 
 
@@ -121,7 +129,7 @@ def choose(
     yes: ir.Value,
     no: ir.Value,
 ) -> ir.Value:
-    return builder.select(builder.fcmp_ordered(comparison, left, right), yes, no)
+    return builder.select(_compare(builder, comparison, left, right), yes, no)
 
 
 @intrinsic
@@ -162,6 +170,12 @@ def for_masks(_: Context, like: types.Array, value: types.Type) -> Typed:
     return _filling(like, value, Strip(cast("types.Float", like.dtype), MASK_LANES))
 
 
+@intrinsic
+def for_halves(_: Context, like: types.Array, value: types.Type) -> Typed:
+    """As ``filled``, but of ``HALF_LANES``, whose ``upper_halves`` fill one register."""
+    return _filling(like, value, Strip(cast("types.Float", like.dtype), HALF_LANES))
+
+
 def _loading(array: types.Array, strip: Strip, *more: types.Type) -> Typed | None:
     def generate(
         context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]
@@ -192,6 +206,61 @@ def store(_: Context, array: types.Array, start: types.Integer, strip: Strip) ->
 
     fits = array.layout == "C" and array.dtype == strip.dtype
     return (types.void(array, types.int64, strip), generate) if fits else None
+
+
+@intrinsic
+def atomic_maximum(
+    _: Context, array: types.Array, index: types.Integer, value: types.Float
+) -> Typed:
+    """Raise an element to this value, even while other threads or processes do the same.
+
+    Neither may be negative, since only then do floats have the order of their bits.
+    """
+    integer = ir.IntType(cast("types.Float", array.dtype).bitwidth)
+
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]
+    ) -> None:
+        data = context.make_array(array)(context, builder, args[0]).data
+        address = builder.bitcast(builder.gep(data, [args[1]]), integer.as_pointer())
+        builder.atomic_rmw("umax", address, builder.bitcast(args[2], integer), "monotonic")
+
+    return types.void(array, types.int64, array.dtype), generate
+
+
+@intrinsic
+def upper_halves(_: Context, strip: Strip) -> Typed:
+    """Take the upper 16 bits of each lane as a float32, which makes a bfloat16, as integers.
+
+    The strip is from ``for_halves``. The lanes of its two halves come in turns, as
+    ``HALVES_ORDER`` lists them, since to move values across a register is slow.
+    """
+    count = strip.lanes
+    words = ir.VectorType(_I32, count // 2)
+    halves = ir.VectorType(ir.IntType(16), count)
+
+    def emit(builder: ir.IRBuilder, values: ir.Value) -> ir.Value:
+        if strip.dtype.bitwidth == 64:
+            values = builder.fptrunc(values, ir.VectorType(ir.FloatType(), count))
+        first, second = (
+            builder.bitcast(builder.shuffle_vector(values, values, words(part.tolist())), words)
+            for part in np.arange(count).reshape(2, -1)
+        )
+        first = builder.lshr(first, words([16] * words.count))
+        turns = ir.VectorType(_I32, count)([k + count * (k % 2) for k in range(count)])
+        return builder.shuffle_vector(
+            builder.bitcast(first, halves), builder.bitcast(second, halves), turns
+        )
+
+    return _lanewise(emit, (strip,), Strip(cast("types.Float", types.int16), strip.lanes))
+
+
+@intrinsic
+def without_sign(_: Context, halves: Strip) -> Typed:
+    """Clear the sign of ``upper_halves``. They then have the order of the floats, with NaN last."""
+    return _lanewise(
+        lambda b, x: b.and_(x, ir.Constant(x.type, [0x7FFF] * halves.lanes)), (halves,)
+    )
 
 
 @intrinsic

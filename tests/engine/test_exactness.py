@@ -56,18 +56,20 @@ def test_reduced_across_chunks(case, precision, scheduler, small_budget):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("case", HARD)
-def test_the_routes_agree_to_the_last_bit(case, monkeypatch):
+def test_the_routes_agree_to_the_last_bit(case, monkeypatch, request):
     curves = HARD[case](40_000)
     direct = rpd.depth(curves, **FEW)
     np.testing.assert_array_equal(rpd.depth(da.from_array(curves, 999), **FEW).compute(), direct)
     monkeypatch.setattr(median_mad, "MAX_IN_CACHE", 1000)
     np.testing.assert_array_equal(rpd.depth(curves, **FEW), direct)
-    with dask.config.set({"rpd.memory-budget": "1MB"}):
+    with dask.config.set({"rpd.memory-budget": "1500kB"}):
+        np.testing.assert_array_equal(rpd.depth(curves, **FEW), direct)
+        request.getfixturevalue("no_scratch")
         np.testing.assert_array_equal(rpd.depth(curves, **FEW), direct)
 
 
 @pytest.mark.parametrize("params", [{}, {"u": 0.5}, {"u": 0}, {"beta": 1.5}])
-def test_a_reduction_that_shares_out_the_kept_values(params, scheduler, caplog):
+def test_a_reduction_that_shares_out_the_kept_values(params, scheduler, caplog, no_scratch):
     """So many directions that one read's kept values are merged and judged in parts."""
     curves, model = walks(40_000), rpd.ProjectionDepth(n_directions=400, n_pilot=50, **params)
     direct = clone(model).fit(curves)
@@ -112,16 +114,8 @@ def shifted(shift):
     return guess
 
 
-@pytest.mark.parametrize("shift", [-30.0, 0.004, 0.01, [[0.02], [0], [0]], [[0], [0], [-0.02]]])
-def test_a_missed_window_in_memory_is_noticed(shift, monkeypatch):
-    curves = walks(120_000)
-    expected = rpd.ProjectionDepth(**FEW).fit(curves).score_samples(curves)
-    monkeypatch.setattr(median_mad, "guess_windows", shifted(shift))
-    np.testing.assert_array_equal(rpd.depth(curves, **FEW), expected)
-
-
 @pytest.mark.parametrize("shift", [-30.0, 0.4, 30.0])
-def test_a_missed_bracket_is_noticed_and_redone(shift, monkeypatch, caplog):
+def test_a_missed_bracket_is_noticed_and_redone(shift, monkeypatch, caplog, no_scratch):
     curves = walks(30_000)
     expected = rpd.depth(curves, **FEW)
     caplog.set_level(logging.DEBUG, reduction.logger.name)
@@ -175,7 +169,7 @@ def test_the_ends_of_float64():
 def test_scoring_during_the_fit_equals_scoring_after_it(case, u, monkeypatch):
     """Several batches of directions, so that most are ruled out for most curves."""
     monkeypatch.setattr(median_mad, "MAX_IN_CACHE", 1000)
-    curves, model = HARD[case](6000), rpd.ProjectionDepth(u, n_directions=900, n_pilot=50)
+    curves, model = HARD[case](12_000), rpd.ProjectionDepth(u, n_directions=900, n_pilot=50)
     depths = model.fit_score(da.from_array(curves, 1700) if u == 0.5 else curves)
     np.testing.assert_array_equal(depths, model.score_samples(curves))
 

@@ -1,4 +1,4 @@
-"""Scoring during a fit beyond the memory budget, against scoring after it."""
+"""Scoring during a reduction across chunks, against scoring after it."""
 
 import pickle
 
@@ -16,7 +16,7 @@ CURVES, DIRECTIONS = 80_000, 1100
 
 
 @pytest.fixture(autouse=True)
-def beyond_the_budget():
+def beyond_the_budget(no_scratch):
     with dask.config.set({"rpd.memory-budget": "6MB"}):
         yield
 

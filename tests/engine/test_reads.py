@@ -1,4 +1,4 @@
-"""What a fit beyond the memory budget costs, counted and not timed."""
+"""What a reduction across chunks costs, counted and not timed."""
 
 from collections import Counter
 
@@ -15,7 +15,7 @@ CURVES, BLOCK = 240_000, 10_000
 
 
 @pytest.fixture(autouse=True)
-def beyond_the_budget():
+def beyond_the_budget(no_scratch):
     with dask.config.set({"rpd.memory-budget": "4MB", "scheduler": "synchronous"}):
         yield
 
@@ -42,7 +42,7 @@ def test_a_restart_in_float64_wastes_only_the_pilot(monkeypatch):
     measured, honest = [], reduction.ChunkedReduction.measure
 
     def measure(self, directions, *rest):
-        measured.append((directions.dtype.name, len(directions)))
+        measured.append((self._dtype.name, len(directions)))
         return honest(self, directions, *rest)
 
     monkeypatch.setattr(reduction.ChunkedReduction, "measure", measure)

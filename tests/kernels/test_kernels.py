@@ -7,9 +7,13 @@ from scipy import stats
 from rpd_dask._engine.directions import MAIN, PILOT, draw, reusing_draws
 from rpd_dask._kernels.bounds import find_bounds
 from rpd_dask._kernels.histogram import HistogramSpec, histogram, merge_histograms
+from rpd_dask._kernels.one_pass.filtering import Tally, filter_panels
+from rpd_dask._kernels.one_pass.order_statistics import settle
 from rpd_dask._kernels.panels import pack
 from rpd_dask._kernels.select import select
 from rpd_dask._kernels.small_samples import medians_and_mads_of_few
+from rpd_dask._kernels.window_filter import symmetric_windows
+from rpd_dask._kernels.windows import run_buffer
 
 SHAPES = {
     "normal": lambda rng, n: rng.normal(size=n),
@@ -25,6 +29,7 @@ samples = st.builds(
     st.integers(0, 99),
     st.sampled_from(["float32", "float64"]),
 )
+six_shares = st.lists(st.floats(0, 1), min_size=6, max_size=6).map(sorted)
 
 
 def as_panels(values):
@@ -41,9 +46,46 @@ def test_selection_equals_sorting_whatever_the_guess(values, share, guess, spaci
 
 
 @settings(max_examples=300)
-@given(samples, st.lists(st.floats(0, 1), min_size=6, max_size=6), st.sampled_from([0, 5000]))
+@given(samples, six_shares, st.booleans())
+def test_a_histogram_counts_and_keeps_by_its_exact_edges(values, shares, two_sided):
+    edges = np.quantile(values, shares, method="nearest")
+    directions = np.ones((1, 1), values.dtype)
+    spec = HistogramSpec(directions, edges[None], np.array([5000]), 16, two_sided=two_sided)
+    result = histogram(as_panels(values), spec)
+    inside = (edges[::2, None] <= values) & (values < edges[1::2, None])
+    np.testing.assert_array_equal(result.below[0], (values < edges[::2, None]).sum(axis=1))
+    np.testing.assert_array_equal(result.counts[0].sum(axis=1), inside.sum(axis=1))
+    np.testing.assert_array_equal(np.sort(result.kept), np.sort(values[inside.any(axis=0)]))
+
+
+@settings(max_examples=400)
+@given(samples, st.lists(st.floats(-0.1, 0.1), min_size=6, max_size=6), st.integers(0, 3))
+def test_one_pass_proves_the_exact_values_or_none_whatever_the_windows(values, errors, n_repeated):
+    repeated = values[:n_repeated].copy()
+    weights = np.full(len(repeated), len(values) // 5)
+    everything = np.append(values, repeated.repeat(weights))
+    median = values.dtype.type(np.median(everything.astype(float)))
+    distances = np.abs(everything - median)
+    mad = np.median(distances.astype(float))
+    centres = np.array([[median - mad], [median], [median + mad]])
+    windows = np.sort(centres + mad * np.reshape(errors, (3, 2)), axis=1).astype(values.dtype)[None]
+
+    def settled(windows):
+        tally = Tally(np.empty((1, 6000), values.dtype), *np.zeros((3, 1), np.int64))
+        panels = as_panels(values)
+        unscored = (np.zeros(1, bool), values[:0], np.empty((0, 0), np.uint8))
+        arguments = (np.ones((1, 1), values.dtype), symmetric_windows(windows), tally)
+        filter_panels(panels, *arguments, run_buffer(panels), *unscored)
+        return settle(tally, repeated[None], weights, len(everything), windows)[0].tolist()
+
+    assert settled(windows) == [median, mad] or np.isnan(settled(windows)).all()
+    assert settled(np.full_like(windows, [-np.inf, np.inf])) == [median, mad]
+
+
+@settings(max_examples=300)
+@given(samples, six_shares, st.sampled_from([0, 5000]))
 def test_bounds_hold_whatever_the_windows(values, shares, capacity):
-    edges = np.quantile(values, sorted(shares), method="nearest")[None]
+    edges = np.quantile(values, shares, method="nearest")[None]
     spec = HistogramSpec(np.ones((1, 1), values.dtype), edges, np.array([capacity]), 16)
     parts = [histogram(as_panels(part), spec) for part in np.array_split(values, 2)]
     verdict = find_bounds(merge_histograms(parts, spec.capacity), edges, len(values), 5.0)

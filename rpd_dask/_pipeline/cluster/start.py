@@ -48,9 +48,7 @@ class Preloads(NamedTuple):
 
 
 FOR_TABLES = Preloads("rpd_dask._io.ingest", ("rpd_dask._io.ingest",))
-FOR_DEPTH = Preloads(
-    "rpd_dask._pipeline.run.run", (*FOR_TABLES.workers, "rpd_dask._engine.median_mad")
-)
+FOR_DEPTH = Preloads("rpd_dask._pipeline.run.run", ("rpd_dask._pipeline.run.run",))
 
 
 @contextmanager

@@ -30,7 +30,7 @@ from rpd_dask._engine import reduction
 from rpd_dask._engine.provisional_scores import ProvisionalScoring
 from rpd_dask._engine.reference import Reference, SampleScan, bracket_sample_size
 from rpd_dask._engine.rescaling import Rescaling
-from rpd_dask._kernels.provisional_scores import ProvisionalEstimates
+from rpd_dask._kernels.reduction.provisional_scores import ProvisionalEstimates
 from rpd_dask._outliers.incidents import search
 from rpd_dask._outliers.incidents.config import ROWS_PER_PART
 from rpd_dask._outliers.incidents.features import day_table

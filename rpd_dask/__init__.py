@@ -13,6 +13,7 @@ from ._version import VERSION as _VERSION
 if TYPE_CHECKING:  # For editors, which cannot follow _exports.py.
     from . import datasets as datasets
     from . import plot as plot
+    from ._analysis.central_curves import central_region as central_region
     from ._analysis.central_curves import deepest as deepest
     from ._analysis.central_curves import median as median
     from ._analysis.central_curves import trimmed_mean as trimmed_mean

@@ -31,6 +31,7 @@ EXPORTS = {
     "MaxDepthClassifier": Export("_analysis.classifiers"),
     "KruskalResult": Export("_analysis.kruskal"),
     "kruskal": Export("_analysis.kruskal"),
+    "central_region": Export("_analysis.central_curves"),
     "deepest": Export("_analysis.central_curves"),
     "median": Export("_analysis.central_curves"),
     "trimmed_mean": Export("_analysis.central_curves"),

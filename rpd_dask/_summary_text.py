@@ -16,6 +16,8 @@ if TYPE_CHECKING:
 
 def point_names(grid: "np.ndarray", options: Mapping[str, object]) -> list[str]:
     """Clock times for curves that were resampled from timestamps; otherwise the grid's labels."""
+    if grid.dtype.kind == "m":
+        return _duration_names(grid)
     if options.get("time") is None:
         return [
             f"{p:.10g}" if isinstance(p, float) else re.sub(r"T00:00:00[.0]*$", "", str(p))
@@ -32,6 +34,14 @@ def point_names(grid: "np.ndarray", options: Mapping[str, object]) -> list[str]:
         long_step = options["period"] in ("month", "year") and not (grid % 24).any()
         names.append(f"{days.get(str(options['period']), '')} {'' if long_step else clock}".strip())
     return names
+
+
+def _duration_names(durations: "np.ndarray") -> list[str]:
+    """Name the durations in the largest unit of which each is a whole number."""
+    milliseconds = durations.astype("m8[ns]").astype("int64") / 1e6
+    units = {"d": 86_400_000, "h": 3_600_000, "min": 60_000, "s": 1000}
+    unit = next((name for name, size in units.items() if not (milliseconds % size).any()), "ms")
+    return [f"{count:.10g} {unit}" for count in milliseconds / units.get(unit, 1)]
 
 
 def format_p_values(pvalue: float, method: str, by_shuffles: float | None) -> str:

@@ -102,8 +102,8 @@ class Accessor:
             fit a copy of. By default, :class:`~rpd_dask.OutlierDetector`.
         variable : str, optional
             As for :meth:`depth`.
-        missing : {"omit", "raise"}, default "omit"
-            Whether a curve with a gap is left unflagged, or is an error.
+        missing : {"omit", "impute", "raise"}, default "omit"
+            Whether a curve with a gap is left unflagged, is judged on what it has, or is an error.
         **options
             The method options of :func:`~rpd_dask.run`, such as ``by`` or ``contamination``.
 

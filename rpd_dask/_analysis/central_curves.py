@@ -1,31 +1,108 @@
-"""The typical curve: the deepest one, the trimmed mean, and the maximiser of depth."""
+"""The typical curve, as the deepest one, the trimmed mean or the median; and the typical range."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
+from functools import partial
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
+from .._base.groupby import fit_groups
 from .._base.model import DepthLike, Model
+from .._base.scorer import DirectionPools
 from .._curves.conversion import with_hints
-from .._curves.curves import Curves, CurvesLike, OneCurve
-from .._dask.blocks import rows_at
+from .._curves.curves import Curves, CurvesLike, Labels, OneCurve, SomeCurves
+from .._curves.grouping import GroupCodes, labels_from
+from .._dask.blocks import reduce_blocks, rows_at, take_rows
 from .._dask.execution import compute
+from .._dask.resources import Result
 from .._depth.default_depth import LOCATION_U, clone_depth
 from .._validation import check_number
 
+Summary = Callable[[Model, Curves, np.ndarray], Result]  # Of a fitted depth, curves and depths.
 
-def _ranked(curves: CurvesLike, depth: DepthLike | None) -> tuple[Model, Curves, np.ndarray]:
+
+def _prepared(
+    curves: CurvesLike, depth: DepthLike | None, dim: Hashable | None
+) -> tuple[Model, Curves]:
     model = clone_depth(depth, u=LOCATION_U)
-    sample = model.prepare(curves)
-    return model, sample, model.fit_score(sample)
+    return model, model.prepare(with_hints(curves, dim))
+
+
+def _fit_and_summarize(
+    template: Model, summarize: Summary[Result], curves: Curves, pools: DirectionPools
+) -> Result:
+    model = clone_depth(template.estimator)
+    return summarize(model, curves, model.fit_score(curves))
+
+
+def _by_group(
+    summarize: Summary[Result], model: Model, sample: Curves, by: Labels
+) -> tuple[pd.Index, list[Result], GroupCodes]:
+    """Fit the depth to each group. Return the names of those that it fits, and their summaries."""
+    grouping = GroupCodes.from_labels(labels_from(sample, by, "by"))
+    model.check_reference(sample)
+    summaries, _ = fit_groups(partial(_fit_and_summarize, model, summarize), sample, grouping)
+    name = by if isinstance(by, str) else getattr(by, "name", None)
+    taken = not isinstance(name, str) or name in sample.template().dims[len(sample.shape) :]
+    names = grouping.names[grouping.names.isin(list(summaries))]
+    return names.rename("group" if taken else name), list(summaries.values()), grouping
+
+
+def _typical(
+    summarize: Summary[np.ndarray], name: str, model: Model, sample: Curves, by: Labels | None
+) -> OneCurve | SomeCurves:
+    if by is None:
+        return sample.one_curve(summarize(model, sample, model.fit_score(sample)), name)
+    names, rows, _ = _by_group(summarize, model, sample, by)
+    return sample.several_curves(np.array(rows), names, name)
+
+
+def _deepest_share(depths: np.ndarray, share: float) -> np.ndarray:
+    """Return the mask of this share of the scored curves, rounded up, from the deepest down."""
+    count = max(1, math.ceil(round(share * np.isfinite(depths).sum(), 9)))
+    kept = np.zeros(len(depths), bool)
+    kept[np.argsort(-depths, kind="stable")[:count]] = True
+    return kept
+
+
+def _deepest(model: Model, curves: Curves, depths: np.ndarray) -> tuple[int, np.ndarray]:
+    position = int(np.nanargmax(depths))
+    return position, rows_at(curves.values, [position])[0]
+
+
+def _trimmed_mean(trim: float, model: Model, curves: Curves, depths: np.ndarray) -> np.ndarray:
+    kept = take_rows(
+        model.filled(curves) if model.imputes else curves.values, _deepest_share(depths, 1 - trim)
+    )
+    return compute("Averaging", kept.mean(axis=0, dtype=np.float64))[0]
+
+
+def _envelope(share: float, model: Model, curves: Curves, depths: np.ndarray) -> np.ndarray:
+    kept = take_rows(curves.values, _deepest_share(depths, share))
+    return reduce_blocks("Finding the envelope", _envelope_of_block, _joined_envelopes, kept)
+
+
+def _envelope_of_block(block: np.ndarray, start: int = 0) -> np.ndarray:
+    """Return the least and the greatest reading at each point, or NaN where there is none."""
+    readings = np.where(np.isfinite(block), block, np.float64(np.nan))
+    return np.array([np.fmin.reduce(readings), np.fmax.reduce(readings)])
+
+
+def _joined_envelopes(envelopes: list[np.ndarray]) -> np.ndarray:
+    return _envelope_of_block(np.concatenate(envelopes))
 
 
 def deepest(
-    curves: CurvesLike, depth: DepthLike | None = None, *, dim: Hashable | None = None
-) -> OneCurve:
+    curves: CurvesLike,
+    depth: DepthLike | None = None,
+    *,
+    dim: Hashable | None = None,
+    by: Labels | None = None,
+) -> OneCurve | SomeCurves:
     """The sample curve of greatest depth; the first, if several tie.
 
     Parameters
@@ -36,10 +113,13 @@ def deepest(
         By default :class:`ProjectionDepth` with ``u=0.5``.
     dim : str or int, optional
         The dimension that each curve runs along, as for :class:`ProjectionDepth`.
+    by : str, list of str or array-like, optional
+        One or several keys, as for :class:`GroupedDepth`; or a label for each curve. Each group
+        is then its own reference, and the result has a row for each.
 
     Returns
     -------
-    array, Series or DataArray
+    array, Series, DataFrame or DataArray
         The curve, with its labels.
 
     Examples
@@ -48,16 +128,43 @@ def deepest(
     >>> rpd.deepest([[0, 0], [1, 2], [5, 5]], rpd.ModifiedBandDepth())
     array([1., 2.])
     """
-    _, sample, depths = _ranked(with_hints(curves, dim), depth)
-    position = int(np.nanargmax(depths))
+    model, sample = _prepared(curves, depth, dim)
+    if by is not None:
+        return _deepest_by_group(model, sample, by)
+    position, row = _deepest(model, sample, model.fit_score(sample))
     labels = sample.labels_at(position)
-    curve = sample.one_curve(
-        rows_at(sample.values, [position])[0], next(iter(labels.values()), None)
-    )
+    curve = sample.one_curve(row, next(iter(labels.values()), None))
     if isinstance(curve, xr.DataArray):
         labels = {name: value for name, value in labels.items() if not isinstance(value, tuple)}
         return curve.assign_coords(labels).rename(sample.template().name)
     return curve
+
+
+def _deepest_by_group(model: Model, sample: Curves, by: Labels) -> SomeCurves:
+    names, deepest_curves, grouping = _by_group(_deepest, model, sample, by)
+    places, rows = zip(*deepest_curves, strict=True)
+    result = sample.several_curves(np.array(rows), names, sample.template().name)
+    if not isinstance(result, xr.DataArray):
+        return result
+    members = [grouping.places[code] for code in grouping.names.get_indexer(names)]
+    positions = [group[place] for group, place in zip(members, places, strict=True)]
+    source = sample.template()
+    leading = source.dims[: len(sample.shape)]
+    indices = (
+        xr.Variable(names.name, index) for index in np.unravel_index(positions, sample.shape)
+    )
+    indexers = dict(zip(leading, indices, strict=True))
+    labels = {
+        name: source[name]
+        .variable.isel(indexers, missing_dims="ignore")
+        .to_base_variable()
+        .compute()
+        for name in sample.coordinates()
+        if name in source.coords
+        and name != names.name
+        and not isinstance(source.indexes.get(name), pd.MultiIndex)
+    }
+    return result.assign_coords(labels)
 
 
 def trimmed_mean(
@@ -66,7 +173,8 @@ def trimmed_mean(
     *,
     trim: float = 0.2,
     dim: Hashable | None = None,
-) -> OneCurve:
+    by: Labels | None = None,
+) -> OneCurve | SomeCurves:
     """The mean curve, without the curves that are least deep.
 
     Parameters
@@ -79,10 +187,13 @@ def trimmed_mean(
         The share of the curves to leave out.
     dim : str or int, optional
         The dimension that each curve runs along, as for :class:`ProjectionDepth`.
+    by : str, list of str or array-like, optional
+        One or several keys, as for :class:`GroupedDepth`; or a label for each curve. Each group
+        is then its own reference, and the result has a row for each.
 
     Returns
     -------
-    array, Series or DataArray
+    array, Series, DataFrame or DataArray
         A curve on the input's grid.
 
     Examples
@@ -92,17 +203,18 @@ def trimmed_mean(
     array([1., 1.])
     """
     check_number("trim", trim, 0, 1)
-    _, sample, depths = _ranked(with_hints(curves, dim), depth)
-    n = int(np.isfinite(depths).sum())
-    kept = np.zeros(len(sample), bool)
-    kept[np.argsort(-depths, kind="stable")[: n - math.floor(round(trim * n, 9))]] = True
-    (mean,) = compute("Averaging", sample.subset(kept).values.mean(axis=0, dtype=np.float64))
-    return sample.one_curve(mean, "trimmed_mean")
+    return _typical(
+        partial(_trimmed_mean, trim), "trimmed_mean", *_prepared(curves, depth, dim), by
+    )
 
 
 def median(
-    curves: CurvesLike, depth: DepthLike | None = None, *, dim: Hashable | None = None
-) -> OneCurve:
+    curves: CurvesLike,
+    depth: DepthLike | None = None,
+    *,
+    dim: Hashable | None = None,
+    by: Labels | None = None,
+) -> OneCurve | SomeCurves:
     """The curve of greatest depth, in the sample or not.
 
     For projection depth, that is the solution of a linear programme. It is sought within the
@@ -118,10 +230,13 @@ def median(
         By default :class:`ProjectionDepth` with ``u=0.5``.
     dim : str or int, optional
         The dimension that each curve runs along, as for :class:`ProjectionDepth`.
+    by : str, list of str or array-like, optional
+        One or several keys, as for :class:`GroupedDepth`; or a label for each curve. Each group
+        is then its own reference, and the result has a row for each.
 
     Returns
     -------
-    array, Series or DataArray
+    array, Series, DataFrame or DataArray
         A curve on the input's grid.
 
     Examples
@@ -130,5 +245,58 @@ def median(
     >>> rpd.median([[1, 2], [3, 2], [2, 1], [2, 3]]).round(3)
     array([2., 2.])
     """
-    model, sample, depths = _ranked(with_hints(curves, dim), depth)
-    return sample.one_curve(model.maximiser(sample, depths), "median")
+    return _typical(Model.maximiser, "median", *_prepared(curves, depth, dim), by)
+
+
+def central_region(
+    curves: CurvesLike,
+    depth: DepthLike | None = None,
+    share: float = 0.5,
+    by: Labels | None = None,
+    *,
+    dim: Hashable | None = None,
+) -> xr.Dataset:
+    """Find the envelope of the deepest curves, which is the box of a functional boxplot.
+
+    Lazy curves are read a block at a time. Only measured points count, never filled ones.
+
+    Parameters
+    ----------
+    curves : array, DataFrame, Dask array, DataArray or path
+        One curve a row.
+    depth : depth estimator, optional
+        By default :class:`ProjectionDepth` with ``u=0.5``.
+    share : float in (0, 1], default 0.5
+        The share of the scored curves to enclose, rounded up to a whole curve.
+    by : str, list of str or array-like, optional
+        One or several keys, as for :class:`GroupedDepth`; or a label for each curve. Each group
+        is then its own reference, and the result has a row for each.
+    dim : str or int, optional
+        The dimension that each curve runs along, as for :class:`ProjectionDepth`.
+
+    Returns
+    -------
+    xarray.Dataset
+        ``lower`` and ``upper``, with the coordinates and units of the input.
+
+    Examples
+    --------
+    >>> import rpd_dask as rpd
+    >>> region = rpd.central_region([[0, 1], [1, 0], [1, 2], [2, 1], [90, 90]], share=0.8)
+    >>> region.lower.to_numpy(), region.upper.to_numpy()
+    (array([0., 0.]), array([2., 2.]))
+    """
+    check_number("share", share, 0, 1, "(]")
+    model, sample = _prepared(curves, depth, dim)
+    labelled = sample.as_xarray()
+    if by is None:
+        lower, upper = _envelope(share, model, sample, model.fit_score(sample))
+        bounds = [labelled.one_curve(lower, "lower"), labelled.one_curve(upper, "upper")]
+    else:
+        names, envelopes, _ = _by_group(partial(_envelope, share), model, sample, by)
+        lower, upper = np.swapaxes(envelopes, 0, 1)
+        bounds = [
+            labelled.several_curves(lower, names, "lower"),
+            labelled.several_curves(upper, names, "upper"),
+        ]
+    return xr.Dataset(dict(zip(("lower", "upper"), bounds, strict=True)), attrs={"share": share})

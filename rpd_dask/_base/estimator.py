@@ -16,11 +16,11 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._curves.conversion import as_curves, with_hints
 from .._curves.curves import Curves, CurvesLike
-from .._curves.gaps import first_incomplete, incomplete_error, score_block
+from .._curves.gaps import count_too_short, first_incomplete, incomplete_error, score_block
 from .._curves.grid import Grid
 from .._dask.blocks import Array, is_lazy, map_rows
 from .._engine.reference import Reference
-from .._errors import TooFewCurvesError
+from .._errors import InputError, TooFewCurvesError, warn_of_input
 from .._io.location import Location, PathLike
 from .._text import pluralize
 from .._validation import check_choice
@@ -93,6 +93,7 @@ class ReferenceMixin(ScorerMixin, Estimator):
     incomplete rows.
     """
 
+    _MISSING: ClassVar[tuple[str, ...]] = ("raise", "omit")
     missing: str
     channel: Hashable | None
     grid: ArrayLike | None
@@ -100,7 +101,8 @@ class ReferenceMixin(ScorerMixin, Estimator):
     n_curves_: int
 
     def _prepare(self, X: CurvesLike) -> Curves:
-        return as_curves(with_hints(X, self._own_dim()), channel=self.channel, grid=self.grid)
+        hinted = with_hints(X, self._own_dim())
+        return as_curves(hinted, channel=self.channel, grid=self.grid, imputes=self._imputes())
 
     def _fitted_grid(self) -> Grid | None:
         return getattr(self, "_grid", None)
@@ -111,7 +113,12 @@ class ReferenceMixin(ScorerMixin, Estimator):
         return [sizes + channels]
 
     def _check_parameters(self, curves: Curves) -> None:
-        check_choice("missing", self.missing, "raise", "omit")
+        if self.missing == "impute" and self.missing not in self._MISSING:
+            raise InputError(
+                f"{type(self).__name__} cannot impute gaps; projection depth can. Use that, or "
+                "leave such curves unscored with missing='omit' or --missing drop."
+            )
+        check_choice("missing", self.missing, *self._MISSING)
 
     def _begin_fit(self, curves: Curves, min_sample_size: int = 0) -> Reference:
         """Scan the curves, and refuse them if they cannot serve as a reference."""
@@ -124,17 +131,18 @@ class ReferenceMixin(ScorerMixin, Estimator):
         if reference and reference.scan.first_incomplete is not None and self._refuses_gaps():
             raise incomplete_error(curves.describe(reference.scan.first_incomplete))
         if reference is None or n < MIN_CURVES:
-            raise TooFewCurvesError(
-                f"Too few curves: depth needs at least {MIN_CURVES} complete ones, "
-                f"and got {n} (n_samples = {n})."
-            )
+            raise too_few_curves_error(n, "complete ones")
         return reference
 
     def _refuses_gaps(self) -> bool:
         return self.missing == "raise"
 
+    def _imputes(self) -> bool:
+        return self.missing == "impute"
+
     def _tolerate_gaps(self) -> None:
-        self.missing = "omit"
+        if not self._imputes():
+            self.missing = "omit"
         super()._tolerate_gaps()
 
     def _check_reference(self, curves: Curves) -> None:
@@ -150,6 +158,8 @@ class ReferenceMixin(ScorerMixin, Estimator):
     def _require_complete(self, curves: Curves) -> None:
         if self._refuses_gaps() and (first := first_incomplete(curves.values)) is not None:
             raise incomplete_error(curves.describe(first))
+        if self._imputes():
+            warn_of_too_short(curves)
 
     def _map(
         self,
@@ -163,7 +173,9 @@ class ReferenceMixin(ScorerMixin, Estimator):
         self._check_query(curves)
         strict = self._refuses_gaps() and is_lazy(curves.values)
         checked = partial(score_block, function, strict)
-        return map_rows(checked, curves.values, cost=cost, columns=columns, stage="Scoring")
+        return map_rows(
+            checked, curves.values, cost=cost, columns=columns, stage="Scoring", pure=True
+        )
 
     def _state(self) -> State:
         return super()._state() | {
@@ -193,6 +205,24 @@ class ReferenceMixin(ScorerMixin, Estimator):
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = not self._refuses_gaps()
         return tags
+
+
+def too_few_curves_error(n: int, kind: str) -> TooFewCurvesError:
+    return TooFewCurvesError(
+        f"Too few curves: depth needs at least {MIN_CURVES} {kind}, and got {n} (n_samples = {n})."
+    )
+
+
+def warn_of_too_short(curves: Curves, count: int | None = None) -> None:
+    """Tell, once for each input, how many of its curves have too few points to be imputed."""
+    if not curves.unchecked:
+        return
+    curves.unchecked.clear()
+    if count := count_too_short(curves.values) if count is None else count:
+        warn_of_input(
+            "Curves that have under a fifth of their points, or only one, get no score: "
+            f"{count:,} of {len(curves):,}."
+        )
 
 
 def record_features(estimator: BaseEstimator, curves: Curves) -> None:

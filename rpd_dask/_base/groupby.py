@@ -222,13 +222,19 @@ def apply_by_group(
 
     if not is_lazy(curves.values):
         return applying(estimators)(curves.values, np.asarray(codes))
+    if not is_lazy(codes):  # Named by their content, so that equal calls share their tasks.
+        codes = da.from_array(codes, curves.values.chunks[:1])
     table, count = da.asarray(prepend_columns(curves.values, codes)), len(estimators)
     if strict:
-        table = map_rows(checked_block, table, cost=1, columns=table.shape[1])
+        table = map_rows(checked_block, table, cost=1, columns=table.shape[1], pure=True)
     size = -(-len(curves) // count)
     if count <= _FEW_GROUPS or not 0 < size <= block_rows(table.shape[1], memory_budget()) // 8:
         return map_rows(
-            partial(_apply_to_block, applying(estimators)), table, cost=1, columns=columns
+            partial(_apply_to_block, applying(estimators)),
+            table,
+            cost=1,
+            columns=columns,
+            pure=True,
         )
     # Many small groups: each model goes only to the task that gets its curves.
     route = _route_groups(np.full(count, size), table.shape[1])

@@ -71,6 +71,15 @@ class Model:
         """Refuse bad parameters and gaps now, so that no part of the curves gets the blame."""
         self._scorer._check_reference(curves)
 
+    @property
+    def imputes(self) -> bool:
+        """Tell whether the model scores a partial curve on what it has."""
+        return self._scorer._imputes()
+
+    def filled(self, curves: Curves, groups: Labels | None = None) -> Array:
+        """Return the curves with whatever the model puts in their gaps."""
+        return self._scorer._filled(curves, groups)
+
     def tolerate_gaps(self) -> None:
         """From now on, give NaN for a curve with gaps, however the fit treated those."""
         self._scorer._tolerate_gaps()
@@ -348,6 +357,9 @@ class _PipelineAdapter(ScorerMixin):
 
     def _refuses_gaps(self) -> bool:
         return False
+
+    def _filled(self, curves: Curves, groups: Labels | None) -> Array:
+        return curves.values
 
     def _transformed(self, curves: Curves) -> Curves:
         return self.last._transformed(self._through_steps(curves))

@@ -98,8 +98,11 @@ class Explanation:
         taken = {*of_points, *of_curves} & {*template.dims, *template.coords}
         template = template.rename({name: f"{name}_" for name in taken})
         leading = template.dims[: len(curves.shape)]
-        variables = {k: (template.dims, v.reshape(template.shape)) for k, v in of_points.items()}
-        variables |= {k: (leading, v.reshape(curves.shape)) for k, v in of_curves.items()}
+        variables = {
+            k: (template.dims, curves.in_shape(v, *curves.point_shape))
+            for k, v in of_points.items()
+        }
+        variables |= {k: (leading, curves.in_shape(v)) for k, v in of_curves.items()}
         found = xr.Dataset(variables, template.coords, containers.result_attrs("", template.attrs))
         for key in variables:
             found[key].attrs = containers.result_attrs(key, {})
@@ -179,6 +182,12 @@ class ScorerMixin(ABC):
 
     def _refuses_gaps(self) -> bool:
         return first._refuses_gaps() if (first := self._first()) else False
+
+    def _imputes(self) -> bool:
+        return first._imputes() if (first := self._first()) else False
+
+    def _filled(self, curves: Curves, groups: Labels | None) -> Array:
+        return first._filled(curves, groups) if (first := self._first()) else curves.values
 
     def _tolerate_gaps(self) -> None:
         for inner in self._inner():

@@ -61,6 +61,9 @@ class ArrayContainer:
     def one_curve(self, row: np.ndarray, name: Hashable) -> Any:
         return row
 
+    def several_curves(self, rows: np.ndarray, index: pd.Index) -> Any:
+        return rows
+
 
 @dataclass(frozen=True)
 class PandasContainer(ArrayContainer):
@@ -74,6 +77,9 @@ class PandasContainer(ArrayContainer):
 
     def one_curve(self, row: np.ndarray, name: Hashable) -> Any:
         return pd.Series(row, self.columns, name=name)
+
+    def several_curves(self, rows: np.ndarray, index: pd.Index) -> Any:
+        return pd.DataFrame(rows, index, self.columns)
 
 
 def _indexed(values: np.ndarray, part: pd.DataFrame, names: np.ndarray) -> pd.DataFrame:
@@ -108,8 +114,11 @@ class FDataContainer(ArrayContainer):
     sample: Any = None
 
     def one_curve(self, row: np.ndarray, name: Hashable) -> Any:
-        matrix = row.reshape(self.sample.dim_codomain, -1).T[None]
-        return self.sample.copy(data_matrix=matrix, sample_names=(name,))
+        return self.several_curves(row[None], pd.Index([name], tupleize_cols=False))
+
+    def several_curves(self, rows: np.ndarray, index: pd.Index) -> Any:
+        matrix = rows.reshape(len(rows), self.sample.dim_codomain, -1).swapaxes(1, 2)
+        return self.sample.copy(data_matrix=matrix, sample_names=tuple(index))
 
 
 def curve_attrs(source: Mapping[Hashable, object]) -> dict[Hashable, object]:

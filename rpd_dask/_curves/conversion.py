@@ -53,13 +53,18 @@ def with_hints(
 
 
 def as_curves(
-    data: CurvesLike, *, channel: Hashable | None = None, grid: ArrayLike | None = None
+    data: CurvesLike,
+    *,
+    channel: Hashable | None = None,
+    grid: ArrayLike | None = None,
+    imputes: bool = False,
 ) -> Curves:
+    """Read any input. For a model that ``imputes``, curves on their own grids keep their gaps."""
     given = data if isinstance(data, InputWithGrid) else InputWithGrid(data)
     if isinstance(given.data, Curves):
         return given.data
     asked = None if grid is None else Grid.from_labels(grid)
-    curves = _read(given, channel, asked or given.onto)
+    curves = _read(given, channel, asked or given.onto, imputes)
     if asked is not None:
         curves = replace(curves, grid=_with_stated_labels(curves.grid, asked))
     if given.onto is None:
@@ -74,7 +79,9 @@ def _is_to_open(data: object) -> bool:
     return isinstance(data, str | os.PathLike | xr.Dataset | Store | FSMap | Group)
 
 
-def _read(given: InputWithGrid, channel: Hashable | None, grid: Grid | None) -> Curves:
+def _read(
+    given: InputWithGrid, channel: Hashable | None, grid: Grid | None, imputes: bool
+) -> Curves:
     data: Any = given.data
     dim, is_query = given.dim, given.onto is not None
     if _is_to_open(data):
@@ -85,7 +92,7 @@ def _read(given: InputWithGrid, channel: Hashable | None, grid: Grid | None) -> 
     if (ragged := as_ragged(data, pairs=channel is None)) is not None:
         places = grid.labels if grid and grid.kind() == "numbers" else None
         curves = _from_dataarray(
-            on_one_grid(ragged, places, grid.points if grid else None), None, None
+            on_one_grid(ragged, places, grid.points if grid else None, imputes), None, None
         )
         index = data.index if isinstance(data, pd.Series) else None
         return replace(
@@ -122,7 +129,8 @@ def _from_array(values: Array, has_channels: bool) -> Curves:
             "Curves are rows: transpose the array, or use a coarser grid."
         )
     grid = Grid(point_shape[-1], n_channels=math.prod(point_shape[:-1]))
-    return Curves(_as_matrix(values, shape, point_shape), grid, shape, point_shape)
+    chunks = values.chunks[: len(shape)] if is_lazy(values) else None
+    return Curves(_as_matrix(values, shape, point_shape), grid, shape, point_shape, chunks=chunks)
 
 
 def _from_table(

@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import TypeAlias
+from typing import TypeAlias, cast
 
 import dask.array as da
 import numpy as np
@@ -24,6 +24,7 @@ from .grid import Grid
 # A value for each curve, or one curve, in the kind of the input.
 PerCurve: TypeAlias = np.ndarray | da.Array | pd.Series | xr.DataArray
 OneCurve: TypeAlias = np.ndarray | pd.Series | xr.DataArray
+SomeCurves: TypeAlias = np.ndarray | pd.DataFrame | xr.DataArray
 Labels: TypeAlias = str | ArrayLike  # A coordinate's name, or a label for each curve.
 
 
@@ -40,11 +41,14 @@ class Curves:
     held_keys: dict[str, Array] = field(default_factory=dict)  # See ``id_keys_of``.
     # A model that was just fitted to these, with the parts into which it sorted them by id.
     held_parts: list[tuple[object, Sequence[Part]]] = field(default_factory=list)
+    # Whether these are a user's input, of whose gaps no warning has told yet. Copies share it.
+    unchecked: list[bool] = field(default_factory=lambda: [True])
+    chunks: tuple[tuple[int, ...], ...] | None = None  # Of a lazy input, along ``shape``.
 
     @classmethod
     def from_matrix(cls, values: Array, grid: Grid) -> "Curves":
         point_shape = (grid.n_channels, grid.points) if grid.n_channels > 1 else (grid.points,)
-        return cls(values, grid, (len(values),), point_shape)
+        return cls(values, grid, (len(values),), point_shape, unchecked=[])
 
     def __len__(self) -> int:
         return len(self.values)
@@ -71,11 +75,18 @@ class Curves:
         values = per_curve.data if isinstance(per_curve, xr.DataArray) else per_curve
         return self.like_values((values if is_lazy(values) else np.asarray(values)).reshape(-1))
 
+    def in_shape(self, result: Array, *tail: int) -> Array:
+        """Give a result with a row for each curve the input's shape, and its chunks if lazy."""
+        shaped = result.reshape((*self.shape, *tail))
+        if is_lazy(shaped) and self.chunks:
+            return shaped.rechunk((*self.chunks, *shaped.chunks[len(self.shape) :]))
+        return shaped
+
     def per_curve(self, result: Array, name: str) -> PerCurve:
         """One value for each curve, labelled like the input."""
         if self.container is not None:
             return self.container.per_curve(result, name)
-        result = result.reshape(self.shape)
+        result = self.in_shape(result)
         if not isinstance(self.source, xr.DataArray):
             return result
         dims = self.source.dims[: len(self.shape)]
@@ -91,7 +102,7 @@ class Curves:
         """Several values for each curve. In a DataArray, they lie along ``dim``."""
         if self.container is not None:
             return self.container.per_column(values, columns)
-        shaped = values.reshape((*self.shape, len(columns)))
+        shaped = self.in_shape(values, len(columns))
         if not isinstance(like := self.per_curve(values[:, 0], name), xr.DataArray):
             return shaped
         dim = f"in_{dim}" if dim in {*like.coords, *like.dims} else dim
@@ -108,6 +119,17 @@ class Curves:
         dims = self.source.dims[len(self.shape) :]
         attrs = containers.curve_attrs(self.source.attrs)
         return xr.DataArray(row, _coords_on(self.source, dims), dims, name, attrs).compute()
+
+    def several_curves(self, rows: np.ndarray, index: pd.Index, name: Hashable) -> SomeCurves:
+        """Curves on this grid, one for each item of a named index, labelled like the input."""
+        if self.container is not None:
+            return self.container.several_curves(rows, index)
+        if not isinstance(self.source, xr.DataArray):
+            return rows.reshape((-1, *self.point_shape))
+        like = cast("xr.DataArray", self.one_curve(rows[0], name))
+        like = like.drop_vars(index.name, errors="ignore")
+        stacked = like.expand_dims({index.name: index})
+        return stacked.copy(data=rows.reshape(stacked.shape))
 
     def as_xarray(self) -> "Curves":
         """The same curves, with results as DataArrays."""
@@ -137,7 +159,9 @@ class Curves:
             source = source.isel({source.dims[-1]: sides[0]})
         grid = replace(model, n_channels=self.grid.n_channels, channels=self.grid.channels)
         point_shape = (*self.point_shape[:-1], model.points)
-        return Curves(values, grid, self.shape, point_shape, source, self.container)
+        return Curves(
+            values, grid, self.shape, point_shape, source, self.container, chunks=self.chunks
+        )
 
     def template(self) -> xr.DataArray:
         """The input as a DataArray, with dimensions made up where it had none."""

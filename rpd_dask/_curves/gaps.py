@@ -11,6 +11,7 @@ import numpy as np
 from .._dask.blocks import Array, compute_blocks, map_rows
 from .._dask.execution import compute
 from .._errors import InputError
+from .._io.curve_block import has_enough_points
 
 
 def complete_rows(block: np.ndarray, start: int = 0) -> np.ndarray:
@@ -39,10 +40,20 @@ def first_incomplete(values: Array) -> int | None:
     )
 
 
+def _count_too_short(block: np.ndarray, start: int) -> int:
+    return int(np.count_nonzero(~has_enough_points(block)))
+
+
+def count_too_short(values: Array) -> int:
+    """Count the curves that have too few points to be imputed."""
+    return sum(compute_blocks("Checking curves", _count_too_short, values))
+
+
 def incomplete_error(curve: str) -> InputError:
     return InputError(
         f"The curves contain NaN or infinity, first in {curve}. Fill or drop such curves, "
-        "or leave them unscored with --missing drop, or missing='omit' on the depth."
+        "or leave them unscored with --missing drop, or missing='omit' on the depth. Projection "
+        "depth can also score them on what they have, with --missing impute or missing='impute'."
     )
 
 

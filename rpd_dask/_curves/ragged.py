@@ -9,7 +9,7 @@ import xarray as xr
 
 from .._errors import InputError, warn_of_input
 from .._io.interop import is_functional_data, require_curves
-from .._io.layouts.irregular import IrregularCurves
+from .._io.layouts.own_grids import IrregularCurves, report_losses
 
 RaggedCurves = tuple[list[np.ndarray] | None, list[np.ndarray]]  # Positions, if known, and values.
 
@@ -107,7 +107,9 @@ def as_ragged(data: Any, *, pairs: bool) -> RaggedCurves | None:
     return None if values is None else (positions, values)
 
 
-def on_one_grid(curves: RaggedCurves, grid: np.ndarray | None, points: int | None) -> xr.DataArray:
+def on_one_grid(
+    curves: RaggedCurves, grid: np.ndarray | None, points: int | None, imputes: bool
+) -> xr.DataArray:
     """On ``grid``, or else on a common one. ``points`` is for curves without positions."""
     positions, values = curves
     lengths = list(map(len, values))
@@ -119,9 +121,10 @@ def on_one_grid(curves: RaggedCurves, grid: np.ndarray | None, points: int | Non
     )
     if grid is None and points is not None:
         raise InputError("These curves have positions of their own, but the model's have none.")
-    grid = readings.common_grid() if grid is None else grid
-    readings.report(grid, warn_of_input)
-    return xr.DataArray(readings.on(grid, slice(None)), {"t": grid}, ("curve", "t"))
+    grid = readings.common_grid(imputes) if grid is None else grid
+    report_losses(readings.losses(grid), grid, imputes, warn_of_input)
+    spacings = readings.usual_spacings(grid) if imputes else None
+    return xr.DataArray(readings.on(grid, slice(None), spacings), {"t": grid}, ("curve", "t"))
 
 
 def _stretched(values: Sequence[np.ndarray], points: int | None) -> np.ndarray:

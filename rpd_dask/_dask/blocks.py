@@ -13,6 +13,7 @@ from dask.core import flatten
 from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import Alias, DataNode, List, Task, TaskRef
+from dask.tokenize import tokenize
 from dask.typing import DaskCollection, Key
 from numpy.typing import DTypeLike
 from typing_extensions import TypeIs
@@ -100,9 +101,9 @@ def _node(node: Task | DataNode, dependencies: Sequence[Delayed] = ()) -> Delaye
     return Delayed(node.key, graph)
 
 
-def shared(value: object) -> Delayed:
+def shared(value: object, token: str | None = None) -> Delayed:
     """Put a value in the graph once, under its own key, however many tasks use it."""
-    return _node(DataNode(f"shared-{uuid.uuid4().hex}", value))
+    return _node(DataNode(f"shared-{token or uuid.uuid4().hex}", value))
 
 
 def task(function: Callable[..., object], *args: object) -> Delayed:
@@ -191,11 +192,13 @@ def map_rows(
     columns: int | None = None,
     dtype: DTypeLike = np.float64,
     stage: str | None = None,
+    pure: bool = False,
 ) -> SameArray:
     """Apply ``function(block, start)``, which gives a value or ``columns`` values for each row.
 
     The result is lazy if the array is. ``cost``, the operations per row, tells whether
-    threads are worth starting. Long work in memory is reported as ``stage``.
+    threads are worth starting. Long work in memory is reported as ``stage``. If ``pure``, equal
+    calls make equal tasks, which Dask then computes once; that costs a hash of the function.
     """
     tail: tuple[int, ...] = () if columns is None else (columns,)
     if not is_lazy(array):
@@ -205,14 +208,15 @@ def map_rows(
         mapped = partial(map_with_progress, stage) if stage and len(parts) > 1 else thread_map
         results = mapped(lambda part: function(array[part], part.start), parts)
         return np.concatenate(results) if results else np.empty((0, *tail), dtype)
+    token = tokenize(function, array.name, columns) if pure else uuid.uuid4().hex
     return da.map_blocks(
         partial(_call_on_block, starts=np.cumsum((0, *array.chunks[0]))),
         array,
-        shared(function),
+        shared(function, token),
         chunks=(array.chunks[0], *tail),
         drop_axis=() if tail else 1,
         meta=np.empty((0,) * (1 + len(tail)), dtype),
-        name=f"rows-{uuid.uuid4().hex}",
+        name=f"rows-{token}",
     )
 
 

@@ -18,7 +18,15 @@ from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph
 from dask.typing import Graph, Key
 
-from .resources import Item, Result, active_client, local_threads, runs_locally, thread_results
+from .resources import (
+    Item,
+    Result,
+    active_client,
+    local_threads,
+    on_worker,
+    runs_locally,
+    thread_results,
+)
 
 if TYPE_CHECKING:
     from distributed import Client, Scheduler
@@ -111,7 +119,7 @@ def compute(stage: str, *collections: object, local: bool = False) -> tuple[Any,
     with _large_graphs_allowed():
         futures = client.compute(list(collections))
     try:
-        with _following(client, futures, stage):
+        with _seceded(), _following(client, futures, stage):
             return tuple(client.gather(futures))
     finally:
         if (check := _result_check.get()) and client.status == "running":
@@ -141,10 +149,11 @@ def compute_streaming(
     del futures
     try:
         report_progress(stage, 0, len(tasks))
-        for done, (future, result) in enumerate(arriving, 1):
-            future.release()
-            receive(numbers[future.key], result)
-            report_progress(stage, done, len(tasks))
+        with _seceded():
+            for done, (future, result) in enumerate(arriving, 1):
+                future.release()
+                receive(numbers[future.key], result)
+                report_progress(stage, done, len(tasks))
     finally:
         if (check := _result_check.get()) and client.status == "running":
             check()
@@ -156,6 +165,23 @@ def persist(stage: str, *collections: object, local: bool = False) -> tuple[Any,
         return tuple(dask.persist(*collections, **_local_options(stage, local)))
     with _large_graphs_allowed():
         return tuple(dask.persist(*collections))
+
+
+@contextmanager
+def _seceded() -> Iterator[None]:
+    """Inside a task, give up the worker's thread while waiting, as other tasks may need it."""
+    from distributed import rejoin, secede
+
+    has_seceded = False
+    if on_worker():
+        with suppress(KeyError):  # This thread has left the pool already.
+            secede()
+            has_seceded = True
+    try:
+        yield
+    finally:
+        if has_seceded:
+            rejoin()
 
 
 @contextmanager

@@ -41,8 +41,9 @@ def depth(
         is then its own reference.
     holidays : str, optional
         A region, such as ``"US"`` or ``"DE-BY"``, whose public holidays count as Sundays.
-    missing : {"raise", "omit"}, default "raise"
+    missing : {"raise", "omit", "impute"}, default "raise"
         With ``"omit"``, a curve with NaN or infinity is left out of the fit and has NaN depth.
+        With ``"impute"``, it is scored on what it has.
     **options
 
     Returns

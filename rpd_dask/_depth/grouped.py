@@ -279,6 +279,9 @@ class GroupedDepth(DepthMixin, DefaultDepthMixin, Estimator):
         columns = 2 * curves.values.shape[1]
         return Explanation.from_columns(self._apply(_explanation_columns, curves, groups, columns))
 
+    def _filled(self, curves: Curves, groups: Labels | None) -> Array:
+        return self._apply(Model.filled, curves, groups, curves.values.shape[1])
+
     def _whitened(self, curves: Curves, groups: Labels | None) -> Array:
         return self._apply(Model.whitened, curves, groups, curves.values.shape[1])
 

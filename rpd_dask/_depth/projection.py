@@ -11,7 +11,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from .._base.depth import DepthEstimator
-from .._base.estimator import MIN_CURVES, State
+from .._base.estimator import MIN_CURVES, State, too_few_curves_error, warn_of_too_short
 from .._base.scorer import (
     ON_OUTLYINGNESS,
     DirectionPools,
@@ -23,19 +23,26 @@ from .._base.scorer import (
 from .._curves.curves import Curves, CurvesLike, Labels, PerCurve
 from .._curves.gaps import checked_block, completeness
 from .._curves.preprocessing import Preprocessing
-from .._dask.blocks import Array, is_lazy, map_rows, take_rows
+from .._dask.blocks import Array, chunked_like, is_lazy, map_rows, take_rows
 from .._dask.disk_arrays import ArrayCache
 from .._engine.directions import FittedDirections, require_memory_for, require_room_for
+from .._engine.imputer import Imputer
+from .._engine.imputer_fit import calibrate, fit_imputer, imputer_sample_size
 from .._engine.median_mad import channel_scales
 from .._engine.projection_fit import FitSettings, fit_projection
 from .._engine.projection_median import projection_median
-from .._engine.reference import Reference
+from .._engine.reference import Reference, scan_sample
 from .._engine.rescaling import Rescaling
 from .._engine.scatter import FittedScatter
 from .._engine.scatter_fit import fit_scatter, scatter_sample_size
 from .._errors import InputError
+from .._io.curve_block import has_enough_points
 from .._text import pluralize
 from .._validation import Seed, check_choice, check_integer, check_number, seed_from
+
+RowFunction = Callable[[np.ndarray], np.ndarray]
+
+_IMPUTER_KEYS = ("mean", "scales", "loadings", "noise", "is_known", "allowance", "typical")
 
 
 class ProjectionDepth(DepthEstimator):
@@ -60,8 +67,11 @@ class ProjectionDepth(DepthEstimator):
         Directions from which beta is chosen (L).
     sample_size : int, optional
         Fit on a random subset of this many curves. By default all are used.
-    missing : {"raise", "omit"}, default "raise"
+    missing : {"raise", "omit", "impute"}, default "raise"
         With ``"omit"``, a curve with NaN or infinity is left out of the fit and has NaN depth.
+        With ``"impute"``, it is scored on what it has: each gap is filled with what the reference
+        expects there, given the rest of the curve. Only a curve with under a fifth of its points
+        has NaN depth.
     precision : {"float32", "float64"}, default "float32"
         Of the projections. Data too ill-conditioned for float32 get float64 regardless.
     random_state : int, RandomState, Generator or None, default 0
@@ -122,7 +132,9 @@ class ProjectionDepth(DepthEstimator):
     """
 
     _ON_DISK_KEYS = ("medians", "mads", "axes")
+    _MISSING = ("raise", "omit", "impute")
     _fitted: FittedDirections | FittedScatter
+    _imputer: Imputer | None = None
     refine = False  # Also for a subclass whose ``__init__`` lacks it.
 
     def __init__(
@@ -205,7 +217,7 @@ class ProjectionDepth(DepthEstimator):
 
     def _explain(self, curves: Curves, groups: Labels | None) -> Explanation:
         columns = 2 * curves.values.shape[1]
-        found = self._apply(self._fitted.explain, curves, columns)
+        found = self._apply(self._fitted.explain, Imputer.explain, curves, columns)
         return Explanation.from_columns(found)
 
     def _is_refined(self) -> bool:
@@ -213,27 +225,45 @@ class ProjectionDepth(DepthEstimator):
 
     def _whitened(self, curves: Curves, groups: Labels | None) -> Array:
         assert isinstance(self._fitted, FittedScatter)
-        return self._apply(self._fitted.whitened, curves, curves.values.shape[1])
+        return self._apply(self._fitted.whitened, Imputer.apply, curves, curves.values.shape[1])
 
     def _apply(
         self,
-        function: Callable[[np.ndarray], np.ndarray],
+        function: RowFunction,
+        with_gaps: Callable[[Imputer, RowFunction, np.ndarray], np.ndarray],
         curves: Curves,
         columns: int | None = None,
     ) -> Array:
-        prepared = partial(Preprocessing.from_names(self.preprocess, self._grid).then, function)
+        """Apply a function of whole curves; ``with_gaps`` extends it to partial ones."""
+        prepared: RowFunction = self._preprocessed(function)
+        if self._imputes():
+            prepared = partial(with_gaps, self._fitted_imputer(), prepared)
         cost = len(self._fitted) * len(self.weights_)
         return self._map(prepared, curves, cost=cost, columns=columns)
 
+    def _preprocessed(self, function: RowFunction) -> RowFunction:
+        return partial(Preprocessing.from_names(self.preprocess, self._grid).then, function)
+
+    def _fitted_imputer(self) -> Imputer:
+        if self._imputer is None:
+            raise InputError(
+                "The model was not fitted to impute gaps. Fit it again, with missing='impute' or "
+                "--missing impute."
+            )
+        return self._imputer
+
+    def _filled(self, curves: Curves, groups: Labels | None) -> Array:
+        if self._imputer is None:
+            return curves.values
+        length = curves.values.shape[1]
+        return map_rows(self._imputer.fill, curves.values, cost=100 * length, columns=length)
+
     def _transformed(self, curves: Curves) -> Curves:
-        steps, length = (
-            Preprocessing.from_names(self.preprocess, curves.grid),
-            curves.values.shape[1],
-        )
-        if not steps.steps:
-            return curves
-        values = map_rows(steps, curves.values, cost=100 * length, columns=length)
-        return replace(curves, values=values)
+        values = self._filled(curves, None)
+        length = values.shape[1]
+        if (steps := Preprocessing.from_names(self.preprocess, curves.grid)).steps:
+            values = map_rows(steps, values, cost=100 * length, columns=length)
+        return curves if values is curves.values else replace(curves, values=values)
 
     def _held_out(self, scores: np.ndarray, n: int) -> np.ndarray:
         if isinstance(self._fitted, FittedScatter):
@@ -242,13 +272,16 @@ class ProjectionDepth(DepthEstimator):
         return 1 / (1 + outlyingness_of(scores) * in_sample_bias(n, two_sided))
 
     def _outlyingness(self, curves: Curves, groups: Labels | None) -> Array:
+        return self._apply(self._scoring_function(curves.values), Imputer.outlyingness, curves)
+
+    def _scoring_function(self, values: Array) -> RowFunction:
+        """Return what gives the outlyingness of blocks of these curves, once they are prepared."""
         fitted = self._fitted
         if isinstance(fitted, FittedScatter):
-            return self._apply(fitted.outlyingness, curves)
-        few = fitted.is_quicker_unpacked(len(curves)) and not is_lazy(curves.values)
-        return self._apply(
-            fitted.outlyingness_of_few if few else fitted.packed().outlyingness, curves
-        )
+            return fitted.outlyingness
+        if fitted.is_quicker_unpacked(len(values)) and not is_lazy(values):
+            return fitted.outlyingness_of_few
+        return fitted.packed().outlyingness
 
     def _fence_scale(self) -> FenceScale:
         return ON_OUTLYINGNESS
@@ -285,6 +318,34 @@ class ProjectionDepth(DepthEstimator):
     def _fit_and_score_one(
         self, curves: Curves, portable: bool = False, score: bool = True
     ) -> Array | None:
+        self._imputer = None
+        if self._imputes():
+            outlyingness = self._fit_partial(curves, portable, score)
+        else:
+            outlyingness = self._fit_whole(curves, portable, score)
+        return None if outlyingness is None else 1 / (1 + outlyingness)
+
+    def _fit_partial(self, curves: Curves, portable: bool, score: bool) -> Array | None:
+        """Fit an imputer, and then the depth to the curves that it fills."""
+        self.__dict__.pop("n_curves_", None)  # A fit that fails must not leave half a model.
+        size = imputer_sample_size(curves.values.shape[1])
+        scan = scan_sample(curves.values, size, has_enough_points) if len(curves) else None
+        if scan is None or scan.n_complete < MIN_CURVES:
+            raise too_few_curves_error(
+                scan.n_complete if scan else 0, "with a fifth of their points"
+            )
+        warn_of_too_short(curves, len(curves) - scan.n_complete)
+        self._imputer = fit_imputer(scan.sample, curves.grid.n_channels)
+        outlyingness = self._fit_whole(curves, portable, score)
+        of_whole = self._preprocessed(self._scoring_function(scan.sample))
+        self._imputer = calibrate(self._imputer, scan.sample, of_whole)
+        if outlyingness is None:
+            return None
+        shares = map_rows(self._imputer.shares_present, curves.values, cost=len(self.weights_))
+        return self._imputer.allow_for_gaps(chunked_like(curves.values, outlyingness), shares)
+
+    def _fit_whole(self, curves: Curves, portable: bool, score: bool) -> Array | None:
+        """Fit; and return the curves' own outlyingness, if it is wanted and the fit finds it."""
         sampled = scatter_sample_size(curves.values.shape[1]) if self.refine else 0
         whole = self._begin_fit(self._transformed(curves), sampled)
         seed = seed_from(self.random_state)
@@ -309,7 +370,7 @@ class ProjectionDepth(DepthEstimator):
         self.n_curves_ = reference.scan.n_complete
         if is_lazy(outlyingness) and self._refuses_gaps():  # The source may yet change.
             outlyingness = map_rows(checked_block, outlyingness[:, None], cost=1, columns=1)[:, 0]
-        return None if outlyingness is None else 1 / (1 + outlyingness)
+        return outlyingness
 
     @property
     def directions_(self) -> np.ndarray:
@@ -354,7 +415,7 @@ class ProjectionDepth(DepthEstimator):
             return super()._maximiser(curves, depths)
         if isinstance(self._fitted, FittedScatter):
             return self._fitted.rescaling.centre.copy()
-        return projection_median(self._fitted, curves.values, outlyingness_of(depths))
+        return projection_median(self._fitted, self._filled(curves, None), outlyingness_of(depths))
 
     def _share_directions(self, pools: DirectionPools) -> None:
         if isinstance(self._fitted, FittedDirections):
@@ -372,6 +433,8 @@ class ProjectionDepth(DepthEstimator):
             "dtype": rescaling.dtype,
             "beta": fitted.beta,
         }
+        if self._imputer is not None:
+            state |= {f"imputer_{key}": getattr(self._imputer, key) for key in _IMPUTER_KEYS}
         if isinstance(fitted, FittedScatter):
             return state | {
                 "axes": fitted.axes,
@@ -391,6 +454,8 @@ class ProjectionDepth(DepthEstimator):
     def _restore(self, state: State) -> None:
         super()._restore(state)
         rescaling = Rescaling(state["centre"], state["weights"], state["scale"], state["dtype"])
+        if "imputer_mean" in state:  # Since format 6.
+            self._imputer = Imputer(**{key: state[f"imputer_{key}"] for key in _IMPUTER_KEYS})
         if "axes" in state:  # Since format 5.
             keys = ("axes", "variances", "beta", "n_sample", "knots")
             self._fitted = FittedScatter(rescaling, **{key: state[key] for key in keys})

@@ -17,7 +17,11 @@ from .._dask.blocks import Array, is_lazy, shared, task
 from .._dask.resources import active_client, memory_budget, slices
 from .._kernels.panels import PANEL, as_panels, as_rows
 from .._kernels.projection import outlyingness, two_sided_scales
-from .._kernels.provisional_scores import ProvisionalEstimates, ProvisionalScores, merge_provisional
+from .._kernels.reduction.provisional_scores import (
+    ProvisionalEstimates,
+    ProvisionalScores,
+    merge_provisional,
+)
 from .._kernels.windows import DIRECTIONS_PER_BATCH
 from .directions import FittedDirections, PackedDirections, mean_scale, undo_shrinkage
 

@@ -17,16 +17,16 @@ from dask.delayed import Delayed
 from .._dask.blocks import Array, from_blocks, is_lazy, row_blocks, shared, task, tree_reduce
 from .._dask.execution import compute, persist
 from .._dask.resources import even_parts, local_threads, slices, total_threads
-from .._kernels.bounds import MedianMadBounds, find_bounds
-from .._kernels.histogram import (
+from .._kernels.panels import TILE, size_cap
+from .._kernels.projection import guess_quantile_windows, guess_windows, two_sided_scales
+from .._kernels.reduction.bounds import MedianMadBounds, find_bounds
+from .._kernels.reduction.histogram import (
     Histogram,
     HistogramSpec,
     histogram,
     histogram_and_scores,
     merge_histograms,
 )
-from .._kernels.panels import TILE, size_cap
-from .._kernels.projection import guess_quantile_windows, guess_windows, two_sided_scales
 from .._kernels.windows import WINDOWS, window_edges
 from .directions import FittedDirections
 from .provisional_scores import DrawPredictor, ProvisionalScoring

@@ -3,6 +3,7 @@
 Whether a curve is sampled depends on its position alone, never on the chunks.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,6 +13,8 @@ from .._dask.blocks import Array, compute_blocks, is_lazy
 from .._dask.resources import active_client, budget_setting, local_threads, memory_budget
 from .._kernels.projection import BUFFERED_DIRECTIONS
 from .rescaling import rescaling_sample_size
+
+RowTest = Callable[[np.ndarray], np.ndarray]
 
 _MOST_POOLED = 4
 MAX_IN_CACHE = 100_000  # Curves whose projections on a direction are all worth storing.
@@ -38,23 +41,25 @@ def uniform_hash(positions: np.ndarray) -> np.ndarray:
 
 
 def _scan_block(
-    block: np.ndarray, start: int, rate: float
+    block: np.ndarray, start: int, rate: float, is_complete: RowTest
 ) -> tuple[int, list[int], np.ndarray, np.ndarray]:
     """The complete curves, the position of the first other one, and the sample with its hashes."""
-    complete = complete_rows(block)
+    complete = is_complete(block)
     priority = uniform_hash(np.arange(start, start + len(block)))
     chosen = complete & (priority < rate)
     first_incomplete = (start + np.flatnonzero(~complete)[:1]).tolist()
     return int(complete.sum()), first_incomplete, priority[chosen], block[chosen]
 
 
-def scan_sample(values: Array, sample_size: int) -> SampleScan:
+def scan_sample(
+    values: Array, sample_size: int, is_complete: RowTest = complete_rows
+) -> SampleScan:
     """Count the complete curves and sample this many of them, or all if there are fewer."""
     wanted = sample_size + 6 * sample_size**0.5
     rate = wanted / max(1, len(values))
     while True:
         counts, incomplete, each_priority, rows = zip(
-            *compute_blocks("Reading curves", _scan_block, values, rate), strict=True
+            *compute_blocks("Reading curves", _scan_block, values, rate, is_complete), strict=True
         )
         n_complete, priority = sum(counts), np.concatenate(each_priority)
         if len(priority) >= min(sample_size, n_complete):

@@ -37,26 +37,26 @@ def robust_weights(rows: np.ndarray, points: int) -> tuple[np.ndarray, np.ndarra
     """Return each curve's weight, from 0 to 1, and the distance by which it was judged."""
     lengths = _distances_from_spatial_median(rows)
     typical = np.median(lengths)
-    limits = _falling(lengths, _REACH * typical, 2)
-    weights = _falling(lengths, _FIRST_REACH * typical, 2)
+    limits = falling_weights(lengths, _REACH * typical, 2)
+    weights = falling_weights(lengths, _FIRST_REACH * typical, 2)
     for _ in range(_FIRST_ROUNDS):
         distances = _held_out_distances(rows, weights, points)
-        weights = np.minimum(limits, _distance_weights(distances, _FIRST_CUT))
+        weights = np.minimum(limits, distance_weights(distances, _FIRST_CUT))
     outlyingness = np.zeros(len(rows))
     for _ in range(_CLUSTER_SEARCHES):
         found = _with_clusters(outlyingness, _cluster_projections(rows, weights, points))
         if np.array_equal(found, outlyingness):
             break
         outlyingness = found
-        limits = np.minimum(limits, _falling(outlyingness, _CLUSTER_CUT, 16))
+        limits = np.minimum(limits, falling_weights(outlyingness, _CLUSTER_CUT, 16))
         weights = np.minimum(weights, limits)
     for _ in range(_ROUNDS):
         distances = _held_out_distances(rows, weights, points)
-        weights = np.minimum(limits, _distance_weights(distances, _CUT))
+        weights = np.minimum(limits, distance_weights(distances, _CUT))
     return weights, distances
 
 
-def _falling(values: np.ndarray, limit: float, power: int) -> np.ndarray:
+def falling_weights(values: np.ndarray, limit: float, power: int) -> np.ndarray:
     """Return weights that are 1 up to the limit, and fall as this power beyond it."""
     return (limit / np.maximum(values, limit)) ** power
 
@@ -93,12 +93,13 @@ def _held_out_distances(rows: np.ndarray, weights: np.ndarray, points: int) -> n
     return np.sqrt(np.einsum("ij,ij->i", whitened, whitened) / (1 - leverages))
 
 
-def _distance_weights(distances: np.ndarray, cut: float) -> np.ndarray:
+def distance_weights(distances: np.ndarray, cut: float) -> np.ndarray:
+    """Return weights that fall beyond this many robust deviations of log distance."""
     logs = np.log(distances + 1e-300)
     median = np.median(logs)
     fence = median + cut * _MAD_TO_DEVIATION * np.median(np.abs(logs - median))
     limit = np.exp(max(fence, np.quantile(logs, 1 - _MAX_SHARE)))
-    return _falling(distances, limit, 8)
+    return falling_weights(distances, limit, 8)
 
 
 def _cluster_projections(rows: np.ndarray, weights: np.ndarray, points: int) -> np.ndarray:

@@ -1,5 +1,6 @@
 """Curves as they were observed, and what is done about their gaps."""
 
+import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -19,6 +20,7 @@ RESERVED_NAMES = (
     *("odd_view", "odd_value", "odd_expected"),
 )
 MAX_FILLED = 0.25
+_LEAST_TO_IMPUTE = 0.2  # Of a curve's points.
 
 
 @dataclass(frozen=True)
@@ -37,7 +39,7 @@ class CurveBlock:
     summed_step_ms: int = 0  # Set where a step that lacks readings has too small a sum.
     scaled_since: int | None = None  # The revision from which a store holds those scaled up.
     attributes: Mapping[str, Mapping[str, str]] = field(default_factory=dict)  # By variable.
-    interpolated: bool = False  # Then the only gaps lie beyond a curve's ends, and they stay.
+    interpolated: bool = False  # From positions of its own. Gaps beyond a curve's ends then stay.
     # For steps made afresh from stored readings: the cells that are gaps, whatever they held.
     voided: np.ndarray | None = None
 
@@ -68,7 +70,10 @@ class CurveBlock:
     def to_dataset(self, missing: str, revision: int) -> xr.Dataset:
         """The stored form: gaps treated, and marked as such."""
         values, gaps = self._treated(missing), self.gaps()
-        status = np.where(np.isnan(values).any(axis=(1, 2)), UNSCORED, np.minimum(gaps, FILLED))
+        is_scored = ~np.isnan(values).any(axis=(1, 2))
+        if missing == "impute":  # The gaps stay, for a model to fill.
+            is_scored = has_enough_points(values.reshape(len(values), math.prod(values.shape[1:])))
+        status = np.where(is_scored, np.minimum(gaps, FILLED), UNSCORED)
         several = len(self.channels) > 1
         dims = ("curve", "channel", "t") if several else ("curve", "t")
         cells = self.cells | {"value": values}
@@ -117,7 +122,7 @@ class CurveBlock:
             raise InputError(
                 f"The curve {name or row} has {lacks} at point "
                 f"{point if self.grid is None else self.grid[point]}. "
-                "Choose --missing interpolate, zero or drop."
+                "Choose --missing interpolate, impute, zero or drop."
             )
         if missing == "zero":
             return np.where(absent, 0.0, values)
@@ -125,10 +130,19 @@ class CurveBlock:
             values = values / np.where(absent, 1, self.coverage)
         shares = absent.mean(axis=2).max(axis=1)
         rows = (shares > 0) & (shares <= MAX_FILLED) & (missing == "interpolate")
-        if rows.any() and not self.interpolated:
+        if self.interpolated:
+            rows &= ~absent[:, :, [0, -1]].any(axis=(1, 2))
+        if rows.any():
             values = values.copy()
             values[rows] = interpolate_gaps(values[rows], self.grid)
         return values
+
+
+def has_enough_points(rows: np.ndarray, start: int = 0) -> np.ndarray:
+    """Tell which curves have a fifth of their points, and two at least, so as to be imputed."""
+    points = rows.shape[1]
+    least = max(_LEAST_TO_IMPUTE * points, min(2, points))
+    return np.asarray(np.count_nonzero(np.isfinite(rows), axis=1) >= least)
 
 
 def _is_text(labels: np.ndarray) -> bool:

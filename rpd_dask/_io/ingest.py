@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 import math
 import tempfile
+from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any, Unpack
@@ -17,6 +18,7 @@ from .._errors import InputError, StoreError, warn_of_input
 from .._options.definitions import ReadingOptions
 from .._options.keywords import accepts_options
 from .._options.option import select_options
+from .._text import format_names
 from .arrays.dimensions import find_grid_dim
 from .arrays.files import name_of
 from .arrays.open_curves import (
@@ -33,12 +35,12 @@ from .formats.base import BATCH_CELLS
 from .formats.dataframe import series_options
 from .formats.detect import file_id, open_table, require_applicable
 from .formats.xarray import XarrayTable, coordinate_assigner
-from .layouts.irregular import read_irregular
+from .layouts.irregular import own_positions_warning, read_irregular, read_profiles
 from .layouts.long import read_long
 from .layouts.wide import read_columns, read_wide, split_array
 from .location import Location, PathLike
 from .log import InferredConventions, ReadingLog
-from .options import is_long, resolve_options
+from .options import id_columns, is_long, resolve_options
 from .resample.aggregate import PartSummary, ResamplePart, SpillPart
 from .resample.spec import HOUR_MS, ResampleSpec, duration_text
 from .sources import Input, Inputs, Source, is_array, resolve_inputs
@@ -106,11 +108,9 @@ def _add_whole_curves(
     """Those of every layout that has no time column, and so needs no resampling."""
     options, log = writer.options, writer.log
     if options["argument"] is not None:
-        tables = [open_table(source, options) for source in sources]
-        grid = store.t.to_numpy() if "t" in store.coords else None
-        for block in read_irregular(tables, options, known, grid, log):
-            writer.add(block)
+        _add_own_grids(writer, sources, known, store.t.to_numpy() if "t" in store.coords else None)
         return
+    sources_of_id: Counter[str] = Counter()
     for source in _along_one_axis(sources, options):
         if is_array(source):
             _add_array(writer, source)
@@ -119,9 +119,46 @@ def _add_whole_curves(
         read = by_rows if options["along"] is None else read_columns
         for block in read(open_table(source, options), options, known, log):
             writer.add(block)
+            if options["along"] is not None:
+                sources_of_id.update(block.labels["id"])
+    if repeated := [name for name, count in sources_of_id.items() if count > 1]:
+        log.warn(
+            f"Several files have a curve named {format_names(repeated, 3)}, so its id does not "
+            "tell which is meant. Give --id-from-file to name each curve after its file."
+        )
+
+
+def _add_own_grids(
+    writer: CurveWriter,
+    sources: Sequence[Source],
+    known: InferredConventions,
+    grid: np.ndarray | None,
+) -> None:
+    options = writer.options
+    if not any(map(is_array, sources)):
+        if options["along"] is not None:
+            raise InputError("In a table, --argument takes the place of --along. Give only one.")
+        if not id_columns(options) or not options["value"]:
+            raise InputError(
+                "--argument needs --id, which tells the curves apart, and --value, their readings."
+            )
+        tables = [open_table(source, options) for source in sources]
+        for block in read_irregular(tables, options, known, grid, writer.log):
+            writer.add(block)
+        return
+    if not all(map(is_array, sources)) or options["value"]:
+        raise InputError(
+            "--argument reads tables with --value, or arrays with --variable, not both."
+        )
+    for block in read_profiles(sources, options, known, grid, writer.log):
+        writer.add(block)
 
 
 def _add_array(writer: CurveWriter, source: Source) -> None:
+    if message := own_positions_warning(
+        source, writer.options["variable"], writer.options["along"]
+    ):
+        writer.log.warn(message)
     curves = open_unchunked(source, writer.options["variable"], writer.options["along"])
     read, pieces = split_array(curves, writer.options)
     # No task should compute a graph of its own, or decode a huge chunk for one piece of it.
@@ -317,7 +354,7 @@ def ingest_quietly(
 
 def _inherited_recipe(sources: Sequence[Source], options: ReadingOptions) -> dict[str, Any] | None:
     """The recipe and the conventions that all the inputs name, if their points still agree."""
-    if options["time"] is not None or not all(map(is_array, sources)):
+    if options["time"] or options["argument"] or not all(map(is_array, sources)):
         return None
     arrays = [
         open_curves(each, variable=options["variable"], along=options["along"]) for each in sources

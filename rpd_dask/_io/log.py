@@ -20,6 +20,7 @@ class InferredConventions(TypedDict, total=False):
     slots: tuple[int, int]  # Of a column of settlement periods: how many a day, and the first.
     pace_ms: int  # Of stamps that are seconds off.
     units: dict[str, str]  # By column, where every cell names one.
+    spacings: list[float]  # Under --argument: between readings, around each point of the grid.
     iso_dates: bool  # Whether a wide table's dates are stored year first.
 
 

@@ -44,7 +44,8 @@ def id_columns(options: ReadingOptions) -> list[str]:
 
 def is_long(options: Mapping[str, object]) -> bool:
     """Whether a curve's readings are spread over rows."""
-    return options.get("time") is not None or options.get("argument") is not None
+    by_argument = options.get("argument") is not None and bool(options.get("value"))
+    return options.get("time") is not None or by_argument
 
 
 def uses_intervals(options: ReadingOptions) -> bool:
@@ -83,8 +84,8 @@ def resolve_options(
     if is_long(result) and set(result["label"]) < set(kept):  # --by may have added some.
         result["label"] = kept
     needing_time = [name for name in _NEED_TIME if name != "value" or not is_long(result)]
-    if result["argument"] is not None:
-        _check_by_argument(result)
+    if result["argument"] is not None and result["time"] is not None:
+        raise InputError("--argument takes the place of --time. Give only one.")
     if result["time"] is not None:
         _check_timed(result)
     elif misplaced := [name for name in needing_time if stated.get(name, False) is not False]:
@@ -94,15 +95,6 @@ def resolve_options(
     if stored:
         _require_compatible(result, cast("ReadingOptions", {"cumulative": False, **stored}))
     return result
-
-
-def _check_by_argument(options: ReadingOptions) -> None:
-    if options["time"] is not None or options["along"] is not None:
-        raise InputError("--argument takes the place of --time and --along. Give only one.")
-    if not id_columns(options) or not options["value"]:
-        raise InputError(
-            "--argument needs --id, which tells the curves apart, and --value, their readings."
-        )
 
 
 def _check_timed(options: ReadingOptions) -> None:

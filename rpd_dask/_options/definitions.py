@@ -45,7 +45,8 @@ class _LayoutOptions(TypedDict, total=False):
         bool, Option("Take the id from each file's name, without its extension.", default=False)
     ]
     argument: Annotated[
-        str | None, Option("In place of --time: each reading's position, such as an age.", "COL")
+        str | None,
+        Option("In place of --time: each reading's position, such as an age or a pressure.", "COL"),
     ]
     period: Annotated[
         Literal["day", "week", "month", "year"], Option("The span of one curve.", default="day")
@@ -76,9 +77,9 @@ class ArrayOptions(TypedDict, total=False):
 
 class CurvesOptions(ArrayOptions, total=False):
     missing: Annotated[
-        Literal["interpolate", "zero", "drop", "error"],
+        Literal["interpolate", "impute", "zero", "drop", "error"],
         Option(
-            "What to do about gaps.",
+            "What to do about gaps; impute scores each curve on what it has.",
             default="interpolate",
             default_text="interpolate; zero for counts; error for an array that is read in place",
         ),

@@ -13,7 +13,7 @@ from .._base.model import DepthLike, Model, as_scorer, group_keyword
 from .._base.scorer import ScorerMixin, Threshold, over_partitions
 from .._curves.conversion import with_hints
 from .._curves.curves import Curves, CurvesLike, Labels, PerCurve
-from .._curves.grouping import By
+from .._curves.grouping import By, keys_of
 from .._curves.labels import group_indices
 from .._dask.blocks import Array, flatnonzero, sparse_vector
 from .._dask.execution import compute
@@ -244,7 +244,9 @@ class OutlierDetector(DefaultDepthMixin, Detector):
             raise InputError("contamination and false_alarm_rate replace the rule. Leave that out.")
         depth = clone_depth(self.depth).estimator
         if self.by is not None or groups is not None:
-            if not isinstance(_last_step(depth), GroupedDepth):
+            if isinstance(grouped := _last_step(depth), GroupedDepth):
+                self._hand_over_keys(grouped)
+            else:
                 depth = GroupedDepth(depth, self.by, holidays=self.holidays)
         self.depth_: DepthLike = depth
         record_features(self, curves)
@@ -255,6 +257,21 @@ class OutlierDetector(DefaultDepthMixin, Detector):
             )
         inner.fit(curves, groups)
         return None
+
+    def _hand_over_keys(self, grouped: GroupedDepth) -> None:
+        """Give a depth that has groups the detector's keys, unless it has others."""
+        if (
+            self.by is not None
+            and grouped.by is not None
+            and keys_of(self.by) != keys_of(grouped.by)
+        ):
+            raise InputError(
+                f"The detector has by={self.by!r}, but its depth has by={grouped.by!r}. "
+                "Give all the keys in one place, as a list."
+            )
+        if self.holidays and grouped.holidays not in (None, self.holidays):
+            raise InputError("The detector and its depth name different holidays. Give them once.")
+        grouped.set_params(by=self.by or grouped.by, holidays=self.holidays or grouped.holidays)
 
     def _score(self, curves: Curves, groups: Labels | None) -> Array:
         return Model(self.depth_, as_depth=True).score(curves, groups)

@@ -1,5 +1,6 @@
 """Sorting flagged curves into a few types, by the direction in which each departs."""
 
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -63,8 +64,11 @@ def _whitened(model: Model, curves: Curves, groups: Labels | None, flagged: np.n
                 "Most of these curves are flagged, so they cannot show what is usual. Pass the "
                 "usual curves too, or fit the detector with ProjectionDepth(refine=True)."
             )
-        curves = model.transformed(curves)
-        depth = ProjectionDepth(missing="omit", refine=True)
+        missing = "impute" if model.imputes else "omit"
+        if not (model.imputes and model.groups.named):  # Each group fills in its own way.
+            curves = model.transformed(curves)
+        curves = replace(curves, unchecked=[])
+        depth = ProjectionDepth(missing=missing, refine=True)
         model = Model(depth if labels is None else GroupedDepth(depth))
         with ignore_skipped_groups():
             model.fit(curves, labels)

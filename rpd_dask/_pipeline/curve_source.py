@@ -1,9 +1,10 @@
 """The curves that a command works on, and the keys of ``--by`` as a user spells them."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -20,9 +21,11 @@ from .._dask.blocks import Array
 from .._dask.execution import compute
 from .._dask.resources import memory_budget, slices
 from .._dask.sorting import max_scores_in_memory
-from .._errors import InputError
+from .._depth.projection import ProjectionDepth
+from .._errors import InputError, warn_of_input
 from .._io.arrays.open_curves import READINGS, open_array, open_curves, open_unchunked
 from .._io.ingest import ingest_quietly
+from .._io.layouts.irregular import own_positions_warning
 from .._io.location import Location
 from .._io.options import id_columns, is_long, resolve_options
 from .._io.parsing.header import normalize_name
@@ -49,6 +52,7 @@ class CurveSource:
     omit: bool  # Whether curves with gaps are left unscored, rather than refused.
     places: tuple[Location, ...] = ()  # Of the store, and of its base if it is a patch.
     in_memory: tuple[str, ...] = ()  # Labels.
+    imputes: bool = False  # Whether they are scored on what they have.
 
     @classmethod
     def open(
@@ -61,7 +65,15 @@ class CurveSource:
         )
         missing = options.get("missing")
         omit = missing == "drop" or (bool(ours) and missing != "error")
-        return cls(data, store, omit, (location, base) if base else (location,))
+        recipe = store.attrs.get("recipe", {})
+        imputes = (missing or recipe.get("missing")) == "impute"
+        if not ours:
+            if message := own_positions_warning(
+                location, options.get("variable"), options.get("along")
+            ):
+                warn_of_input(message)
+        places = (location, base) if base else (location,)
+        return cls(data, store, omit or imputes, places, imputes=imputes)
 
     @property
     def attributes(self) -> dict[str, Any]:
@@ -129,7 +141,8 @@ class CurveSource:
 
     def curves(self, model: Model) -> Curves:
         """All of them, lazily, as the model reads them. Ids are decoded once for all calls."""
-        return replace(model.prepare(self.lazy()), held_keys=self._held_keys)
+        # The summary counts those that get no score.
+        return replace(model.prepare(self.lazy()), held_keys=self._held_keys, unchecked=[])
 
     @cached_property
     def _held_keys(self) -> dict[str, Array]:
@@ -202,13 +215,34 @@ class CurveSource:
         if isinstance(estimator, MultiViewDetector) and isinstance(estimator.id, str):
             estimator.set_params(id=self.keys(estimator.id))
         estimator.set_params(**dict.fromkeys(_dims(estimator)))  # The archive's is t.
-        if self.omit:
-            estimator.set_params(**dict.fromkeys(param_paths(estimator, "missing"), "omit"))
+        if self.imputes:
+            require_imputing(estimator)
+        for key in param_paths(estimator, "missing") if self.omit else ():
+            if estimator.get_params()[key] != "impute":
+                estimator.set_params(**{key: "impute" if self.imputes else "omit"})
         if self.attributes and "channel" in self.data.dims:  # Named with --value, so not a guess.
             if not (keys := param_paths(estimator, "channel")):
                 raise InputError("These curves have channels, but the model has no channel=.")
             estimator.set_params(**dict.fromkeys(keys, "channel"))
         return estimator
+
+
+def require_imputing(estimator: BaseEstimator) -> None:
+    """Refuse --missing impute for a method that does not rest on projection depth."""
+    estimator = with_default_depth(estimator)
+    parts = [estimator, *estimator.get_params().values()]
+    if not any(isinstance(part, ProjectionDepth) for part in parts):
+        raise InputError(
+            "--missing impute needs projection depth, as in run and fit without --detector and "
+            "--depth. With this method, choose --missing interpolate, zero or drop."
+        )
+
+
+def with_gaps_for(model: BaseEstimator, options: ReadingOptions) -> ReadingOptions:
+    """A model that imputes gets its curves with their gaps, unless the options say otherwise."""
+    parts = model.get_params()
+    imputes = any(parts[key] == "impute" for key in param_paths(model, "missing"))
+    return cast("ReadingOptions", {"missing": "impute", **options}) if imputes else options
 
 
 def _is_after(day: float, dates: np.ndarray) -> np.ndarray:
@@ -273,12 +307,23 @@ def open_curve_source(
 ) -> tuple[CurveSource, str]:
     """The curves in an array file or a wide table, and their fingerprint."""
     inputs = resolve_inputs(source)
-    options = options if model is None else with_dim_of(model, options, inputs)
+    if model is not None:
+        options = with_gaps_for(model, with_dim_of(model, options, inputs))
     stamp = work_fingerprint([each.digest for each in inputs], options)
     if place := place_to_read(inputs, options):
         return CurveSource.open(place, options), stamp
-    curves = ingest_quietly(source, None, False, options)
-    return CurveSource(curves, xr.Dataset(attrs=curves.attrs), omit=True), stamp
+    try:
+        curves = ingest_quietly(source, None, False, options)
+    except InputError as error:
+        flags = {option.flag for option in option_fields(CurvesOptions).values()}
+        if not set(re.findall(r"(?<!\S)--[a-z-]+", str(error))) - flags:
+            raise
+        raise InputError(
+            f"{error} Those options belong to rpd-dask ingest: let it make a store of curves, and "
+            "give that to this command."
+        ) from None
+    imputes = options.get("missing") == "impute"
+    return CurveSource(curves, xr.Dataset(attrs=curves.attrs), omit=True, imputes=imputes), stamp
 
 
 def _resolve_group_keys(by: By, coordinates: list[str], recipe: Mapping[str, Any]) -> By:

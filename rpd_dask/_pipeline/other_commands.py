@@ -74,6 +74,8 @@ def score(source: str, model_path: str, output: str, options: ReadingOptions) ->
     if model.is_detector:
         require_free_table(target.parent / listed, "outlyingness")
     archive, stamp = open_curve_source(source, options, loaded)
+    if options.get("missing") == "impute" and not model.imputes:
+        raise InputError(f"{model_path} was not fitted with --missing impute, so it cannot impute.")
     if archive.omit:
         model.tolerate_gaps()
     stamp = work_fingerprint(stamp, store_attributes(Location.parse(model_path))["fingerprint"])

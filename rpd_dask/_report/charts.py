@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
+from scipy.ndimage import binary_dilation
 
 BINS = 60
 _BOX = 1000
@@ -84,9 +85,15 @@ def _band_shapes(bands: np.ndarray, axis: Axis) -> list[tuple[str, str]]:
     ]
 
 
-def curve_chart(curve: np.ndarray, bands: np.ndarray, names: Sequence[str], kind: str) -> Chart:
-    axis = Axis.around(curve, bands)
+def curve_chart(
+    curve: np.ndarray, filled: np.ndarray, bands: np.ndarray, names: Sequence[str], kind: str
+) -> Chart:
+    """Draw a curve on the bands, with a dotted line where only ``filled`` has values."""
+    axis = Axis.around(curve, filled, bands)
     shapes = [*_band_shapes(bands, axis), (kind, _line(curve, axis))]
+    if (is_filled := np.isnan(curve) & ~np.isnan(filled)).any():
+        stretches = np.where(binary_dilation(is_filled), filled, np.nan)
+        shapes.append((f"{kind} filled", _line(stretches, axis)))
     return Chart(shapes, _named_ticks(names), axis.ticks())
 
 

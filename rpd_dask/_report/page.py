@@ -59,6 +59,7 @@ class ReportData:
     overviews: dict[str, charts.Chart]
     table: Callable[[np.ndarray], pd.DataFrame]
     measured: Callable[[np.ndarray], np.ndarray]  # The curves at some positions, with NaN as gaps.
+    filled: Callable[[np.ndarray], np.ndarray] | None  # The same, if the model imputes the gaps.
     fleet: FleetOverview | None
     incidents: list[dict[str, Any]] | None  # The open ones, of a run that is monitored.
 
@@ -125,12 +126,15 @@ def render(found: ReportData) -> str:
     spread = {k: bands(at(sample)) for k, sample in samples.items()}
     drawn = np.concatenate([found.listed, found.pictured[deepest]])
     table, lines = found.table(drawn), found.measured(drawn)
+    filled = found.filled(drawn) if found.filled else lines
     labels, count = _labels(table), len(found.listed)
     typical = [
         {
             "group": names[k],
             "labels": " ".join(labels.iloc[count + i]),
-            "chart": charts.curve_chart(lines[count + i], spread[k], found.points, "line"),
+            "chart": charts.curve_chart(
+                lines[count + i], filled[count + i], spread[k], found.points, "line"
+            ),
         }
         for i, k in enumerate(featured)
     ]
@@ -144,11 +148,13 @@ def render(found: ReportData) -> str:
             "depth": depths[row],
             "flagged": flagged[row],
             "type": type_of[i],
-            "gaps": table.get("gaps", np.zeros(count, int))[i],
+            "gaps": table.get("gaps", np.isnan(lines).sum(axis=1))[i],
             "interim": table.get("interim", np.zeros(count, bool))[i] is np.True_,
             "point": None if shares is None else int(shares[i].argmax()),
             "view": None if views is None else found.model.view_names[int(views[i])],
-            "chart": charts.curve_chart(lines[i], spread[codes[row]], found.points, "line odd")
+            "chart": charts.curve_chart(
+                lines[i], filled[i], spread[codes[row]], found.points, "line odd"
+            )
             if expected is None
             else charts.beside_expected(lines[i], expected[i], found.points),
             "shares": None if shares is None else charts.bar_chart(shares[i], found.points),
@@ -158,6 +164,7 @@ def render(found: ReportData) -> str:
     page = partial(
         _template().render,
         among=found.among,
+        imputes=found.filled is not None,
         incidents=found.incidents,
         # Its ids differ in size, and their scores are no depths.
         by_id=bool(found.fleet and found.model.view_names),

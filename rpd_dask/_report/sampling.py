@@ -4,6 +4,9 @@ import numpy as np
 import pandas as pd
 
 from .._curves.ids_and_dates import run_starts
+from .._io.curve_block import interpolate_gaps
+
+_SHARES = [0.05, 0.25, 0.5, 0.75, 0.95]
 
 
 def subsample(positions: np.ndarray, most: int) -> np.ndarray:
@@ -18,8 +21,14 @@ def sample_size(points: int, most: int) -> int:
 
 
 def bands(rows: np.ndarray) -> np.ndarray:
-    """At each point: the 5%, 25%, 50%, 75% and 95% quantiles of the complete curves."""
-    return np.quantile(rows[np.isfinite(rows).all(axis=1)], [0.05, 0.25, 0.5, 0.75, 0.95], axis=0)
+    """Return the 5%, 25%, 50%, 75% and 95% quantiles of the readings at each point."""
+    present = np.isfinite(rows)
+    is_read = present.any(axis=0)
+    quantiles = np.full((len(_SHARES), rows.shape[1]), np.nan)
+    readings = np.where(present, rows, np.nan)[:, is_read]
+    quantile = np.quantile if present.all() else np.nanquantile
+    quantiles[:, is_read] = quantile(readings, _SHARES, axis=0)
+    return quantiles if is_read.all() else interpolate_gaps(quantiles)
 
 
 def daily(dates: np.ndarray, depths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

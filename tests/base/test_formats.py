@@ -30,6 +30,13 @@ def test_every_model_scores_as_it_did(folder):
         np.testing.assert_allclose(found, expected, atol=1e-6)
 
 
+@pytest.mark.parametrize("folder", range(6, FORMAT_VERSION + 1), indirect=True)
+def test_a_model_imputes_as_it_did(folder):
+    curves = rpd.open_curves(folder / "run/curves.zarr")
+    depths = rpd.load_model(folder / "Imputing").score_samples(curves.where(curves < 0.5))
+    np.testing.assert_allclose(depths, json.loads((folder / "imputed.json").read_text()), atol=1e-6)
+
+
 def test_the_run_is_whole_and_takes_an_update(folder):
     invoke("info", folder / "run")
     invoke("report", folder / "run")

@@ -51,6 +51,12 @@ def write(folder: Path) -> None:
     detector = rpd.OutlierDetector(rpd.ProjectionDepth(refine=True), by="id").fit(curves)
     detector.save(folder / "Refined")
     expected["Refined"] = ["decision_function", detector.decision_function(curves).data.tolist()]
+    imputing = rpd.ProjectionDepth(n_directions=8, missing="impute")
+    detector = rpd.OutlierDetector(imputing).fit(curves.where(curves < 1))
+    detector.save(folder / "Imputing")
+    expected["Imputing"] = ["decision_function", detector.decision_function(curves).data.tolist()]
+    on_gaps = detector.score_samples(curves.where(curves < 0.5).data)
+    (folder / "imputed.json").write_text(json.dumps(on_gaps.tolist()))
     detector = rpd.Outliergram(by=["id", "daytype"], holidays="US").fit(curves)
     detector.save(folder / "ByKeys")
     expected["ByKeys"] = ["decision_function", detector.decision_function(curves).data.tolist()]

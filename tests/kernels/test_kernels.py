@@ -5,11 +5,11 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from rpd_dask._engine.directions import MAIN, PILOT, draw, reusing_draws
-from rpd_dask._kernels.bounds import find_bounds
-from rpd_dask._kernels.histogram import HistogramSpec, histogram, merge_histograms
 from rpd_dask._kernels.one_pass.filtering import Tally, filter_panels
 from rpd_dask._kernels.one_pass.order_statistics import settle
 from rpd_dask._kernels.panels import pack
+from rpd_dask._kernels.reduction.bounds import find_bounds
+from rpd_dask._kernels.reduction.histogram import HistogramSpec, histogram, merge_histograms
 from rpd_dask._kernels.select import select
 from rpd_dask._kernels.small_samples import medians_and_mads_of_few
 from rpd_dask._kernels.window_filter import symmetric_windows

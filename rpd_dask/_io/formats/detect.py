@@ -31,7 +31,7 @@ _APPLIES_TO: dict[str, tuple[tuple[str, ...], str]] = {
     "sheet": (("workbook",), "workbooks"),
     "header": (("text", "workbook"), "CSV files and workbooks"),
     **dict.fromkeys(("separator", "encoding"), (("text",), "text files")),
-    **dict.fromkeys(("hour", "argument", "label", "decimal", "bad_cells"), _TABLES),
+    **dict.fromkeys(("hour", "label", "decimal", "bad_cells"), _TABLES),
 }
 
 

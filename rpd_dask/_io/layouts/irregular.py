@@ -1,96 +1,36 @@
-"""Curves that were each observed at positions of their own, such as ages, put on one grid."""
+"""Reading curves that have positions of their own, such as ages, from tables and arrays."""
 
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
-from functools import cached_property
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from itertools import accumulate
+from typing import cast
 
 import numpy as np
+import xarray as xr
 
 from ..._dask.resources import slices
 from ..._errors import InputError
 from ..._options.definitions import ReadingOptions
-from ..._validation import MAX_POINTS
+from ..._text import suggest
+from ..arrays.cf import descriptive_attrs
+from ..arrays.dimensions import find_grid_dim
+from ..arrays.files import name_of, open_array_file
+from ..arrays.open_curves import open_array, open_unchunked
 from ..curve_block import CurveBlock
 from ..formats.base import BATCH_CELLS, Table
+from ..location import Location
 from ..log import InferredConventions, ReadingLog
 from ..options import id_columns
 from ..parsing.cells import Codebook, data_batches, drop_remark_rows, joined_id
 from ..parsing.header import find_column
-from ..parsing.numbers import NumberParser, warn_of_na_codes
+from ..parsing.numbers import NumberParser, mask_na_codes, numeric_codes, warn_of_na_codes
 from ..resample.spill import label_columns
+from ..sources import Source
+from .own_grids import IrregularCurves, report_losses
+from .wide import split_array
 
-_SLACK = 0.25  # Of the usual span: how much one curve may take off each end of the grid.
-
-
-@dataclass(frozen=True)
-class IrregularCurves:
-    """In order of curve, then position, with no position twice in a curve."""
-
-    curves: np.ndarray  # From 0 up to ``count``.
-    positions: np.ndarray
-    values: np.ndarray
-    count: int
-    repeats: int = 0
-
-    @classmethod
-    def from_readings(
-        cls, curves: np.ndarray, positions: np.ndarray, values: np.ndarray, count: int
-    ) -> "IrregularCurves":
-        """Gaps are left out, and the readings that share a position are averaged."""
-        (kept,) = np.nonzero(np.isfinite(positions) & np.isfinite(values))
-        kept = kept[np.lexsort([positions[kept], curves[kept]])]
-        curves, positions = curves[kept], positions[kept]
-        first = (np.diff(curves, prepend=-1) != 0) | (np.diff(positions, prepend=-np.inf) != 0)
-        slots = first.cumsum() - 1
-        means = np.bincount(slots, values[kept]) / np.bincount(slots)
-        return cls(curves[first], positions[first], means, count, int((~first).sum()))
-
-    @cached_property
-    def _edges(self) -> np.ndarray:
-        return np.searchsorted(self.curves, np.arange(self.count + 1))
-
-    def common_grid(self) -> np.ndarray:
-        """It spans what all curves cover, but for those that are far shorter than is usual."""
-        (present,) = np.nonzero(np.diff(self._edges) > 1)
-        starts = self.positions[self._edges[present]]
-        ends = self.positions[self._edges[present + 1] - 1]
-        if not len(present) or (slack := _SLACK * (np.median(ends) - np.median(starts))) <= 0:
-            raise InputError("No curve has readings at two positions, so there is no grid.")
-        usual = (starts <= np.median(starts) + slack) & (ends >= np.median(ends) - slack)
-        if usual.mean() < 0.25:
-            raise InputError(
-                "The curves cover different ranges, and have too little in common for one grid. "
-                "Measure each one's positions from its own start."
-            )
-        start, end = starts[usual].max(), ends[usual].min()
-        within = (self.positions >= start) & (self.positions <= end)
-        points = np.median(np.bincount(self.curves[within], minlength=self.count)[present[usual]])
-        if len(shared := np.unique(self.positions[within])) <= min(2 * points, MAX_POINTS):
-            return shared
-        return np.linspace(start, end, int(np.clip(np.ceil(points), 2, MAX_POINTS)))
-
-    def on(self, grid: np.ndarray, rows: slice) -> np.ndarray:
-        """These curves by straight lines between their readings, and NaN beyond their ends."""
-        wanted = range(self.count)[rows]
-        values = np.full((len(wanted), len(grid)), np.nan)
-        for row, curve in zip(values, wanted, strict=True):
-            own = slice(self._edges[curve], self._edges[curve + 1])
-            if own.stop > own.start:
-                row[:] = np.interp(grid, self.positions[own], self.values[own], np.nan, np.nan)
-        return values
-
-    def report(self, grid: np.ndarray, warn: Callable[[str], None]) -> None:
-        """Tell what the grid costs."""
-        low, high = grid.min(), grid.max()
-        reach = [self.curves[side] for side in (self.positions <= low, self.positions >= high)]
-        span = f"The common grid runs from {low:.6g} to {high:.6g}"
-        if short := self.count - len(np.intersect1d(*reach)):
-            gaps = "Curves that do not cover it have gaps, and cannot be scored"
-            warn(f"{span}. {gaps}: {short:,} of {self.count:,}.")
-        if (outside := ((self.positions < low) | (self.positions > high)).mean()) > _SLACK:
-            warn(f"{span}, which leaves out {outside:.0%} of the readings.")
-        if self.repeats:
-            warn(f"Readings that repeat a position in their curve were averaged: {self.repeats:,}.")
+_CURVES_LOOKED_AT = 30
 
 
 def _columns(
@@ -147,14 +87,16 @@ def read_irregular(
         IrregularCurves.from_readings(rows, positions, values, len(ids))
         for values in columns[:channels]
     ]
-    grid = _grid_of(readings) if stored_grid is None else stored_grid
+    imputes = options["missing"] == "impute"
+    grid = _grid_of(readings, imputes) if stored_grid is None else stored_grid
+    spacings = _spacings(readings[0], grid, known)
     for each in readings:
-        each.report(grid, log.warn)
+        report_losses(each.losses(grid), grid, imputes, log.warn)
         log.count("readings", len(each.values) + each.repeats)
     described = {"t": {"long_name": str(options["argument"])}}
     described |= {"value": {"long_name": options["value"][0]}} if channels == 1 else {}
     for part in slices(len(ids), BATCH_CELLS // (channels * len(grid))):
-        values = np.stack([each.on(grid, part) for each in readings], axis=1)
+        values = np.stack([each.on(grid, part, spacings) for each in readings], axis=1)
         yield CurveBlock(
             {name: column[part] for name, column in labels.items()},
             {"value": values, "readings": (~np.isnan(values)).astype(np.int32)},
@@ -165,10 +107,142 @@ def read_irregular(
         )
 
 
-def _grid_of(channels: Sequence[IrregularCurves]) -> np.ndarray:
+def _spacings(sample: IrregularCurves, grid: np.ndarray, known: InferredConventions) -> np.ndarray:
+    """Return the usual spacings. A store keeps them, as a few new curves would not show them."""
+    if "spacings" not in known:
+        known["spacings"] = sample.usual_spacings(grid).tolist()
+    return np.array(known["spacings"])
+
+
+def read_profiles(
+    sources: Sequence[Source],
+    options: ReadingOptions,
+    known: InferredConventions,
+    stored_grid: np.ndarray | None,
+    log: ReadingLog,
+) -> Iterator[CurveBlock]:
+    """Read arrays whose variable ``argument`` has each reading's position, a piece at a time."""
+    pairs = [_with_positions(source, options) for source in sources]
+    imputes = options["missing"] == "impute"
+    sample = _sample_of(pairs, options)
+    grid = sample.common_grid(imputes) if stored_grid is None else stored_grid
+    spacings = _spacings(sample, grid, known)
+    losses: Counter[str] = Counter()
+    for curves, positions in pairs:
+        axis = {"long_name": str(options["argument"]), **descriptive_attrs(positions.attrs)}
+        read, pieces = split_array(curves, options)
+        for piece, stop in zip(pieces, accumulate(map(len, pieces)), strict=True):
+            block, piece_log = read(piece)
+            log.merge(piece_log)
+            places = _numbers(positions[stop - len(piece) : stop], options)
+            rows = np.arange(len(block)).repeat(curves.shape[-1])
+            values = block.cells["value"].ravel()
+            readings = IrregularCurves.from_readings(rows, places, values, len(block))
+            losses.update(readings.losses(grid))
+            values = readings.on(grid, slice(None), spacings)[:, None]
+            yield replace(
+                block,
+                cells={"value": values, "readings": (~np.isnan(values)).astype(np.int32)},
+                grid=grid,
+                attributes={**block.attributes, "t": axis},
+                interpolated=True,
+            )
+    report_losses(losses, grid, imputes, log.warn)
+
+
+def _numbers(array: xr.DataArray, options: ReadingOptions) -> np.ndarray:
+    values = array.to_numpy().astype(np.float64).ravel()
+    return mask_na_codes(values, numeric_codes(options["na_value"]), ReadingLog())
+
+
+def _sample_of(
+    pairs: Sequence[tuple[xr.DataArray, xr.DataArray]], options: ReadingOptions
+) -> IrregularCurves:
+    """Return evenly spaced curves from all the arrays, as many as make one batch."""
+    step = -(-sum(curves.size for curves, _ in pairs) // BATCH_CELLS)
+    chosen = [(curves[::step], positions[::step]) for curves, positions in pairs]
+    lengths = np.concatenate([np.full(c.size // c.shape[-1], c.shape[-1]) for c, _ in chosen])
+    values, places = (
+        np.concatenate([_numbers(array, options) for array in arrays])
+        for arrays in zip(*chosen, strict=True)
+    )
+    rows = np.arange(len(lengths)).repeat(lengths)
+    return IrregularCurves.from_readings(rows, places, values, len(lengths))
+
+
+def _dataset_of(source: Source, variable: str | None) -> xr.Dataset | xr.DataArray:
+    if isinstance(source, xr.Dataset | xr.DataArray):
+        return source
+    return open_array_file(cast("Location", source), variable)
+
+
+def own_positions_warning(source: Source, variable: str | None, along: str | None) -> str | None:
+    """Word a warning, if the curves have no grid but another variable rises along each of them."""
+    opened = _dataset_of(source, variable)
+    array = open_array(opened, variable and variable.rpartition("/")[2])
+    if array.ndim < 2 or (
+        (dim := find_grid_dim(array, along)) in array.coords and not _only_counts(array[dim])
+    ):
+        return None
+    others = opened.variables if isinstance(opened, xr.Dataset) else opened.coords.variables
+    for name, other in others.items():
+        if (
+            name == array.name
+            or set(other.dims) != set(array.dims)
+            or other.dtype.kind not in "fiu"
+        ):
+            continue
+        first = other.transpose(..., dim)[(slice(_CURVES_LOOKED_AT),) * (other.ndim - 1)]
+        rows = first.to_numpy().astype(np.float64).reshape(-1, first.shape[-1])
+        steps = np.diff(rows, axis=1)
+        steps = steps[np.isfinite(steps)]
+        is_monotone = len(steps) and max((steps > 0).mean(), (steps < 0).mean()) > 0.98
+        if is_monotone and (np.abs(rows - rows[0]) > 0).any():
+            return (
+                f"The curves were compared by their place along {dim!r}, though each has its own "
+                f"{name}. If that holds the positions of the readings, give --argument {name}."
+            )
+    return None
+
+
+def _only_counts(labels: xr.DataArray) -> bool:
+    return labels.dtype.kind in "iu" and bool((np.diff(labels) == 1).all())
+
+
+def _with_positions(source: Source, options: ReadingOptions) -> tuple[xr.DataArray, xr.DataArray]:
+    """Open the curves and their positions, in one shape and with our names for the dimensions."""
+    name = str(options["argument"])
+    opened = _dataset_of(source, options["variable"])
+    names = opened.variables if isinstance(opened, xr.Dataset) else opened.coords
+    if name not in names:
+        raise InputError(f"{name_of(source)} has no variable {name!r}. {suggest(name, names)}")
+    variable = options["variable"] and options["variable"].rpartition("/")[2]
+    if variable == name:
+        raise InputError("--argument and --variable each need a variable of their own.")
+    array = open_array(opened.drop_vars(name), variable)
+    positions = opened[name].variable
+    if positions.dtype.kind not in "fiu" or not set(positions.dims) <= set(array.dims):
+        raise InputError(
+            f"--argument needs numbers on the dimensions of the curves, {array.dims}, but "
+            f"{name!r} is {positions.dtype} on {positions.dims}."
+        )
+    along = options["along"] or (positions.dims[0] if positions.ndim == 1 else None)
+    curves = open_unchunked(array, None, along)
+    if curves.encoding["along"] not in positions.dims:
+        raise InputError(
+            f"{name!r} does not vary along the curves. Name their dimension with --along."
+        )
+    if positions.ndim < array.ndim:
+        positions = positions.set_dims(array.sizes)
+    return curves, open_unchunked(
+        xr.DataArray(positions), None, curves.encoding["along"]
+    ).transpose(*curves.dims)
+
+
+def _grid_of(channels: Sequence[IrregularCurves], imputes: bool) -> np.ndarray:
     """The first channel's, as far as the others reach."""
-    grid, *others = (each.common_grid() for each in channels)
-    for other in others:
+    grid, *others = (each.common_grid(imputes) for each in channels)
+    for other in [] if imputes else others:
         grid = grid[(grid >= other[0]) & (grid <= other[-1])]
     if len(grid) < 2:
         raise InputError("The columns of --value cover different ranges of --argument.")

@@ -24,7 +24,7 @@ from ..._dask.execution import compute
 from ..._errors import StoreError
 from ..location import ROOT, Location, PathLike
 
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6
 _FORMAT, _KIND = "rpd_dask_format", "rpd_dask_kind"
 TIME_UNITS = {"s": "seconds", "ms": "milliseconds", "us": "microseconds", "ns": "nanoseconds"}
 _CHUNK_VALUES = 2**20

@@ -56,7 +56,7 @@ def _used_points(block: CurveBlock) -> np.ndarray:
 def _with_sums_marked(block: CurveBlock, options: ReadingOptions, scaled_since: int) -> CurveBlock:
     if options["agg"] != "sum" or options["missing"] == "zero":
         return block
-    since = scaled_since if options["missing"] == "interpolate" else None
+    since = scaled_since if options["missing"] in ("interpolate", "impute") else None
     return replace(
         block, summed_step_ms=ResampleSpec.from_options(options).step_ms, scaled_since=since
     )

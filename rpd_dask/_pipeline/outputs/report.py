@@ -1,6 +1,8 @@
 """Gathering what the report shows."""
 
+from collections.abc import Callable
 from functools import partial
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -101,6 +103,9 @@ def report_page(
             overviews=_overviews(ranking),
             table=ranking.table,
             measured=partial(_measured, model, latest.archive),
+            filled=partial(_rows_of, model.filled, model, latest.archive)
+            if model.imputes
+            else None,
             fleet=_fleet(latest, alerts, summary.get("incidents", [])),
             incidents=_open_incidents(summary, model, ranking) if "incidents" in summary else None,
         )
@@ -126,10 +131,18 @@ def _types(ranking: Ranking) -> list[TypeExamples]:
 
 
 def _measured(model: Model, archive: CurveSource, rows: np.ndarray) -> np.ndarray:
+    return _rows_of(
+        attrgetter("values") if model.imputes else measured_values, model, archive, rows
+    )
+
+
+def _rows_of(
+    values_of: Callable[[Curves], Array], model: Model, archive: CurveSource, rows: np.ndarray
+) -> np.ndarray:
     if "curve" not in archive.data.dims or not len(rows):
-        return rows_at(measured_values(archive.curves(model)), rows)
+        return rows_at(values_of(archive.curves(model)), rows)
     ordered, places = np.unique(rows, return_inverse=True)
-    return rows_at(measured_values(model.prepare(archive.some(ordered))), places)
+    return rows_at(values_of(model.prepare(archive.some(ordered))), places)
 
 
 def _open_incidents(

@@ -8,6 +8,7 @@ import pandas as pd
 from sklearn.base import BaseEstimator
 
 from ..._base.model import Model
+from ..._depth.projection import ProjectionDepth
 from ..._io.export import widen_floats
 from ..._io.location import Location
 from ..._io.sources import Input
@@ -21,6 +22,8 @@ from ..estimators import NoEquivalentFlagsError, describe_params, options_of
 from .ranking import Ranking
 
 _MIN_DEEP = 12
+
+_NOTABLE_SHARE = 0.05
 
 
 def records(table: pd.DataFrame) -> list[dict[str, object]]:
@@ -95,7 +98,11 @@ def unscored_warnings(
         )
     if summary["n_unscored"]:
         cause = "for gaps or for want of a fitted group" if "groups" in summary else "for gaps"
-        warnings.append(f"Curves left unscored, {cause}: {summary['n_unscored']:,}.")
+        message = f"Curves left unscored, {cause}: {summary['n_unscored']:,}."
+        can_impute = isinstance(model.innermost, ProjectionDepth) and not model.imputes
+        if can_impute and summary["n_unscored"] > _NOTABLE_SHARE * ranking.n:
+            message += " --missing impute scores each curve on what it has."
+        warnings.append(message)
     if summary["n_unscored"] and model.groups.named:
         labels = archive.group_labels(model, ranking.unscored)
         if unknown := model.groups.unknown(labels):

@@ -27,7 +27,14 @@ from ..._options.definitions import ReadingOptions, RunOptions
 from ..._options.keywords import accepts_options
 from ..._options.option import select_options
 from ..._outliers.base import Detector
-from ..curve_source import CurveSource, place_to_read, with_dim_of, with_labels_for
+from ..curve_source import (
+    CurveSource,
+    place_to_read,
+    require_imputing,
+    with_dim_of,
+    with_gaps_for,
+    with_labels_for,
+)
 from ..estimators import chosen_detector, model_fingerprint, work_fingerprint
 from ..outputs.publish import mark_reported, publish_results
 from ..outputs.ranking import Ranking
@@ -175,7 +182,9 @@ def plan_run(
 ) -> RunPlan:
     """Settle the options, and refuse bad ones before anything is written."""
     params = detector.get_params(deep=False)
-    reading = with_dim_of(detector, reading, sources)
+    reading = with_gaps_for(detector, with_dim_of(detector, reading, sources))
+    if reading.get("missing") == "impute":
+        require_imputing(detector)
     require_region(params.get("holidays"))
     reading = with_labels_for(params.get("by"), with_implied_options(reading, sources), sources)
     settled = resolve_options(reading)

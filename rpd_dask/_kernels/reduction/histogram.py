@@ -10,16 +10,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .jit import borrowing, kernel, writable
-from .panels import PANEL, TILE
+from ..jit import borrowing, kernel, writable
+from ..panels import PANEL, TILE
+from ..window_filter import SLACK, SymmetricWindows, append_kept, filter_run, symmetric_windows
+from ..windows import DIRECTIONS_PER_BATCH, RUN, WINDOWS, project_run, row_in, run_buffer, run_words
 from .provisional_scores import (
     ProvisionalEstimates,
     ProvisionalScores,
     rank_batch,
     update_max_scores,
 )
-from .window_filter import SLACK, SymmetricWindows, append_kept, filter_run, symmetric_windows
-from .windows import DIRECTIONS_PER_BATCH, RUN, WINDOWS, project_run, row_in, run_buffer, run_words
 
 _BINNED_AT_ONCE = 256  # Values. Fewer would not repay the start of the loops.
 _OUTSIDE = 2**32 - 1  # The cell of a value that the filter kept, though no window holds it.

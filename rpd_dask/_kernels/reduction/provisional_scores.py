@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .jit import inlined, kernel
-from .panels import TILE
-from .projection import standardized
-from .simd import lanes, larger, load, store
-from .windows import RUN, row_in
+from ..jit import inlined, kernel
+from ..panels import TILE
+from ..projection import standardized
+from ..simd import lanes, larger, load, store
+from ..windows import RUN, row_in
 
 
 class ProvisionalEstimates(NamedTuple):

@@ -11,10 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..jit import kernel, writable
+from ..projection import interpolate, quantile_place
+from ..windows import WINDOWS
 from .histogram import Histogram
-from .jit import kernel, writable
-from .projection import interpolate, quantile_place
-from .windows import WINDOWS
 
 # A row of the cell table. FIRST is the rank of the cell's smallest value. LOW and HIGH are
 # values of the data in a TIGHT cell, and mere limits in a gap between windows.

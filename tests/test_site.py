@@ -14,7 +14,7 @@ import rpd_dask as rpd
 
 PICTURES = {
     "1-bike-study": 5,
-    "2-million-curves": 2,
+    "2-million-curves": 4,
     "3-classical-depths": 3,
     "4-climate-cube": 3,
     "5-nightly-monitoring": 1,

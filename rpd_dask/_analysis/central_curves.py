@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Hashable
+import warnings
+from collections.abc import Callable, Hashable, Mapping
 from functools import partial
 
 import numpy as np
@@ -20,6 +21,8 @@ from .._dask.blocks import reduce_blocks, rows_at, take_rows
 from .._dask.execution import compute
 from .._dask.resources import Result
 from .._depth.default_depth import LOCATION_U, clone_depth
+from .._errors import SkippedGroupWarning, ignore_skipped_groups
+from .._text import format_names
 from .._validation import check_number
 
 Summary = Callable[[Model, Curves, np.ndarray], Result]  # Of a fitted depth, curves and depths.
@@ -41,15 +44,27 @@ def _fit_and_summarize(
 
 def _by_group(
     summarize: Summary[Result], model: Model, sample: Curves, by: Labels
-) -> tuple[pd.Index, list[Result], GroupCodes]:
-    """Fit the depth to each group. Return the names of those that it fits, and their summaries."""
+) -> tuple[GroupCodes, dict[Hashable, Result]]:
+    """Fit the depth to each group. Return the groups, and the summary of each that it fits."""
     grouping = GroupCodes.from_labels(labels_from(sample, by, "by"))
     model.check_reference(sample)
-    summaries, _ = fit_groups(partial(_fit_and_summarize, model, summarize), sample, grouping)
+    with ignore_skipped_groups():
+        fit = partial(_fit_and_summarize, model, summarize)
+        summaries, reasons = fit_groups(fit, sample, grouping)
+    if reasons:
+        reason = next(iter(reasons.values()))
+        message = f"The groups {format_names(reasons)} cannot be fitted, and get NaN. {reason}"
+        warnings.warn(message, SkippedGroupWarning, stacklevel=3)
     name = by if isinstance(by, str) else getattr(by, "name", None)
-    taken = not isinstance(name, str) or name in sample.template().dims[len(sample.shape) :]
-    names = grouping.names[grouping.names.isin(list(summaries))]
-    return names.rename("group" if taken else name), list(summaries.values()), grouping
+    if not isinstance(name, str) or name in sample.template().dims[len(sample.shape) :]:
+        name = "group"
+    return GroupCodes(grouping.names.rename(name), grouping.codes), summaries
+
+
+def _stacked(arrays: Mapping[Hashable, np.ndarray], names: pd.Index) -> np.ndarray:
+    """Return the arrays of these groups in order, with NaN for a group that has none."""
+    blank = np.full_like(next(iter(arrays.values())), np.nan)
+    return np.array([arrays.get(name, blank) for name in names])
 
 
 def _typical(
@@ -57,8 +72,8 @@ def _typical(
 ) -> OneCurve | SomeCurves:
     if by is None:
         return sample.one_curve(summarize(model, sample, model.fit_score(sample)), name)
-    names, rows, _ = _by_group(summarize, model, sample, by)
-    return sample.several_curves(np.array(rows), names, name)
+    grouping, rows = _by_group(summarize, model, sample, by)
+    return sample.several_curves(_stacked(rows, grouping.names), grouping.names, name)
 
 
 def _deepest_share(depths: np.ndarray, share: float) -> np.ndarray:
@@ -75,9 +90,8 @@ def _deepest(model: Model, curves: Curves, depths: np.ndarray) -> tuple[int, np.
 
 
 def _trimmed_mean(trim: float, model: Model, curves: Curves, depths: np.ndarray) -> np.ndarray:
-    kept = take_rows(
-        model.filled(curves) if model.imputes else curves.values, _deepest_share(depths, 1 - trim)
-    )
+    values = model.filled(curves) if model.imputes else curves.values
+    kept = take_rows(values, _deepest_share(depths, 1 - trim))
     return compute("Averaging", kept.mean(axis=0, dtype=np.float64))[0]
 
 
@@ -115,7 +129,7 @@ def deepest(
         The dimension that each curve runs along, as for :class:`ProjectionDepth`.
     by : str, list of str or array-like, optional
         One or several keys, as for :class:`GroupedDepth`; or a label for each curve. Each group
-        is then its own reference, and the result has a row for each.
+        is then its own reference, and the result has a row for each, in sorted order.
 
     Returns
     -------
@@ -141,30 +155,37 @@ def deepest(
 
 
 def _deepest_by_group(model: Model, sample: Curves, by: Labels) -> SomeCurves:
-    names, deepest_curves, grouping = _by_group(_deepest, model, sample, by)
-    places, rows = zip(*deepest_curves, strict=True)
-    result = sample.several_curves(np.array(rows), names, sample.template().name)
+    grouping, deepest_curves = _by_group(_deepest, model, sample, by)
+    names = grouping.names
+    rows = _stacked({name: row for name, (_, row) in deepest_curves.items()}, names)
+    result = sample.several_curves(rows, names, sample.template().name)
     if not isinstance(result, xr.DataArray):
         return result
-    members = [grouping.places[code] for code in grouping.names.get_indexer(names)]
-    positions = [group[place] for group, place in zip(members, places, strict=True)]
-    source = sample.template()
-    leading = source.dims[: len(sample.shape)]
-    indices = (
-        xr.Variable(names.name, index) for index in np.unravel_index(positions, sample.shape)
-    )
-    indexers = dict(zip(leading, indices, strict=True))
-    labels = {
-        name: source[name]
-        .variable.isel(indexers, missing_dims="ignore")
-        .to_base_variable()
-        .compute()
-        for name in sample.coordinates()
-        if name in source.coords
-        and name != names.name
-        and not isinstance(source.indexes.get(name), pd.MultiIndex)
+    positions = {
+        name: members[deepest_curves[name][0]]
+        for name, members in zip(names, grouping.places, strict=True)
+        if name in deepest_curves
     }
-    return result.assign_coords(labels)
+    labels = _labels_at(
+        sample, pd.Series(list(positions.values()), names[names.isin(list(positions))])
+    )
+    return result.assign_coords(labels.reindex({names.name: names}).coords)
+
+
+def _labels_at(sample: Curves, positions: pd.Series) -> xr.Dataset:
+    """Return the coordinates of the curves at these positions, along the Series' own index."""
+    source = sample.template()
+    along = positions.index.name
+    places = np.unravel_index(positions.to_numpy(), sample.shape)
+    indexers = {
+        dim: xr.Variable(along, place) for dim, place in zip(source.dims, places, strict=False)
+    }
+    labels = xr.Dataset(coords={along: positions.index})
+    for name in set(sample.coordinates()) & set(source.coords) - {along}:
+        if not isinstance(source.indexes.get(name), pd.MultiIndex):
+            chosen = source[name].variable.isel(indexers, missing_dims="ignore")
+            labels.coords[name] = chosen.to_base_variable().compute()
+    return labels
 
 
 def trimmed_mean(
@@ -189,7 +210,7 @@ def trimmed_mean(
         The dimension that each curve runs along, as for :class:`ProjectionDepth`.
     by : str, list of str or array-like, optional
         One or several keys, as for :class:`GroupedDepth`; or a label for each curve. Each group
-        is then its own reference, and the result has a row for each.
+        is then its own reference, and the result has a row for each, in sorted order.
 
     Returns
     -------
@@ -232,7 +253,7 @@ def median(
         The dimension that each curve runs along, as for :class:`ProjectionDepth`.
     by : str, list of str or array-like, optional
         One or several keys, as for :class:`GroupedDepth`; or a label for each curve. Each group
-        is then its own reference, and the result has a row for each.
+        is then its own reference, and the result has a row for each, in sorted order.
 
     Returns
     -------
@@ -270,7 +291,7 @@ def central_region(
         The share of the scored curves to enclose, rounded up to a whole curve.
     by : str, list of str or array-like, optional
         One or several keys, as for :class:`GroupedDepth`; or a label for each curve. Each group
-        is then its own reference, and the result has a row for each.
+        is then its own reference, and the result has a row for each, in sorted order.
     dim : str or int, optional
         The dimension that each curve runs along, as for :class:`ProjectionDepth`.
 
@@ -293,8 +314,9 @@ def central_region(
         lower, upper = _envelope(share, model, sample, model.fit_score(sample))
         bounds = [labelled.one_curve(lower, "lower"), labelled.one_curve(upper, "upper")]
     else:
-        names, envelopes, _ = _by_group(partial(_envelope, share), model, sample, by)
-        lower, upper = np.swapaxes(envelopes, 0, 1)
+        grouping, envelopes = _by_group(partial(_envelope, share), model, sample, by)
+        names = grouping.names
+        lower, upper = _stacked(envelopes, names).swapaxes(0, 1)
         bounds = [
             labelled.several_curves(lower, names, "lower"),
             labelled.several_curves(upper, names, "upper"),

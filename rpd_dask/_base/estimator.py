@@ -16,11 +16,11 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._curves.conversion import as_curves, with_hints
 from .._curves.curves import Curves, CurvesLike
-from .._curves.gaps import count_too_short, first_incomplete, incomplete_error, score_block
+from .._curves.gaps import first_incomplete, incomplete_error, score_block
 from .._curves.grid import Grid
 from .._dask.blocks import Array, is_lazy, map_rows
 from .._engine.reference import Reference
-from .._errors import InputError, TooFewCurvesError, warn_of_input
+from .._errors import InputError, TooFewCurvesError
 from .._io.location import Location, PathLike
 from .._text import pluralize
 from .._validation import check_choice
@@ -158,8 +158,6 @@ class ReferenceMixin(ScorerMixin, Estimator):
     def _require_complete(self, curves: Curves) -> None:
         if self._refuses_gaps() and (first := first_incomplete(curves.values)) is not None:
             raise incomplete_error(curves.describe(first))
-        if self._imputes():
-            warn_of_too_short(curves)
 
     def _map(
         self,
@@ -211,18 +209,6 @@ def too_few_curves_error(n: int, kind: str) -> TooFewCurvesError:
     return TooFewCurvesError(
         f"Too few curves: depth needs at least {MIN_CURVES} {kind}, and got {n} (n_samples = {n})."
     )
-
-
-def warn_of_too_short(curves: Curves, count: int | None = None) -> None:
-    """Tell, once for each input, how many of its curves have too few points to be imputed."""
-    if not curves.unchecked:
-        return
-    curves.unchecked.clear()
-    if count := count_too_short(curves.values) if count is None else count:
-        warn_of_input(
-            "Curves that have under a fifth of their points, or only one, get no score: "
-            f"{count:,} of {len(curves):,}."
-        )
 
 
 def record_features(estimator: BaseEstimator, curves: Curves) -> None:

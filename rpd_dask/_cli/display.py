@@ -75,7 +75,7 @@ def format_update(result: Result) -> str:
     done, read = result["update"], ["Nothing is new: the run is up to date."]
     if covered := done["curves_scored"]:
         counts = (
-            f"This update scored {pluralize(covered, 'curve')} and flagged {done['outliers']:,}."
+            f"This update covered {pluralize(covered, 'curve')} and flagged {done['outliers']:,}."
         )
         read = [*describe_input(result), counts]
     return _paragraphs(_alerts(result, _MAX_ALERTS), read, _whereabouts(result))

@@ -11,7 +11,8 @@ import numpy as np
 from .._dask.blocks import Array, compute_blocks, map_rows
 from .._dask.execution import compute
 from .._errors import InputError
-from .._io.curve_block import has_enough_points
+
+RowTest = Callable[[np.ndarray], np.ndarray]  # From curves to a mask of them.
 
 
 def complete_rows(block: np.ndarray, start: int = 0) -> np.ndarray:
@@ -40,13 +41,12 @@ def first_incomplete(values: Array) -> int | None:
     )
 
 
-def _count_too_short(block: np.ndarray, start: int) -> int:
-    return int(np.count_nonzero(~has_enough_points(block)))
+def _count_failing(block: np.ndarray, start: int, test: RowTest) -> int:
+    return int(np.count_nonzero(~test(block)))
 
 
-def count_too_short(values: Array) -> int:
-    """Count the curves that have too few points to be imputed."""
-    return sum(compute_blocks("Checking curves", _count_too_short, values))
+def count_failing(values: Array, test: RowTest) -> int:
+    return sum(compute_blocks("Checking curves", _count_failing, values, test))
 
 
 def incomplete_error(curve: str) -> InputError:

@@ -11,7 +11,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from .._base.depth import DepthEstimator
-from .._base.estimator import MIN_CURVES, State, too_few_curves_error, warn_of_too_short
+from .._base.estimator import MIN_CURVES, State, too_few_curves_error
 from .._base.scorer import (
     ON_OUTLYINGNESS,
     DirectionPools,
@@ -21,9 +21,9 @@ from .._base.scorer import (
     over_partitions,
 )
 from .._curves.curves import Curves, CurvesLike, Labels, PerCurve
-from .._curves.gaps import checked_block, completeness
+from .._curves.gaps import checked_block, completeness, count_failing
 from .._curves.preprocessing import Preprocessing
-from .._dask.blocks import Array, chunked_like, is_lazy, map_rows, take_rows
+from .._dask.blocks import Array, SameArray, chunked_like, is_lazy, map_rows, take_rows
 from .._dask.disk_arrays import ArrayCache
 from .._engine.directions import FittedDirections, require_memory_for, require_room_for
 from .._engine.imputer import Imputer
@@ -35,7 +35,7 @@ from .._engine.reference import Reference, scan_sample
 from .._engine.rescaling import Rescaling
 from .._engine.scatter import FittedScatter
 from .._engine.scatter_fit import fit_scatter, scatter_sample_size
-from .._errors import InputError
+from .._errors import InputError, warn_of_input
 from .._io.curve_block import has_enough_points
 from .._text import pluralize
 from .._validation import Seed, check_choice, check_integer, check_number, seed_from
@@ -253,13 +253,19 @@ class ProjectionDepth(DepthEstimator):
         return self._imputer
 
     def _filled(self, curves: Curves, groups: Labels | None) -> Array:
+        return self._without_unknown(self._whole(curves))
+
+    def _without_unknown(self, values: SameArray) -> SameArray:
+        return values if self._imputer is None else self._imputer.without_unknown(values)
+
+    def _whole(self, curves: Curves) -> Array:
         if self._imputer is None:
             return curves.values
         length = curves.values.shape[1]
         return map_rows(self._imputer.fill, curves.values, cost=100 * length, columns=length)
 
     def _transformed(self, curves: Curves) -> Curves:
-        values = self._filled(curves, None)
+        values = self._whole(curves)
         length = values.shape[1]
         if (steps := Preprocessing.from_names(self.preprocess, curves.grid)).steps:
             values = map_rows(steps, values, cost=100 * length, columns=length)
@@ -334,8 +340,8 @@ class ProjectionDepth(DepthEstimator):
             raise too_few_curves_error(
                 scan.n_complete if scan else 0, "with a fifth of their points"
             )
-        warn_of_too_short(curves, len(curves) - scan.n_complete)
         self._imputer = fit_imputer(scan.sample, curves.grid.n_channels)
+        self._warn_of_unscored(curves, len(curves) - scan.n_complete)
         outlyingness = self._fit_whole(curves, portable, score)
         of_whole = self._preprocessed(self._scoring_function(scan.sample))
         self._imputer = calibrate(self._imputer, scan.sample, of_whole)
@@ -343,6 +349,31 @@ class ProjectionDepth(DepthEstimator):
             return None
         shares = map_rows(self._imputer.shares_present, curves.values, cost=len(self.weights_))
         return self._imputer.allow_for_gaps(chunked_like(curves.values, outlyingness), shares)
+
+    def _require_complete(self, curves: Curves) -> None:
+        super()._require_complete(curves)
+        if self._imputes():
+            self._warn_of_unscored(curves, None)
+
+    def _warn_of_unscored(self, curves: Curves, too_short: int | None) -> None:
+        """Tell, once for each input, what the imputer cannot judge. A scan may have counted."""
+        if not curves.unchecked:
+            return
+        curves.unchecked.clear()
+        imputer = self._imputer
+        if imputer is not None and not imputer.is_known.all():
+            warn_of_input(
+                "Points that the reference curves hardly ever have are ignored in every curve: "
+                f"{np.count_nonzero(~imputer.is_known):,} of {len(imputer.is_known):,}."
+            )
+            too_short = count_failing(curves.values, imputer.has_enough)
+        elif too_short is None:
+            too_short = count_failing(curves.values, has_enough_points)
+        if too_short:
+            warn_of_input(
+                "Curves that have under a fifth of their points, or only one, get no score: "
+                f"{too_short:,} of {len(curves):,}."
+            )
 
     def _fit_whole(self, curves: Curves, portable: bool, score: bool) -> Array | None:
         """Fit; and return the curves' own outlyingness, if it is wanted and the fit finds it."""
@@ -414,8 +445,9 @@ class ProjectionDepth(DepthEstimator):
         if self.preprocess:  # The steps cannot be undone.
             return super()._maximiser(curves, depths)
         if isinstance(self._fitted, FittedScatter):
-            return self._fitted.rescaling.centre.copy()
-        return projection_median(self._fitted, self._filled(curves, None), outlyingness_of(depths))
+            return self._without_unknown(self._fitted.rescaling.centre.copy())
+        median = projection_median(self._fitted, self._whole(curves), outlyingness_of(depths))
+        return self._without_unknown(median)
 
     def _share_directions(self, pools: DirectionPools) -> None:
         if isinstance(self._fitted, FittedDirections):

@@ -27,19 +27,27 @@ class Imputer:
     def is_present(self, rows: np.ndarray) -> np.ndarray:
         return np.isfinite(rows) & self.is_known
 
+    def has_enough(self, rows: np.ndarray) -> np.ndarray:
+        """Tell which curves have enough of the known points to get a score."""
+        return has_enough_points(np.where(self.is_known, rows, np.nan))
+
     def fill(self, rows: np.ndarray, start: int = 0) -> np.ndarray:
         """Fill each gap with its expectation, given the rest. Too short a curve is all NaN."""
         present = self.is_present(rows)
         if present.all():
             return rows
         filled = np.where(present, rows, np.float64(np.nan)).astype(np.float64, "C", copy=False)
-        has_enough = has_enough_points(rows)
+        has_enough = has_enough_points(filled)
         partial = np.flatnonzero(has_enough & ~present.all(axis=1))
         patterns = np.einsum("ij,j->i", present[partial], uniform_hash(np.arange(rows.shape[1])))
         mean, scales, loadings = map(writable, (self.mean, self.scales, self.loadings))
         fill_gaps(filled, partial[np.argsort(patterns)], mean, scales, loadings, self.noise)
         filled[~has_enough] = np.nan
         return filled
+
+    def without_unknown(self, filled: SameArray) -> SameArray:
+        """Blank the points that the model knows nothing of, where it fills in a mere constant."""
+        return filled + np.where(self.is_known, 0, np.nan)
 
     def shares_present(self, rows: np.ndarray, start: int = 0) -> np.ndarray:
         counts = np.count_nonzero(self.is_present(rows), axis=1)

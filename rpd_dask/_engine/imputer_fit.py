@@ -12,18 +12,19 @@ from typing import NamedTuple
 import numpy as np
 from sklearn.utils.extmath import randomized_svd
 
-from .._io.curve_block import has_enough_points, interpolate_gaps
+from .._io.curve_block import interpolate_gaps
 from .imputer import Imputer
 from .projection_fit import identical_curves_error
 from .robust_weights import distance_weights, falling_weights, robust_weights
 
+_MAX_CURVES = 4096  # The rest of a sample serves only to calibrate.
 _MAX_FACTORS = 32
 _CURVES_PER_FACTOR = 3
 _LEAST_READINGS = 3  # Of a point, in the sample.
 _STEPS = 6  # Of EM, in each of three stages.
 _HELD_OUT = 5  # One curve in this many.
 _RIDGES = np.geomspace(1e-6, 1, 13)  # Of the variance at a typical point.
-_TRIALS = 2048  # Curves that are cut, to see what filling does to their scores.
+_CUTS_PER_CURVE = 8  # At most, to see what filling does to the scores.
 _ALLOWANCES = np.linspace(-1, 2, 61)
 _UPPER_QUANTILES = np.linspace(0.7, 0.9, 9)  # Beyond them, there may be outliers.
 
@@ -44,11 +45,12 @@ class _Sample(NamedTuple):
 
 
 def imputer_sample_size(points: int) -> int:
-    return int(np.clip(2**21 // points, 128, 4096))
+    return int(np.clip(2**21 // points, 128, 2**14))
 
 
 def fit_imputer(curves: np.ndarray, n_channels: int) -> Imputer:
     """Fit to a sample in random order, in which each curve has enough points."""
+    curves = curves[:_MAX_CURVES]
     present = np.isfinite(curves)
     counts = present.sum(axis=0)
     is_known = counts >= min(_LEAST_READINGS, counts.max())
@@ -189,7 +191,7 @@ def calibrate(
 
     They are cut where other curves have gaps; or, if those are few or all alike, by a third.
     """
-    trials = min(_TRIALS, 8 * len(curves), imputer_sample_size(curves.shape[1]))
+    trials = min(_CUTS_PER_CURVE * len(curves), imputer_sample_size(curves.shape[1]))
     shares = imputer.shares_present(curves)
     rows = np.resize(np.flatnonzero(shares >= np.median(shares)), trials)
     present = imputer.is_present(curves)
@@ -199,7 +201,7 @@ def calibrate(
         borrowed = patterns[np.random.default_rng(0).integers(len(patterns), size=trials)]
         masks = np.where((present[rows] & ~borrowed).any(axis=1)[:, None], borrowed, masks)
     cut = np.where(masks, curves[rows], np.nan)
-    if not (is_scored := has_enough_points(cut)).any():
+    if not (is_scored := imputer.has_enough(cut)).any():
         return imputer
     before, after = (
         (of_whole(imputer.fill(trial[is_scored])), imputer.shares_present(trial[is_scored]))

@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import TypeAlias
 
 import numpy as np
+from dask.utils import format_bytes
 
 from .._curves.gaps import mask_incomplete
 from .._curves.grid import Grid
@@ -44,17 +45,19 @@ def choose_route(reference: Reference, dtype: str, two_sided: bool) -> tuple[typ
     if fits and is_local:
         return OnePassInMemory, "the curves fit in the budget"
     size = n * (values.shape[1] + 1) * np.dtype(dtype).itemsize
+    budget = format_bytes(reference.budget)
+    need = f"the packed curves take {format_bytes(size)}, the budget is {budget}"
     if size > free_scratch_bytes() / 2:
-        obstacle = "the packed curves would take over half of the free scratch disk"
+        obstacle = "they would take over half of the free scratch disk"
     elif size > page_cache_bytes() / 2:
-        obstacle = "the packed curves would not stay in the page cache"
+        obstacle = "they would not stay in the page cache"
     elif not (is_local or workers_reach_scratch()):
         obstacle = "not every worker reaches this process's scratch files"
     else:
-        return OnePassOnDisk, "all threads can share the packed curves in a scratch file"
+        return OnePassOnDisk, f"{need}, and all threads can share a scratch file"
     if fits:
-        return OnePassOnWorkers, f"the curves fit in the budget, and {obstacle}"
-    return ChunkedReduction, obstacle
+        return OnePassOnWorkers, f"{need}, and {obstacle}"
+    return ChunkedReduction, f"{need}, and {obstacle}"
 
 
 class MedianMadFinder:

@@ -3,18 +3,15 @@
 Whether a curve is sampled depends on its position alone, never on the chunks.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
-from .._curves.gaps import complete_rows
+from .._curves.gaps import RowTest, complete_rows
 from .._dask.blocks import Array, compute_blocks, is_lazy
 from .._dask.resources import active_client, budget_setting, local_threads, memory_budget
 from .._kernels.projection import BUFFERED_DIRECTIONS
 from .rescaling import rescaling_sample_size
-
-RowTest = Callable[[np.ndarray], np.ndarray]
 
 _MOST_POOLED = 4
 MAX_IN_CACHE = 100_000  # Curves whose projections on a direction are all worth storing.

@@ -23,6 +23,7 @@ from .rescaling import Rescaling
 MIN_VARIANCE = 1e-13  # Of the largest. Below, an eigenvalue is rounding noise.
 _USUAL_LEVEL = 3  # In MADs of a point.
 _MIN_ODDS = 1e-3  # Lower ones turn a direction toward noise, for a gain of under 0.1%.
+_MAX_ODDS = 1e8  # Higher ones would magnify the rounding of the first coordinate.
 _VALUES_PER_BATCH = 2**17
 
 
@@ -86,7 +87,7 @@ class FittedScatter:
         floor = variance_floor(self.variances, self.beta)
         suprema, odds = supremum(coordinates, self.variances, floor)
         offsets = as_rows(panels)[: len(rows)]
-        odds = np.maximum(odds[: len(rows), None], _MIN_ODDS)
+        odds = odds[: len(rows), None].clip(_MIN_ODDS, _MAX_ODDS)
         divisors = self.variances + odds * at_pole(self.variances, floor)
         directions = self._with_least_mad(_unit(self._divided(offsets, divisors)))
         mean_variance = self.variances @ multiplicities(*self.axes.shape) / rows.shape[1]

@@ -108,7 +108,7 @@ def _add_whole_curves(
     """Those of every layout that has no time column, and so needs no resampling."""
     options, log = writer.options, writer.log
     if options["argument"] is not None:
-        _add_own_grids(writer, sources, known, store.t.to_numpy() if "t" in store.coords else None)
+        _add_own_grids(writer, sources, known, store.coords.get("t"))
         return
     sources_of_id: Counter[str] = Counter()
     for source in _along_one_axis(sources, options):
@@ -132,7 +132,7 @@ def _add_own_grids(
     writer: CurveWriter,
     sources: Sequence[Source],
     known: InferredConventions,
-    grid: np.ndarray | None,
+    grid: xr.DataArray | None,
 ) -> None:
     options = writer.options
     if not any(map(is_array, sources)):
@@ -143,13 +143,14 @@ def _add_own_grids(
                 "--argument needs --id, which tells the curves apart, and --value, their readings."
             )
         tables = [open_table(source, options) for source in sources]
-        for block in read_irregular(tables, options, known, grid, writer.log):
+        places = None if grid is None else grid.to_numpy()
+        for block in read_irregular(tables, options, known, places, writer.log):
             writer.add(block)
         return
-    if not all(map(is_array, sources)) or options["value"]:
-        raise InputError(
-            "--argument reads tables with --value, or arrays with --variable, not both."
-        )
+    if not all(map(is_array, sources)):
+        raise InputError("--argument reads tables or arrays, but not both in one call.")
+    if options["value"]:
+        raise InputError(f"--value is for tables. Give --variable {options['value'][0]} instead.")
     for block in read_profiles(sources, options, known, grid, writer.log):
         writer.add(block)
 

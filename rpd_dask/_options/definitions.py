@@ -79,7 +79,7 @@ class CurvesOptions(ArrayOptions, total=False):
     missing: Annotated[
         Literal["interpolate", "impute", "zero", "drop", "error"],
         Option(
-            "What to do about gaps; impute scores each curve on what it has.",
+            "What to do about gaps.",
             default="interpolate",
             default_text="interpolate; zero for counts; error for an array that is read in place",
         ),

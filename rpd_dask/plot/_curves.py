@@ -25,7 +25,7 @@ from .._dask.execution import compute
 from .._depth.default_depth import LOCATION_U, clone_depth
 from .._depth.grouped import GroupedDepth
 from .._depth.projection import ProjectionDepth
-from .._errors import InputError
+from .._errors import InputError, TooFewCurvesError
 from .._outliers.boxplot import FunctionalBoxplot, fences
 from .._report.sampling import bands, sample_size, subsample
 from ._axes import (
@@ -94,11 +94,7 @@ def curves(
     ['band of the deeper half', 'median (deepest curve)']
     """
     ax, sample = prepared(ax), as_curves(with_hints(data, dim), channel=channel)
-    depths = (
-        Model(ProjectionDepth(missing="omit")).fit_score(sample)
-        if depths is None
-        else flat(sample.labels(depths, "depths"))
-    )
+    depths = _default_depths(sample) if depths is None else flat(sample.labels(depths, "depths"))
     (scored,) = np.nonzero(~np.isnan(depths))
     lowest = scored[np.argsort(depths[scored])[: max(1, most // 50)]]
     shown = np.union1d(subsample(scored, most), [*lowest, np.nanargmax(depths)])
@@ -333,3 +329,11 @@ def boxplot(
         note(ax, f"Sample of {len(rows):,} of the flagged curves")
     legend(ax)
     return ax
+
+
+def _default_depths(sample: Curves) -> np.ndarray:
+    """Leave out the curves with gaps, unless hardly any others are left."""
+    try:
+        return Model(ProjectionDepth(missing="omit")).fit_score(sample)
+    except TooFewCurvesError:
+        return Model(ProjectionDepth(missing="impute")).fit_score(sample)

@@ -55,10 +55,12 @@ def test_a_typical_curve_for_each_group_in_the_kind_of_the_input(typical, curves
     pd.testing.assert_frame_equal(table, result.to_pandas().rename_axis("group"))
 
 
-def test_a_group_that_is_too_small_is_left_out_with_a_warning():
-    labels = np.where(np.arange(50) == 7, "alone", "rest")
-    with pytest.warns(rpd.SkippedGroupWarning, match="alone"):
-        assert rpd.central_region(walks(50), DEPTH, by=labels).group.to_numpy().tolist() == ["rest"]
+@pytest.mark.parametrize("typical", [rpd.median, rpd.deepest])
+def test_a_group_that_is_too_small_gets_nan_and_a_warning(typical, curves):
+    labels = np.where(np.arange(300) == 7, "alone", "rest")
+    with pytest.warns(rpd.SkippedGroupWarning, match="'alone' cannot be fitted.*Too few"):
+        result = typical(curves, DEPTH, by=labels)
+    assert result.isnull().all("level").to_series().to_dict() == {"alone": True, "rest": False}
 
 
 def test_only_measured_points_bound_the_region_of_partial_curves():

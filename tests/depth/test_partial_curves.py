@@ -136,6 +136,23 @@ def test_points_that_the_reference_lacks_do_not_make_a_longer_curve_odd():
     )
 
 
+def test_a_curve_with_only_points_that_the_others_lack_gets_no_score():
+    curves = walks(200)
+    curves[:, 6:] = curves[0, :6] = np.nan
+    curves[0, 6:] = 500
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        depths = rpd.depth(curves, **FEW)
+    assert [str(warning.message).rpartition(": ")[2] for warning in caught] == [
+        "6 of 12.",
+        "1 of 200.",
+    ]
+    np.testing.assert_array_equal(np.isnan(depths), np.arange(200) == 0)
+    for typical in (rpd.median, rpd.trimmed_mean):
+        result = typical(curves, rpd.ProjectionDepth(**FEW))
+        np.testing.assert_array_equal(np.isnan(result), np.arange(12) >= 6)
+
+
 def test_channels_in_different_units_and_an_absent_channel():
     first = walks(1000)
     curves = np.stack([first, 1e6 * (first + 0.1 * walks(1000, seed=1))], axis=1)

@@ -246,7 +246,8 @@ def test_a_worker_killed_in_the_middle_of_a_fit():
                 killed.set()
                 os.kill(victim, signal.SIGKILL)
 
-        with progress_callback(kill), dask.config.set({"rpd.memory-budget": "4MB"}):
+        by_reduction = {"rpd.memory-budget": "4MB", "temporary-directory": "no such folder"}
+        with progress_callback(kill), dask.config.set(by_reduction):
             depths = rpd.depth(da.from_array(curves, 10_000), **params).compute()
     assert killed.is_set()
     np.testing.assert_array_equal(depths, rpd.depth(curves, **params))

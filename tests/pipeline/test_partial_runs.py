@@ -29,8 +29,8 @@ def profiles():
         {
             "TEMP": (dims, np.where(is_lost, np.nan, values)),
             "PRES": (dims, np.where(is_lost, np.nan, pressures), {"units": "dbar"}),
-        },
-        {"float": ("profile", [f"F{k}" for k in range(150)])},
+            "float": ("profile", [f"F{k}" for k in range(150)]),
+        }
     )
 
 
@@ -38,7 +38,9 @@ def profiles():
 def test_profiles_are_compared_at_equal_pressures(name, profiles, tmp_path):
     path = tmp_path / name
     profiles.to_netcdf(path) if name == "a.nc" else profiles.to_zarr(path, consolidated=False)
-    summary = rpd.run(path, tmp_path / "run", argument="PRES", missing="impute", **FEW)
+    summary = rpd.run(
+        path, tmp_path / "run", variable="TEMP", argument="PRES", missing="impute", **FEW
+    )
     curves = rpd.open_curves(tmp_path / "run/curves.zarr").compute()
     assert curves.t.units == "dbar"
     assert curves.t[-1] > 110
@@ -72,6 +74,13 @@ def test_profiles_that_are_compared_by_level_get_a_warning(missing, profiles, tm
 def test_a_bad_argument_is_refused(argument, words, profiles):
     with pytest.raises(rpd.InputError, match=words):
         rpd.ingest(profiles, variable="TEMP", argument=argument)
+
+
+def test_positions_in_other_units_do_not_join_a_store(profiles, tmp_path):
+    rpd.ingest(profiles, tmp_path / "a.zarr", argument="PRES")
+    profiles["PRES"] = (10 * profiles.PRES).assign_attrs(units="kPa")
+    with pytest.raises(rpd.InputError, match=r"different units of PRES: 'kPa'.*'dbar'"):
+        rpd.ingest(profiles, tmp_path / "a.zarr", append=True)
 
 
 def long_table(values):

@@ -16,7 +16,7 @@ from ..._text import suggest
 from ..arrays.cf import descriptive_attrs
 from ..arrays.dimensions import find_grid_dim
 from ..arrays.files import name_of, open_array_file
-from ..arrays.open_curves import open_array, open_unchunked
+from ..arrays.open_curves import open_array, open_unchunked, require_same
 from ..curve_block import CurveBlock
 from ..formats.base import BATCH_CELLS, Table
 from ..location import Location
@@ -118,14 +118,22 @@ def read_profiles(
     sources: Sequence[Source],
     options: ReadingOptions,
     known: InferredConventions,
-    stored_grid: np.ndarray | None,
+    stored_grid: xr.DataArray | None,
     log: ReadingLog,
 ) -> Iterator[CurveBlock]:
     """Read arrays whose variable ``argument`` has each reading's position, a piece at a time."""
     pairs = [_with_positions(source, options) for source in sources]
     imputes = options["missing"] == "impute"
+    units = {
+        name_of(source): positions.attrs.get("units")
+        for source, (_, positions) in zip(sources, pairs, strict=True)
+    }
+    if stored_grid is not None:
+        units["the store"] = stored_grid.attrs.get("units")
+    stated = {name: unit for name, unit in units.items() if unit}
+    require_same(f"units of {options['argument']}", list(stated.values()), list(stated))
     sample = _sample_of(pairs, options)
-    grid = sample.common_grid(imputes) if stored_grid is None else stored_grid
+    grid = sample.common_grid(imputes) if stored_grid is None else stored_grid.to_numpy()
     spacings = _spacings(sample, grid, known)
     losses: Counter[str] = Counter()
     for curves, positions in pairs:
@@ -226,17 +234,22 @@ def _with_positions(source: Source, options: ReadingOptions) -> tuple[xr.DataArr
             f"--argument needs numbers on the dimensions of the curves, {array.dims}, but "
             f"{name!r} is {positions.dtype} on {positions.dims}."
         )
-    along = options["along"] or (positions.dims[0] if positions.ndim == 1 else None)
-    curves = open_unchunked(array, None, along)
+    along = options["along"]
+    if along is None and positions.ndim == 1:
+        along = str(positions.dims[0])
+    leading = set(array.dims) - {find_grid_dim(array, along)}
+    # A variable with a value for each curve, such as its latitude, is a label.
+    others = getattr(opened, "data_vars", {}).items()
+    labels = {key: other for key, other in others if other.ndim and set(other.dims) <= leading}
+    curves = open_unchunked(array.assign_coords(labels), None, along)
     if curves.encoding["along"] not in positions.dims:
         raise InputError(
             f"{name!r} does not vary along the curves. Name their dimension with --along."
         )
     if positions.ndim < array.ndim:
         positions = positions.set_dims(array.sizes)
-    return curves, open_unchunked(
-        xr.DataArray(positions), None, curves.encoding["along"]
-    ).transpose(*curves.dims)
+    alike = open_unchunked(xr.DataArray(positions), None, curves.encoding["along"])
+    return curves, alike.transpose(*curves.dims)
 
 
 def _grid_of(channels: Sequence[IrregularCurves], imputes: bool) -> np.ndarray:

@@ -132,6 +132,7 @@ def report_losses(
     if losses["short"] and not imputes:
         gaps = "Curves that do not cover it have gaps, and cannot be scored"
         warn(f"{span}. {gaps}: {losses['short']:,} of {losses['curves']:,}.{advice}")
+        advice = ""
     if (share := losses["outside"] / max(1, losses["readings"])) > _NOTABLE_LOSS:
         warn(f"{span}, which leaves out {share:.0%} of the readings.{advice}")
     if repeats := losses["repeats"]:

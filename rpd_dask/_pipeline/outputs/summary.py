@@ -97,7 +97,9 @@ def unscored_warnings(
             f"These groups could not be fitted, and have no scores: {format_names(skipped)}."
         )
     if summary["n_unscored"]:
-        cause = "for gaps or for want of a fitted group" if "groups" in summary else "for gaps"
+        cause = "for having under a fifth of their points" if model.imputes else "for gaps"
+        if "groups" in summary:
+            cause += " or for want of a fitted group"
         message = f"Curves left unscored, {cause}: {summary['n_unscored']:,}."
         can_impute = isinstance(model.innermost, ProjectionDepth) and not model.imputes
         if can_impute and summary["n_unscored"] > _NOTABLE_SHARE * ranking.n:

@@ -215,7 +215,7 @@ def run_stages(
         "options": reading,
         **reproduce_run(sources, folder, reading, archive, detector),
     }
-    suggestions = _other_detector(archive, ranking) if suggests else []
+    suggestions = _other_detector(archive, ranking) if suggests and not archive.imputes else []
     if suggestions := suggestions + _refinement(checkpoints.model, ranking):
         details["suggestion"] = " ".join(suggestions)
     if not checkpoints.finds_incidents and (folder / TRACKING).exists():  # They would be stale.

@@ -21,12 +21,12 @@ from .._base.scorer import (
     over_partitions,
 )
 from .._curves.curves import Curves, CurvesLike, Labels, PerCurve
-from .._curves.gaps import checked_block, completeness, count_failing
+from .._curves.gaps import checked_block, completeness
 from .._curves.preprocessing import Preprocessing
 from .._dask.blocks import Array, SameArray, chunked_like, is_lazy, map_rows, take_rows
 from .._dask.disk_arrays import ArrayCache
 from .._engine.directions import FittedDirections, require_memory_for, require_room_for
-from .._engine.imputer import Imputer
+from .._engine.imputer import Imputer, warn_of_unscored
 from .._engine.imputer_fit import calibrate, fit_imputer, imputer_sample_size
 from .._engine.median_mad import channel_scales
 from .._engine.projection_fit import FitSettings, fit_projection
@@ -35,7 +35,7 @@ from .._engine.reference import Reference, scan_sample
 from .._engine.rescaling import Rescaling
 from .._engine.scatter import FittedScatter
 from .._engine.scatter_fit import fit_scatter, scatter_sample_size
-from .._errors import InputError, warn_of_input
+from .._errors import InputError
 from .._io.curve_block import has_enough_points
 from .._text import pluralize
 from .._validation import Seed, check_choice, check_integer, check_number, seed_from
@@ -341,7 +341,7 @@ class ProjectionDepth(DepthEstimator):
                 scan.n_complete if scan else 0, "with a fifth of their points"
             )
         self._imputer = fit_imputer(scan.sample, curves.grid.n_channels)
-        self._warn_of_unscored(curves, len(curves) - scan.n_complete)
+        warn_of_unscored(curves, self._imputer, len(curves) - scan.n_complete)
         outlyingness = self._fit_whole(curves, portable, score)
         of_whole = self._preprocessed(self._scoring_function(scan.sample))
         self._imputer = calibrate(self._imputer, scan.sample, of_whole)
@@ -353,27 +353,7 @@ class ProjectionDepth(DepthEstimator):
     def _require_complete(self, curves: Curves) -> None:
         super()._require_complete(curves)
         if self._imputes():
-            self._warn_of_unscored(curves, None)
-
-    def _warn_of_unscored(self, curves: Curves, too_short: int | None) -> None:
-        """Tell, once for each input, what the imputer cannot judge. A scan may have counted."""
-        if not curves.unchecked:
-            return
-        curves.unchecked.clear()
-        imputer = self._imputer
-        if imputer is not None and not imputer.is_known.all():
-            warn_of_input(
-                "Points that the reference curves hardly ever have are ignored in every curve: "
-                f"{np.count_nonzero(~imputer.is_known):,} of {len(imputer.is_known):,}."
-            )
-            too_short = count_failing(curves.values, imputer.has_enough)
-        elif too_short is None:
-            too_short = count_failing(curves.values, has_enough_points)
-        if too_short:
-            warn_of_input(
-                "Curves that have under a fifth of their points, or only one, get no score: "
-                f"{too_short:,} of {len(curves):,}."
-            )
+            warn_of_unscored(curves, self._imputer)
 
     def _fit_whole(self, curves: Curves, portable: bool, score: bool) -> Array | None:
         """Fit; and return the curves' own outlyingness, if it is wanted and the fit finds it."""

@@ -5,7 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._curves.curves import Curves
+from .._curves.gaps import count_failing
 from .._dask.blocks import SameArray
+from .._errors import warn_of_input
 from .._io.curve_block import has_enough_points
 from .._kernels.fill import fill_gaps
 from .._kernels.jit import writable
@@ -86,3 +89,23 @@ class Imputer:
         claims = claims / claims.sum(axis=1, keepdims=True).clip(1e-300)
         unclaimed = totals - measured.sum(axis=1)
         return np.hstack([directions * present, measured + claims * unclaimed[:, None]])
+
+
+def warn_of_unscored(curves: Curves, imputer: Imputer | None, too_short: int | None = None) -> None:
+    """Tell, once for each input, what cannot be judged. A scan may have counted already."""
+    if not curves.unchecked:
+        return
+    curves.unchecked.clear()
+    if imputer is not None and not imputer.is_known.all():
+        warn_of_input(
+            "Points that the reference curves hardly ever have are ignored in every curve: "
+            f"{np.count_nonzero(~imputer.is_known):,} of {len(imputer.is_known):,}."
+        )
+        too_short = count_failing(curves.values, imputer.has_enough)
+    elif too_short is None:
+        too_short = count_failing(curves.values, has_enough_points)
+    if too_short:
+        warn_of_input(
+            "Curves that have under a fifth of their points, or only one, get no score: "
+            f"{too_short:,} of {len(curves):,}."
+        )

@@ -105,7 +105,7 @@ class MedianMadFinder:
         try:
             return self._route.measure(directions, stage, least_mad)
         except (ScratchError, NoRoomError) as error:
-            self._route.close()
+            self.close()
             self._take(ChunkedReduction, str(error))
         return self.measure(directions, stage, least_mad, predict_draws)
 
@@ -114,7 +114,8 @@ class MedianMadFinder:
         return self._route.outlyingness(model)
 
     def close(self) -> None:
-        self._route.close()
+        if isinstance(self._route, OnePassOnDisk):
+            self._route.close()
 
 
 def pointwise_median_mad(reference: Reference) -> tuple[np.ndarray, np.ndarray]:

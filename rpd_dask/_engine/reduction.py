@@ -134,9 +134,6 @@ class ChunkedReduction:
             return np.concatenate(compute("Scoring", *blocks, local=True))
         return from_blocks(blocks, self._sizes, np.float64)
 
-    def close(self) -> None:
-        del self._blocks
-
     def _first_guess(self, directions: np.ndarray, stage: str) -> _OpenDirections:
         sample = shared(self._sample)
         guess = guess_quantile_windows if self._two_sided else guess_windows

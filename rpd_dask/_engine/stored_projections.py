@@ -108,9 +108,6 @@ class StoredProjections:
         )
         return scores
 
-    def close(self) -> None:
-        del self._curves
-
     def _parts(self, count: int, threads: int) -> list[slice]:
         even = max(_WORK_PER_THREAD // self._size, -(-count // threads))
         most = max(BUFFERED_DIRECTIONS, _WORK_PER_TASK // self._size)

@@ -35,8 +35,9 @@ from .formats.base import BATCH_CELLS
 from .formats.dataframe import series_options
 from .formats.detect import file_id, open_table, require_applicable
 from .formats.xarray import XarrayTable, coordinate_assigner
-from .layouts.irregular import own_positions_warning, read_irregular, read_profiles
+from .layouts.irregular import read_irregular
 from .layouts.long import read_long
+from .layouts.profiles import own_positions_warning, read_profiles
 from .layouts.wide import read_columns, read_wide, split_array
 from .location import Location, PathLike
 from .log import InferredConventions, ReadingLog

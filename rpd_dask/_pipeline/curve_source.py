@@ -25,7 +25,7 @@ from .._depth.projection import ProjectionDepth
 from .._errors import InputError, warn_of_input
 from .._io.arrays.open_curves import READINGS, open_array, open_curves, open_unchunked
 from .._io.ingest import ingest_quietly
-from .._io.layouts.irregular import own_positions_warning
+from .._io.layouts.profiles import own_positions_warning
 from .._io.location import Location
 from .._io.options import id_columns, is_long, resolve_options
 from .._io.parsing.header import normalize_name

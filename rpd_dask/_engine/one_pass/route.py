@@ -84,10 +84,6 @@ class OnePass(ABC):
     def outlyingness(self, model: FittedDirections) -> Array | None:
         """Return that of the curves themselves, after ``measure`` has scored all of the model."""
 
-    def close(self) -> None:
-        """Let go of the packed curves."""
-        del self._curves
-
 
 def _gather(blocks: list[PackedBlock], packing: Packing) -> PackedCurves:
     return PackedCurves(

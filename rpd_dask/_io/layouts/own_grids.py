@@ -9,6 +9,7 @@ import numpy as np
 
 from ..._errors import InputError
 from ..._validation import MAX_POINTS
+from ..log import InferredConventions
 
 _SLACK = 0.25  # Of the usual span: how much one curve may take off each end of the grid.
 _LEAST_REACHING = 0.25  # Of the curves: where gaps are imputed, the grid goes as far as these do.
@@ -117,6 +118,15 @@ class IrregularCurves:
             outside=int(((self.positions < low) | (self.positions > high)).sum()),
             repeats=self.repeats,
         )
+
+
+def stored_spacings(
+    sample: IrregularCurves, grid: np.ndarray, known: InferredConventions
+) -> np.ndarray:
+    """Return the usual spacings. A store keeps them, as a few new curves would not show them."""
+    if "spacings" not in known:
+        known["spacings"] = sample.usual_spacings(grid).tolist()
+    return np.array(known["spacings"])
 
 
 def _spacings_around(positions: np.ndarray, grid: np.ndarray) -> np.ndarray:

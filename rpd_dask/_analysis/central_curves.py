@@ -76,9 +76,8 @@ def _typical(
     return sample.several_curves(_stacked(rows, grouping.names), grouping.names, name)
 
 
-def _deepest_share(depths: np.ndarray, share: float) -> np.ndarray:
-    """Return the mask of this share of the scored curves, rounded up, from the deepest down."""
-    count = max(1, math.ceil(round(share * np.isfinite(depths).sum(), 9)))
+def _deepest_mask(depths: np.ndarray, count: int) -> np.ndarray:
+    """Return the mask of this many curves, from the deepest down."""
     kept = np.zeros(len(depths), bool)
     kept[np.argsort(-depths, kind="stable")[:count]] = True
     return kept
@@ -91,12 +90,14 @@ def _deepest(model: Model, curves: Curves, depths: np.ndarray) -> tuple[int, np.
 
 def _trimmed_mean(trim: float, model: Model, curves: Curves, depths: np.ndarray) -> np.ndarray:
     values = model.filled(curves) if model.imputes else curves.values
-    kept = take_rows(values, _deepest_share(depths, 1 - trim))
+    n = int(np.isfinite(depths).sum())
+    kept = take_rows(values, _deepest_mask(depths, n - math.floor(round(trim * n, 9))))
     return compute("Averaging", kept.mean(axis=0, dtype=np.float64))[0]
 
 
 def _envelope(share: float, model: Model, curves: Curves, depths: np.ndarray) -> np.ndarray:
-    kept = take_rows(curves.values, _deepest_share(depths, share))
+    count = max(1, math.ceil(round(share * np.isfinite(depths).sum(), 9)))
+    kept = take_rows(curves.values, _deepest_mask(depths, count))
     return reduce_blocks("Finding the envelope", _envelope_of_block, _joined_envelopes, kept)
 
 

@@ -121,7 +121,7 @@ class Curves:
         return xr.DataArray(row, _coords_on(self.source, dims), dims, name, attrs).compute()
 
     def several_curves(self, rows: np.ndarray, index: pd.Index, name: Hashable) -> SomeCurves:
-        """Curves on this grid, one for each item of a named index, labelled like the input."""
+        """Label rows like the input's curves, with one for each item of a named index."""
         if self.container is not None:
             return self.container.several_curves(rows, index)
         if not isinstance(self.source, xr.DataArray):

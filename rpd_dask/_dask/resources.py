@@ -46,6 +46,13 @@ def runs_locally() -> bool:
     )
 
 
+def holds_on_all_workers(test: Callable[[Item], bool], item: Item) -> bool:
+    """Return whether the active cluster has workers, and the test passes on each of them."""
+    client = active_client()
+    answers = client.run(test, item, on_error="return") if client else {}
+    return bool(answers) and all(answer is True for answer in answers.values())
+
+
 def budget_setting() -> str | int | None:
     return dask.config.get("rpd.memory-budget", None)
 

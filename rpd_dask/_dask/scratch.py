@@ -20,7 +20,7 @@ import dask
 import numpy as np
 from numpy.typing import DTypeLike
 
-from .resources import active_client
+from .resources import holds_on_all_workers
 
 _OUT_OF_REACH = "the scratch file is closed, or on another machine"
 
@@ -116,14 +116,11 @@ class ScratchArrays:
 
 def workers_reach_scratch() -> bool:
     """Return whether each worker of the active cluster can open this process's scratch files."""
-    if (client := active_client()) is None:
-        return False
     try:
         with closing(ScratchArrays([], np.uint8)) as probe:
-            answers = client.run(ScratchArrays.is_reachable, probe, on_error="return")
+            return holds_on_all_workers(ScratchArrays.is_reachable, probe)
     except ScratchError:
         return False
-    return bool(answers) and all(answer is True for answer in answers.values())
 
 
 def _close(file: IO[bytes]) -> None:

@@ -80,7 +80,7 @@ class MedianMadFinder:
 
     @property
     def can_score(self) -> bool:
-        """Whether ``measure`` can score the reference on the side."""
+        """Tell whether ``measure`` can score the reference on the side."""
         return self._route.can_score
 
     @property

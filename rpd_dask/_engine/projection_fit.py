@@ -100,7 +100,7 @@ class _DirectionSearch:
 
     @property
     def scores(self) -> bool:
-        """Whether the reference is scored as the search goes. The route may change on the way."""
+        """Tell whether the search scores the reference, which a change of route may stop."""
         return self.settings.score and self.finder.can_score
 
     def run(self) -> tuple[FittedDirections, Array | None]:

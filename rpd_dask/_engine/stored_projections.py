@@ -50,7 +50,7 @@ class InMemoryReference:
         return cls(panels, shrinkages, n, two_sided)
 
     def measure(self, directions: np.ndarray, least_mad: float | None) -> MediansAndScales:
-        """With ``least_mad``, also score by the directions whose MAD is at least that."""
+        """Measure the directions, and score by those with a MAD of ``least_mad`` or more."""
         panels = writable(self.panels)
         directions = directions.astype(panels.dtype, copy=False)
         if self.two_sided:

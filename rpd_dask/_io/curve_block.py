@@ -138,7 +138,7 @@ class CurveBlock:
         return values
 
 
-def has_enough_points(rows: np.ndarray, start: int = 0) -> np.ndarray:
+def has_enough_points(rows: np.ndarray) -> np.ndarray:
     """Tell which curves have a fifth of their points, and two at least, so as to be imputed."""
     points = rows.shape[1]
     least = max(_LEAST_TO_IMPUTE * points, min(2, points))

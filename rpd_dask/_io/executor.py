@@ -11,7 +11,14 @@ from dask.delayed import Delayed
 
 from .._dask.blocks import shared, task
 from .._dask.execution import compute, progress_callback
-from .._dask.resources import Result, active_client, local_threads, thread_map, total_threads
+from .._dask.resources import (
+    Result,
+    active_client,
+    holds_on_all_workers,
+    local_threads,
+    thread_map,
+    total_threads,
+)
 from .location import Location
 
 
@@ -45,9 +52,7 @@ def _sees(places: Sequence[Location]) -> bool:
 
 def workers_see(places: Sequence[Location]) -> bool:
     """Whether the active cluster has workers, and each finds all of these."""
-    client = active_client()
-    answers = client.run(_sees, places, on_error="return") if client else {}
-    return bool(answers) and all(answer is True for answer in answers.values())
+    return holds_on_all_workers(_sees, places)
 
 
 @contextmanager

@@ -172,7 +172,7 @@ def for_masks(_: Context, like: types.Array, value: types.Type) -> Typed:
 
 @intrinsic
 def for_halves(_: Context, like: types.Array, value: types.Type) -> Typed:
-    """As ``filled``, but of ``HALF_LANES``, whose ``upper_halves`` fill one register."""
+    """Repeat a value in ``HALF_LANES`` lanes, whose ``upper_halves`` fill one register."""
     return _filling(like, value, Strip(cast("types.Float", like.dtype), HALF_LANES))
 
 

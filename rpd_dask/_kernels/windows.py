@@ -8,10 +8,7 @@ import numpy as np
 
 from .jit import inlined, kernel
 from .panels import PANEL, TILE, aligned_empty, buffered_directions, project_tile
-from .simd import (
-    lanes,
-    store,
-)
+from .simd import lanes, store
 
 WINDOWS = 3
 DIRECTIONS_PER_BATCH = 120  # The reduction reads a run of curves once for this many directions.

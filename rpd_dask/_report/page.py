@@ -138,6 +138,7 @@ def render(found: ReportData) -> str:
         }
         for i, k in enumerate(featured)
     ]
+    gaps = table.get("gaps", np.isnan(lines).sum(axis=1))
     shares, expected, views = found.reasons
     type_of = np.full(count, -1)
     for number, each in enumerate(found.types):
@@ -148,7 +149,7 @@ def render(found: ReportData) -> str:
             "depth": depths[row],
             "flagged": flagged[row],
             "type": type_of[i],
-            "gaps": table.get("gaps", np.isnan(lines).sum(axis=1))[i],
+            "gaps": gaps[i],
             "interim": table.get("interim", np.zeros(count, bool))[i] is np.True_,
             "point": None if shares is None else int(shares[i].argmax()),
             "view": None if views is None else found.model.view_names[int(views[i])],

@@ -21,7 +21,7 @@ _IMPUTE = "--missing impute, or missing='impute', scores each curve on what it h
 
 @dataclass(frozen=True)
 class IrregularCurves:
-    """In order of curve, then position, with no position twice in a curve."""
+    """The readings are in order of curve, then position, with no position twice in a curve."""
 
     curves: np.ndarray  # From 0 up to ``count``.
     positions: np.ndarray
@@ -56,17 +56,17 @@ class IrregularCurves:
         ends = self.positions[self._edges[present + 1] - 1]
         if not len(present) or (slack := _SLACK * (np.median(ends) - np.median(starts))) <= 0:
             raise InputError("No curve has readings at two positions, so there is no grid.")
-        usual = (starts <= np.median(starts) + slack) & (ends >= np.median(ends) - slack)
-        if usual.mean() < 0.25 and not imputes:
-            raise InputError(
-                "The curves cover different ranges, and have too little in common for one grid. "
-                "Measure each one's positions from its own start."
-            )
         if imputes:
             start = np.quantile(starts, _LEAST_REACHING, method="higher")
             end = np.quantile(ends, 1 - _LEAST_REACHING, method="lower")
             usual = ends - starts >= np.quantile(ends - starts, 1 - _LEAST_REACHING)
         else:
+            usual = (starts <= np.median(starts) + slack) & (ends >= np.median(ends) - slack)
+            if usual.mean() < 0.25:
+                raise InputError(
+                    "The curves cover different ranges, and have too little in common for one "
+                    "grid. Measure each one's positions from its own start."
+                )
             start = starts[usual].max()
             end = ends[usual].min()
         within = (self.positions >= start) & (self.positions <= end)

@@ -265,9 +265,8 @@ def _read_piece(
         labels[stored_as] = label_texts(column) if column.dtype.kind in "OSTU" else column
     values = piece.to_numpy().reshape(-1, piece.shape[-1]).astype(np.float64)
     values[np.isinf(values)] = np.nan
-    if (
-        options["missing"] in ("interpolate", "impute") and READINGS in piece.coords
-    ):  # Filled again later.
+    # What an earlier ingest filled is a gap again, to be treated afresh.
+    if options["missing"] in ("interpolate", "impute") and READINGS in piece.coords:
         readings = piece[READINGS].broadcast_like(piece).transpose(*piece.dims)
         values[readings.to_numpy().reshape(values.shape) == 0] = np.nan
     values = mask_na_codes(values, numeric_codes(options["na_value"]), log)

@@ -22,7 +22,6 @@ from ..estimators import NoEquivalentFlagsError, describe_params, options_of
 from .ranking import Ranking
 
 _MIN_DEEP = 12
-
 _NOTABLE_SHARE = 0.05
 
 

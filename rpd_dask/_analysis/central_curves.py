@@ -50,10 +50,13 @@ def _by_group(
     model.check_reference(sample)
     with ignore_skipped_groups():
         fit = partial(_fit_and_summarize, model, summarize)
-        summaries, reasons = fit_groups(fit, sample, grouping)
-    if reasons:
-        reason = next(iter(reasons.values()))
-        message = f"The groups {format_names(reasons)} cannot be fitted, and get NaN. {reason}"
+        fitted = fit_groups(fit, sample, grouping)
+    summaries = fitted.fits
+    if fitted.skipped:
+        reason = next(iter(fitted.skipped.values()))
+        message = (
+            f"The groups {format_names(fitted.skipped)} cannot be fitted, and get NaN. {reason}"
+        )
         warnings.warn(message, SkippedGroupWarning, stacklevel=3)
     name = by if isinstance(by, str) else getattr(by, "name", None)
     if not isinstance(name, str) or name in sample.template().dims[len(sample.shape) :]:

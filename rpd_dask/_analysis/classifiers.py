@@ -16,8 +16,9 @@ from sklearn.base import ClassifierMixin, TransformerMixin
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, column_or_1d
 
-from .._base.estimator import Estimator, State, copy_features, record_features
-from .._base.model import DepthLike, Model
+from .._base.estimator import Estimator, copy_features, record_features
+from .._base.model import DepthLike, Model, as_scorer
+from .._base.saving import State
 from .._base.scorer import for_set_output, over_partitions
 from .._curves.conversion import with_hints
 from .._curves.curves import Curves, CurvesLike, Labels, PerCurve
@@ -226,8 +227,8 @@ class DepthClassifier(ClassifierMixin, TransformerMixin, DefaultDepthMixin, Esti
     def _per_class(self, curves: Curves, values: Array, name: str) -> PerCurve | pd.DataFrame:
         return curves.per_column(values, self.classes_, name, "class")
 
-    def _context_days(self) -> int:
-        return Model(self.depths_[0]).context_days
+    def _scores_curves_alone(self) -> bool:
+        return as_scorer(self.depths_[0])._scores_curves_alone()
 
     def _fit_summary(self) -> list[str]:
         names = f"{pluralize(len(self.classes_), 'class')} ({format_names(self.classes_, 5)})"

@@ -12,7 +12,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 from sklearn.utils import Tags
-from sklearn.utils.validation import check_is_fitted
 
 from .._curves.conversion import as_curves, with_hints
 from .._curves.curves import Curves, CurvesLike
@@ -21,41 +20,16 @@ from .._curves.grid import Grid
 from .._dask.blocks import Array, is_lazy, map_rows
 from .._engine.reference import Reference
 from .._errors import InputError, TooFewCurvesError
-from .._io.location import Location, PathLike
 from .._text import pluralize
 from .._validation import check_choice
+from .saving import SaveableEstimator, State
 from .scorer import ScorerMixin
-
-# Numbers, text, arrays, estimators, and lists of those. Its keys are part of the format.
-State = dict[str, Any]
 
 MIN_CURVES = 3
 
 
-class Estimator(BaseEstimator, ABC):
+class Estimator(SaveableEstimator, ABC):
     """The base of every estimator: it can be saved, and once fitted it shows what it learned."""
-
-    _ON_DISK_KEYS: ClassVar[tuple[str, ...]] = ()  # Those whose arrays may be a ``DiskArray``.
-
-    def save(self, path: PathLike | Location) -> None:
-        """Write the fitted estimator to a Zarr store, for :func:`load_model`.
-
-        Parameters
-        ----------
-        path : path or URL
-            A new place, or an earlier model to replace.
-        """
-        from .saving import save_model  # Which needs this class, to know what it may load.
-
-        check_is_fitted(self)
-        save_model(self, Location.parse(path))
-
-    def _state(self) -> State:
-        """What ``save`` writes. Each subclass and mixin adds its keys."""
-        return {}
-
-    def _restore(self, state: State) -> None:
-        """The inverse of ``_state``."""
 
     def _fit_summary(self) -> list[str]:
         """A few phrases for the repr. Each subclass and mixin adds its own."""

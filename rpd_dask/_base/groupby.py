@@ -5,7 +5,7 @@ The rows of a group are brought together without holding those of all groups at 
 
 import threading
 import warnings
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import pairwise
@@ -17,7 +17,7 @@ import numpy as np
 from .._curves.curves import Curves
 from .._curves.gaps import checked_block
 from .._curves.grid import Grid
-from .._curves.grouping import GroupCodes
+from .._curves.grouping import FittedGroups, GroupCodes
 from .._curves.labels import group_indices, map_labels
 from .._dask.all_to_all import concat_pieces
 from .._dask.blocks import (
@@ -142,8 +142,8 @@ def fit_groups(
     curves: Curves,
     grouping: GroupCodes,
     on_arrival: Callable[[int, Result], None] | None = None,
-) -> tuple[dict[Hashable, Result], dict[Hashable, str]]:
-    """Each group's fit, and the reason for each that has none.
+) -> FittedGroups[Result]:
+    """Fit each group, and skip those that cannot be fitted.
 
     ``on_arrival`` gets a code and a fit before the others are done, on one thread at a time.
     """
@@ -167,7 +167,7 @@ def fit_groups(
     if errors:
         message = f"No depth for the groups {format_names(errors)}; see skipped_ for the reasons."
         warnings.warn(message, SkippedGroupWarning, stacklevel=4)
-    return fits, {name: str(error) for name, error in errors.items()}
+    return FittedGroups(fits, {name: str(error) for name, error in errors.items()})
 
 
 def _apply(

@@ -11,12 +11,11 @@ from .._curves.conversion import as_curves, with_hints
 from .._curves.curves import Curves, CurvesLike, Labels
 from .._curves.grouping import ReferenceGroups
 from .._dask.blocks import Array, is_lazy
-from .._dask.disk_arrays import ArrayCache
 from .._dask.execution import compute, persist
 from .._dask.sorting import max_scores_in_memory
 from .._errors import InputError
 from .._exports import is_built_in
-from .scorer import DirectionPools, Explanation, ScorerMixin, Threshold
+from .scorer import Explanation, ScorerMixin, Threshold
 
 _SCORING_METHODS = ("fit", "fit_score", "score_samples")
 
@@ -55,6 +54,14 @@ class Model:
         """The estimator that does the scoring, inside any detector, groups or pipeline."""
         return self._scorer._innermost()._estimator()
 
+    def parts(self) -> Iterator[object]:
+        """Yield the estimator, and every fitted one within it."""
+        waiting = [self._scorer]
+        while waiting:
+            scorer = waiting.pop()
+            waiting.extend(reversed(list(scorer._inner())))
+            yield scorer._estimator()
+
     def prepare(self, X: CurvesLike) -> Curves:
         """Read any input as this model does, with its grid and channels."""
         return self._scorer._prepare(X)
@@ -88,27 +95,8 @@ class Model:
         """Fit what scoring needs. A detector then has no threshold until ``calibrate``."""
         self._learn(curves, groups, score=False)
 
-    def score(
-        self, curves: Curves, groups: Labels | None = None, *, wanted: np.ndarray | None = None
-    ) -> Array:
-        """Score every curve; or those that the mask ``wanted`` selects, amid the others."""
-        if wanted is None:
-            return self._scorer._score(curves, groups)
-        return self._scorer._score_subset(curves, groups, wanted)
-
-    @property
-    def context_days(self) -> int:
-        """A curve's score may depend on the curves up to this many days from it."""
-        return self._scorer._context_days()
-
-    def context(self, curves: Curves, wanted: np.ndarray) -> np.ndarray:
-        """The mask of the wanted curves, and of those that their scores may depend on."""
-        return self._scorer._context(curves, wanted)
-
-    @property
-    def view_names(self) -> tuple[str, ...]:
-        """Of a model whose explanations name a view, and give the expected curve."""
-        return self._scorer._view_names()
+    def score(self, curves: Curves, groups: Labels | None = None) -> Array:
+        return self._scorer._score(curves, groups)
 
     def fit(self, curves: Curves, groups: Labels | None = None) -> None:
         """Learn and, if this is a detector, calibrate."""
@@ -225,40 +213,13 @@ class Model:
     def add_groups(self, other: "Model") -> None:
         """Take over the groups of a copy that was fitted to groups which this model lacks."""
         self._scorer._add_groups(other._scorer)
-        self.share_directions({})
-
-    def require_days(self) -> None:
-        """Refuse a model that does not take its curves for the days of its ids."""
-        if self._scorer._days_apart() != 1:
-            raise InputError(
-                "Incidents need one curve a day for each id, but the detector was not fitted to "
-                "such curves. It needs three days or more with their dates, as from a table with "
-                "--time and no --period, and the calendar view."
-            )
-
-    def has_new_id(self, curves: Curves) -> np.ndarray:
-        """The mask of the curves whose id the model would keep a baseline for, but has none."""
-        return self._scorer._has_new_id(curves)
-
-    def add_ids(self, curves: Curves) -> bool:
-        """From all the curves of new ids, keep the baselines of those that have enough, if any."""
-        return self._scorer._add_ids(curves)
 
     def skip_groups(self, reasons: Mapping[Hashable, str]) -> None:
         """Note groups that could not be fitted."""
-        self._scorer._skip_groups(reasons)
+        self._scorer._fitted_groups().skip(reasons)
 
-    def forget(self, groups: Collection[Hashable], id_keys: np.ndarray) -> None:
-        """Drop these groups, and whatever is kept under these ids."""
-        self._scorer._forget(groups, id_keys)
-
-    def share_directions(self, pools: DirectionPools) -> None:
-        """Give up any directions that the pools can hold once for many models."""
-        self._scorer._share_directions(pools)
-
-    def move_to_cache(self, cache: ArrayCache) -> None:
-        """Move the larger arrays to the cache, from which they are read when they are used."""
-        self._scorer._move_to_cache(cache)
+    def drop_groups(self, names: Collection[Hashable]) -> None:
+        self._scorer._drop_groups(names)
 
 
 def as_scorer(estimator: DepthLike, *, as_depth: bool = False) -> ScorerMixin:

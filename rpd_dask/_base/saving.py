@@ -9,13 +9,14 @@ import math
 import sys
 import uuid
 from collections.abc import Hashable, Mapping
-from typing import Any, cast
+from typing import Any, ClassVar, cast
 
 import dask.array as da
 import numpy as np
 import pandas as pd
 import xarray as xr
 from sklearn.base import BaseEstimator
+from sklearn.utils.validation import check_is_fitted
 
 from .._dask.blocks import Array, is_lazy, shared, task
 from .._dask.disk_arrays import DiskArray, StoredVariable, max_bytes_in_memory
@@ -25,13 +26,39 @@ from .._exports import EXPORTS, exported, is_built_in
 from .._io.location import Location, PathLike
 from .._io.store.format import open_store, require_free_store, write_store
 from .._io.store.staging import Staging
-from .estimator import Estimator, State
+
+# Numbers, text, arrays, estimators, and lists of those. Its keys are part of the format.
+State = dict[str, Any]
 
 _saved_here: dict[str, type] = {}  # For a class that a function made, which no module holds.
 
 _LAZY_CHUNK = 2**20
 _MANY = 8
 _WHAT_IS_SAVED = "A model holds only numbers, text, NumPy arrays, lists and rpd-dask's estimators."
+
+
+class SaveableEstimator(BaseEstimator):
+    """An estimator that tells its fitted state. No other kind is saved or loaded."""
+
+    _ON_DISK_KEYS: ClassVar[tuple[str, ...]] = ()  # Those whose arrays may be a ``DiskArray``.
+
+    def save(self, path: PathLike | Location) -> None:
+        """Write the fitted estimator to a Zarr store, for :func:`load_model`.
+
+        Parameters
+        ----------
+        path : path or URL
+            A new place, or an earlier model to replace.
+        """
+        check_is_fitted(self)
+        save_model(self, Location.parse(path))
+
+    def _state(self) -> State:
+        """Return what ``save`` writes. Each subclass and mixin adds its keys."""
+        return {}
+
+    def _restore(self, state: State) -> None:
+        """Take over what ``_state`` returned."""
 
 
 def save_model(estimator: BaseEstimator, target: Location) -> None:
@@ -127,12 +154,12 @@ def _is_plain(value: object) -> bool:
     """Whether the value loads back as what it is."""
     if isinstance(value, list | tuple):
         return all(map(_is_plain, value))
-    if isinstance(value, Estimator):
+    if isinstance(value, SaveableEstimator):
         return bool(value.__sklearn_is_fitted__())
     return value is None or isinstance(value, int | float | str | np.ndarray | np.number | np.bool_)
 
 
-def _added_attributes(estimator: Estimator, state: State) -> dict[str, object]:
+def _added_attributes(estimator: SaveableEstimator, state: State) -> dict[str, object]:
     """Whatever a user's class keeps beyond its parameters and the state of its base."""
     blank = object.__new__(type(estimator))
     blank.__dict__.update(estimator.get_params(deep=False))
@@ -246,7 +273,7 @@ class _Encoder:
         return self._seen[id(value)][1]
 
     def _estimator(self, estimator: BaseEstimator, name: str, fitted: bool) -> dict[str, object]:
-        if not isinstance(estimator, Estimator):
+        if not isinstance(estimator, SaveableEstimator):
             raise InputError(
                 f"{type(estimator).__name__} cannot be saved, as it could not be loaded without "
                 "running code from the store. Subclass BaseDepth or BaseDetector instead."
@@ -321,7 +348,7 @@ class _Decoder:
             self._arrays[key] = np.array(values.tolist(), dtype=str) if text else values
         return self._arrays[key]
 
-    def _estimator(self, described: dict[str, Any]) -> Estimator:
+    def _estimator(self, described: dict[str, Any]) -> SaveableEstimator:
         name = described["class"]
         kind = _registered(name)
         if kind is None and _is_users_name(name):
@@ -329,7 +356,7 @@ class _Decoder:
                 f"The model is of the class {name}, which this program has not defined. Import "
                 "or define that class, and then load the model in Python."
             )
-        if not (isinstance(kind, type) and issubclass(kind, Estimator)):
+        if not (isinstance(kind, type) and issubclass(kind, SaveableEstimator)):
             raise KeyError(name)
         params, attributes = (
             {key: self.decode(item) for key, item in described.get(part, {}).items()}

@@ -3,7 +3,7 @@
 import functools
 import inspect
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Collection, Hashable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, ClassVar, TypeVar, cast
@@ -18,9 +18,8 @@ from .._curves import containers
 from .._curves.conversion import with_hints
 from .._curves.curves import Curves, CurvesLike, Labels
 from .._curves.grid import Grid
-from .._curves.grouping import ReferenceGroups
+from .._curves.grouping import FittedGroups, ReferenceGroups
 from .._dask.blocks import Array, hstack, is_lazy, map_rows, rows_at, shared
-from .._dask.disk_arrays import ArrayCache
 from .._dask.execution import compute
 from .._dask.resources import memory_budget
 from .._errors import InputError
@@ -205,20 +204,8 @@ class ScorerMixin(ABC):
     def _reference_sizes(self) -> list[int]:
         return []
 
-    def _context_days(self) -> int:
-        return 0
-
-    def _days_apart(self) -> float | None:
-        return None
-
-    def _context(self, curves: Curves, wanted: np.ndarray) -> np.ndarray:
-        return wanted
-
-    def _score_subset(self, curves: Curves, groups: Labels | None, wanted: np.ndarray) -> Array:
-        return self._score(curves, groups)[wanted]
-
-    def _view_names(self) -> tuple[str, ...]:
-        return ()
+    def _scores_curves_alone(self) -> bool:
+        return True
 
     def _explains(self) -> bool:
         return first._explains() if (first := self._first()) else False
@@ -260,27 +247,12 @@ class ScorerMixin(ABC):
         if first := self._first():
             first._add_groups(other._first())
 
-    def _has_new_id(self, curves: Curves) -> np.ndarray:
-        return np.zeros(len(curves), bool)
-
-    def _add_ids(self, curves: Curves) -> bool:
-        return False
-
-    def _skip_groups(self, reasons: Mapping[Hashable, str]) -> None:
+    def _drop_groups(self, names: Collection[Hashable]) -> None:
         if first := self._first():
-            first._skip_groups(reasons)
+            first._drop_groups(names)
 
-    def _forget(self, groups: Collection[Hashable], id_keys: np.ndarray) -> None:
-        for inner in self._inner():
-            inner._forget(groups, id_keys)
-
-    def _share_directions(self, pools: DirectionPools) -> None:
-        for inner in self._inner():
-            inner._share_directions(pools)
-
-    def _move_to_cache(self, cache: ArrayCache) -> None:
-        for inner in self._inner():
-            inner._move_to_cache(cache)
+    def _fitted_groups(self) -> FittedGroups:
+        return next(self._inner())._fitted_groups()
 
 
 def _call(part: object, estimator: Any, method: str) -> object:
@@ -297,7 +269,7 @@ def over_partitions(method: _Method) -> _Method:
         if not (is_dask_frame(X) and is_own and alone):
             return method(self, X, *args, **keywords)
         meta = method(self, X._meta)  # Also refuses a wrong grid at once.
-        if self._context_days():
+        if not self._scores_curves_alone():
             return method(self, X)
         return X.map_partitions(
             _call, shared(self), method.__name__, meta=meta, enforce_metadata=False

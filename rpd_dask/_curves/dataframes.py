@@ -18,7 +18,7 @@ from .._io.layouts.wide_diagnostics import warn_of_column_order
 from .._io.log import ReadingLog
 from .._io.parsing.cells import variable_name
 from .._io.parsing.columns import find_grid_columns, is_label_name
-from .._io.resample.spec import DAY_MS, duration_text
+from .._io.periods import DAY_MS, duration_text
 from .._text import format_names, suggest
 from .containers import ArrayContainer, DaskContainer, PandasContainer
 

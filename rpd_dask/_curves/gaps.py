@@ -3,6 +3,7 @@
 Scoring tasks run this module, which spares the workers from importing scikit-learn.
 """
 
+import math
 from collections.abc import Callable
 from itertools import chain
 
@@ -73,3 +74,19 @@ def score_block(
     if strict:
         require_complete_block(block, start)
     return function(block)
+
+
+def gap_shares(gaps: np.ndarray) -> np.ndarray:
+    """Return the share of gaps in each row. They are few, and NumPy is slow to sum short rows."""
+    rows = np.flatnonzero(gaps) // gaps.shape[1]
+    return np.bincount(rows, minlength=len(gaps)) / gaps.shape[1]
+
+
+def is_flat(values: np.ndarray, channels: int) -> np.ndarray:
+    """Tell whether each of the (curves, length) has one value in each channel."""
+    values = values.reshape(len(values), channels, math.prod(values.shape[1:]) // channels)
+    first, middle = values[:, 0, 0], values[:, 0, values.shape[2] // 2]
+    flat = ~((first < middle) | (first > middle))  # This rules out most, at little cost.
+    some = values[flat]
+    flat[flat] = (np.fmax.reduce(some, axis=2) == np.fmin.reduce(some, axis=2)).all(axis=1)
+    return np.asarray(flat)

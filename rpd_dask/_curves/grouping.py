@@ -1,9 +1,9 @@
 """From the keys that ``by`` names to a group for each curve."""
 
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, partial
-from typing import TypeAlias
+from typing import Any, Generic, Self, TypeAlias, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -12,13 +12,14 @@ from .._dask.blocks import Array, chunked_like, is_lazy
 from .._dask.execution import compute, persist
 from .._dask.sorting import max_scores_in_memory
 from .._errors import InputError
-from .._io.resample.spec import month_numbers, weekdays
+from .._io.periods import month_numbers, weekdays
 from .._text import MONTHS, label_text, suggest
 from .curves import Curves, Labels
 from .ids_and_dates import WORKDAY, day_kinds, days_of, require_region
 from .labels import encode, factorize, factorize_block, group_indices, map_labels, unique_labels
 
 By: TypeAlias = str | Sequence[str]
+Fit = TypeVar("Fit")
 
 _LARGE_GROUP = 4096  # A few numbers for each curve of a smaller one take less than its model.
 
@@ -183,3 +184,45 @@ class GroupCodes:
     def sizes(self) -> np.ndarray:
         counts = np.bincount(self.codes + 1, minlength=len(self.names) + 1)
         return np.asarray(compute("Reading labels", counts)[0][1:])
+
+
+@dataclass
+class FittedGroups(Generic[Fit]):
+    """The fit of each group, in order, and the reason for each group that has none."""
+
+    fits: dict[Hashable, Fit]
+    skipped: dict[Hashable, str] = field(default_factory=dict)
+
+    @property
+    def names(self) -> pd.Index:
+        return pd.Index(list(self.fits))
+
+    def add(self, other: Self) -> None:
+        """Take over the groups of another fit, after these."""
+        self.fits |= other.fits
+        self.skip(other.skipped)
+
+    def skip(self, reasons: Mapping[Hashable, str]) -> None:
+        """Note groups that could not be fitted."""
+        skipped = {**self.skipped, **reasons}
+        self.skipped = {name: why for name, why in skipped.items() if name not in self.fits}
+
+    def drop(self, names: Collection[Hashable]) -> None:
+        for name in names:
+            self.fits.pop(name, None)
+            self.skipped.pop(name, None)
+
+    def state(self) -> dict[str, Any]:
+        """Return the names and the reasons as a model saves them. Their owner saves the fits."""
+        return {
+            "groups": self.names,
+            "skipped": pd.Index(list(self.skipped)) if self.skipped else [],
+            "reasons": list(self.skipped.values()),
+        }
+
+    @classmethod
+    def from_state(cls, state: Mapping[str, Any], fits: Sequence[Fit]) -> Self:
+        return cls(
+            dict(zip(pd.Index(state["groups"]), fits, strict=True)),
+            dict(zip(pd.Index(state["skipped"]), state["reasons"], strict=True)),
+        )

@@ -16,7 +16,7 @@ from .._dask.execution import persist
 from .._dask.resources import can_persist
 from .._errors import InputError
 from .._io.arrays.dimensions import is_cftime
-from .._io.resample.spec import weekday_numbers
+from .._io.periods import weekday_numbers
 from .._text import label_text, suggest
 from .curves import Curves
 from .labels import factorize_block, map_labels

@@ -76,3 +76,13 @@ def group_indices(codes: np.ndarray, count: int) -> list[np.ndarray]:
     order = np.argsort(codes, kind="stable")
     ends = np.cumsum(np.bincount(codes + 1, minlength=count + 1))
     return np.split(order, ends[:-1])[1:]
+
+
+def value_counts(values: np.ndarray) -> pd.Series:
+    """Count how often each value but NaN occurs."""
+    return pd.Series(values).value_counts(sort=False)
+
+
+def sum_counts(counts: list[pd.Series]) -> pd.Series:
+    """Add up the counts of several blocks, in order of the values."""
+    return pd.concat(counts).groupby(level=0).sum()

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Collection, Hashable, Iterator, Mapping
+from collections.abc import Collection, Hashable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from typing import Self
@@ -15,13 +15,14 @@ from sklearn.base import clone
 from sklearn.utils.validation import check_is_fitted
 
 from .._base.depth import DepthMixin, as_column
-from .._base.estimator import Estimator, State, record_features
+from .._base.estimator import Estimator, record_features
 from .._base.groupby import Method, apply_by_group, fit_groups
 from .._base.model import DepthLike, Model, as_scorer
+from .._base.saving import State
 from .._base.scorer import DirectionPools, Explanation, ScorerMixin, for_set_output, over_partitions
 from .._curves.conversion import with_hints
 from .._curves.curves import Curves, CurvesLike, Labels, PerCurve
-from .._curves.grouping import By, GroupCodes, ReferenceGroups
+from .._curves.grouping import By, FittedGroups, GroupCodes, ReferenceGroups
 from .._dask.blocks import Array, is_lazy
 from .._dask.disk_arrays import ArrayCache
 from .._dask.execution import compute
@@ -30,6 +31,7 @@ from .._exports import is_built_in
 from .._text import format_names, pluralize
 from .._validation import seed_from
 from .default_depth import DefaultDepthMixin, clone_depth
+from .projection import ProjectionDepth
 
 
 @dataclass
@@ -38,13 +40,23 @@ class _GroupFit:
     depths: np.ndarray | None  # Of its own curves.
 
 
+def _projection_depths(estimator: DepthLike) -> list[ProjectionDepth]:
+    return [part for part in Model(estimator).parts() if isinstance(part, ProjectionDepth)]
+
+
+def share_directions(estimator: DepthLike, pools: DirectionPools) -> None:
+    """Let an estimator give up any directions that the pools can hold once for many."""
+    for depth in _projection_depths(estimator):
+        depth._share_directions(pools)
+
+
 def _fit_group(template: Model, score: bool, curves: Curves, pools: DirectionPools) -> _GroupFit:
     model, depths = Model(clone(template.estimator, safe=False)), None
     if score:
         depths = model.fit_score(curves)
     else:
         model.fit(curves)
-    model.share_directions(pools)
+    share_directions(model.estimator, pools)
     return _GroupFit(model.estimator, depths)
 
 
@@ -88,8 +100,7 @@ class GroupedDepth(DepthMixin, DefaultDepthMixin, Estimator):
     """
 
     holidays: str | None = None  # Also for a subclass whose ``__init__`` lacks it.
-    models_: dict[Hashable, DepthLike]
-    skipped_: dict[Hashable, str]
+    _fitted: FittedGroups[DepthLike]
 
     def __init__(
         self,
@@ -211,6 +222,16 @@ class GroupedDepth(DepthMixin, DefaultDepthMixin, Estimator):
         curves = self._validate_query(X)
         return Model(self).explain(curves, groups).labelled(curves)
 
+    @property
+    def models_(self) -> dict[Hashable, DepthLike]:
+        """The fitted depth of each group."""
+        return self._fitted.fits
+
+    @property
+    def skipped_(self) -> dict[Hashable, str]:
+        """For each group that could not be fitted, the reason."""
+        return self._fitted.skipped
+
     def _fit_summary(self) -> list[str]:
         skipped = f", and {len(self.skipped_):,} skipped" if self.skipped_ else ""
         curves = sum(getattr(each, "n_curves_", 0) for each in self.models_.values())
@@ -224,23 +245,17 @@ class GroupedDepth(DepthMixin, DefaultDepthMixin, Estimator):
         return map(as_scorer, getattr(self, "models_", {}).values())
 
     def _groups(self) -> ReferenceGroups:
-        return ReferenceGroups(
-            pd.Index(list(self.models_)), True, self.by, self.skipped_, self.holidays
-        )
+        return ReferenceGroups(self._fitted.names, True, self.by, self.skipped_, self.holidays)
+
+    def _fitted_groups(self) -> FittedGroups[DepthLike]:
+        return self._fitted
 
     def _add_groups(self, other: GroupedDepth) -> None:
-        self.models_ |= other.models_
-        self._skip_groups(other.skipped_)
+        self._fitted.add(other._fitted)
+        share_directions(self, {})
 
-    def _skip_groups(self, reasons: Mapping[Hashable, str]) -> None:
-        skipped = {**self.skipped_, **reasons}
-        self.skipped_ = {name: why for name, why in skipped.items() if name not in self.models_}
-
-    def _forget(self, groups: Collection[Hashable], id_keys: np.ndarray) -> None:
-        for name in groups:
-            self.models_.pop(name, None)
-            self.skipped_.pop(name, None)
-        super()._forget((), id_keys)
+    def _drop_groups(self, names: Collection[Hashable]) -> None:
+        self._fitted.drop(names)
 
     def _without_self(self, depths: np.ndarray, own: np.ndarray) -> np.ndarray:
         return depths
@@ -257,15 +272,17 @@ class GroupedDepth(DepthMixin, DefaultDepthMixin, Estimator):
         depths = np.full(len(curves), np.nan) if score else None
 
         def keep(code: int, fit: _GroupFit) -> None:
-            Model(fit.estimator).share_directions(pools)
-            Model(fit.estimator).move_to_cache(cache)
+            for depth in _projection_depths(fit.estimator):
+                depth._share_directions(pools)
+                depth._move_to_cache(cache)
             if depths is not None:
                 depths[grouping.places[code]], fit.depths = fit.depths, None
 
-        fits, skipped = fit_groups(partial(_fit_group, template, score), curves, grouping, keep)
-        for fit in fits.values():  # The pools may have grown since it arrived.
-            Model(fit.estimator).share_directions(pools)
-        self.models_, self.skipped_ = {name: fit.estimator for name, fit in fits.items()}, skipped
+        fitted = fit_groups(partial(_fit_group, template, score), curves, grouping, keep)
+        for fit in fitted.fits.values():  # The pools may have grown since it arrived.
+            share_directions(fit.estimator, pools)
+        models = {name: fit.estimator for name, fit in fitted.fits.items()}
+        self._fitted = FittedGroups(models, fitted.skipped)
         record_features(self, curves)
         return depths
 
@@ -305,16 +322,10 @@ class GroupedDepth(DepthMixin, DefaultDepthMixin, Estimator):
         return apply_by_group(models, method, curves, codes, strict=strict, columns=columns)
 
     def _state(self) -> State:
-        return {
-            "groups": pd.Index(list(self.models_)),
-            "models": list(self.models_.values()),
-            "skipped": pd.Index(list(self.skipped_)) if self.skipped_ else [],
-            "reasons": list(self.skipped_.values()),
-        }
+        return self._fitted.state() | {"models": list(self.models_.values())}
 
     def _restore(self, state: State) -> None:
-        self.models_ = dict(zip(pd.Index(state["groups"]), state["models"], strict=True))
-        self.skipped_ = dict(zip(pd.Index(state["skipped"]), state["reasons"], strict=True))
+        self._fitted = FittedGroups.from_state(state, state["models"])
         self.n_features_in_ = state["models"][0].n_features_in_
 
     def __sklearn_is_fitted__(self) -> bool:

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from scipy.linalg import eigh
 
 from .._base.depth import DepthEstimator
-from .._base.estimator import State
+from .._base.saving import State
 from .._curves.curves import Curves
 from .._curves.gaps import complete_rows, mask_incomplete
 from .._dask.blocks import Array, is_lazy, plan_chunks, row_blocks, shared, task, tree_reduce

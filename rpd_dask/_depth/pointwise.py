@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._base.depth import DepthEstimator
-from .._base.estimator import State
+from .._base.saving import State
 from .._curves.curves import Curves
 from .._curves.gaps import mask_incomplete
 from .._dask.blocks import Array, compute_blocks

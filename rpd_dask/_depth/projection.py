@@ -11,7 +11,8 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from .._base.depth import DepthEstimator
-from .._base.estimator import MIN_CURVES, State, too_few_curves_error
+from .._base.estimator import MIN_CURVES, too_few_curves_error
+from .._base.saving import State
 from .._base.scorer import (
     ON_OUTLYINGNESS,
     DirectionPools,

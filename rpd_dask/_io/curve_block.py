@@ -10,8 +10,8 @@ import xarray as xr
 from pandas.api.types import infer_dtype
 
 from .._errors import InputError
+from .frequency import expected_readings
 from .log import ReadingLog
-from .resample.frequency import expected_readings
 
 COMPLETE, FILLED, UNSCORED = 0, 1, 2
 RESERVED_NAMES = (

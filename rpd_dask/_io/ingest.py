@@ -20,7 +20,7 @@ from .._options.keywords import accepts_options
 from .._options.option import select_options
 from .._text import format_names
 from .arrays.dimensions import find_grid_dim
-from .arrays.files import name_of
+from .arrays.files import Source, is_array, name_of
 from .arrays.open_curves import (
     RECIPE_ATTRIBUTE,
     concat_along_time,
@@ -31,7 +31,6 @@ from .arrays.open_curves import (
 )
 from .curve_block import CurveBlock
 from .executor import open_executor
-from .formats.base import BATCH_CELLS
 from .formats.dataframe import series_options
 from .formats.detect import file_id, open_table, require_applicable
 from .formats.xarray import XarrayTable, coordinate_assigner
@@ -42,13 +41,14 @@ from .layouts.wide import read_columns, read_wide, split_array
 from .location import Location, PathLike
 from .log import InferredConventions, ReadingLog
 from .options import id_columns, is_long, resolve_options
+from .periods import HOUR_MS, ResampleSpec, duration_text
 from .resample.aggregate import PartSummary, ResamplePart, SpillPart
-from .resample.spec import HOUR_MS, ResampleSpec, duration_text
-from .sources import Input, Inputs, Source, is_array, resolve_inputs
+from .resample.stored_readings import StoredReadings
+from .sources import Input, Inputs, resolve_inputs
 from .store.format import fingerprint, open_store, require_free_store, store_attributes
-from .store.readings import StoredReadings
 from .store.staging import Staging
-from .store.writer import CurveWriter
+from .table import BATCH_CELLS
+from .writing.writer import CurveWriter
 
 _REMEMBERED = ("date_order", "hour_ending", "decimal", "slots", "pace_ms", "units")
 

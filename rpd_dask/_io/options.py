@@ -9,7 +9,7 @@ from .._options.definitions import ReadingOptions
 from .._options.option import option_fields, select_options
 from .._text import format_names
 from .._validation import MAX_POINTS, check_choice
-from .resample.spec import ResampleSpec
+from .periods import ResampleSpec
 
 FILE_COLUMN = "(file)"  # Added to each table by --id-from-file.
 # These shape the stored curves. The other options describe one file.

@@ -20,7 +20,7 @@ from .._dask.blocks import task
 from .._dask.execution import compute
 from .._dask.resources import slices, thread_map
 from .._errors import WrongTypeError
-from .arrays.files import ZarrObject, is_array_file, open_groups
+from .arrays.files import Source, ZarrObject, is_array_file, open_groups
 from .formats.dataframe import iter_partitions
 from .formats.hive import partitions_of, refuse_lakehouse_table
 from .interop import (
@@ -32,9 +32,6 @@ from .interop import (
 )
 from .location import Location, PathLike, warning_of_strays
 from .store.staging import SCORES
-
-# A Dask DataFrame passes for a DataFrame, as to name its class would import it.
-Source: TypeAlias = Location | ZarrObject | pd.DataFrame | pd.Series | xr.Dataset | xr.DataArray
 
 _READABLE = (
     "a path or a URL; a table of pandas, polars, pyarrow or Dask; a Series with a time index; "
@@ -135,12 +132,6 @@ def _list_sources(inputs: object, allow_empty: bool = False) -> list[Source]:
         sources += [file for file in dict.fromkeys(files) if file not in seen]
         seen.update(files)
     return sources
-
-
-def is_array(source: Source) -> bool:
-    if isinstance(source, Location):
-        return is_array_file(source)
-    return isinstance(source, ZarrObject | xr.Dataset | xr.DataArray)
 
 
 def _listing(store: Location) -> bytes | None:

@@ -14,9 +14,10 @@ import pandas as pd
 from sklearn.base import OutlierMixin
 from sklearn.utils.validation import check_is_fitted
 
-from .._base.estimator import Estimator, State
+from .._base.estimator import Estimator
 from .._base.groupby import for_each_group
 from .._base.model import Model
+from .._base.saving import State
 from .._base.scorer import ScorerMixin, Threshold, over_partitions
 from .._curves.curves import Curves, CurvesLike, Labels, PerCurve
 from .._curves.grouping import GroupCodes
@@ -256,11 +257,11 @@ class Detector(OutlierMixin, ScorerMixin, Estimator):
         self._thresholds = [*self._thresholds, *other._thresholds]
         self._ranked = [*self._ranked, *other._ranked] if self._ranked else ()
 
-    def _forget(self, groups: Collection[Hashable], id_keys: np.ndarray) -> None:
-        kept = ~self._groups().names.isin(groups)
+    def _drop_groups(self, names: Collection[Hashable]) -> None:
+        kept = ~self._groups().names.isin(names)
         self._thresholds = list(compress(self._thresholds, kept))
         self._ranked = list(compress(self._ranked, kept))
-        super()._forget(groups, id_keys)
+        super()._drop_groups(names)
 
     def _validate_query(self, X: CurvesLike, groups: Labels | None = None) -> Curves:
         check_is_fitted(self)

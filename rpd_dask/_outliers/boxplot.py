@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._base.estimator import State
+from .._base.saving import State
 from .._base.scorer import Threshold
 from .._curves.curves import Curves
 from .._curves.gaps import completeness, mask_incomplete

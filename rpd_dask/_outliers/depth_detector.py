@@ -8,8 +8,9 @@ import numpy as np
 import xarray as xr
 from sklearn.pipeline import Pipeline
 
-from .._base.estimator import Estimator, State, copy_features, record_features
+from .._base.estimator import Estimator, copy_features, record_features
 from .._base.model import DepthLike, Model, as_scorer, group_keyword
+from .._base.saving import State
 from .._base.scorer import ScorerMixin, Threshold, over_partitions
 from .._curves.conversion import with_hints
 from .._curves.curves import Curves, CurvesLike, Labels, PerCurve

@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from .._base.estimator import State
+from .._base.saving import State
 from .._base.scorer import Threshold
 from .._curves.curves import Curves, CurvesLike
 from .._curves.gaps import mask_incomplete

@@ -8,8 +8,9 @@ import numpy as np
 import xarray as xr
 from sklearn.base import clone
 
-from .._base.estimator import ReferenceMixin, State, record_features
+from .._base.estimator import ReferenceMixin, record_features
 from .._base.model import Model
+from .._base.saving import State
 from .._base.scorer import ScorerMixin, Threshold
 from .._curves.curves import Curves, CurvesLike, Labels
 from .._curves.grid import Grid

@@ -23,18 +23,19 @@ from .._dask.resources import memory_budget, slices
 from .._dask.sorting import max_scores_in_memory
 from .._depth.projection import ProjectionDepth
 from .._errors import InputError, warn_of_input
+from .._io.arrays.files import is_array
 from .._io.arrays.open_curves import READINGS, open_array, open_curves, open_unchunked
 from .._io.ingest import ingest_quietly
 from .._io.layouts.profiles import own_positions_warning
 from .._io.location import Location
 from .._io.options import id_columns, is_long, resolve_options
 from .._io.parsing.header import normalize_name
-from .._io.resample.spec import weekdays
+from .._io.periods import weekdays
 from .._io.resample.spill import label_columns
-from .._io.sources import Input, is_array, resolve_inputs
+from .._io.sources import Input, resolve_inputs
 from .._io.store.format import fingerprint, open_store, store_kind
 from .._io.store.read import column_of, positions_where, values_at
-from .._io.store.writer import DROPPED
+from .._io.writing.writer import DROPPED
 from .._options.definitions import CurvesOptions, ReadingOptions
 from .._options.option import option_fields, select_options
 from .._outliers.multiview.detector import MultiViewDetector

@@ -11,7 +11,7 @@ import xarray as xr
 
 from .._curves.ids_and_dates import as_dates, last_reached, run_starts
 from .._curves.measured import UnfinishedPeriod
-from .._io.resample.spec import ResampleSpec
+from .._io.periods import ResampleSpec
 from .._io.store.read import positions_where, scan_variables, values_at
 
 SILENT_PERIODS = 7  # An id is silent for so many periods after its last curve, and then gone.

@@ -14,6 +14,7 @@ from .._base.model import Model
 from .._curves.curves import Curves
 from .._curves.labels import group_indices
 from .._dask.blocks import rows_at
+from .._outliers.multiview.updates import view_names
 from .._summary_text import describe_input
 from . import charts
 from .fleet import FleetOverview
@@ -152,7 +153,7 @@ def render(found: ReportData) -> str:
             "gaps": gaps[i],
             "interim": table.get("interim", np.zeros(count, bool))[i] is np.True_,
             "point": None if shares is None else int(shares[i].argmax()),
-            "view": None if views is None else found.model.view_names[int(views[i])],
+            "view": None if views is None else view_names(found.model)[int(views[i])],
             "chart": charts.curve_chart(
                 lines[i], filled[i], spread[codes[row]], found.points, "line odd"
             )
@@ -168,7 +169,7 @@ def render(found: ReportData) -> str:
         imputes=found.filled is not None,
         incidents=found.incidents,
         # Its ids differ in size, and their scores are no depths.
-        by_id=bool(found.fleet and found.model.view_names),
+        by_id=bool(found.fleet and view_names(found.model)),
         period=found.fleet and found.fleet.period,
         summary=found.summary,
         read=describe_input(found.summary),

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias, cast
 
 import dask.array as da
 import numpy as np
+import pandas as pd
 import xarray as xr
 import zarr
 from fsspec import FSMap
@@ -311,3 +312,13 @@ def _open_npy(location: Location) -> xr.DataArray:
     chunks = (block_rows(math.prod(file.shape[1:]), memory_budget()), *file.shape[1:])[: file.ndim]
     meta = np.empty((0,) * file.ndim, file.dtype)
     return _with_default_dims(da.from_array(file, chunks, name=False, fancy=False, meta=meta))
+
+
+# A Dask DataFrame passes for a DataFrame, as to name its class would import it.
+Source: TypeAlias = Location | ZarrObject | pd.DataFrame | pd.Series | xr.Dataset | xr.DataArray
+
+
+def is_array(source: Source) -> bool:
+    if isinstance(source, Location):
+        return is_array_file(source)
+    return isinstance(source, ZarrObject | xr.Dataset | xr.DataArray)

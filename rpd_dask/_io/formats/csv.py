@@ -19,7 +19,7 @@ from ..._errors import InputError
 from ..._options.definitions import ReadingOptions
 from ..log import ReadingLog
 from ..parsing.header import count_filled, find_header, named_columns, row_with, usual_width
-from .base import Batch, Table, UnsplittableError, batches_of_rows
+from ..table import Batch, Table, UnsplittableError, batches_of_rows
 from .text import TextFile, decode_leniently, original_bytes
 
 if TYPE_CHECKING:

@@ -13,7 +13,7 @@ from ..._errors import InputError
 from ..._options.definitions import ReadingOptions
 from ..log import ReadingLog
 from ..parsing.numbers import to_exponent_notation
-from .base import BATCH_CELLS, Batch, Table, cell_text, plain_array
+from ..table import BATCH_CELLS, Batch, Table, cell_text, plain_array
 
 
 def iter_partitions(frame: Any) -> Iterator[pd.DataFrame]:

@@ -10,11 +10,10 @@ import xarray as xr
 from ..._errors import InputError
 from ..._options.definitions import ReadingOptions
 from ..._options.option import select_options
-from ..arrays.files import name_of, open_array_file
+from ..arrays.files import Source, is_array, name_of, open_array_file
 from ..location import Location
 from ..options import FILE_COLUMN, flag_of
-from ..sources import Source, is_array
-from .base import Table
+from ..table import Table
 from .csv import CsvTable
 from .dataframe import DataFrameTable, series_frame
 from .excel import ExcelTable

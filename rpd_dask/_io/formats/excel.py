@@ -17,7 +17,7 @@ from ..location import Location
 from ..log import ReadingLog
 from ..parsing.header import count_filled, find_header, named_columns, row_with
 from ..parsing.numbers import to_exponent_notation
-from .base import HEAD_ROWS, Batch, Table, batches_of_rows
+from ..table import HEAD_ROWS, Batch, Table, batches_of_rows
 
 if TYPE_CHECKING:
     from openpyxl import Workbook

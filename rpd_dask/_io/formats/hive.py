@@ -10,7 +10,7 @@ import pyarrow as pa
 from ..._errors import InputError
 from ..location import Location
 from ..log import ReadingLog
-from .base import Batch, Table
+from ..table import Batch, Table
 
 _PARTITION = re.compile(r"([^=?]+)=([^=]*)")
 _NO_VALUE = "__HIVE_DEFAULT_PARTITION__"

@@ -14,7 +14,7 @@ from ..._text import format_names
 from ..log import ReadingLog
 from ..parsing.header import named_columns, row_with
 from ..parsing.numbers import to_exponent_notation
-from .base import Batch, Table, batches_of_rows
+from ..table import Batch, Table, batches_of_rows
 from .text import JSON_REMARKS, TextFile, repair_text
 
 # A document of several lines; a record that is cut short ends otherwise.

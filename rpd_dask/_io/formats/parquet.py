@@ -12,7 +12,7 @@ from ..._errors import InputError
 from ..._options.definitions import ReadingOptions
 from ..location import Location
 from ..log import ReadingLog
-from .base import BATCH_CELLS, PERIOD_TYPE, Batch, Table, period_starts, plain_array
+from ..table import BATCH_CELLS, PERIOD_TYPE, Batch, Table, period_starts, plain_array
 
 if TYPE_CHECKING:
     from pyarrow.parquet import ParquetFile

@@ -19,7 +19,7 @@ from ..._errors import InputError
 from ..._text import format_names
 from ..location import Location
 from ..log import ReadingLog
-from .base import HEAD_ROWS
+from ..table import HEAD_ROWS
 
 _HEAD_CHARACTERS = 2**21
 _BY_BYTES = ("utf-8", "utf8", "latin", "iso-8859", "cp125", "ascii")

@@ -24,8 +24,8 @@ from ..log import ReadingLog
 from ..options import id_columns, time_columns
 from ..parsing.cells import as_text, variable_name
 from ..parsing.times import FIRST_YEAR, LAST_YEAR
-from ..resample.spec import ResampleSpec
-from .base import BATCH_CELLS, Batch, Table, label_texts
+from ..periods import ResampleSpec
+from ..table import BATCH_CELLS, Batch, Table, label_texts
 
 _ZONE_IN_UNITS = re.compile(r"since .*\d[ T]\d[\d:.]* ?(?:Z|UTC|GMT|([+-])(\d\d?):?(\d\d)?)\s*$")
 

@@ -8,13 +8,13 @@ from ..._dask.resources import slices
 from ..._errors import InputError
 from ..._options.definitions import ReadingOptions
 from ..curve_block import CurveBlock
-from ..formats.base import BATCH_CELLS, Table
 from ..log import InferredConventions, ReadingLog
 from ..options import id_columns
 from ..parsing.cells import Codebook, data_batches, drop_remark_rows, joined_id
 from ..parsing.header import find_column
 from ..parsing.numbers import NumberParser, warn_of_na_codes
 from ..resample.spill import label_columns
+from ..table import BATCH_CELLS, Table
 from .own_grids import IrregularCurves, report_losses, stored_spacings
 
 

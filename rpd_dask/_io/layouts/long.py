@@ -16,9 +16,8 @@ from ..._dask.execution import report_progress
 from ..._errors import InputError
 from ..._options.definitions import ReadingOptions
 from ..._text import suggest
-from ..diagnostics import check_series_apart, warn_of_hour_ending
 from ..executor import IngestExecutor
-from ..formats.base import Table, UnsplittableError
+from ..frequency import jittered_pace, snap_to_steps
 from ..location import Location
 from ..log import InferredConventions, ReadingLog
 from ..options import id_columns, uses_intervals
@@ -28,12 +27,13 @@ from ..parsing.header import find_columns, same_name_error
 from ..parsing.numbers import NumberParser, warn_of_codes_in_series, warn_of_na_codes
 from ..parsing.time_columns import COUNTED_HOURS, Hour25Error, TimeColumnsParser
 from ..parsing.times import NO_TIME, ambiguous_dates
+from ..periods import ResampleSpec
 from ..resample.aggregate import Resampler
-from ..resample.frequency import jittered_pace, snap_to_steps
+from ..resample.diagnostics import check_series_apart, warn_of_hour_ending
 from ..resample.intervals import BY_DAY, steps_from_intervals
-from ..resample.spec import ResampleSpec
 from ..resample.spill import LabelSpill, ReadingSpill
-from ..store.readings import StoredReadings
+from ..resample.stored_readings import StoredReadings
+from ..table import Table, UnsplittableError
 
 _LONGEST_WAVE = 32  # Pieces for each thread. Waves start short, so that a fault shows early.
 

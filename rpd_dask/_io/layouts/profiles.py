@@ -14,14 +14,13 @@ from ..._options.definitions import ReadingOptions
 from ..._text import suggest
 from ..arrays.cf import descriptive_attrs
 from ..arrays.dimensions import find_grid_dim
-from ..arrays.files import name_of, open_array_file
+from ..arrays.files import Source, name_of, open_array_file
 from ..arrays.open_curves import open_array, open_unchunked, require_same
 from ..curve_block import CurveBlock
-from ..formats.base import BATCH_CELLS
 from ..location import Location
 from ..log import InferredConventions, ReadingLog
 from ..parsing.numbers import mask_na_codes, numeric_codes
-from ..sources import Source
+from ..table import BATCH_CELLS
 from .own_grids import IrregularCurves, report_losses, stored_spacings
 from .wide import split_array
 

@@ -21,7 +21,6 @@ from ..arrays.cf import descriptive_attrs
 from ..arrays.dimensions import is_cftime
 from ..arrays.open_curves import READINGS
 from ..curve_block import RESERVED_NAMES, CurveBlock, block_from_rows
-from ..formats.base import BATCH_CELLS, Table, label_texts
 from ..log import InferredConventions, ReadingLog
 from ..options import id_columns
 from ..parsing.cells import as_text, data_batches, joined_id, variable_name
@@ -36,7 +35,8 @@ from ..parsing.numbers import (
     warn_of_na_codes,
 )
 from ..parsing.times import TimeParser, ambiguous_dates, infer_date_order
-from ..resample.spec import HOUR_MS, weekdays
+from ..periods import HOUR_MS, weekdays
+from ..table import BATCH_CELLS, Table, label_texts
 from .wide_diagnostics import warn_if_transposed, warn_of_column_order, warn_of_label_columns
 
 _TOTALS = ("total", "totals", "grand total", "sum")

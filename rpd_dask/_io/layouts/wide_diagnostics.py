@@ -7,10 +7,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..._text import format_names
-from ..formats.base import Table
 from ..log import ReadingLog
 from ..parsing.columns import ColumnRoles, is_label_name, name_template
 from ..parsing.numbers import guess_number
+from ..table import Table
 
 _AXIS_NAME = re.compile(
     r"(?i)^\W*(wave|wv?l\b|wn\b|lambda|λ|nm\b|freq|hz\b|cm.?-?1|raman|m/?z\b|ppm\b|energy|2.?theta|[xt]$)"

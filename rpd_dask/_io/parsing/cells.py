@@ -7,8 +7,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ..formats.base import Batch, Table
 from ..log import ReadingLog
+from ..table import Batch, Table
 from .numbers import is_string, is_text
 
 

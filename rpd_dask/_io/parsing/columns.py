@@ -10,9 +10,9 @@ from ..._errors import InputError
 from ..._options.definitions import ReadingOptions
 from ..._text import format_names
 from ..._validation import MAX_POINTS
-from ..formats.base import Batch, Table
 from ..log import ReadingLog
 from ..options import FILE_COLUMN, id_columns
+from ..table import Batch, Table
 from .cells import as_text, drop_blank_rows
 from .header import find_column
 from .numbers import NA_STRINGS, common_unit, guess_number, is_string, is_text

@@ -11,9 +11,8 @@ from ..._errors import InputError
 from ..._options.definitions import ReadingOptions
 from ..._text import suggest
 from ..options import FILE_COLUMN, id_columns, time_and_hour_columns, time_columns
+from ..table import TextRows
 from .numbers import guess_number, is_text
-
-TextRows = Sequence[Sequence[str]]
 
 _LIKE_TIME = re.compile(
     r"\d[-/.:]\d+[-/.:]\d|\d:\d\d|^\d{4}-\d\d|\d[- ]?[a-z]{3,9}[- ]?\d\d|\d, \d{4}", re.I

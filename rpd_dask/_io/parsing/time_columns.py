@@ -10,18 +10,18 @@ import pyarrow.compute as pc
 
 from ..._errors import InputError
 from ..._options.definitions import ReadingOptions
-from ..formats.base import Batch, Table
 from ..log import InferredConventions, ReadingLog
 from ..options import time_and_hour_columns, time_columns
-from ..resample.duplicates import when_clocks_go_back
-from ..resample.spec import (
+from ..periods import (
     DAY_MS,
     HOUR_MS,
     ResampleSpec,
     duration_text,
     month_numbers,
     weekday_numbers,
+    when_clocks_go_back,
 )
+from ..table import Batch, Table
 from .cells import as_text
 from .header import find_columns
 from .times import NO_TIME, TimeParser, Timestamps, infer_date_order, to_local, to_utc

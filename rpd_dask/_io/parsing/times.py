@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 
 from ..._errors import InputError
 from ..log import ReadingLog, report_bad_cells
-from ..resample.spec import DAY_MS, fast_divmod
+from ..periods import DAY_MS, fast_divmod
 from .numbers import NA_STRINGS, is_string
 
 NO_TIME = np.iinfo(np.int64).min

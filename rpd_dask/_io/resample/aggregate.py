@@ -13,12 +13,12 @@ from ..._errors import InputError
 from ..._options.definitions import ReadingOptions
 from ..._text import format_names
 from ..curve_block import CurveBlock
-from ..diagnostics import warn_of_change_log, warn_of_resampling
+from ..frequency import count_readings
 from ..log import ReadingLog
 from ..options import uses_intervals
+from ..periods import ResampleSpec, weekdays
+from .diagnostics import warn_of_change_log, warn_of_resampling
 from .duplicates import resolve_duplicates, resolve_file_overlaps
-from .frequency import count_readings
-from .spec import ResampleSpec, weekdays
 from .spill import LabelSpill, Readings, ReadingSpill, batch_periods
 
 MAX_CELLS_PER_PERIOD = 200_000_000

@@ -6,7 +6,7 @@ Each rule looks only ``horizon_ms`` around a reading, so an append has few steps
 import numpy as np
 import pandas as pd
 
-from .spec import DAY_MS, grid_times
+from ..periods import DAY_MS, grid_times
 
 LONGEST_INTERVAL = 1.2  # In steps. Beyond it, nothing tells how the amount was spread.
 # What is known of the interval from one reading to the next.

@@ -4,12 +4,15 @@ import numpy as np
 import pandas as pd
 
 from ..._options.definitions import ReadingOptions
+from ..frequency import count_readings, expected_readings
 from ..log import ReadingLog
-from .frequency import count_readings, expected_readings
-from .spec import DAY_MS, HOUR_MS, ResampleSpec, month_numbers, weekday_numbers
+from ..periods import (
+    DAY_MS,
+    HOUR_MS,
+    ResampleSpec,
+    when_clocks_go_back,
+)
 from .spill import Readings
-
-_MONTHS_OF_CLOCK_CHANGES = (2, 3, 4, 9, 10, 11)
 
 
 def resolve_file_overlaps(
@@ -29,13 +32,6 @@ def resolve_file_overlaps(
             "If each file is a series of its own, give --id-from-file."
         )
     return np.ones(len(files), bool)
-
-
-def when_clocks_go_back(stamps: np.ndarray) -> np.ndarray:
-    """A weekend night in spring or autumn. Bare times do not say more about their zone."""
-    night = (stamps.view(np.int64) + 2 * HOUR_MS) % DAY_MS <= 6 * HOUR_MS
-    season = np.isin(month_numbers(stamps), _MONTHS_OF_CLOCK_CHANGES)
-    return np.asarray(night & season & (weekday_numbers(stamps) >= 4))
 
 
 def _steady(

@@ -11,12 +11,12 @@ import pandas as pd
 
 from ..._options.definitions import ReadingOptions
 from ..log import ReadingLog
-from ..store.readings import COLUMNS, READINGS_PER_BATCH, StoredReadings
+from ..periods import DAY_MS, ResampleSpec, grid_times
 from . import cumulative
 from .aggregate import NO_VALUE
 from .duplicates import without_corrected
-from .spec import DAY_MS, ResampleSpec, grid_times
 from .spill import ReadingSpill
+from .stored_readings import COLUMNS, READINGS_PER_BATCH, StoredReadings
 
 BY_DAY = ResampleSpec("day", DAY_MS)  # How such readings wait.
 _KEY = ["series", "ms"]

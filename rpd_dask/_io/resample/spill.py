@@ -17,7 +17,7 @@ from ..location import Location
 from ..log import ReadingLog
 from ..options import is_long
 from ..parsing.cells import Codebook, variable_name
-from .spec import LEFT_OUT, ResampleSpec
+from ..periods import LEFT_OUT, ResampleSpec
 
 
 @dataclass(frozen=True)

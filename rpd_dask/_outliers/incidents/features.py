@@ -9,13 +9,12 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from ..._curves.gaps import gap_shares, is_flat
 from ..._dask.blocks import Array, map_rows, prepend_columns
 from ..._dask.resources import slices
 from ..._io.curve_block import interpolate_gaps
 from ..._kernels.jit import writable
 from ..._kernels.multiview.days import fill_day_sums, fill_digests
-from ..multiview.baselines import is_flat
-from ..multiview.tables import gap_shares
 from . import config
 
 _N_LABELS = 9

@@ -11,9 +11,9 @@ from typing import NamedTuple, Self
 import numpy as np
 import pandas as pd
 
+from ..._curves.labels import sum_counts, value_counts
 from ..._dask.blocks import Array, reduce_blocks
 from ..._kernels.short_rows import nan_medians
-from ..multiview.tables import sum_counts, value_counts
 from . import config
 from .features import ABSENT, LEVEL, N_FEATURES, USUAL, Days, push
 

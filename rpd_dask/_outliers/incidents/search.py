@@ -20,7 +20,7 @@ from ..._dask.resources import thread_map
 from ..._dask.shuffle import shuffle
 from ..._errors import StoreError
 from ..._io.location import Location
-from ..._io.resample.spec import weekday_numbers
+from ..._io.periods import weekday_numbers
 from . import config
 from .features import ABSENT, Days, n_features
 from .peers import FleetDay, Peers, read_panel

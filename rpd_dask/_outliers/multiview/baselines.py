@@ -4,7 +4,6 @@ A curve is judged in *normalized* form, of twice its length. The first half is t
 its id's own centre and size. The second is its shape: that, less its mean, over its deviation.
 """
 
-import math
 from dataclasses import dataclass, fields
 from typing import Self
 
@@ -12,12 +11,13 @@ import numpy as np
 import pandas as pd
 from scipy.sparse import csr_array
 
+from ..._curves.gaps import gap_shares, is_flat
 from ..._io.curve_block import interpolate_gaps, readings_around
 from ..._kernels.multiview.nearby_days import find_nearby, medians_of_rows, pad_rows
 from ..._kernels.multiview.readings import fill_shapes
 from ..._kernels.short_rows import nan_medians
 from . import config
-from .tables import N_DAY_KINDS, N_KINDS, LabelledCurves, gap_shares
+from .tables import N_DAY_KINDS, N_KINDS, LabelledCurves
 
 
 def scaled_half(normalized: np.ndarray) -> np.ndarray:
@@ -131,16 +131,6 @@ class SeriesBaselines:
 
     def _by_channel(self, values: np.ndarray) -> np.ndarray:
         return values.reshape(len(values), self.centres.shape[1], -1)
-
-
-def is_flat(values: np.ndarray, channels: int) -> np.ndarray:
-    """Whether each of the (curves, length) has one value in each channel."""
-    values = values.reshape(len(values), channels, math.prod(values.shape[1:]) // channels)
-    first, middle = values[:, 0, 0], values[:, 0, values.shape[2] // 2]
-    flat = ~((first < middle) | (first > middle))  # This rules out most, at little cost.
-    some = values[flat]
-    flat[flat] = (np.fmax.reduce(some, axis=2) == np.fmin.reduce(some, axis=2)).all(axis=1)
-    return np.asarray(flat)
 
 
 def has_died(curves: LabelledCurves, channels: int) -> np.ndarray:

@@ -6,6 +6,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from ..._curves.gaps import gap_shares, is_flat
 from ..._curves.ids_and_dates import WORKDAY
 from ..._kernels.multiview.nearby_days import mean_distances_of_rows, pad_rows, padded_rows
 from ..._kernels.multiview.readings import fill_steps
@@ -13,13 +14,12 @@ from . import config
 from .baselines import (
     SeriesBaselines,
     grouped_medians,
-    is_flat,
     nearby_medians,
     nearest_days,
     scaled_half,
     shape_half,
 )
-from .tables import N_KINDS, LabelledCurves, gap_shares, is_mostly_measured
+from .tables import N_KINDS, LabelledCurves, is_mostly_measured
 
 
 class Readings(NamedTuple):

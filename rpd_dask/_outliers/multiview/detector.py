@@ -2,24 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Hashable, Mapping, Sequence
+from collections.abc import Collection, Hashable, Sequence
 from functools import partial
-from itertools import compress
-from typing import Self, cast
+from typing import NamedTuple, Self, cast
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from ..._base.estimator import ReferenceMixin, State
+from ..._base.estimator import ReferenceMixin
 from ..._base.groupby import fit_groups
 from ..._base.model import Model
+from ..._base.saving import State
 from ..._base.scorer import Explanation, Threshold
 from ..._curves.curves import Curves, CurvesLike, Labels
 from ..._curves.gaps import mask_incomplete
 from ..._curves.grid import Grid
-from ..._curves.grouping import By, GroupCodes, ReferenceGroups
+from ..._curves.grouping import By, FittedGroups, GroupCodes, ReferenceGroups
 from ..._curves.ids_and_dates import days_of, id_keys_of, require_region
 from ..._curves.measured import measured_values
 from ..._dask.blocks import (
@@ -51,7 +51,6 @@ from .predict import (
     ContextRows,
     EnsembleMethod,
     checked_table,
-    ordinals,
     predict_in_fit,
     predict_rows,
     predict_undated,
@@ -61,10 +60,13 @@ from .tables import (
     Calendar,
     FitColumns,
     LabelCounts,
-    LabelledCurves,
     QueryColumns,
-    has_readings,
 )
+
+
+class _GroupFit(NamedTuple):
+    ensemble: FittedEnsemble
+    held_out: np.ndarray  # The scores that p-values rank among.
 
 
 class MultiViewDetector(Detector, ReferenceMixin):
@@ -199,8 +201,9 @@ class MultiViewDetector(Detector, ReferenceMixin):
         >>> detector.incidents(curves).loc[0, ["id", "kind"]].tolist()
         ['S001', 'dead']
         """
-        curves, model = self._validate_query(X, groups).persist_if_small(), Model(self)
-        model.require_days()
+        curves = self._validate_query(X, groups).persist_if_small()
+        model = Model(self)
+        self._require_days()
         (depths,) = persist("Scoring", self._score(curves, groups))
         id_name = self._id_in(curves)
         oddest = oddest_readings(model, curves, groups, depths)
@@ -212,8 +215,13 @@ class MultiViewDetector(Detector, ReferenceMixin):
         records = records[records["closed"] > first_day]
         return incident_table(records, last_day, names, wording_of(curves))
 
-    def _days_apart(self) -> float | None:
-        return self._spacing
+    def _require_days(self) -> None:
+        if self._spacing != 1:
+            raise InputError(
+                "Incidents need one curve a day for each id, but the detector was not fitted to "
+                "such curves. It needs three days or more with their dates, as from a table with "
+                "--time and no --period, and the calendar view."
+            )
 
     def _with_past(self, table: Array) -> tuple[Array, float]:
         """The days, after those that only the model has of their ids; and their own first day."""
@@ -232,7 +240,7 @@ class MultiViewDetector(Detector, ReferenceMixin):
     @property
     def skipped_(self) -> dict[Hashable, str]:
         """For each group that could not be fitted, the reason."""
-        return dict(self._reference_groups.skipped)
+        return dict(self._fitted.skipped)
 
     def _fit_summary(self) -> list[str]:
         return [*super()._fit_summary(), f"views {', '.join(self.views_)}"]
@@ -260,25 +268,23 @@ class MultiViewDetector(Detector, ReferenceMixin):
         fit = partial(fit_ensemble, names, curves.grid, seed_from(self.random_state), calendar)
         table = FitColumns.pack(values, keys=keys, days=days)
         whole = Curves.from_matrix(table, Grid(table.shape[1]))
-        if self.by is None and groups is None:
-            self._reference_groups, fits = ReferenceGroups(), [fit(whole, {}, score=score)]
-            curves.held_parts[:] = [(fits[0].ensemble, fits[0].parts)]
-        else:
+        self._is_grouped = self.by is not None or groups is not None
+        if self._is_grouped:
             labels = ReferenceGroups(by=self.by, holidays=self.holidays).labels(curves, groups)
-            fitted, skipped = fit_groups(fit, whole, GroupCodes.from_labels(labels))
-            self._name_groups(list(fitted), skipped)
-            fits = list(fitted.values())
-        self._ensembles, self._held_out_scores = (
-            [f.ensemble for f in fits],
-            [f.held_out for f in fits],
-        )
+            fitted = fit_groups(fit, whole, GroupCodes.from_labels(labels))
+        else:
+            only = fit(whole, {}, score=score)
+            curves.held_parts[:] = [(only.ensemble, only.parts)]
+            fitted = FittedGroups({"": only})
+        kept = {name: _GroupFit(fit.ensemble, fit.held_out) for name, fit in fitted.fits.items()}
+        self._fitted = FittedGroups(kept, fitted.skipped)
         self._past = np.empty((0, table.shape[1]))
         if not isinstance(days, float):
             codes = self._codes(curves, groups)
             table = QueryColumns.pack(values, keys=keys, days=days, groups=codes, wanted=0.0)
             latest = days > counts.day_before_latest(config.MAX_PAST_VALUES // table.shape[1])
             (self._past,) = compute("Reading curves", take_rows(table, latest))
-        return fits[0].scores
+        return next(iter(fitted.fits.values())).scores
 
     def _choose_views(self, curves: Curves) -> tuple[Array | float, Array | float, LabelCounts]:
         """Decide whether ids and dates count, and return them as they then do."""
@@ -334,58 +340,34 @@ class MultiViewDetector(Detector, ReferenceMixin):
     def _combination(self) -> config.Combination:
         return config.DATED if self._is_dated() else config.UNDATED
 
-    def _groups(self) -> ReferenceGroups:
-        return self._reference_groups
+    @property
+    def _ensembles(self) -> list[FittedEnsemble]:
+        return [fit.ensemble for fit in self._fitted.fits.values()]
 
-    def _name_groups(self, names: Sequence[Hashable], skipped: Mapping[Hashable, str]) -> None:
-        index = pd.Index(names)
-        skipped = {name: why for name, why in skipped.items() if name not in index}
-        self._reference_groups = ReferenceGroups(index, True, self.by, skipped, self.holidays)
+    def _groups(self) -> ReferenceGroups:
+        if not self._is_grouped:
+            return ReferenceGroups()
+        return ReferenceGroups(self._fitted.names, True, self.by, self.skipped_, self.holidays)
+
+    def _fitted_groups(self) -> FittedGroups[_GroupFit]:
+        return self._fitted
 
     def _add_groups(self, other: Self) -> None:
         super()._add_groups(other)
-        ours, theirs, past = self._groups(), other._groups(), other._past.copy()
+        past = other._past.copy()
         codes = QueryColumns.unpack(past).groups
-        codes[codes >= 0] += len(ours)
+        codes[codes >= 0] += len(self._fitted.fits)
         self._past = np.concatenate([self._past[QueryColumns.unpack(self._past).groups >= 0], past])
-        self._ensembles += other._ensembles
-        self._held_out_scores += other._held_out_scores
-        self._name_groups([*ours.names, *theirs.names], {**ours.skipped, **theirs.skipped})
+        self._fitted.add(other._fitted)
 
-    def _skip_groups(self, reasons: Mapping[Hashable, str]) -> None:
-        self._name_groups(list(self._groups().names), {**self._groups().skipped, **reasons})
-
-    def _forget(self, groups: Collection[Hashable], id_keys: np.ndarray) -> None:
-        super()._forget(groups, id_keys)
-        known = self._groups()
-        kept = ~known.names.isin(groups)
-        self._ensembles = [
-            ensemble.without_ids(id_keys) for ensemble in compress(self._ensembles, kept)
-        ]
-        self._held_out_scores = list(compress(self._held_out_scores, kept))
-        self._past = self._past[~np.isin(QueryColumns.unpack(self._past).keys, id_keys)]
+    def _drop_groups(self, names: Collection[Hashable]) -> None:
+        super()._drop_groups(names)
+        kept = ~self._fitted.names.isin(names)
         new_codes = np.append(np.where(kept, kept.cumsum() - 1, -1), -1)
+        self._past = self._past.copy()
         codes = QueryColumns.unpack(self._past).groups
         codes[:] = new_codes[codes.astype(np.intp)]
-        if known.named:
-            skipped = {name: why for name, why in known.skipped.items() if name not in groups}
-            self._name_groups(list(known.names[kept]), skipped)
-
-    def _has_new_id(self, curves: Curves) -> np.ndarray:
-        if not (self._by_id and self._is_dated()) or self._groups().named:
-            return super()._has_new_id(curves)
-        (keys,) = compute("Reading labels", self._keys_and_days(curves)[0])
-        return np.asarray(self._ensembles[0].baselines.get_indexer(keys) < 0)
-
-    def _add_ids(self, curves: Curves) -> bool:
-        (table,) = compute("Reading curves", self._table(curves, None, None)[0])
-        table = table[has_readings(QueryColumns.unpack(table).values)]
-        found = LabelledCurves.from_table(QueryColumns.unpack(table), self._calendar())
-        numbers, enough = ordinals(found), config.NEW_ID_STAGES[-1]
-        first = np.isin(found.keys, found.keys[numbers >= enough]) & (numbers <= enough)
-        if first.any():
-            self._ensembles = [self._ensembles[0].with_ids(found.take(first))]
-        return bool(first.any())
+        self._fitted.drop(names)
 
     def _codes(self, curves: Curves, groups: Labels | None) -> Array | float:
         return self._groups().codes(curves, groups) if self._groups().named else 0.0
@@ -394,13 +376,8 @@ class MultiViewDetector(Detector, ReferenceMixin):
         """The nearby days have theirs, and each of those has the day before."""
         return int(2 * self._calendar().reach) + 1 if self._is_dated() else 0
 
-    def _context(self, curves: Curves, wanted: np.ndarray) -> np.ndarray:
-        if not self._context_days():
-            return wanted
-        (labels,) = compute(
-            "Reading labels", columns_like(curves.values, *self._keys_and_days(curves))
-        )
-        return self._context_filter(labels[wanted]).mask(labels)
+    def _scores_curves_alone(self) -> bool:
+        return not self._is_dated()
 
     def _context_filter(self, wanted: np.ndarray) -> ContextRows:
         """``wanted`` has keys and days. In a group, any id may be new."""
@@ -472,14 +449,8 @@ class MultiViewDetector(Detector, ReferenceMixin):
     def _score(self, curves: Curves, groups: Labels | None) -> Array:
         return curves.like_values(self._apply(FittedEnsemble.score, 1, curves, groups, None)[:, 0])
 
-    def _score_subset(self, curves: Curves, groups: Labels | None, wanted: np.ndarray) -> Array:
-        return self._apply(FittedEnsemble.score, 1, curves, groups, wanted)[:, 0]
-
     def _explains(self) -> bool:
         return True
-
-    def _view_names(self) -> tuple[str, ...]:
-        return config.VIEWS
 
     def _explain(self, curves: Curves, groups: Labels | None) -> Explanation:
         return self._explain_subset(curves, groups, None)
@@ -496,8 +467,10 @@ class MultiViewDetector(Detector, ReferenceMixin):
         return 1 / self._score(curves, groups) - 1
 
     def _ranker(self, curves: Curves, groups: Labels | None) -> Ranker:
+        fits = list(self._fitted.fits.values())
+
         def rank(code: int, own: SortedValues) -> RankedScores:
-            held_out = self._held_out_scores[code]
+            held_out = fits[code].held_out
             # Beyond the sample, nearly no curve helped to fit. But no day had only earlier ones.
             beyond = (
                 len(held_out) > config.OWN_RANKS_MIN_SAMPLE
@@ -515,7 +488,10 @@ class MultiViewDetector(Detector, ReferenceMixin):
         return asked or default_threshold(scores, self._combination())
 
     def _state(self) -> State:
-        groups, ensembles = self._groups(), [ensemble.state() for ensemble in self._ensembles]
+        ensembles = [ensemble.state() for ensemble in self._ensembles]
+        groups = self._fitted.state()
+        if not self._is_grouped:
+            groups["groups"] = None
         return (
             super()._state()
             | {f"pool_{key}": [ensemble[key] for ensemble in ensembles] for key in ensembles[0]}
@@ -525,11 +501,9 @@ class MultiViewDetector(Detector, ReferenceMixin):
                 "by_id": self._by_id,
                 "only_key": self._only_key,
                 "past": self._past if len(self._past) else None,
-                "held_out": self._held_out_scores,
-                "groups": groups.names if groups.named else None,
-                "skipped": pd.Index(list(groups.skipped)) if groups.skipped else [],
-                "reasons": list(groups.skipped.values()),
+                "held_out": [fit.held_out for fit in self._fitted.fits.values()],
             }
+            | groups
         )
 
     def _restore(self, state: State) -> None:
@@ -537,7 +511,7 @@ class MultiViewDetector(Detector, ReferenceMixin):
         columns = {
             key.removeprefix("pool_"): state[key] for key in state if key.startswith("pool_")
         }
-        self._ensembles = [
+        ensembles = [
             FittedEnsemble.from_state(dict(zip(columns, row, strict=True)))
             for row in zip(*columns.values(), strict=True)
         ]
@@ -549,7 +523,9 @@ class MultiViewDetector(Detector, ReferenceMixin):
             self._past = self._past.copy()
             values = QueryColumns.unpack(self._past).values
             values[:] = mask_incomplete(values)
-        self._held_out_scores, self._reference_groups = state["held_out"], ReferenceGroups()
-        if state["groups"] is not None:
-            skipped = dict(zip(pd.Index(state["skipped"]), state["reasons"], strict=True))
-            self._name_groups(state["groups"], skipped)
+        fits = list(map(_GroupFit, ensembles, state["held_out"]))
+        self._is_grouped = state["groups"] is not None
+        if self._is_grouped:
+            self._fitted = FittedGroups.from_state(state, fits)
+        else:
+            self._fitted = FittedGroups({"": fits[0]})

@@ -9,8 +9,9 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from ..._base.estimator import State
+from ..._base.saving import State
 from ..._base.scorer import Threshold
+from ..._curves.gaps import gap_shares
 from ..._curves.ids_and_dates import WORKDAY
 from ..._dask.resources import slices, thread_map
 from ..._dask.sorting import SortedValues
@@ -19,7 +20,7 @@ from .baselines import SeriesBaselines, scaled_half
 from .context import CurvesInContext, ObservedAndExpected, with_nearby
 from .features import NeighbourIndex
 from .measures import MEASURES, Measure, ReadingMeasure
-from .tables import N_DAY_KINDS, N_KINDS, LabelledCurves, gap_shares
+from .tables import N_DAY_KINDS, N_KINDS, LabelledCurves
 
 
 def to_depths(anomaly_scores: np.ndarray) -> np.ndarray:

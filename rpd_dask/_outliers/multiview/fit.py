@@ -11,14 +11,15 @@ import numpy as np
 import pandas as pd
 
 from ..._base.estimator import MIN_CURVES
-from ..._base.model import Model
 from ..._base.scorer import DirectionPools
 from ..._curves.curves import Curves
 from ..._curves.grid import Grid
+from ..._curves.labels import sum_counts, value_counts
 from ..._dask.blocks import Array, compute_blocks, is_lazy, map_rows, reduce_blocks
 from ..._dask.execution import progress_callback, progress_stage
 from ..._dask.resources import memory_budget
 from ..._dask.shuffle import Part, collect_rows, compute_parts, map_parts, split_by_key
+from ..._depth.grouped import share_directions
 from ..._depth.projection import in_sample_bias
 from ..._engine.reference import uniform_hash
 from ..._errors import InputError, TooFewCurvesError
@@ -44,8 +45,6 @@ from .tables import (
     LabelledCurves,
     has_readings,
     is_mostly_measured,
-    sum_counts,
-    value_counts,
 )
 
 
@@ -279,7 +278,7 @@ def _fit_scorers(
     }
     for measure in measures.values():
         if isinstance(measure, ProjectionMeasure):
-            Model(measure.depth).share_directions(directions)
+            share_directions(measure.depth, directions)
     some = sample.curves.take(first := slice(config.CURVES_FOR_FLOORS))
     pooled = sample.pooled_profiles[sample.day_kinds[first]]
     by_own, by_pooled = (

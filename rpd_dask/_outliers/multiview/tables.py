@@ -11,10 +11,12 @@ from typing import NamedTuple, Self
 import numpy as np
 import pandas as pd
 
+from ..._curves.gaps import gap_shares
 from ..._curves.ids_and_dates import WORKDAY, day_kinds
+from ..._curves.labels import sum_counts, value_counts
 from ..._dask.blocks import Array, SameArray, prepend_columns, reduce_blocks, take_rows
 from ..._dask.execution import compute
-from ..._io.resample.spec import weekday_numbers
+from ..._io.periods import weekday_numbers
 from . import config
 
 N_LABELS = 4  # Columns before the values.
@@ -77,12 +79,6 @@ def has_readings(values: np.ndarray) -> np.ndarray:
     return np.asarray(found)
 
 
-def gap_shares(gaps: np.ndarray) -> np.ndarray:
-    """Of each row of a mask. Gaps are few, and NumPy is slow to sum short rows."""
-    rows = np.flatnonzero(gaps) // gaps.shape[1]
-    return np.bincount(rows, minlength=len(gaps)) / gaps.shape[1]
-
-
 def is_mostly_measured(values: np.ndarray) -> np.ndarray:
     return np.asarray(gap_shares(np.isnan(values)) <= 1 - config.MIN_MEASURED_SHARE)
 
@@ -125,16 +121,6 @@ class LabelledCurves(NamedTuple):
 
     def take(self, rows: np.ndarray) -> "LabelledCurves":
         return LabelledCurves(*(column[rows] for column in self))
-
-
-def value_counts(values: np.ndarray) -> pd.Series:
-    """How often each value but NaN occurs."""
-    return pd.Series(values).value_counts(sort=False)
-
-
-def sum_counts(counts: list[pd.Series]) -> pd.Series:
-    """In order of the values."""
-    return pd.concat(counts).groupby(level=0).sum()
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ import pandas as pd
 from ..._base.model import Model
 from ..._curves.ids_and_dates import as_dates
 from ..._io.export import widen_floats
-from ..._io.resample.spec import weekdays
+from ..._io.periods import weekdays
 from ..._text import format_names
 from ..outputs.ranking import REASON_COLUMNS
 from .latest_data import LatestData

@@ -9,13 +9,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..._base.model import Model
 from ..._curves.curves import Curves
 from ..._curves.ids_and_dates import id_keys
 from ..._dask.blocks import Array, is_lazy
 from ..._dask.execution import persist
 from ..._dask.resources import can_persist
-from ..._errors import InputError, StoreError
+from ..._errors import StoreError
 from ..._io.export import require_free_table, write_table
 from ..._io.location import ROOT
 from ..._io.store.format import store_attributes
@@ -24,7 +23,7 @@ from ..._io.store.staging import SCORES
 from ..._outliers.incidents.inputs import id_names, scored_days, unfinished_day, wording_of
 from ..._outliers.incidents.search import Checkpoint, Search, find_incidents
 from ..._outliers.incidents.table import incident_table
-from ..._outliers.multiview.detector import MultiViewDetector
+from ..._outliers.multiview.updates import require_incidents
 from ..._text import label_text
 from ..estimators import work_fingerprint
 from ..outputs.ranking import Ranking
@@ -43,16 +42,6 @@ def id_text(name: object) -> str:
 
 def _plain(name: Hashable) -> int | str | None:
     return name if name is None or isinstance(name, int) else label_text(name)
-
-
-def require_incidents(model: Model) -> None:
-    if not isinstance(model.estimator, MultiViewDetector):
-        kind = type(model.estimator).__name__
-        raise InputError(
-            f"Incidents need the multi-view detector, but this run has {kind}. "
-            "Monitor its curves.zarr in a new folder, or go on with rpd-dask update."
-        )
-    model.require_days()
 
 
 class _Start(NamedTuple):

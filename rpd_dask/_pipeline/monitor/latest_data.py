@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ..._curves.labels import factorize_block
-from ..._io.resample.spec import ResampleSpec
+from ..._io.periods import ResampleSpec
 from ..._io.store.read import positions_where, scan_variables, values_at
 from ..._report.fleet import HISTORY
 from ..curve_source import CurveSource

@@ -15,7 +15,7 @@ from ..._curves.labels import encode, factorize_block, group_indices
 from ..._errors import InputError, ignore_skipped_groups
 from ..._io.curve_block import UNSCORED
 from ..._io.location import Location
-from ..._io.resample.spec import DAY_MS, duration_ms
+from ..._io.periods import DAY_MS, duration_ms
 from ..._io.store.editor import StoreEditor
 from ..._io.store.format import open_store, store_attributes, to_storable
 from ..._io.store.read import positions_where, values_at
@@ -24,6 +24,7 @@ from ..._options.definitions import RefitOptions, ThresholdOptions
 from ..._options.option import option_fields, select_options
 from ..._outliers.base import Detector
 from ..._outliers.depth_detector import OutlierDetector
+from ..._outliers.multiview.updates import add_ids, context_days, has_new_id
 from ..curve_source import CurveSource
 from ..estimators import model_fingerprint, user_code_nonce, work_fingerprint
 from ..run.checkpoints import Checkpoints, counts_of_fit, provenance
@@ -135,7 +136,7 @@ def score_stale(
     if scored.get("interim"):  # Even without a new reading, more of that period has now passed.
         rows = np.union1d(rows, archive.rows_with_gaps_on(scored["interim"]))
     if checkpoints.finds_incidents:  # They must not depend on the order in which the days came.
-        rows = _with_later_days(archive, rows, model.context_days)
+        rows = _with_later_days(archive, rows, context_days(model))
     if new_groups := _add_new_groups(checkpoints, archive, rows, stamp):
         model_stamp = stamp
         fitted = checkpoints.model.groups.names
@@ -173,10 +174,10 @@ def _add_new_ids(
 ) -> bool:
     """Draft a model that also has the baselines of the ids which now have the history for one."""
     model = checkpoints.model
-    if not (is_new := model.has_new_id(model.prepare(archive.lazy(stale)))).any():
+    if not (is_new := has_new_id(model, model.prepare(archive.lazy(stale)))).any():
         return False
     rows = archive.rows_of_ids(pd.unique(archive.ids_at(stale[is_new])))
-    if is_added := model.add_ids(model.prepare(archive.some(rows))):
+    if is_added := add_ids(model, model.prepare(archive.some(rows))):
         checkpoints.write_model(model, stamp)
     return is_added
 

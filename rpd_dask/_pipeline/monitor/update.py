@@ -10,14 +10,14 @@ from scipy.special import bdtrc
 
 from ..._io.ingest import write_curves
 from ..._io.location import Location, PathLike
-from ..._io.resample.duplicates import when_clocks_go_back
-from ..._io.resample.spec import HOUR_MS, ResampleSpec, weekday_numbers
+from ..._io.periods import HOUR_MS, ResampleSpec, weekday_numbers, when_clocks_go_back
 from ..._io.sources import Input, Inputs, resolve_inputs
 from ..._io.store.format import open_store, store_attributes
 from ..._io.store.staging import CURVES, SCORES, Staging
 from ..._options.definitions import ReadingOptions, ThresholdOptions, UpdateOptions
 from ..._options.keywords import accepts_options
 from ..._options.option import select_options
+from ..._outliers.multiview.updates import require_incidents
 from ..curve_source import CurveSource
 from ..estimators import work_fingerprint
 from ..outputs.publish import has_unreported_alerts, mark_reported, publish_results
@@ -32,7 +32,6 @@ from ..run.folder import (
     outlier_list_checksum,
     own_store,
 )
-from .incidents import require_incidents
 from .latest_data import AlertScope, merge_scopes
 from .rescoring import (
     changed_since,

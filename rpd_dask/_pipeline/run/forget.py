@@ -15,9 +15,10 @@ from ..._errors import InputError
 from ..._io.location import Location, PathLike
 from ..._io.store.format import fingerprint, store_attributes
 from ..._io.store.staging import CURVES, MODEL, SCORES, Staging
-from ..._io.store.writer import copy_rows, stored_readings, write_without_ids
+from ..._io.writing.writer import copy_rows, stored_readings, write_without_ids
 from ..._options.definitions import RefitOptions
 from ..._options.keywords import accepts_options
+from ..._outliers.multiview.updates import forget_ids
 from ..._text import label_text, suggest
 from ..curve_source import CurveSource
 from ..monitor.decisions import Decisions, draft_json, read_json
@@ -142,7 +143,8 @@ def _forget_in_model(
         raise InputError("That would leave the model no fitted group. Add --refit.")
     published = checkpoints.staging.folder
     stamp = fingerprint(store_attributes(published / MODEL)["fingerprint"], archive.state)
-    model.forget(groups, id_keys(np.array(list(ids), object)))
+    model.drop_groups(groups)
+    forget_ids(model, id_keys(np.array(list(ids), object)))
     checkpoints.write_model(model, stamp)
     scores = checkpoints.scores()
     fit = scores.attrs["fit"] | {"curves": int(kept[: scores.attrs["fit"]["curves"]].sum())}

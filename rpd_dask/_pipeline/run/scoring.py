@@ -30,6 +30,7 @@ from ..._dask.execution import compute
 from ..._dask.sorting import max_scores_in_memory
 from ..._errors import ClusterError, VersionMismatchError, ignore_skipped_groups
 from ..._io.location import Location
+from ..._outliers.multiview.updates import context_days, context_mask, score_in_context, view_names
 from ..curve_source import CurveSource
 
 
@@ -73,7 +74,7 @@ def compute_resumably(scores: Array, folder: Location) -> Array:
 def _reasons(model: Model, curves: Curves, flagged: Array) -> dict[str, Array]:
     """For each flagged curve: the point that adds most to its outlyingness, and any view."""
     blanks: dict[str, np.generic] = {"odd_point": np.int32(-1)}
-    if model.view_names:
+    if view_names(model):
         blanks["odd_view"] = np.int8(-1)
         blanks |= dict.fromkeys(("odd_value", "odd_expected"), np.float32(np.nan))
     rows = flatnonzero(flagged) if model.explains else np.empty(0, np.intp)
@@ -122,20 +123,20 @@ def scores_dataset(
     )
     scores.depth.attrs = labelled.attrs
     if "odd_view" in scores:
-        codes = list(range(len(model.view_names)))
-        scores.odd_view.attrs = {"flag_values": codes, "flag_meanings": " ".join(model.view_names)}
+        codes = list(range(len(view_names(model))))
+        scores.odd_view.attrs = {"flag_values": codes, "flag_meanings": " ".join(view_names(model))}
     return scores
 
 
 def with_context(model: Model, archive: CurveSource, rows: np.ndarray) -> tuple[Curves, np.ndarray]:
     """These curves among all that their scores depend on, and the mask that finds them there."""
     read = rows
-    if model.context_days:
+    if context_days(model):
         days = cast("Array", days_of(archive.curves(model)))
-        own, reach = rows_at(days[:, None], rows), model.context_days
+        own, reach = rows_at(days[:, None], rows), context_days(model)
         first, last = np.nanmin(own, initial=np.inf), np.nanmax(own, initial=-np.inf)
         read = np.union1d(rows, flatnonzero((days >= first - reach) & (days <= last + reach)))
-        read = read[model.context(model.prepare(archive.lazy(read)), np.isin(read, rows))]
+        read = read[context_mask(model, model.prepare(archive.lazy(read)), np.isin(read, rows))]
     return model.prepare(archive.some(read)), np.isin(read, rows)
 
 
@@ -150,7 +151,7 @@ def score_with_saved_model(
         curves, wanted = with_context(model, archive, rows)
         depths = np.full(len(curves), np.nan)
         with ignore_skipped_groups():  # The alerts name them.
-            some = model.score(curves, wanted=None if wanted.all() else wanted)
+            some = score_in_context(model, curves, wanted)
         depths[wanted] = compute("Scoring", compute_resumably(some, parts))[0]
     flagged = model.flag(curves, depths) if model.is_detector else None
     scores = scores_dataset(model, curves, depths, flagged)

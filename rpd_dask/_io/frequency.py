@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .spec import HOUR_MS, fast_divmod
+from .periods import HOUR_MS, fast_divmod
 
 _PACES_MS = tuple(60_000 * minutes for minutes in (60, 30, 20, 15, 10, 5, 1))
 _MIN_STAMPS, _SAMPLE = 8, 2000

@@ -8,11 +8,11 @@ import xarray as xr
 
 from ..location import Location
 from ..parsing.cells import Codebook
-from ..resample.duplicates import without_corrected
-from ..resample.spec import DAY_MS
-from ..resample.spill import batch_periods
-from .editor import StoreEditor
-from .format import open_store, store_attributes
+from ..periods import DAY_MS
+from ..store.editor import StoreEditor
+from ..store.format import open_store, store_attributes
+from .duplicates import without_corrected
+from .spill import batch_periods
 
 READINGS_GROUP = "_readings"  # No label's name starts so.
 COLUMNS = {"series": np.int64, "ms": np.int64, "value": np.float64}

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._errors import InputError
-from ..._options.definitions import ReadingOptions
-from ..._text import WEEKDAYS
+from .._errors import InputError
+from .._options.definitions import ReadingOptions
+from .._text import WEEKDAYS
 
 HOUR_MS = 3_600_000
 DAY_MS = 24 * HOUR_MS
@@ -25,6 +25,7 @@ _UNITS_MS = {
 _DAYS = {"day": 1, "week": 7, "month": 28, "year": 365}
 _EPOCH_WEEKDAY = 3  # 1970-01-01 was a Thursday, and weeks start on Monday.
 _LEAP_DAY = 59
+_MONTHS_OF_CLOCK_CHANGES = (2, 3, 4, 9, 10, 11)
 
 
 def duration_ms(text: str, option: str) -> int:
@@ -140,3 +141,10 @@ class ResampleSpec:
     @property
     def _lead_days(self) -> int:
         return _EPOCH_WEEKDAY if self.period == "week" else 0
+
+
+def when_clocks_go_back(stamps: np.ndarray) -> np.ndarray:
+    """Tell which times lie in a weekend night of spring or autumn, as bare times have no zone."""
+    night = (stamps.view(np.int64) + 2 * HOUR_MS) % DAY_MS <= 6 * HOUR_MS
+    season = np.isin(month_numbers(stamps), _MONTHS_OF_CLOCK_CHANGES)
+    return np.asarray(night & season & (weekday_numbers(stamps) >= 4))

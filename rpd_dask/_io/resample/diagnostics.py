@@ -9,17 +9,17 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from .._errors import InputError
-from .._options.definitions import ReadingOptions
-from .._text import format_names
-from .curve_block import CurveBlock
-from .formats.base import Table
-from .log import ReadingLog
-from .options import FILE_COLUMN, id_columns, time_and_hour_columns, uses_intervals
-from .parsing.cells import as_text
-from .parsing.header import find_columns
-from .resample.spec import DAY_MS, ResampleSpec, duration_text
-from .resample.spill import Readings, ReadingSpill
+from ..._errors import InputError
+from ..._options.definitions import ReadingOptions
+from ..._text import format_names
+from ..curve_block import CurveBlock
+from ..log import ReadingLog
+from ..options import FILE_COLUMN, id_columns, time_and_hour_columns, uses_intervals
+from ..parsing.cells import as_text
+from ..parsing.header import find_columns
+from ..periods import DAY_MS, ResampleSpec, duration_text
+from ..table import Table
+from .spill import Readings, ReadingSpill
 
 _SAMPLE = 2000
 _END_NAME = re.compile(

@@ -11,10 +11,10 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from ..._text import format_names
-from ..log import ReadingLog
-from ..parsing.header import TextRows
+from .._text import format_names
+from .log import ReadingLog
 
+TextRows = Sequence[Sequence[str]]
 Batch = list[pa.Array]  # One for each column asked for.
 
 BATCH_CELLS = 2**21

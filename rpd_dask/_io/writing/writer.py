@@ -21,9 +21,10 @@ from ..curve_block import COMPLETE, FILLED, UNSCORED, CurveBlock, concat_blocks
 from ..executor import IngestExecutor
 from ..location import Location
 from ..log import ReadingLog
-from ..resample.spec import ResampleSpec
-from .editor import StoreEditor
-from .format import chunk_rows, fingerprint, open_store, to_storable
+from ..periods import ResampleSpec
+from ..resample.stored_readings import StoredReadings
+from ..store.editor import StoreEditor
+from ..store.format import chunk_rows, fingerprint, open_store, to_storable
 from .merge import (
     find_stored,
     in_stored_order,
@@ -32,7 +33,6 @@ from .merge import (
     require_same_form,
     with_stored_places,
 )
-from .readings import StoredReadings
 
 DROPPED = "dropped"  # A group of the store, where late readings can still complete them.
 Part = TypeVar("Part")

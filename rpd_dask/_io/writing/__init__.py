@@ -1,0 +1,1 @@
+"""Adding curves to a store, and merging them with those that it holds."""

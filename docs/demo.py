@@ -6,7 +6,7 @@ from pathlib import Path
 from matplotlib import dates, pyplot
 
 import rpd_dask as rpd
-from rpd_dask._pipeline.other_commands import demo_curves
+from rpd_dask._pipeline.commands.demo import demo_curves
 
 curves = demo_curves(stations=40, days=730).assign_coords(t=range(24))
 detector = rpd.MultiViewDetector().fit(curves)

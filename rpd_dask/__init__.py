@@ -44,13 +44,13 @@ if TYPE_CHECKING:  # For editors, which cannot follow _exports.py.
     from ._outliers.magnitude_shape import MagnitudeShape as MagnitudeShape
     from ._outliers.multiview.detector import MultiViewDetector as MultiViewDetector
     from ._outliers.outliergram import Outliergram as Outliergram
-    from ._pipeline.monitor.commands import accept as accept
-    from ._pipeline.monitor.commands import monitor as monitor
-    from ._pipeline.monitor.commands import mute as mute
-    from ._pipeline.monitor.update import update as update
+    from ._pipeline.commands.decisions import accept as accept
+    from ._pipeline.commands.decisions import mute as mute
+    from ._pipeline.commands.forget import forget as forget
+    from ._pipeline.commands.monitor import monitor as monitor
+    from ._pipeline.commands.run import run as run
+    from ._pipeline.commands.update import update as update
     from ._pipeline.progress import progress as progress
-    from ._pipeline.run.forget import forget as forget
-    from ._pipeline.run.run import run as run
 else:
     __all__ = sorted([*_EXPORTS, "datasets", "plot"])
 

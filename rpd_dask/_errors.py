@@ -134,6 +134,18 @@ class LockedError(StoreError):
     """Another process is writing to the same output."""
 
 
+class DeliveryError(ConnectionError):
+    """A message was not delivered. The results are published, and ``summary`` has their news."""
+
+    def __init__(self, problem: str, summary: dict[str, Any]) -> None:
+        super().__init__(f"{problem} The results are published, and the next call sends the news.")
+        self.problem = problem
+        self.summary = summary
+
+    def __reduce__(self) -> tuple[type, tuple[str, dict[str, Any]]]:
+        return type(self), (self.problem, self.summary)
+
+
 class WrongTypeError(InputError, TypeError):
     """An object of a type that cannot be read."""
 

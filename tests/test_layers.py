@@ -2,7 +2,8 @@
 
 import ast
 import re
-from collections import Counter
+from collections import Counter, defaultdict
+from graphlib import CycleError, TopologicalSorter
 from importlib.util import resolve_name
 from pathlib import Path
 
@@ -118,6 +119,42 @@ def test_imports_point_down():
     assert not upward, "\n".join(sorted(upward))
 
 
+def imports_among_neighbours():
+    """Return what each folder or module imports of those that lie beside it."""
+    files = {
+        ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts): path
+        for path in PACKAGE.rglob("*.py")
+        if path.stem != "__init__"
+    }
+    graph = defaultdict(set)
+    for module, path in files.items():
+        for name in dotted_names(path.read_text("utf-8"), module.rpartition(".")[0]):
+            target = name if name in files else name.rpartition(".")[0]
+            if target in files and target != module:
+                ours, theirs = module.split("."), target.split(".")
+                depth = [a == b for a, b in zip(ours, theirs, strict=False)].index(False) + 1
+                graph[".".join(ours[:depth])].add(".".join(theirs[:depth]))
+    return graph
+
+
+def test_neighbouring_folders_and_modules_import_one_way():
+    graph = imports_among_neighbours()
+    TopologicalSorter(graph).prepare()
+    graph["rpd_dask._io.store"].add("rpd_dask._io.writing")
+    with pytest.raises(CycleError):
+        TopologicalSorter(graph).prepare()
+
+
+def test_the_pipeline_imports_in_the_order_of_the_architecture_page():
+    page = (PACKAGE.parent / "docs/architecture.md").read_text("utf-8")
+    listed = re.findall(r"├─ (\w+)", page.partition("\n_pipeline ")[2].partition("\n_report")[0])
+    order = [f"rpd_dask._pipeline.{name}" for name in listed]
+    assert {path.parent.name for path in PACKAGE.glob("_pipeline/*/*.py")} < set(listed)
+    graph = imports_among_neighbours()
+    for place, part in enumerate(order):
+        assert not graph[part] & set(order[:place]), part
+
+
 def test_kernels_know_nothing_of_chunks_or_labels():
     for file, names in imports_by_file("_kernels").items():
         assert not names & {"dask", "xarray", "pandas"}, file
@@ -126,13 +163,13 @@ def test_kernels_know_nothing_of_chunks_or_labels():
 @pytest.mark.parametrize(
     "source",
     [
-        "from ..._pipeline.run.run import run",
+        "from ..._pipeline.commands.run import run",
         "from ..._pipeline import steps",
         "from ..._pipeline import *",
         "from ... import _pipeline",
         "from ... import run",
         "from ... import update as renew",
-        "from rpd_dask._pipeline.run.run import run",
+        "from rpd_dask._pipeline.commands.run import run",
         "from rpd_dask import _pipeline",
         "from rpd_dask import run",
         "import rpd_dask._pipeline.run",

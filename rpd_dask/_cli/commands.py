@@ -5,7 +5,7 @@ from typing import Unpack
 
 import click
 
-from .._errors import AlertsError
+from .._errors import AlertsError, DeliveryError
 from .._options import definitions
 from .._options.option import select_options
 from .._version import VERSION
@@ -53,8 +53,9 @@ def _placed(result: Result, output: str) -> Result:
 def _published(work: Callable[[], Result], output: str) -> Result:
     try:
         return _placed(work(), output)
-    except AlertsError as alerts:
-        raise AlertsError(_placed(alerts.summary, output)) from None
+    except (AlertsError, DeliveryError) as error:
+        error.summary = _placed(error.summary, output)
+        raise
 
 
 @main.command(
@@ -80,7 +81,7 @@ def monitor_command(
     The first call learns from the history in INPUTS, and later calls add the files that are new.
     Writes report.html and incidents.csv to the folder DIR.
     """
-    from .._pipeline.monitor.commands import monitor
+    from .._pipeline.commands.monitor import monitor
 
     return _published(lambda: monitor(folder, inputs, **options), folder)
 
@@ -110,7 +111,7 @@ def run_command(
     Writes report.html and outliers.csv. If it is interrupted, repeat it to resume.
     For meters or sensors over time, use monitor.
     """
-    from .._pipeline.run.run import run
+    from .._pipeline.commands.run import run
 
     return _published(lambda: run(inputs, output, **options), output)
 
@@ -123,7 +124,7 @@ def run_command(
 @as_command(display.format_demo)
 def demo(output: str, stations: int, days: int) -> Result:
     """Find the faults planted in a simulated bike network."""
-    from .._pipeline.other_commands import demo
+    from .._pipeline.commands.demo import demo
 
     return _placed(demo(output, stations, days), output)
 
@@ -137,7 +138,7 @@ def demo(output: str, stations: int, days: int) -> Result:
 @as_command(display.format_decision)
 def mute_command(folder: str, ids: tuple[str, ...], until: str | None, off: bool) -> Result:
     """Keep an id's incidents out of messages and exit codes."""
-    from .._pipeline.monitor.commands import mute
+    from .._pipeline.commands.decisions import mute
 
     return _placed(mute(folder, ids, until, off=off), folder)
 
@@ -149,7 +150,7 @@ def mute_command(folder: str, ids: tuple[str, ...], until: str | None, off: bool
 @as_command(display.format_accept)
 def accept_command(folder: str, ids: tuple[str, ...]) -> Result:
     """Close an id's incidents: its present state is normal."""
-    from .._pipeline.monitor.commands import accept
+    from .._pipeline.commands.decisions import accept
 
     return _placed(accept(folder, ids), folder)
 
@@ -170,7 +171,7 @@ def update_command(
     folder: str, inputs: tuple[str, ...], **options: Unpack[definitions.UpdateOptions]
 ) -> Result:
     """Add new data to a run, and score only what is new."""
-    from .._pipeline.monitor.update import update
+    from .._pipeline.commands.update import update
 
     return _published(lambda: update(folder, inputs, **options), folder)
 
@@ -187,7 +188,7 @@ def forget_command(
     folder: str, ids: tuple[str, ...], **options: Unpack[definitions.RefitOptions]
 ) -> Result:
     """Remove an id, such as a meter, from every file of a run."""
-    from .._pipeline.run.forget import forget
+    from .._pipeline.commands.forget import forget
 
     return _placed(forget(folder, ids, **options), folder)
 
@@ -231,7 +232,8 @@ def ingest_command(
 @as_command(display.format_fit)
 def fit(curves: str, output: str, **options: object) -> Result:
     """Fit a model and its threshold to reference curves."""
-    from .._pipeline import estimators, other_commands
+    from .._pipeline import estimators
+    from .._pipeline.commands import other_commands
 
     reading = select_options(definitions.ReadingOptions, options)
     return other_commands.fit(curves, output, estimators.detector_from(options), reading)
@@ -246,7 +248,7 @@ def fit(curves: str, output: str, **options: object) -> Result:
 @as_command(display.format_scores)
 def score(curves: str, model: str, output: str, **options: object) -> Result:
     """Score and flag curves against a saved model."""
-    from .._pipeline import other_commands
+    from .._pipeline.commands import other_commands
 
     reading = select_options(definitions.ReadingOptions, options)
     return _placed(other_commands.score(curves, model, output, reading), output)
@@ -266,7 +268,7 @@ def score(curves: str, model: str, output: str, **options: object) -> Result:
 @as_command(display.format_comparison)
 def compare(curves: str, by: tuple[str, ...], **options: object) -> Result:
     """Test whether groups of curves differ."""
-    from .._pipeline import other_commands
+    from .._pipeline.commands import other_commands
 
     return other_commands.compare(curves, by, options)
 
@@ -287,7 +289,7 @@ def compare(curves: str, by: tuple[str, ...], **options: object) -> Result:
 @as_command(display.format_classes)
 def classify(train: str, by: tuple[str, ...], apply: str, output: str, **options: object) -> Result:
     """Learn classes from labelled curves, and assign others."""
-    from .._pipeline import other_commands
+    from .._pipeline.commands import other_commands
 
     return other_commands.classify(train, by, apply, output, options)
 
@@ -299,7 +301,7 @@ def classify(train: str, by: tuple[str, ...], apply: str, output: str, **options
 def report(folder: str) -> Result:
     """Write a run's report.html again."""
     from .._io.location import Location
-    from .._pipeline.outputs.publish import rewrite_report
+    from .._pipeline.commands.other_commands import rewrite_report
 
     return {"output": str(rewrite_report(Location.parse(folder)))}
 
@@ -312,6 +314,6 @@ def report(folder: str) -> Result:
 @as_command(display.format_info)
 def info_command(path: str, verify: bool, **options: Unpack[definitions.ArrayOptions]) -> Result:
     """Describe a run, a store or a file of curves."""
-    from .._pipeline.other_commands import info
+    from .._pipeline.commands.other_commands import info
 
     return info(path, options, check=verify)

@@ -98,12 +98,16 @@ def _still_open(result: Result) -> str:
 
 def format_monitor(result: Result) -> str:
     is_new = "update" not in result or result["update"]["curves_scored"]
-    opened = _incidents("Incidents opened", result["opened"])
+    opened = _incidents("Incidents opened", [x for x in result["opened"] if x["event"] == "opened"])
+    changed = _incidents(
+        "Incidents changed", [x for x in result["opened"] if x["event"] != "opened"]
+    )
     closed = _incidents("Incidents closed", result["closed"])
     return _paragraphs(
         opened,
+        changed,
         closed,
-        [] if opened or closed else ["No incident has opened or closed."],
+        [] if opened or changed or closed else ["No incident has opened or closed."],
         describe_input(result) if is_new else ["There are no new readings."],
         [_still_open(result), *_whereabouts(result)],
     )

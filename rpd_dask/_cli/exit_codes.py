@@ -6,7 +6,7 @@ from concurrent.futures import CancelledError
 from .._errors import ClusterError, InputError, LockedError, StoreError
 
 ALERTS = 8
-_BUG, _BAD_INPUT, _CLUSTER, _OUTAGE = 1, 3, 6, 7
+_BUG, _BAD_INPUT, _CLUSTER, OUTAGE = 1, 3, 6, 7
 # The first match counts. Click itself exits with 2 on a bad command line.
 _CODES: tuple[tuple[type[BaseException], int], ...] = (
     (InputError, _BAD_INPUT),
@@ -14,7 +14,7 @@ _CODES: tuple[tuple[type[BaseException], int], ...] = (
     (LockedError, 5),
     (StoreError, 4),
     (ClusterError, _CLUSTER),
-    (OSError, _OUTAGE),
+    (OSError, OUTAGE),
 )
 # By name, as these libraries are optional, and slow to import.
 _NETWORK_FAILURES = {
@@ -85,7 +85,7 @@ def exit_code_and_message(error: BaseException) -> tuple[int, str]:
         for refusal in filter(None, map(_REFUSALS.get, map(_http_status, _chain(error)))):
             return _BAD_INPUT, f"The server {refusal}: {error}"
         for cause in filter(_is_outage, _chain(error)):
-            return _OUTAGE, f"A server is down or busy, so try again later: {str(cause) or error}"
+            return OUTAGE, f"A server is down or busy, so try again later: {str(cause) or error}"
     if _kinds(error) & _BAD_SETTINGS:
         return _BAD_INPUT, f"Check the settings for S3: {error}"
     for kind, code in _CODES:

@@ -13,11 +13,11 @@ from typing import Any, NoReturn
 
 import click
 
-from .._errors import AlertsError, InputWarning
+from .._errors import AlertsError, DeliveryError, InputWarning
 from .._options.definitions import ClusterOptions
 from .._options.option import option_fields, select_options
 from .._text import printable, redact
-from .exit_codes import ALERTS, exit_code_and_message
+from .exit_codes import ALERTS, OUTAGE, exit_code_and_message
 from .flags import command_line_warnings
 
 Result = dict[str, Any]
@@ -40,10 +40,10 @@ def as_command(
                 for key, value in options.items()
                 if key not in option_fields(ClusterOptions)
             }
-            input_warnings, code = command_line_warnings(click.get_current_context()), 0
-            for (
-                message
-            ) in input_warnings:  # At once, as it may be the cause of an error or of a long wait.
+            input_warnings = command_line_warnings(click.get_current_context())
+            code = 0
+            # At once, as it may be the cause of an error or of a long wait.
+            for message in input_warnings:
                 _warn(message)
             try:
                 from .._pipeline.cluster.start import FOR_DEPTH, FOR_TABLES, open_cluster
@@ -56,7 +56,11 @@ def as_command(
                 ):
                     result = function(**own)
             except AlertsError as alerts:
-                result, code = alerts.summary, ALERTS
+                result = alerts.summary
+                code = ALERTS
+            except DeliveryError as error:  # The news is printed all the same.
+                result = error.summary | {"error": str(error), "exit_code": OUTAGE}
+                code = OUTAGE
             except click.ClickException:
                 raise
             except (Exception, KeyboardInterrupt) as error:
@@ -66,6 +70,8 @@ def as_command(
             if input_warnings:
                 result = result | {"warnings": [*input_warnings, *result.get("warnings", ())]}
             click.echo(json.dumps(result, indent=2) if as_json else printable(show(result)))
+            if code == OUTAGE:
+                click.echo(f"Error: {printable(result['error'])}", err=True)
             if code:
                 sys.exit(code)
 

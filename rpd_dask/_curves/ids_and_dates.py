@@ -25,7 +25,6 @@ if TYPE_CHECKING:
     from holidays import HolidayBase
 
 WORKDAY, SATURDAY, SUNDAY = range(3)
-_FAR_AHEAD = 7  # Periods.
 
 
 def _dated(name: object, dtype: object) -> bool:
@@ -85,22 +84,6 @@ def as_dates(labels: np.ndarray) -> np.ndarray:
 def run_starts(labels: np.ndarray) -> np.ndarray:
     """Where each run of equal labels begins. Stores keep dates together, so the runs are few."""
     return np.flatnonzero(np.append(True, labels[1:] != labels[:-1]))
-
-
-def last_reached(counts: pd.Series, days_a_period: int) -> int | None:
-    """The last of the periods by which curves are counted, in order.
-
-    A few curves that lie far ahead have a mistyped date.
-    """
-    last = None
-    for number, count in counts.items():
-        if last is not None and number - last > _FAR_AHEAD:
-            alone = not any(number + step in counts for step in range(1, _FAR_AHEAD + 1))
-            years_on = (number - last) * days_a_period > 366
-            if alone and (years_on or 2 * count <= counts[last]):
-                continue
-        last = number
-    return None if last is None else int(last)
 
 
 def day_numbers(labels: np.ndarray) -> np.ndarray:

@@ -42,6 +42,7 @@ class CurveBlock:
     interpolated: bool = False  # From positions of its own. Gaps beyond a curve's ends then stay.
     # For steps made afresh from stored readings: the cells that are gaps, whatever they held.
     voided: np.ndarray | None = None
+    blank: np.ndarray | None = None  # The cells that have rows, all of which are empty.
 
     def __len__(self) -> int:
         return len(self.cells["value"])
@@ -51,7 +52,8 @@ class CurveBlock:
             {k: v[rows] for k, v in part.items()} for part in (self.labels, self.cells)
         )
         voided = None if self.voided is None else self.voided[rows]
-        return replace(self, labels=labels, cells=cells, voided=voided)
+        blank = None if self.blank is None else self.blank[rows]
+        return replace(self, labels=labels, cells=cells, voided=voided, blank=blank)
 
     def gaps(self) -> np.ndarray:
         return np.asarray((self.coverage < 1).sum(axis=(1, 2), dtype=np.int32))
@@ -103,7 +105,8 @@ class CurveBlock:
         shape = (dataset.sizes["curve"], *self.cells["value"].shape[1:])
         cells = {name: dataset[name].to_numpy().reshape(shape) for name in self.cells}
         cells["value"] = np.where(cells["readings"] > 0, cells["value"], np.nan)
-        block = replace(self, labels=self.labels_of(dataset, self.labels), cells=cells, voided=None)
+        labels = self.labels_of(dataset, self.labels)
+        block = replace(self, labels=labels, cells=cells, voided=None, blank=None)
         if self.scaled_since is not None:
             scaled = dataset["revision"].to_numpy() >= self.scaled_since
             cells["value"][scaled] *= block.coverage[scaled]
@@ -183,4 +186,4 @@ def block_from_rows(
 def concat_blocks(blocks: Sequence[CurveBlock]) -> CurveBlock:
     labels = {k: np.concatenate([b.labels[k] for b in blocks]) for k in blocks[0].labels}
     cells = {k: np.concatenate([b.cells[k] for b in blocks]) for k in blocks[0].cells}
-    return replace(blocks[0], labels=labels, cells=cells, voided=None)
+    return replace(blocks[0], labels=labels, cells=cells, voided=None, blank=None)

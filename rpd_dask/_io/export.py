@@ -7,8 +7,10 @@ import shutil
 import tempfile
 from collections.abc import Iterable
 from contextlib import suppress
+from typing import Any
 
 import dask
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 import xarray as xr
@@ -129,3 +131,20 @@ def _require_free_netcdf(location: Location, kind: str) -> None:
     raise StoreError(
         f"{location} already holds something else. Choose another output, or remove it."
     )
+
+
+def records(table: pd.DataFrame) -> list[dict[str, Any]]:
+    """Return rows as JSON values: dates as text, and null for what is missing or infinite."""
+    columns = {}
+    for name, column in widen_floats(table).items():
+        if column.dtype == object:  # Numbers with gaps among them.
+            kind = pd.api.types.infer_dtype(column)
+            column = (
+                column.convert_dtypes() if kind in ("integer", "floating", "boolean") else column
+            )
+        plain = column if column.dtype.kind in "biuf" else column.astype(str)
+        known = column.notna() & (
+            ~column.isin([np.inf, -np.inf]) if column.dtype.kind == "f" else True
+        )
+        columns[str(name)] = plain.astype(object).where(known, None)
+    return list(pd.DataFrame(columns).to_dict("records"))

@@ -48,6 +48,7 @@ from .sources import Input, Inputs, resolve_inputs
 from .store.format import fingerprint, open_store, require_free_store, store_attributes
 from .store.staging import Staging
 from .table import BATCH_CELLS
+from .writing.seen_inputs import after_reading, unread_inputs
 from .writing.writer import CurveWriter
 
 _REMEMBERED = ("date_order", "hour_ending", "decimal", "slots", "pace_ms", "units")
@@ -87,7 +88,7 @@ def _read_into_writer(
     with open_executor(files if portable else None, draft) as executor:
         locate, writer = coordinate_assigner(tables, log), CurveWriter(draft, base, options, log)
         readings = StoredReadings(base, max(1, len(options["value"])))
-        resampler = read_long(tables, options, known, log, executor, readings)
+        resampler = read_long(tables, options, known, log, executor, readings, appends=bool(base))
         read = partial(_located, resampler.resample, locate)
         writer.add_parts(
             "Folding into curves", read, resampler.parts, resampler.add_summary, executor
@@ -209,10 +210,9 @@ def write_curves(
     recipe = _recipe_for_tables(store, asked) if base and tables else before.get("recipe")
     options, log = resolve_options(asked, recipe), ReadingLog()
     inputs = with_names(inputs, options)
-    distinct = {each.digest: each for each in inputs}
-    if len(distinct) < len(inputs):
+    if len({item.digest for item in inputs}) < len(inputs):
         log.warn("Some inputs are exact copies of others, and were read once.")
-    fresh = [each for each in distinct.values() if each.digest not in before.get("digests", ())]
+    fresh = unread_inputs(inputs, before, options["overlap"])
     if not base and options["overlap"] == "auto":  # Files that make a store are parts of one table.
         options["overlap"] = "add"
     if not fresh:
@@ -240,7 +240,7 @@ def write_curves(
         "recipe": before.get("recipe", options),
         "origin": before.get("origin", fingerprint([each.digest for each in fresh], options)),
         "conventions": known | found,
-        "digests": [*before.get("digests", ()), *(each.digest for each in fresh)],
+        **after_reading(before, inputs, fresh, corrected=bool(log.counts["points_corrected"])),
         "input": {"files": [name_of(each.source) for each in fresh], **log.as_dict()},
     }
     if base and before["recipe"]["time"] is None and options["time"] is not None:

@@ -143,8 +143,11 @@ def _require_compatible(options: ReadingOptions, stored: ReadingOptions) -> None
                 f"The store was made with --{name} {stored.get(name)}, and cannot take "
                 f"curves made with {options.get(name)}. Leave the option out."
             )
-    # A column for each meter gives ids without --id.
-    by_columns = stored["time"] is not None and not stored["value"] and stored["agg"] != "count"
+    by_columns = has_column_for_each_id(stored)  # That gives ids without --id.
     for name, columns in {"time": time_columns, "id": id_columns}.items():
         if bool(columns(options)) != bool(columns(stored)) and not (name == "id" and by_columns):
             raise InputError(f"The store was made without --{name}. Leave the option out.")
+
+
+def has_column_for_each_id(options: ReadingOptions) -> bool:
+    return options["time"] is not None and not options["value"] and options["agg"] != "count"

@@ -291,7 +291,7 @@ class NotifyOptions(TypedDict, total=False):
     notify: Annotated[
         Sequence[str] | str | None,
         Option(
-            "Send a message to this Apprise URL when an incident opens or closes.",
+            "Send a message to this Apprise URL when an incident opens, changes or closes.",
             "URL",
             default_text="the variable RPD_DASK_NOTIFY",
             usually_one=True,

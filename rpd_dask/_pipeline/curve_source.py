@@ -30,8 +30,9 @@ from .._io.layouts.profiles import own_positions_warning
 from .._io.location import Location
 from .._io.options import id_columns, is_long, resolve_options
 from .._io.parsing.header import normalize_name
-from .._io.periods import weekdays
+from .._io.periods import ResampleSpec, weekdays
 from .._io.resample.spill import label_columns
+from .._io.resample.stored_readings import days_with_readings
 from .._io.sources import Input, resolve_inputs
 from .._io.store.format import fingerprint, open_store, store_kind
 from .._io.store.read import column_of, positions_where, values_at
@@ -41,7 +42,7 @@ from .._options.option import option_fields, select_options
 from .._outliers.multiview.detector import MultiViewDetector
 from .._text import label_text
 from .estimators import AnyEstimator, param_paths, with_default_depth, work_fingerprint
-from .periods import rows_on, unfinished_period
+from .periods import Periods, count_days, rows_on, unfinished_period
 
 
 @dataclass(frozen=True)
@@ -162,10 +163,28 @@ class CurveSource:
         return bool(totals.get("filled") or totals.get("unscored"))
 
     @cached_property
+    def periods(self) -> Periods | None:
+        """The periods of the curves, and the last that they have reached; None without dates."""
+        labels = {name: x for name, x in self.data.coords.items() if x.ndim and "t" not in x.dims}
+        if (name := date_coordinate(labels)) is None or not self.data.size:
+            return None
+        days = count_days(labels[name].variable, self.store)
+        if self.attributes.get("keeps_readings") and self.recipe["agg"] == "time-mean":
+            # A value that is only held until a later reading shows nothing of its own day.
+            spec = ResampleSpec(self.recipe["period"], 0)
+            read = spec.periods_of(days_with_readings(self.places))
+            days = days[np.isin(spec.periods_of(days.index.to_numpy("M8[D]")), read)]
+        if not len(days):
+            return None
+        return Periods.from_days(days, self.recipe["period"] if self.recipe.get("time") else None)
+
+    @cached_property
     def unfinished(self) -> UnfinishedPeriod | None:
         """The last period of timed curves, if some of it is still to come."""
         is_timed = self.recipe.get("time") and "readings" in self.store
-        return unfinished_period(self.store, self.recipe) if is_timed and self._has_gaps() else None
+        if not is_timed or not self._has_gaps() or self.periods is None:
+            return None
+        return unfinished_period(self.store, self.recipe, self.periods)
 
     @property
     def unfinished_date(self) -> str | None:

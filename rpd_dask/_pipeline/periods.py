@@ -2,25 +2,26 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import partial
-from typing import Any
+from functools import cached_property, partial
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from .._curves.ids_and_dates import as_dates, last_reached, run_starts
+from .._curves.ids_and_dates import as_dates, run_starts
+from .._curves.last_date import last_reached
 from .._curves.measured import UnfinishedPeriod
 from .._io.periods import ResampleSpec
 from .._io.store.read import positions_where, scan_variables, values_at
 
-SILENT_PERIODS = 7  # An id is silent for so many periods after its last curve, and then gone.
+_TOTALS = {"curves": "sum", "reporting": "sum", "revision": "max"}
 NO_PERIOD = np.iinfo(np.int64).min
 _WHOLE_STEP = 0.9  # Of the time into a step at which its last reading usually comes.
 
 
 def period_numbers(spec: ResampleSpec, labels: np.ndarray) -> np.ndarray:
-    """Of each date; NO_PERIOD where there is none."""
+    """Return the period of each date, or NO_PERIOD where there is none."""
     if not len(labels):
         return np.empty(0, np.int64)
     starts = run_starts(labels)
@@ -30,26 +31,38 @@ def period_numbers(spec: ResampleSpec, labels: np.ndarray) -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class PeriodNumbering:
-    """Days, weeks, months or years, as numbers that rise by 1 from one to the next."""
+class Periods:
+    """The periods that have curves, as numbers that rise by 1 from one period to the next."""
 
     spec: ResampleSpec
-    counts: pd.Series  # Of curves, by period, in order.
+    # In order: the ``curves`` of each, how many are ``reporting``, and its latest ``revision``.
+    table: pd.DataFrame
 
     @classmethod
-    def from_days(cls, counts: pd.Series, period: str | None) -> "PeriodNumbering":
-        """``counts`` has the number of curves on each day, in order."""
-        days = counts.index.to_numpy("M8[D]")
-        spec = ResampleSpec(period or _evident_period(days), 0)
-        return cls(spec, counts.groupby(spec.periods_of(days)).sum())
+    def from_days(cls, days: pd.DataFrame, period: str | None) -> "Periods":
+        """Make them from such a table with a row for each day."""
+        dates = days.index.to_numpy("M8[D]")
+        spec = ResampleSpec(period or _evident_period(dates), 0)
+        return cls(spec, days.groupby(spec.periods_of(dates)).agg(_TOTALS))
 
-    def dates(self, numbers: np.ndarray) -> np.ndarray:
+    def dates(self, numbers: np.ndarray | int) -> np.ndarray:
         return self.spec.dates(np.asarray(numbers, np.int64)).astype("M8[D]")
 
-    def last(self, without: "pd.Series | None" = None) -> int | None:
-        """The latest period, but for the curves that ``without`` counts."""
-        counts = self.counts if without is None else self.counts.sub(without, fill_value=0)
-        return last_reached(counts[counts > 0], self.spec.days)
+    @cached_property
+    def last(self) -> int:
+        """The last period that the data has reached."""
+        return cast("int", last_reached(self.table.reporting, self.table.revision))
+
+    @property
+    def last_day(self) -> int:
+        """The first day of that period, counted from 1970."""
+        return int(self.dates(self.last).astype(np.int64))
+
+    def last_without(self, counts: pd.Series) -> int | None:
+        """Return the last period, if so many curves of each had not come."""
+        left = self.table.curves.sub(counts, fill_value=0).reindex(self.table.index)
+        earlier = self.table[left > 0]
+        return last_reached(earlier.reporting.clip(upper=left), earlier.revision)
 
 
 def _evident_period(days: np.ndarray) -> str:
@@ -62,45 +75,65 @@ def _evident_period(days: np.ndarray) -> str:
     return "day"
 
 
-def _count_by_day(start: int, labels: np.ndarray) -> pd.Series:
+def _count_by_day(
+    points: int,
+    start: int,
+    labels: np.ndarray,
+    gaps: np.ndarray | None,
+    revisions: np.ndarray | None,
+) -> pd.DataFrame:
     starts = run_starts(labels)
-    return pd.Series(np.diff(starts, append=len(labels)), as_dates(labels[starts]))
+    curves = np.diff(starts, append=len(labels))
+    columns = {"curves": curves, "reporting": curves, "revision": 0}
+    if gaps is not None and revisions is not None:
+        columns["reporting"] = np.add.reduceat(gaps < points, starts, dtype=np.int64)
+        columns["revision"] = np.maximum.reduceat(revisions, starts)
+    return pd.DataFrame(columns, as_dates(labels[starts])).groupby(level=0).agg(_TOTALS)
+
+
+def count_days(dates: xr.Variable, store: xr.Dataset) -> pd.DataFrame:
+    """Return the table of ``Periods`` for each day. A user's own array has an empty store."""
+    gaps = store.variables.get("gaps")
+    revisions = store.variables.get("revision")
+    points = store.sizes.get("t", 0) * store.sizes.get("channel", 1)
+    parts = scan_variables(partial(_count_by_day, points), dates, gaps, revisions)
+    return pd.concat(parts).groupby(level=0).agg(_TOTALS)
 
 
 def rows_on(store: xr.Dataset, date: np.ndarray | np.datetime64) -> np.ndarray:
     return positions_where(partial(np.equal, date), store.date.variable)
 
 
-def unfinished_period(store: xr.Dataset, recipe: Mapping[str, Any]) -> UnfinishedPeriod | None:
-    """The last period of a store of timed readings, unless they have reached its end."""
-    counts = pd.concat(scan_variables(_count_by_day, store.date.variable)).groupby(level=0).sum()
-    periods = PeriodNumbering.from_days(counts, recipe["period"])
-    if (last := periods.last()) is None:
-        return None
-    date, end = periods.dates(np.array(last)), store.sizes["t"]
+def unfinished_period(
+    store: xr.Dataset, recipe: Mapping[str, Any], periods: Periods
+) -> UnfinishedPeriod | None:
+    """Return the last period of a store of timed readings, unless they have reached its end."""
+    last = periods.last
+    date = periods.dates(last)
+    end = store.sizes["t"]
     rows = rows_on(store, date)
     if recipe["missing"] != "zero":  # By most of the ids, as one may have a clock that is ahead.
         elapsed = int(np.quantile(_reached(store, rows), 0.5, method="higher"))
     else:
         elapsed = _elapsed_of_events(store, rows)
         # No reading is a count of 0 here, and a shop's day ends when it ended a week before.
-        earlier = [last - lag for lag in (7, 1) if last - lag in periods.counts.index]
+        earlier = [last - lag for lag in (7, 1) if last - lag in periods.table.index]
         if earlier:
-            end = _reached(store, rows_on(store, periods.dates(np.array(earlier[0])))).max()
+            end = _reached(store, rows_on(store, periods.dates(earlier[0]))).max()
     return (
         UnfinishedPeriod(day=int(date.astype(np.int64)), elapsed=elapsed) if elapsed < end else None
     )
 
 
 def _reached(store: xr.Dataset, rows: np.ndarray) -> np.ndarray:
-    """For each curve, the number of points up to its last reading."""
+    """Return, for each curve, the number of points up to its last reading."""
     has_reading = values_at(store.readings.variable, rows) > 0
     places = has_reading * np.arange(1, store.sizes["t"] + 1)
     return np.asarray(places.reshape(len(rows), -1).max(axis=1))
 
 
 def _elapsed_of_events(store: xr.Dataset, rows: np.ndarray) -> int:
-    """Up to the latest reading of any id; less its step, if that has only begun to add up."""
+    """Count the points up to the latest reading, less its step if that has only begun to add up."""
     reached = int(_reached(store, rows).max())
     if reached < 2 or reached == store.sizes["t"] or "last" not in store:
         return reached

@@ -12,7 +12,7 @@ from distributed.scheduler import NoWorkerError
 from runs import invoke
 from s3fs import S3FileSystem
 
-from rpd_dask._pipeline import other_commands
+from rpd_dask._pipeline.commands import other_commands
 
 
 class Refusing(BaseHTTPRequestHandler):

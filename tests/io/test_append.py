@@ -151,3 +151,51 @@ def test_a_lazy_array_is_new_exactly_when_its_values_are(chunks, pick, tmp_path)
     assert [len(rpd.ingest(each, store, append=True)) for each in (lazy, opened())] == [10, 10]
     zarr.open_array(source / "x")[:] = values + 1
     np.testing.assert_allclose(rpd.ingest(opened(), store, append=True)[-10:], values + 1, 1e-6)
+
+
+def one_day(factor=1.0):
+    times = pd.date_range("2024-01-01", periods=24, freq="h")
+    return pd.DataFrame({"time": times, "a": factor * np.arange(1.0, 25), "b": 7.0})
+
+
+@pytest.mark.parametrize("columns", [{"value": "a"}, {"value": ["a", "b"]}, {}])
+def test_an_empty_cell_withdraws_a_reading_under_replace(columns, tmp_path):
+    rpd.ingest(one_day(), tmp_path / "s", time="time", **columns)
+    struck = one_day().assign(a=lambda table: table.a.mask(table.a == 13), new=np.nan)
+    curves = rpd.ingest(struck, tmp_path / "s", append=True, overlap="replace")
+    assert (curves.gaps.sum(), len(curves)) == (1, 1 if columns else 2)
+
+
+def test_otherwise_the_reading_stays_with_a_warning(tmp_path):
+    rpd.ingest(one_day(), tmp_path / "s", time="time", value=["a", "b"])
+    only_a = one_day().assign(b=np.nan)
+    assert rpd.ingest(only_a, tmp_path / "s", append=True, overlap="replace").gaps == 0
+    with pytest.warns(rpd.InputWarning, match="which stays"):
+        struck = one_day().assign(a=lambda table: table.a.mask(table.a == 13))
+        assert rpd.ingest(struck, tmp_path / "s", append=True).gaps == 0
+
+
+@pytest.mark.parametrize(
+    ("names", "overlap"), [("aaa", "auto"), ("abc", "replace"), (None, "replace")]
+)
+def test_a_rollback_is_read_though_its_content_was_seen(names, overlap, tmp_path):
+    for number, factor in enumerate([1, 10, 1]):
+        source = one_day(factor)
+        if names:
+            source.to_csv(source := tmp_path / f"{names[number]}.csv")
+        options = {"time": "time", "value": "a", "overlap": overlap}
+        assert rpd.ingest(source, tmp_path / "s", append=True, **options)[0, 0] == factor
+
+
+def test_a_correction_stands_when_its_folder_moves_or_it_is_archived(tmp_path):
+    def append(pattern):
+        options = {"time": "time", "value": "a", "overlap": "replace"}
+        return rpd.ingest(tmp_path / pattern, tmp_path / "s", append=True, **options)[0, 0]
+
+    (tmp_path / "in").mkdir()
+    for factor in (1, 2):
+        one_day(factor).to_csv(tmp_path / f"in/{factor}.csv")
+        assert append("in/*.csv") == factor
+    assert append("in/1.csv") == 2
+    (tmp_path / "in").rename(tmp_path / "moved")
+    assert append("moved/*.csv") == 2

@@ -9,8 +9,8 @@ from fleets import BY_ID, READING, listed, moment, nights
 from runs import invoke, snapshot
 
 import rpd_dask as rpd
-from rpd_dask._pipeline.monitor.silence import ReportingHistory
-from rpd_dask._pipeline.periods import PeriodNumbering
+from rpd_dask._pipeline.alerts.silence import ReportingHistory
+from rpd_dask._pipeline.periods import Periods
 
 
 @pytest.fixture(scope="module")
@@ -110,7 +110,9 @@ def test_silences_equal_a_search_day_by_day(seed):
     present = rng.random((12, 60)) < rng.choice([0.1, 0.6, 0.95], (12, 1))
     present[0] = np.arange(60) % 7 != 3
     codes, periods = present.nonzero()
-    found = ReportingHistory(codes, codes, pd.RangeIndex(12), periods, daily=True).silences(30, 59)
+    found = ReportingHistory(codes, codes, pd.RangeIndex(12), periods, daily=True).silences(
+        range(30, 60)
+    )
     expected = [
         (code, day)
         for code, row in enumerate(present)
@@ -118,17 +120,22 @@ def test_silences_equal_a_search_day_by_day(seed):
         if not row[day] and row[day - 7 : day].any()
         if row[[day - 7, day - 14, day - 21]].any() or not row[: day - 13].any()
     ]
-    assert sorted(zip(found.code, found.period, strict=True)) == expected
+    assert sorted(zip(found.id, found.period, strict=True)) == expected
     assert expected
-    assert 0 not in found.code.tolist()
+    assert 0 not in found.id.tolist()
 
 
 @pytest.mark.parametrize(("step", "period"), [("D", "day"), ("W-WED", "week"), ("MS", "month")])
 def test_the_period_of_an_array_shows_in_its_dates(step, period):
-    periods = PeriodNumbering.from_days(
-        pd.Series(1, pd.date_range("2023-11-01", periods=6, freq=step)), None
+    periods = Periods.from_days(
+        pd.DataFrame(
+            1,
+            pd.date_range("2023-11-01", periods=6, freq=step),
+            ["curves", "reporting", "revision"],
+        ),
+        None,
     )
-    assert (periods.spec.period, np.diff(periods.counts.index).tolist()) == (period, [1] * 5)
+    assert (periods.spec.period, np.diff(periods.table.index).tolist()) == (period, [1] * 5)
 
 
 @pytest.mark.parametrize(

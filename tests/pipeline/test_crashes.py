@@ -27,7 +27,7 @@ from rpd_dask._io.location import Location
 from rpd_dask._io.store import format
 from rpd_dask._io.store.lock import OutputLock
 from rpd_dask._io.store.staging import Staging
-from rpd_dask._pipeline.run import scoring
+from rpd_dask._pipeline.scoring import scores as scoring
 
 # Kills the command, with no chance to clean up, when it first returns from a function.
 KILLER = """
@@ -68,10 +68,10 @@ def arguments(name, scene, output):
     [
         ("run", "rpd_dask._io.store.editor:StoreEditor.append", ()),
         ("run", "rpd_dask._engine.median_mad:MedianMadFinder.measure", ("Reading tables",)),
-        ("run", "rpd_dask._pipeline.run.scoring:_save_part", ("Reading tables", "Fitting")),
+        ("run", "rpd_dask._pipeline.scoring.scores:_save_part", ("Reading tables", "Fitting")),
         ("run", "rpd_dask._io.export:write_table", ("Reading tables", "Fitting", "Scoring")),
         ("run", "rpd_dask._io.store.staging:_transfer", ("Reading tables", "Fitting", "Scoring")),
-        ("update", "rpd_dask._pipeline.run.scoring:scores_dataset", ("Reading tables",)),
+        ("update", "rpd_dask._pipeline.scoring.scores:scores_dataset", ("Reading tables",)),
     ],
 )
 def test_a_command_killed_at_each_stage_resumes(name, moment, not_redone, scene, tmp_path):

@@ -11,7 +11,7 @@ import xarray as xr
 from fleets import BY_ID, READING, START, listed, nights
 
 import rpd_dask as rpd
-from rpd_dask._pipeline.monitor import update
+from rpd_dask._pipeline import driver
 
 FIRST_DAYS = 10
 STEPS = ("night", "night", "late", "new_id", "forget", "refit", "killed_night", "killed_night")
@@ -36,7 +36,7 @@ def killed(moment, folder):
 
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(os, "replace", renaming)
-        patch.setattr(update, "mark_reported", die)
+        patch.setattr(driver, "mark_reported", die)
         with suppress(Killed):
             yield
 

@@ -1,7 +1,4 @@
-import json
 import shutil
-import threading
-from http.server import BaseHTTPRequestHandler, HTTPServer
 
 import dask
 import numpy as np
@@ -12,44 +9,7 @@ from runs import invoke, invoke_json, snapshot
 
 import rpd_dask as rpd
 from rpd_dask._outliers.incidents import config
-from rpd_dask._pipeline.monitor import commands, incidents
-
-
-@pytest.fixture(scope="module")
-def first_call(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("first") / "fleet"
-    rpd.monitor(folder, as_table(loads(), 0, 60), **TABLE)
-    return folder
-
-
-@pytest.fixture
-def out(first_call, tmp_path, monkeypatch):
-    """Sixty sound days of eight meters."""
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.delenv("RPD_DASK_NOTIFY", raising=False)
-    return shutil.copytree(first_call, tmp_path / "fleet")
-
-
-@pytest.fixture
-def hook():
-    """A server on loopback, with its ``url``, the ``messages`` it took, and its ``status``."""
-
-    class Handler(BaseHTTPRequestHandler):
-        def do_POST(self):
-            message = json.loads(self.rfile.read(int(self.headers["Content-Length"])))
-            server.messages += [message] * (server.status == 200)
-            self.send_response(server.status)
-            self.end_headers()
-
-        def log_message(self, *_):
-            pass
-
-    with HTTPServer(("127.0.0.1", 0), Handler) as server:
-        server.messages, server.status = [], 200
-        server.url = f"json://127.0.0.1:{server.server_port}/s3cret-token"
-        threading.Thread(target=server.serve_forever, daemon=True).start()
-        yield server
-        server.shutdown()
+from rpd_dask._pipeline.monitoring import notify, tracking
 
 
 def named(rows):
@@ -73,10 +33,10 @@ def test_nights_and_late_readings_give_the_incidents_of_one_update(out, monkeypa
     values[8, :62], values[8, 125:] = np.nan, 0  # It joins, gets a baseline, and dies.
     once = shutil.copytree(out, "once")
     rpd.monitor(once, as_table(values, 60, 130))
-    early, starts, search = values.copy(), [], incidents.find_incidents
+    early, starts, search = values.copy(), [], tracking.find_incidents
     early[5, 72:74], early[6, 61] = np.nan, 0
     monkeypatch.setattr(
-        incidents, "find_incidents", lambda *a: starts.append(a[1].since) or search(*a)
+        tracking, "find_incidents", lambda *a: starts.append(a[1].since) or search(*a)
     )
     for first, end in ((60, 61), (61, 67), (67, 68), (68, 76)):
         rpd.monitor(out, as_table(early, first, end))
@@ -130,8 +90,11 @@ def test_each_incident_is_told_once_and_fails_one_call(out, hook):
         for line in (out / "metrics.prom").read_text().splitlines()
         if line[0] != "#"
     )
-    assert metrics['rpd_dask_open_incidents{kind="dead"}'] == "1"
-    assert metrics["rpd_dask_last_data_timestamp_seconds"] == f"{date(63).timestamp():.0f}"
+    assert metrics[f'rpd_dask_open_incidents{{folder="{out}",kind="dead"}}'] == "1"
+    assert (
+        metrics[f'rpd_dask_last_data_timestamp_seconds{{folder="{out}"}}']
+        == f"{date(63).timestamp():.0f}"
+    )
     assert "M3" not in str(metrics)
     invoke("monitor", out, export(values, 64), *flags)
     opened, closed = hook.messages
@@ -148,7 +111,9 @@ def test_a_failed_delivery_is_sent_by_the_next_call(out, hook, monkeypatch):
     failed = invoke("monitor", out, export(values, 60), "--fail-on-alerts", expect=7)
     assert "s3cret" not in failed.output
     assert "M3" in pd.read_csv(out / "incidents.csv").id.tolist()
-    assert "rpd_dask_undelivered_messages 1" in (out / "metrics.prom").read_text()
+    assert (
+        f'rpd_dask_undelivered_messages{{folder="{out}"}} 1' in (out / "metrics.prom").read_text()
+    )
     hook.status = 200
     invoke("monitor", out, export(values, 61), "--fail-on-alerts", expect=8)
     invoke("monitor", out, "--fail-on-alerts")
@@ -162,7 +127,7 @@ def test_a_crash_after_publishing_loses_no_news(out, monkeypatch):
     values = loads()
     values[3, 60] = 0
     with monkeypatch.context() as patched:
-        patched.setattr(commands, "find_news", lambda *_: 1 / 0)
+        patched.setattr(notify, "find_news", lambda *_: 1 / 0)
         with pytest.raises(ZeroDivisionError):
             rpd.monitor(out, as_table(values, 60, 61))
     assert named(rpd.monitor(out)["opened"]) == [("M3", "dead")]

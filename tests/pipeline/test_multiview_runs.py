@@ -6,7 +6,7 @@ from runs import invoke, invoke_json
 from samples import walks
 
 import rpd_dask as rpd
-from rpd_dask._pipeline.outputs.ranking import _rounded_expected
+from rpd_dask._pipeline.scoring.ranking import _rounded_expected
 
 FLAGS = ["--time", "time", "--id", "id", "--value", "rentals"]
 

@@ -20,7 +20,7 @@ from ..executor import IngestExecutor
 from ..frequency import jittered_pace, snap_to_steps
 from ..location import Location
 from ..log import InferredConventions, ReadingLog
-from ..options import id_columns, uses_intervals
+from ..options import has_column_for_each_id, id_columns, uses_intervals
 from ..parsing.cells import Codebook, as_text, data_batches, drop_remark_rows, joined_id
 from ..parsing.columns import ColumnRoles
 from ..parsing.header import find_columns, same_name_error
@@ -36,10 +36,6 @@ from ..resample.stored_readings import StoredReadings
 from ..table import Table, UnsplittableError
 
 _LONGEST_WAVE = 32  # Pieces for each thread. Waves start short, so that a fault shows early.
-
-
-def _by_columns(options: ReadingOptions) -> bool:
-    return not options["value"] and options["agg"] != "count"
 
 
 def _new_spill(options: ReadingOptions, folder: Location) -> ReadingSpill:
@@ -113,11 +109,13 @@ class _PieceReader:
         table: Table,
         options: ReadingOptions,
         known: InferredConventions,
+        appends: bool,
         state: _ParserState,
         date_order: Callable[[str], str],
         folder: Location,
     ) -> None:
         self.table, self.options, self.known = table, options, known
+        self._appends = appends
         self.log = ReadingLog(deferred_warnings={})
         spill, labels = _new_spill(options, folder), LabelSpill(folder, options)
         self.piece = _PieceResult(state, state, spill, labels, Codebook(), set(), self.log)
@@ -152,7 +150,7 @@ class _PieceReader:
 
     def _value_columns(self, table: Table) -> dict[str, list[int]]:
         options, axis = self.options, [i for each in self._times.matches for i in each]
-        if not _by_columns(options):
+        if not has_column_for_each_id(options):
             return {n: find_columns(n, table.columns, table.name) for n in options["value"]}
         columns = ColumnRoles(table, options)
         meters = columns.series(axis, self.log)
@@ -184,7 +182,7 @@ class _PieceReader:
         options, log, times = self.options, self.log, self._times
         named = self._value_columns(table)
         ids = [find_columns(name, table.columns, table.name) for name in id_columns(options)]
-        ids = [] if _by_columns(options) else ids
+        ids = [] if has_column_for_each_id(options) else ids
         carried = [find_columns(n, table.columns, table.name) for n in labels.columns.values()]
         numeric = [place for places in named.values() for place in places]
         table.expect(numbers=numeric, dates=times.places[:1])
@@ -204,9 +202,14 @@ class _PieceReader:
             if carried:
                 coded = labels.coded([cells[places[0]] for places in carried])
                 labels.add(ms - bool(self.ending), codes, coded[timed])
-            if _by_columns(options):
+            if has_column_for_each_id(options):
                 warn_of_codes_in_series(values.T, table.name, log)
-                rows, meters = np.nonzero(~np.isnan(values))
+                kept = ~np.isnan(values)
+                may_keep = self._appends and not uses_intervals(options)
+                # An empty cell may withdraw a reading, and an empty export shows that time passes.
+                if may_keep and (options["overlap"] == "replace" or not kept.any()):
+                    kept[:] = True
+                rows, meters = np.nonzero(kept)
                 ms, values = ms[rows], values[rows, meters, None]
                 codes = self._id_codes(pa.array(list(named)))[meters]
             else:
@@ -267,8 +270,10 @@ class _ParallelReader:
         options: ReadingOptions,
         known: InferredConventions,
         executor: IngestExecutor,
+        appends: bool,
     ) -> None:
         self.tables, self.options, self.known, self.executor = tables, options, known, executor
+        self._appends = appends
         self._date_orders: list[str | None] | None = None
         self._whole: set[int] = set()  # The tables that cannot be read in pieces.
 
@@ -318,7 +323,7 @@ class _ParallelReader:
     def _reader(
         self, piece: Table, state: _ParserState, date_order: Callable[[str], str]
     ) -> Callable[[], _PieceReader]:
-        settings = self.options, self.known, state, date_order, self.executor.scratch
+        settings = self.options, self.known, self._appends, state, date_order, self.executor.scratch
         return partial(_PieceReader, piece, *settings)
 
     def _read_in_parallel(
@@ -399,9 +404,11 @@ def read_long(
     log: ReadingLog,
     executor: IngestExecutor,
     stored: StoredReadings,
+    *,
+    appends: bool,
 ) -> Resampler:
     """``known`` holds the conventions of earlier files."""
-    scan = _ParallelReader(tables, options, known, executor)
+    scan = _ParallelReader(tables, options, known, executor, appends)
     scan.read()
     scan.require_one_convention()
     log.merge(scan.log)
@@ -410,6 +417,8 @@ def read_long(
     if not ending:
         warn_of_hour_ending(tables[0], set().union(*scan.midnights), options, log)
     check_series_apart(tables, spill := scan.spill, options, log)
+    if options["cumulative"] and options["overlap"] == "replace" and log.counts["empty_values"]:
+        log.warn("An empty cell withdraws no stored reading of a register.")
     if uses_intervals(options):
         spill = steps_from_intervals(spill, list(scan.ids) or [""], options, stored, log)
     return Resampler(spill, list(scan.ids), scan.labels, options, log)

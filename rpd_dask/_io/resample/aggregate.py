@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
@@ -156,6 +156,8 @@ def _resample_part(
         array[voided] = np.nan if name == "value" else 0
     channels = tuple(options["value"])
     block = CurveBlock(labels, cells, spec.hours(), channels, ("weekday",), voided=voided)
+    if voided is None and np.isnan(records.values).any():
+        block = replace(block, blank=_blank_cells(records, rows, cells["readings"], spec))
     if part.is_first:
         warn_of_resampling(block, options, log)
         if options["agg"] == "mean" and not options["cumulative"]:
@@ -163,6 +165,21 @@ def _resample_part(
     seen, firsts = np.unique(ranks, return_index=True)
     lasts = len(ranks) - 1 - np.unique(ranks[::-1], return_index=True)[1]
     return block, PartSummary(log, seen, periods[firsts], periods[lasts], len(keys))
+
+
+def _blank_cells(
+    records: Readings, rows: np.ndarray, readings: np.ndarray, spec: ResampleSpec
+) -> np.ndarray:
+    """Return the mask of the cells whose rows are all empty.
+
+    A channel that is empty throughout, beside others that are not, was simply not exported.
+    """
+    is_empty = np.isnan(records.values)
+    is_empty &= ~is_empty.all(axis=0) | is_empty.all()
+    places, channels = is_empty.nonzero()
+    blank = np.zeros(readings.shape, bool)
+    blank[rows[places], channels, records.ms[places] // spec.step_ms] = True
+    return np.asarray(blank & (readings == 0))
 
 
 def _files_share_periods(spill: ReadingSpill) -> bool:

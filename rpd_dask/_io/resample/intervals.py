@@ -20,6 +20,8 @@ from .stored_readings import COLUMNS, READINGS_PER_BATCH, StoredReadings
 
 BY_DAY = ResampleSpec("day", DAY_MS)  # How such readings wait.
 _KEY = ["series", "ms"]
+_LONGEST_BREAK = 300  # Days without any reading. After more, a year is probably mistyped.
+_LONGEST_INTO_BREAK = 7  # Days.
 _COUNTED = {
     cumulative.DIP: "register_dips",
     cumulative.RESET: "register_resets",
@@ -110,11 +112,18 @@ def _histories(
         yield pd.DataFrame(columns).astype(COLUMNS)
 
 
-def time_means(readings: pd.DataFrame, grid_ms: int) -> pd.DataFrame:
-    """Each value holds until the next reading, and the last to the end of its step."""
+def time_means(readings: pd.DataFrame, grid_ms: int, after_breaks: np.ndarray) -> pd.DataFrame:
+    """Hold each value until the next reading, and the last to the end of its step.
+
+    No value is held for long into one of the days ``after_breaks``, whose year may be mistyped.
+    """
     series, ms, values = (readings[name].to_numpy() for name in COLUMNS)
     firsts = ms // grid_ms
-    ends = np.where(np.diff(series, append=-1) == 0, np.roll(ms, -1), (firsts + 1) * grid_ms)
+    following = np.roll(ms, -1)
+    breaks = (np.searchsorted(after_breaks, times // DAY_MS, "right") for times in (ms, following))
+    is_cut = np.not_equal(*breaks) & (following - ms > _LONGEST_INTO_BREAK * DAY_MS)
+    is_held = (np.diff(series, append=-1) == 0) & ~is_cut
+    ends = np.where(is_held, following, (firsts + 1) * grid_ms)
     owner, times = grid_times(firsts, (ends - 1) // grid_ms - firsts + 1, grid_ms)
     held = np.minimum(ends[owner], times + grid_ms) - np.maximum(ms[owner], times)
     held = np.where(np.isnan(values[owner]), 0, held)
@@ -164,6 +173,13 @@ def steps_from_intervals(
     series = (np.sort(codes).astype(np.int64)[:, None] * channels + np.arange(channels)).ravel()
     old, days = series[series < known], (min(fresh.sizes()), max(fresh.sizes()))
     redone = _whole_periods(_affected_days(days, old, stored, options), spec)
+    new_days = np.array(sorted(fresh.sizes()))
+    after_breaks = stored.days_after_breaks(new_days, _LONGEST_BREAK)
+    if not options["cumulative"] and len(suspect := np.intersect1d(after_breaks, new_days)):
+        log.warn(
+            f"There are no readings in the {_LONGEST_BREAK} days before "
+            f"{suspect.astype('M8[D]')[0]}, so no value is held until then. Is a year mistyped?"
+        )
     names = [name for name in stored.ids for _ in range(channels)]
     for history in _histories(fresh, stored, series, _affected_days(redone, old, stored, options)):
         readings = _tidy(without_corrected(history), options)
@@ -171,9 +187,10 @@ def steps_from_intervals(
             judged = cumulative.judge_registers(readings, spec.step_ms, _longest_ms(options))
             new = history[history["append"] == 1].groupby("series")["ms"].agg(["min", "max"])
             _report(judged, new, names, log)
-            found = cumulative.step_amounts(judged, _grid_ms(options), _longest_ms(options))
+            longest = min(_longest_ms(options), _LONGEST_BREAK * DAY_MS)
+            found = cumulative.step_amounts(judged, _grid_ms(options), longest)
         else:
-            found = time_means(readings, _grid_ms(options))
+            found = time_means(readings, _grid_ms(options), after_breaks)
         found = found[(found["ms"] // DAY_MS).between(*redone)]
         owners, channel = np.divmod(found["series"].to_numpy(), channels)
         values = np.full((len(found), channels), np.nan)

@@ -1,6 +1,7 @@
 """The readings that a store keeps beside its curves, where later ones can change what they mean."""
 
-from collections.abc import Collection, Iterable, Iterator
+import bisect
+from collections.abc import Collection, Iterable, Iterator, Sequence
 
 import numpy as np
 import pandas as pd
@@ -68,6 +69,21 @@ class StoredReadings:
                 day, lacking = other, lacking[~met]
         return day
 
+    def days_after_breaks(self, new_days: np.ndarray, longest: int) -> np.ndarray:
+        """Return the days that came, with those that are new, after a longer break than this.
+
+        Each is judged by the days that had come before it, so later readings change nothing.
+        """
+        days = pd.unique(np.concatenate([self._held["ms"] // DAY_MS, self._spans[:, 0], new_days]))
+        known: list[int] = []
+        after_breaks = []
+        for day in days.tolist():
+            place = bisect.bisect(known, day)
+            if place and day - known[place - 1] > longest:
+                after_breaks.append(day)
+            known.insert(place, day)
+        return np.sort(np.array(after_breaks, np.int64))
+
     def write(self, draft: Location) -> bool:
         """Add the pending rows to the draft of a store; returns whether it has any."""
         return _write(draft, self._place, self.pending, self._spans.tolist(), list(self.ids))
@@ -98,3 +114,10 @@ def _write(
     if spans:
         editor.finish("readings", {"ids": ids, "spans": spans})
     return bool(spans)
+
+
+def days_with_readings(places: Sequence[Location]) -> np.ndarray:
+    """Return the days of the readings that a store keeps. A patch comes before its base."""
+    groups = (store_attributes(place / READINGS_GROUP) for place in places)
+    spans = next(filter(None, groups))["spans"]
+    return np.unique([day for day, _, _ in spans]).astype("M8[D]")

@@ -170,7 +170,9 @@ def merge_readings(
                 "Some new readings were taken to repeat or correct stored ones. If they were "
                 "all additional, they need --overlap add."
             )
-    adds, takes = both & ~replaces & ~known, replaces | (before["readings"] == 0)
+    adds = both & ~replaces & ~known
+    replaces = replaces | _withdrawn(old, new, options, log)
+    takes = replaces | (before["readings"] == 0)
     cells = {name: np.where(takes, after[name], before[name]) for name in before}
     if adds.any():
         readings = before["readings"] + after["readings"]
@@ -196,6 +198,21 @@ def merge_readings(
     labels = old.labels | _merged_labels(old, new, list(label_columns(options)), log)
     changed = [labels[name] != old.labels[name] for name in label_columns(options)]
     return replace(old, labels=labels, cells=cells), np.any([~same.all(axis=(1, 2)), *changed], 0)
+
+
+def _withdrawn(
+    old: CurveBlock, new: CurveBlock, options: ReadingOptions, log: ReadingLog
+) -> np.ndarray | bool:
+    """Return the mask of the stored readings that an empty cell now strikes out."""
+    if new.blank is None or not (emptied := new.blank & (old.cells["readings"] > 0)).any():
+        return False
+    if options["overlap"] == "replace":
+        return np.asarray(emptied)
+    log.warn(
+        "Some cells are empty where the store has a reading, which stays. "
+        "To withdraw such readings, give --overlap replace."
+    )
+    return False
 
 
 def _merged_labels(

@@ -21,6 +21,7 @@ from ..curve_block import COMPLETE, FILLED, UNSCORED, CurveBlock, concat_blocks
 from ..executor import IngestExecutor
 from ..location import Location
 from ..log import ReadingLog
+from ..options import has_column_for_each_id
 from ..periods import ResampleSpec
 from ..resample.stored_readings import StoredReadings
 from ..store.editor import StoreEditor
@@ -163,10 +164,14 @@ class CurveWriter:
         block = in_stored_order(block, self.form)
         require_same_form(block, self.form, "The input")
         self.template = block.take(slice(0))
+        is_empty = not block.cells["readings"].any()
         if self.stored is not None:
             block = self._continue_stored(block, self.stored)
         if self.waiting is not None:
             block = self._continue_dropped(block, self.waiting)
+        if self.stored is not None and has_column_for_each_id(self.options) and not is_empty:
+            # An empty column is an id that sent nothing, and makes no curve.
+            block = block.take(np.flatnonzero(block.cells["readings"].any(axis=(1, 2))))
         if self.options["missing"] == "drop":
             self.dropped.append(block.take(block.gaps() > 0))
             block = block.take(block.gaps() == 0)

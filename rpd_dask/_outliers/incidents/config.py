@@ -50,6 +50,7 @@ LEAST_NOISE = 0.5  # Of the least scale; and a scale is at least this share of t
 KNOWN_WEEKS, STEEP = 60, 7.0
 KNOWN_TO_OPEN, KNOWN_TO_CLOSE = 4.0, 3.0  # In scales: nearer than this, it is that state.
 CLOSING_SHARE, CLOSING = 0.4, 2.0  # It is over below this share of its size, or so many scales.
+WORSE = 0.69  # In the logarithm of the level: it has doubled, or halved, once more.
 
 # Odd days.
 ODD_MARGIN = 0.5  # Above the detector's threshold, in anomaly scores.

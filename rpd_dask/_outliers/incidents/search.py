@@ -12,7 +12,8 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from ..._curves.ids_and_dates import SUNDAY, day_kinds, last_reached
+from ..._curves.ids_and_dates import SUNDAY, day_kinds
+from ..._curves.last_date import last_reached
 from ..._dask.all_to_all import concat_pieces
 from ..._dask.blocks import Array, is_lazy, shared, task
 from ..._dask.execution import compute, progress_stage
@@ -71,6 +72,7 @@ class Search(NamedTuple):
     since: Checkpoint | None = None  # Then the table has only the days after it.
     folder: Location | None = None  # For the next checkpoint,
     replayed: int = 0  # which is so many days before the last.
+    last: int | None = None  # The last day, if more is known of it than the table shows.
 
 
 def find_incidents(table: Array, search: Search) -> tuple[np.ndarray, int]:
@@ -79,15 +81,16 @@ def find_incidents(table: Array, search: Search) -> tuple[np.ndarray, int]:
     panel, counts = read_panel(table)
     if since is None and not len(counts):
         return np.empty(0, incident_dtype(features)), 0
-    last = last_reached(counts, 1)
+    last = last_reached(counts) if search.last is None else search.last
+    assert last is not None
     if since is None:
-        assert last is not None
         # What lies over a year before the rest has a mistyped date.
-        reached = counts.index[counts.index <= last].to_numpy(np.int64)
+        reached = np.append(counts.index[counts.index < last].to_numpy(np.int64), last)
         first = int(reached[np.diff(reached, prepend=-(2**31)) > 366][-1])
         n_parts = 1 + max(len(table) // config.ROWS_PER_PART, counts.max() // config.IDS_PER_PART)
     else:
-        first, n_parts, last = since.day + 1, since.n_parts, since.day if last is None else last
+        first = since.day + 1
+        n_parts = since.n_parts
     days, keep = range(first, last + 1), max(last - search.replayed, first - 1)
     peers = Peers.blank(features) if since is None else since.peers
     fleet, kept = peers.follow(panel, counts, days, _weekdays(days, search.holidays), keep)

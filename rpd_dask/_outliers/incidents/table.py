@@ -25,6 +25,7 @@ from .features import (
 from .tracker import LASTING, ODD_DAYS, OPEN
 
 COLUMNS = ("id", "kind", "start", "opened", "closed", "excess", "severity", "reason", "ids")
+_WORSENED = "worsened"  # A further column, for the log of events.
 OUTAGES = ("silent", "dead", "stuck", "repeated")
 _CHANGES = ("higher", "lower", "base load", "peak", "reversed", "time shift", "shape", "noise")
 KINDS = (*OUTAGES, "odd day", *_CHANGES)
@@ -69,8 +70,8 @@ def incident_table(
     singles, fleets = _split_off_fleets(records)
     rows = [_row(record, last_day, names, wording) for record in singles]
     rows += [_fleet_row(*each, last_day, names, wording) for each in fleets]
-    table = pd.DataFrame(rows, columns=COLUMNS, dtype=object)
-    for name in ("start", "opened", "closed"):
+    table = pd.DataFrame(rows, columns=[*COLUMNS, _WORSENED], dtype=object)
+    for name in ("start", "opened", "closed", _WORSENED):
         days = table[name].to_numpy(np.int64)
         dates = np.where(days == OPEN, np.datetime64("NaT", "D"), days.astype("M8[D]"))
         table[name] = dates.astype("M8[s]")
@@ -144,7 +145,18 @@ def _row(
 ) -> tuple:
     kind, reason = _describe(record, last_day, wording)
     days = (record[name] for name in ("start", "opened", "closed"))
-    return names[record["key"]], kind, *days, *_excess_and_size(record, wording), reason, ()
+    worsened = record["worsened"] or OPEN
+    if record["worsened"]:
+        reason += f". It grew much worse by {_date(worsened)}"
+    return (
+        names[record["key"]],
+        kind,
+        *days,
+        *_excess_and_size(record, wording),
+        reason,
+        (),
+        worsened,
+    )
 
 
 def _fleet_row(
@@ -166,7 +178,7 @@ def _fleet_row(
         f"{what.get(kind, f'departed together ({kind})')} on {_date(start)}: "
         f"{', '.join(map(str, ids[:_MAX_NAMED]))}{more}"
     )
-    return None, kind, start, opened, closed, excesses.sum(), sizes.sum(), reason, ids
+    return None, kind, start, opened, closed, excesses.sum(), sizes.sum(), reason, ids, OPEN
 
 
 def _date(day: int) -> str:

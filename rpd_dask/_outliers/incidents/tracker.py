@@ -45,6 +45,8 @@ def incident_dtype(features: int) -> np.dtype:
             ("reference", "f8", (features,)),  # The days before it. This never changes.
             ("departure", "f8", (features,)),  # From that,
             ("scale", "f8", (features,)),  # and its unit.
+            ("level", "f8"),  # The largest change of level, when it opened or last grew much worse,
+            ("worsened", "i4"),  # and the day of that; 0 if it never has.
             ("window", "i4"),  # The recent days that showed it, and that must show its end.
             ("days", "i4"),  # That count in the next two:
             ("observed", "f8", (channels,)),  # the sum of their mean readings,
@@ -71,6 +73,7 @@ def blank_states(keys: np.ndarray, features: int) -> np.ndarray:
         ("statuses", "i1", (memory,)),  # A ring too.
         ("run", "i4"),  # Of days with today's status,
         ("surprise", "f8"),  # and how unlikely that is.
+        ("settles", "i4"),  # The day up to which a flag only shows how an accepted state scores.
         ("weekly", "f8", (7, features)),  # Each weekday's part.
         ("common", "f8", (features,)),  # The part of the fleet's season,
         ("products", "f8", (features,)),  # and the sums that regress the id on the fleet.
@@ -88,6 +91,7 @@ def blank_states(keys: np.ndarray, features: int) -> np.ndarray:
     for name, *_ in rings:
         states[name] = np.nan
     states["key"], states["statuses"] = keys, UNKNOWN
+    states["settles"] = np.iinfo(np.int32).min
     states["outage"]["cause"] = states["change"]["cause"] = NONE
     return states
 
@@ -159,16 +163,24 @@ class Tracker:
 
     def accept(self, rows: np.ndarray, day: int) -> None:
         """Close their incidents, and take the present as usual."""
-        outage, change = self.outage[rows], self.change[rows]
-        silent = rows[outage["cause"] != NONE]
-        self.states["statuses"][silent] = self.outage["cause"][silent, None]
-        self.states["surprise"][silent] = 0
-        before = ((day - change["start"])[:, None] < _AGES) & (change["cause"] != NONE)[:, None]
+        states = self.states
+        change = self.change[rows]
+        has_outage = self.outage["cause"][rows] != NONE
+        has_change = change["cause"] != NONE
+        # After a refit, what was accepted may not have opened an incident by that day.
+        is_unseen = ~has_outage & ~has_change
+        status = np.where(has_outage, self.outage["cause"][rows], states["statuses"][rows, 0])
+        is_out = has_outage | (is_unseen & (status <= REPEATED))
+        states["statuses"][rows[is_out]] = status[is_out, None]
+        states["surprise"][rows[is_out]] = 0
+        is_changed = has_change | (is_unseen & ~is_out)
+        ages = np.where(has_change, day - change["start"], 0)
+        before = (ages[:, None] < _AGES) & is_changed[:, None]
         # Too few odd days to tell the new state: it is learned afresh.
         shifts = np.where(change["cause"][:, None] == LASTING, self._since_start(rows, day), np.nan)
         self.history[rows] += np.where(before[:, None], shifts[:, :, None], 0)
-        flagged = rows[change["cause"] != NONE]
-        self._expect_flags(flagged, self.change["worst"][flagged])
+        self._expect_flags(rows[has_change], change["worst"][has_change])
+        states["settles"][rows[is_changed]] = day + config.SETTLING_DAYS
         for incidents in (self.outage, self.change):
             self._close(incidents, rows[incidents["cause"][rows] != NONE], day)
 
@@ -307,7 +319,8 @@ class Tracker:
             is_often, np.fmax.reduce(lately, 1) + config.OFTEN_MARGIN, config.ODD_MARGIN
         )
         has_settled = (self.states["statuses"] != UNKNOWN)[:, config.SETTLING_DAYS :].any(axis=1)
-        return np.asarray((today.margins - fleet.excused > needed) & (has_settled | fleet.is_young))
+        is_judged = (has_settled | fleet.is_young) & (fleet.day > self.states["settles"])
+        return np.asarray((today.margins - fleet.excused > needed) & is_judged)
 
     def _open_odd(self, fleet: FleetDay, today: Today, odd: np.ndarray) -> None:
         if len(rows := np.flatnonzero(odd & (self.change["cause"] == NONE))):
@@ -371,6 +384,7 @@ class Tracker:
         shares = (departures / np.take_along_axis(sizes, best[:, None], 1)).clip(0, 1)
         ages = np.nan_to_num(shares - 0.5).cumsum(axis=1).argmax(axis=1)
         self._open(self.change, rows, LASTING, fleet.day - ages, fleet)
+        self.change["level"][rows] = np.abs(sizes[:, LEVEL::N_FEATURES]).max(axis=1)
         unknown = np.isnan(self.change["reference"][rows, 0])
         self.change["reference"][rows[unknown]], self.change["scale"][rows] = (
             earlier[unknown],
@@ -412,6 +426,10 @@ class Tracker:
         sizes = np.where(has_grown[:, None], lately, own["departure"])
         self.change["departure"][rows] = sizes
         now = self._medians_between(rows, 0, np.minimum(ages + 1, own["window"]), config.MIN_RECENT)
+        levels = np.abs(now - own["reference"])[:, LEVEL::N_FEATURES].max(axis=1)
+        is_worse = levels > own["level"] + config.WORSE
+        self.change["level"][rows[is_worse]] = levels[is_worse]
+        self.change["worsened"][rows[is_worse]] = day
         # What is left of it, chiefly in its clearest features.
         units = sizes / scales
         weights = units * np.abs(units)

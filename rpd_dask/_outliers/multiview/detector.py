@@ -41,7 +41,7 @@ from ..base import Detector, Ranker
 from ..incidents.features import day_table
 from ..incidents.inputs import id_names, oddest_readings, scored_days, unfinished_day, wording_of
 from ..incidents.search import Search, find_incidents
-from ..incidents.table import incident_table
+from ..incidents.table import COLUMNS, incident_table
 from ..p_values import RankedScores, check_flag_control, requested_threshold
 from . import config
 from .ensemble import FittedEnsemble, default_threshold
@@ -213,7 +213,7 @@ class MultiViewDetector(Detector, ReferenceMixin):
         records, last_day = find_incidents(table, Search(self.holidays, unfinished_day(curves)))
         names = id_names(curves, id_name, records["key"])
         records = records[records["closed"] > first_day]
-        return incident_table(records, last_day, names, wording_of(curves))
+        return incident_table(records, last_day, names, wording_of(curves))[list(COLUMNS)]
 
     def _require_days(self) -> None:
         if self._spacing != 1:

@@ -48,7 +48,7 @@ class Preloads(NamedTuple):
 
 
 FOR_TABLES = Preloads("rpd_dask._io.ingest", ("rpd_dask._io.ingest",))
-FOR_DEPTH = Preloads("rpd_dask._pipeline.run.run", ("rpd_dask._pipeline.run.run",))
+FOR_DEPTH = Preloads("rpd_dask._pipeline.commands.run", ("rpd_dask._pipeline.commands.run",))
 
 
 @contextmanager

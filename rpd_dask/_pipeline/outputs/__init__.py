@@ -1,1 +1,1 @@
-"""What a run writes for people and schedulers: its lists, its summary and its report."""
+"""The lists, the summary and the report."""

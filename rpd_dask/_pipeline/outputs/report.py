@@ -20,11 +20,11 @@ from ..._report import charts
 from ..._report.fleet import HISTORY, FleetOverview, PeriodStatus
 from ..._report.incidents import PICTURED_INCIDENTS, days_around, pictures
 from ..._report.page import MAX_LISTED, MIN_LISTED, Reasons, ReportData, TypeExamples, render
+from ..alerts.latest_data import LatestData
 from ..curve_source import CurveSource
-from ..monitor.incidents import id_text
-from ..monitor.latest_data import LatestData
-from ..run.scoring import explain_measured, with_context
-from .ranking import Ranking
+from ..folder.record import Monitoring, RunRecord, id_text
+from ..scoring.ranking import Ranking
+from ..scoring.scores import explain_measured, with_context
 
 _PICTURED_IN_AN_UPDATE = 2**16
 _EXAMPLES_OF_A_TYPE = 8
@@ -76,19 +76,17 @@ def _source(pictured: int, n: int, start: int, model: Model) -> str | None:
     return f"a random sample of {pictured:,}" if model.groups.named and pictured < n else None
 
 
-def report_page(
-    summary: dict[str, Any], model: Model, latest: LatestData, alerts: pd.DataFrame
-) -> bytes:
+def report_page(record: RunRecord, model: Model, latest: LatestData, alerts: pd.DataFrame) -> bytes:
     ranking = latest.ranking
     # To read the whole archive would take an update longer than all its other work.
-    start = max(0, ranking.n - _PICTURED_IN_AN_UPDATE) if "update" in summary else 0
+    start = max(0, ranking.n - _PICTURED_IN_AN_UPDATE) if record.update else 0
     listed = _listed(latest, start)
     types = _types(ranking)
     needed = np.concatenate([listed, *(each.examples for each in types)])
     with progress_stage("Writing the report"):
         pictured, curves, codes = _pictured(model, latest, needed, start)
         findings = ReportData(
-            summary,
+            record.to_json(),
             model,
             curves,
             np.asarray(compute("Reading labels", codes)[0]),
@@ -106,8 +104,8 @@ def report_page(
             filled=partial(_rows_of, model.filled, model, latest.archive)
             if model.imputes
             else None,
-            fleet=_fleet(latest, alerts, summary.get("incidents", [])),
-            incidents=_open_incidents(summary, model, ranking) if "incidents" in summary else None,
+            fleet=_fleet(latest, alerts),
+            incidents=_open_incidents(record.monitoring, model, ranking),
         )
         return render(findings).encode(errors="replace")
 
@@ -146,16 +144,18 @@ def _rows_of(
 
 
 def _open_incidents(
-    summary: dict[str, Any], model: Model, ranking: Ranking
-) -> list[dict[str, Any]]:
-    """The muted ones last, and the first few with pictures of their id."""
-    rows = [dict(row) for row in summary["incidents"] if row["closed"] is None]
+    monitoring: Monitoring | None, model: Model, ranking: Ranking
+) -> list[dict[str, Any]] | None:
+    """Return them with the muted ones last, and the first few with pictures of their id."""
+    if monitoring is None:
+        return None
+    rows = [dict(vars(incident)) for incident in monitoring.open_incidents]
     rows.sort(key=lambda row: row["muted"])
     archive, pictured = ranking.archive, rows[:PICTURED_INCIDENTS]
     if not pictured:
         return rows
     ids = [row["ids"][0] if row["ids"] else id_text(row["id"]) for row in pictured]
-    windows = [days_around(row["start"], summary["last_date"]) for row in pictured]
+    windows = [days_around(row["start"], monitoring.last_date) for row in pictured]
     positions = archive.rows_of_ids(np.array(ids, object))
     positions = positions[np.isin(archive.days_at(positions), np.concatenate(windows))]
     owners, days = archive.ids_at(positions), archive.days_at(positions)
@@ -197,23 +197,23 @@ def _reasons(model: Model, latest: LatestData, listed: np.ndarray, *, some: bool
     return Reasons(*(None if part is None else np.nan_to_num(part[order]) for part in parts))
 
 
-def _fleet(
-    latest: LatestData, alerts: pd.DataFrame, incidents: list[dict[str, Any]]
-) -> FleetOverview | None:
+def _fleet(latest: LatestData, alerts: pd.DataFrame) -> FleetOverview | None:
     history, periods, ranking = latest.history, latest.periods, latest.ranking
     if history is None or periods is None:
         return None
     shown = range(max(latest.due.stop - HISTORY, history.periods.min()), latest.due.stop)
     states = np.full((len(history.ids), len(shown)), PeriodStatus.ABSENT, np.uint8)
-    silences = history.silences(shown.start, shown.stop - 1)
-    states[silences.code, silences.period - shown.start] = PeriodStatus.SILENT
     within = (history.periods >= shown.start) & (history.periods < shown.stop)
     rows = history.rows[within]
     found = np.where(np.isin(rows, ranking.unscored), PeriodStatus.UNSCORED, PeriodStatus.USUAL)
     states[history.codes[within], history.periods[within] - shown.start] = np.where(
         ranking.is_flagged(rows), PeriodStatus.OUTLIER, found
     )
+    silences = latest.silences(shown)
+    codes = history.ids.get_indexer(silences.id)
+    states[codes[codes >= 0], silences.period[codes >= 0] - shown.start] = PeriodStatus.SILENT
     dates = periods.dates(np.array(shown)).astype(str).tolist()
-    still_open = (row["ids"] or [row["id"]] for row in incidents if row["closed"] is None)
-    has_incident = history.ids.map(id_text).isin([id_text(x) for ids in still_open for x in ids])
+    still_open = latest.monitoring.open_incidents if latest.monitoring else []
+    troubled = [name for incident in still_open for name in incident.members]
+    has_incident = history.ids.map(id_text).isin(troubled)
     return FleetOverview(alerts, history.ids, dates, states, periods.spec.period, has_incident)

@@ -1,0 +1,1 @@
+"""What needs a look in the latest data."""

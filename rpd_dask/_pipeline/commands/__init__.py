@@ -1,0 +1,1 @@
+"""The commands. Those that change a run give their own steps to the driver."""

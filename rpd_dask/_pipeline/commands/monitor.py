@@ -1,0 +1,98 @@
+"""``monitor``, the one command for a scheduler."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any, Unpack
+
+from ..._errors import AlertsError, DeliveryError, InputError
+from ..._io.location import Location, PathLike
+from ..._io.sources import Input, Inputs, resolve_inputs
+from ..._io.store.staging import Staging
+from ..._options.definitions import MonitorMethodOptions, MonitorOptions, ReadingOptions
+from ..._options.keywords import accepts_options
+from ..._options.option import select_options
+from ..._outliers.multiview.detector import MultiViewDetector
+from ..driver import run_steps
+from ..folder.drafts import Drafts
+from ..folder.layout import require_folder
+from ..folder.record import RunRecord
+from ..monitoring.notify import deliver, open_services
+from ..scoring.fitting import require_window_has_refit
+from .run import FirstRun, plan_run
+from .update import Update
+
+
+@accepts_options(MonitorOptions, config=True)
+def monitor(
+    folder: PathLike, inputs: Inputs = (), **options: Unpack[MonitorOptions]
+) -> dict[str, Any]:
+    """Watch meters or sensors: add the new readings, and tell of each incident once.
+
+    The first call fits the multi-view detector to the history, and each later one scores what is
+    new. It also takes over a run of that detector that :func:`run` made. Files that it has seen
+    are skipped, so a scheduler can repeat the same call.
+
+    Parameters
+    ----------
+    folder : path or URL
+        For the results, among them ``incidents.csv`` and ``report.html``.
+    inputs : path, URL, glob, DataFrame or xarray object, or a list of them
+        As for :func:`ingest`. They must give one curve a day for each id.
+    **options
+
+    Returns
+    -------
+    dict
+        The content of ``summary.json``, whose ``incidents`` are as from
+        :meth:`MultiViewDetector.incidents`. ``opened`` and ``closed`` have the news of this call;
+        the first also has the incidents that have changed their kind, or grown much worse.
+
+    Raises
+    ------
+    AlertsError
+        With ``fail_on_alerts``, if an incident has opened or changed that is not muted.
+    OSError
+        If the message was not delivered. The results are published, and the next call sends it.
+
+    Examples
+    --------
+    >>> import tempfile, rpd_dask as rpd
+    >>> curves = rpd.datasets.bike_network(n_stations=2, n_days=60, n_faults=0)
+    >>> curves[-1] = 0
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     first = rpd.monitor(folder, curves[:-2])
+    ...     (incident,) = rpd.monitor(folder, curves[-2:])["opened"]
+    >>> incident["id"], incident["kind"]
+    ('S002', 'dead')
+    """
+    require_window_has_refit(options)
+    services = open_services(options.get("notify"))
+    place = Location.parse(folder)
+    sources = resolve_inputs(inputs, allow_empty=bool(options.get("allow_empty")))
+    require_folder(place)
+    if not sources and not place.exists():
+        raise InputError(f"{place} holds no run yet, so the first call needs the history as input.")
+    update = Update(sources, options, MonitorMethodOptions)
+    summary: dict[str, Any] = {}
+
+    def notify(drafts: Drafts, record: RunRecord) -> None:
+        delivery = deliver(drafts, record, services)
+        summary.update(update.summary(drafts, record), **delivery.news.to_json())
+        summary["warnings"] = [*summary["warnings"], *delivery.warnings]
+        if delivery.failures:
+            raise DeliveryError(" ".join(delivery.failures), summary)
+        if options.get("fail_on_alerts") and delivery.news.is_alarming:
+            raise AlertsError(summary)
+
+    with Staging.inside(place) as staging:
+        drafts = Drafts(staging, monitored=True)
+        steps = update if drafts.earlier else _first_night(place, sources, options)
+        run_steps(drafts, steps.append, steps.score, notify)
+    return summary
+
+
+def _first_night(folder: Location, sources: list[Input], options: MonitorOptions) -> FirstRun:
+    detector = MultiViewDetector(**select_options(MonitorMethodOptions, options))
+    first = plan_run(sources, folder, detector, select_options(ReadingOptions, options))
+    return replace(first, in_place=None, window=options.get("window"))

@@ -1,0 +1,27 @@
+"""What people have decided about a run's ids: which are muted, and which have a new normal."""
+
+from dataclasses import asdict, dataclass, field
+from typing import Self
+
+from .drafts import Drafts
+from .layout import DECISIONS, json_bytes, read_json
+
+
+@dataclass
+class Decisions:
+    """Ids are text, and dates are those of the data, such as 2024-03-11."""
+
+    muted: dict[str, str | None] = field(default_factory=dict)  # Up to a date, or for good.
+    accepted: dict[str, list[str]] = field(default_factory=dict)  # After each of these days.
+
+    @classmethod
+    def read(cls, drafts: Drafts) -> Self:
+        content = read_json(drafts.place(DECISIONS)[0])
+        return cls(content.get("muted", {}), content.get("accepted", {}))
+
+    def draft(self, drafts: Drafts) -> None:
+        drafts.new(DECISIONS).write(json_bytes(asdict(self)))
+
+
+def muted_on(muted: dict[str, str | None], date: str) -> set[str]:
+    return {name for name, until in muted.items() if until is None or date <= until}

@@ -1,0 +1,1 @@
+"""A run's incidents, the log of their events, and the messages that tell of those."""

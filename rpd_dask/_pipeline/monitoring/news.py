@@ -1,0 +1,89 @@
+"""What is news: the events after a cursor on the log, less those that are muted for now."""
+
+from dataclasses import asdict, dataclass, field, replace
+from typing import Self
+
+from ..._io.location import Location
+from ..folder.decisions import muted_on
+from ..folder.layout import json_bytes, read_json
+from ..folder.record import Incident, Json, Monitoring
+from .events import CHANGED, OPENED, WITHDRAWN, Event, EventLog
+
+
+@dataclass(frozen=True)
+class Cursor:
+    """Every event up to ``sequence`` has been told, except those that muting has ``delayed``."""
+
+    sequence: int = 0
+    delayed: list[int] = field(default_factory=list)
+
+
+@dataclass
+class Notified:
+    """The content of notified.json."""
+
+    cursor: Cursor = field(default_factory=Cursor)
+    # While one service fails, the cursors of those that have had their message.
+    ahead: dict[str, Cursor] = field(default_factory=dict)
+    failures: int = 0  # Calls in a row that could not deliver.
+
+    @classmethod
+    def read(cls, place: Location) -> Self:
+        content = read_json(place)
+        ahead = {name: Cursor(**cursor) for name, cursor in content.get("ahead", {}).items()}
+        return cls(Cursor(**content.get("cursor", {})), ahead, content.get("failures", 0))
+
+    def write(self, place: Location) -> None:
+        place.write(json_bytes(asdict(self)))
+
+
+@dataclass(frozen=True)
+class News:
+    """Each incident that has events to tell stands in one list, the most severe first."""
+
+    cursor: Cursor  # Once these are told.
+    opened: list[Incident] = field(default_factory=list)
+    changed: list[Incident] = field(default_factory=list)
+    closed: list[Incident] = field(default_factory=list)  # Or withdrawn.
+    unmuted: list[Incident] = field(default_factory=list)  # Opened or changed while it was muted.
+
+    @property
+    def is_alarming(self) -> bool:
+        return bool(self.opened or self.changed)
+
+    def to_json(self) -> dict[str, list[Json]]:
+        """Return the keys that ``monitor`` adds to the summary."""
+        opened = [vars(incident) | {"event": OPENED} for incident in (*self.opened, *self.unmuted)]
+        changed = [vars(incident) | {"event": CHANGED} for incident in self.changed]
+        return {"opened": opened + changed, "closed": [dict(vars(row)) for row in self.closed]}
+
+
+def find_news(log: EventLog, cursor: Cursor, monitoring: Monitoring) -> News:
+    """Return what a reader has yet to hear, who has been told the log up to this cursor."""
+    delayed = set(cursor.delayed)
+    untold: dict[str, list[Event]] = {}
+    for event in log.events:
+        if not event.historical and (event.sequence > cursor.sequence or event.sequence in delayed):
+            untold.setdefault(event.incident.incident, []).append(event)
+    muted = muted_on(monitoring.muted, monitoring.last_date)
+    current = {incident.incident: incident for incident in monitoring.incidents}
+    news = News(Cursor(log.last))
+    for key, events in untold.items():
+        incident = current.get(key) or events[-1].incident
+        names = {event.event for event in events}
+        if incident.is_muted_by(muted):
+            news.cursor.delayed.extend(event.sequence for event in events)
+        elif WITHDRAWN in names:
+            reason = f"Later readings or a new fit have withdrawn this: {incident.reason}"
+            news.closed.append(replace(incident, closed=events[-1].date, reason=reason))
+        elif incident.closed is not None and events[0].event != OPENED:
+            news.closed.append(incident)
+        elif all(event.sequence in delayed or event.incident.muted for event in events):
+            news.unmuted.append(incident)
+        elif OPENED in names:
+            news.opened.append(incident)
+        else:
+            news.changed.append(incident)
+    for incidents in (news.opened, news.changed, news.closed, news.unmuted):
+        incidents.sort(key=lambda incident: -incident.severity)
+    return news

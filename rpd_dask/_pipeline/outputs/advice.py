@@ -1,0 +1,92 @@
+"""What a command suggests to its user, and warns of."""
+
+import numpy as np
+
+from ..._base.model import Model
+from ..._base.scorer import outlyingness_of
+from ..._curves.conversion import as_curves
+from ..._curves.grouping import keys_of
+from ..._curves.ids_and_dates import days_of, id_keys_of
+from ..._curves.labels import encode
+from ..._dask.blocks import Array
+from ..._dask.execution import compute
+from ..._depth.projection import ProjectionDepth
+from ..._outliers.base import Detector
+from ..._text import format_names
+from ..curve_source import CurveSource
+from ..scoring.ranking import Ranking
+
+_ENOUGH_DAYS = 28
+_NEAR = 1.2  # Times the threshold's outlyingness.
+_MAX_FLAGS_CHECKED = 1000
+
+
+def _varies(keys: Array) -> bool:
+    """Tell from the two ends whether the keys differ, as to read all would slow a large run."""
+    return len(np.unique(np.concatenate(compute("Reading labels", keys[:1000], keys[-1000:])))) > 1
+
+
+def suggest_detector(ranking: Ranking) -> list[str]:
+    curves = as_curves(ranking.archive.lazy())
+    has_dates = days_of(curves) is not None
+    has_ids = (keys := id_keys_of(curves)) is not None and _varies(keys)
+    is_daily = ranking.days is not None and np.timedelta64(1, "D") in np.diff(ranking.days.index)
+    if has_dates and has_ids and is_daily:
+        advice = "are days of several ids, so rpd-dask monitor suits them better"
+    elif has_dates or has_ids:
+        has = "dates" if has_dates else "several ids"
+        advice = f"have {has}, so --detector multiview is likely to find more"
+    else:
+        return []
+    return [f"These curves {advice}."]
+
+
+def suggest_refinement(model: Model, ranking: Ranking) -> list[str]:
+    """Suggest --refine where random directions leave some flags to chance."""
+    depth = model.innermost
+    if type(depth) is not ProjectionDepth or depth.refine or depth.scale != "mad":
+        return []
+    # Those nearest the threshold are enough to tell, and a group's label is slow to read.
+    scores = ranking.summary
+    nearest = np.sort(np.argsort(-scores.depths)[:_MAX_FLAGS_CHECKED])
+    codes = np.zeros(len(nearest), np.intp)
+    if model.groups.named:
+        labels = ranking.archive.group_labels(model, scores.flagged[nearest])
+        codes = encode(labels, model.groups.names)
+    thresholds = np.array([each.depth for each in model.thresholds])[codes]
+    if not (outlyingness_of(scores.depths[nearest]) < _NEAR * outlyingness_of(thresholds)).any():
+        return []
+    return [
+        "Some flags are near the threshold, so another seed would change the list. "
+        "With --refine it would not."
+    ]
+
+
+def short_history_warnings(ranking: Ranking) -> list[str]:
+    if ranking.days is None or len(ranking.days) >= _ENOUGH_DAYS:
+        return []
+    return ["The history is short. Once there are four weeks or more, add --refit to one call."]
+
+
+def unused_holidays_warnings(detector: Detector) -> list[str]:
+    params = detector.get_params(deep=False)
+    if not params.get("holidays") or "views" in params or "daytype" in keys_of(params.get("by")):
+        return []
+    return ["--holidays has no effect without --by daytype or --detector multiview."]
+
+
+def far_ahead_warnings(archive: CurveSource, rows: np.ndarray) -> list[str]:
+    """Warn of those of these curves that lie well beyond the date which the data has reached."""
+    if not len(rows) or (periods := archive.periods) is None:
+        return []
+    days = archive.days_at(rows)
+    is_ahead = days >= periods.dates(periods.last + 2).astype(np.int64)
+    if not is_ahead.any():
+        return []
+    ids = [name for name in dict.fromkeys(archive.ids_at(rows[is_ahead])) if name]
+    whose = f" of {format_names(ids, 3)}" if ids else ""
+    return [
+        f"The data is taken to reach {periods.dates(periods.last)}, though curves{whose} are dated "
+        f"up to {np.datetime64(int(days[is_ahead].max()), 'D')}. Is a date mistyped? If not, the "
+        "next days' readings will bear it out."
+    ]

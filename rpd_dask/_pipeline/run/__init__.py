@@ -1,1 +1,0 @@
-"""A run: its stages, resuming them, and the folder that it leaves."""

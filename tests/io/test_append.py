@@ -170,8 +170,8 @@ def test_otherwise_the_reading_stays_with_a_warning(tmp_path):
     rpd.ingest(one_day(), tmp_path / "s", time="time", value=["a", "b"])
     only_a = one_day().assign(b=np.nan)
     assert rpd.ingest(only_a, tmp_path / "s", append=True, overlap="replace").gaps == 0
+    struck = one_day().assign(a=lambda table: table.a.mask(table.a == 13))
     with pytest.warns(rpd.InputWarning, match="which stays"):
-        struck = one_day().assign(a=lambda table: table.a.mask(table.a == 13))
         assert rpd.ingest(struck, tmp_path / "s", append=True).gaps == 0
 
 

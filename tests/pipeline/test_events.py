@@ -4,6 +4,7 @@ import json
 import logging
 import re
 import shutil
+from logging.handlers import BufferingHandler
 from pathlib import Path
 
 import numpy as np
@@ -153,15 +154,16 @@ def test_a_damaged_log_is_refused_and_a_removed_one_goes_on(out):
     assert closed["incident"] == dead["incident"]
 
 
-def test_a_refusal_is_named_and_the_news_is_printed(out, hook, caplog):
+def test_a_refusal_is_named_and_the_news_is_printed(out, hook, monkeypatch):
     values, hook.status = loads(), 401
     values[3, 60:] = 0
     as_table(values, 60, 61).to_csv("night.csv")
-    with caplog.at_level(logging.DEBUG):
-        failed = invoke("monitor", out, "night.csv", "--notify", hook.url, expect=7)
+    handler = BufferingHandler(100)
+    monkeypatch.setattr(logging.root, "handlers", [handler])
+    failed = invoke("monitor", out, "night.csv", "--notify", hook.url, expect=7)
     assert "M3  dead" in failed.stdout
     assert "refused the message, with status 401" in failed.stderr.splitlines()[-1]
-    assert not [record for record in caplog.records if record.name.startswith("apprise")]
+    assert not [record for record in handler.buffer if record.name.startswith("apprise")]
     again = json.loads(invoke("monitor", out, "--notify", hook.url, "--json", expect=7).stdout)
     assert (again["opened"][0]["id"], again["exit_code"]) == ("M3", 7)
 

@@ -225,11 +225,13 @@ class Nights(RuleBasedStateMachine):
 
 @pytest.mark.slow
 def test_the_log_replays_and_each_event_is_told_once(tmp_path):
-    rpd.monitor(tmp_path / "start", as_table(loads(METERS, 400), 0, FIRST_DAYS), **TABLE)
+    values = loads(METERS, 400)
+    values[2, FIRST_DAYS - 3 :], values[3, FIRST_DAYS - 2 :] = 0, np.nan
+    rpd.monitor(tmp_path / "start", as_table(values, 0, FIRST_DAYS), **TABLE)
     seen = set()
     chosen = settings(
-        max_examples=int(os.environ.get("RPD_DASK_TEST_EXAMPLES", 2)),
-        stateful_step_count=25,
+        max_examples=int(os.environ.get("RPD_DASK_TEST_EXAMPLES", 3)),
+        stateful_step_count=16,
         deadline=None,
         database=None,
         phases=[Phase.generate],

@@ -1,18 +1,18 @@
-"""A night's command beside the first one, for each method and for a short and a long history.
+"""A night's command beside the first one, for each method, and as the history or the fleet grows.
 
-Run: python benchmarks/nightly.py [methods] [history]
+Run: python benchmarks/nightly.py [methods] [growth]
 """
 
-import shutil
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
 from fleet import fleet
-from harness import print_table, run_command, show_parts
+from harness import Measurement, in_turns, print_table, run_command, show_parts
 from pyarrow import csv
 
-NIGHTS = 3
+NIGHTS = 5
 TABLE = ["--time", "time", "--id", "meter", "--value", "kwh"]
 METHODS = (["--by", "id"], ["--detector", "multiview"], ["--detector", "depth"])
 
@@ -46,22 +46,31 @@ def show_methods(folder: Path) -> None:
     print_table(["10,000 meters", "First run, s", "Updates, s", "Slowest share"], rows)
 
 
-def show_history(folder: Path) -> None:
-    rows = []
-    for n_days in (183, 1826):
-        write_exports(exports := folder / f"exports-{n_days}", 2000, n_days)
-        plain, watched = folder / f"plain-{n_days}", folder / f"watched-{n_days}"
-        run = run_command(
-            "run", exports / "history", "-o", plain, *TABLE, "--detector", "multiview"
-        )
-        takeover = run_command("monitor", shutil.copytree(plain, watched))
-        update, monitor = (
-            np.median(nights(*each, exports)) for each in (("update", plain), ("monitor", watched))
-        )
-        times = (f"{each:.1f} s" for each in (run.seconds, takeover.seconds, update))
-        rows.append([f"{n_days:,} days", *times, f"{monitor:.1f} s: {monitor / update:.2f}x"])
-    print_table(["2,000 meters", "`run`", "Its incidents", "A night's `update`", "`monitor`"], rows)
+def next_night(folder: Path) -> Measurement:
+    """The next export joins the others, and monitor gets them all, as a glob."""
+    night = min((folder / "exports").glob("night-*.csv"))
+    night.rename(folder / "exports/history" / night.name)
+    return run_command("monitor", folder / "run", folder / "exports/history/*.csv")
+
+
+def show_growth(folder: Path) -> None:
+    sizes = ((3000, 90), (3000, 1095), (30_000, 90))
+    folders = [folder / f"{meters}-{n_days}" for meters, n_days in sizes]
+    for place, (meters, n_days) in zip(folders, sizes, strict=True):
+        write_exports(place / "exports", meters, n_days)
+        run_command("monitor", place / "run", place / "exports/history/*.csv", *TABLE)
+    runs = in_turns([partial(next_night, place) for place in folders], NIGHTS)
+    rows = [
+        [
+            f"{meters:,}",
+            f"{n_days:,}",
+            f"{run.seconds:.1f} s: {run.seconds / runs[0].seconds:.2f}x",
+            f"{run.peak_mb:.0f} MB: {run.peak_mb / runs[0].peak_mb:.2f}x",
+        ]
+        for (meters, n_days), run in zip(sizes, runs, strict=True)
+    ]
+    print_table(["Meters", "Days", "A night's `monitor`", "Peak memory"], rows)
 
 
 if __name__ == "__main__":
-    show_parts({"methods": show_methods, "history": show_history})
+    show_parts({"methods": show_methods, "growth": show_growth})

@@ -34,6 +34,7 @@ if TYPE_CHECKING:  # For editors, which cannot follow _exports.py.
     from ._errors import ClusterError as ClusterError
     from ._errors import InputError as InputError
     from ._errors import InputWarning as InputWarning
+    from ._errors import LockedError as LockedError
     from ._errors import SkippedGroupWarning as SkippedGroupWarning
     from ._errors import StoreError as StoreError
     from ._io.arrays.open_curves import open_curves as open_curves

@@ -131,7 +131,16 @@ class VersionMismatchError(ClusterError):
 
 
 class LockedError(StoreError):
-    """Another process is writing to the same output."""
+    """Another process is writing to the same output, and ``wait`` has run out.
+
+    Examples
+    --------
+    Nothing has been changed, so a scheduler can simply try again.
+
+    >>> from rpd_dask import LockedError, StoreError
+    >>> issubclass(LockedError, StoreError)
+    True
+    """
 
 
 class DeliveryError(ConnectionError):

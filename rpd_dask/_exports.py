@@ -50,6 +50,7 @@ EXPORTS = {
     "InputError": Export("_errors"),
     "InputWarning": Export("_errors"),
     "SkippedGroupWarning": Export("_errors"),
+    "LockedError": Export("_errors"),
     "StoreError": Export("_errors"),
 }
 DEPTHS = {export.depth: name for name, export in EXPORTS.items() if export.depth}

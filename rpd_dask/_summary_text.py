@@ -72,6 +72,7 @@ _REPAIRS = {
     "readings_already_stored": "readings stored already",
     "readings_superseded": "readings repeated by a later file",
     "points_corrected": "stored points replaced",
+    "curves_removed": "stored curves removed",
     "points_added_to": "stored points added to",
 }
 

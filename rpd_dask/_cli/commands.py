@@ -22,6 +22,7 @@ _ids = click.option(
     "--id", "ids", metavar="ID", multiple=True, required=True, help="Repeat it for several."
 )
 _detector = flags("Method", definitions.DetectorOptions)
+_waiting = flags("Running", definitions.LockOptions)
 _running = flags("Running", definitions.ClusterOptions, definitions.OutputOptions)
 
 
@@ -100,7 +101,7 @@ def monitor_command(
 @click.option("-o", "--output", metavar="DIR", required=True, help="The folder for the results.")
 @_tables
 @_detector
-@flags("Running", definitions.AlertOptions)
+@flags("Running", definitions.AlertOptions, definitions.LockOptions)
 @_running
 @as_command(display.format_scores)
 def run_command(
@@ -134,25 +135,29 @@ def demo(output: str, stations: int, days: int) -> Result:
 @_ids
 @click.option("--until", metavar="DATE", help="The last day of the data to mute; or for good.")
 @click.option("--off", is_flag=True, help="End the muting.")
+@_waiting
 @_running
 @as_command(display.format_decision)
-def mute_command(folder: str, ids: tuple[str, ...], until: str | None, off: bool) -> Result:
+def mute_command(
+    folder: str, ids: tuple[str, ...], until: str | None, off: bool, wait: str | None
+) -> Result:
     """Keep an id's incidents out of messages and exit codes."""
     from .._pipeline.commands.decisions import mute
 
-    return _placed(mute(folder, ids, until, off=off), folder)
+    return _placed(mute(folder, ids, until, off=off, wait=wait), folder)
 
 
 @main.command("accept", epilog=examples("accept fleet --id M017"))
 @click.argument("folder", metavar="DIR")
 @_ids
+@_waiting
 @_running
 @as_command(display.format_accept)
-def accept_command(folder: str, ids: tuple[str, ...]) -> Result:
+def accept_command(folder: str, ids: tuple[str, ...], wait: str | None) -> Result:
     """Close an id's incidents: its present state is normal."""
     from .._pipeline.commands.decisions import accept
 
-    return _placed(accept(folder, ids), folder)
+    return _placed(accept(folder, ids, wait=wait), folder)
 
 
 @main.command(
@@ -182,10 +187,11 @@ def update_command(
 @click.argument("folder", metavar="DIR")
 @_ids
 @flags("Method", definitions.RefitOptions)
+@_waiting
 @_running
 @as_command(display.format_forget)
 def forget_command(
-    folder: str, ids: tuple[str, ...], **options: Unpack[definitions.RefitOptions]
+    folder: str, ids: tuple[str, ...], **options: Unpack[definitions.ForgetOptions]
 ) -> Result:
     """Remove an id, such as a meter, from every file of a run."""
     from .._pipeline.commands.forget import forget
@@ -204,13 +210,14 @@ def forget_command(
 @click.option("-o", "--output", metavar="STORE", required=True, help="Such as curves.zarr.")
 @click.option("--append", is_flag=True, help="Add to the store, with the options it was made with.")
 @_tables
+@flags("Running", definitions.AppendOptions, definitions.LockOptions)
 @_running
 @as_command(display.format_ingest, only_tables=True)
 def ingest_command(
     inputs: tuple[str, ...],
     output: str,
     append: bool,
-    **options: Unpack[definitions.ReadingOptions],
+    **options: Unpack[definitions.IngestOptions],
 ) -> Result:
     """Turn tables into a store of curves."""
     from .._io.ingest import ingest_quietly

@@ -2,6 +2,7 @@
 
 import functools
 import json
+import logging
 import os
 import sys
 import time
@@ -14,6 +15,7 @@ from typing import Any, NoReturn
 import click
 
 from .._errors import AlertsError, DeliveryError, InputWarning
+from .._logging import logger
 from .._options.definitions import ClusterOptions
 from .._options.option import option_fields, select_options
 from .._text import printable, redact
@@ -120,7 +122,7 @@ def _progress(quiet: bool) -> Iterator[None]:
     if quiet:
         yield
     elif not sys.stderr.isatty():
-        with progress_callback(_log_lines()):
+        with _logging_stages(), progress_callback(_log_lines()):
             yield
     else:
         from rich import progress
@@ -144,14 +146,44 @@ def _progress(quiet: bool) -> Iterator[None]:
                 yield
 
 
+def _log_line(text: str) -> None:
+    click.echo(f"{time.strftime('%Y-%m-%dT%H:%M:%S%z')} {printable(text)}", err=True)
+
+
+class _StageHandler(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        if record.name == logger.name:  # The engine's own lines are too many.
+            _log_line(record.getMessage())
+
+
+@contextmanager
+def _logging_stages() -> Iterator[None]:
+    handler = _StageHandler()
+    level = logger.level
+    logger.addHandler(handler)
+    logger.setLevel(logging.INFO)
+    try:
+        yield
+    finally:
+        logger.removeHandler(handler)
+        logger.setLevel(level)
+
+
 def _log_lines() -> Callable[[str, int, int], None]:
+    """Return a listener that logs a long step as it goes, and always says when it is done."""
+    started: dict[str, float] = {}
     logged: dict[str, float] = {}
 
-    def log(stage: str, done: int, total: int) -> None:
+    def log(step: str, done: int, total: int) -> None:
         now = time.monotonic()
-        if stage not in logged or now - logged[stage] > _LOG_INTERVAL:
-            share = f" {done / max(total, 1):.0%}" if stage in logged else ""
-            click.echo(f"{time.strftime('%Y-%m-%dT%H:%M:%S%z')} {stage}{share}", err=True)
-            logged[stage] = now
+        start = started.setdefault(step, now)
+        if done >= total:
+            del started[step]
+            if step not in logged or now - start > _LOG_INTERVAL:  # Some recur many times.
+                _log_line(f"{step}: done")
+                logged[step] = now
+        elif now - max(start, logged.get(step, start)) > _LOG_INTERVAL:
+            _log_line(f"{step}: {done / total:.0%} after {now - start:.0f} s")
+            logged[step] = now
 
     return log

@@ -7,6 +7,7 @@ import math
 import tempfile
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any, Unpack
 
@@ -15,7 +16,8 @@ import pandas as pd
 import xarray as xr
 
 from .._errors import InputError, StoreError, warn_of_input
-from .._options.definitions import ReadingOptions
+from .._logging import logged_stage
+from .._options.definitions import IngestOptions, ReadingOptions
 from .._options.keywords import accepts_options
 from .._options.option import select_options
 from .._text import format_names
@@ -44,7 +46,8 @@ from .options import id_columns, is_long, resolve_options
 from .periods import HOUR_MS, ResampleSpec, duration_text
 from .resample.aggregate import PartSummary, ResamplePart, SpillPart
 from .resample.stored_readings import StoredReadings
-from .sources import Input, Inputs, resolve_inputs
+from .restatement import Restatement
+from .sources import Input, Inputs, list_sources, with_digests
 from .store.format import fingerprint, open_store, require_free_store, store_attributes
 from .store.staging import Staging
 from .table import BATCH_CELLS
@@ -71,6 +74,7 @@ def _read_into_writer(
     log: ReadingLog,
     draft: Location,
     base: Location | None,
+    restated: Restatement | None,
 ) -> tuple[CurveWriter, bool]:
     """Read the sources into a writer, whose options also have what an array's dimensions imply.
 
@@ -78,23 +82,31 @@ def _read_into_writer(
     """
     if options["time"] is None:
         writer = CurveWriter(draft, base, options, log)
+        if restated:
+            writer.restate(restated)
         _add_whole_curves(writer, sources, known, store)
+        if restated:
+            restated.require_rows(writer.n_given)
         return writer, False
     tables = [open_table(source, options) for source in sources]
-    if isinstance(tables[0], XarrayTable):
+    if tables and isinstance(tables[0], XarrayTable):
         options = options | tables[0].options
     files = [each for each in sources if isinstance(each, Location)]
     portable = len(files) == len(tables) and all(table.is_portable for table in tables)
     with open_executor(files if portable else None, draft) as executor:
         locate, writer = coordinate_assigner(tables, log), CurveWriter(draft, base, options, log)
         readings = StoredReadings(base, max(1, len(options["value"])))
-        resampler = read_long(tables, options, known, log, executor, readings, appends=bool(base))
+        resampler, restated = read_long(
+            tables, options, known, log, executor, readings, restated, appends=bool(base)
+        )
+        if restated:
+            writer.restate(restated)
         read = partial(_located, resampler.resample, locate)
         writer.add_parts(
             "Folding into curves", read, resampler.parts, resampler.add_summary, executor
         )
         resampler.finish()
-        return writer, bool(readings.pending) and readings.write(draft)
+        return writer, readings.has_changes and readings.write(draft)
 
 
 def _located(
@@ -190,7 +202,7 @@ def with_names(inputs: Sequence[Input], options: ReadingOptions) -> Sequence[Inp
     """Where a file's name is its id, two files with the same rows are no copies."""
     if not options.get("id_from_file"):
         return inputs
-    return [Input(each.source, fingerprint(each.digest, file_id(each.source))) for each in inputs]
+    return [replace(x, digest=fingerprint(x.digest, file_id(x.source))) for x in inputs]
 
 
 def write_curves(
@@ -199,6 +211,7 @@ def write_curves(
     draft: Location,
     base: Location | None = None,
     stage: str | None = None,
+    restated: Restatement | None = None,
 ) -> bool:
     """Write a store, or a patch to ``base``; False if no input is new.
 
@@ -206,30 +219,38 @@ def write_curves(
     """
     store = open_store(base, "curves") if base else xr.Dataset()
     asked = with_implied_options(asked, inputs)
-    before, tables = store.attrs, not all(is_array(each.source) for each in inputs)
+    before = store.attrs
+    tables = not inputs or not all(is_array(each.source) for each in inputs)
     recipe = _recipe_for_tables(store, asked) if base and tables else before.get("recipe")
     options, log = resolve_options(asked, recipe), ReadingLog()
     inputs = with_names(inputs, options)
     if len({item.digest for item in inputs}) < len(inputs):
         log.warn("Some inputs are exact copies of others, and were read once.")
-    fresh = unread_inputs(inputs, before, options["overlap"])
+    fresh = unread_inputs(inputs, {} if restated else before, options["overlap"])
+    digests = [each.digest for each in fresh]
+    if restated:  # Which is repeated only if nothing has come since.
+        digests.append(fingerprint(str(restated), asked))
+        fresh = [each for each in fresh if not _is_empty_frame(each.source)]
     if not base and options["overlap"] == "auto":  # Files that make a store are parts of one table.
         options["overlap"] = "add"
-    if not fresh:
+    if not digests or (restated and before.get("digests", [])[-len(digests) :] == digests):
         return False
-    require_applicable(asked, options, [each.source for each in inputs])
+    if inputs:
+        require_applicable(asked, options, [each.source for each in inputs])
     known = before.get("conventions", {})
     if base is None and not is_long(options):  # Older stores go on with dates as they are written.
         known["iso_dates"] = True
     sources = [each.source for each in fresh]
-    writer, keeps_readings = _read_into_writer(sources, options, store, known, log, draft, base)
+    writer, keeps_readings = _read_into_writer(
+        sources, options, store, known, log, draft, base, restated
+    )
     options = writer.options
     for column, unit in known.get("units", {}).items():
         log.note_unit(column, unit)
     found = {key: log.conventions.get(key) for key in _REMEMBERED if key in log.conventions}
     if base is None:
-        _require_curves(writer, name_of(fresh[0].source))
-    elif writer.template is None and not keeps_readings:
+        _require_curves(writer, name_of(fresh[0].source) if fresh else "the input")
+    elif writer.template is None and not keeps_readings and not restated:
         return False
     elif found.get("hour_ending") and "hour_ending" not in known and not options["hour_ending"]:
         raise StoreError(
@@ -240,16 +261,20 @@ def write_curves(
         "recipe": before.get("recipe", options),
         "origin": before.get("origin", fingerprint([each.digest for each in fresh], options)),
         "conventions": known | found,
-        **after_reading(before, inputs, fresh, corrected=bool(log.counts["points_corrected"])),
-        "input": {"files": [name_of(each.source) for each in fresh], **log.as_dict()},
+        **after_reading(before, inputs, digests, corrected=bool(log.counts["points_corrected"])),
     }
     if base and before["recipe"]["time"] is None and options["time"] is not None:
         described["folded_by"] = recipe
     elif not base and (inherited := _inherited_recipe(sources, options)):
         described |= {"folded_by": inherited["recipe"], "conventions": inherited["conventions"]}
     described |= {"keeps_readings": True} if keeps_readings else {}
-    writer.finish(described | {"fingerprint": stage})
+    writer.finish(described | {"fingerprint": stage}, list(map(name_of, sources)))
     return True
+
+
+def _is_empty_frame(source: Source) -> bool:
+    """Tell whether this is a frame without rows, which a query may give without columns too."""
+    return isinstance(source, pd.DataFrame) and source.empty
 
 
 def _require_curves(writer: CurveWriter, source: str) -> None:
@@ -282,13 +307,13 @@ def require_replaceable(store: Location, inputs: Sequence[Input]) -> None:
         )
 
 
-@accepts_options(ReadingOptions, config=True)
+@accepts_options(IngestOptions, config=True)
 def ingest(
     inputs: Inputs,
     output: PathLike | None = None,
     *,
     append: bool = False,
-    **options: Unpack[ReadingOptions],
+    **options: Unpack[IngestOptions],
 ) -> xr.DataArray:
     """Turn tables, or a continuous time axis, into curves.
 
@@ -336,22 +361,41 @@ def ingest(
 
 
 def ingest_quietly(
-    inputs: Inputs, output: PathLike | None, append: bool, options: ReadingOptions
+    inputs: Inputs, output: PathLike | None, append: bool, options: IngestOptions
 ) -> xr.DataArray:
     """For commands, which print the warnings themselves."""
     if output is None:
         with tempfile.TemporaryDirectory() as folder:
             stored = ingest_quietly(inputs, f"{folder}/curves.zarr", False, options)
             return stored.compute(scheduler="threads")
-    target, sources = Location.parse(output), resolve_inputs(inputs)
-    with Staging.beside(target) as staging:
+    target = Location.parse(output)
+    if (restated := Restatement.from_options(options)) and not append:
+        raise InputError("--replace-dates changes a store, and needs --append.")
+    listed = list_sources(inputs, allow_empty=append and bool(options.get("allow_empty")))
+    reading = select_options(ReadingOptions, options)
+    with (
+        Staging.beside(target, wait=options.get("wait")) as staging,
+        logged_stage("Ingested") as counts,
+    ):
         base = target if append and target.children() else None
+        sources = with_digests(listed, store_attributes(target) if base else None)
         if base is None:
             require_replaceable(target, sources)
-        if write_curves(sources, options, staging.draft(target.name), base):
+            if not sources:
+                raise InputError(f"There is no input, and no store at {target} yet.")
+        if write_curves(sources, reading, staging.draft(target.name), base, restated=restated):
             staging.publish({target.name: "patch" if base else "replace"})
+            counts |= counts_of_input(store_attributes(target))
     attributes = store_attributes(target)
     return open_curves(target).assign_attrs({key: attributes[key] for key in ("input", "curves")})
+
+
+def counts_of_input(attributes: Mapping[str, Any]) -> dict[str, int]:
+    """Return what a log says of the latest input of a store."""
+    report = attributes["input"]
+    names = ("readings", "curves_added", "curves_changed", "curves_removed")
+    counts = {name.replace("_", " "): report.get(name, 0) for name in names}
+    return {"inputs": len(report["files"]), **counts}
 
 
 def _inherited_recipe(sources: Sequence[Source], options: ReadingOptions) -> dict[str, Any] | None:

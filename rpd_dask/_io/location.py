@@ -213,8 +213,8 @@ class Location:
     def path(self) -> str:
         return self._resolved[1]
 
-    def _info(self) -> dict[str, Any]:
-        """Empty if nothing is there. fsspec's own checks say so after any failure too."""
+    def info(self) -> dict[str, Any]:
+        """Return the details, which are empty if nothing is there. fsspec hides failures so too."""
         try:
             return dict(self.fs.info(self.path))
         except (FileNotFoundError, NotADirectoryError):
@@ -225,7 +225,7 @@ class Location:
             raise
 
     def exists(self) -> bool:
-        return bool(self.fs.exists(self.path) if self.is_http else self._info())
+        return bool(self.fs.exists(self.path) if self.is_http else self.info())
 
     def absence(self) -> OSError:
         """Why it does not seem to exist. To fsspec, a host that is busy or refuses has no files."""
@@ -243,7 +243,7 @@ class Location:
             return self.name.endswith(".zarr") or (".zarr/" in self.url and "." not in self.name)
         if self.is_s3:  # A folder may have an object of the same name; s3fs hides no failure.
             return bool(self.fs.isdir(self.path))
-        return self._info().get("type") == "directory"
+        return self.info().get("type") == "directory"
 
     def _entries(self) -> dict[str, str]:
         """The name and type of each entry of a folder."""

@@ -1,13 +1,17 @@
 """The periods that curves span, and the steps that divide them. Times are local milliseconds."""
 
+import datetime
 import re
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
 from .._errors import InputError
 from .._options.definitions import ReadingOptions
 from .._text import WEEKDAYS
+
+Duration = str | datetime.timedelta | None
 
 HOUR_MS = 3_600_000
 DAY_MS = 24 * HOUR_MS
@@ -36,6 +40,28 @@ def duration_ms(text: str, option: str) -> int:
     if unit == "m" and option == "--window":
         raise InputError(f"--window {text} could be minutes or months. Give days, such as 180d.")
     return round(float(found[1] or 1) * _UNITS_MS[unit])
+
+
+def duration_seconds(duration: Duration, option: str) -> float:
+    if isinstance(duration, datetime.timedelta):
+        return duration.total_seconds()
+    return 0 if duration in (None, 0, "0") else duration_ms(str(duration), option) / 1000
+
+
+def day_number(date: str | datetime.date, option: str) -> int:
+    """Return the day, counted from 1970, of a date that a user gave."""
+    try:
+        if isinstance(date, str) and not re.match(r"\d{4}-\d\d-\d\d", date):
+            raise ValueError(date)
+        if not isinstance(date, str | datetime.date | np.datetime64):
+            raise TypeError(date)
+        return int(np.datetime64(pd.Timestamp(date).date(), "D").astype(np.int64))
+    except (ValueError, TypeError):
+        raise InputError(f"{option} takes a date such as 2024-03-31, not {date!r}.") from None
+
+
+def date_text(day: float) -> str:
+    return str(np.datetime64(int(day), "D"))
 
 
 def duration_text(ms: int) -> str:

@@ -6,9 +6,11 @@ import hashlib
 import io
 import math
 import os
-from collections.abc import Iterable, Iterator, Mapping
+import time
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import TypeAlias, cast
+from functools import partial
+from typing import Any, NamedTuple, TypeAlias, cast
 
 import numpy as np
 import pandas as pd
@@ -40,6 +42,7 @@ _READABLE = (
 
 _SIGNS_OF_CHANGE = ("mtime", "ETag", "LastModified")
 _OTHER_SIGNS = ("etag", "generation", "last_modified")
+_TICK_SECONDS = 3
 _VALUES_PER_BATCH = 2**22
 
 _OneInput: TypeAlias = PathLike | pd.DataFrame | pd.Series | xr.Dataset | xr.DataArray | ZarrObject
@@ -62,12 +65,13 @@ def _files(location: Location, strays: list[Location]) -> list[Location]:
     else:
         return [location]
     # An empty file holds nothing to lose, and a run's own folder is no input.
-    members = [
-        each
-        for each in members
-        if (not _is_run(each) if each.is_folder() else each.fs.size(each.path))
-    ]
-    return [file for each in members for file in _files(each, strays)]
+    files = []
+    for member in members:
+        if (info := member.info()).get("type") == "file":
+            files += [member] if info["size"] else []
+        elif not _is_run(member) if member.is_folder() else member.fs.size(member.path):
+            files += _files(member, strays)
+    return files
 
 
 def _is_run(folder: Location) -> bool:
@@ -118,7 +122,7 @@ def _is_of_values(inputs: object) -> bool:
     )
 
 
-def _list_sources(inputs: object, allow_empty: bool = False) -> list[Source]:
+def list_sources(inputs: object, *, allow_empty: bool = False) -> list[Source]:
     sources: list[Source] = []
     seen: set[Location] = set()
     for item in _items(inputs):
@@ -209,13 +213,53 @@ def digest(source: Source) -> str:
     return hasher.hexdigest()[:32]
 
 
+class FileState(NamedTuple):
+    """What a file was like when it was hashed."""
+
+    signature: str | None  # Of its size and time, or its ETag.
+    digest: str
+
+
 @dataclass(frozen=True)
 class Input:
     source: Source
     digest: str
+    state: FileState | None = None  # Of a file or a store.
 
 
-def resolve_inputs(inputs: Inputs, *, allow_empty: bool = False) -> list[Input]:
-    sources = _list_sources(inputs, allow_empty)
+def name_key(file: Location) -> str:
+    """Return a digest of a file's name, since the name itself may hold an id that is forgotten."""
+    return hashlib.sha256(str(file).encode(errors="replace")).hexdigest()[:16]
+
+
+def _signature(file: Location) -> str | None:
+    """Return what changes whenever a file is written, or None if its host does not tell."""
+    info = {} if file.is_http else file.info()
+    signs = [info.get(key) for key in (*_SIGNS_OF_CHANGE, *_OTHER_SIGNS)]
+    if info.get("type") != "file" or not any(signs):
+        return None
+    # Where times are whole seconds, a second write may yet come within the same tick.
+    if file.is_local and not info["mtime"] % 1 and abs(time.time() - info["mtime"]) < _TICK_SECONDS:
+        return None
+    return hashlib.sha256(repr([info["size"], *signs]).encode()).hexdigest()[:16]
+
+
+def _input_of(known: Mapping[str, Sequence[str]], source: Source) -> Input:
+    if not isinstance(source, Location):
+        return Input(source, digest(source))
+    signature = _signature(source)
+    earlier_signature, content = known.get(name_key(source), (None, ""))
+    if signature is None or signature != earlier_signature:
+        content = digest(source)
+    return Input(source, content, FileState(signature, content))
+
+
+def with_digests(sources: list[Source], stored: Mapping[str, Any] | None = None) -> list[Input]:
+    """Hash the sources, but for the files that a store with these attributes knows unchanged."""
+    make = partial(_input_of, (stored or {}).get("files", {}))
     are_files = all(isinstance(source, Location) for source in sources)
-    return list(map(Input, sources, (thread_map if are_files else map)(digest, sources)))
+    return thread_map(make, sources) if are_files else list(map(make, sources))
+
+
+def resolve_inputs(inputs: Inputs) -> list[Input]:
+    return with_digests(list_sources(inputs))

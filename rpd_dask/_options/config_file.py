@@ -1,5 +1,6 @@
 """Options from a TOML file. One file may serve every command, and each takes what it has."""
 
+import datetime
 import difflib
 import json
 import os
@@ -106,6 +107,8 @@ def _checked(section: Mapping[str, object], path: object) -> dict[str, object]:
 def _value(value: object, option: Option, where: str, is_path: bool) -> object:
     parse = float if option.parse is numbers else option.parse
     kinds, words = _KINDS[parse]
+    if parse is str and type(value) is datetime.date:  # TOML has dates of its own.
+        return value.isoformat()
     if type(value) not in kinds:
         raise InputError(f"{where} takes {words}, not {value!r}.")
     if is_path and re.search(r"[\b\t\n\f\r]", str(value)):  # As "new\today.csv" has.

@@ -11,6 +11,8 @@ from .._exports import DEPTHS, DETECTORS
 from .option import Option, numbers
 
 if TYPE_CHECKING:
+    from datetime import date, timedelta
+
     from numpy.random import Generator, RandomState
     from numpy.typing import ArrayLike
 
@@ -271,15 +273,43 @@ class AlertOptions(TypedDict, total=False):
     ]
 
 
-class NightlyOptions(AlertOptions, total=False):
-    allow_empty: Annotated[bool, Option("Let an input without files pass.", default=False)]
+class LockOptions(TypedDict, total=False):
+    wait: Annotated[
+        "str | timedelta | None",
+        Option("Wait so long for another writer to finish, such as 10min.", "DURATION", parse=str),
+    ]
 
 
-class RunOptions(ReadingOptions, DetectorOptions, AlertOptions, total=False):
+class AppendOptions(TypedDict, total=False):
+    replace_dates: Annotated[
+        str | None,
+        Option("For these days, inclusive, the input replaces all that is stored.", "FIRST/LAST"),
+    ]
+    allow_empty: Annotated[bool, Option("Let an input without files or rows pass.", default=False)]
+
+
+class NightlyOptions(AppendOptions, AlertOptions, LockOptions, total=False):
+    as_of: Annotated[
+        "str | date | None",
+        Option(
+            "The last day that should be complete. Later ones are not judged.", "DATE", parse=str
+        ),
+    ]
+
+
+class IngestOptions(ReadingOptions, AppendOptions, LockOptions, total=False):
+    pass
+
+
+class RunOptions(ReadingOptions, DetectorOptions, AlertOptions, LockOptions, total=False):
     pass
 
 
 class UpdateOptions(RefitOptions, ThresholdOptions, ReadingOptions, NightlyOptions, total=False):
+    pass
+
+
+class ForgetOptions(RefitOptions, LockOptions, total=False):
     pass
 
 

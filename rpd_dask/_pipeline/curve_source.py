@@ -1,7 +1,7 @@
 """The curves that a command works on, and the keys of ``--by`` as a user spells them."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, cast
@@ -34,15 +34,18 @@ from .._io.periods import ResampleSpec, weekdays
 from .._io.resample.spill import label_columns
 from .._io.resample.stored_readings import days_with_readings
 from .._io.sources import Input, resolve_inputs
+from .._io.store.day_index import DayIndex
 from .._io.store.format import fingerprint, open_store, store_kind
 from .._io.store.read import column_of, positions_where, values_at
 from .._io.writing.writer import DROPPED
-from .._options.definitions import CurvesOptions, ReadingOptions
+from .._options.definitions import CurvesOptions, IngestOptions, ReadingOptions
 from .._options.option import option_fields, select_options
 from .._outliers.multiview.detector import MultiViewDetector
 from .._text import label_text
 from .estimators import AnyEstimator, param_paths, with_default_depth, work_fingerprint
 from .periods import Periods, count_days, rows_on, unfinished_period
+
+_LABELS_PER_BATCH = 2**19
 
 
 @dataclass(frozen=True)
@@ -55,6 +58,8 @@ class CurveSource:
     places: tuple[Location, ...] = ()  # Of the store, and of its base if it is a patch.
     in_memory: tuple[str, ...] = ()  # Labels.
     imputes: bool = False  # Whether they are scored on what they have.
+    as_of: int | None = None  # This and the next are as for ``Periods``.
+    holds_back: bool = False
 
     @classmethod
     def open(
@@ -176,7 +181,10 @@ class CurveSource:
             days = days[np.isin(spec.periods_of(days.index.to_numpy("M8[D]")), read)]
         if not len(days):
             return None
-        return Periods.from_days(days, self.recipe["period"] if self.recipe.get("time") else None)
+        periods = Periods.from_days(
+            days, self.recipe["period"] if self.recipe.get("time") else None
+        )
+        return replace(periods, as_of=self.as_of, holds_back=self.holds_back)
 
     @cached_property
     def unfinished(self) -> UnfinishedPeriod | None:
@@ -190,12 +198,35 @@ class CurveSource:
     def unfinished_date(self) -> str | None:
         return str(np.datetime64(self.unfinished["day"], "D")) if self.unfinished else None
 
+    @cached_property
+    def day_index(self) -> DayIndex | None:
+        return DayIndex.of_store(self.attributes) if self.store else None
+
     def days_at(self, rows: np.ndarray) -> np.ndarray:
-        """Counted from 1970; NaN where there is no date."""
+        """Return the days of these curves, counted from 1970, with NaN where there is no date."""
+        if self.day_index:
+            return self.day_index.days_at(rows).astype(np.float64)
         return day_numbers(values_at(self._dates(), rows))
 
-    def rows_after(self, day: float) -> np.ndarray:
-        return positions_where(partial(_is_after, day), self._dates())
+    def rows_between(self, first: float, last: float = np.inf) -> np.ndarray:
+        """Return the curves that are dated on these days, or between them, and not held back."""
+        return self._dated(first, min(last, self._last_judged_day))
+
+    @cached_property
+    def held_back(self) -> np.ndarray:
+        """The curves that are stored, but lie after ``as_of`` and are not judged yet."""
+        if not self.holds_back:
+            return np.empty(0, np.intp)
+        return self._dated(self._last_judged_day + 1, np.inf)
+
+    @property
+    def _last_judged_day(self) -> float:
+        return self.periods.end_day - 1 if self.holds_back and self.periods else np.inf
+
+    def _dated(self, first: float, last: float) -> np.ndarray:
+        if index := self.day_index:
+            return index.rows((index.days >= first) & (index.days <= last))
+        return positions_where(partial(_is_between, first, last), self._dates())
 
     def _dates(self) -> xr.Variable:
         names = [name for name, each in self.data.coords.items() if each.dims == ("curve",)]
@@ -207,10 +238,11 @@ class CurveSource:
             return np.full(len(rows), "", object)
         return _texts(values_at(self.data["id"].variable, rows))
 
-    def rows_of_ids(self, ids: np.ndarray) -> np.ndarray:
-        if "id" not in self.data.coords:
-            return np.arange(len(self.data))
-        return positions_where(partial(_is_of, ids), self.data["id"].variable)
+    def of_ids(self, rows: np.ndarray, ids: Collection[str]) -> np.ndarray:
+        """Return those of the rows that have one of these ids."""
+        parts = (rows[part] for part in slices(len(rows), _LABELS_PER_BATCH))
+        chosen = (part[pd.Index(self.ids_at(part)).isin(ids)] for part in parts)
+        return np.concatenate([rows[:0], *chosen])
 
     def rows_with_gaps_on(self, date: str) -> np.ndarray:
         rows = rows_on(self.store, np.datetime64(date, "D"))
@@ -265,8 +297,9 @@ def with_gaps_for(model: BaseEstimator, options: ReadingOptions) -> ReadingOptio
     return cast("ReadingOptions", {"missing": "impute", **options}) if imputes else options
 
 
-def _is_after(day: float, dates: np.ndarray) -> np.ndarray:
-    return day_numbers(dates) > day
+def _is_between(first: float, last: float, dates: np.ndarray) -> np.ndarray:
+    days = day_numbers(dates)
+    return (days >= first) & (days <= last)
 
 
 def _texts(labels: np.ndarray) -> np.ndarray:
@@ -274,16 +307,13 @@ def _texts(labels: np.ndarray) -> np.ndarray:
     return np.array([*map(label_text, names), ""], object)[codes]
 
 
-def _is_of(ids: np.ndarray, labels: np.ndarray) -> np.ndarray:
-    codes, names = factorize_block(labels)
-    return np.append(names.map(label_text).isin(ids), False)[codes]
-
-
 def _whole(labels: xr.Variable) -> np.ndarray:
     """Equal texts share one object, so that each curve costs only a pointer."""
     if labels.dtype.kind not in "OT" or not labels.size:
         return labels.to_numpy()
-    parts = (factorize_block(labels[part].to_numpy()) for part in slices(len(labels), 2**19))
+    parts = (
+        factorize_block(labels[part].to_numpy()) for part in slices(len(labels), _LABELS_PER_BATCH)
+    )
     return np.concatenate([np.array([*names, None], object)[codes] for codes, names in parts])
 
 
@@ -333,7 +363,7 @@ def open_curve_source(
     if place := place_to_read(inputs, options):
         return CurveSource.open(place, options), stamp
     try:
-        curves = ingest_quietly(source, None, False, options)
+        curves = ingest_quietly(source, None, False, IngestOptions(**options))
     except InputError as error:
         flags = {option.flag for option in option_fields(CurvesOptions).values()}
         if not set(re.findall(r"(?<!\S)--[a-z-]+", str(error))) - flags:

@@ -13,7 +13,8 @@ from .._curves.ids_and_dates import as_dates, run_starts
 from .._curves.last_date import last_reached
 from .._curves.measured import UnfinishedPeriod
 from .._io.periods import ResampleSpec
-from .._io.store.read import positions_where, scan_variables, values_at
+from .._io.store.day_index import DayIndex
+from .._io.store.read import rows_on_days, scan_variables, values_at
 
 _TOTALS = {"curves": "sum", "reporting": "sum", "revision": "max"}
 NO_PERIOD = np.iinfo(np.int64).min
@@ -37,6 +38,8 @@ class Periods:
     spec: ResampleSpec
     # In order: the ``curves`` of each, how many are ``reporting``, and its latest ``revision``.
     table: pd.DataFrame
+    as_of: int | None = None  # A day that should be complete, whatever the data shows.
+    holds_back: bool = False  # Whether the periods after it are left for later.
 
     @classmethod
     def from_days(cls, days: pd.DataFrame, period: str | None) -> "Periods":
@@ -51,7 +54,30 @@ class Periods:
     @cached_property
     def last(self) -> int:
         """The last period that the data has reached."""
+        if self.complete is None:
+            return self.evident
+        return self.complete if self.holds_back else max(self.complete, self.evident)
+
+    @cached_property
+    def evident(self) -> int:
+        """The last period, going by the data alone."""
         return cast("int", last_reached(self.table.reporting, self.table.revision))
+
+    @property
+    def complete(self) -> int | None:
+        """The last period that has ended by ``as_of``."""
+        if self.as_of is None:
+            return None
+        return int(self.spec.periods_of(np.array(self.as_of + 1, "M8[D]"))) - 1
+
+    @property
+    def is_last_complete(self) -> bool:
+        return self.last == self.complete
+
+    @property
+    def end_day(self) -> int:
+        """The day after the last period."""
+        return int(self.dates(self.last + 1).astype(np.int64))
 
     @property
     def last_day(self) -> int:
@@ -93,6 +119,8 @@ def _count_by_day(
 
 def count_days(dates: xr.Variable, store: xr.Dataset) -> pd.DataFrame:
     """Return the table of ``Periods`` for each day. A user's own array has an empty store."""
+    if index := DayIndex.of_store(store.attrs):
+        return index.table().groupby(level=0).agg(_TOTALS)
     gaps = store.variables.get("gaps")
     revisions = store.variables.get("revision")
     points = store.sizes.get("t", 0) * store.sizes.get("channel", 1)
@@ -101,13 +129,15 @@ def count_days(dates: xr.Variable, store: xr.Dataset) -> pd.DataFrame:
 
 
 def rows_on(store: xr.Dataset, date: np.ndarray | np.datetime64) -> np.ndarray:
-    return positions_where(partial(np.equal, date), store.date.variable)
+    return rows_on_days(store, np.asarray(date, "M8[D]").astype(np.int64))
 
 
 def unfinished_period(
     store: xr.Dataset, recipe: Mapping[str, Any], periods: Periods
 ) -> UnfinishedPeriod | None:
     """Return the last period of a store of timed readings, unless they have reached its end."""
+    if periods.is_last_complete:
+        return None
     last = periods.last
     date = periods.dates(last)
     end = store.sizes["t"]

@@ -232,3 +232,10 @@ def test_the_commands_that_reproduce_a_monitored_run(tmp_path, monkeypatch):
     assert snapshot(Path("OUTPUT/scores.zarr/depth")) == snapshot(Path("fleet/scores.zarr/depth"))
     as_table(values, 41, 43).to_csv("41.csv")
     assert "has changed" in rpd.monitor("fleet", "*.csv")["not_reproducible"]
+
+
+def test_a_plain_run_in_between_loses_no_news(out):
+    values = loads()
+    values[2, 61:65] = 0
+    rpd.run(as_table(values, 0, 70), out, detector="multiview", **TABLE)
+    assert ("M2", "dead") in [(row["id"], row["kind"]) for row in rpd.monitor(out)["opened"]]

@@ -33,6 +33,7 @@ from ..resample.diagnostics import check_series_apart, warn_of_hour_ending
 from ..resample.intervals import BY_DAY, steps_from_intervals
 from ..resample.spill import LabelSpill, ReadingSpill
 from ..resample.stored_readings import StoredReadings
+from ..restatement import Restatement
 from ..table import Table, UnsplittableError
 
 _LONGEST_WAVE = 32  # Pieces for each thread. Waves start short, so that a fault shows early.
@@ -404,21 +405,31 @@ def read_long(
     log: ReadingLog,
     executor: IngestExecutor,
     stored: StoredReadings,
+    restated: Restatement | None,
     *,
     appends: bool,
-) -> Resampler:
-    """``known`` holds the conventions of earlier files."""
-    scan = _ParallelReader(tables, options, known, executor, appends)
+) -> tuple[Resampler, Restatement | None]:
+    """Return the resampler, and what its curves replace. ``known`` is of the earlier files."""
+    scan = _ParallelReader(tables, options, known, executor, appends and not restated)
     scan.read()
     scan.require_one_convention()
     log.merge(scan.log)
     if (ending := scan.hour_ending()) is not None:
         log.conventions["hour_ending"] = ending
-    if not ending:
-        warn_of_hour_ending(tables[0], set().union(*scan.midnights), options, log)
-    check_series_apart(tables, spill := scan.spill, options, log)
-    if options["cumulative"] and options["overlap"] == "replace" and log.counts["empty_values"]:
-        log.warn("An empty cell withdraws no stored reading of a register.")
+    spill = scan.spill
+    if tables:
+        if not ending:
+            warn_of_hour_ending(tables[0], set().union(*scan.midnights), options, log)
+        check_series_apart(tables, spill, options, log)
+    if restated is not None:
+        restated.require_rows(log.counts["rows"])
+        starts = spill.spec.dates(np.array(list(spill.sizes()), np.int64)).astype("M8[D]")
+        restated.require_within(starts.astype(np.int64), restated.period_starts(spill.spec))
+    elif options["cumulative"] and options["overlap"] == "replace" and log.counts["empty_values"]:
+        log.warn("An empty cell withdraws no stored reading of a register. --replace-dates does.")
+    ids = list(scan.ids)
     if uses_intervals(options):
-        spill = steps_from_intervals(spill, list(scan.ids) or [""], options, stored, log)
-    return Resampler(spill, list(scan.ids), scan.labels, options, log)
+        has_ids = bool(id_columns(options)) or has_column_for_each_id(options)
+        series = ids if has_ids else [""]
+        spill, restated = steps_from_intervals(spill, series, options, stored, log, restated)
+    return Resampler(spill, ids, scan.labels, options, log), restated

@@ -12,6 +12,7 @@ import pandas as pd
 from ..._options.definitions import ReadingOptions
 from ..log import ReadingLog
 from ..periods import DAY_MS, ResampleSpec, grid_times
+from ..restatement import Restatement
 from . import cumulative
 from .aggregate import NO_VALUE
 from .duplicates import without_corrected
@@ -98,7 +99,9 @@ def _histories(
     """The old and new readings of some series at a time."""
     by_series = ReadingSpill(fresh.folder, ResampleSpec("year", DAY_MS), 2)  # For its long times.
     sizes = fresh.sizes()
-    expected = max(sizes.values()) * (days[1] - days[0] + 1) if len(stored.days) else sizes.total()
+    expected = sizes.total() or 1
+    if len(stored.days):  # Without new readings, each series is taken to have one a minute.
+        expected = max(sizes.values(), default=24 * 60 * len(series) or 1) * (days[1] - days[0] + 1)
     together = max(1, len(series) * READINGS_PER_BATCH // 4 // expected)
     for append, frames in enumerate((stored.batches(*days), _frames(fresh))):
         for frame in frames:
@@ -155,25 +158,43 @@ def _report(judged: pd.DataFrame, new: pd.DataFrame, names: Sequence[str], log: 
 
 def steps_from_intervals(
     spill: ReadingSpill,
-    ids: Sequence[str],
+    ids: list[str],
     options: ReadingOptions,
     stored: StoredReadings,
     log: ReadingLog,
-) -> ReadingSpill:
-    """From a spill of readings by day, one of steps. The new readings wait in ``stored``."""
-    spec, channels = ResampleSpec.from_options(options), spill.channels
-    known, codes = len(stored.ids) * channels, stored.ids.codes_of(ids)
-    fresh, steps = ReadingSpill(spill.folder, BY_DAY, 1), ReadingSpill(spill.folder, spec, channels)
+    restated: Restatement | None = None,
+) -> tuple[ReadingSpill, Restatement | None]:
+    """From a spill of readings by day, make one of steps. The new readings wait in ``stored``.
+
+    Under a restatement, ``ids`` gains those that lose readings, and the second result tells which
+    curves the steps replace.
+    """
+    spec = ResampleSpec.from_options(options)
+    channels = spill.channels
+    known = len(stored.ids) * channels
+    touched = []
+    if restated is not None:
+        losing = np.unique(stored.discard(restated.first, restated.last) // channels)
+        ids += sorted(set(np.array(list(stored.ids), object)[losing]) - set(ids))
+        touched = [restated.first, restated.last]
+    codes = stored.ids.codes_of(ids)
+    fresh = ReadingSpill(spill.folder, BY_DAY, 1)
+    steps = ReadingSpill(spill.folder, spec, channels)
     for frame in _frames(spill, codes):
         new = _unseen(_tidy(frame, options), stored, log)
         fresh.add(new["ms"].to_numpy(), new["series"].to_numpy(), new[["value"]].to_numpy())
-    if not fresh.runs:
-        return steps
-    stored.pending, own_codes = _frames(fresh), pd.Index(codes)
+    if fresh.runs:
+        stored.pending = _frames(fresh)
+    elif restated is None:
+        return steps, None
+    own_codes = pd.Index(codes)
     series = (np.sort(codes).astype(np.int64)[:, None] * channels + np.arange(channels)).ravel()
-    old, days = series[series < known], (min(fresh.sizes()), max(fresh.sizes()))
-    redone = _whole_periods(_affected_days(days, old, stored, options), spec)
-    new_days = np.array(sorted(fresh.sizes()))
+    old = series[series < known]
+    touched += fresh.sizes()
+    redone = _whole_periods(
+        _affected_days((min(touched), max(touched)), old, stored, options), spec
+    )
+    new_days = np.array(sorted(fresh.sizes()), np.int64)
     after_breaks = stored.days_after_breaks(new_days, _LONGEST_BREAK)
     if not options["cumulative"] and len(suspect := np.intersect1d(after_breaks, new_days)):
         log.warn(
@@ -198,4 +219,4 @@ def steps_from_intervals(
         steps.add(found["ms"].to_numpy(), own_codes.get_indexer(owners), values)
     if not len(old) and fresh.sizes().total() > 2 * len(series) and not steps.runs:
         log.warn("No step lies between two readings of a register. Use a longer --step.")
-    return steps
+    return steps, restated and restated.for_steps(redone, frozenset(ids))

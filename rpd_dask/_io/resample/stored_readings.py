@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from ..._errors import InputError
 from ..location import Location
 from ..parsing.cells import Codebook
 from ..periods import DAY_MS
@@ -32,6 +33,7 @@ class StoredReadings:
         self.ids.codes_of(self._store.attrs.get("ids", ()))
         # Each append's day, first row and end.
         self._spans = np.array(self._store.attrs.get("spans", ()), np.int64).reshape(-1, 3)
+        self._discarded = self._spans[:0]
         held = [  # All that format versions 2 and 3 kept.
             (self.ids.codes_of([name])[0] * channels + channel, ms, value)
             for name, last in before.get("registers", {}).items()
@@ -39,6 +41,20 @@ class StoredReadings:
         ]
         self._held = pd.DataFrame(held, columns=list(COLUMNS)).astype(COLUMNS)
         self.days = np.union1d(self._spans[:, 0], self._held["ms"] // DAY_MS)
+
+    def discard(self, first: int, last: int) -> np.ndarray:
+        """Drop the readings of these days, and return the series that had any."""
+        if len(self._held):
+            raise InputError(
+                "This store began under a release that did not keep a register's readings, so "
+                "--replace-dates cannot make its steps afresh. Ingest all files into a new one."
+            )
+        series = [np.unique(rows["series"]) for rows in self.batches(first, last)]
+        is_dropped = (self._spans[:, 0] >= first) & (self._spans[:, 0] <= last)
+        self._discarded = self._spans[is_dropped]
+        self._spans = self._spans[~is_dropped]
+        self.days = np.unique(self._spans[:, 0])
+        return np.unique(np.concatenate([np.empty(0, np.int64), *series]))
 
     def read(self, first: int, last: int) -> pd.DataFrame:
         """Of these days, and of those between them."""
@@ -84,9 +100,19 @@ class StoredReadings:
             known.insert(place, day)
         return np.sort(np.array(after_breaks, np.int64))
 
+    @property
+    def has_changes(self) -> bool:
+        return bool(self.pending) or bool(len(self._discarded))
+
     def write(self, draft: Location) -> bool:
         """Add the pending rows to the draft of a store; returns whether it has any."""
-        return _write(draft, self._place, self.pending, self._spans.tolist(), list(self.ids))
+        editor = StoreEditor(draft / READINGS_GROUP, self._place)
+        ranges = (np.arange(start, stop) for _, start, stop in self._discarded)
+        gone = np.concatenate([np.empty(0, np.int64), *ranges])
+        editor.remove(gone)
+        spans = self._spans.copy()
+        spans[:, 1:] -= gone.searchsorted(spans[:, 1:2])
+        return _write(editor, self.pending, spans.tolist(), list(self.ids))
 
     def write_without(self, ids: Collection[str], draft: Location) -> bool:
         kept = np.array([name not in ids for name in self.ids], bool).repeat(self.channels)
@@ -95,17 +121,16 @@ class StoredReadings:
             rows.assign(series=numbers[rows["series"]])[kept[rows["series"]]].sort_values("ms")
             for rows in self.batches(-np.inf, np.inf)
         )
-        return _write(draft, None, batches, [], [name for name in self.ids if name not in ids])
+        editor = StoreEditor(draft / READINGS_GROUP)
+        return _write(editor, batches, [], [name for name in self.ids if name not in ids])
 
 
 def _write(
-    draft: Location,
-    base: Location | None,
+    editor: StoreEditor,
     batches: Iterable[pd.DataFrame],
     spans: list[list[int]],
     ids: list[str],
 ) -> bool:
-    editor = StoreEditor(draft / READINGS_GROUP, base)
     for rows in filter(len, batches):
         days, counts = np.unique(rows["ms"] // DAY_MS, return_counts=True)
         ends = editor.length + counts.cumsum()

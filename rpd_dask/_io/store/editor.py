@@ -1,6 +1,7 @@
 """Writing a store along ``curve`` piece by piece: from nothing, or as a patch to another."""
 
 import json
+import math
 from collections.abc import Callable, Mapping, Sequence
 from operator import getitem
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -26,6 +27,7 @@ from .format import (
 if TYPE_CHECKING:
     from zarr.types import AnyArray
 
+_CHUNKS_PER_MOVE = 4
 _SHORT_UNITS = {word: short for short, word in TIME_UNITS.items()}
 
 
@@ -44,6 +46,7 @@ class StoreEditor:
                     (draft / name / ROOT).write(json.dumps(metadata).encode())
             (draft / ROOT).write(json.dumps(root | {"attributes": {}}).encode())
             self._open()
+        self.first_changed = self.length  # No earlier row has been touched.
 
     def _open(self) -> None:
         stored: dict[str, int] = {}
@@ -98,6 +101,36 @@ class StoreEditor:
     def replace(self, rows: np.ndarray, dataset: xr.Dataset) -> None:
         for name, array in self._arrays.items():
             array.oindex[rows] = _encode_values(dataset[name], array)
+        self.first_changed = int(rows.min(initial=self.first_changed))
+
+    def remove(self, rows: np.ndarray) -> None:
+        """Take out these rows, which are in order. The later ones move up."""
+        if not len(rows):
+            return
+        first = end = int(rows[0])
+        size = _CHUNKS_PER_MOVE * max(array.chunks[0] for array in self._arrays.values())
+        for start in range(first, self.length, size):
+            stop = min(start + size, self.length)
+            kept = ~np.isin(np.arange(start, stop), rows)
+            columns = {name: np.asarray(x[start:stop])[kept] for name, x in self._arrays.items()}
+            _write(self._arrays, _RowRange(end, columns))
+            end += int(kept.sum())
+        self._resize(end)
+        self.first_changed = min(first, self.first_changed)
+
+    @property
+    def points(self) -> int:
+        """The number of values in each curve."""
+        return math.prod(self._arrays["value"].shape[1:])
+
+    def has_dates(self, name: str) -> bool:
+        return name in self._arrays and " since " in str(self._arrays[name].attrs.get("units"))
+
+    def read(self, name: str, rows: slice) -> np.ndarray:
+        """Return numbers or dates, as the draft has them now."""
+        array = self._arrays[name]
+        values = np.asarray(array[rows])
+        return values.view(f"M8[{_time_unit(array)}]") if self.has_dates(name) else values
 
     def finish(self, kind: str, attributes: Mapping[str, object]) -> None:
         with quiet_zarr():
@@ -150,5 +183,8 @@ def _encode_values(variable: xr.DataArray, array: "AnyArray") -> np.ndarray:
     values = variable.to_numpy()
     if values.dtype.kind not in "mM":
         return values
-    unit = _SHORT_UNITS[str(array.attrs["units"]).split()[0]]
-    return values.astype(f"{values.dtype.kind}8[{unit}]").view(np.int64)
+    return values.astype(f"{values.dtype.kind}8[{_time_unit(array)}]").view(np.int64)
+
+
+def _time_unit(array: "AnyArray") -> str:
+    return _SHORT_UNITS[str(array.attrs["units"]).split()[0]]

@@ -5,7 +5,7 @@ import itertools
 import json
 import math
 import warnings
-from collections.abc import AsyncIterator, Container, Iterable, Iterator, Mapping
+from collections.abc import AsyncIterator, Container, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any, TypedDict
 
@@ -24,7 +24,7 @@ from ..._dask.execution import compute
 from ..._errors import StoreError
 from ..location import ROOT, Location, PathLike
 
-FORMAT_VERSION = 6
+FORMAT_VERSION = 7
 _FORMAT, _KIND = "rpd_dask_format", "rpd_dask_kind"
 TIME_UNITS = {"s": "seconds", "ms": "milliseconds", "us": "microseconds", "ns": "nanoseconds"}
 _CHUNK_VALUES = 2**20
@@ -229,6 +229,12 @@ def to_storable(dataset: xr.Dataset) -> xr.Dataset:
             )
             dataset[name] = text.astype(str).astype(object)
     return dataset
+
+
+def concat_curves(parts: Sequence[xr.Dataset]) -> xr.Dataset:
+    """Join datasets of one form along ``curve``."""
+    plain = [part.drop_attrs(deep=False) for part in parts]
+    return xr.concat(plain, "curve", "minimal", "minimal", "override", join="override")
 
 
 class _Encoding(TypedDict, total=False):

@@ -3,6 +3,7 @@
 A lock also keeps the plan to which a writer has committed, until that is carried out.
 """
 
+import itertools
 import json
 import os
 import socket
@@ -10,7 +11,7 @@ import threading
 import time
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from http import HTTPStatus
 from pathlib import Path
 from typing import NotRequired, TypedDict, cast
@@ -20,12 +21,15 @@ import psutil
 from fsspec.asyn import sync
 
 from ..._errors import LockedError
+from ..._logging import logger
 from ..location import Location
 
 _LOST_RACE = {"PreconditionFailed", "NoSuchKey", "412"}
 _CONFLICT_PAUSES = (0.1, 0.4, 1.6)  # Seconds.
 
 DRAFTS = "new"
+_POLL_SECONDS = 0.2
+_REMOTE_POLL_SECONDS = 2.0
 _RENEW_SECONDS = 5.0
 _EXPIRY_SECONDS = 60.0
 _ended_here: set[str] = set()  # An outage can keep a live process from giving its lease back.
@@ -152,8 +156,29 @@ class OutputLock:
 
 
 @contextmanager
-def locked(lock: Location, output: Location) -> Iterator[OutputLock]:
-    refusal = f"Another process is writing to {output}. Wait for it, or choose another output."
+def locked(lock: Location, output: Location, wait: float = 0) -> Iterator[OutputLock]:
+    """Hold the lock of an output, after waiting up to so many seconds for it."""
+    start = time.monotonic()
+    advice = f"It has not finished within {wait:g} s." if wait else "Give --wait, or try later."
+    refusal = f"Another process is writing to {output}. {advice}"
+    with ExitStack() as stack:
+        for attempt in itertools.count():
+            try:
+                held = stack.enter_context(_locked_now(lock, refusal))
+                break
+            except LockedError:
+                if (left := start + wait - time.monotonic()) <= 0:
+                    raise
+            if not attempt:
+                logger.info(
+                    "Waiting up to %g s for another process that writes to %s", wait, output
+                )
+            time.sleep(min(left, _POLL_SECONDS if lock.is_local else _REMOTE_POLL_SECONDS))
+        yield held
+
+
+@contextmanager
+def _locked_now(lock: Location, refusal: str) -> Iterator[OutputLock]:
     if not lock.is_local:
         with _Lease(lock, refusal).held() as lease:
             yield lease
@@ -161,7 +186,7 @@ def locked(lock: Location, output: Location) -> Iterator[OutputLock]:
     os.makedirs(lock.parent.path, exist_ok=True)
     try:
         held = filelock.FileLock(lock.path).acquire(blocking=False)
-    except filelock.Timeout:
+    except (filelock.Timeout, FileNotFoundError):  # Its last holder may just remove the folder.
         raise LockedError(refusal) from None
     with held:
         try:

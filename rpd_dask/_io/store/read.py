@@ -13,6 +13,7 @@ from ..._dask.blocks import shared, task
 from ..._dask.execution import compute
 from ..._dask.resources import Result, slices, thread_map
 from ..._dask.sorting import max_scores_in_memory
+from .day_index import DayIndex
 
 _STRETCH = 2**19
 
@@ -97,3 +98,22 @@ def _where(test: Callable[..., np.ndarray], start: int, *values: np.ndarray) -> 
 def positions_where(test: Callable[..., np.ndarray], *variables: xr.Variable) -> np.ndarray:
     """The flat positions at which ``test(*values)`` holds."""
     return np.concatenate(scan_variables(partial(_where, test), *variables))
+
+
+def rows_on_days(store: xr.Dataset, days: np.ndarray) -> np.ndarray:
+    """Return the rows of one of our stores that have these days, counted from 1970."""
+    if index := DayIndex.of_store(store.attrs):
+        return index.rows(np.isin(index.days, days))
+    return positions_where(partial(_is_on, days), store.date.variable)
+
+
+def _is_on(days: np.ndarray, dates: np.ndarray) -> np.ndarray:
+    return np.isin(dates.astype("M8[D]").astype(np.int64), days)
+
+
+def rows_changed_since(store: xr.Dataset, revision: int) -> np.ndarray:
+    """Return the rows of one of our stores that a later append has added or changed."""
+    if index := DayIndex.of_store(store.attrs):
+        rows = index.rows(index.revisions > revision)
+        return rows[values_at(store.revision.variable, rows) > revision]
+    return positions_where(partial(np.less, revision), store.revision.variable)

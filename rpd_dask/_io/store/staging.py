@@ -13,6 +13,7 @@ from pathlib import Path
 
 from ..._errors import StoreError
 from ..location import ROOT, Location
+from ..periods import Duration, duration_seconds
 from .lock import DRAFTS, Commit, OutputLock, locked
 
 PublishPlan = dict[str, str]  # For each name, in order: "replace", "patch" or "remove".
@@ -29,10 +30,10 @@ class Staging:
     @classmethod
     @contextmanager
     def _open(
-        cls, folder: Location, hidden: Location, output: Location, resumable: bool
+        cls, folder: Location, hidden: Location, output: Location, resumable: bool, wait: Duration
     ) -> Iterator["Staging"]:
         try:
-            with locked(hidden / "lock", output) as lock:
+            with locked(hidden / "lock", output, duration_seconds(wait, "--wait")) as lock:
                 staging = cls(folder, hidden, lock)
                 if plan := lock.committed():
                     staging._carry_out(plan)
@@ -51,27 +52,29 @@ class Staging:
                     os.rmdir(hidden.path)
 
     @classmethod
-    def inside(cls, folder: Location) -> AbstractContextManager["Staging"]:
+    def inside(cls, folder: Location, wait: Duration = None) -> AbstractContextManager["Staging"]:
         """For a folder of results. Drafts outlive a failure."""
-        return cls._open(folder, folder / ".work", folder, True)
+        return cls._open(folder, folder / ".work", folder, True, wait)
 
     @classmethod
-    def for_run(cls, folder: Location) -> AbstractContextManager["Staging"]:
+    def for_run(cls, folder: Location, wait: Duration = None) -> AbstractContextManager["Staging"]:
         """As ``inside``, for a folder that must exist."""
         if not folder.is_folder():
             raise FileNotFoundError(f"{folder} does not exist. Make it with rpd-dask run.")
-        return cls.inside(folder)
+        return cls.inside(folder, wait)
 
     @classmethod
     def beside(
-        cls, output: Location, *, resumable: bool = False
+        cls, output: Location, *, resumable: bool = False, wait: Duration = None
     ) -> AbstractContextManager["Staging"]:
         """For one store or file. If it belongs to a run, that run's lock guards it too."""
         # While a run publishes, it has no summary; by the third look, it may have one again.
         signs = (output.parent / name for name in ("summary.json", ".work", "summary.json"))
         if output.name in (CURVES, MODEL, SCORES) and any(sign.exists() for sign in signs):
-            return cls._open(output.parent, output.parent / ".work", output, resumable)
-        return cls._open(output.parent, output.parent / f".{output.name}.work", output, resumable)
+            return cls._open(output.parent, output.parent / ".work", output, resumable, wait)
+        return cls._open(
+            output.parent, output.parent / f".{output.name}.work", output, resumable, wait
+        )
 
     def draft(self, name: str) -> Location:
         return self.hidden / self.lock.drafts / name

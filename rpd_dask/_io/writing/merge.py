@@ -16,6 +16,7 @@ from ..options import id_columns, is_long
 from ..parsing.cells import warn_of_changing_label
 from ..resample.aggregate import EXTREMES
 from ..resample.spill import label_columns
+from ..store.read import rows_on_days
 
 
 def in_stored_order(block: CurveBlock, stored: xr.Dataset) -> CurveBlock:
@@ -113,13 +114,12 @@ def find_stored(block: CurveBlock, stored: xr.Dataset, options: ReadingOptions) 
     rows = np.full(len(block), -1)
     if not block.labels:
         return rows
-    candidates, keys = np.arange(stored.sizes["curve"]), _keys(block, options)
-    if options["time"] is not None:
-        candidates = candidates[
-            np.isin(
-                stored.date.to_numpy(), np.unique(block.labels["date"]).astype(stored.date.dtype)
-            )
-        ]
+    keys = _keys(block, options)
+    if options["time"] is None:
+        candidates = np.arange(stored.sizes["curve"])
+    else:
+        days = np.unique(block.labels["date"]).astype("M8[D]").astype(np.int64)
+        candidates = rows_on_days(stored, days)
     for part in slices(len(candidates), max(1, 2**21 // stored.sizes["t"])):
         piece = stored.isel(curve=candidates[part])
         by_labels = _by_labels(options)
@@ -169,6 +169,13 @@ def merge_readings(
             log.warn(
                 "Some new readings were taken to repeat or correct stored ones. If they were "
                 "all additional, they need --overlap add."
+            )
+        is_added = both & ~replaces & ~known
+        touches = (after["first"] == before["last"]) | (after["last"] == before["first"])
+        if options["agg"] == "sum" and (is_added & touches).any():
+            log.warn(
+                "The new readings begin or end at the time of a stored one, which is now in its "
+                "sum twice. Export whole steps, and restate these days with --replace-dates."
             )
     adds = both & ~replaces & ~known
     replaces = replaces | _withdrawn(old, new, options, log)

@@ -4,20 +4,20 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from ..location import Location
-from ..sources import Input
-from ..store.format import fingerprint
+from ..sources import FileState, Input, name_key
 
 Attributes = Mapping[str, Any]  # Of a store of curves.
 
 
-def _name_key(item: Input) -> str | None:
-    """Return a digest of a file's name, since the name itself may hold an id that is forgotten."""
-    return fingerprint(str(item.source))[:16] if isinstance(item.source, Location) else None
+def _earlier_state(stored: Attributes, item: Input) -> FileState | None:
+    state = isinstance(item.source, Location) and stored.get("files", {}).get(name_key(item.source))
+    return FileState(*state) if state else None
 
 
-def has_read_file(stored: Attributes, item: Input) -> bool:
-    """Tell whether the store has read a file of this name, whatever it held then."""
-    return _name_key(item) in stored.get("files", {})
+def has_changed_file(stored: Attributes, item: Input) -> bool:
+    """Tell whether the store has read a file of this name, which held something else then."""
+    earlier = _earlier_state(stored, item)
+    return bool(earlier and item.state and earlier.digest != item.state.digest)
 
 
 def unread_inputs(inputs: Sequence[Input], stored: Attributes, overlap: str) -> list[Input]:
@@ -35,19 +35,18 @@ def unread_inputs(inputs: Sequence[Input], stored: Attributes, overlap: str) -> 
             return True
         if overlap == "add" or places[item.digest] > last_correction:
             return False
-        if (key := _name_key(item)) in stored["files"]:
-            return bool(stored["files"][key] != item.digest)
+        if _earlier_state(stored, item):
+            return has_changed_file(stored, item)
         return overlap == "replace"  # Otherwise it is more likely a repeat than a rollback.
 
     return list({item.digest: item for item in inputs if is_unread(item)}.values())
 
 
 def after_reading(
-    stored: Attributes, inputs: Sequence[Input], read: Sequence[Input], *, corrected: bool
+    stored: Attributes, inputs: Sequence[Input], digests: Sequence[str], *, corrected: bool
 ) -> dict[str, object]:
-    """Return the attributes that note these inputs, of which some were read and others skipped."""
-    digests = [item.digest for item in read]
-    files = {key: item.digest for item in inputs if (key := _name_key(item))}
+    """Return the attributes that note these inputs, and the digests of those that were read."""
+    files = {name_key(x.source): x.state for x in inputs if isinstance(x.source, Location)}
     return {
         "digests": [*stored.get("digests", ()), *digests],
         "files": {**stored.get("files", {}), **files},

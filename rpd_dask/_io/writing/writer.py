@@ -24,8 +24,11 @@ from ..log import ReadingLog
 from ..options import has_column_for_each_id
 from ..periods import ResampleSpec
 from ..resample.stored_readings import StoredReadings
+from ..restatement import Restatement
+from ..store.day_index import index_attribute
 from ..store.editor import StoreEditor
-from ..store.format import chunk_rows, fingerprint, open_store, to_storable
+from ..store.format import chunk_rows, concat_curves, fingerprint, open_store, to_storable
+from ..store.read import values_at
 from .merge import (
     find_stored,
     in_stored_order,
@@ -34,6 +37,7 @@ from .merge import (
     require_same_form,
     with_stored_places,
 )
+from .restating import note_removal, restated_cells, restated_rows, with_cells_of, without_cells
 
 DROPPED = "dropped"  # A group of the store, where late readings can still complete them.
 Part = TypeVar("Part")
@@ -101,9 +105,48 @@ class CurveWriter:
         self.dropped: list[CurveBlock] = []
         self.used: np.ndarray | np.bool_ = np.False_  # Whether each point has any reading.
         self.template: CurveBlock | None = None  # An empty block, once any has been added.
+        self.restated: Restatement | None = None
+        self._stale = np.empty(0, np.intp)  # The restated rows that no new curve has met yet.
+        self.n_given = 0  # Curves.
+        self._removed: list[np.ndarray] = []
         self.waiting = (
             open_store(base / DROPPED, "curves").load() if base and self.totals["dropped"] else None
         )
+
+    def restate(self, restated: Restatement) -> None:
+        """Let the curves that come from now on replace all that the store has for some days."""
+        self.restated = restated
+        if self.stored is None:
+            return
+        self._stale = restated_rows(self.stored, restated, self.options)
+        if self.waiting is not None:
+            rows = restated_rows(self.waiting, restated, self.options)
+            rest = self._rest_of(self.waiting.isel(curve=rows))
+            rest = rest.take(np.flatnonzero(rest.cells["readings"].any(axis=(1, 2))))
+            parts = [self.waiting.drop_isel(curve=rows), rest.to_dataset("drop", self.revision)]
+            self.waiting = concat_curves(parts)
+
+    def _empty_block(self) -> CurveBlock:
+        """Return a block without curves, in the form of the store."""
+        assert self.stored is not None
+        shape = (0, self.stored.sizes.get("channel", 1), self.stored.sizes["t"])
+        names = [name for name in ("value", "readings", "first", "last") if name in self.stored]
+        cells = {name: np.empty(shape, self.stored[name].dtype) for name in names}
+        labels = {
+            str(name): values_at(label.variable, np.empty(0, np.intp))
+            for name, label in self.stored.coords.items()
+            if label.dims == ("curve",) and name != "gaps"
+        }
+        labels = {k: v.astype(object) if v.dtype.kind == "T" else v for k, v in labels.items()}
+        grid = self.stored.t.to_numpy() if "t" in self.stored.coords else None
+        channels = tuple(self.stored.channel.to_numpy()) if "channel" in self.stored.dims else ()
+        return self._fitted_to_store(CurveBlock(labels, cells, grid, channels))
+
+    def _rest_of(self, curves: xr.Dataset) -> CurveBlock:
+        """Return these stored curves without their restated readings."""
+        assert self.restated is not None
+        block = self._empty_block().from_dataset(curves)
+        return without_cells(block, restated_cells(block, self.restated, self.options))
 
     def _fitted_to_store(self, block: CurveBlock) -> CurveBlock:
         absent = [name for name in block.derived if self.form and name not in self.form.coords]
@@ -131,7 +174,7 @@ class CurveWriter:
         """
         if not parts:
             return
-        is_plain = self.form is None and self.options["missing"] != "drop"
+        is_plain = self.form is None and self.options["missing"] != "drop" and not self.restated
         own = 1 if is_plain else len(parts)
         for wave in slices(own, executor.threads):
             report_progress(stage, wave.start, len(parts))
@@ -157,6 +200,7 @@ class CurveWriter:
         self.editor.append_in_tasks([task(getitem, each, 0) for each in found], compute)
 
     def add(self, block: CurveBlock) -> None:
+        self.n_given += len(block)
         self.used = self.used | _used_points(block)
         block = self._fitted_to_store(block)
         if self.form is None:
@@ -165,7 +209,9 @@ class CurveWriter:
         require_same_form(block, self.form, "The input")
         self.template = block.take(slice(0))
         is_empty = not block.cells["readings"].any()
-        if self.stored is not None:
+        if self.restated is not None:
+            block = self._replace_stored(block, self.restated)
+        elif self.stored is not None:
             block = self._continue_stored(block, self.stored)
         if self.waiting is not None:
             block = self._continue_dropped(block, self.waiting)
@@ -191,12 +237,69 @@ class CurveWriter:
                 block.from_dataset(old), block.take(known), self.options, self.log
             )
             if changed.any():
-                dataset = self._stored_form(updated.take(changed))
-                self.editor.replace(rows[known][changed], dataset)
-                self.totals.update(_count_statuses(dataset))
-                self.totals.subtract(_count_statuses(old.isel(curve=changed)))
-                self.log.count("curves_changed", changed.sum())
+                self._overwrite(
+                    rows[known][changed], old.isel(curve=changed), updated.take(changed)
+                )
         return block.take(~known)
+
+    def _overwrite(self, rows: np.ndarray, old: xr.Dataset, block: CurveBlock) -> None:
+        dataset = self._stored_form(block)
+        self.editor.replace(rows, dataset)
+        self.totals.update(_count_statuses(dataset))
+        self.totals.subtract(_count_statuses(old))
+        self.log.count("curves_changed", len(rows))
+
+    def _replace_stored(self, block: CurveBlock, restated: Restatement) -> CurveBlock:
+        """Put the curves in place of the stored ones, and return those that need another place."""
+        covered = restated_cells(block, restated, self.options)
+        if ((block.cells["readings"] > 0) & ~covered).any():
+            raise restated.outside_error(f"on other days of a {self.options['period']}")
+        if self.stored is None:
+            return block
+        rows = find_stored(block, self.stored, self.options)
+        is_known = np.isin(rows, self._stale)
+        if (rows[~is_known] >= 0).any():
+            raise InputError("Several inputs have the same curve, so it is unclear which holds.")
+        old = self.stored.isel(curve=rows[is_known]).load()
+        updated, changed = with_cells_of(
+            block.from_dataset(old), block.take(is_known), covered[is_known]
+        )
+        stays = self._may_stay(updated)
+        self._stale = np.setdiff1d(self._stale, rows[is_known])
+        self._removed.append(rows[is_known][~stays])
+        if (changed := changed & stays).any():
+            self._overwrite(rows[is_known][changed], old.isel(curve=changed), updated.take(changed))
+        return concat_blocks([block.take(~is_known), updated.take(~stays)])
+
+    def _may_stay(self, block: CurveBlock) -> np.ndarray:
+        """Return the mask of the curves that are not to be dropped for their gaps."""
+        return (block.gaps() == 0) | (self.options["missing"] != "drop")
+
+    def _remove_stale(self) -> dict[str, object]:
+        """Take the restated readings from curves that the input lacks, and note what is gone."""
+        if self.restated is None or self.stored is None:
+            return {}
+        for part in slices(len(self._stale), chunk_rows(self.editor.points)):
+            rows = self._stale[part]
+            old = self.stored.isel(curve=rows).load()
+            rest = self._rest_of(old)
+            has_readings = np.asarray(rest.cells["readings"].any(axis=(1, 2)))
+            stays = has_readings & self._may_stay(rest)
+            self._removed.append(rows[~stays])
+            self.dropped.append(rest.take(has_readings & ~stays))
+            changed = stays & (
+                rest.cells["readings"].sum((1, 2)) < old.readings.sum(old.readings.dims[1:]).data
+            )
+            if changed.any():
+                self._overwrite(rows[changed], old.isel(curve=changed), rest.take(changed))
+        if not len(rows := np.sort(np.concatenate([np.empty(0, np.intp), *self._removed]))):
+            return {}
+        if len(rows) == self.editor.length:
+            raise InputError("That would leave the store no curves. Remove it instead.")
+        self.totals.subtract(_count_statuses(self.stored[["status"]].isel(curve=rows)))
+        self.log.count("curves_removed", len(rows))
+        self.editor.remove(rows)
+        return {"removal": note_removal(rows, self.restated, self.revision, self.before)}
 
     def _continue_dropped(self, block: CurveBlock, waiting: xr.Dataset) -> CurveBlock:
         rows = find_stored(block, waiting, self.options)
@@ -207,7 +310,12 @@ class CurveWriter:
             [merge_readings(old, block.take(known), self.options, self.log)[0], block.take(~known)]
         )
 
-    def finish(self, attributes: dict[str, object]) -> None:
+    def finish(self, attributes: dict[str, object], files: list[str]) -> None:
+        """Complete the draft. ``files`` names the inputs that were read."""
+        if self.template is None and self.restated is not None:
+            self.template = self._empty_block()
+        attributes = attributes | self._remove_stale() | index_attribute(self.editor, self.before)
+        attributes["input"] = {"files": files, **self.log.as_dict()}
         if self.template is None:  # Only a register moved on.
             self.editor.finish("curves", attributes)
             return
@@ -264,6 +372,8 @@ def write_without_ids(ids: set[str], kept: np.ndarray, source: Location, draft: 
         "curves": dict(totals),
         "input": before["input"] | {"files": files, "warnings": []},  # They may name an id.
         "registers": {},
+        "removal": None,
+        **index_attribute(editor, {}),
         "keeps_readings": stored_readings(source).write_without(ids, draft),
     }
     editor.finish("curves", before | changes)

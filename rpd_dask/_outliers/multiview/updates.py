@@ -43,6 +43,12 @@ def context_days(model: Model) -> int:
     return detector._context_days() if detector else 0
 
 
+def last_fitted_day(model: Model) -> float:
+    """Return the last day whose score may depend on the days after it."""
+    detector = _detector(model)
+    return max(ensemble.last_day for ensemble in detector._ensembles) if detector else -np.inf
+
+
 def context_mask(model: Model, curves: Curves, wanted: np.ndarray) -> np.ndarray:
     """Return the mask of the wanted curves, and of those that their scores may depend on."""
     detector = _detector(model)

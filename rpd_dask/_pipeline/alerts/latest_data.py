@@ -19,7 +19,7 @@ from .silence import SILENT_PERIODS, ReportingHistory
 
 
 def merge_scopes(earlier: AlertScope, later: AlertScope) -> AlertScope:
-    return AlertScope(
+    return earlier | AlertScope(
         after_revision=min(earlier["after_revision"], later["after_revision"]),
         dates=sorted({*earlier["dates"], *later["dates"]}),
         first=earlier["first"] or later["first"],
@@ -82,6 +82,9 @@ class LatestData:
     def _rows_within(self, first: int, last: int) -> np.ndarray:
         assert self.periods is not None
         assert self.ranking.date is not None
+        if self.archive.day_index:
+            days = self.periods.dates(np.array([first, last + 1])).astype(np.int64)
+            return self.archive.rows_between(days[0], days[1] - 1)
         test = partial(_within, self.periods.spec, first, last)
         return positions_where(test, self.ranking.depth, self.ranking.date)
 
@@ -92,9 +95,10 @@ class LatestData:
     @cached_property
     def _has_just_begun(self) -> bool:
         """Whether the last period has hardly begun, as when an export runs a little into it."""
-        if self._last is None or not self.archive.recipe.get("time"):
+        periods = self.periods
+        if periods is None or periods.is_last_complete or not self.archive.recipe.get("time"):
             return False
-        rows = self._rows_within(self._last, self._last)
+        rows = self._rows_within(periods.last, periods.last)
         store = self.archive.store
         begun = store.sizes["t"] // 4
         if not begun or values_at(store.gaps.variable, rows).min() < store.sizes["t"] - begun:
@@ -125,7 +129,8 @@ class LatestData:
             *scan_variables(partial(_scan_scope, self.scope, spec), *columns, revisions),
             strict=True,
         )
-        return _ScopeScan(np.concatenate(rows), pd.concat(counts).groupby(level=0).sum())
+        due = np.setdiff1d(np.concatenate(rows), self.archive.held_back)
+        return _ScopeScan(due, pd.concat(counts).groupby(level=0).sum())
 
     @property
     def in_scope(self) -> np.ndarray:
@@ -155,11 +160,11 @@ class LatestData:
         """The periods by which the latest data has moved the calendar on."""
         if self.periods is None or self._last is None:
             return range(0)
-        before = self.periods.last_without(self._scan.counts)
+        before = self.scope.get("after", self.periods.last_without(self._scan.counts))
         last = self._last - len(self.postponed)
         if before is None:
             before = int(self.periods.table.index[0])
-        return range(before + 1, last + 1)
+        return range(min(before, last) + 1, last + 1)
 
     @cached_property
     def history(self) -> ReportingHistory | None:

@@ -3,16 +3,16 @@
 from __future__ import annotations
 
 import datetime
-import re
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
+from ..._dask.resources import slices
 from ..._errors import InputError
 from ..._io.location import Location, PathLike
+from ..._io.periods import Duration, date_text, day_number
 from ..._io.store.staging import Staging
 from ..._text import suggest
 from ..curve_source import CurveSource
@@ -25,6 +25,8 @@ from ..outputs.results import Scored
 from ..scoring.ranking import Ranking
 from ..scoring.rescoring import scores_are_current
 
+_LABELS_PER_BATCH = 2**17
+
 
 def mute(
     folder: PathLike,
@@ -32,6 +34,7 @@ def mute(
     until: str | datetime.date | None = None,
     *,
     off: bool = False,
+    wait: Duration = None,
 ) -> dict[str, Any]:
     """Keep an id's incidents out of the messages and exit codes of :func:`monitor`.
 
@@ -47,6 +50,8 @@ def mute(
         The last day of the data for which it holds. By default, it holds for good.
     off : bool, default False
         End the muting instead.
+    wait : str or timedelta, optional
+        As for :func:`monitor`.
 
     Returns
     -------
@@ -64,7 +69,7 @@ def mute(
     """
     if off and until is not None:
         raise InputError("--off ends the muting now, and takes no --until.")
-    last = None if until is None else _date_text(until)
+    last = None if until is None else date_text(day_number(until, "--until"))
 
     def decide(decisions: Decisions, monitoring: Monitoring, name: str) -> None:
         if not off:
@@ -72,10 +77,10 @@ def mute(
         elif decisions.muted.pop(name, False) is False:
             raise InputError(f"{name!r} is not muted. {suggest(name, decisions.muted)}")
 
-    return _decide(folder, id, decide)
+    return _decide(folder, id, decide, wait)
 
 
-def accept(folder: PathLike, id: object) -> dict[str, Any]:
+def accept(folder: PathLike, id: object, *, wait: Duration = None) -> dict[str, Any]:
     """Close an id's open incidents, and take its present state as its new normal.
 
     That suits a new tenant, or a meter that is gone for good.
@@ -86,6 +91,8 @@ def accept(folder: PathLike, id: object) -> dict[str, Any]:
         The output of :func:`monitor`.
     id : str, or a list of them
         An empty one stands for the incidents of the whole fleet, or of a single series.
+    wait : str or timedelta, optional
+        As for :func:`monitor`.
 
     Returns
     -------
@@ -119,11 +126,14 @@ def accept(folder: PathLike, id: object) -> dict[str, Any]:
             dates = {*decisions.accepted.get(member, ()), monitoring.last_date}
             decisions.accepted[member] = sorted(dates)
 
-    return _decide(folder, id, decide)
+    return _decide(folder, id, decide, wait)
 
 
 def _decide(
-    folder: PathLike, id: object, decide: Callable[[Decisions, Monitoring, str], None]
+    folder: PathLike,
+    id: object,
+    decide: Callable[[Decisions, Monitoring, str], None],
+    wait: Duration,
 ) -> dict[str, Any]:
     """Note a decision on each id, and publish the incidents as they then are."""
     given = [id] if isinstance(id, str) or not isinstance(id, Iterable) else id
@@ -136,7 +146,7 @@ def _decide(
                 f"{drafts.folder} has no current incidents. Call rpd-dask monitor on it first."
             )
         source = source_of(drafts.folder, earlier.provenance)
-        archive = open_source(source, earlier.provenance).with_labels_in_memory()
+        archive = open_source(source, earlier.provenance)
         _require_known(ids, archive)
         decisions = Decisions.read(drafts)
         for name in ids:
@@ -148,25 +158,19 @@ def _decide(
         ranking = Ranking(drafts.scores(), archive)
         return Scored(ranking, drafts.finished.alert_scope, drafts.finished.update, keeps_list=True)
 
-    with Staging.for_run(Location.parse(folder)) as staging:
+    with Staging.for_run(Location.parse(folder), wait) as staging:
         record = run_steps(Drafts(staging), append, score)
     return replace(record, warnings=[]).to_json()
 
 
-def _date_text(until: str | datetime.date) -> str:
-    try:
-        if isinstance(until, str) and not re.match(r"\d{4}-\d\d-\d\d", until):
-            raise ValueError(until)
-        return pd.Timestamp(until).date().isoformat()
-    except (ValueError, TypeError):
-        raise InputError(f"--until takes a date such as 2024-03-31, not {until!r}.") from None
-
-
 def _require_known(ids: list[str], archive: CurveSource) -> None:
-    if named := [name for name in ids if name != WHOLE_FLEET]:
-        if "id" not in archive.data.coords:
-            raise InputError("This run has a single series, whose id is empty: give --id ''.")
-        known = set(archive.ids_at(archive.rows_of_ids(np.array(named, object))))
-        for name in (name for name in named if name not in known):
-            others = pd.unique(archive.ids_at(archive.rows_after(-np.inf)[-(2**18) :]))
-            raise InputError(f"This run has no id {name!r}. {suggest(name, others)}")
+    unknown = set(ids) - {WHOLE_FLEET}
+    if unknown and "id" not in archive.data.coords:
+        raise InputError("This run has a single series, whose id is empty: give --id ''.")
+    known: set[str] = set()
+    for part in reversed(slices(len(archive.data), _LABELS_PER_BATCH)):  # Most ids are recent.
+        if not unknown - known:
+            return
+        known.update(archive.ids_at(np.arange(part.start, part.stop)))
+    for name in sorted(unknown - known):
+        raise InputError(f"This run has no id {name!r}. {suggest(name, sorted(known))}")

@@ -16,7 +16,7 @@ from ..._io.location import Location, PathLike
 from ..._io.store.format import fingerprint, store_attributes
 from ..._io.store.staging import CURVES, MODEL, SCORES, Staging
 from ..._io.writing.writer import copy_rows, stored_readings, write_without_ids
-from ..._options.definitions import RefitOptions
+from ..._options.definitions import ForgetOptions
 from ..._options.keywords import accepts_options
 from ..._outliers.multiview.updates import forget_ids
 from ..._text import label_text, suggest
@@ -33,9 +33,9 @@ from ..scoring.ranking import Ranking
 from ..scoring.rescoring import scores_are_current
 
 
-@accepts_options(RefitOptions, config=True)
+@accepts_options(ForgetOptions, config=True)
 def forget(
-    folder: PathLike, id: str | int | Iterable[str | int], **options: Unpack[RefitOptions]
+    folder: PathLike, id: str | int | Iterable[str | int], **options: Unpack[ForgetOptions]
 ) -> dict[str, Any]:
     """Remove ids, such as meters, from a run's curves, scores, model, lists and report.
 
@@ -68,7 +68,7 @@ def forget(
     require_window_has_refit(options)
     given = [id] if isinstance(id, str) or not isinstance(id, Iterable) else id
     ids = set(map(label_text, given))
-    with Staging.for_run(Location.parse(folder)) as staging:
+    with Staging.for_run(Location.parse(folder), options.get("wait")) as staging:
         drafts = Drafts(staging)
         earlier = drafts.finished
         source = own_store(drafts.folder, earlier.provenance)
@@ -160,5 +160,5 @@ def _forget_in_model(
     scores = drafts.scores()
     fit = scores.attrs["fit"] | {"curves": int(kept[: scores.attrs["fit"]["curves"]].sum())}
     copy_rows(scores, kept, drafts.new(SCORES)).finish(
-        "scores", score_attributes(archive, scores, stamp, stamp) | {"fit": fit}
+        "scores", score_attributes(archive, stamp, stamp, model) | {"fit": fit}
     )

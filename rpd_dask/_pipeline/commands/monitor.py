@@ -7,8 +7,9 @@ from typing import Any, Unpack
 
 from ..._errors import AlertsError, DeliveryError, InputError
 from ..._io.location import Location, PathLike
-from ..._io.sources import Input, Inputs, resolve_inputs
+from ..._io.sources import Input, Inputs, with_digests
 from ..._io.store.staging import Staging
+from ..._logging import logged_stage
 from ..._options.definitions import MonitorMethodOptions, MonitorOptions, ReadingOptions
 from ..._options.keywords import accepts_options
 from ..._options.option import select_options
@@ -18,9 +19,8 @@ from ..folder.drafts import Drafts
 from ..folder.layout import require_folder
 from ..folder.record import RunRecord
 from ..monitoring.notify import deliver, open_services
-from ..scoring.fitting import require_window_has_refit
 from .run import FirstRun, plan_run
-from .update import Update
+from .update import plan_update
 
 
 @accepts_options(MonitorOptions, config=True)
@@ -66,18 +66,18 @@ def monitor(
     >>> incident["id"], incident["kind"]
     ('S002', 'dead')
     """
-    require_window_has_refit(options)
+    update = plan_update(inputs, options, MonitorMethodOptions)
     services = open_services(options.get("notify"))
     place = Location.parse(folder)
-    sources = resolve_inputs(inputs, allow_empty=bool(options.get("allow_empty")))
     require_folder(place)
-    if not sources and not place.exists():
+    if not update.sources and not place.exists():
         raise InputError(f"{place} holds no run yet, so the first call needs the history as input.")
-    update = Update(sources, options, MonitorMethodOptions)
     summary: dict[str, Any] = {}
 
     def notify(drafts: Drafts, record: RunRecord) -> None:
-        delivery = deliver(drafts, record, services)
+        with logged_stage("Notified") as counts:
+            delivery = deliver(drafts, record, services)
+            counts |= delivery.news.counts | {"services that failed": len(delivery.failures)}
         summary.update(update.summary(drafts, record), **delivery.news.to_json())
         summary["warnings"] = [*summary["warnings"], *delivery.warnings]
         if delivery.failures:
@@ -85,9 +85,11 @@ def monitor(
         if options.get("fail_on_alerts") and delivery.news.is_alarming:
             raise AlertsError(summary)
 
-    with Staging.inside(place) as staging:
+    with Staging.inside(place, options.get("wait")) as staging:
         drafts = Drafts(staging, monitored=True)
-        steps = update if drafts.earlier else _first_night(place, sources, options)
+        steps = (
+            update if drafts.earlier else _first_night(place, with_digests(update.sources), options)
+        )
         run_steps(drafts, steps.append, steps.score, notify)
     return summary
 
@@ -95,4 +97,4 @@ def monitor(
 def _first_night(folder: Location, sources: list[Input], options: MonitorOptions) -> FirstRun:
     detector = MultiViewDetector(**select_options(MonitorMethodOptions, options))
     first = plan_run(sources, folder, detector, select_options(ReadingOptions, options))
-    return replace(first, in_place=None, window=options.get("window"))
+    return replace(first, in_place=None, nightly=options)

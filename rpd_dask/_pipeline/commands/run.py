@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, Unpack
 
@@ -12,10 +12,11 @@ from ..._errors import AlertsError, InputError, StoreError
 from ..._io.ingest import require_replaceable, with_implied_options, with_names, write_curves
 from ..._io.location import Location, PathLike
 from ..._io.options import resolve_options
+from ..._io.restatement import Restatement
 from ..._io.sources import Input, Inputs, resolve_inputs
 from ..._io.store.format import verify
 from ..._io.store.staging import CURVES, MODEL, SCORES, Staging
-from ..._options.definitions import ReadingOptions, RunOptions
+from ..._options.definitions import ReadingOptions, RunOptions, UpdateOptions
 from ..._options.keywords import accepts_options
 from ..._options.option import select_options
 from ..._outliers.base import Detector
@@ -42,6 +43,7 @@ from ..outputs.reproduce import with_run_command, with_update_command
 from ..outputs.results import Scored
 from ..scoring.fitting import fit_and_score
 from ..scoring.ranking import Ranking
+from .as_of import with_as_of
 
 
 @accepts_options(RunOptions, config=True)
@@ -89,7 +91,7 @@ def run(
     reading = select_options(ReadingOptions, options)
     first = plan_run(sources, folder, detector, reading, suggests_detector=is_default)
     notify = partial(fail_on_alerts, bool(options.get("fail_on_alerts")))
-    with Staging.inside(folder) as staging:
+    with Staging.inside(folder, options.get("wait")) as staging:
         drafts = Drafts(staging, monitored=False)
         return run_steps(drafts, first.append, first.score, notify).to_json()
 
@@ -109,7 +111,7 @@ class FirstRun:
     in_place: Location | None  # An array that is read where it lies.
     stamp: str  # Of the curves.
     suggests_detector: bool = False
-    window: str | None = None
+    nightly: UpdateOptions = field(default_factory=UpdateOptions)  # For ``monitor``.
 
     def append(self, drafts: Drafts) -> Appended:
         require_run_or_empty(drafts.folder)
@@ -119,10 +121,11 @@ class FirstRun:
         provenance = Provenance(source, not self.in_place, self.reading, [])
         detector = archive.adapt(self.detector)
         provenance = with_run_command(provenance, self.sources, drafts.folder, archive, detector)
-        if self.window:
-            refit = {"refit": True, "window": self.window}
+        limits = {key: self.nightly.get(key) for key in ("window", "as_of")}
+        if any(limits.values()):
+            refit = {"refit": True, **limits}
             provenance = with_update_command(provenance, [], refit, drafts.monitored)
-        return Appended(archive, provenance)
+        return with_as_of(drafts, archive, provenance, self.nightly)
 
     def _ingest(self, drafts: Drafts) -> CurveSource:
         """Return the array that is read in place, or else a draft of the run's own store."""
@@ -138,13 +141,16 @@ class FirstRun:
         if self.in_place:
             return CurveSource.open(self.in_place, self.reading)
         if not drafts.is_done(CURVES, self.stamp):
-            write_curves(self.sources, self.reading, drafts.staging.draft(CURVES), stage=self.stamp)
+            restated = Restatement.from_options(self.nightly)
+            draft = drafts.staging.draft(CURVES)
+            write_curves(self.sources, self.reading, draft, None, self.stamp, restated)
         return CurveSource.open(drafts.place(CURVES)[0], {})
 
     def score(self, drafts: Drafts, archive: CurveSource) -> Scored:
         detector = archive.adapt(self.detector)
-        stamp = model_fingerprint(self.stamp, detector, self.window)
-        fit_and_score(drafts, detector, archive, stamp, self.window)
+        window = self.nightly.get("window")
+        stamp = model_fingerprint(self.stamp, detector, window, len(archive.held_back))
+        fit_and_score(drafts, detector, archive, stamp, window)
         for name in {CURVES, MODEL, SCORES} - set(drafts.plan):  # Kept from an earlier run.
             if (drafts.folder / name).exists():
                 verify(drafts.folder / name)

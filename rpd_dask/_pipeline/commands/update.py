@@ -7,13 +7,14 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from ..._io.arrays.files import name_of
+from ..._io.arrays.files import Source, name_of
 from ..._io.ingest import write_curves
 from ..._io.location import Location, PathLike
-from ..._io.sources import Input, Inputs, resolve_inputs
+from ..._io.restatement import Restatement
+from ..._io.sources import Input, Inputs, list_sources, with_digests
 from ..._io.store.format import store_attributes
 from ..._io.store.staging import CURVES, SCORES, Staging
-from ..._io.writing.seen_inputs import has_read_file
+from ..._io.writing.seen_inputs import has_changed_file
 from ..._options.definitions import ReadingOptions, ThresholdOptions, UpdateOptions
 from ..._options.keywords import accepts_options
 from ..._options.option import select_options
@@ -32,7 +33,8 @@ from ..outputs.results import Scored
 from ..scoring.drift import drift_warnings, few_ids_are_flagged
 from ..scoring.fitting import refit, require_same_method, require_window_has_refit, with_method
 from ..scoring.ranking import Ranking
-from ..scoring.rescoring import changed_since, score_stale, scores_are_current
+from ..scoring.rescoring import Changes, changes_since, score_stale, scores_are_current
+from .as_of import as_of_day, with_as_of
 from .run import fail_on_alerts
 
 _NO_FILES = "There are no files. The alerts are the earlier ones."
@@ -77,10 +79,8 @@ def update(
     ...     rpd.update(folder, curves[-2:])["update"]["curves_scored"]
     2
     """
-    require_window_has_refit(options)
-    sources = resolve_inputs(inputs, allow_empty=bool(options.get("allow_empty")))
-    steps = Update(sources, options, ThresholdOptions)
-    with Staging.for_run(Location.parse(folder)) as staging:
+    steps = plan_update(inputs, options, ThresholdOptions)
+    with Staging.for_run(Location.parse(folder), options.get("wait")) as staging:
         drafts = Drafts(staging)
         is_owed = has_unreported_alerts(drafts)
 
@@ -91,11 +91,21 @@ def update(
         return steps.summary(drafts, run_steps(drafts, steps.append, steps.score, notify))
 
 
+def plan_update(inputs: Inputs, options: UpdateOptions, method: type) -> Update:
+    """Refuse bad options and absent files, before anything waits or is written."""
+    require_window_has_refit(options)
+    as_of_day(options)
+    sources = list_sources(inputs, allow_empty=bool(options.get("allow_empty")))
+    if restated := Restatement.from_options(options):
+        restated.require_rows(len(sources))
+    return Update(sources, options, method)
+
+
 @dataclass(frozen=True)
 class Update:
     """The steps that add to a finished run."""
 
-    sources: list[Input]
+    sources: list[Source]
     options: UpdateOptions
     method: type  # The table of the options that change the model.
 
@@ -107,35 +117,35 @@ class Update:
         if not self.options.get("refit"):
             require_same_method(drafts, self.method, self.options)
         base = own_store(drafts.folder, provenance)
+        stored = store_attributes(base)
+        inputs = with_digests(self.sources, stored)
         read = []
-        if self._write_patch(drafts, base):
+        if self._write_patch(drafts, base, inputs):
             archive = open_source(drafts.staging.draft(CURVES), provenance, base)
-            archive = archive.with_labels_in_memory()
             names = set(archive.attributes["input"]["files"])
-            read = [item for item in self.sources if name_of(item.source) in names]
+            read = [item for item in inputs if name_of(item.source) in names]
         else:
             archive = open_source(base, provenance)
         if not scores_are_current(drafts.folder, provenance):
             reason = "Its curves or its model were changed outside run and update."
             provenance = not_reproducible(provenance, reason)
-        stored = store_attributes(base)
-        if any(has_read_file(stored, item) for item in read):
+        if any(has_changed_file(stored, item) for item in read):
             provenance = not_reproducible(provenance, "A file has changed since it was read.")
         if CURVES in drafts.plan:
             provenance = replace(provenance, source=CURVES)
-        return Appended(
-            archive, with_update_command(provenance, read, self.options, drafts.monitored)
-        )
+        provenance = with_update_command(provenance, read, self.options, drafts.monitored)
+        return with_as_of(drafts, archive, provenance, self.options)
 
-    def _write_patch(self, drafts: Drafts, base: Location) -> bool:
+    def _write_patch(self, drafts: Drafts, base: Location, inputs: list[Input]) -> bool:
         """Draft what the inputs add to the store, and tell whether they add anything."""
         reading = select_options(ReadingOptions, self.options)
         stored = store_attributes(base)
         draft = drafts.staging.draft(CURVES)
-        digests = [item.digest for item in self.sources]
-        stamp = work_fingerprint(stored["origin"], stored["digests"], digests, reading)
+        digests = [item.digest for item in inputs]
+        restated = Restatement.from_options(self.options)
+        stamp = work_fingerprint(stored["origin"], stored["digests"], digests, reading, restated)
         is_drafted = store_attributes(draft).get("fingerprint") == stamp
-        if not is_drafted and not write_curves(self.sources, reading, draft, base, stamp):
+        if not is_drafted and not write_curves(inputs, reading, draft, base, stamp, restated):
             return False
         drafts.plan[CURVES] = "patch"
         if base != drafts.folder / CURVES:  # Copy, and leave the original as it is.
@@ -147,33 +157,32 @@ class Update:
     def score(self, drafts: Drafts, archive: CurveSource) -> Scored | None:
         published = store_attributes(drafts.folder / SCORES)
         is_same_store = published.get("origin") == archive.attributes["origin"]
-        changed = rows = np.empty(0, np.intp)
-        if is_same_store:
-            changed = changed_since(archive.store, published)
+        changes = changes_since(archive.store, published)
+        rows = np.empty(0, np.intp)
         refits = bool(self.options.get("refit"))
         if refits:
             detector = with_method(drafts.model.estimator, self.method, self.options)
             refit(drafts, detector, archive, self.options.get("window"))
         else:
-            rows = score_stale(drafts, archive, published, changed)
-        if not drafts.plan and _has_all_outputs(drafts):
+            rows = score_stale(drafts, archive, published, changes)
+        if not drafts.plan and _is_up_to_date(drafts, archive):
             return None
         ranking = Ranking(drafts.scores(), archive)
         drift = []
-        if not refits and not (drafts.monitored and few_ids_are_flagged(ranking, rows)):
+        if len(rows) and not (drafts.monitored and few_ids_are_flagged(ranking, rows)):
             drift = drift_warnings(ranking, rows)
         counts = UpdateCounts(len(rows), int(ranking.is_flagged(rows).sum()), refits, bool(drift))
         if refits and drafts.plan:
             counts = UpdateCounts(ranking.n, len(ranking.outliers()), refit=True)
-        is_patch = drafts.plan.get(SCORES) == "patch"
+        is_patch = drafts.plan.get(SCORES) == "patch" and not changes.removal
         return Scored(
             ranking,
-            scope=_alert_scope(drafts, published, changed) if is_same_store else None,
+            scope=_alert_scope(drafts, archive, published, changes) if is_same_store else None,
             update=counts,
-            changed=changed,
+            first_changed=changes.first_day(archive),
             rescored=rows,
             keeps_list=is_patch and scores_are_current(drafts.folder, drafts.finished.provenance),
-            warnings=[*drift, *far_ahead_warnings(archive, changed)],
+            warnings=[*drift, *far_ahead_warnings(archive, changes.rows)],
         )
 
     def found_no_files(self, drafts: Drafts) -> bool:
@@ -186,24 +195,36 @@ class Update:
         return record.to_json()
 
 
-def _has_all_outputs(drafts: Drafts) -> bool:
-    """Tell whether the folder has what this release writes for such a run."""
-    if drafts.monitored:
-        return drafts.finished.monitoring is not None and (drafts.folder / EVENTS).exists()
-    return drafts.finished.alerts is not None
+def _is_up_to_date(drafts: Drafts, archive: CurveSource) -> bool:
+    """Tell whether the folder has all that this release writes, and for the same last date."""
+    earlier = drafts.finished
+    if drafts.monitored and not (earlier.monitoring and (drafts.folder / EVENTS).exists()):
+        return False
+    if earlier.alerts is None:
+        return False
+    last = archive.periods.last if archive.periods else None
+    return archive.as_of is None or earlier.alerts.latest.get("period") == last
 
 
 def _alert_scope(
-    drafts: Drafts, published: dict[str, Any], changed: np.ndarray
+    drafts: Drafts, archive: CurveSource, published: dict[str, Any], changes: Changes
 ) -> AlertScope | None:
-    """Return the new curves, and any whose alerts are owed; with none, the same as before."""
+    """Return the new curves and days, and any whose alerts are owed; with none, as before."""
     earlier = drafts.finished.alerts
-    if not len(changed):
+    before = earlier.latest.get("period") if earlier else None
+    periods = archive.periods
+    newly_due = np.arange(0)
+    if periods and periods.as_of is not None and before is not None:
+        newly_due = np.arange(before + 1, periods.last + 1)
+    if not len(changes.rows) and not len(newly_due):
         return drafts.finished.alert_scope
-    owed = {*(earlier.latest["put_off"] if earlier else ()), published.get("interim")}
-    scope = AlertScope(
-        after_revision=published["revision"], dates=sorted(filter(None, owed)), first=False
-    )
+    owed = set(earlier.latest["put_off"] if earlier else ())
+    if published.get("interim"):
+        owed.add(published["interim"])
+    scope = AlertScope(after_revision=published["revision"], dates=sorted(owed), first=False)
+    if periods and len(newly_due):
+        scope["dates"] = sorted({*owed, *periods.dates(newly_due).astype(str).tolist()})
+        scope["after"] = int(newly_due[0]) - 1 - bool(owed)
     if earlier and has_unreported_alerts(drafts):
         return merge_scopes(earlier.latest["scope"], scope)
     return scope

@@ -1,10 +1,12 @@
 """The files of a run's folder, and how to read them."""
 
 import json
+from dataclasses import replace
 
 from ..._errors import InputError, StoreError
 from ..._io.export import require_free_table
 from ..._io.location import Location
+from ..._io.periods import day_number
 from ..._io.store.format import require_free_store, store_kind
 from ..._io.store.staging import CURVES, MODEL, SCORES
 from ..._text import format_names
@@ -79,7 +81,13 @@ def open_source(
     place: Location, provenance: Provenance, base: Location | None = None
 ) -> CurveSource:
     """Open the run's curves. Options that served to ingest them do not apply to their store."""
-    return CurveSource.open(place, {} if provenance.ingested else provenance.options, base)
+    archive = CurveSource.open(place, {} if provenance.ingested else provenance.options, base)
+    return as_of_source(archive, provenance)
+
+
+def as_of_source(archive: CurveSource, provenance: Provenance) -> CurveSource:
+    as_of = None if provenance.as_of is None else day_number(provenance.as_of, "as_of")
+    return replace(archive, as_of=as_of, holds_back=bool(provenance.holds_back))
 
 
 def require_folder(folder: Location) -> None:

@@ -1,7 +1,7 @@
 """The record of a run: what it found, and how it came about. summary.json is its serialization."""
 
 from dataclasses import MISSING, dataclass, field, fields
-from typing import Any, Self, TypedDict, TypeVar
+from typing import Any, NotRequired, Self, TypedDict, TypeVar
 
 from ..._options.definitions import ReadingOptions
 from ..._text import label_text
@@ -52,6 +52,8 @@ class Provenance:
     reproduce: list[str]
     not_reproducible: str | None = None
     reproduces_from_own_curves: bool | None = None
+    as_of: str | None = None  # The latest that any command gave, which the data stays at or beyond.
+    holds_back: bool | None = None  # Whether later days wait to be judged.
 
 
 @dataclass(frozen=True)
@@ -69,6 +71,7 @@ class AlertScope(TypedDict):
 
     after_revision: int  # The curves that a later append changed,
     dates: list[str]  # and those of the periods that start on these dates.
+    after: NotRequired[int]  # The last period before this update, if it had an as_of.
     first: bool  # Whether this is a whole run's, and not an update's.
 
 
@@ -77,6 +80,7 @@ class Latest(TypedDict):
 
     scope: AlertScope
     put_off: list[str]
+    period: NotRequired[int]  # The last that the data had reached.
     checksum: int | None  # Of outliers.csv.
 
 

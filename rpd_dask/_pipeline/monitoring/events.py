@@ -202,10 +202,10 @@ def _likeness(old: Incident, new: Incident, earlier_date: str) -> tuple[float, .
         return ()
     if old.closed is None and new.start > earlier_date:  # It was only known to last so long.
         return ()
-    common = set(old.members) & set(new.members)
-    if not common:
+    members = set(old.ids or new.members)  # Before 0.7, those of a fleet were not always kept.
+    share = len(members.intersection(new.members)) / len(members.union(new.members))
+    if not share or (share < 0.5 and old.kind != new.kind):
         return ()
-    share = len(common) / len({*old.members, *new.members})
     same_state = (old.closed is None) == (new.closed is None)
     return share, old.kind == new.kind and same_state, old.opened == new.opened, same_state
 

@@ -3,33 +3,36 @@
 import json
 from dataclasses import replace
 
-import numpy as np
-
 from ..._io.export import records, require_free_table, write_table
+from ..._io.periods import date_text
 from ..._outliers.multiview.updates import require_incidents
 from ..folder.decisions import Decisions, muted_on
 from ..folder.drafts import Drafts
-from ..folder.layout import EVENTS, INCIDENTS
+from ..folder.layout import EVENTS, INCIDENTS, NOTIFIED
 from ..folder.record import Incident, Monitoring, from_json, id_text
 from ..scoring.ranking import Ranking
 from .events import NEVER, Revision
 from .migration import day_after, open_log
+from .news import Notified
 from .tracking import track_incidents
 
 _MAX_IN_JSON = 100_000
 
 
 def draft_incidents(
-    drafts: Drafts, ranking: Ranking, rescored: np.ndarray, changed: np.ndarray
+    drafts: Drafts, ranking: Ranking, first_scored: float, first_changed: float
 ) -> Monitoring:
-    """Find the incidents, and log their events. ``changed`` has the rows with new readings."""
+    """Find the incidents, and log their events.
+
+    The two days are the first whose scores are new, and the first whose readings are.
+    """
     require_incidents(drafts.model)
     require_free_table(drafts.folder / INCIDENTS, "severity")
     log = open_log(drafts)
     assert ranking.archive.periods is not None
     last_day = ranking.archive.periods.last_day
-    last_date = str(np.datetime64(last_day, "D"))
-    table = track_incidents(drafts, ranking, rescored, last_day)
+    last_date = date_text(last_day)
+    table = track_incidents(drafts, ranking, min(first_scored, first_changed), last_day)
 
     decisions = Decisions.read(drafts)
     muted = muted_on(decisions.muted, last_date)
@@ -40,9 +43,10 @@ def draft_incidents(
     ]
     incidents = [replace(incident, muted=incident.is_muted_by(muted)) for incident in incidents]
     revision = Revision(incidents, last_date, worsened=[row["worsened"] for row in rows])
-    if drafts.earlier and drafts.earlier.monitoring:
-        earlier_date = drafts.earlier.monitoring.last_date
-        since = _first_new_date(earlier_date, ranking.archive.days_at(changed))
+    if earlier_date := _earlier_date(drafts):
+        since = day_after(earlier_date)
+        if first_changed <= last_day:
+            since = min(since, date_text(first_changed))
         revision = replace(revision, earlier_date=earlier_date, since=since)
     incidents = log.revise(revision)
     log.write(drafts.new(EVENTS))
@@ -59,11 +63,11 @@ def draft_incidents(
     )
 
 
-def _first_new_date(earlier_date: str, changed_days: np.ndarray) -> str:
-    """Return the first day that is judged for the first time, or whose readings have changed."""
-    days = changed_days[~np.isnan(changed_days)]
-    first_changed = str(np.datetime64(int(days.min()), "D")) if len(days) else NEVER
-    return min(day_after(earlier_date), first_changed)
+def _earlier_date(drafts: Drafts) -> str | None:
+    """Return how far the incidents were known. A plain run in between has dropped them."""
+    if drafts.earlier and drafts.earlier.monitoring:
+        return drafts.earlier.monitoring.last_date
+    return Notified.read(drafts.place(NOTIFIED)[0]).date
 
 
 def _latest(incidents: list[Incident]) -> list[Incident]:

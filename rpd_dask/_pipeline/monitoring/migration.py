@@ -44,7 +44,7 @@ def _from_ledger(drafts: Drafts, ledger: Json, earlier: Monitoring | None) -> Ev
     }
     delayed = [event.sequence for event in log.events if event.incident.incident in untold]
     failures = int(bool(ledger.get("undelivered")))
-    Notified(Cursor(log.last, delayed), failures=failures).write(drafts.new(NOTIFIED))
+    Notified(Cursor(log.last, delayed), {}, failures, ledger["date"]).write(drafts.new(NOTIFIED))
     if earlier:  # Other commands may have moved on since that call.
         since = day_after(ledger["date"])
         log.revise(Revision(incidents, earlier.last_date, ledger["date"], since))

@@ -6,7 +6,7 @@ from typing import Self
 from ..._io.location import Location
 from ..folder.decisions import muted_on
 from ..folder.layout import json_bytes, read_json
-from ..folder.record import Incident, Json, Monitoring
+from ..folder.record import Incident, Json, Monitoring, id_text
 from .events import CHANGED, OPENED, WITHDRAWN, Event, EventLog
 
 
@@ -26,12 +26,14 @@ class Notified:
     # While one service fails, the cursors of those that have had their message.
     ahead: dict[str, Cursor] = field(default_factory=dict)
     failures: int = 0  # Calls in a row that could not deliver.
+    date: str | None = None  # How far the data had come at the last call.
 
     @classmethod
     def read(cls, place: Location) -> Self:
         content = read_json(place)
         ahead = {name: Cursor(**cursor) for name, cursor in content.get("ahead", {}).items()}
-        return cls(Cursor(**content.get("cursor", {})), ahead, content.get("failures", 0))
+        cursor = Cursor(**content.get("cursor", {}))
+        return cls(cursor, ahead, content.get("failures", 0), content.get("date"))
 
     def write(self, place: Location) -> None:
         place.write(json_bytes(asdict(self)))
@@ -51,6 +53,11 @@ class News:
     def is_alarming(self) -> bool:
         return bool(self.opened or self.changed)
 
+    @property
+    def counts(self) -> dict[str, int]:
+        lists = ("opened", "changed", "closed", "unmuted")
+        return {name: len(getattr(self, name)) for name in lists}
+
     def to_json(self) -> dict[str, list[Json]]:
         """Return the keys that ``monitor`` adds to the summary."""
         opened = [vars(incident) | {"event": OPENED} for incident in (*self.opened, *self.unmuted)]
@@ -67,6 +74,7 @@ def find_news(log: EventLog, cursor: Cursor, monitoring: Monitoring) -> News:
             untold.setdefault(event.incident.incident, []).append(event)
     muted = muted_on(monitoring.muted, monitoring.last_date)
     current = {incident.incident: incident for incident in monitoring.incidents}
+    in_fleet = {name for incident in monitoring.open_incidents for name in incident.ids}
     news = News(Cursor(log.last))
     for key, events in untold.items():
         incident = current.get(key) or events[-1].incident
@@ -74,7 +82,10 @@ def find_news(log: EventLog, cursor: Cursor, monitoring: Monitoring) -> News:
         if incident.is_muted_by(muted):
             news.cursor.delayed.extend(event.sequence for event in events)
         elif WITHDRAWN in names:
-            reason = f"Later readings or a new fit have withdrawn this: {incident.reason}"
+            cause = "Later readings or a new fit have withdrawn this"
+            if incident.id is not None and id_text(incident.id) in in_fleet:
+                cause = "This is withdrawn, as an incident of the fleet now covers the id"
+            reason = f"{cause}: {incident.reason}"
             news.closed.append(replace(incident, closed=events[-1].date, reason=reason))
         elif incident.closed is not None and events[0].event != OPENED:
             news.closed.append(incident)

@@ -103,6 +103,7 @@ def deliver(drafts: Drafts, record: RunRecord, services: dict[str, NotifyBase]) 
         notified.failures += 1
     elif services or not notified.failures:  # Else it is left to the next call that has a URL.
         notified = Notified(delivery.news.cursor)
+    notified.date = record.monitoring.last_date
     drafts.staging.lock.confirm()
     notified.write(folder / NOTIFIED)
     gauges = CallGauges.of_call(delivery.news, undelivered=bool(notified.failures))

@@ -38,11 +38,14 @@ class _Start(NamedTuple):
 
 
 def track_incidents(
-    drafts: Drafts, ranking: Ranking, rescored: np.ndarray, last_day: int
+    drafts: Drafts, ranking: Ranking, first_day: float, last_day: int
 ) -> pd.DataFrame:
-    """Return the table of all incidents up to this day, and draft the next checkpoint."""
+    """Return the table of all incidents up to the last day, and draft the next checkpoint.
+
+    No curve or score has changed before the first day.
+    """
     with suppress(StoreError):  # All that a checkpoint holds can be found again.
-        if start := _earlier_checkpoint(drafts, ranking, rescored, last_day):
+        if start := _earlier_checkpoint(drafts, first_day, last_day):
             return _search(drafts, ranking, last_day, start)
     return _search(drafts, ranking, last_day, None)
 
@@ -52,9 +55,7 @@ def _basis(scores: dict[str, Any]) -> str:
     return work_fingerprint(scores["fingerprint"])
 
 
-def _earlier_checkpoint(
-    drafts: Drafts, ranking: Ranking, rescored: np.ndarray, last_day: int
-) -> _Start | None:
+def _earlier_checkpoint(drafts: Drafts, first_day: float, last_day: int) -> _Start | None:
     """Return the published checkpoint, if nothing that came before it has changed."""
     about = read_json(drafts.folder / TRACKING / ROOT).get("attributes")
     if not about or drafts.plan.get(SCORES) == "replace":
@@ -62,7 +63,7 @@ def _earlier_checkpoint(
     if about["basis"] != _basis(store_attributes(drafts.folder / SCORES)):
         return None
     checkpoint = Checkpoint.load(drafts.folder / TRACKING)
-    if last_day <= checkpoint.day or (ranking.archive.days_at(rescored) <= checkpoint.day).any():
+    if min(first_day, last_day) <= checkpoint.day:
         return None
     return _Start(checkpoint, {float(key): name for key, name in about["names"]})
 
@@ -71,7 +72,9 @@ def _search(drafts: Drafts, ranking: Ranking, last_day: int, start: _Start | Non
     model = drafts.model
     archive = ranking.archive
     if start:
-        rows = archive.rows_after(start.checkpoint.day)
+        rows = archive.rows_between(start.checkpoint.day + 1, last_day)
+        if not len(rows):  # Nothing has come for weeks. A day before the checkpoint is ignored.
+            rows = archive.rows_between(-np.inf, last_day)[-1:]
         curves = model.prepare(archive.some(rows))
     else:
         rows = None

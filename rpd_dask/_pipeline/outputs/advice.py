@@ -77,7 +77,7 @@ def unused_holidays_warnings(detector: Detector) -> list[str]:
 
 def far_ahead_warnings(archive: CurveSource, rows: np.ndarray) -> list[str]:
     """Warn of those of these curves that lie well beyond the date which the data has reached."""
-    if not len(rows) or (periods := archive.periods) is None:
+    if not len(rows) or archive.holds_back or (periods := archive.periods) is None:
         return []
     days = archive.days_at(rows)
     is_ahead = days >= periods.dates(periods.last + 2).astype(np.int64)

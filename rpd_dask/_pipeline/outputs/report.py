@@ -48,7 +48,9 @@ def _pictured(
     """The positions of the curves that pictures may draw on, those curves, and their groups."""
     ranking, archive, groups = latest.ranking, latest.archive, model.groups
     if start:
-        pictured = np.union1d(np.arange(start, ranking.n), listed)
+        pictured = np.union1d(
+            np.arange(start, min(start + _PICTURED_IN_AN_UPDATE, ranking.n)), listed
+        )
         curves = model.prepare(archive.some(pictured))
         return pictured, curves, groups.codes(curves)
     curves = archive.curves(model)
@@ -79,7 +81,9 @@ def _source(pictured: int, n: int, start: int, model: Model) -> str | None:
 def report_page(record: RunRecord, model: Model, latest: LatestData, alerts: pd.DataFrame) -> bytes:
     ranking = latest.ranking
     # To read the whole archive would take an update longer than all its other work.
-    start = max(0, ranking.n - _PICTURED_IN_AN_UPDATE) if record.update else 0
+    start = 0
+    if record.update:
+        start = max(0, ranking.n - len(ranking.archive.held_back) - _PICTURED_IN_AN_UPDATE)
     listed = _listed(latest, start)
     types = _types(ranking)
     needed = np.concatenate([listed, *(each.examples for each in types)])
@@ -156,8 +160,9 @@ def _open_incidents(
         return rows
     ids = [row["ids"][0] if row["ids"] else id_text(row["id"]) for row in pictured]
     windows = [days_around(row["start"], monitoring.last_date) for row in pictured]
-    positions = archive.rows_of_ids(np.array(ids, object))
-    positions = positions[np.isin(archive.days_at(positions), np.concatenate(windows))]
+    shown = np.concatenate(windows)
+    positions = archive.rows_between(shown.min(), shown.max())
+    positions = archive.of_ids(positions[np.isin(archive.days_at(positions), shown)], ids)
     owners, days = archive.ids_at(positions), archive.days_at(positions)
     masks = [(owners == name) & np.isin(days, own) for name, own in zip(ids, windows, strict=True)]
     needed = np.any(masks, axis=0)

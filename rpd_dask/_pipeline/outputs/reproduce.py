@@ -9,8 +9,9 @@ from ..._io.location import Location
 from ..._io.sources import Input
 from ..._io.store.staging import CURVES
 from ..._options.definitions import (
+    AlertOptions,
+    LockOptions,
     MonitorOptions,
-    NightlyOptions,
     NotifyOptions,
     RunOptions,
     UpdateOptions,
@@ -21,7 +22,11 @@ from ..estimators import NoEquivalentFlagsError, options_of
 from ..folder.record import Provenance
 
 # These change no result, and a URL holds a secret.
-_LEFT_OUT = {*option_fields(NightlyOptions), *option_fields(NotifyOptions)}
+_LEFT_OUT = {
+    *option_fields(AlertOptions),
+    *option_fields(LockOptions),
+    *option_fields(NotifyOptions),
+}
 
 
 def _files(inputs: Sequence[Input]) -> list[str] | None:
@@ -67,12 +72,14 @@ def with_update_command(
     provenance: Provenance, inputs: Sequence[Input], options: Mapping[str, object], monitored: bool
 ) -> Provenance:
     """Add the command of an update. The inputs are those that it read, and did not skip."""
-    if provenance.reproduces_from_own_curves and inputs:
+    if provenance.reproduces_from_own_curves and (inputs or options.get("replace_dates")):
         reason = "It was fitted to curves that only its own store held, and that grew."
         return not_reproducible(provenance, reason)
     if provenance.not_reproducible or (files := _files(inputs)) is None:
         return not_reproducible(provenance, "An update's input was in memory.")
     kept = {key: value for key, value in options.items() if key not in _LEFT_OUT}
+    if not kept.get("replace_dates"):
+        kept.pop("allow_empty", None)
     if monitored:
         line = command_line(["monitor", "OUTPUT", *files], MonitorOptions, kept)
     else:

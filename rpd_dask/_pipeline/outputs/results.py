@@ -39,8 +39,8 @@ class Scored:
     ranking: Ranking
     scope: AlertScope | None = None  # By default, the last period.
     update: UpdateCounts | None = None
-    changed: np.ndarray = field(default_factory=_no_rows)  # The rows that have new readings,
-    rescored: np.ndarray = field(default_factory=_no_rows)  # and those in a patch of the scores.
+    first_changed: float = np.inf  # The first day whose readings have changed.
+    rescored: np.ndarray = field(default_factory=_no_rows)  # The rows in a patch of the scores.
     keeps_list: bool = False  # Whether outliers.csv holds for all other rows.
     warnings: Sequence[str] = ()
     suggestion: str | None = None
@@ -58,8 +58,11 @@ def draft_outputs(
     latest = LatestData(ranking, scored.scope, monitoring)
     table = alerts_of(latest, model)
     write_table([with_short_scores(table)], drafts.new(ALERTS))
+    for_next = Latest(scope=latest.scope, put_off=latest.postponed, checksum=checksum)
+    if latest.periods:
+        for_next["period"] = latest.periods.last
     alerts = Alerts(
-        latest=Latest(scope=latest.scope, put_off=latest.postponed, checksum=checksum),
+        latest=for_next,
         n_alerts=len(table),
         alert_counts={kind: int((table.kind == kind).sum()) for kind in KINDS},
         alerts=records(table[:_MAX_ALERTS_IN_JSON]),

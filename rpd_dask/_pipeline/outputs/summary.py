@@ -60,14 +60,14 @@ def unscored_warnings(findings: Findings, ranking: Ranking, model: Model) -> lis
         warnings.append(
             f"These groups could not be fitted, and have no scores: {format_names(skipped)}."
         )
-    if not findings.n_unscored:
+    if not (count := findings.n_unscored - len(ranking.archive.held_back)):
         return warnings
     cause = "for having under a fifth of their points" if model.imputes else "for gaps"
     if model.groups.named:
         cause += " or for want of a fitted group"
-    message = f"Curves left unscored, {cause}: {findings.n_unscored:,}."
+    message = f"Curves left unscored, {cause}: {count:,}."
     can_impute = isinstance(model.innermost, ProjectionDepth) and not model.imputes
-    if can_impute and findings.n_unscored > _NOTABLE_SHARE * ranking.n:
+    if can_impute and count > _NOTABLE_SHARE * ranking.n:
         message += " --missing impute scores each curve on what it has."
     warnings.append(message)
     if model.groups.named:

@@ -55,7 +55,7 @@ def _shifted_with_the_clocks(archive: CurveSource, rows: np.ndarray) -> np.datet
     recent = np.datetime64(int(np.nanmax(days)), "D") - np.arange(_DAYS_AFTER_CLOCK_CHANGE)
     sundays = recent[when_clocks_go_back(recent.astype("M8[ms]")) & (weekday_numbers(recent) == 6)]
     for change in sundays.astype(np.int64) if step_ms <= HOUR_MS else ():
-        earlier = archive.rows_after(change - 29)
+        earlier = archive.rows_between(change - 28)
         before = archive.days_at(earlier)
         since = days >= change
         earlier = earlier[(before < change) & np.isin(before % 7, days[since] % 7)]

@@ -4,7 +4,6 @@ from collections.abc import Mapping
 from typing import Any, cast
 
 import numpy as np
-import xarray as xr
 from sklearn.base import clone
 
 from ..._base.model import Model
@@ -23,6 +22,7 @@ from ..._options.definitions import RefitOptions, ThresholdOptions
 from ..._options.option import option_fields, select_options
 from ..._outliers.base import Detector
 from ..._outliers.depth_detector import OutlierDetector
+from ..._outliers.multiview.updates import view_names
 from ..curve_source import CurveSource
 from ..estimators import model_fingerprint
 from ..folder.drafts import Drafts
@@ -65,26 +65,29 @@ def fit_and_score(
         flagged = model.calibrate(reference, depths)
         fit = counts_of_fit(len(curves), depths, flagged)
     else:
-        depths = np.asarray(compute("Scoring", depths)[0])
+        depths = np.array(compute("Scoring", depths)[0])
+        depths[archive.held_back] = np.nan
         flagged_in_window = model.calibrate(reference, depths[in_window])
         fit = counts_of_fit(len(curves), depths[in_window], flagged_in_window)
         flagged = np.asarray(model.flag(curves, depths))
         flagged[in_window] = flagged_in_window
     drafts.write_model(model, fingerprint)
     dataset = scores_dataset(model, curves, depths, flagged)
-    attributes = score_attributes(archive, dataset, fingerprint, fingerprint)
+    attributes = score_attributes(archive, fingerprint, fingerprint, model)
     write_store(dataset, drafts.new(SCORES), "scores", attributes | {"fit": fit})
 
 
 def refit(drafts: Drafts, estimator: Any, archive: CurveSource, window: str | None) -> None:
     detector = archive.adapt(estimator)
-    stamp = model_fingerprint(archive.state, detector, window)
+    stamp = model_fingerprint(archive.state, detector, window, len(archive.held_back))
     fit_and_score(drafts, cast("Detector", detector), archive, stamp, window)
 
 
 def _window_mask(archive: CurveSource, window: str | None) -> np.ndarray | None:
     if window is None:
-        return None
+        if not len(archive.held_back):
+            return None
+        return ~np.isin(np.arange(len(archive.data)), archive.held_back)
     has_dates = "date" in archive.data.coords and archive.data.date.dtype.kind == "M"
     if not has_dates or archive.periods is None:
         raise InputError("--window needs curves with dates, from a table with --time.")
@@ -101,13 +104,16 @@ def _reopened(place: Location) -> Model:
 
 
 def score_attributes(
-    archive: CurveSource, scores: xr.Dataset, fingerprint: str, model: str
+    archive: CurveSource, fingerprint: str, model_stamp: str, model: Model
 ) -> dict[str, object]:
     """Return what an update needs in order to tell which scores are out of date."""
     of_curves = {key: archive.attributes.get(key) for key in ("origin", "revision")}
-    if "odd_view" in scores:  # Only the multi-view detector judges a period so far.
+    if view_names(model):  # Only the multi-view detector judges a period so far.
         of_curves["interim"] = archive.unfinished_date
-    return {"fingerprint": fingerprint, "model": model, **of_curves}
+    of_curves["held_back_from"] = (
+        archive.periods.end_day if archive.holds_back and archive.periods else None
+    )
+    return {"fingerprint": fingerprint, "model": model_stamp, **of_curves}
 
 
 def counts_of_fit(n: int, depths: Array, flagged: Array) -> dict[str, int]:

@@ -29,14 +29,16 @@ class UnfittedGroup:
 
 
 def add_new_groups(
-    drafts: Drafts, archive: CurveSource, stale: np.ndarray, stamp: str
+    drafts: Drafts, archive: CurveSource, stale: np.ndarray, removed: np.ndarray, stamp: str
 ) -> list[UnfittedGroup]:
     """Draft a model that also has the groups which are now ready for a fit, if there are any."""
     model = drafts.model
     if not model.groups.named:
         return []
     depths = open_store(drafts.folder / SCORES, "scores").depth.variable
-    unscored = np.union1d(stale, positions_where(np.isnan, depths))
+    unscored = np.setdiff1d(positions_where(np.isnan, depths), removed)
+    unscored -= removed.searchsorted(unscored)  # As the rows are numbered now.
+    unscored = np.union1d(stale, np.setdiff1d(unscored, archive.held_back))
     if ready := ready_groups(model, unfitted_groups(model, archive, unscored, stale)):
         if drafts.is_done(MODEL, stamp):
             drafts.reload_model()

@@ -137,9 +137,10 @@ class Ranking:
 
     @cached_property
     def unscored(self) -> np.ndarray:
+        """The curves that are due, and have no score."""
         if self.summary.n_scored == self.n:
             return np.empty(0, np.intp)
-        return positions_where(np.isnan, self.depth)
+        return np.setdiff1d(positions_where(np.isnan, self.depth), self.archive.held_back)
 
     def sort_outliers(self, model: Model) -> None:
         """Give the flagged curves their types, if the model is refined. This reads them all."""

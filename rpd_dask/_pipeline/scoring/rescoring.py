@@ -1,19 +1,27 @@
 """Bringing a run's model and scores up to date with its curves."""
 
-from functools import partial
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from ..._base.model import Model
 from ..._errors import InputError
 from ..._io.location import Location
 from ..._io.store.editor import StoreEditor
-from ..._io.store.format import open_store, store_attributes, to_storable, write_store
-from ..._io.store.read import positions_where
+from ..._io.store.format import (
+    concat_curves,
+    open_store,
+    store_attributes,
+    to_storable,
+    write_store,
+)
+from ..._io.store.read import rows_changed_since
 from ..._io.store.staging import MODEL, SCORES
-from ..._outliers.multiview.updates import add_ids, context_days, has_new_id
+from ..._io.writing.restating import Removal, removed_rows
+from ..._outliers.multiview.updates import add_ids, context_days, has_new_id, last_fitted_day
 from ..curve_source import CurveSource
 from ..estimators import user_code_nonce, work_fingerprint
 from ..folder.drafts import Drafts
@@ -21,96 +29,172 @@ from ..folder.layout import source_of
 from ..folder.record import Provenance
 from .fitting import counts_of_fit, score_attributes
 from .new_groups import add_new_groups
-from .scores import score_with_saved_model
+from .scores import blank_scores, score_with_saved_model
+
+_NEW_ID_BREAK = 28  # Days without a curve, beyond which a new id's past is not searched.
+
+
+@dataclass(frozen=True)
+class Changes:
+    """What has happened to the curves since the published scores were made."""
+
+    rows: np.ndarray  # Those that were added or changed.
+    removal: Removal | None = None
+
+    def __bool__(self) -> bool:
+        return bool(len(self.rows) or self.removal)
+
+    def first_day(self, archive: CurveSource) -> float:
+        """Return the first day whose readings have changed, or infinity."""
+        days = archive.days_at(self.rows) if archive.periods else np.empty(0)
+        return float(np.nanmin(days, initial=self.removal["days"][0] if self.removal else np.inf))
+
+
+def changes_since(curves: xr.Dataset, scored: dict[str, Any]) -> Changes:
+    """Return them, given the attributes of the scores. Of another store, none are known."""
+    if scored.get("origin") != curves.attrs["origin"]:
+        return Changes(np.empty(0, np.intp))
+    removal = curves.attrs.get("removal")
+    is_new = removal and removal["revision"] > scored["revision"]
+    return Changes(rows_changed_since(curves, scored["revision"]), removal if is_new else None)
 
 
 def scores_are_current(folder: Location, provenance: Provenance) -> bool:
     """Tell whether the published scores are of the published curves and model."""
     scored = store_attributes(folder / SCORES)
     curves = open_store(source_of(folder, provenance), "curves")
-    return _same_basis(folder, curves, scored) and not len(changed_since(curves, scored))
+    return _same_basis(folder, curves, scored) and not changes_since(curves, scored)
 
 
 def _same_basis(folder: Location, curves: xr.Dataset, scored: dict[str, Any]) -> bool:
-    """Tell whether the scores came from the published model and an earlier state of the curves."""
+    """Tell whether the scores are of the published model, and can follow the curves' changes."""
     model = store_attributes(folder / MODEL)["fingerprint"]
-    return (scored.get("model"), scored.get("origin")) == (model, curves.attrs["origin"])
-
-
-def changed_since(curves: xr.Dataset, scored: dict[str, Any]) -> np.ndarray:
-    """Return the positions of the curves that were added or changed after they were scored."""
-    return positions_where(partial(np.less, scored["revision"]), curves.revision.variable)
+    if (scored.get("model"), scored.get("origin")) != (model, curves.attrs["origin"]):
+        return False
+    removal = curves.attrs.get("removal")
+    return not removal or bool(removal["earlier_revision"] <= scored["revision"])
 
 
 def score_stale(
-    drafts: Drafts, archive: CurveSource, scored: dict[str, Any], changed: np.ndarray
+    drafts: Drafts, archive: CurveSource, scored: dict[str, Any], changes: Changes
 ) -> np.ndarray:
     """Draft scores for the rows that have none, or outdated ones, and return those rows.
 
-    ``scored`` has the attributes of the published scores, since which these rows have changed.
+    ``scored`` has the attributes of the published scores.
     """
     same_basis = _same_basis(drafts.folder, archive.store, scored)
-    if same_basis and not len(changed):
-        return changed
+    due = _now_due(archive, scored)
+    if same_basis and not changes and not len(due):
+        return due
     model = drafts.model
     if not model.is_detector:
         raise InputError(f"{drafts.folder / MODEL} is not a detector, so it has no threshold.")
     model_stamp = store_attributes(drafts.folder / MODEL)["fingerprint"]
-    stamp = work_fingerprint(archive.state, model_stamp, user_code_nonce(model.estimator))
+    nonce = user_code_nonce(model.estimator)
+    stamp = work_fingerprint(archive.state, model_stamp, nonce, archive.as_of, archive.holds_back)
     if not same_basis:
         n = archive.data.sizes["curve"]
         scores = score_with_saved_model(model, archive, drafts.parts(stamp))
         fit = counts_of_fit(n, scores.depth.data, scores.outlier.data)
-        attributes = score_attributes(archive, scores, stamp, model_stamp)
+        attributes = score_attributes(archive, stamp, model_stamp, model)
         write_store(scores, drafts.new(SCORES), "scores", attributes | {"fit": fit})
         return np.arange(n)
-    rows = changed
+    removed = removed_rows(changes.removal) if changes.removal else np.empty(0, np.intp)
+    rows = np.setdiff1d(np.union1d(changes.rows, due), archive.held_back)
     if scored.get("interim"):  # Even without a new reading, more of that period has now passed.
         rows = np.union1d(rows, archive.rows_with_gaps_on(scored["interim"]))
     if drafts.monitored:  # Incidents must not depend on the order in which the days came.
-        rows = _with_later_days(archive, rows, context_days(model))
-    if new_groups := add_new_groups(drafts, archive, rows, stamp):
+        rows = _with_dependent_days(model, archive, rows, changes.removal)
+    if new_groups := add_new_groups(drafts, archive, rows, removed, stamp):
         model_stamp = stamp
         fitted = [group.rows for group in new_groups if group.name in drafts.model.groups.names]
         rows = np.unique(np.concatenate([rows, *fitted]))
+    parts = []
     if is_due := not drafts.is_done(SCORES, stamp, "patch"):
-        scores = score_with_saved_model(drafts.model, archive, drafts.parts(stamp), rows)
-        scores = to_storable(scores.compute())
+        if len(rows):
+            parts.append(
+                (rows, score_with_saved_model(drafts.model, archive, drafts.parts(stamp), rows))
+            )
+        if len(waiting := np.intersect1d(changes.rows, archive.held_back)):
+            parts.append((waiting, blank_scores(model, archive, waiting)))
+        parts = [(places, to_storable(scores.compute())) for places, scores in parts]
     if _add_new_ids(drafts, archive, rows, stamp):  # After its first days have their scores.
         model_stamp = stamp
     if is_due:
-        _patch_scores(drafts, rows, scores, score_attributes(archive, scores, stamp, model_stamp))
+        _patch_scores(drafts, removed, parts, score_attributes(archive, stamp, model_stamp, model))
+    return rows
+
+
+def _now_due(archive: CurveSource, scored: dict[str, Any]) -> np.ndarray:
+    """Return the rows that were held back or judged only so far, and whose day has now ended."""
+    rows = np.empty(0, np.intp)
+    if (first := scored.get("held_back_from")) is not None:
+        rows = archive.rows_between(first)
+    if scored.get("interim") not in (None, archive.unfinished_date):
+        rows = np.union1d(rows, archive.rows_with_gaps_on(scored["interim"]))
     return rows
 
 
 def _patch_scores(
-    drafts: Drafts, rows: np.ndarray, scores: xr.Dataset, attributes: dict[str, object]
+    drafts: Drafts,
+    removed: np.ndarray,
+    parts: list[tuple[np.ndarray, xr.Dataset]],
+    attributes: dict[str, object],
 ) -> None:
+    """Draft the scores without the removed rows, and then with new scores at some rows."""
     editor = StoreEditor(drafts.staging.draft(SCORES), drafts.folder / SCORES)
-    is_stored = rows < editor.length
-    if is_stored.any():
-        editor.replace(rows[is_stored], scores.isel(curve=is_stored))
-    if not is_stored.all():
-        editor.append(scores.isel(curve=~is_stored))
+    editor.remove(removed[removed < editor.length])
+    if parts:
+        rows = np.concatenate([rows for rows, _ in parts])
+        scores = parts[0][1] if len(parts) == 1 else concat_curves([part for _, part in parts])
+        is_stored = rows < editor.length
+        if is_stored.any():
+            editor.replace(rows[is_stored], scores.isel(curve=is_stored))
+        if not is_stored.all():
+            editor.append(scores.isel(curve=np.argsort(rows)[is_stored.sum() :]))
     editor.finish("scores", attributes)
 
 
-def _with_later_days(archive: CurveSource, rows: np.ndarray, reach: int) -> np.ndarray:
-    dates = archive.days_at(rows)
-    later = np.setdiff1d(archive.rows_after(np.fmin.reduce(dates)), rows)
-    if not len(later):
+def _with_dependent_days(
+    model: Model, archive: CurveSource, rows: np.ndarray, removal: Removal | None
+) -> np.ndarray:
+    """Add the rows whose scores depend on these, or on those that were removed.
+
+    They are the later days within reach and, among the days of the fit, the earlier ones too.
+    """
+    reach = context_days(model)
+    fitted = last_fitted_day(model)
+    if removal:
+        first, last = removal["days"]
+        near = archive.rows_between(first - reach * (first <= fitted), last + reach)
+        rows = np.union1d(rows, near)
+    days = archive.days_at(rows)
+    first = np.nanmin(days, initial=np.inf)
+    others = np.setdiff1d(archive.rows_between(first - reach * (first <= fitted)), rows)
+    if not len(others):
         return rows
-    earliest = pd.Series(dates).groupby(archive.ids_at(rows)).min()
-    apart = archive.days_at(later) - earliest.reindex(archive.ids_at(later)).to_numpy()
-    return np.union1d(rows, later[(apart > 0) & (apart <= reach)])
+    spans = pd.Series(days).groupby(archive.ids_at(rows)).agg(["min", "max"])
+    first, last = spans.reindex(archive.ids_at(others)).to_numpy().T
+    other_days = archive.days_at(others)
+    is_near = (other_days >= first - reach * (first <= fitted)) & (other_days <= last + reach)
+    return np.union1d(rows, others[is_near])
 
 
 def _add_new_ids(drafts: Drafts, archive: CurveSource, stale: np.ndarray, stamp: str) -> bool:
     """Draft a model that also has the baselines of the ids which now have the history for one."""
     model = drafts.model
-    if not (is_new := has_new_id(model, model.prepare(archive.lazy(stale)))).any():
+    if (
+        not len(stale)
+        or not (is_new := has_new_id(model, model.prepare(archive.lazy(stale)))).any()
+    ):
         return False
-    rows = archive.rows_of_ids(pd.unique(archive.ids_at(stale[is_new])))
-    if is_added := add_ids(model, model.prepare(archive.some(rows))):
+    ids = set(archive.ids_at(stale[is_new]))
+    first = np.nanmin(archive.days_at(stale[is_new]), initial=np.inf)
+    parts = [archive.of_ids(archive.rows_between(first), ids)]
+    while len(parts[-1]):
+        parts.append(archive.of_ids(archive.rows_between(first - _NEW_ID_BREAK, first - 1), ids))
+        first -= _NEW_ID_BREAK
+    rows = np.sort(np.concatenate(parts))
+    if is_added := bool(len(rows)) and add_ids(model, model.prepare(archive.some(rows))):
         drafts.write_model(model, stamp)
     return is_added

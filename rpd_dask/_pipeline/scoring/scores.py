@@ -12,7 +12,6 @@ from ..._base.model import Model
 from ..._base.scorer import Explanation, largest_points, outlyingness_of
 from ..._curves.containers import result_attrs
 from ..._curves.curves import Curves
-from ..._curves.ids_and_dates import days_of
 from ..._curves.measured import filled_points
 from ..._dask.blocks import (
     Array,
@@ -21,7 +20,6 @@ from ..._dask.blocks import (
     from_blocks,
     is_lazy,
     map_rows,
-    rows_at,
     sparse_vector,
     take_rows,
     task,
@@ -132,12 +130,18 @@ def with_context(model: Model, archive: CurveSource, rows: np.ndarray) -> tuple[
     """These curves among all that their scores depend on, and the mask that finds them there."""
     read = rows
     if context_days(model):
-        days = cast("Array", days_of(archive.curves(model)))
-        own, reach = rows_at(days[:, None], rows), context_days(model)
-        first, last = np.nanmin(own, initial=np.inf), np.nanmax(own, initial=-np.inf)
-        read = np.union1d(rows, flatnonzero((days >= first - reach) & (days <= last + reach)))
+        days = archive.days_at(rows)
+        first = np.nanmin(days, initial=np.inf) - context_days(model)
+        last = np.nanmax(days, initial=-np.inf) + context_days(model)
+        read = np.union1d(rows, archive.rows_between(first, last))
         read = read[context_mask(model, model.prepare(archive.lazy(read)), np.isin(read, rows))]
     return model.prepare(archive.some(read)), np.isin(read, rows)
+
+
+def blank_scores(model: Model, archive: CurveSource, rows: np.ndarray) -> xr.Dataset:
+    """Return the scores of curves that are not judged yet."""
+    curves = model.prepare(archive.some(rows))
+    return scores_dataset(model, curves, np.full(len(rows), np.nan), np.zeros(len(rows), bool))
 
 
 def score_with_saved_model(
@@ -145,8 +149,12 @@ def score_with_saved_model(
 ) -> xr.Dataset:
     """Score all the curves, or some rows, against a saved model and its threshold."""
     if rows is None:
-        curves, wanted = model.query(archive.lazy()), None
+        curves = model.query(archive.lazy())
+        wanted = None
         depths = compute_resumably(model.score(curves), parts)
+        if len(archive.held_back):
+            depths = np.array(compute("Scoring", depths)[0])
+            depths[archive.held_back] = np.nan
     else:
         curves, wanted = with_context(model, archive, rows)
         depths = np.full(len(curves), np.nan)

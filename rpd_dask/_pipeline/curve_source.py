@@ -13,13 +13,14 @@ from sklearn.base import BaseEstimator
 
 from .._base.model import Model
 from .._curves.curves import Curves
+from .._curves.gaps import complete_rows, is_flat
 from .._curves.grouping import DERIVED_KEYS, By, keys_of
-from .._curves.ids_and_dates import date_coordinate, day_numbers
+from .._curves.ids_and_dates import date_coordinate, day_numbers, id_keys
 from .._curves.labels import factorize_block
 from .._curves.measured import UNFINISHED, UnfinishedPeriod
 from .._dask.blocks import Array
 from .._dask.execution import compute
-from .._dask.resources import memory_budget, slices
+from .._dask.resources import memory_budget, slices, thread_map
 from .._dask.sorting import max_scores_in_memory
 from .._depth.projection import ProjectionDepth
 from .._errors import InputError, warn_of_input
@@ -36,6 +37,7 @@ from .._io.resample.stored_readings import days_with_readings
 from .._io.sources import Input, resolve_inputs
 from .._io.store.day_index import DayIndex
 from .._io.store.format import fingerprint, open_store, store_kind
+from .._io.store.labels import LabelCodes
 from .._io.store.read import column_of, positions_where, values_at
 from .._io.writing.writer import DROPPED
 from .._options.definitions import CurvesOptions, IngestOptions, ReadingOptions
@@ -44,8 +46,6 @@ from .._outliers.multiview.detector import MultiViewDetector
 from .._text import label_text
 from .estimators import AnyEstimator, param_paths, with_default_depth, work_fingerprint
 from .periods import Periods, count_days, rows_on, unfinished_period
-
-_LABELS_PER_BATCH = 2**19
 
 
 @dataclass(frozen=True)
@@ -232,17 +232,51 @@ class CurveSource:
         names = [name for name, each in self.data.coords.items() if each.dims == ("curve",)]
         return self.data[date_coordinate({name: self.data[name] for name in names})].variable
 
+    def id_codes(self, rows: np.ndarray) -> tuple[np.ndarray, pd.Index]:
+        """Return each curve's place among the ids that are known so far, and those ids."""
+        if self._id_codes is None:
+            return np.zeros(len(rows), np.int32), pd.Index([""], object)
+        return self._id_codes.codes_at(rows), self._id_codes.names
+
+    @cached_property
+    def _id_codes(self) -> LabelCodes | None:
+        return LabelCodes(self.data["id"].variable) if "id" in self.data.coords else None
+
     def ids_at(self, rows: np.ndarray) -> np.ndarray:
-        """As text; empty for a single series."""
-        if "id" not in self.data.coords:
-            return np.full(len(rows), "", object)
-        return _texts(values_at(self.data["id"].variable, rows))
+        """Return the ids as text, which is empty for a single series."""
+        codes, names = self.id_codes(rows)
+        return np.array([*map(label_text, names), ""], object)[codes]
+
+    def keys_at(self, rows: np.ndarray) -> np.ndarray:
+        """Return the numbers that stand for the ids of these curves."""
+        codes, names = self.id_codes(rows)
+        return id_keys(np.array([*names, None], object))[codes]
 
     def of_ids(self, rows: np.ndarray, ids: Collection[str]) -> np.ndarray:
         """Return those of the rows that have one of these ids."""
-        parts = (rows[part] for part in slices(len(rows), _LABELS_PER_BATCH))
-        chosen = (part[pd.Index(self.ids_at(part)).isin(ids)] for part in parts)
-        return np.concatenate([rows[:0], *chosen])
+        codes, names = self.id_codes(rows)
+        return rows[np.append(names.map(label_text).isin(ids), False)[codes]]
+
+    def is_whole_and_varying(self, rows: np.ndarray) -> np.ndarray:
+        """Tell which of these curves have no gap, and are not flat."""
+
+        def check(part: slice) -> np.ndarray:
+            values = values_at(self.data.variable, rows[part]).reshape(-1, self.data[0].size)
+            return complete_rows(values) & ~is_flat(
+                values, self.data[0].size // self.data.shape[-1]
+            )
+
+        checked = np.concatenate([np.empty(0, bool), *thread_map(check, slices(len(rows), 2**16))])
+        if "gaps" in self.store.coords:
+            checked &= values_at(self.store.gaps.variable, rows) == 0
+        return checked
+
+    def curves_at(self, model: Model, rows: np.ndarray) -> Curves:
+        """Return some curves as the model reads them, with their ids at hand."""
+        curves = model.prepare(self.some(rows))
+        if self._id_codes is not None:
+            curves.held_keys["id"] = curves.like_values(self.keys_at(rows))
+        return curves
 
     def rows_with_gaps_on(self, date: str) -> np.ndarray:
         rows = rows_on(self.store, np.datetime64(date, "D"))
@@ -302,18 +336,11 @@ def _is_between(first: float, last: float, dates: np.ndarray) -> np.ndarray:
     return (days >= first) & (days <= last)
 
 
-def _texts(labels: np.ndarray) -> np.ndarray:
-    codes, names = factorize_block(labels)
-    return np.array([*map(label_text, names), ""], object)[codes]
-
-
 def _whole(labels: xr.Variable) -> np.ndarray:
     """Equal texts share one object, so that each curve costs only a pointer."""
     if labels.dtype.kind not in "OT" or not labels.size:
         return labels.to_numpy()
-    parts = (
-        factorize_block(labels[part].to_numpy()) for part in slices(len(labels), _LABELS_PER_BATCH)
-    )
+    parts = (factorize_block(labels[part].to_numpy()) for part in slices(len(labels), 2**19))
     return np.concatenate([np.array([*names, None], object)[codes] for codes, names in parts])
 
 

@@ -3,18 +3,23 @@
 Each function takes any model. One of another kind scores each curve alone, and knows no ids.
 """
 
+from collections.abc import Callable
+
 import numpy as np
+import pandas as pd
 
 from ..._base.model import Model
 from ..._curves.curves import Curves
-from ..._dask.blocks import Array, columns_like
+from ..._curves.ids_and_dates import WORKDAY
+from ..._curves.labels import value_counts
+from ..._dask.blocks import Array
 from ..._dask.execution import compute
 from ..._errors import InputError
 from . import config
 from .detector import MultiViewDetector
 from .ensemble import FittedEnsemble
 from .predict import ordinals
-from .tables import LabelledCurves, QueryColumns, has_readings
+from .tables import LabelledCurves, QueryColumns, has_readings, keys_and_days
 
 
 def _detector(model: Model) -> MultiViewDetector | None:
@@ -49,14 +54,44 @@ def last_fitted_day(model: Model) -> float:
     return max(ensemble.last_day for ensemble in detector._ensembles) if detector else -np.inf
 
 
-def context_mask(model: Model, curves: Curves, wanted: np.ndarray) -> np.ndarray:
-    """Return the mask of the wanted curves, and of those that their scores may depend on."""
+def context_mask(
+    model: Model,
+    labels: np.ndarray,
+    wanted: np.ndarray,
+    is_sound: Callable[[np.ndarray], np.ndarray],
+    *,
+    has_ids: bool,
+) -> np.ndarray:
+    """Return the mask of the curves that the scores of the wanted ones may depend on.
+
+    Both arrays have a key and a day in each row. ``is_sound`` takes a mask of the first, and tells
+    which of those curves are whole and not flat. An id with enough of them needs no older ones.
+    """
     detector = _detector(model)
-    if detector is None or not detector._is_dated():
-        return wanted
-    columns = columns_like(curves.values, *detector._keys_and_days(curves))
-    (labels,) = compute("Reading labels", columns)
-    return detector._context_filter(labels[wanted]).mask(labels)
+    assert detector is not None
+    if detector.id not in (None, "id"):  # Its keys are not those of the store.
+        return np.ones(len(labels), bool)
+    if detector._only_key is not None and not (detector._by_id and has_ids):
+        labels, wanted = (x * [0, 1] + [detector._only_key, 0] for x in (labels, wanted))
+    mask = detector._context_filter(wanted).mask(labels)
+    keys, days = keys_and_days(labels)
+    calendar = detector._calendar()
+    first = np.nanmin(wanted[:, 1], initial=np.inf)
+    is_old = days < first - calendar.reach
+    if detector._is_grouped or not calendar.is_daily or not (mask & is_old).any():
+        return mask
+    is_workday = calendar.kinds(days) == WORKDAY
+    recent = mask & is_workday & ~is_old & (days < first)
+    counts = value_counts(keys[recent][is_sound(recent)])
+    baselines = detector._ensembles[0].baselines
+    # A nearby day has its own nearby days. Weekends and weekly routines reach farther back.
+    has_enough = np.intersect1d(
+        counts.index[counts > 2 * config.NEARBY_WORKDAYS],
+        baselines.keys[~baselines.routines.any(axis=1)],
+    )
+    weekend = wanted[calendar.kinds(wanted[:, 1]) != WORKDAY]
+    is_spared = is_old & pd.Index(keys).isin(has_enough)
+    return np.asarray(mask & (~is_spared | detector._context_filter(weekend).mask(labels)))
 
 
 def score_in_context(model: Model, curves: Curves, wanted: np.ndarray) -> Array:

@@ -9,7 +9,7 @@ import pandas as pd
 
 from ..._curves.labels import factorize_block
 from ..._io.periods import ResampleSpec
-from ..._io.store.read import positions_where, scan_variables, values_at
+from ..._io.store.read import positions_where, rows_changed_since, scan_variables, values_at
 from ..._report.fleet import HISTORY
 from ..curve_source import CurveSource
 from ..folder.record import AlertScope, Monitoring
@@ -124,6 +124,8 @@ class LatestData:
         ranking = self.ranking
         spec = self.periods.spec if self.periods else None
         columns = ranking.depth, ranking.outlier, ranking.date
+        if self.archive.day_index and self.periods:
+            return self._scan_by_index(self.periods)
         revisions = self.archive.store.variables.get("revision")
         rows, counts = zip(
             *scan_variables(partial(_scan_scope, self.scope, spec), *columns, revisions),
@@ -131,6 +133,14 @@ class LatestData:
         )
         due = np.setdiff1d(np.concatenate(rows), self.archive.held_back)
         return _ScopeScan(due, pd.concat(counts).groupby(level=0).sum())
+
+    def _scan_by_index(self, periods: Periods) -> _ScopeScan:
+        rows = rows_changed_since(self.archive.store, self.scope["after_revision"])
+        numbers = periods.spec.periods_of(np.array(self.scope["dates"], "M8[D]"))
+        parts = [self._rows_within(number, number) for number in numbers]
+        rows = np.unique(np.concatenate([rows, *parts]))
+        is_noteworthy = self.ranking.is_flagged(rows) | np.isin(rows, self.ranking.unscored)
+        return _ScopeScan(rows[is_noteworthy], pd.Series(self._numbers_at(rows)).value_counts())
 
     @property
     def in_scope(self) -> np.ndarray:
@@ -178,7 +188,12 @@ class LatestData:
         codes = np.zeros(len(rows), np.int32)
         ids = pd.Index([""])
         if "id" in self.ranking.scores.coords:
-            codes, ids = factorize_block(self.ranking.column("id", rows))
+            if "curve" in self.archive.data.dims:
+                places, names = self.archive.id_codes(rows)
+                codes, used = pd.factorize(pd.arrays.IntegerArray(places, places < 0))
+                ids = names[used.to_numpy()]
+            else:
+                codes, ids = factorize_block(self.ranking.column("id", rows))
             rows = rows[codes >= 0]
             codes = codes[codes >= 0]
         daily = self.periods.spec.period == "day"

@@ -64,12 +64,11 @@ class ReportingHistory:
         self, incidents: Sequence[Incident], asked: range, is_usable: np.ndarray
     ) -> pd.DataFrame:
         """Return the same for the days of silent incidents. The mask is of the ``rows``."""
+        incidents = [incident for incident in incidents if incident.kind == "silent"]
         codes = {id_text(name): code for code, name in enumerate(self.ids)}
-        usable = set(_cell(self.codes, self.periods)[is_usable].tolist())
+        usable = pd.Index(_cell(self.codes, self.periods)[is_usable]).unique()
         silent = {}
         for incident in incidents:
-            if incident.kind != "silent":
-                continue
             start = _day_number(incident.start)
             stop = _day_number(incident.closed) if incident.closed else asked.stop
             days = np.arange(max(start, asked.start), min(stop, asked.stop))

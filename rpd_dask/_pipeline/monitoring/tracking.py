@@ -75,7 +75,7 @@ def _search(drafts: Drafts, ranking: Ranking, last_day: int, start: _Start | Non
         rows = archive.rows_between(start.checkpoint.day + 1, last_day)
         if not len(rows):  # Nothing has come for weeks. A day before the checkpoint is ignored.
             rows = archive.rows_between(-np.inf, last_day)[-1:]
-        curves = model.prepare(archive.some(rows))
+        curves = archive.curves_at(model, rows)
     else:
         rows = None
         curves = archive.curves(model)

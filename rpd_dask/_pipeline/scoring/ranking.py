@@ -13,6 +13,7 @@ from ..._curves.ids_and_dates import as_dates, date_coordinate, run_starts
 from ..._dask.resources import slices
 from ..._dask.sorting import max_scores_in_memory
 from ..._engine.reference import uniform_hash
+from ..._io.store.day_index import DayIndex
 from ..._io.store.read import column_of, positions_where, rows_of, scan_variables
 from ..._outliers.outlier_types import OutlierTypes, find_types
 from ..._summary_text import point_names
@@ -102,7 +103,8 @@ class Ranking:
         scores, self.n = scores.assign_coords(known), scores.depth.size
         self._date = date_coordinate({n: c for n, c in scores.depth.coords.items() if c.ndim})
         if self.n <= max_scores_in_memory():  # They are gone through several times.
-            for name in {"depth", "outlier", self._date} & set(scores.variables):
+            names = {"depth", "outlier"} if archive.day_index else {"depth", "outlier", self._date}
+            for name in names & set(scores.variables):
                 scores.variables[name].load()
         self.scores, self._known = scores, pd.DataFrame()
         self.depth, self.outlier = scores.variables["depth"], scores.variables.get("outlier")
@@ -130,10 +132,23 @@ class Ranking:
         """By day: the ``count`` of curves, the ``least`` depth, and whether any is ``flagged``."""
         if self.date is None or not self.n:
             return None
+        if index := self._day_index():
+            starts = index.stops - index.sizes
+            flagged = np.isin(
+                np.arange(len(starts)), index.stops.searchsorted(self.summary.flagged, "right")
+            )
+            least = np.fmin.reduceat(self.depth.to_numpy(), starts)
+            columns = {"count": index.sizes, "least": least, "flagged": flagged}
+            return _one_row_a_day(pd.DataFrame(columns, index.days.astype("M8[D]")))
         days = _one_row_a_day(
             pd.concat(scan_variables(_by_day, self.depth, self.outlier, self.date))
         )
         return days if len(days) else None
+
+    def _day_index(self) -> DayIndex | None:
+        """Return the store's index, if it can stand in for the dates of scores in memory."""
+        index = self.archive.day_index
+        return index if index and index.stops[-1] == self.n <= max_scores_in_memory() else None
 
     @cached_property
     def unscored(self) -> np.ndarray:
@@ -152,6 +167,8 @@ class Ranking:
         return column_of(self.scores, name, positions, "depth")
 
     def dates_at(self, positions: np.ndarray) -> np.ndarray:
+        if index := self.archive.day_index:
+            return index.days_at(positions).astype("M8[D]")
         return as_dates(self.column(self._date, positions))
 
     def is_flagged(self, positions: np.ndarray) -> np.ndarray:

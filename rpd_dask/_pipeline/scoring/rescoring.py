@@ -29,7 +29,7 @@ from ..folder.layout import source_of
 from ..folder.record import Provenance
 from .fitting import counts_of_fit, score_attributes
 from .new_groups import add_new_groups
-from .scores import blank_scores, score_with_saved_model
+from .scores import blank_scores, score_rows, score_with_saved_model
 
 _NEW_ID_BREAK = 28  # Days without a curve, beyond which a new id's past is not searched.
 
@@ -112,9 +112,7 @@ def score_stale(
     parts = []
     if is_due := not drafts.is_done(SCORES, stamp, "patch"):
         if len(rows):
-            parts.append(
-                (rows, score_with_saved_model(drafts.model, archive, drafts.parts(stamp), rows))
-            )
+            parts.append((rows, score_rows(drafts.model, archive, drafts.parts(stamp), rows)))
         if len(waiting := np.intersect1d(changes.rows, archive.held_back)):
             parts.append((waiting, blank_scores(model, archive, waiting)))
         parts = [(places, to_storable(scores.compute())) for places, scores in parts]
@@ -183,10 +181,7 @@ def _with_dependent_days(
 def _add_new_ids(drafts: Drafts, archive: CurveSource, stale: np.ndarray, stamp: str) -> bool:
     """Draft a model that also has the baselines of the ids which now have the history for one."""
     model = drafts.model
-    if (
-        not len(stale)
-        or not (is_new := has_new_id(model, model.prepare(archive.lazy(stale)))).any()
-    ):
+    if not len(stale) or not (is_new := has_new_id(model, archive.curves_at(model, stale))).any():
         return False
     ids = set(archive.ids_at(stale[is_new]))
     first = np.nanmin(archive.days_at(stale[is_new]), initial=np.inf)
@@ -195,6 +190,6 @@ def _add_new_ids(drafts: Drafts, archive: CurveSource, stale: np.ndarray, stamp:
         parts.append(archive.of_ids(archive.rows_between(first - _NEW_ID_BREAK, first - 1), ids))
         first -= _NEW_ID_BREAK
     rows = np.sort(np.concatenate(parts))
-    if is_added := bool(len(rows)) and add_ids(model, model.prepare(archive.some(rows))):
+    if is_added := bool(len(rows)) and add_ids(model, archive.curves_at(model, rows)):
         drafts.write_model(model, stamp)
     return is_added

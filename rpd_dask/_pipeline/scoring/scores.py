@@ -2,7 +2,9 @@
 
 import io
 import itertools
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import cast
 
 import numpy as np
@@ -30,6 +32,8 @@ from ..._errors import ClusterError, VersionMismatchError, ignore_skipped_groups
 from ..._io.location import Location
 from ..._outliers.multiview.updates import context_days, context_mask, score_in_context, view_names
 from ..curve_source import CurveSource
+
+Explain = Callable[[np.ndarray], np.ndarray]  # From positions to the columns of their reasons.
 
 
 def _save_part(scores: np.ndarray, place: Location) -> None:
@@ -69,14 +73,14 @@ def compute_resumably(scores: Array, folder: Location) -> Array:
     )
 
 
-def _reasons(model: Model, curves: Curves, flagged: Array) -> dict[str, Array]:
-    """For each flagged curve: the point that adds most to its outlyingness, and any view."""
+def _reasons(model: Model, flagged: Array, explain: Explain) -> dict[str, Array]:
+    """Return for each flagged curve the point that adds most to its outlyingness, and any view."""
     blanks: dict[str, np.generic] = {"odd_point": np.int32(-1)}
     if view_names(model):
         blanks["odd_view"] = np.int8(-1)
         blanks |= dict.fromkeys(("odd_value", "odd_expected"), np.float32(np.nan))
     rows = flatnonzero(flagged) if model.explains else np.empty(0, np.intp)
-    columns = _explained(model, curves, rows) if len(rows) else np.empty((0, len(blanks)))
+    columns = explain(rows) if len(rows) else np.empty((0, len(blanks)))
     with np.errstate(over="ignore"):
         return {
             name: sparse_vector(column.astype(blank.dtype), rows, blank, flagged)
@@ -85,7 +89,7 @@ def _reasons(model: Model, curves: Curves, flagged: Array) -> dict[str, Array]:
 
 
 def explain_measured(model: Model, curves: Curves, wanted: np.ndarray) -> Explanation:
-    """With NaN as the contribution of a filled point, so that no reason quotes one."""
+    """Explain with NaN as the contribution of a filled point, so that no reason quotes one."""
     found = model.explain(curves, wanted=wanted)
     if (filled := filled_points(curves)) is None:
         return found
@@ -105,13 +109,21 @@ def _explained(model: Model, curves: Curves, rows: np.ndarray) -> np.ndarray:
 
 
 def scores_dataset(
-    model: Model, curves: Curves, depths: Array, flagged: Array | None
+    model: Model,
+    curves: Curves,
+    depths: Array,
+    flagged: Array | None,
+    explain: Explain | None = None,
 ) -> xr.Dataset:
-    """``flagged`` is None for a model that has no threshold."""
+    """Return the scores with their labels. Without a threshold, ``flagged`` is None.
+
+    ``explain`` is for curves whose reasons depend on others.
+    """
     inverse = depths.map_blocks(outlyingness_of) if is_lazy(depths) else outlyingness_of(depths)
     values = {"depth": depths, "outlyingness": inverse}
     if flagged is not None:
-        values |= {"outlier": flagged, **_reasons(model, curves, flagged)}
+        explain = explain or partial(_explained, model, curves)
+        values |= {"outlier": flagged, **_reasons(model, flagged, explain)}
     labelled = cast("xr.DataArray", curves.per_curve(depths, "depth"))
     scores = labelled.to_dataset().assign(
         {
@@ -127,15 +139,21 @@ def scores_dataset(
 
 
 def with_context(model: Model, archive: CurveSource, rows: np.ndarray) -> tuple[Curves, np.ndarray]:
-    """These curves among all that their scores depend on, and the mask that finds them there."""
+    """Return these curves among all that their scores depend on, and the mask that finds them."""
     read = rows
-    if context_days(model):
+    if reach := context_days(model):
         days = archive.days_at(rows)
-        first = np.nanmin(days, initial=np.inf) - context_days(model)
-        last = np.nanmax(days, initial=-np.inf) + context_days(model)
-        read = np.union1d(rows, archive.rows_between(first, last))
-        read = read[context_mask(model, model.prepare(archive.lazy(read)), np.isin(read, rows))]
-    return model.prepare(archive.some(read)), np.isin(read, rows)
+        first = np.nanmin(days, initial=np.inf) - reach
+        near = archive.rows_between(first, np.nanmax(days, initial=-np.inf) + reach)
+        mask = context_mask(
+            model,
+            np.column_stack([archive.keys_at(near), archive.days_at(near)]),
+            np.column_stack([archive.keys_at(rows), days]),
+            lambda chosen: archive.is_whole_and_varying(near[chosen]),
+            has_ids="id" in archive.data.coords,
+        )
+        read = np.union1d(rows, near[mask])
+    return archive.curves_at(model, read), np.isin(read, rows)
 
 
 def blank_scores(model: Model, archive: CurveSource, rows: np.ndarray) -> xr.Dataset:
@@ -144,23 +162,27 @@ def blank_scores(model: Model, archive: CurveSource, rows: np.ndarray) -> xr.Dat
     return scores_dataset(model, curves, np.full(len(rows), np.nan), np.zeros(len(rows), bool))
 
 
-def score_with_saved_model(
-    model: Model, archive: CurveSource, parts: Location, rows: np.ndarray | None = None
-) -> xr.Dataset:
-    """Score all the curves, or some rows, against a saved model and its threshold."""
-    if rows is None:
-        curves = model.query(archive.lazy())
-        wanted = None
-        depths = compute_resumably(model.score(curves), parts)
-        if len(archive.held_back):
-            depths = np.array(compute("Scoring", depths)[0])
-            depths[archive.held_back] = np.nan
-    else:
-        curves, wanted = with_context(model, archive, rows)
-        depths = np.full(len(curves), np.nan)
-        with ignore_skipped_groups():  # The alerts name them.
-            some = score_in_context(model, curves, wanted)
-        depths[wanted] = compute("Scoring", compute_resumably(some, parts))[0]
+def score_with_saved_model(model: Model, archive: CurveSource, parts: Location) -> xr.Dataset:
+    """Score all the curves against a saved model and its threshold."""
+    curves = model.query(archive.lazy())
+    depths = compute_resumably(model.score(curves), parts)
+    if len(archive.held_back):
+        depths = np.array(compute("Scoring", depths)[0])
+        depths[archive.held_back] = np.nan
     flagged = model.flag(curves, depths) if model.is_detector else None
-    scores = scores_dataset(model, curves, depths, flagged)
-    return scores if wanted is None else scores.isel(curve=wanted)
+    return scores_dataset(model, curves, depths, flagged)
+
+
+def score_rows(model: Model, archive: CurveSource, parts: Location, rows: np.ndarray) -> xr.Dataset:
+    """Score some rows against a saved detector, reading only the curves that they depend on."""
+    with ignore_skipped_groups():  # The alerts name them.
+        scores = score_in_context(model, *with_context(model, archive, rows))
+    (depths,) = compute("Scoring", compute_resumably(scores, parts))
+    del scores  # The context is far larger than the rows.
+    curves = archive.curves_at(model, rows)
+
+    def explain(flagged: np.ndarray) -> np.ndarray:
+        context, wanted = with_context(model, archive, rows[flagged])
+        return _explained(model, context, np.flatnonzero(wanted))
+
+    return scores_dataset(model, curves, depths, model.flag(curves, depths), explain)

@@ -30,6 +30,8 @@ def plant(kind: str, days: np.ndarray, before: np.ndarray) -> np.ndarray:
     mean, age = np.nanmean(before), np.arange(len(days))[:, None]
     return {
         "sag": 0.6 * days,
+        "gain": 1.5 * days,
+        "nights": days + mean / 2 * (np.arange(24) < 5),
         "base load": days + mean / 4,
         "growing leak": days + mean * np.minimum(age / 56, 0.5),
         "clock": np.roll(days, 3, axis=1),
@@ -100,6 +102,16 @@ def measure(method: str, seed: int, curves: xr.DataArray) -> dict[str, float]:
     return {"covered": np.mean([*shares.values()]), "false": false, "a year": rate, **shares}
 
 
+def read_fleets(path: Path) -> dict[str, xr.DataArray]:
+    data = np.load(path)
+    fleets = {}
+    for name in sorted({key.split("/")[0] for key in data}):
+        values = data[f"{name}/curves"].astype(float)
+        coords = {"id": range(len(values)), "date": pd.DatetimeIndex(data[f"{name}/dates"])}
+        fleets[name] = xr.DataArray(values, coords, ("id", "date", "t"))
+    return fleets
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
@@ -108,15 +120,7 @@ def main() -> None:
         "--only", type=int, default=len(METHODS), help="run the first so many methods"
     )
     arguments = parser.parse_args()
-    data, fleets = np.load(arguments.folder / "fleets.npz"), {}
-    for name in sorted({key.split("/")[0] for key in data}):
-        values, dates = (
-            data[f"{name}/curves"].astype(float),
-            pd.DatetimeIndex(data[f"{name}/dates"]),
-        )
-        fleets[name] = xr.DataArray(
-            values, {"id": range(len(values)), "date": dates}, ("id", "date", "t")
-        )
+    fleets = read_fleets(arguments.folder / "fleets.npz")
     rows = {}
     with ProcessPoolExecutor() as pool:
         for method in list(METHODS)[: arguments.only]:

@@ -1,6 +1,7 @@
 """The commands. Each imports what it needs only when it runs, so that help is instant."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Unpack
 
 import click
@@ -18,8 +19,11 @@ _COMMON_READING = "--time --value --id --step --tz --cumulative"
 _COMMON_METHOD = "--depth --refine --directions --seed --missing --json --config"
 _tables = flags("Reading", definitions.ReadingOptions)
 _curves = flags("Reading", definitions.CurvesOptions)
-_ids = click.option(
-    "--id", "ids", metavar="ID", multiple=True, required=True, help="Repeat it for several."
+_ids = partial(
+    click.option, "--id", "ids", metavar="ID", multiple=True, help="Repeat it for several."
+)
+_match = click.option(
+    "--match", metavar="PATTERN", multiple=True, help="Or all ids that match, as in 'gas-*'."
 )
 _detector = flags("Method", definitions.DetectorOptions)
 _waiting = flags("Running", definitions.LockOptions)
@@ -70,8 +74,10 @@ def _published(work: Callable[[], Result], output: str) -> Result:
 @click.argument("folder", metavar="DIR")
 @click.argument("inputs", nargs=-1)
 @_tables
-@flags("Method", definitions.MonitorMethodOptions, definitions.RefitOptions)
-@flags("Running", definitions.NotifyOptions, definitions.NightlyOptions)
+@flags(
+    "Method", definitions.MonitorMethodOptions, definitions.ClosureOptions, definitions.RefitOptions
+)
+@flags("Running", definitions.NotifyOptions, definitions.NewsOptions, definitions.NightlyOptions)
 @_running
 @as_command(display.format_monitor)
 def monitor_command(
@@ -132,32 +138,41 @@ def demo(output: str, stations: int, days: int) -> Result:
 
 @main.command("mute", epilog=examples("mute fleet --id M017 --until 2024-03-31"))
 @click.argument("folder", metavar="DIR")
-@_ids
+@_ids()
+@_match
 @click.option("--until", metavar="DATE", help="The last day of the data to mute; or for good.")
 @click.option("--off", is_flag=True, help="End the muting.")
 @_waiting
 @_running
 @as_command(display.format_decision)
 def mute_command(
-    folder: str, ids: tuple[str, ...], until: str | None, off: bool, wait: str | None
+    folder: str,
+    ids: tuple[str, ...],
+    match: tuple[str, ...],
+    until: str | None,
+    off: bool,
+    wait: str | None,
 ) -> Result:
     """Keep an id's incidents out of messages and exit codes."""
     from .._pipeline.commands.decisions import mute
 
-    return _placed(mute(folder, ids, until, off=off, wait=wait), folder)
+    return _placed(mute(folder, ids, until, match=match, off=off, wait=wait), folder)
 
 
 @main.command("accept", epilog=examples("accept fleet --id M017"))
 @click.argument("folder", metavar="DIR")
-@_ids
+@_ids()
+@_match
 @_waiting
 @_running
 @as_command(display.format_accept)
-def accept_command(folder: str, ids: tuple[str, ...], wait: str | None) -> Result:
+def accept_command(
+    folder: str, ids: tuple[str, ...], match: tuple[str, ...], wait: str | None
+) -> Result:
     """Close an id's incidents: its present state is normal."""
     from .._pipeline.commands.decisions import accept
 
-    return _placed(accept(folder, ids, wait=wait), folder)
+    return _placed(accept(folder, ids, match=match, wait=wait), folder)
 
 
 @main.command(
@@ -185,7 +200,7 @@ def update_command(
     "forget", epilog=examples("forget results --id M017", "forget results --id 7 --refit")
 )
 @click.argument("folder", metavar="DIR")
-@_ids
+@_ids(required=True)
 @flags("Method", definitions.RefitOptions)
 @_waiting
 @_running

@@ -23,17 +23,23 @@ class UnfinishedPeriod(TypedDict):
     elapsed: int  # The points that have come so far.
 
 
-def filled_points(curves: Curves) -> Array | None:
-    """A mask like the values, and lazy if they are; None if nothing tells."""
+def reading_counts(curves: Curves) -> Array | None:
+    """Return how many readings each value has come from, or None if nothing tells."""
     source = curves.source
     if not isinstance(source, xr.DataArray) or READINGS not in source.coords:
         return None
     if set((readings := source[READINGS].variable).dims) != set(source.dims):
         return None
-    filled = (readings.transpose(*source.dims).data == 0).reshape(curves.values.shape)
+    counts = readings.transpose(*source.dims).data.reshape(curves.values.shape)
     if not is_lazy(curves.values):
-        return np.asarray(compute("Reading curves", filled)[0])
-    return da.asarray(filled).rechunk(curves.values.chunks)
+        return np.asarray(compute("Reading curves", counts)[0])
+    return da.asarray(counts).rechunk(curves.values.chunks)
+
+
+def filled_points(curves: Curves) -> Array | None:
+    """Return a mask like the values, and lazy if they are; or None if nothing tells."""
+    counts = reading_counts(curves)
+    return None if counts is None else counts == 0
 
 
 def rows_with_gaps(curves: Curves, positions: np.ndarray | list[int]) -> np.ndarray:
@@ -56,6 +62,20 @@ def measured_values(curves: Curves) -> Array:
     table = hstack(parts if filled is None else [*parts, filled])
     measure = partial(_measured_block, curves.grid.n_channels, values.shape[1], unfinished)
     return map_rows(measure, table, cost=1, columns=values.shape[1])
+
+
+def with_daily_readings(curves: Curves) -> Array:
+    """Return the measured values, and also those of the curves that have but one reading."""
+    both = hstack([measured_values(curves), curves.values])
+    keep = partial(_keep_single_readings, curves.grid.n_channels)
+    return map_rows(keep, both, cost=1, columns=curves.values.shape[1])
+
+
+def _keep_single_readings(channels: int, block: np.ndarray, start: int) -> np.ndarray:
+    measured, stored = np.split(block, 2, axis=1)
+    is_read = np.isfinite(stored)
+    counts = is_read.reshape(len(block), channels, stored.shape[1] // channels).sum(axis=2)
+    return np.where((counts == 1).all(axis=1, keepdims=True) & is_read, stored, measured)
 
 
 def _measured_block(

@@ -284,11 +284,12 @@ def _require_curves(writer: CurveWriter, source: str) -> None:
         raise InputError(
             " ".join([f"There are no rows of data in {source}.", *writer.log.warnings])
         )
-    if options["time"] is not None and writer.used.sum() == 1 and writer.editor.length > 2:
+    has_one_point = writer.used.size > 1 and writer.used.sum() == 1
+    if options["time"] is not None and has_one_point and writer.editor.length > 2:
         raise InputError(
             f"All readings fall on one point of the {options['period']}. Name the column of "
-            "hours with --hour. For daily readings, use run with --step 1d and --period week, "
-            "month or year; monitor needs several readings a day."
+            "hours with --hour. For daily readings, give --step 1d; and for run, also "
+            "--period week, month or year."
         )
 
 

@@ -131,7 +131,7 @@ class ResampleSpec:
         if self.period == "year" and (self.monthly or self.step_ms == 7 * DAY_MS):
             return True
         whole = self.step_ms and not self.monthly and self.length_ms == self.days * DAY_MS
-        return bool(whole) and self.points > 1
+        return bool(whole) and (self.points > 1 or self.period == "day")
 
     def hours(self) -> np.ndarray:
         """When each point starts, in hours since the start of its period."""

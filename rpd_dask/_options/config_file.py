@@ -20,6 +20,7 @@ COMMANDS = (
 # What the commands take beside the table of options.
 ARGUMENTS = {
     "inputs": Option("", parse=str, repeatable=True),
+    "match": Option("", parse=str, repeatable=True),
     **dict.fromkeys(("append", "verify", "off"), Option("", parse=bool)),
     **dict.fromkeys(("stations", "days"), Option("", parse=int)),
     **dict.fromkeys(

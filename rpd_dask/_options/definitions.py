@@ -12,9 +12,11 @@ from .option import Option, numbers
 
 if TYPE_CHECKING:
     from datetime import date, timedelta
+    from os import PathLike
 
     from numpy.random import Generator, RandomState
     from numpy.typing import ArrayLike
+    from pandas import DataFrame
 
 
 class _LayoutOptions(TypedDict, total=False):
@@ -329,5 +331,25 @@ class NotifyOptions(TypedDict, total=False):
     ]
 
 
-class MonitorOptions(UpdateOptions, _HolidayOptions, NotifyOptions, total=False):
+class NewsOptions(TypedDict, total=False):
+    min_excess: Annotated[
+        float | None,
+        Option("Tell only of outages, and of incidents whose excess is this large.", "AMOUNT"),
+    ]
+    kinds: Annotated[
+        Sequence[str] | str | None,
+        Option("Tell only of incidents of these kinds, such as dead.", "KIND"),
+    ]
+
+
+class ClosureOptions(TypedDict, total=False):
+    closures: Annotated[
+        "str | PathLike | DataFrame | None",
+        Option("A table of start, end and id: days when low use is expected.", "FILE", parse=str),
+    ]
+
+
+class MonitorOptions(
+    UpdateOptions, _HolidayOptions, ClosureOptions, NotifyOptions, NewsOptions, total=False
+):
     pass

@@ -112,11 +112,19 @@ def beside_expected(curve: np.ndarray, expected: np.ndarray, names: Sequence[str
 
 
 def history_chart(
-    observed: np.ndarray, expected: np.ndarray, start: int, dates: Sequence[str]
+    observed: np.ndarray, expected: np.ndarray, start: int, dates: Sequence[str], gap: range
 ) -> Chart:
-    """A value for each of the dates, with a mark before the one at the place ``start``."""
-    chart, at = beside_expected(observed, expected, dates), round(_BOX * start / len(dates))
+    """Draw a value for each date, with a mark before the place ``start``.
+
+    The places in ``gap`` stand for days that are left out, and are shaded.
+    """
+    chart = beside_expected(observed, expected, dates)
+    at, left, right = (round(_BOX * place / len(dates)) for place in (start, gap.start, gap.stop))
     chart.shapes.append(("line start", f"M{at},0 {at},{_BOX}"))
+    if gap:
+        chart.shapes.append(("inner", f"M{left},0 {right},0 {right},{_BOX} {left},{_BOX}Z"))
+        places = (0, start, gap.stop)
+        chart.x_ticks = [(100 * (place + 0.5) / len(dates), dates[place]) for place in places]
     return chart
 
 

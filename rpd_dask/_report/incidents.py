@@ -34,8 +34,11 @@ def pictures(curves: pd.DataFrame, start: str, points: Sequence[str]) -> dict[st
         return {}
     expected = means.iloc[:_WEEKS].groupby(days[:_WEEKS] % 7).median().reindex(days % 7)
     dates = days.astype(np.int64).astype("M8[D]").astype(str).tolist()
+    gap = range(2 * _WEEKS, 2 * _WEEKS + np.count_nonzero(days % 1))
+    has_shape = before.count() > 1  # A meter that is read once a day has none.
     return {
-        "history": charts.history_chart(means.to_numpy(), expected.to_numpy(), _WEEKS, dates),
-        "days": charts.beside_expected(since.to_numpy(), before.to_numpy(), points),
+        "history": charts.history_chart(means.to_numpy(), expected.to_numpy(), _WEEKS, dates, gap),
+        "left_out": int(days[gap.stop] - days[gap.start - 1] - 1) if gap else 0,
+        "days": has_shape and charts.beside_expected(since.to_numpy(), before.to_numpy(), points),
         "has_since": bool(since.notna().any()),
     }

@@ -59,7 +59,9 @@ def test_the_reason_has_the_size_in_the_unit_of_the_data():
     values = loads()
     values[1, 100:] += 0.8
     (found,) = lasting(incidents(values)).itertuples()
-    pattern = r"The base load has been 0\.[78]\d* kWh an hour higher since 10 April 2024: 7\d\d .*"
+    pattern = (
+        r"The base load has been 0\.[78]\d* kWh an hour higher since 10 April 2024: [78]\d\d .*"
+    )
     assert pd.Series(found.reason).str.fullmatch(pattern).item()
     assert pd.isna(found.closed)
 

@@ -54,12 +54,18 @@ def find_nearby(
 
 @kernel
 def mean_distances_of_rows(
-    values: np.ndarray, chosen: np.ndarray, centres: np.ndarray, least: int, means: np.ndarray
+    values: np.ndarray,
+    chosen: np.ndarray,
+    centres: np.ndarray,
+    least: int,
+    limit: float,
+    means: np.ndarray,
 ) -> None:
     """How far the rows of each list lie from its centre, on average; NaN values do not count.
 
-    A column with under ``least`` values gets NaN. ``chosen`` is (lists, up to 24), each up to a -1,
-    and ``centres`` and ``means`` are (lists, columns).
+    A column with under ``least`` values gets NaN, and no distance counts for more than ``limit``.
+    ``chosen`` is (lists, up to 24), each up to a -1, and ``centres`` and ``means`` are
+    (lists, columns).
     """
     columns = values.shape[1]
     totals, counts = np.empty(columns, np.float32), np.empty(columns, np.float32)
@@ -72,7 +78,7 @@ def mean_distances_of_rows(
             for t in range(columns):
                 distance = abs(other[t] - centre[t])
                 is_known = distance >= 0
-                totals[t] += distance if is_known else np.float32(0)
+                totals[t] += min(distance, np.float32(limit)) if is_known else np.float32(0)
                 counts[t] += np.float32(is_known)
         for t in range(columns):
             means[i, t] = totals[t] / counts[t] if counts[t] >= least else np.nan

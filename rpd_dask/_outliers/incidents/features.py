@@ -4,7 +4,7 @@ Most are logarithms, so that a change in one is a ratio, whatever the size of th
 """
 
 from collections.abc import Sequence
-from functools import partial
+from functools import partial, reduce
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -17,13 +17,19 @@ from ..._kernels.jit import writable
 from ..._kernels.multiview.days import fill_day_sums, fill_digests
 from . import config
 
-_N_LABELS = 9
+_N_LABELS = 10
+ZERO = 1e-29  # The level of a day of zeros is just below this.
 _ROWS_IN_CACHE = 2048
 
-ABSENT, FLAT, REPEATED, GAPPY, USUAL, UNKNOWN = range(6)  # A day's status.
+# A day's status. A single reading is usual for a meter that is read once a day.
+ABSENT, FLAT, REPEATED, GAPPY, USUAL, UNKNOWN, SINGLE = range(7)
 
-N_FEATURES = len(config.FEATURES)  # Of each channel.
-LEVEL, SIGN, BASE_LOAD, PEAK, BASE_SHARE, ROUGHNESS, WAVES = range(7)  # Four waves follow.
+# The features of each channel. Four stand from QUARTERS on, for the level in each quarter of the
+# day, and four from WAVES on, for its broad shape. Those before SIGN are logarithms.
+LEVEL, BASE_LOAD, PEAK, QUARTERS = range(4)
+ROUGHNESS, SIGN, WAVES = range(QUARTERS + 4, QUARTERS + 7)
+N_FEATURES = WAVES + 4
+AMOUNTS = slice(ROUGHNESS)
 
 
 class Days(NamedTuple):
@@ -36,11 +42,17 @@ class Days(NamedTuple):
     scores: np.ndarray  # The detector's anomaly score,
     margins: np.ndarray  # and that less its threshold.
     oddest: np.ndarray  # (curves, 3): of a flagged one, the point, its reading and the expected
+    readings: np.ndarray  # How many readings a point is the mean of, if they add up; else 1.
     features: np.ndarray  # (curves, channels x features)
 
     @classmethod
     def unpack(cls, matrix: np.ndarray) -> Self:
-        return cls._make([*matrix[:, :6].T, matrix[:, 6:_N_LABELS], matrix[:, _N_LABELS:]])
+        return cls._make([*matrix[:, :6].T, matrix[:, 6:9], matrix[:, 9], matrix[:, _N_LABELS:]])
+
+
+def is_any(codes: np.ndarray, *choices: int) -> np.ndarray:
+    """Do as ``np.isin``, which is slow to start."""
+    return np.asarray(reduce(np.logical_or, [codes == choice for choice in choices]))
 
 
 def day_table(
@@ -49,13 +61,15 @@ def day_table(
     keys: Array | float,
     days: Array | float,
     scores: Sequence[Array | float],
+    readings: Array | float = 1.0,
 ) -> Array:
-    """A packed ``Days``. ``values`` has NaN where there was no reading.
+    """Return a packed ``Days``. ``values`` has NaN where there was no reading.
 
     ``scores`` are each curve's depth and threshold, and the three columns of ``oddest``.
     """
-    table, columns = prepend_columns(values, keys, days, *scores), channels * N_FEATURES
-    return map_rows(partial(_describe, channels), table, cost=1000, columns=_N_LABELS + columns)
+    table = prepend_columns(values, keys, days, *scores, readings)
+    columns = _N_LABELS + channels * N_FEATURES
+    return map_rows(partial(_describe, channels), table, cost=1000, columns=columns)
 
 
 def n_features(table: Array) -> int:
@@ -66,12 +80,12 @@ def _describe(channels: int, block: np.ndarray, start: int) -> np.ndarray:
     if len(block) > 2 * _ROWS_IN_CACHE:
         parts = slices(len(block), _ROWS_IN_CACHE)
         return np.concatenate([_describe(channels, block[part], 0) for part in parts])
-    labels, depths, oddest, values = np.split(block, [2, 4, 7], axis=1)
+    labels, depths, details, values = np.split(block, [2, 4, 8], axis=1)
     with np.errstate(divide="ignore"):
         scores, thresholds = np.log(1 / depths - 1).T
     statuses, digests, features = describe_days(values, channels)
     return np.column_stack(
-        [labels, statuses, digests, scores, scores - thresholds, oddest, features]
+        [labels, statuses, digests, scores, scores - thresholds, details, features]
     )
 
 
@@ -103,7 +117,9 @@ def describe_days(values: np.ndarray, channels: int) -> tuple[np.ndarray, ...]:
     gaps = gap_shares(np.isnan(bins).reshape(-1, bins.shape[2])).reshape(-1, channels).max(axis=1)
     flat = is_flat(values, channels)
     flat[flat] = (~np.isnan(by_channel[flat])).sum(axis=2).min(axis=1) > 2
-    status = np.select([gaps == 1, flat, gaps > config.MAX_GAPS], [ABSENT, FLAT, GAPPY], USUAL)
+    is_single = ((~np.isnan(by_channel)).sum(axis=2) == 1).all(axis=1)
+    conditions = [gaps == 1, is_single, flat, gaps > config.MAX_GAPS]
+    status = np.select(conditions, [ABSENT, SINGLE, FLAT, GAPPY], USUAL)
     bins = np.where((gaps == 1)[:, None, None], 0, bins)
     if (some := (gaps > 0) & (gaps < 1)).any():
         bins[some] = interpolate_gaps(bins[some])
@@ -112,24 +128,24 @@ def describe_days(values: np.ndarray, channels: int) -> tuple[np.ndarray, ...]:
 
 
 def _features(bins: np.ndarray) -> np.ndarray:
-    """From (curves, channels, bins) to (curves, channels, features)."""
-    rows, count = writable(bins.reshape(-1, bins.shape[2])), bins.shape[2]
+    """Go from (curves, channels, bins) to (curves, channels, features)."""
+    count = bins.shape[2]
+    rows = writable(bins.reshape(-1, count))
     angles = 2 * np.pi * (np.arange(count) + 0.5) / count
     waves = np.array([f(k * angles) / count for k in (1, 2) for f in (np.cos, np.sin)])
     sums = np.empty((5 + len(waves), len(rows)))
     fill_day_sums(rows, np.sort(np.abs(rows)), waves, sums)
     level, sign, base, peak, bends, *shapes = sums.reshape(len(sums), *bins.shape[:2])
-    base, peak = np.log(base + config.LEAST_BASE), np.log(peak + config.LEAST_BASE)
-    level, roughness = np.log(level), np.log(bends + config.LEAST_ROUGHNESS)
-    return np.stack([level, sign, level + base, level + peak, base, roughness, *shapes], axis=2)
+    starts = np.arange(4) * count // 4
+    quarters = np.add.reduceat(np.abs(bins), starts, axis=2) / np.diff(starts, append=count).clip(1)
+    shares = [base, peak, *np.moveaxis(quarters, 2, 0) / level]
+    amounts = [np.log(level * (share + config.LEAST_BASE)) for share in shares]
+    roughness = np.log(level * (bends + config.LEAST_ROUGHNESS))
+    sign = np.where(bins.any(axis=2), sign, 1)
+    return np.stack([np.log(level), *amounts, roughness, sign, *shapes], axis=2)
 
 
-def push(ring: np.ndarray, today: np.ndarray | float) -> None:
-    """Along the last axis, a ring has today first, and then the days before."""
-    by_age = np.moveaxis(ring, -1, 0)
-    if by_age.flags.c_contiguous:  # NumPy moves a flat array in place, and copies any other first.
-        flat, step = by_age.reshape(-1), by_age[0].size
-        flat[step:] = flat[: len(flat) - step]
-    else:
-        by_age[1:] = by_age[:-1]
-    ring[..., 0] = today
+def mean_readings(features: np.ndarray) -> np.ndarray:
+    """Return (channels, ids) from (features, ids)."""
+    means = np.exp(features[LEVEL::N_FEATURES].astype(np.float64)) * features[SIGN::N_FEATURES]
+    return np.asarray(np.where(np.abs(means) < ZERO, 0, means))

@@ -2,7 +2,8 @@
 
 import json
 import re
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,14 +12,15 @@ from ..._base.model import Model
 from ..._curves.curves import Curves, Labels
 from ..._curves.ids_and_dates import days_of, id_keys, id_keys_of
 from ..._curves.labels import factorize_block, unique_labels
-from ..._curves.measured import UNFINISHED, measured_values
-from ..._dask.blocks import Array, flatnonzero, is_lazy, sparse_vector
+from ..._curves.measured import UNFINISHED, reading_counts, with_daily_readings
+from ..._dask.blocks import Array, flatnonzero, is_lazy, map_rows, sparse_vector
 from ..._dask.execution import compute
 from ..._io.arrays.open_curves import RECIPE_ATTRIBUTE
+from ..._kernels.short_rows import nan_medians
 from ..._summary_text import point_names
 from . import config
 from .features import day_table
-from .table import Wording
+from .wording import Wording
 
 _UNIT = re.compile(r"[(\[]([^()\[\]]{1,12})[)\]]\s*$|(?:^|[ _])([kmg]wh?|wh|m3)$", re.IGNORECASE)
 _SPELLINGS = {name.lower(): name for name in ("kW", "kWh", "MW", "MWh", "GW", "GWh", "Wh")}
@@ -31,14 +33,32 @@ def scored_days(
     id_name: str | None,
     depths: Array,
     oddest: Sequence[Array],
+    counts: Callable[[Curves], Array | None] = reading_counts,
 ) -> Array:
-    """A packed ``Days``. ``oddest`` has the three columns of that name."""
+    """Return a packed ``Days``. ``oddest`` has the three columns of that name.
+
+    ``counts`` tells how many readings each value has come from.
+    """
     keys, days = id_keys_of(curves, id_name), days_of(curves)
     assert days is not None
     thresholds = depths - model.margins(curves, depths, groups)
     scores = [depths, thresholds, *oddest]
-    values, channels = measured_values(curves), curves.grid.n_channels
-    return day_table(values, channels, 0.0 if keys is None else keys, days, scores)
+    values = with_daily_readings(curves)
+    readings = _readings_a_point(curves, counts)
+    channels = curves.grid.n_channels
+    return day_table(values, channels, 0.0 if keys is None else keys, days, scores, readings)
+
+
+def _readings_a_point(curves: Curves, counts_of: Callable[[Curves], Array | None]) -> Array | float:
+    """Return how many readings each curve's points are the means of, if those are amounts."""
+    recipe = _recipe_of(curves)
+    is_mean = recipe.get("agg") == "mean" and not recipe.get("cumulative")
+    counts = counts_of(curves) if is_mean and wording_of(curves).is_amount else None
+    return 1.0 if counts is None else map_rows(_usual_counts, counts, cost=10)
+
+
+def _usual_counts(counts: np.ndarray, start: int) -> np.ndarray:
+    return np.nan_to_num(nan_medians(np.where(counts > 0, counts, np.nan)), nan=1)
 
 
 def oddest_readings(
@@ -70,9 +90,14 @@ def unfinished_day(curves: Curves) -> int | None:
     return int(found["day"])
 
 
+def _recipe_of(curves: Curves) -> dict[str, Any]:
+    attrs = getattr(curves.source, "attrs", {})
+    return json.loads(attrs[RECIPE_ATTRIBUTE])["recipe"] if RECIPE_ATTRIBUTE in attrs else {}
+
+
 def wording_of(curves: Curves) -> Wording:
-    grid, attrs = curves.grid, getattr(curves.source, "attrs", {})
-    recipe = json.loads(attrs[RECIPE_ATTRIBUTE])["recipe"] if RECIPE_ATTRIBUTE in attrs else {}
+    grid = curves.grid
+    recipe = _recipe_of(curves)
     labels = np.arange(grid.points) if grid.labels is None else grid.labels
     is_hours = np.array_equal(labels, np.arange(24))
     points = point_names(labels, {"time": True, "period": "day"} if is_hours else recipe)

@@ -1,44 +1,37 @@
-"""What the fleet does in common on each day, from a panel of its ids.
+"""What an id's closest peers explain: the few ids of a panel that have moved most like it."""
 
-The *index* of a feature is the panel's median departure from its own same weekdays, as in Tukey's
-median polish. It depends on no incident, so the ids can then be followed apart from each other.
-"""
-
-from copy import deepcopy
 from dataclasses import dataclass
-from typing import NamedTuple, Self
+from typing import Self
 
 import numpy as np
 import pandas as pd
 
 from ..._curves.labels import sum_counts, value_counts
 from ..._dask.blocks import Array, reduce_blocks
-from ..._kernels.short_rows import nan_medians
 from . import config
-from .features import ABSENT, LEVEL, N_FEATURES, USUAL, Days, push
-
-
-class FleetDay(NamedTuple):
-    day: int
-    weekday: int  # A public holiday has Sunday's.
-    drift: np.ndarray  # (features,): of the season, a slow mean of the index, since yesterday
-    weather: np.ndarray  # (features,): the index less the season
-    change: np.ndarray  # (features,): the index less that of the earlier weeks
-    excused: float  # Of each anomaly score.
-    n_ids: int  # That have lately reported on one day.
-    size: np.ndarray  # (channels,): the mean reading of a typical id
-    is_young: bool  # Whether the data began under two weeks ago.
+from .features import ABSENT, AMOUNTS, FLAT, ROUGHNESS, SINGLE, USUAL, Days
+from .history import (
+    ById,
+    History,
+    by_channel,
+    days_back,
+    levels,
+    medians,
+    quantiles,
+    softened,
+    weeks_back,
+)
 
 
 def read_panel(table: Array) -> tuple[np.ndarray, pd.Series]:
-    """The rows of each day's panel, in order of days; and how many ids reported on each day."""
+    """Return the rows of each day's panel, in order of days, and the ids that reported on each."""
     return reduce_blocks("Comparing ids", _panel_of_block, _merge_panels, table)
 
 
 def _panel_of_block(block: np.ndarray, start: int) -> tuple[np.ndarray, pd.Series]:
     rows = Days.unpack(block)
     reported = (rows.statuses != ABSENT) & ~np.isnan(rows.days)
-    usable = block[reported & (rows.statuses == USUAL)]
+    usable = block[reported & np.isin(rows.statuses, (USUAL, SINGLE, FLAT))]
     return _first_keys(usable), value_counts(rows.days[reported])
 
 
@@ -48,94 +41,193 @@ def _merge_panels(parts: list[tuple[np.ndarray, pd.Series]]) -> tuple[np.ndarray
 
 
 def _first_keys(block: np.ndarray) -> np.ndarray:
-    """Keys are random, so each day's first ones are a sample that hardly changes."""
+    """Return each day's first keys. They are random, and so a sample that hardly changes."""
     keys, days = (np.ascontiguousarray(column) for column in Days.unpack(block)[:2])
     days = days[order := np.lexsort([keys, days])]
     return block[order[np.arange(len(days)) - days.searchsorted(days) < config.PANEL_SIZE]]
 
 
-@dataclass
-class Peers:
-    """What the panel's past tells. Each ring has the latest day first."""
+def monthly_moves(history: History, day: int) -> np.ndarray:
+    """Return each week's change from some weeks before, as (weeks, features, ids)."""
+    weeks = softened(history.weeks[weeks_back(day, range(1, config.WEEKS + 1))], history.sizes)
+    return np.asarray(weeks[: -config.MOVE_WEEKS] - weeks[config.MOVE_WEEKS :])
 
-    keys: np.ndarray  # (ids,)
-    own: np.ndarray  # (ids, features, days): a ring of their features, less the index
-    index: np.ndarray  # (features, days): a ring
-    season: np.ndarray  # (features,)
-    mean_move: np.ndarray  # (features,): of the index, from its last week
-    n_moves: np.ndarray  # ()
+
+@dataclass
+class Peers(ById):
+    """Each id's peers in each feature, and how much of its change they usually leave over."""
+
+    others: np.ndarray  # (peers, features, ids): their keys, or NaN
+    slopes: np.ndarray  # (peers, features, ids): how far the id follows each
+    spreads: np.ndarray  # (features, ids)
+
+    @classmethod
+    def blank(cls, keys: np.ndarray, features: int) -> Self:
+        shape = (config.N_PEERS, features, len(keys))
+        spreads = np.full(shape[1:], np.nan, np.float32)
+        return cls(keys, np.full(shape, np.nan), np.zeros(shape, np.float32), spreads)
+
+    @classmethod
+    def choose(cls, history: History, panel: History, day: int) -> Self:
+        """Choose them by the past year, at a cost that is linear in the ids."""
+        peers = cls.blank(history.keys, len(history.recent))
+        moves = monthly_moves(history, day)
+        panel_moves = monthly_moves(panel, day)
+        has_history = ~np.isnan(panel.recent[0])
+        if has_history.sum() > config.MIN_PEERS:
+            peers._regress(moves, panel_moves[..., has_history], panel.keys[has_history])
+        left = moves - explained(panel_moves, peers.places(panel.keys), peers.slopes)
+        is_known = (~np.isnan(left)).sum(axis=0) >= config.MIN_MOVES
+        peers.spreads = np.where(is_known, quantiles(np.abs(left), config.SCALE_QUANTILE), np.nan)
+        return peers
+
+    def _regress(self, moves: np.ndarray, panel_moves: np.ndarray, panel_keys: np.ndarray) -> None:
+        count = min(config.N_PEERS, len(panel_keys))
+        is_self = self.keys[:, None] == panel_keys
+        pairs = zip(
+            _rounded(moves).swapaxes(0, 1), _rounded(panel_moves).swapaxes(0, 1), strict=True
+        )
+        for feature, (own, theirs) in enumerate(pairs):
+            products = own.T @ theirs
+            squares = np.square(theirs).sum(axis=0)
+            likeness = np.where(is_self, -np.inf, products / np.sqrt(squares + 1e-9))
+            best = np.argpartition(-likeness, count - 1, axis=1)[:, :count]
+            products = np.take_along_axis(products, best, 1)
+            slopes = (products + config.SLOPE_PRIOR) / (squares[best] + config.SLOPE_PRIOR)
+            is_own = np.take_along_axis(is_self, best, 1)
+            self.others[:count, feature] = np.where(is_own, np.nan, panel_keys[best]).T
+            self.slopes[:count, feature] = slopes.clip(0, config.MAX_SLOPE).T
+
+    def places(self, panel_keys: np.ndarray) -> np.ndarray:
+        return panel_places(self.others, panel_keys)
+
+
+def panel_places(keys: np.ndarray, panel_keys: np.ndarray) -> np.ndarray:
+    """Return where these keys are in the panel, or -1."""
+    places = panel_keys.searchsorted(keys)
+    return np.where(np.append(panel_keys, np.nan)[places] == keys, places, -1).astype(np.int16)
+
+
+def of_peers(values: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """From the panel's (..., features, ids), return each peer's as (peers, ..., features, ids)."""
+    padded = np.concatenate([values, np.full((*values.shape[:-1], 1), np.nan, values.dtype)], -1)
+    features = np.arange(values.shape[-2])[:, None]
+    return np.stack([padded[..., features, peer] for peer in places])
+
+
+def explained(changes: np.ndarray, places: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+    """From the panel's changes, return those that each id would make if it followed its peers."""
+    return followed(of_peers(changes, places), slopes)
+
+
+def followed(changes: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+    """Return the same from the changes of each id's own peers."""
+    leading = tuple(range(1, changes.ndim - 2))
+    return np.nan_to_num(medians(changes * np.expand_dims(slopes, leading), config.MIN_PEERS))
+
+
+def unexplained(change: np.ndarray, by_peers: np.ndarray) -> np.ndarray:
+    """Return what is left of a change. It never has the other sign, and is not much larger."""
+    limit = config.MAX_UNEXPLAINED * change
+    return np.asarray((change - by_peers).clip(np.minimum(limit, 0), np.maximum(limit, 0)))
+
+
+def _rounded(moves: np.ndarray) -> np.ndarray:
+    """Return the moves on a grid, so that their products add up exactly in any order."""
+    limits = quantiles(np.abs(moves), config.MOVE_QUANTILE)
+    return np.round(np.nan_to_num(moves.clip(-limits, limits)).astype(np.float64) * 2**16) / 2**16
+
+
+def weekly_noise(history: History, peers: Peers, panel: History, day: int) -> np.ndarray:
+    """Return how far last week's days lay from those a week earlier, beyond the peers' days."""
+
+    def changes(history: History) -> np.ndarray:
+        days = softened(history.days[days_back(day, range(1, 15))], history.sizes)
+        return np.asarray(days[:7] - days[7:])
+
+    by_peers = explained(changes(panel), peers.places(panel.keys), peers.slopes)
+    own = changes(history)
+    noise = medians(np.abs(own - by_peers), config.MIN_DAYS)
+    return np.where((own == 0).all(axis=0), np.nan, noise)  # It was idle, and will not stay so.
+
+
+def scales_of(
+    peers: Peers, history: History, noise: np.ndarray, fleet_spreads: np.ndarray
+) -> np.ndarray:
+    """Return (features, ids): the units in which a change is measured."""
+    least = np.full(by_channel(history.recent).shape, config.LEAST_SHAPE, np.float32)
+    least[:, AMOUNTS] = config.LEAST_AMOUNT * history.contrasts()[:, None]
+    least[:, ROUGHNESS] = config.LEAST_ROUGHNESS_SCALE
+    spreads = np.where(np.isnan(peers.spreads), noise, peers.spreads)
+    typical = np.where(np.isnan(fleet_spreads[:, None]), spreads, fleet_spreads[:, None])
+    noise = np.where(np.isnan(noise), spreads, noise)
+    return np.asarray(np.sqrt(spreads * typical) + noise + least.reshape(noise.shape))
+
+
+@dataclass
+class Panel:
+    """The ids that speak for the fleet. The last three fields are of the latest day."""
+
+    history: History
+    spreads: np.ndarray  # (features,): the median of their ``Peers.spreads``
     counts: np.ndarray  # (days,): a ring of the ids that reported
-    size: np.ndarray  # (channels,)
+    now: np.ndarray  # (features, ids): the last week, softened
+    excused: float = 0.0  # Of each anomaly score.
+    is_usual: bool = True  # Or else they have all gone wrong at once, and explain nothing.
 
     @classmethod
     def blank(cls, features: int) -> Self:
-        own, index = (
-            np.empty((0, features, 7 * config.PANEL_WEEKS)),
-            np.zeros((features, config.REFERENCE_DAYS)),
-        )
-        zeros = (
-            np.zeros(features),
-            np.zeros(features),
-            np.zeros(()),
-            np.zeros(config.REFERENCE_DAYS),
-        )
-        return cls(np.empty(0), own, index, *zeros, np.ones(features // N_FEATURES))
+        history = History.blank(np.empty(0), features)
+        return cls(history, np.full(features, np.nan), np.zeros(config.DAYS), history.recent)
 
-    def follow(
-        self, panel: np.ndarray, counts: pd.Series, days: range, weekdays: np.ndarray, keep: int
-    ) -> tuple[list[FleetDay], "Peers"]:
-        """Go through the days. Also returns a copy as it was after the day ``keep``."""
-        ends = Days.unpack(panel).days.searchsorted([*days, days.stop])
-        reported, kept, fleet = counts.reindex(days, fill_value=0).to_numpy(), deepcopy(self), []
-        for k, day in enumerate(days):
-            push(self.counts, reported[k])
-            rows = Days.unpack(panel[ends[k] : ends[k + 1]])
-            fleet.append(self._step(day, int(weekdays[k]), rows))
-            kept = deepcopy(self) if day == keep else kept
-        return fleet, kept
+    @property
+    def n_ids(self) -> int:
+        """How many have lately reported on one day."""
+        return int(self.counts.max())
 
-    def _step(self, day: int, weekday: int, rows: Days) -> FleetDay:
-        keys = np.union1d(self.keys[~np.isnan(self.own[:, 0]).all(axis=1)], rows.keys)
-        if not np.array_equal(keys, self.keys):
-            places = pd.Index(self.keys).get_indexer(keys)
-            self.own = np.pad(self.own, ((0, 1), (0, 0), (0, 0)), constant_values=np.nan)[places]
-            self.keys = keys
-        today = np.full(self.own.shape[:2], np.nan)
-        today[keys.searchsorted(rows.keys)] = rows.features
-        found, excused = self._index(today), 0.0
-        if found is not None:
-            score = np.nan_to_num(nan_medians(rows.scores))
-            excused = 2 * max(0.0, float(score) - config.USUAL_FLEET_SCORE)
-        push(self.index, self.index[:, 0].copy() if found is None else found)
-        drift = (self.index[:, 0] - self.season) / config.SEASON_DAYS
-        self.season = self.season + drift
-        push(self.own, today - self.index[:, 0])
-        if len(rows.keys):
-            self.size = np.exp(nan_medians(rows.features[:, LEVEL::N_FEATURES].T))
-        change = self.index[:, 0] - np.median(self.index[:, config.WINDOWS[0][0] :], axis=1)
-        weather, n_ids = self.index[:, 0] - self.season, int(self.counts.max())
-        is_young = not self.counts[2 * config.SETTLING_DAYS :].any()
-        return FleetDay(day, weekday, drift, weather, change, excused, n_ids, self.size, is_young)
+    @property
+    def n_days(self) -> int:
+        """On how many of the last days any has."""
+        return int(np.count_nonzero(self.counts))
 
-    def _index(self, today: np.ndarray) -> np.ndarray | None:
-        """None if the peers are too few, or have all gone wrong at once."""
-        departures = today - nan_medians(self.own[:, :, 6::7])
-        if np.isfinite(departures[:, 0]).sum() < config.MIN_PEERS:
-            return None
-        index, lately = nan_medians(departures.T), np.median(self.index[:, :7], axis=1)
-        limits = [each.fleet_limit for each in config.FEATURES.values()] * len(self.size)
-        limits = np.maximum(limits, config.FLEET_JUMP * self.mean_move)
-        move = np.abs(index - lately)
-        self.n_moves = np.minimum(self.n_moves + 1, config.FLEET_DAYS)
-        self.mean_move += (np.minimum(move, limits) - self.mean_move) / self.n_moves
-        is_usual = (move <= limits).all() or self._is_holiday(today - lately, departures - lately)
-        return index if is_usual else None
+    @property
+    def size(self) -> np.ndarray:
+        """The mean reading of a typical id, in each channel."""
+        return np.nan_to_num(np.exp(medians(self.history.sizes.T.astype(np.float64))), nan=1)
 
-    def _is_holiday(self, today: np.ndarray, departures: np.ndarray) -> bool:
-        """Whether the day is much more like some other weekday than like its own."""
+    def soft(self, values: np.ndarray) -> np.ndarray:
+        return softened(values, self.history.sizes)
 
-        def distance(differences: np.ndarray) -> float:
-            return float(nan_medians(np.abs(differences).mean(axis=1)))
+    def chooses_peers(self, day: int) -> bool:
+        weeks = int((~np.isnan(self.history.weeks[:, 0]).all(axis=1)).sum())
+        return day % 7 == 0 and (weeks <= config.YOUNG_WEEKS or day // 7 % config.CHOICE_WEEKS == 0)
 
-        others = (today - nan_medians(self.own[:, :, age::7]) for age in range(6))
-        return any(distance(each) < distance(departures) / 2 for each in others)
+    def step(self, day: int, rows: Days, count: int, is_evidence: np.ndarray) -> None:
+        history = self.history
+        new = History.blank(np.setdiff1d(rows.keys, history.keys), len(history.recent))
+        history = history.joined(new)
+        today = np.full_like(history.recent, np.nan)
+        today[:, history.keys.searchsorted(rows.keys[is_evidence])] = rows.features[is_evidence].T
+        history.add(day, today, was_closed=False)
+        if day % 7 == 0:
+            history = history.take(np.flatnonzero(~np.isnan(history.days[:, 0]).all(axis=0)))
+        self.history = history
+        self.counts[day % config.DAYS] = count
+        self.now = self.soft(history.last_week(day))
+        if self.chooses_peers(day):
+            self.spreads = medians(Peers.choose(history, history, day).spreads.T, config.MIN_PEERS)
+        self.is_usual = not self._has_jumped(day)
+        self.excuse(rows.scores)
+
+    def excuse(self, scores: np.ndarray) -> None:
+        """Note how odd the day is for most ids, as a holiday or a storm is."""
+        score = medians(scores, config.MIN_PEERS + 2) if self.is_usual else 0
+        self.excused = 2 * max(0.0, float(np.nan_to_num(score)) - config.USUAL_FLEET_SCORE)
+
+    def _has_jumped(self, day: int) -> bool:
+        change = np.abs(medians(levels(self.now - self.soft(self.history.recent)).T))
+        if not (change > config.FLEET_JUMP).any():
+            return False
+        moves = medians(np.moveaxis(levels(monthly_moves(self.history, day)), -1, 0))
+        usual = np.nan_to_num(quantiles(np.abs(moves[config.DAYS // 7 :]), config.SCALE_QUANTILE))
+        return bool((change > np.maximum(config.FLEET_JUMP, config.FLEET_SCALES * usual)).any())

@@ -6,13 +6,15 @@ It can leave a *checkpoint*, from which a later search needs only the days after
 import io
 import zipfile
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, fields
+from copy import deepcopy
+from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple, Self
 
 import numpy as np
+import pandas as pd
 
-from ..._curves.ids_and_dates import SUNDAY, day_kinds
+from ..._curves.ids_and_dates import SUNDAY, WORKDAY, day_kinds
 from ..._curves.last_date import last_reached
 from ..._dask.all_to_all import concat_pieces
 from ..._dask.blocks import Array, is_lazy, shared, task
@@ -21,13 +23,13 @@ from ..._dask.resources import thread_map
 from ..._dask.shuffle import shuffle
 from ..._errors import StoreError
 from ..._io.location import Location
-from ..._io.periods import weekday_numbers
 from . import config
-from .features import ABSENT, Days, n_features
-from .peers import FleetDay, Peers, read_panel
-from .tracker import Today, Tracker, blank_states, incident_dtype
+from .features import ABSENT, FLAT, Days, mean_readings, n_features
+from .history import History
+from .peers import Panel, read_panel
+from .records import incident_dtype
+from .tracker import Today, Tracker
 
-_SUNDAY = 6
 _SHARED = "fleet.npz"
 
 
@@ -45,30 +47,35 @@ def _load(place: Location) -> dict[str, np.ndarray]:
 
 @dataclass(frozen=True)
 class Checkpoint:
-    """All that is known after one day. The ids' records stay in the folder, a file to a part."""
+    """All that is known after one day. The ids' arrays stay in the folder, a file to a part."""
 
     folder: Location
     day: int
     n_parts: int
-    peers: Peers
+    panel: Panel
     closed: np.ndarray  # The incidents that had ended.
 
     def save(self) -> None:
         numbers = np.array([self.day, self.n_parts])
-        _save(self.folder / _SHARED, numbers=numbers, closed=self.closed, **asdict(self.peers))
+        panel = {"spreads": self.panel.spreads, "counts": self.panel.counts}
+        history = vars(self.panel.history)
+        _save(self.folder / _SHARED, numbers=numbers, closed=self.closed, **panel, **history)
 
     @classmethod
     def load(cls, folder: Location) -> Self:
-        found = _load(folder / _SHARED)
-        peers = Peers(*(found[field.name] for field in fields(Peers)))
-        day, n_parts = found["numbers"].tolist()
-        return cls(folder, day, n_parts, peers, found["closed"])
+        arrays = _load(folder / _SHARED)
+        day, n_parts = arrays.pop("numbers").tolist()
+        closed, spreads, counts = (arrays.pop(name) for name in ("closed", "spreads", "counts"))
+        history = History(**arrays)
+        return cls(folder, day, n_parts, Panel(history, spreads, counts, history.recent), closed)
 
 
 class Search(NamedTuple):
     holidays: str | None = None
     unfinished: int | None = None  # A day that is judged only so far.
     accepted: Sequence[tuple[float, int]] = ()  # The key of an id, and the day.
+    # The key of an id, or NaN for all; and the first and last day.
+    closures: Sequence[tuple[float, int, int]] = ()
     since: Checkpoint | None = None  # Then the table has only the days after it.
     folder: Location | None = None  # For the next checkpoint,
     replayed: int = 0  # which is so many days before the last.
@@ -76,11 +83,11 @@ class Search(NamedTuple):
 
 
 def find_incidents(table: Array, search: Search) -> tuple[np.ndarray, int]:
-    """The ids' incidents, as records of ``incident_dtype``; and the last day of the fleet."""
-    since, features = search.since, n_features(table)
-    panel, counts = read_panel(table)
+    """Return the ids' incidents, as records of ``incident_dtype``, and the fleet's last day."""
+    since = search.since
+    panel_rows, counts = read_panel(table)
     if since is None and not len(counts):
-        return np.empty(0, incident_dtype(features)), 0
+        return np.empty(0, incident_dtype(n_features(table))), 0
     last = last_reached(counts) if search.last is None else search.last
     assert last is not None
     if since is None:
@@ -88,31 +95,37 @@ def find_incidents(table: Array, search: Search) -> tuple[np.ndarray, int]:
         reached = np.append(counts.index[counts.index < last].to_numpy(np.int64), last)
         first = int(reached[np.diff(reached, prepend=-(2**31)) > 366][-1])
         n_parts = 1 + max(len(table) // config.ROWS_PER_PART, counts.max() // config.IDS_PER_PART)
+        panel = Panel.blank(n_features(table))
     else:
         first = since.day + 1
         n_parts = since.n_parts
-    days, keep = range(first, last + 1), max(last - search.replayed, first - 1)
-    peers = Peers.blank(features) if since is None else since.peers
-    fleet, kept = peers.follow(panel, counts, days, _weekdays(days, search.holidays), keep)
+        panel = since.panel
+    keep = max(last - search.replayed, first - 1)
     # The workers need none of the closed incidents.
-    follow = partial(
-        _follow_part, fleet, keep, search._replace(since=None), since.folder if since else None
+    fleet = _Fleet(
+        range(first, last + 1), keep, panel, panel_rows, counts, search._replace(since=None)
     )
-    settled, later = zip(*_map_parts(follow, table, int(n_parts)), strict=True)
+    follow = partial(_follow_part, fleet, since.folder if since else None)
+    settled, later, panels = zip(*_map_parts(follow, table, int(n_parts)), strict=True)
     closed = np.concatenate([*([since.closed] if since else []), *settled])
     if search.folder is not None:
-        Checkpoint(search.folder, keep, n_parts, kept, closed).save()
+        Checkpoint(search.folder, keep, n_parts, panels[0], closed).save()
     return np.concatenate([closed, *later]), last
 
 
-def _weekdays(days: range, holidays: str | None) -> np.ndarray:
-    numbers = np.array(days, np.int64)
-    weekdays, is_off = weekday_numbers(numbers), day_kinds(numbers * 1.0, holidays) == SUNDAY
-    return np.where(is_off, _SUNDAY, weekdays) if holidays else weekdays
+class _Fleet(NamedTuple):
+    """What every part needs. Each follows the panel for itself, which costs less than to send."""
+
+    days: range
+    keep: int  # The day of the next checkpoint.
+    panel: Panel
+    panel_rows: np.ndarray
+    counts: pd.Series
+    search: Search
 
 
-def _map_parts(follow: partial, table: Array, count: int) -> Sequence[tuple[np.ndarray, ...]]:
-    """Every part is followed, even without a row, as its ids may have fallen silent."""
+def _map_parts(follow: partial, table: Array, count: int) -> Sequence[tuple]:
+    """Follow every part, even without a row, as its ids may have fallen silent."""
     if not is_lazy(table):
         parts = table[:, 0] % count
         with progress_stage("Finding incidents"):
@@ -126,43 +139,73 @@ def _call(follow: partial, number: int, pieces: list[np.ndarray]) -> object:
 
 
 def _follow_part(
-    fleet: list[FleetDay],
-    keep: int,
-    search: Search,
-    earlier: Location | None,
-    number: int,
-    block: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray]:
-    """The incidents that had closed by the day ``keep``, and all later ones."""
-    keys, name = np.unique(Days.unpack(block).keys), f"ids-{number}.npz"
-    states = blank_states(keys[:0], n_features(block))
-    if earlier is not None:
-        states = _load(earlier / name)["states"].astype(states.dtype)
-    new = blank_states(np.setdiff1d(keys, states["key"]), n_features(block))
-    states = np.concatenate([states, new], dtype=new.dtype)
-    tracker = Tracker(states[np.argsort(states["key"])])
+    fleet: _Fleet, earlier: Location | None, number: int, block: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, Panel | None]:
+    """Return the incidents that had closed by the checkpoint, the later ones, and its panel."""
+    name = f"ids-{number}.npz"
+    saved = _load(earlier / name) if earlier else {}
+    tracker = Tracker(np.unique(Days.unpack(block).keys), deepcopy(fleet.panel), saved)
     order = np.argsort(Days.unpack(block).days, kind="stable")  # A sorted copy would be large.
-    _follow(tracker, [each for each in fleet if each.day <= keep], block, order, search)
-    if search.folder is not None:
-        _save(search.folder / name, states=tracker.records())
-    settled, tracker.closed = tracker.incidents(with_open=False), []
-    _follow(tracker, [each for each in fleet if each.day > keep], block, order, search)
-    return settled, tracker.incidents(with_open=True)
+    _follow(tracker, range(fleet.days.start, fleet.keep + 1), block, order, fleet)
+    if fleet.search.folder is not None:
+        _save(fleet.search.folder / name, **tracker.arrays())
+    panel = None if number else deepcopy(tracker.panel)
+    settled = tracker.incidents(with_open=False)
+    tracker.closed = []
+    _follow(tracker, range(fleet.keep + 1, fleet.days.stop), block, order, fleet)
+    return settled, tracker.incidents(with_open=True), panel
 
 
 def _follow(
-    tracker: Tracker, fleet: list[FleetDay], block: np.ndarray, order: np.ndarray, search: Search
+    tracker: Tracker, days: range, block: np.ndarray, order: np.ndarray, fleet: _Fleet
 ) -> None:
-    """``order`` sorts the block by day."""
-    keys, days = tracker.states["key"], Days.unpack(block).days[order]
+    """Take the tracker through these days. ``order`` sorts the block by day."""
+    search = fleet.search
+    keys = tracker.keys
+    edges = [*days, days.stop]
+    ends = Days.unpack(block).days[order].searchsorted(edges)
+    panel_ends = Days.unpack(fleet.panel_rows).days.searchsorted(edges)
+    counts = fleet.counts.reindex(days, fill_value=0).to_numpy()
     accepted = np.reshape(search.accepted, (-1, 2))
-    for each in fleet if len(keys) else ():
-        rows = block[order[slice(*days.searchsorted([each.day, each.day + 1]))]]
-        dense = np.full((len(keys), block.shape[1]), np.nan)
-        dense[keys.searchsorted(Days.unpack(rows).keys)] = rows
-        own = Days.unpack(dense)
-        statuses = np.nan_to_num(own.statuses, nan=ABSENT).astype(np.int8)
-        today = Today(statuses, own.digests, own.margins, own.oddest, own.features)
-        (tracker.step_so_far if each.day == search.unfinished else tracker.step)(each, today)
-        if len(todays := accepted[accepted[:, 1] == each.day, 0]):
-            tracker.accept(np.flatnonzero(np.isin(keys, todays)), each.day)
+    closures = np.reshape(search.closures, (-1, 3))
+    holidays = _are_holidays(days, search.holidays)
+    for k, day in enumerate(days):
+        closed = closures[(closures[:, 1] <= day) & (day <= closures[:, 2]), 0]
+        all_closed = holidays[k] or np.isnan(closed).any()
+        rows = Days.unpack(block[order[ends[k] : ends[k + 1]]])
+        today = _today(keys, rows, np.isin(keys, closed) | all_closed)
+        panel_rows = Days.unpack(fleet.panel_rows[panel_ends[k] : panel_ends[k + 1]])
+        if day == search.unfinished:
+            tracker.panel.excuse(panel_rows.scores)
+            tracker.step_so_far(day, today)
+        else:
+            is_stuck = (panel_rows.statuses == FLAT) & (
+                mean_readings(panel_rows.features.T)[0] != 0
+            )
+            is_open = ~(np.isin(panel_rows.keys, closed) | all_closed)
+            tracker.panel.step(day, panel_rows, counts[k], is_open & ~is_stuck)
+            tracker.step(day, today)
+        if len(accepted_today := accepted[accepted[:, 1] == day, 0]):
+            tracker.accept(np.flatnonzero(np.isin(keys, accepted_today)), day)
+
+
+def _are_holidays(days: range, region: str | None) -> np.ndarray:
+    """Tell which days are a public holiday, on what would otherwise be a workday."""
+    numbers = np.array(days, np.float64)
+    return np.asarray(
+        (day_kinds(numbers, region) == SUNDAY) & (day_kinds(numbers, None) == WORKDAY)
+    )
+
+
+def _today(keys: np.ndarray, rows: Days, is_closed: np.ndarray) -> Today:
+    places = keys.searchsorted(rows.keys)
+
+    def spread(column: np.ndarray, blank: float = np.nan) -> np.ndarray:
+        values = np.full((*column.shape[1:], len(keys)), blank)
+        values[..., places] = column.T
+        return values
+
+    statuses = spread(rows.statuses, ABSENT).astype(np.int8)
+    features = np.where(statuses == ABSENT, np.nan, spread(rows.features))
+    columns = map(spread, (rows.digests, rows.margins, rows.oddest, rows.readings))
+    return Today._make([statuses, *columns, features, is_closed])

@@ -1,497 +1,428 @@
 """Following ids from one day to the next, to open and close their incidents.
 
-All that is known of an id's past is one record, so the work can stop after any day and go on later.
-An id may have two incidents open: an *outage*, whose days are absent, flat or copies, and a
-*change*, which is some odd days or a lasting departure.
+All that is known of the past is in a few arrays, so the work can stop after any day and go on
+later. An id may have an outage, a run of odd days and any number of lasting changes open at once.
 """
 
-from typing import NamedTuple
+from dataclasses import dataclass
+from typing import NamedTuple, Self
 
 import numpy as np
+from numpy.lib.recfunctions import repack_fields
 
-from ..._kernels.short_rows import nan_medians
 from . import config
+from .changes import Baseline, Comparison, open_fields
 from .features import (
     ABSENT,
-    BASE_LOAD,
-    BASE_SHARE,
     FLAT,
     GAPPY,
-    LEVEL,
-    N_FEATURES,
-    PEAK,
     REPEATED,
-    SIGN,
-    UNKNOWN,
     USUAL,
-    push,
+    is_any,
+    mean_readings,
 )
-from .peers import FleetDay
-
-NONE, ODD_DAYS, LASTING = -1, 3, 4  # An incident's cause. That of an outage is its days' status.
-OPEN = np.iinfo(np.int32).max  # As the day of closing.
-_AGES = np.arange(config.MEMORY)
-_DAILY_RINGS = ("history", "means", "adjustments", "margins", "digests", "statuses")
-
-
-def incident_dtype(features: int) -> np.dtype:
-    channels = features // N_FEATURES
-    return np.dtype(
-        [
-            ("key", "f8"),
-            *((name, "i4") for name in ("cause", "start", "opened", "closed")),
-            ("n_ids", "i4"),  # Of the fleet, when it opened.
-            ("size", "f8", (channels,)),  # The mean reading of a typical id then.
-            ("reference", "f8", (features,)),  # The days before it. This never changes.
-            ("departure", "f8", (features,)),  # From that,
-            ("scale", "f8", (features,)),  # and its unit.
-            ("level", "f8"),  # The largest change of level, when it opened or last grew much worse,
-            ("worsened", "i4"),  # and the day of that; 0 if it never has.
-            ("window", "i4"),  # The recent days that showed it, and that must show its end.
-            ("days", "i4"),  # That count in the next two:
-            ("observed", "f8", (channels,)),  # the sum of their mean readings,
-            ("expected", "f8", (channels,)),
-            ("worst", "f8"),  # The largest margin of a flagged day,
-            ("oddest", "f8", (3,)),  # and that day's point, reading and expected value.
-        ]
-    )
+from .history import ById, History, medians, softened
+from .odd_days import NEVER, Flags
+from .outages import Statuses, has_ended
+from .peers import Panel, Peers, weekly_noise
+from .records import LASTING, ODD_DAYS, OPEN, SLOW, add_day, incident_dtype, usual_means
 
 
-def blank_states(keys: np.ndarray, features: int) -> np.ndarray:
-    """Rings have the latest day first. *Adjusted* is less the weekday's and the fleet's part."""
-    channels, memory = features // N_FEATURES, config.MEMORY
-    rings = [
-        ("history", "f4", (features, memory)),  # Adjusted; NaN for a day that is no evidence.
-        ("weeks", "f4", (features, config.KNOWN_WEEKS)),  # The medians of earlier sound weeks.
-        ("means", "f8", (channels, memory)),  # The mean readings,
-        ("adjustments", "f4", (2, channels, memory)),  # and what adjusted their level and sign.
-        ("margins", "f4", (config.SCORE_DAYS,)),
-        ("digests", "f8", (7,)),
-    ]
-    fields = [
-        ("key", "f8"),
-        ("statuses", "i1", (memory,)),  # A ring too.
-        ("run", "i4"),  # Of days with today's status,
-        ("surprise", "f8"),  # and how unlikely that is.
-        ("settles", "i4"),  # The day up to which a flag only shows how an accepted state scores.
-        ("weekly", "f8", (7, features)),  # Each weekday's part.
-        ("common", "f8", (features,)),  # The part of the fleet's season,
-        ("products", "f8", (features,)),  # and the sums that regress the id on the fleet.
-        ("squares", "f8", (features,)),
-        ("noise", "f8", (features,)),
-        ("contrast", "f8", (channels,)),  # The mean logarithm of a day's peak over its base.
-        ("changes", "f8", (len(config.WINDOWS), features)),  # Their mean size in each window.
-        ("n_weekly", "i4", (7,)),  # The days that each of those means has seen.
-        ("n_noise", "i4"),
-        ("n_changes", "i4", (len(config.WINDOWS),)),
-        ("outage", incident_dtype(features)),
-        ("change", incident_dtype(features)),
-    ]
-    states = np.zeros(len(keys), np.dtype([*rings, *fields], align=True))
-    for name, *_ in rings:
-        states[name] = np.nan
-    states["key"], states["statuses"] = keys, UNKNOWN
-    states["settles"] = np.iinfo(np.int32).min
-    states["outage"]["cause"] = states["change"]["cause"] = NONE
-    return states
+def _aged(least: np.ndarray | int, most: np.ndarray) -> np.ndarray:
+    """Return the mask of (ages, ids) of the days that lie between these ages."""
+    ages = np.arange(config.DAYS)[:, None]
+    return np.asarray((ages >= least) & (ages <= most))
 
 
 class Today(NamedTuple):
-    """A row for each id, as in ``Days``."""
+    """A value for each id, as in ``Days``, with the ids along the last axis."""
 
     statuses: np.ndarray
     digests: np.ndarray
     margins: np.ndarray
     oddest: np.ndarray
+    readings: np.ndarray
     features: np.ndarray
+    is_closed: np.ndarray  # Whether it is a holiday or a closure, on which low use is expected.
+
+
+@dataclass
+class Notes(ById):
+    """What else is known of each id."""
+
+    means: np.ndarray  # (days, channels, ids): a ring of the mean readings
+    noises: np.ndarray  # (weeks, features, ids): the latest first
+    is_sound: np.ndarray  # (weeks, ids): a ring, false during a lasting incident
+    readings: np.ndarray  # That a point was the mean of, when it last reported.
+    is_settled: np.ndarray  # Whether its last change has run its course.
+    closed: np.ndarray  # The last day of a closure,
+    accepted: np.ndarray  # and the last on which its state was accepted.
+
+    @classmethod
+    def blank(cls, keys: np.ndarray, features: int) -> Self:
+        channels = len(mean_readings(np.zeros((features, 0))))
+        return cls(
+            keys,
+            means=np.full((config.DAYS, channels, len(keys)), np.nan),
+            noises=np.full((config.NOISE_WEEKS.stop, features, len(keys)), np.nan, np.float32),
+            is_sound=np.ones((config.WEEKS, len(keys)), bool),
+            readings=np.ones(len(keys), np.float32),
+            is_settled=np.ones(len(keys), bool),
+            closed=np.full(len(keys), NEVER, np.int32),
+            accepted=np.full(len(keys), NEVER, np.int32),
+        )
+
+    def noise(self) -> np.ndarray:
+        """Return (features, ids): that of the weeks before any change that is being judged."""
+        earlier = medians(self.noises[config.NOISE_WEEKS], 2)
+        return np.where(np.isnan(earlier), medians(self.noises), earlier)
+
+
+_PARTS = {"history": History, "peers": Peers, "statuses": Statuses, "flags": Flags, "notes": Notes}
 
 
 class Tracker:
-    """Methods take ``rows``, the positions of some ids."""
+    """``open`` has the records of the open incidents, and ``ids`` stands for positions of ids."""
 
-    def __init__(self, records: np.ndarray) -> None:
-        self._dtype = records.dtype
-        # An array for each field, in which one day of a ring lies together for all ids.
-        self.states = states = {name: records[name].copy() for name in records.dtype.names or ()}
-        for name in _DAILY_RINGS:
-            states[name] = np.moveaxis(np.moveaxis(states[name], -1, 0).copy(), 0, -1)
-        self.outage, self.change = states["outage"], states["change"]
-        self.history = states["history"]
+    history: History
+    peers: Peers
+    statuses: Statuses
+    flags: Flags
+    notes: Notes
+
+    def __init__(self, keys: np.ndarray, panel: Panel, saved: dict[str, np.ndarray]) -> None:
+        """Begin with the ids that ``arrays`` has saved, if any, and with these."""
+        features = len(panel.spreads)
+        self.panel = panel
+        self._closed_dtype = incident_dtype(features)
+        dtype = np.dtype([*self._closed_dtype.descr, *open_fields(features)])
+        self.open = saved.get("open", np.empty(0, dtype))
         self.closed: list[np.ndarray] = []
-        least = [feature.least_scale for feature in config.FEATURES.values()]
-        self._least = np.tile(least, self.history.shape[1] // N_FEATURES)
+        self._baseline: Baseline | None = None
+        new = np.setdiff1d(keys, saved.get("history.keys", []))
+        for name, kind in _PARTS.items():
+            part = kind.blank(new, features)  # type: ignore[attr-defined]
+            if saved:
+                part = kind(*(saved[f"{name}.{field}"] for field in vars(part))).joined(part)
+            setattr(self, name, part)
+        self.keys = self.history.keys
 
-    def records(self) -> np.ndarray:
-        """As ``blank_states`` makes them."""
-        records = np.zeros(len(self.history), self._dtype)
-        for name, values in self.states.items():
-            records[name] = values
-        return records
+    def arrays(self) -> dict[str, np.ndarray]:
+        parts = {name: vars(getattr(self, name)) for name in _PARTS}
+        fields = {f"{name}.{k}": v for name, part in parts.items() for k, v in part.items()}
+        return fields | {"open": self.open}
 
     def incidents(self, *, with_open: bool) -> np.ndarray:
-        still_open = [each[each["cause"] != NONE] for each in (self.outage, self.change)]
-        return np.concatenate([self.change[:0], *self.closed, *(still_open if with_open else ())])
+        records = np.concatenate([self.open[: None if with_open else 0], *self.closed])
+        return repack_fields(records[list(self._closed_dtype.names or ())])
 
-    def step(self, fleet: FleetDay, today: Today) -> None:
-        statuses = self._note_statuses(today)
-        loadings = self._loadings()
-        self._note_values(fleet, today, statuses, loadings)
-        odd = self._is_odd(fleet, today)
-        was_absent = self.outage["cause"] == ABSENT
-        has_ended = self._follow_outages(fleet, statuses, odd)
-        usable = np.isin(statuses, (USUAL, REPEATED)) & (self.outage["cause"] == NONE)
-        usable &= ~has_ended | was_absent  # A meter that revives at noon reads for half a day.
-        self.history[~usable, :, 0] = np.nan
-        odd &= (statuses >= GAPPY) & ~has_ended
-        push(self.states["margins"], today.margins)
-        self._expect_flags(
-            long := has_ended & (self.outage["days"] > config.SHORT_OUTAGE), today.margins[long]
-        )
-        watched = usable & (self.change["cause"] != LASTING)
-        earlier, *_ = (self._watch(fleet, watched, k) for k in range(len(config.WINDOWS)))
-        self._open_odd(fleet, today, odd)
-        self._follow_odd(fleet.day, odd)
-        self._follow_lasting(fleet.day, np.flatnonzero(usable & (self.change["cause"] == LASTING)))
-        self._add_today(self.outage, np.flatnonzero(self.outage["cause"] != NONE))
-        self._add_today(self.change, np.flatnonzero(usable & (self.change["cause"] != NONE)))
-        sound = np.flatnonzero(usable & (self.change["cause"] == NONE))
-        self._learn(fleet, sound, today.features[sound], earlier[sound], loadings[sound])
+    def step(self, day: int, today: Today) -> None:
+        """Follow a day, after the panel has."""
+        means = mean_readings(today.features)
+        statuses = self.statuses.add(day, today.statuses, today.digests, (means == 0).all(axis=0))
+        is_measured = ~is_any(statuses, ABSENT, GAPPY) & ~today.is_closed
+        self.notes.means[day % config.DAYS] = np.where(is_measured, means, np.nan)
+        is_evidence = is_any(statuses, USUAL, REPEATED) | ((statuses == FLAT) & (means[0] == 0))
+        np.copyto(self.notes.readings, today.readings, where=is_any(statuses, USUAL, FLAT))
+        is_evidence &= ~today.is_closed
+        self.notes.closed[today.is_closed] = day
+        was_closed = day - self.notes.closed < config.RECENT[0]
+        self.history.add(day, np.where(is_evidence, today.features, np.nan), was_closed)
+        if day % 7 == 0:
+            self._begin_week(day)
+        comparison = self._compare(day)
+        is_odd = self._is_odd(day, today)
+        has_revived = self._follow_outages(day, statuses, is_odd, today, comparison)
+        is_out = self._has(ABSENT, FLAT, REPEATED)
+        is_watched = is_evidence & ~is_out & ~has_revived
+        self._open_changes(day, is_watched, comparison)
+        self._follow_odd_days(day, today, is_odd & (statuses >= GAPPY) & ~has_revived, comparison)
+        self._follow_changes(day, is_watched, comparison)
+        margins = np.where(today.is_closed, np.nan, today.margins)
+        self.flags.add(day, margins, ~is_out & ~self._has(LASTING))
+        self.notes.is_sound[day // 7 % config.WEEKS] &= ~self._has(LASTING, SLOW, FLAT)
+        self._add_costs(day, is_watched, comparison)
 
-    def step_so_far(self, fleet: FleetDay, today: Today) -> None:
-        """On a day that has not ended, only a flag counts."""
-        self._open_odd(fleet, today, self._is_odd(fleet, today) & (self.outage["cause"] == NONE))
+    def step_so_far(self, day: int, today: Today) -> None:
+        """Follow a day that has not ended, on which only a flag counts."""
+        is_odd = self._is_odd(day, today) & ~self._has(ABSENT, FLAT, REPEATED, LASTING)
+        self._open_odd_days(day, today, is_odd, self._compare(day - 1))
 
-    def accept(self, rows: np.ndarray, day: int) -> None:
+    def accept(self, ids: np.ndarray, day: int) -> None:
         """Close their incidents, and take the present as usual."""
-        states = self.states
-        change = self.change[rows]
-        has_outage = self.outage["cause"][rows] != NONE
-        has_change = change["cause"] != NONE
+        status = self.statuses.days[day % config.DAYS].copy()
+        is_outage = self.open["cause"] <= REPEATED
+        status[self._ids[is_outage]] = self.open["cause"][is_outage]
+        is_out = status[ids] <= REPEATED
+        self.statuses.take_as_usual(ids[is_out], status[ids[is_out]])
         # After a refit, what was accepted may not have opened an incident by that day.
-        is_unseen = ~has_outage & ~has_change
-        status = np.where(has_outage, self.outage["cause"][rows], states["statuses"][rows, 0])
-        is_out = has_outage | (is_unseen & (status <= REPEATED))
-        states["statuses"][rows[is_out]] = status[is_out, None]
-        states["surprise"][rows[is_out]] = 0
-        is_changed = has_change | (is_unseen & ~is_out)
-        ages = np.where(has_change, day - change["start"], 0)
-        before = (ages[:, None] < _AGES) & is_changed[:, None]
-        # Too few odd days to tell the new state: it is learned afresh.
-        shifts = np.where(change["cause"][:, None] == LASTING, self._since_start(rows, day), np.nan)
-        self.history[rows] += np.where(before[:, None], shifts[:, :, None], 0)
-        self._expect_flags(rows[has_change], change["worst"][has_change])
-        states["settles"][rows[is_changed]] = day + config.SETTLING_DAYS
-        for incidents in (self.outage, self.change):
-            self._close(incidents, rows[incidents["cause"][rows] != NONE], day)
+        changed = ids[~is_out | self._has(ODD_DAYS, LASTING, SLOW)[ids]]
+        starts = np.full(len(self.keys), day)
+        np.minimum.at(starts, self._ids[~is_outage], self.open["start"][~is_outage])
+        self.history.replace(day, changed, ~_aged(0, np.minimum(day - starts[changed], 6)))
+        self._set_recent(changed, self.history.last_week(day)[:, changed])
+        self.flags.settles[changed] = day + config.SETTLING_DAYS
+        self.notes.accepted[ids] = day
+        self._close(np.isin(self._ids, ids), day)
 
-    def _expect_flags(self, rows: np.ndarray, margins: np.ndarray) -> None:
-        """The detector compares a day with those before, and flags a new state for a while."""
-        self.states["margins"][rows] = np.fmax(margins, 0)[:, None]
+    @property
+    def _ids(self) -> np.ndarray:
+        """The id of each open incident."""
+        return self.keys.searchsorted(self.open["key"])
 
-    def _note_statuses(self, today: Today) -> np.ndarray:
-        states, before = self.states, self.states["statuses"][:, 0]
-        is_copy = (states["digests"] == today.digests[:, None]).any(axis=1)
-        statuses = np.where((today.statuses == USUAL) & is_copy, REPEATED, today.statuses)
-        statuses[(statuses == ABSENT) & (before == UNKNOWN)] = UNKNOWN  # It has not begun.
-        states["run"] = np.where(statuses == before, states["run"] + 1, 1)
-        states["surprise"][states["run"] == 1] = 0
-        push(states["statuses"], statuses)
-        push(
-            states["digests"], np.where(statuses == ABSENT, states["digests"][:, 0], today.digests)
-        )
-        return statuses
+    def _has(self, *causes: int) -> np.ndarray:
+        """Return the mask of the ids that have an open incident with one of these causes."""
+        mask = np.zeros(len(self.keys), bool)
+        mask[self._ids[is_any(self.open["cause"], *causes)]] = True
+        return mask
 
-    def _loadings(self) -> np.ndarray:
-        """(ids, features): how far each id follows the fleet, by ridge regression toward 1."""
-        prior = config.LOADING_PRIOR * self.states["noise"] ** 2 + 1e-12
-        slopes = (self.states["products"] + prior) / (self.states["squares"] + prior)
-        return np.asarray(slopes.clip(0, config.MAX_LOADING))
+    def _successors(self) -> np.ndarray:
+        """Return, for each open incident, the place of its id's next lasting change, or -1."""
+        rows = np.flatnonzero(self.open["cause"] >= LASTING)
+        rows = rows[np.argsort(self.open["key"][rows], kind="stable")]
+        is_followed = np.diff(self.open["key"][rows]) == 0
+        successors = np.full(len(self.open), -1)
+        successors[rows[:-1][is_followed]] = rows[1:][is_followed]
+        return successors
 
-    def _note_values(
-        self, fleet: FleetDay, today: Today, statuses: np.ndarray, loadings: np.ndarray
-    ) -> None:
-        states = self.states
-        # Only the season adds up, so that a loading which changes leaves no trace of the weather.
-        states["common"] += loadings * fleet.drift * (statuses != UNKNOWN)[:, None]
-        common = states["common"] + loadings * fleet.weather
-        adjustments = states["weekly"][:, fleet.weekday] + common
-        if fleet.day % 7 == 0:
-            rows = np.flatnonzero(self.change["cause"] != LASTING)
-            weeks = states["weeks"][rows]
-            push(weeks, nan_medians(self.history[..., -7:], config.MIN_RECENT)[rows])
-            states["weeks"][rows] = weeks
-        push(self.history, today.features - adjustments)
-        levels, signs = _levels_and_signs(today.features).swapaxes(0, 1)
-        is_whole = ~np.isin(statuses, (ABSENT, GAPPY, UNKNOWN))[:, None]
-        push(states["means"], np.where(is_whole, np.exp(levels) * signs, np.nan))
-        push(states["adjustments"], _levels_and_signs(adjustments))
+    def _begin_week(self, day: int) -> None:
+        panel = self.panel.history
+        is_new = np.isnan(self.peers.spreads[0]) & ~np.isnan(self.history.recent[0])
+        if self.panel.chooses_peers(day):
+            self.peers = Peers.choose(self.history, panel, day)
+        elif is_new.any():
+            chosen = Peers.choose(self.history.take(np.flatnonzero(is_new)), panel, day)
+            self.peers = self.peers.take(np.flatnonzero(~is_new)).joined(chosen)
+        noise = weekly_noise(self.history, self.peers, panel, day)
+        self.notes.noises = np.concatenate([noise[None], self.notes.noises[:-1]])
+        self.notes.is_sound[day // 7 % config.WEEKS] = True
+        self._baseline = None
 
-    def _least_scales(self, rows: np.ndarray) -> np.ndarray:
-        shares = np.ones((len(rows), len(self._least)))
-        contrasts = (self.states["contrast"][rows] / config.FULL_CONTRAST).clip(
-            config.LEAST_CONTRAST, 1
-        )
-        for feature in (LEVEL, BASE_LOAD, PEAK, BASE_SHARE):
-            shares[:, feature::N_FEATURES] = contrasts
-        return shares * self._least
+    def _compare(self, day: int) -> Comparison:
+        if self._baseline is None or self._baseline.panel_keys is not self.panel.history.keys:
+            self._baseline = Baseline(day, self.history, self.peers, self.panel, self.notes.noise())
+        return Comparison(day, self._baseline, self.notes.is_sound)
 
-    def _noise(self, rows: np.ndarray) -> np.ndarray:
-        return np.maximum(self.states["noise"][rows], config.LEAST_NOISE * self._least_scales(rows))
-
-    def _medians_between(
-        self, rows: np.ndarray, near: np.ndarray | int, far: np.ndarray, least: int = 1
-    ) -> np.ndarray:
-        """(rows, features): of the days from ``near`` to before ``far`` days back."""
-        chosen = (np.reshape(near, (-1, 1)) <= _AGES) & (far[:, None] > _AGES)
-        return nan_medians(np.where(chosen[:, None], self.history[rows], np.nan), least)
-
-    def _since_start(self, rows: np.ndarray, day: int) -> np.ndarray:
-        """The median departure of the days of each one's change, as far as they are remembered."""
-        medians = self._medians_between(rows, 0, day - self.change["start"][rows] + 1)
-        return np.asarray(medians - self.change["reference"][rows])
+    def _set_recent(self, ids: np.ndarray, states: np.ndarray) -> None:
+        self.history.recent[:, ids] = states
+        if self._baseline:
+            self._baseline.renew(ids)
 
     def _open(
-        self, incidents: np.ndarray, rows: np.ndarray, cause: object, start: object, fleet: FleetDay
-    ) -> None:
-        """An incident of odd days that is open already goes on as this one."""
-        new, odd = np.zeros(len(rows), incidents.dtype), self.change[rows]
-        goes_on = odd["cause"] == ODD_DAYS
-        new["key"], new["cause"], new["closed"] = self.states["key"][rows], cause, OPEN
-        new["n_ids"] = np.where(goes_on, odd["n_ids"], fleet.n_ids)
-        new["size"], new["scale"] = fleet.size, self._noise(rows)
-        new["opened"] = np.where(goes_on, odd["opened"], fleet.day)
-        new["start"] = np.minimum(np.asarray(start), new["opened"])
-        new["worst"] = np.where(goes_on, odd["worst"], np.nan)
-        ages = fleet.day - new["start"]
-        new["reference"] = self._medians_between(rows, ages + 1, ages + 1 + config.REFERENCE_DAYS)
-        self.change["cause"][rows[goes_on]] = NONE
-        incidents[rows] = new
-        for age in range(1, min(ages.max() + 1, config.MEMORY)):
-            self._add_today(incidents, rows[ages >= age], age)
-
-    def _add_today(self, incidents: np.ndarray, rows: np.ndarray, age: int = 0) -> None:
-        """Or the day so far back. A day without readings adds only to what was expected."""
-        usual = _levels_and_signs(incidents["reference"][rows])
-        levels, signs = (usual + self.states["adjustments"][rows, ..., age]).swapaxes(0, 1)
-        expected, observed = np.exp(levels) * signs.clip(-1, 1), self.states["means"][rows, :, age]
-        counts = ~np.isnan(observed[:, :1]) | (incidents["cause"][rows, None] == ABSENT)
-        incidents["days"][rows] += counts[:, 0]
-        incidents["observed"][rows] += np.where(counts, observed, 0)
-        incidents["expected"][rows] += np.where(counts, expected, 0)
-
-    def _close(self, incidents: np.ndarray, rows: np.ndarray, day: int) -> None:
-        if len(rows):
-            incidents["closed"][rows] = day
-            self.closed.append(incidents[rows])
-            incidents["cause"][rows] = NONE
-
-    def _follow_outages(self, fleet: FleetDay, statuses: np.ndarray, odd: np.ndarray) -> np.ndarray:
-        """Returns the mask of those that have ended."""
-        states, outage = self.states, self.outage
-        # A day that is absent does not bring a dead meter back.
-        tells_nothing = (statuses == ABSENT) | ((statuses == GAPPY) & (outage["cause"] == REPEATED))
-        ended = (outage["cause"] != NONE) & (statuses != outage["cause"]) & ~tells_nothing
-        for row in np.flatnonzero(ended):
-            if (days := fleet.day - outage["start"][row]) > config.SHORT_OUTAGE:
-                states["statuses"][row, 1 : days + 1] = UNKNOWN
-        self._close(outage, np.flatnonzero(ended), fleet.day)
-        if not len(rows := np.flatnonzero((statuses <= REPEATED) & (outage["cause"] == NONE))):
-            return np.asarray(ended)
-        chances = _chances(states["statuses"][rows], states["run"][rows])
-        states["surprise"][rows] -= np.log(chances)
-        # A flag is enough, unless such days are known to be common.
-        is_young = (states["statuses"][rows] != UNKNOWN).sum(axis=1) <= max(config.LEAST_CHANCES)
-        is_flagged = odd[rows] & (is_young | (chances < config.COMMON_CHANCE))
-        if len(rows := rows[(states["surprise"][rows] > config.SURPRISE) | is_flagged]):
-            self._open(outage, rows, statuses[rows], fleet.day - states["run"][rows] + 1, fleet)
-            outage["oddest"][rows, 1] = states["means"][rows, 0, 0]  # Where a flat one stands.
-            is_since = (fleet.day - outage["start"][rows, None, None]) >= _AGES
-            self.history[rows] = np.where(is_since, np.nan, self.history[rows])
-        return np.asarray(ended)
-
-    def _is_odd(self, fleet: FleetDay, today: Today) -> np.ndarray:
-        """Flags that keep coming, as after a fault or once one is accepted, are no news."""
-        lately = self.states["margins"]
-        is_often = ((lately >= 0).sum(axis=1) >= config.OFTEN_FLAGGED) & (
-            self.change["cause"] == NONE
-        )
-        needed = np.where(
-            is_often, np.fmax.reduce(lately, 1) + config.OFTEN_MARGIN, config.ODD_MARGIN
-        )
-        has_settled = (self.states["statuses"] != UNKNOWN)[:, config.SETTLING_DAYS :].any(axis=1)
-        is_judged = (has_settled | fleet.is_young) & (fleet.day > self.states["settles"])
-        return np.asarray((today.margins - fleet.excused > needed) & is_judged)
-
-    def _open_odd(self, fleet: FleetDay, today: Today, odd: np.ndarray) -> None:
-        if len(rows := np.flatnonzero(odd & (self.change["cause"] == NONE))):
-            self._open(self.change, rows, ODD_DAYS, fleet.day, fleet)
-        worse = odd & ~(self.change["worst"] >= today.margins)
-        self.change["worst"][worse] = today.margins[worse]
-        self.change["oddest"][worse] = today.oddest[worse]
-
-    def _follow_odd(self, day: int, odd: np.ndarray) -> None:
-        """Odd days go on, even without a flag, while each day departs as they did."""
-        if not len(rows := np.flatnonzero(self.change["cause"] == ODD_DAYS)):
-            return
-        own = self.change[rows]
-        today, so_far = self.history[rows, :, 0] - own["reference"], own["departure"] / own["scale"]
-        share = (today / own["scale"] * so_far).sum(axis=1) / (
-            np.square(so_far).sum(axis=1) + 1e-12
-        )
-        goes_on = odd[rows] | ((share > 0.5) & (day - own["start"] < config.MAX_ODD_DAYS))
-        moves = np.nan_to_num(today - own["departure"]) / (own["days"][:, None] + 1)
-        self.change["departure"][rows[goes_on]] += moves[goes_on]
-        self._close(self.change, rows[~goes_on], day)
-
-    def _is_known(
-        self, rows: np.ndarray, now: np.ndarray, sizes: np.ndarray, limit: float
+        self,
+        ids: np.ndarray,
+        cause: np.ndarray | int,
+        ages: np.ndarray,
+        day: int,
+        comparison: Comparison,
+        departures: np.ndarray | None = None,
     ) -> np.ndarray:
-        """Whether a mild change leads to the state of some past week, and so is a season."""
-        scales = self._scales(rows, 0)[:, :, None]
-        distances = np.abs(self.states["weeks"][rows] - now[:, :, None]) / scales
-        is_mild = (np.abs(sizes) / self._noise(rows)).max(axis=1) < config.STEEP
-        return np.asarray(is_mild & (distances.max(axis=1) < limit).any(axis=1))
+        """Open incidents that began so many days ago, and return their records."""
+        records = np.zeros(len(ids), self.open.dtype)
+        records["key"] = self.keys[ids]
+        records["cause"] = cause
+        records["opened"] = day
+        records["closed"] = OPEN
+        records["n_ids"] = self.panel.n_ids
+        records["worst"] = np.nan
+        # A run of odd days goes on as what it has proved to be. An absence is a fault of its own.
+        earlier = np.flatnonzero((self.open["cause"] == ODD_DAYS) & np.isin(self._ids, ids))
+        places = ids.searchsorted(self._ids[earlier])
+        goes_on = records["cause"][places] != ABSENT
+        for name in ("opened", "n_ids", "worst"):
+            records[name][places[goes_on]] = self.open[name][earlier[goes_on]]
+        records["start"] = np.minimum(day - ages, records["opened"])
+        records["size"] = self.panel.size
+        records["readings"] = self.notes.readings[ids]
+        records["is_daily"] = ~self.statuses.has_curves[ids]
+        comparison.begin(records, ids, departures)
+        means = self.notes.means[..., ids]
+        records["weekdays"] = self._usual_means(records, ids, day, departures is None)
+        factors = comparison.factors(records, ids)
+        for before in range(max(records["start"].min(), day - config.DAYS + 1), day):
+            add_day(records, before, means[before % config.DAYS].T, factors)
+        self.open = np.concatenate([np.delete(self.open, earlier[goes_on]), records])
+        return self.open[len(self.open) - len(ids) :]
 
-    def _watch(self, fleet: FleetDay, watched: np.ndarray, window: int) -> np.ndarray:
-        """Compare the recent days with the earlier ones, whose medians it returns for all ids."""
-        days, reach = config.WINDOWS[window]
-        earlier = nan_medians(self.history[..., days:reach], config.MIN_EARLIER)
-        rows = np.flatnonzero(watched & (self.change["cause"] != LASTING))
-        recent = nan_medians(self.history[..., :days], days // 2 + 1)[rows]
-        sizes = recent - earlier[rows]
-        rows, recent, sizes = (each[~np.isnan(sizes[:, 0])] for each in (rows, recent, sizes))
-        scales = self._learn_scales(rows, np.abs(sizes), window)
-        clear = (np.abs(sizes) / scales).max(axis=1) > config.OPENING
-        rows, recent, sizes, scales = (each[clear] for each in (rows, recent, sizes, scales))
-        new = ~self._is_known(rows, recent, sizes, config.KNOWN_TO_OPEN)
-        if new.any():
-            self._open_lasting(fleet, rows[new], earlier[rows[new]], sizes[new], scales[new])
-            self.change["window"][rows[new]] = days
-        return earlier
+    def _usual_means(
+        self, records: np.ndarray, ids: np.ndarray, day: int, were_usual: bool
+    ) -> np.ndarray:
+        """Return each weekday's mean reading before new incidents, or else in their references."""
+        ages = day - records["start"]
+        ages = np.where(records["cause"] == LASTING, ages.clip(config.RECENT[0]), ages)
+        means = usual_means(self.notes.means[..., ids], day, ages)
+        states = records["reference"].T + self.history.weekdays[..., ids]
+        in_references = np.stack([mean_readings(state) for state in states]).transpose(2, 0, 1)
+        return np.where(~np.isnan(means) & were_usual, means, in_references)
+
+    def _close(self, is_over: np.ndarray, day: int) -> None:
+        if is_over.any():
+            self.open["closed"][is_over] = day
+            self.closed.append(self.open[is_over])
+            self.open = self.open[~is_over]
+
+    def _add_costs(self, day: int, is_watched: np.ndarray, comparison: Comparison) -> None:
+        if not len(self.open):
+            return
+        ids = self._ids
+        causes = self.open["cause"]
+        observed = self.notes.means[day % config.DAYS][:, ids].T
+        factors = comparison.factors(self.open, ids)
+        # A later change of the same id takes over what goes beyond the earlier one.
+        expected = self.open["weekdays"][:, day % 7] * factors
+        successors = self._successors()
+        observed[successors >= 0] = expected[successors[successors >= 0]]
+        observed[(causes > REPEATED) & ~is_watched[ids]] = np.nan
+        add_day(self.open, day, observed, factors)
+        silent = causes == ABSENT  # What it would have used tells how much is at stake.
+        self.open["expected"][silent] += self.open["weekdays"][silent, day % 7]
+
+    def _follow_outages(
+        self,
+        day: int,
+        statuses: np.ndarray,
+        is_odd: np.ndarray,
+        today: Today,
+        comparison: Comparison,
+    ) -> np.ndarray:
+        """Close and open outages, and return the mask of the meters that have come back to life."""
+        causes = self.open["cause"]
+        is_over = (causes <= REPEATED) & has_ended(causes, statuses[self._ids])
+        ids = self._ids[is_over]
+        has_revived = np.zeros(len(self.keys), bool)
+        has_revived[ids[causes[is_over] != ABSENT]] = True
+        if len(ids):
+            starts = self.open["start"][is_over]
+            for id, start in zip(ids, starts, strict=True):
+                self.statuses.forget_outage(day, id, start)
+            # A meter that revives at noon reads for half a day.
+            self.history.replace(day, ids, _aged(np.where(has_revived[ids], 0, 1), day - starts))
+            references = self.open["reference"][is_over].T
+            self._set_recent(ids, np.where(day - starts < config.DAYS, references, np.nan))
+            is_long = day - starts > config.SHORT_OUTAGE
+            self.flags.expect(ids[is_long], today.margins[ids[is_long]])
+            self._close(is_over, day)
+        is_suspect = (statuses <= REPEATED) & ~self._has(ABSENT, FLAT, REPEATED)
+        is_suspect &= ~today.is_closed | (statuses != FLAT)
+        ids = np.flatnonzero(is_suspect)
+        if len(ids) and len(ids := self.statuses.beginning(day, ids, is_odd)):
+            records = self._open(ids, statuses[ids], self.statuses.run[ids] - 1, day, comparison)
+            records["oddest"][:, 1] = self.notes.means[day % config.DAYS, 0, ids]  # If it is flat.
+        return has_revived
+
+    def _is_odd(self, day: int, today: Today) -> np.ndarray:
+        is_running = self._has(ODD_DAYS)
+        is_odd = self.flags.are_news(day, today.margins - self.panel.excused, is_running)
+        if is_odd.any():
+            _, observed, expected = today.oddest
+            least = config.ODD_AMOUNT * np.exp(self.history.sizes) * self.history.contrasts()
+            is_odd &= ~(np.abs(observed - expected) < least.min(axis=0))
+            is_odd &= ~today.is_closed | (observed > expected + least.min(axis=0))
+            if self.panel.n_days > 2 * config.SETTLING_DAYS:
+                is_odd &= self.statuses.has_been_known(day, config.SETTLING_DAYS)
+        return is_odd
+
+    def _open_odd_days(
+        self, day: int, today: Today, is_odd: np.ndarray, comparison: Comparison
+    ) -> None:
+        if len(ids := np.flatnonzero(is_odd & ~self._has(ODD_DAYS))):
+            records = self._open(ids, ODD_DAYS, np.zeros(len(ids), int), day, comparison)
+            records["departure"] = 0
+        ids = self._ids
+        is_worse = (self.open["cause"] == ODD_DAYS) & is_odd[ids]
+        is_worse &= ~(self.open["worst"] >= today.margins[ids])
+        self.open["worst"][is_worse] = today.margins[ids[is_worse]]
+        self.open["oddest"][is_worse] = today.oddest.T[ids[is_worse]]
+
+    def _follow_odd_days(
+        self, day: int, today: Today, is_odd: np.ndarray, comparison: Comparison
+    ) -> None:
+        """Odd days go on, even without a flag, while each day departs as they did."""
+        if is_odd.any():
+            is_odd = is_odd & ~self._is_under_change(day, comparison)
+        self._open_odd_days(day, today, is_odd, comparison)
+        if not len(rows := np.flatnonzero(self.open["cause"] == ODD_DAYS)):
+            return
+        records = self.open[rows]
+        ids = self._ids[rows]
+        departures = self._todays_departures(day, records, ids)
+        so_far = records["departure"] / records["scale"]
+        shares = (departures / records["scale"] * so_far).sum(1) / (
+            np.square(so_far).sum(1) + 1e-12
+        )
+        goes_on = is_odd[ids] | ((shares > 0.5) & (day - records["start"] < config.MAX_ODD_DAYS))
+        moves = np.nan_to_num(departures - records["departure"]) / (records["days"][:, None] + 1)
+        self.open["departure"][rows] += moves
+        # Else they would be told again, as a change of the week.
+        self.history.replace(day, ids[~goes_on], _aged(1, day - records["start"][~goes_on]))
+        self._close(np.isin(np.arange(len(self.open)), rows[~goes_on]), day)
+
+    def _todays_departures(self, day: int, records: np.ndarray, ids: np.ndarray) -> np.ndarray:
+        states = np.stack([self.history.adjusted(day, range(1), ids)[0], records["reference"].T])
+        today, reference = softened(states, self.history.sizes[:, ids])
+        return np.asarray((today - reference).T)
+
+    def _is_under_change(self, day: int, comparison: Comparison) -> np.ndarray:
+        """Return the mask of the ids whose day shows no more than a change that is open."""
+        rows = np.flatnonzero(self.open["cause"] == LASTING)
+        records = self.open[rows]
+        ids = self._ids[rows]
+        today = np.abs(self._todays_departures(day, records, ids) / records["scale"]).max(axis=1)
+        size = np.abs(records["departure"] / records["scale"]).max(axis=1)
+        mask = np.zeros(len(self.keys), bool)
+        mask[ids[~(today > 2 * size) | (day - records["opened"] < config.SCORE_DAYS)]] = True
+        return mask
+
+    def _open_changes(self, day: int, is_watched: np.ndarray, comparison: Comparison) -> None:
+        has_change = self._has(LASTING, SLOW)
+        self.notes.is_settled |= ~has_change | (comparison.scores < config.SETTLED)
+        ids = comparison.new_changes(is_watched & self.notes.is_settled, self._has(SLOW))
+        rows = np.flatnonzero((self.open["cause"] >= LASTING) & np.isin(self._ids, ids))
+        if len(rows):
+            recovering = self._ids[rows][comparison.leads_back(self.open[rows], self._ids[rows])]
+            ids = np.setdiff1d(ids, recovering)
+        if len(ids):
+            self._open_lasting(ids, comparison.ages(ids), day, comparison)
+        is_latest = (self.open["cause"] == LASTING) & (self._successors() < 0)
+        rows = np.flatnonzero(is_latest & (is_watched & ~self.notes.is_settled)[self._ids])
+        if len(rows):
+            rows = rows[np.argsort(self.open["key"][rows])]
+            ids, departures = comparison.further_changes(self.open[rows], self._ids[rows])
+            if len(ids):
+                ages = np.full(len(ids), config.MIN_DAYS - 1)
+                self._open_lasting(ids, ages, day, comparison, departures)
+        if day % 7 == 0:
+            is_free = is_watched & ~self._has(LASTING, SLOW) & ~np.isnan(comparison.scores)
+            is_free &= day - self.notes.accepted > 7 * config.WEEKS
+            ids, departures = comparison.slow_rises(np.flatnonzero(is_free))
+            if len(ids):
+                ages = np.full(len(ids), 7 * (config.SLOW_WEEKS - 1))
+                self._open(ids, SLOW, ages, day, comparison, departures)
 
     def _open_lasting(
         self,
-        fleet: FleetDay,
-        rows: np.ndarray,
-        earlier: np.ndarray,
-        sizes: np.ndarray,
-        scales: np.ndarray,
+        ids: np.ndarray,
+        ages: np.ndarray,
+        day: int,
+        comparison: Comparison,
+        departures: np.ndarray | None = None,
     ) -> None:
-        # It began where the days since then lie most on its side, in its clearest feature.
-        best = (np.abs(sizes) / scales).argmax(axis=1)
-        departures = self.history[rows, best, : config.REFERENCE_DAYS]
-        departures = departures - np.take_along_axis(earlier, best[:, None], 1)
-        shares = (departures / np.take_along_axis(sizes, best[:, None], 1)).clip(0, 1)
-        ages = np.nan_to_num(shares - 0.5).cumsum(axis=1).argmax(axis=1)
-        self._open(self.change, rows, LASTING, fleet.day - ages, fleet)
-        self.change["level"][rows] = np.abs(sizes[:, LEVEL::N_FEATURES]).max(axis=1)
-        unknown = np.isnan(self.change["reference"][rows, 0])
-        self.change["reference"][rows[unknown]], self.change["scale"][rows] = (
-            earlier[unknown],
-            scales,
-        )
+        records = self._open(ids, LASTING, ages, day, comparison, departures)
+        self.flags.forget(day, ids, records["start"])
+        self.notes.is_settled[ids] = False
 
-    def _scales(self, rows: np.ndarray, window: int) -> np.ndarray:
-        """(rows, features): the mean size of the changes that this window has seen."""
-        noise = self._noise(rows) * np.sqrt(config.WINDOWS[0][0] / config.WINDOWS[window][0])
-        means, counts = (
-            self.states["changes"][rows, window],
-            self.states["n_changes"][rows, window, None],
-        )
-        scales = (counts * means + config.SCALE_PRIOR_DAYS * noise) / (
-            counts + config.SCALE_PRIOR_DAYS
-        )
-        return np.maximum(scales, np.maximum(config.LEAST_NOISE * noise, self._least_scales(rows)))
-
-    def _learn_scales(self, rows: np.ndarray, sizes: np.ndarray, window: int) -> np.ndarray:
-        """Returns the scales as they were before today."""
-        scales, means, counts = (
-            self._scales(rows, window),
-            self.states["changes"],
-            self.states["n_changes"],
-        )
-        counts[rows, window] = np.minimum(counts[rows, window] + 1, config.SCALE_DAYS)
-        moves = np.minimum(sizes, config.SCALE_CLIP * scales) - means[rows, window]
-        means[rows, window] += moves / counts[rows, window, None]
-        return scales
-
-    def _follow_lasting(self, day: int, rows: np.ndarray) -> None:
+    def _follow_changes(self, day: int, is_watched: np.ndarray, comparison: Comparison) -> None:
+        rows = np.flatnonzero((self.open["cause"] >= LASTING) & is_watched[self._ids])
         if not len(rows):
             return
-        own = self.change[rows]
-        ages, scales, lately = day - own["start"], own["scale"], self._since_start(rows, day)
-        # Its size is the largest of its first weeks, so that a slow recovery is seen as one.
-        lengths = [np.square(each / scales).sum(axis=1) for each in (lately, own["departure"])]
-        has_grown = (ages < config.REFERENCE_DAYS) & (lengths[0] > lengths[1])
-        sizes = np.where(has_grown[:, None], lately, own["departure"])
-        self.change["departure"][rows] = sizes
-        now = self._medians_between(rows, 0, np.minimum(ages + 1, own["window"]), config.MIN_RECENT)
-        levels = np.abs(now - own["reference"])[:, LEVEL::N_FEATURES].max(axis=1)
-        is_worse = levels > own["level"] + config.WORSE
-        self.change["level"][rows[is_worse]] = levels[is_worse]
-        self.change["worsened"][rows[is_worse]] = day
-        # What is left of it, chiefly in its clearest features.
-        units = sizes / scales
-        weights = units * np.abs(units)
-        left = ((now - own["reference"]) / scales * weights).sum(1) / (
-            (units * weights).sum(1) + 1e-12
-        )
-        is_over = (left < config.CLOSING_SHARE) | (left * np.abs(units).max(1) < config.CLOSING)
-        is_over |= self._is_known(rows, now, sizes, config.KNOWN_TO_CLOSE)
-        is_over &= day > own["opened"]
-        for k in np.flatnonzero(is_over):
-            # Its days must not become a reference. After a long one, the season has moved on.
-            is_long = ages[k] > config.REFERENCE_DAYS
-            has_moved_on = is_long & (np.abs(units[k]) < config.OPENING / 2)
-            usual = np.where(has_moved_on, now[k], own["reference"][k])
-            self.history[rows[k], :, 1 : None if is_long else ages[k] + 1] = usual[:, None]
-        self._close(self.change, rows[is_over], day)
-
-    def _learn(
-        self,
-        fleet: FleetDay,
-        rows: np.ndarray,
-        features: np.ndarray,
-        earlier: np.ndarray,
-        loadings: np.ndarray,
-    ) -> None:
-        """From a sound day: its weekday's part, the noise, and how the id follows the fleet."""
-        states, history, noise = self.states, self.history, self._noise(rows)
-        today, counts = history[rows, :, 0], states["n_weekly"][rows, fleet.weekday, None] + 1
-        limits = np.where(counts > 3, config.WEEKLY_CLIP * noise, np.inf)
-        parts = (today - nan_medians(history[..., :7])[rows]).clip(-limits, limits)
-        states["weekly"][rows, fleet.weekday] += parts / counts.clip(max=config.WEEKLY_DAYS)
-        states["n_weekly"][rows, fleet.weekday] = counts[:, 0]
-
-        errors = np.abs(today - nan_medians(history[..., 1:15], 7)[rows])
-        known = ~np.isnan(errors[:, :1]) & (counts > 1)
-        seen = np.minimum(states["n_noise"][rows, None] + known, config.NOISE_DAYS)
-        limits = np.where(seen > 14, config.NOISE_CLIP * noise, np.inf)
-        moves = (np.minimum(errors, limits) - states["noise"][rows]) / seen.clip(1)
-        states["noise"][rows] += np.where(known, moves, 0)
-        states["n_noise"][rows] = seen[:, 0]
-        contrasts = features[:, PEAK::N_FEATURES] - features[:, BASE_LOAD::N_FEATURES]
-        states["contrast"][rows] += (contrasts - states["contrast"][rows]) / seen.clip(1)
-
-        changes = (today - earlier).clip(-limits, limits) + loadings * fleet.change
-        known &= ~np.isnan(changes[:, :1])
-        for name, term in (("products", changes * fleet.change), ("squares", fleet.change**2)):
-            sums = states[name][rows]
-            states[name][rows] = np.where(known, config.LOADING_DECAY * sums + term, sums)
-
-
-def _levels_and_signs(features: np.ndarray) -> np.ndarray:
-    """From (ids, features) to (ids, 2, channels). A mean reading is e^level times sign."""
-    return np.stack([features[:, LEVEL::N_FEATURES], features[:, SIGN::N_FEATURES]], axis=1)
-
-
-def _chances(statuses: np.ndarray, runs: np.ndarray) -> np.ndarray:
-    """Of today's status, going by the ring's days before the run: all, or this weekday's."""
-    known = (statuses != UNKNOWN) & (runs[:, None] <= _AGES)
-    same = known & (statuses == statuses[:, :1])
-    days, weeks, same_weeks = known.sum(axis=1), known[:, ::7].sum(axis=1), same[:, ::7].sum(axis=1)
-    weekly = np.where(same_weeks >= weeks.clip(1, 2), same_weeks / weeks.clip(1), 0)
-    least = np.select([days >= n for n in config.LEAST_CHANCES], [*config.LEAST_CHANCES.values()])
-    # A meter that was accepted as dead is not missed once it is taken away.
-    is_gone = (statuses[:, 0] == ABSENT) & (~known | (statuses <= FLAT)).all(axis=1)
-    return np.asarray(np.max([same.sum(axis=1) / days.clip(1), weekly, least, is_gone], axis=0))
+        records = self.open[rows]
+        is_over = comparison.follow(records, self._ids[rows], self._successors()[rows] < 0)
+        self.open[rows] = records
+        if is_over.any():  # Its days must not become a reference.
+            ids = self._ids[rows[is_over]]
+            ages = day - records["start"][is_over]
+            now = comparison.last_week[:, ids]
+            self.history.replace(day, ids, _aged(1, ages), now)
+            is_long = ages >= config.RECENT[0]
+            self._set_recent(ids[is_long], now[:, is_long])
+            self._close(np.isin(np.arange(len(self.open)), rows[is_over]), day)

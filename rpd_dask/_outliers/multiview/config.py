@@ -80,6 +80,9 @@ ROUGHNESS_FLOOR = 0.1  # Of the usual roughness at that step; a stuck run reads 
 ROUGHNESS_MEAN_FLOOR = 1e-3  # Of that of the whole curve, for steps that are usually flat.
 
 # Single readings (scoring). The noise at a time is smoothed as the roughness is.
+MAX_NOISE_DISTANCE = (
+    10.0  # In scaled units. Else one wild reading would be all the noise for weeks.
+)
 VALUE_NOISE_FLOOR, STEP_NOISE_FLOOR = 0.3, 3.0  # Of its mean over the day, and added to it.
 CHANNEL_NOISE_FLOOR = 0.01  # Of the mean of all channels, for one that never varies.
 MIN_REPEAT_RATE = 0.02  # Added to how often the nearby days repeat a reading.

@@ -154,8 +154,8 @@ class CurvesInContext:
         centres = np.hstack([expected.reshape(len(rows), -1), usual_steps, 0 * usual_steps])
         noise = np.full_like(centres, np.nan)
         if self.nearby.size:
-            least = config.MIN_NEARBY_DAYS
-            mean_distances_of_rows(measured, self.nearby[rows], centres, least, noise)
+            limits = config.MIN_NEARBY_DAYS, config.MAX_NOISE_DISTANCE
+            mean_distances_of_rows(measured, self.nearby[rows], centres, *limits, noise)
         own, usual = (
             map(self._by_channel, np.split(each, 3, axis=1))
             for each in (measured[rows] - centres, noise)

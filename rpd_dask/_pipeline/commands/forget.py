@@ -109,6 +109,7 @@ def _forget_decisions_and_events(drafts: Drafts, ids: set[str]) -> None:
         for name in ids:
             decisions.muted.pop(name, None)
             decisions.accepted.pop(name, None)
+        decisions.closures = [closure for closure in decisions.closures if closure.id not in ids]
         decisions.draft(drafts)
     log = open_log(drafts)
     if log.events:

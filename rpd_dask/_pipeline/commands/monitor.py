@@ -14,11 +14,15 @@ from ..._options.definitions import MonitorMethodOptions, MonitorOptions, Readin
 from ..._options.keywords import accepts_options
 from ..._options.option import select_options
 from ..._outliers.multiview.detector import MultiViewDetector
+from ..curve_source import CurveSource
 from ..driver import run_steps
 from ..folder.drafts import Drafts
 from ..folder.layout import require_folder
 from ..folder.record import RunRecord
+from ..monitoring.news import NewsFilter
 from ..monitoring.notify import deliver, open_services
+from ..outputs.results import Scored
+from .decisions import draft_closures, unknown_closure_warnings
 from .run import FirstRun, plan_run
 from .update import plan_update
 
@@ -68,6 +72,7 @@ def monitor(
     """
     update = plan_update(inputs, options, MonitorMethodOptions)
     services = open_services(options.get("notify"))
+    wanted = NewsFilter.from_options(options)
     place = Location.parse(folder)
     require_folder(place)
     if not update.sources and not place.exists():
@@ -76,7 +81,7 @@ def monitor(
 
     def notify(drafts: Drafts, record: RunRecord) -> None:
         with logged_stage("Notified") as counts:
-            delivery = deliver(drafts, record, services)
+            delivery = deliver(drafts, record, services, wanted)
             counts |= delivery.news.counts | {"services that failed": len(delivery.failures)}
         summary.update(update.summary(drafts, record), **delivery.news.to_json())
         summary["warnings"] = [*summary["warnings"], *delivery.warnings]
@@ -90,7 +95,15 @@ def monitor(
         steps = (
             update if drafts.earlier else _first_night(place, with_digests(update.sources), options)
         )
-        run_steps(drafts, steps.append, steps.score, notify)
+        closed_ids = draft_closures(drafts, options)
+
+        def score(drafts: Drafts, archive: CurveSource) -> Scored | None:
+            if (scored := steps.score(drafts, archive)) is None:
+                return None
+            warnings = unknown_closure_warnings(closed_ids, archive)
+            return replace(scored, warnings=[*scored.warnings, *warnings])
+
+        run_steps(drafts, steps.append, score, notify)
     return summary
 
 

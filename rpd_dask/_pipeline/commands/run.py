@@ -121,10 +121,10 @@ class FirstRun:
         provenance = Provenance(source, not self.in_place, self.reading, [])
         detector = archive.adapt(self.detector)
         provenance = with_run_command(provenance, self.sources, drafts.folder, archive, detector)
-        limits = {key: self.nightly.get(key) for key in ("window", "as_of")}
-        if any(limits.values()):
-            refit = {"refit": True, **limits}
-            provenance = with_update_command(provenance, [], refit, drafts.monitored)
+        further = {key: self.nightly.get(key) for key in ("window", "as_of", "closures")}
+        if any(value is not None for value in further.values()):
+            further["refit"] = bool(further["window"] or further["as_of"])
+            provenance = with_update_command(provenance, [], further, drafts.monitored)
         return with_as_of(drafts, archive, provenance, self.nightly)
 
     def _ingest(self, drafts: Drafts) -> CurveSource:

@@ -1,8 +1,9 @@
-"""What people have decided about a run's ids: which are muted, and which have a new normal."""
+"""What people have decided about a run's ids: the muted, the accepted, and the closures."""
 
 from dataclasses import asdict, dataclass, field
 from typing import Self
 
+from ..._io.closures import Closure
 from .drafts import Drafts
 from .layout import DECISIONS, json_bytes, read_json
 
@@ -13,11 +14,13 @@ class Decisions:
 
     muted: dict[str, str | None] = field(default_factory=dict)  # Up to a date, or for good.
     accepted: dict[str, list[str]] = field(default_factory=dict)  # After each of these days.
+    closures: list[Closure] = field(default_factory=list)
 
     @classmethod
     def read(cls, drafts: Drafts) -> Self:
         content = read_json(drafts.place(DECISIONS)[0])
-        return cls(content.get("muted", {}), content.get("accepted", {}))
+        closures = list(map(Closure._make, content.get("closures", [])))
+        return cls(content.get("muted", {}), content.get("accepted", {}), closures)
 
     def draft(self, drafts: Drafts) -> None:
         drafts.new(DECISIONS).write(json_bytes(asdict(self)))

@@ -7,7 +7,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from ..._io.location import Location
-from ..._outliers.incidents.table import KINDS
+from ..._outliers.incidents.wording import KINDS
 from ..folder.layout import METRICS
 from ..folder.record import RunRecord
 from .news import News

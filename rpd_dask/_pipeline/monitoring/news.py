@@ -1,9 +1,15 @@
 """What is news: the events after a cursor on the log, less those that are muted for now."""
 
+import re
+from collections.abc import Collection
 from dataclasses import asdict, dataclass, field, replace
+from numbers import Real
 from typing import Self
 
+from ..._errors import InputError
 from ..._io.location import Location
+from ..._options.definitions import NewsOptions
+from ..._outliers.incidents.wording import KINDS, OUTAGES
 from ..folder.decisions import muted_on
 from ..folder.layout import json_bytes, read_json
 from ..folder.record import Incident, Json, Monitoring, id_text
@@ -12,10 +18,36 @@ from .events import CHANGED, OPENED, WITHDRAWN, Event, EventLog
 
 @dataclass(frozen=True)
 class Cursor:
-    """Every event up to ``sequence`` has been told, except those that muting has ``delayed``."""
+    """Every event up to ``sequence`` has been told, except those in the two lists."""
 
     sequence: int = 0
-    delayed: list[int] = field(default_factory=list)
+    delayed: list[int] = field(default_factory=list)  # By muting.
+    filtered: list[int] = field(default_factory=list)  # Of open incidents, which may yet pass.
+
+
+@dataclass(frozen=True)
+class NewsFilter:
+    """Which incidents a call tells of, by ``--kinds`` and ``--min-excess``."""
+
+    kinds: Collection[str] = KINDS
+    min_excess: float = 0
+
+    @classmethod
+    def from_options(cls, options: NewsOptions) -> Self:
+        given = options.get("kinds") or KINDS
+        if not isinstance(given, str):
+            given = ",".join(given)
+        kinds = {re.sub("[-_]", " ", kind).strip().lower() for kind in given.split(",")}
+        for kind in sorted(kinds - set(KINDS)):
+            raise InputError(f"--kinds has no {kind!r}. The kinds are {', '.join(KINDS)}.")
+        least = options.get("min_excess") or 0
+        if not (isinstance(least, Real) and least >= 0):
+            raise InputError(f"--min-excess takes a number from 0 up, not {least!r}.")
+        return cls(kinds, least)
+
+    def passes(self, incident: Incident) -> bool:
+        is_large = incident.kind in OUTAGES or abs(incident.excess or 0) >= self.min_excess
+        return is_large and incident.kind in self.kinds
 
 
 @dataclass
@@ -65,12 +97,13 @@ class News:
         return {"opened": opened + changed, "closed": [dict(vars(row)) for row in self.closed]}
 
 
-def find_news(log: EventLog, cursor: Cursor, monitoring: Monitoring) -> News:
+def find_news(log: EventLog, cursor: Cursor, monitoring: Monitoring, wanted: NewsFilter) -> News:
     """Return what a reader has yet to hear, who has been told the log up to this cursor."""
     delayed = set(cursor.delayed)
+    waiting = delayed.union(cursor.filtered)
     untold: dict[str, list[Event]] = {}
     for event in log.events:
-        if not event.historical and (event.sequence > cursor.sequence or event.sequence in delayed):
+        if not event.historical and (event.sequence > cursor.sequence or event.sequence in waiting):
             untold.setdefault(event.incident.incident, []).append(event)
     muted = muted_on(monitoring.muted, monitoring.last_date)
     current = {incident.incident: incident for incident in monitoring.incidents}
@@ -81,6 +114,10 @@ def find_news(log: EventLog, cursor: Cursor, monitoring: Monitoring) -> News:
         names = {event.event for event in events}
         if incident.is_muted_by(muted):
             news.cursor.delayed.extend(event.sequence for event in events)
+        elif not wanted.passes(incident) and incident.closed is None and WITHDRAWN not in names:
+            news.cursor.filtered.extend(event.sequence for event in events)
+        elif not wanted.passes(incident) and events[0].event == OPENED:
+            continue  # It is over, and nobody has heard of it.
         elif WITHDRAWN in names:
             cause = "Later readings or a new fit have withdrawn this"
             if incident.id is not None and id_text(incident.id) in in_fleet:

@@ -18,7 +18,7 @@ from ..folder.record import RunRecord
 from .events import EventLog
 from .message import bodies_of, title_of
 from .metrics import CallGauges, metrics_text
-from .news import News, Notified, find_news
+from .news import News, NewsFilter, Notified, find_news
 
 if TYPE_CHECKING:
     from apprise import NotifyBase
@@ -83,15 +83,17 @@ def open_services(urls: Sequence[str] | str | None) -> dict[str, NotifyBase]:
     return services
 
 
-def deliver(drafts: Drafts, record: RunRecord, services: dict[str, NotifyBase]) -> Delivery:
+def deliver(
+    drafts: Drafts, record: RunRecord, services: dict[str, NotifyBase], wanted: NewsFilter
+) -> Delivery:
     """Tell each service the published events after its cursor, and note how far each has come."""
     assert record.monitoring is not None
     folder = drafts.folder
     log = EventLog.read(folder / EVENTS)
     notified = Notified.read(folder / NOTIFIED)
-    delivery = Delivery(find_news(log, notified.cursor, record.monitoring))
+    delivery = Delivery(find_news(log, notified.cursor, record.monitoring, wanted))
     for name, service in services.items():
-        news = find_news(log, notified.ahead.get(name, notified.cursor), record.monitoring)
+        news = find_news(log, notified.ahead.get(name, notified.cursor), record.monitoring, wanted)
         if (title := title_of(news, folder.name)) is None:
             continue
         bodies = list(bodies_of(news, record.monitoring.last_date))

@@ -12,7 +12,7 @@ from ..._base.model import Model
 from ..._curves.curves import Curves
 from ..._curves.grouping import are_too_many_to_hold
 from ..._curves.labels import group_indices
-from ..._curves.measured import measured_values
+from ..._curves.measured import measured_values, with_daily_readings
 from ..._dask.blocks import Array, flatnonzero, map_rows, rows_at, take_rows
 from ..._dask.execution import compute, progress_stage
 from ..._engine.reference import uniform_hash
@@ -166,7 +166,7 @@ def _open_incidents(
     owners, days = archive.ids_at(positions), archive.days_at(positions)
     masks = [(owners == name) & np.isin(days, own) for name, own in zip(ids, windows, strict=True)]
     needed = np.any(masks, axis=0)
-    curves = _measured(model, archive, positions[needed])
+    curves = _rows_of(with_daily_readings, model, archive, positions[needed])
     for row, name, window, mask in zip(pictured, ids, windows, masks, strict=True):
         own = pd.DataFrame(curves[mask[needed]], days[mask]).groupby(level=0).last()
         row |= {"pictured": name, **pictures(own.reindex(window), row["start"], ranking.points)}

@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
+import pandas as pd
 from sklearn.base import BaseEstimator
 
 from ..._io.location import Location
@@ -12,6 +13,7 @@ from ..._options.definitions import (
     AlertOptions,
     LockOptions,
     MonitorOptions,
+    NewsOptions,
     NotifyOptions,
     RunOptions,
     UpdateOptions,
@@ -25,6 +27,7 @@ from ..folder.record import Provenance
 _LEFT_OUT = {
     *option_fields(AlertOptions),
     *option_fields(LockOptions),
+    *option_fields(NewsOptions),
     *option_fields(NotifyOptions),
 }
 
@@ -75,7 +78,8 @@ def with_update_command(
     if provenance.reproduces_from_own_curves and (inputs or options.get("replace_dates")):
         reason = "It was fitted to curves that only its own store held, and that grew."
         return not_reproducible(provenance, reason)
-    if provenance.not_reproducible or (files := _files(inputs)) is None:
+    is_in_memory = isinstance(options.get("closures"), pd.DataFrame)
+    if provenance.not_reproducible or is_in_memory or (files := _files(inputs)) is None:
         return not_reproducible(provenance, "An update's input was in memory.")
     kept = {key: value for key, value in options.items() if key not in _LEFT_OUT}
     if not kept.get("replace_dates"):

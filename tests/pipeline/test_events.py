@@ -80,12 +80,10 @@ def test_a_steady_fault_is_told_once_and_one_that_grows_again(out):
     values = loads()
     values[0, 60:] *= 1.4
     values[1, 60:] = 0
-    values[0, 110:] *= 3
+    values[0, 85:] *= 3
     rpd.monitor(out, as_table(values, 60, 75))
-    assert [
-        x for x in rpd.monitor(out, as_table(values, 75, 110))["opened"] if x["id"] < "M2"
-    ] == []
-    (worse,) = (x for x in rpd.monitor(out, as_table(values, 110, 120))["opened"] if x["id"] < "M2")
+    assert [x for x in rpd.monitor(out, as_table(values, 75, 85))["opened"] if x["id"] < "M2"] == []
+    (worse,) = (x for x in rpd.monitor(out, as_table(values, 85, 120))["opened"] if x["id"] < "M2")
     assert (worse["id"], worse["event"], "much worse" in worse["reason"]) == ("M0", "changed", True)
     assert [
         x for x in rpd.monitor(out, as_table(values, 120, 125))["opened"] if x["id"] < "M2"

@@ -37,7 +37,7 @@ SCALE_QUANTILE = 0.8
 MIN_MOVES = 4  # With fewer monthly changes, the noise stands in for them.
 NOISE_WEEKS = slice(2, 6)  # Counted back from the last.
 LEAST_AMOUNT, LEAST_ROUGHNESS_SCALE, LEAST_SHAPE = 0.02, 0.1, 0.01
-FIRST_YEAR_SCALES = 1.1  # Scales are so much wider until last year is known.
+FIRST_YEAR_SCALES = 1.15  # Scales are so much wider until last year is known.
 # A voltage hardly varies about its level. Its least scales of amounts shrink if the logarithm of
 # its peak over its base is below this, down to this share.
 FULL_CONTRAST, LEAST_CONTRAST = 0.3, 0.02

@@ -148,7 +148,9 @@ def weekly_noise(history: History, peers: Peers, panel: History, day: int) -> np
     by_peers = explained(changes(panel), peers.places(panel.keys), peers.slopes)
     own = changes(history)
     noise = medians(np.abs(own - by_peers), config.MIN_DAYS)
-    return np.where((own == 0).all(axis=0), np.nan, noise)  # It was idle, and will not stay so.
+    return np.where(
+        (own == 0).all(axis=(0, 1)), np.nan, noise
+    )  # It was idle, and will not stay so.
 
 
 def scales_of(

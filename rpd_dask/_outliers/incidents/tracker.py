@@ -156,9 +156,10 @@ class Tracker:
         is_out = status[ids] <= REPEATED
         self.statuses.take_as_usual(ids[is_out], status[ids[is_out]])
         # After a refit, what was accepted may not have opened an incident by that day.
-        changed = ids[~is_out | self._has(ODD_DAYS, LASTING, SLOW)[ids]]
+        changed = ids[~is_out | self._has(ODD_DAYS, LASTING, SLOW)[ids] | (status[ids] == FLAT)]
         starts = np.full(len(self.keys), day)
-        np.minimum.at(starts, self._ids[~is_outage], self.open["start"][~is_outage])
+        is_state = ~is_any(self.open["cause"], ABSENT, REPEATED)
+        np.minimum.at(starts, self._ids[is_state], self.open["start"][is_state])
         self.history.replace(day, changed, ~_aged(0, np.minimum(day - starts[changed], 6)))
         self._set_recent(changed, self.history.last_week(day)[:, changed])
         self.flags.settles[changed] = day + config.SETTLING_DAYS

@@ -193,11 +193,16 @@ def _change(record: np.void, wording: Wording) -> tuple[str, str, str]:
     if min(signs) < _POSITIVE and np.abs(units[[LEVEL, SIGN]]).max() > _CLEAR:  # Ratios mislead.
         gain = np.exp(reference + change)[LEVEL] * signs[1] - np.exp(reference[LEVEL]) * signs[0]
         return _side(gain), "The level", by_amount(gain)
-    # Use that is added around the clock lifts the base by as much as the mean.
     is_base = abs(units[BASE_LOAD]) > _CLEAR and gains[BASE_LOAD] * gains[LEVEL] > 0
-    is_base &= 0.7 * abs(gains[LEVEL]) < abs(gains[BASE_LOAD]) < 2 * abs(gains[LEVEL])
     if is_base and abs(change[BASE_LOAD]) > 1.2 * abs(change[LEVEL]):
-        return "base load", "The base load", by_amount(gains[LEVEL])
+        # Use that is added around the clock lifts the base by as much as the mean.
+        if 0.7 < gains[BASE_LOAD] / gains[LEVEL] < 2:
+            return "base load", "The base load", by_amount(gains[LEVEL])
+        if abs(gains[BASE_LOAD]) < abs(gains[LEVEL]) and abs(units[BASE_LOAD]) > 2 * abs(
+            units[LEVEL]
+        ):
+            gain = gains[BASE_LOAD]  # The level may have moved with the weather.
+            return "base load", "The base load", f"{wording.rate(abs(gain), record)} {_side(gain)}"
     is_large = abs(change[LEVEL]) > _LARGE and units[LEVEL] != 0
     if is_large or abs(units[LEVEL]) > max(_CLEAR, np.abs(units).max() / 2):
         return _side(change[LEVEL]), "The level", by_ratio(LEVEL)

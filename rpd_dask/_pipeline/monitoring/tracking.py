@@ -137,9 +137,11 @@ def _counts(archive: CurveSource, rows: np.ndarray | None, curves: Curves) -> Ar
 
     def read(name: str) -> Array:
         variable = archive.store[name].variable
+        if not is_lazy(curves.values):
+            assert rows is not None
+            return values_at(variable, rows).reshape(curves.values.shape)
         if rows is not None:
-            return curves.like_values(values_at(variable, rows).reshape(curves.values.shape))
-        assert is_lazy(curves.values)
+            variable = variable.isel(curve=rows)
         lazy = variable.chunk({"curve": curves.values.chunks[0]}, name=uuid.uuid4().hex).data
         return lazy.reshape(curves.values.shape).rechunk(curves.values.chunks)
 

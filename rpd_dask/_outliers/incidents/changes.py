@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from . import config
-from .features import N_FEATURES
+from .features import N_FEATURES, SIGN
 from .history import LAST_YEAR, History, levels, medians, softened, weeks_back
 from .peers import Panel, Peers, explained, followed, of_peers, panel_places, scales_of, unexplained
 from .records import LASTING
@@ -35,6 +35,17 @@ def score(changes: np.ndarray, scales: np.ndarray) -> np.ndarray:
 
 def _have_fallen(changes: np.ndarray) -> np.ndarray:
     return np.asarray((levels(changes) < 0).all(axis=0))
+
+
+def _before(state: np.ndarray, soft: np.ndarray, departures: np.ndarray) -> np.ndarray:
+    """Return the state from which this one, also given as softened, departs so far."""
+    weights = np.exp(levels(state - soft)).repeat(N_FEATURES, axis=0)
+    growth = np.expm1(-departures) * np.exp((soft - state).clip(max=50))
+    is_logarithm = np.arange(len(state))[:, None] % N_FEATURES < SIGN
+    return np.asarray(
+        state
+        + np.where(is_logarithm, np.log1p(growth.clip(-0.99)), -departures / weights.clip(0.1))
+    )
 
 
 class Baseline:
@@ -140,7 +151,8 @@ class Comparison:
 
     def new_changes(self, is_watched: np.ndarray, is_rising: np.ndarray) -> np.ndarray:
         """Return the ids whose last week departs by more than anything explains."""
-        bars = np.where(is_rising, config.OPENING_ON_A_RISE, config.OPENING)
+        is_dipping = self.panel.is_dipping & _have_fallen(self.now - self.baseline.recent)
+        bars = np.where(is_rising | is_dipping, config.WARY_OPENING, config.OPENING)
         ids = np.flatnonzero(is_watched & (self.scores > bars))
         return ids[self._are_unexplained(ids, self.departures[:, ids], bars[ids])]
 
@@ -169,6 +181,12 @@ class Comparison:
         across = score(further - along * first, scales)
         is_other = across > np.maximum(config.OPENING, config.ACROSS * score(further, scales))
         is_other &= across > config.CLOSING_SHARE * score(first, scales)
+        # A level that goes on in its direction also changes the shape, more and more.
+        level_units = np.stack([levels(units), levels(further / scales)])
+        goes_on = (level_units.prod(axis=0) > 0) & (
+            np.abs(level_units).min(axis=0) > config.CLOSING
+        )
+        is_other &= ~goes_on.any(axis=0)
         is_other &= self.day - records["opened"] > config.FIRST_DAYS
         ids = ids[is_other]
         further = further[:, is_other]
@@ -219,9 +237,8 @@ class Comparison:
             records["slopes"] *= self.panel.is_usual & (records["cause"] == LASTING)[:, None, None]
             departures = self.departures[:, ids]
         else:
-            # Softening has made the rise look smaller, by the level's share of its soft value.
-            weights = np.exp(levels(self.last_week - self.now)[:, ids]).repeat(N_FEATURES, axis=0)
-            records["reference"] = (self.last_week[:, ids] - departures / weights).T
+            states = self.last_week[:, ids], self.now[:, ids]
+            records["reference"] = _before(*states, departures).T
             panel_reference = self.panel.history.last_week(self.day)
         references = of_peers(self.panel.soft(panel_reference), baseline.places[..., ids])
         records["peer_references"] = np.moveaxis(references, -1, 0)

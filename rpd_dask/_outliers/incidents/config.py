@@ -28,6 +28,7 @@ SLOPE_PRIOR = 0.04  # The sum of squared moves that speaks for following a peer 
 MAX_SLOPE = 2.0
 CHOICE_WEEKS, YOUNG_WEEKS = 4, 16  # Peers are chosen so often, and weekly in the first weeks.
 FLEET_JUMP, FLEET_SCALES = 0.28, 3.0  # A larger change of the whole fleet's level is no weather.
+FLEET_DIP = 0.05  # In two or three weeks, if that is also more than its usual monthly change.
 USUAL_FLEET_SCORE = 0.5  # Twice what the panel's median anomaly score has above this is excused.
 MAX_UNEXPLAINED = 2.0  # Of the id's own change. It is no fault to stay while the peers move.
 
@@ -36,15 +37,16 @@ MAX_UNEXPLAINED = 2.0  # Of the id's own change. It is no fault to stay while th
 SCALE_QUANTILE = 0.8
 MIN_MOVES = 4  # With fewer monthly changes, the noise stands in for them.
 NOISE_WEEKS = slice(2, 6)  # Counted back from the last.
-LEAST_AMOUNT, LEAST_ROUGHNESS_SCALE, LEAST_SHAPE = 0.02, 0.1, 0.01
-FIRST_YEAR_SCALES = 1.15  # Scales are so much wider until last year is known.
+LEAST_AMOUNT, LEAST_ROUGHNESS_SCALE, LEAST_SHAPE = 0.015, 0.1, 0.01
+FIRST_YEAR_SCALES = 1.17  # Scales are so much wider until last year is known.
 # A voltage hardly varies about its level. Its least scales of amounts shrink if the logarithm of
 # its peak over its base is below this, down to this share.
 FULL_CONTRAST, LEAST_CONTRAST = 0.3, 0.02
 
 # Lasting changes. A score is the root mean square of the few clearest features.
 CLEAREST = 3
-OPENING, OPENING_ON_A_RISE = 1.15, 2.0  # The second holds during a slow rise.
+OPENING = 1.15
+WARY_OPENING = 2.5  # During a slow rise, and for a fall while the whole fleet dips.
 UNEXPLAINED_SHARE = 0.15  # Of a large change, which may be left by an earlier week.
 PRECEDENT = 1.25  # The distance from an earlier week counts so many times, as there are several.
 CLOSING_SHARE, CLOSING = 0.4, 0.5  # It is over below this share of its size, or this score.

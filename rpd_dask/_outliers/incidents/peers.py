@@ -168,7 +168,7 @@ def scales_of(
 
 @dataclass
 class Panel:
-    """The ids that speak for the fleet. The last three fields are of the latest day."""
+    """The ids that speak for the fleet. The last four fields are of the latest day."""
 
     history: History
     spreads: np.ndarray  # (features,): the median of their ``Peers.spreads``
@@ -176,6 +176,7 @@ class Panel:
     now: np.ndarray  # (features, ids): the last week, softened
     excused: float = 0.0  # Of each anomaly score.
     is_usual: bool = True  # Or else they have all gone wrong at once, and explain nothing.
+    is_dipping: bool = False  # As at Christmas, when each id falls in its own way.
 
     @classmethod
     def blank(cls, features: int) -> Self:
@@ -218,7 +219,11 @@ class Panel:
         self.now = self.soft(history.last_week(day))
         if self.chooses_peers(day):
             self.spreads = medians(Peers.choose(history, history, day).spreads.T, config.MIN_PEERS)
-        self.is_usual = not self._has_jumped(day)
+        jump = np.abs(self._level_since(history.recent))
+        self.is_usual = not self._is_rare(jump, config.FLEET_JUMP, config.FLEET_SCALES, day)
+        dip = -self._level_since(history.weeks[weeks_back(day, range(3, 4))[0]])
+        explains = self.is_usual and len(history.keys) > config.MIN_PEERS
+        self.is_dipping = explains and self._is_rare(dip, config.FLEET_DIP, 1, day)
         self.excuse(rows.scores)
 
     def excuse(self, scores: np.ndarray) -> None:
@@ -226,10 +231,13 @@ class Panel:
         score = medians(scores, config.MIN_PEERS + 2) if self.is_usual else 0
         self.excused = 2 * max(0.0, float(np.nan_to_num(score)) - config.USUAL_FLEET_SCORE)
 
-    def _has_jumped(self, day: int) -> bool:
-        change = np.abs(medians(levels(self.now - self.soft(self.history.recent)).T))
-        if not (change > config.FLEET_JUMP).any():
+    def _level_since(self, earlier: np.ndarray) -> np.ndarray:
+        return medians(levels(self.now - self.soft(earlier)).T)
+
+    def _is_rare(self, change: np.ndarray, least: float, factor: float, day: int) -> bool:
+        """Tell whether a change of the fleet's level passes so many of its usual monthly ones."""
+        if not (change > least).any():
             return False
         moves = medians(np.moveaxis(levels(monthly_moves(self.history, day)), -1, 0))
         usual = np.nan_to_num(quantiles(np.abs(moves[config.DAYS // 7 :]), config.SCALE_QUANTILE))
-        return bool((change > np.maximum(config.FLEET_JUMP, config.FLEET_SCALES * usual)).any())
+        return bool((change > np.maximum(least, factor * usual)).any())

@@ -1,4 +1,4 @@
-"""The search through a table of days: first the fleet's index, and then the ids, in parts.
+"""The search through a table of days: the ids are followed in parts, each beside the panel.
 
 It can leave a *checkpoint*, from which a later search needs only the days after it.
 """

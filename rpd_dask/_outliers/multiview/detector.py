@@ -189,8 +189,8 @@ class MultiViewDetector(Detector, ReferenceMixin):
             ``id`` is missing for an incident of the whole fleet, which has its ``ids``. ``kind``
             and ``reason`` say what happened. ``start`` is the first day that it affects, ``opened``
             the day on which it is raised, and ``closed`` the day on which it is found to be over.
-            ``excess`` is the sum of the readings less the expected ones, and a higher ``severity``
-            needs a look sooner.
+            ``excess`` is the total of the readings less the expected ones, or their mean for a unit
+            such as l/s. A higher ``severity`` needs a look sooner.
 
         Examples
         --------

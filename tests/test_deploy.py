@@ -118,3 +118,9 @@ def test_the_slurm_script_shares_out_the_memory_however_it_was_asked_for(slurm, 
         ["bash", DEPLOY / "slurm/run.sbatch", "demo"], env=env, text=True
     )
     assert re.match(f"demo --workers {expected}", line)
+
+
+def test_no_nightly_job_starts_in_an_hour_that_a_clock_change_may_skip():
+    timer = (DEPLOY / "systemd/rpd-update.timer").read_text()
+    hours = [timer.partition("OnCalendar=*-*-* ")[2][:2], CRON_JOB["spec"]["schedule"].split()[1]]
+    assert min(map(int, hours)) >= 4

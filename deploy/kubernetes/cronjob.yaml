@@ -1,12 +1,15 @@
 # Monitors what comes in under incoming/; the first job learns from what is there. Name your columns.
 # The secret rpd-storage holds AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, and rpd-notify, if you
 # want messages, RPD_DASK_NOTIFY.
+# No textfile collector reads metrics.prom on S3. To hear if the job stops, alarm on this, from
+# kube-state-metrics:
+#   time() - kube_cronjob_status_last_successful_time{cronjob="rpd-update"} > 26 * 3600
 apiVersion: batch/v1
 kind: CronJob
 metadata:
   name: rpd-update
 spec:
-  schedule: "30 2 * * *"
+  schedule: "30 4 * * *"
   concurrencyPolicy: Forbid
   jobTemplate:
     spec:

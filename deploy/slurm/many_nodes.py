@@ -7,6 +7,7 @@ The input and the output must be on a file system that the nodes share.
 
 import argparse
 import json
+from contextlib import suppress
 from pathlib import Path
 
 from dask_jobqueue import SLURMCluster
@@ -24,10 +25,12 @@ def main() -> None:
     parser.add_argument("--cores", type=int, default=16, help="of each job")
     parser.add_argument("--memory", default="32GB", help="of each job")
     parser.add_argument("--walltime", default="02:00:00")
+    parser.add_argument("--patience", default="10min", help="how long to wait for the other jobs")
     options = parser.parse_args()
+    processes = max(1, options.cores // 4)
     cluster = SLURMCluster(
         cores=options.cores,
-        processes=max(1, options.cores // 4),
+        processes=processes,
         memory=options.memory,
         walltime=options.walltime,
         interface=options.interface,
@@ -40,7 +43,10 @@ def main() -> None:
     )
     with cluster, Client(cluster) as client:
         cluster.scale(jobs=options.jobs)
-        client.wait_for_workers(1)  # The memory budget follows the workers' limits.
+        # A shuffle uses only the workers that are there when it starts.
+        client.wait_for_workers(1)
+        with suppress(TimeoutError):
+            client.wait_for_workers(options.jobs * processes, timeout=options.patience)
         print(json.dumps(rpd.run(options.curves, options.output), indent=2))
 
 

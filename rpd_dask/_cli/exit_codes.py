@@ -1,5 +1,6 @@
 """Exit codes, by which a scheduler decides whether to try again."""
 
+import re
 from collections.abc import Iterator
 from concurrent.futures import CancelledError
 
@@ -61,6 +62,12 @@ def _is_outage(error: BaseException) -> bool:
     return status >= 500 or status in _BUSY or bool(_kinds(error) & _NETWORK_FAILURES)
 
 
+def _is_of_shuffle(error: BaseException) -> bool:
+    """Tell whether Dask's P2P shuffle has failed, which runs none of our code."""
+    is_wrapped = isinstance(error, RuntimeError) and re.match(r"P2P \w+ failed", str(error))
+    return bool(is_wrapped or any(kind.startswith("distributed.P2P") for kind in _kinds(error)))
+
+
 def exit_code_and_message(error: BaseException) -> tuple[int, str]:
     """The exit code, and the message."""
     if isinstance(error, KeyboardInterrupt):
@@ -78,6 +85,11 @@ def exit_code_and_message(error: BaseException) -> tuple[int, str]:
         return _CLUSTER, (
             f"The scheduler cannot load the work: {error.__cause__ or error}. "
             "Install the same packages there as here."
+        )
+    if _is_of_shuffle(error):
+        return _CLUSTER, (
+            f"The workers could not exchange data: {list(_chain(error))[-1]}. Check their logs "
+            "and their scratch folders, and repeat the command."
         )
     if isinstance(error, MemoryError):
         return _CLUSTER, f"Memory ran out. {error}".strip()

@@ -148,6 +148,17 @@ def require_region(region: str | None) -> None:
         _kinds_in_year(str(region), 2000)
 
 
+def regional_holidays(region: str, year: int) -> dict[str, list[str]]:
+    """Return, by part of a country, the holidays that are workdays in the country's calendar."""
+    whole = _calendar(region, year)
+    lacking = {}
+    for part in () if whole.subdiv else whole.subdivisions:
+        calendar = _calendar(name := f"{whole.country}-{part}", year)
+        if names := [calendar[date] for date in sorted(calendar) if whole.is_working_day(date)]:
+            lacking[name] = names
+    return lacking
+
+
 @cache
 def _kinds_in_year(region: str, year: int) -> dict[datetime.date, int]:
     """A holiday, and the last day of the region's weekend, are like a Sunday."""

@@ -8,6 +8,7 @@ import os
 import tempfile
 import weakref
 from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -15,14 +16,16 @@ from dask.delayed import Delayed
 
 from .blocks import delayed_blocks, from_blocks, shared, task
 from .resources import active_client, memory_budget, on_worker
+from .scratch_folder import shared_scratch_folder
 
 
 class _SpilledArrays(Sequence[np.ndarray]):
     """Arrays that wait on disk, so that memory never holds a whole shuffle."""
 
     def __init__(self, arrays: Sequence[np.ndarray]) -> None:
-        handle, self.path = tempfile.mkstemp(prefix="rpd-dask-")
-        weakref.finalize(self, os.unlink, self.path)
+        self._folder = shared_scratch_folder()
+        handle, self.path = tempfile.mkstemp(dir=self._folder.path)
+        weakref.finalize(self, Path(self.path).unlink, missing_ok=True)
         self.starts = []
         with os.fdopen(handle, "wb") as file:
             for array in arrays:
@@ -57,6 +60,11 @@ class _ArrayOfArrays(np.ndarray):
     @property
     def nbytes(self) -> int:
         return sum(each.nbytes for each in self.flat)
+
+    def __array_function__(self, function: Any, types: Any, args: Any, kwargs: Any) -> Any:
+        """Keep the class when P2P joins the pieces."""
+        result = super().__array_function__(function, types, args, kwargs)
+        return result.view(_ArrayOfArrays) if function is np.concatenate else result
 
 
 def _send_p2p(split: Callable[..., list[np.ndarray]], *arguments: object) -> np.ndarray:

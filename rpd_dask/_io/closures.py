@@ -1,21 +1,25 @@
 """The user's own calendar: a table of the days on which low use is expected."""
 
+import re
 from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
-from .._errors import InputError
+from .._errors import InputError, warn_of_input
 from .._options.definitions import ReadingOptions
 from .arrays.files import Source
 from .formats.detect import open_table
 from .log import ReadingLog
-from .options import resolve_options
-from .parsing.cells import as_text, data_batches
+from .options import id_columns, resolve_options
+from .parsing.cells import as_text, data_batches, joined_id
 from .parsing.header import find_column, normalize_name
 from .parsing.times import NO_TIME, TimeParser, ambiguous_dates, infer_date_order
 from .periods import DAY_MS, date_text
 from .sources import list_sources
+from .table import Table
+
+_NO_ID = re.compile("|start|end|(note|reason|comment|description|remark)s?")
 
 
 class Closure(NamedTuple):
@@ -26,24 +30,36 @@ class Closure(NamedTuple):
     id: str
 
 
-def read_closures(given: object, date_order: str | None) -> list[Closure]:
-    """Read a file or a DataFrame. ``date_order`` serves if its own dates do not tell."""
+def read_closures(given: object, options: ReadingOptions) -> list[Closure]:
+    """Read a file or a DataFrame. The run's options may name its ids, and settle its dates."""
     sources = list_sources(given)
-    return sorted({closure for source in sources for closure in _read(source, date_order)})
+    return sorted({closure for source in sources for closure in _read(source, options)})
 
 
-def _read(source: Source, date_order: str | None) -> list[Closure]:
+def _id_names(table: Table, options: ReadingOptions) -> list[str]:
+    """Return the names of the columns that make the id: "id", or else those of the readings."""
+    columns = set(map(normalize_name, table.columns))
+    for names in (["id"], id_columns(options)):
+        if names and columns.issuperset(map(normalize_name, names)):
+            return names
+    if others := [name for name in table.columns if not _NO_ID.fullmatch(normalize_name(name))]:
+        warn_of_input(
+            f"{table.name} has no column id, so its closures hold for all ids. "
+            f"If {others[0]!r} has the ids, rename it."
+        )
+    return []
+
+
+def _read(source: Source, options: ReadingOptions) -> list[Closure]:
     table = open_table(source, resolve_options(ReadingOptions(header=True, label=["start", "end"])))
-    names = ["start", "end"]
-    if "id" in map(normalize_name, table.columns):
-        names.append("id")
+    names = ["start", "end", *_id_names(table, options)]
     places = [find_column(name, table.columns, table.name) for name in names]
     table.expect(numbers=(), dates=places[:2])
     batches = list(data_batches(table, places, ReadingLog()))
 
     def order(example: str) -> str:
         evident = infer_date_order(column for batch in batches for column in batch[:2])
-        if not (chosen := evident or date_order):
+        if not (chosen := evident or options.get("date_order")):
             raise ambiguous_dates(table.name, example)
         return chosen
 
@@ -55,7 +71,7 @@ def _read(source: Source, date_order: str | None) -> list[Closure]:
 
     closures = []
     for starts, ends, *ids in batches:
-        texts = as_text(ids[0]).to_pylist() if ids else [""] * len(starts)
+        texts = as_text(joined_id(ids, ReadingLog())).to_pylist() if ids else [""] * len(starts)
         for first, last, text in zip(days(starts, "start"), days(ends, "end"), texts, strict=True):
             closures.append(Closure(date_text(first), date_text(last), text))
     for start, end, _ in closures:

@@ -1,6 +1,5 @@
 """Who reads tables and writes chunks: a cluster's workers if they can, or else local threads."""
 
-import tempfile
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -19,6 +18,7 @@ from .._dask.resources import (
     thread_map,
     total_threads,
 )
+from .._dask.scratch_folder import ScratchFolder
 from .location import Location
 
 
@@ -68,5 +68,5 @@ def open_executor(files: Sequence[Location] | None, draft: Location) -> Iterator
                 return
         finally:
             scratch.remove()
-    with tempfile.TemporaryDirectory(prefix="rpd-dask-") as folder:
+    with ScratchFolder() as folder:
         yield IngestExecutor(Location.parse(folder), local=True)

@@ -4,7 +4,6 @@ import csv
 import io
 import re
 import shutil
-import tempfile
 from collections.abc import Iterable
 from contextlib import suppress
 from typing import Any
@@ -16,6 +15,7 @@ import pyarrow as pa
 import xarray as xr
 from pyarrow import parquet
 
+from .._dask.scratch_folder import ScratchFolder
 from .._errors import InputError, StoreError
 from .location import Location
 from .store.format import require_free_store, to_storable, write_store
@@ -111,7 +111,7 @@ def _write_netcdf(dataset: xr.Dataset, location: Location, kind: str) -> None:
         if variable.dtype.kind == "T":
             dataset[name] = variable.astype(object)
     # HDF5 seeks, which a remote file cannot; and xarray would ask a cluster for a lock.
-    with tempfile.TemporaryDirectory() as folder, dask.config.set(scheduler="threads"):
+    with ScratchFolder() as folder, dask.config.set(scheduler="threads"):
         dataset.to_netcdf(f"{folder}/file.nc", engine="h5netcdf")
         with open(f"{folder}/file.nc", "rb") as written, location.open("wb") as file:
             shutil.copyfileobj(written, file)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import json
 import math
-import tempfile
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
@@ -15,6 +14,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from .._dask.scratch_folder import ScratchFolder
 from .._errors import InputError, StoreError, warn_of_input
 from .._logging import logged_stage
 from .._options.definitions import IngestOptions, ReadingOptions
@@ -136,9 +136,12 @@ def _add_whole_curves(
             if options["along"] is not None:
                 sources_of_id.update(block.labels["id"])
     if repeated := [name for name, count in sources_of_id.items() if count > 1]:
+        advice = "Give --id-from-file to name each curve after its file."
+        if options["id_from_file"]:
+            advice = "Give the files names of their own, whichever folder they are in."
         log.warn(
             f"Several files have a curve named {format_names(repeated, 3)}, so its id does not "
-            "tell which is meant. Give --id-from-file to name each curve after its file."
+            f"tell which is meant. {advice}"
         )
 
 
@@ -366,7 +369,7 @@ def ingest_quietly(
 ) -> xr.DataArray:
     """For commands, which print the warnings themselves."""
     if output is None:
-        with tempfile.TemporaryDirectory() as folder:
+        with ScratchFolder() as folder:
             stored = ingest_quietly(inputs, f"{folder}/curves.zarr", False, options)
             return stored.compute(scheduler="threads")
     target = Location.parse(output)

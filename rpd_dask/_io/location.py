@@ -7,10 +7,11 @@ import lzma
 import os
 import re
 import shutil
+import sys
 import uuid
 import zlib
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, nullcontext
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
 from functools import cached_property
@@ -86,6 +87,16 @@ def naming_damage(name: object, *more: type[Exception]) -> Iterator[None]:
         raise
 
 
+def _flush_drive(descriptor: int) -> None:
+    """Do as ``os.fsync``, which on macOS leaves the data in the drive's own cache."""
+    os.fsync(descriptor)
+    if sys.platform == "darwin":
+        import fcntl
+
+        with suppress(OSError):  # Network file systems lack it.
+            fcntl.fcntl(descriptor, fcntl.F_FULLFSYNC)
+
+
 @dataclass(frozen=True, repr=False)
 class Location:
     url: str
@@ -140,9 +151,14 @@ class Location:
         """
         if self.is_http or not glob.has_magic(self.path) or self.exists():
             return None
-        parts = self.path.split("/")
+        parts = self.posix_path.split("/")
         first = next(number for number, part in enumerate(parts) if glob.has_magic(part))
-        found = self._sibling("/".join(parts[:first]) or "/")._expand(parts[first:], strays)
+        root = "/".join(parts[:first])
+        if not root or (self.is_local and first == 1):  # "C:" would be that drive's current folder.
+            root += "/"
+        found = self._sibling(root)._expand(parts[first:], strays)
+        if self.is_local:  # So that each is spelled as its own path would be.
+            found = (Location.parse(file.url) for file in found)
         return sorted(set(found), key=lambda each: each.url)
 
     def _expand(self, parts: Sequence[str], strays: "list[Location]") -> "Iterator[Location]":
@@ -212,6 +228,11 @@ class Location:
     @property
     def path(self) -> str:
         return self._resolved[1]
+
+    @property
+    def posix_path(self) -> str:
+        """The path with forward slashes, on Windows too."""
+        return str(self.fs._strip_protocol(self.path)) if self.is_local else self.path
 
     def info(self) -> dict[str, Any]:
         """Return the details, which are empty if nothing is there. fsspec hides failures so too."""
@@ -304,16 +325,18 @@ class Location:
 
     def sync(self, *, contents: bool = False) -> None:
         """Wait until a local file, or a folder's list of names, is on the disk."""
-        if not self.is_local:
-            return
+        if self.is_local:
+            self._sync(contents, _flush_drive)
+
+    def _sync(self, contents: bool, flush: Callable[[int], None]) -> None:
         for name in self.children() if contents else ():
-            (self / name).sync(contents=True)
+            (self / name)._sync(True, os.fsync)  # To flush the drive once serves them all.
         try:
             descriptor = os.open(self.path, os.O_RDWR if os.name == "nt" else os.O_RDONLY)
         except (FileNotFoundError, PermissionError):  # Windows opens no folder.
             return
         try:
-            os.fsync(descriptor)
+            flush(descriptor)
         except OSError as error:
             if error.errno not in _CANNOT_SYNC:
                 raise

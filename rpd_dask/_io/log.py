@@ -15,6 +15,7 @@ class InferredConventions(TypedDict, total=False):
 
     date_order: str
     hour_ending: bool
+    late_midnight: bool  # Whether 00:00 ends its date. Each call finds this out afresh.
     decimal: str
     label_columns: list[str]
     slots: tuple[int, int]  # Of a column of settlement periods: how many a day, and the first.

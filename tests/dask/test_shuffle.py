@@ -6,7 +6,10 @@ import dask.array as da
 import numpy as np
 import pandas as pd
 import pytest
+from dask.array.core import concatenate3
+from dask.sizeof import sizeof
 
+from rpd_dask._dask.all_to_all import _send_p2p
 from rpd_dask._dask.shuffle import collect_rows, map_by_key, map_parts, split_by_key
 
 
@@ -60,3 +63,8 @@ def test_the_tasks_grow_in_proportion_to_the_blocks(scheduler):
 
     with dask.config.set({"rpd.memory-budget": "2kB"}):
         assert tasks(200) <= 10 * tasks(20)
+
+
+def test_a_part_that_p2p_has_joined_keeps_its_weight():
+    shards = [[_send_p2p(lambda: [np.zeros(1000)])] for _ in range(3)]
+    assert sizeof(concatenate3(shards)) >= 3 * 8000

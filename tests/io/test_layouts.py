@@ -17,7 +17,7 @@ from pyarrow import parquet
 
 import rpd_dask as rpd
 from rpd_dask._io.location import Location
-from rpd_dask._io.sources import resolve_inputs
+from rpd_dask._io.sources import list_sources, resolve_inputs
 
 HOUR = pd.Timedelta("1h")
 
@@ -447,7 +447,7 @@ def test_a_folder_that_cannot_be_read_is_not_empty(call, lake, monkeypatch):
     monkeypatch.setattr(os, call, refuse)
     for pattern in [*PATTERNS, "/d12", "/d12/*.csv"]:
         with pytest.raises(PermissionError):
-            resolve_inputs(f"{lake}{pattern}", allow_empty=True)
+            list_sources(f"{lake}{pattern}", allow_empty=True)
     with pytest.raises(PermissionError):
         Location.parse(lake).files()  # As of a store, or of drafts.
     assert len(resolve_inputs(f"{lake}/d1[13]/*")) == 2
@@ -457,4 +457,4 @@ def test_a_broken_link_is_not_a_night_without_files(lake):
     (lake / "d11/b.csv").symlink_to(lake / "gone")
     for pattern in ("", "/*/*.csv"):
         with pytest.raises(FileNotFoundError, match=r"b\.csv"):
-            resolve_inputs(f"{lake}{pattern}", allow_empty=True)
+            list_sources(f"{lake}{pattern}", allow_empty=True)

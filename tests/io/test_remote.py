@@ -14,7 +14,7 @@ from exports import OPTIONS
 from runs import QUICK, QUICK_FLAGS, invoke, invoke_json, with_spike
 
 import rpd_dask as rpd
-from rpd_dask._io.sources import resolve_inputs
+from rpd_dask._io.sources import list_sources, resolve_inputs
 
 SECRET = "dummy/Secret+Key"
 
@@ -119,7 +119,7 @@ def test_a_failed_listing_on_s3_is_no_empty_folder(s3, bucket, monkeypatch):
     monkeypatch.setattr(type(s3), "_lsdir", failing)
     for url in urls:
         with pytest.raises(OSError, match="Internal error"):
-            resolve_inputs(url, allow_empty=True)
+            list_sources(url, allow_empty=True)
 
 
 def test_a_store_on_a_host_that_lists_files_is_checked(website, tmp_path):

@@ -92,6 +92,25 @@ def test_another_kind_of_fault_soon_after_the_first_is_an_incident(later):
     assert found.closed.isna().all()
 
 
+@pytest.mark.parametrize("fault", [lambda x: x + 2, lambda x: 0 * x])
+@pytest.mark.parametrize("pause", [14, 21, 35])
+def test_a_fault_that_comes_back_has_its_whole_excess(fault, pause):
+    sound = loads(8, 190)
+    values = sound.copy()
+    for days in (slice(80, 102), slice(102 + pause, None)):
+        values[0, days] = fault(values[0, days])
+    (again,) = since(incidents(values), 105).itertuples()
+    assert again.excess == pytest.approx((values - sound)[0, 102:].sum(), rel=0.1)
+
+
+def test_ids_that_share_a_fault_do_not_come_to_excuse_each_other():
+    values = loads(12, 180)
+    for i in range(4):
+        values[i, 80 + 3 * i :] += i + 1
+    found = since(incidents(values), 0)
+    assert sorted(found.id[found.closed.isna()]) == ["M0", "M1", "M2", "M3"]
+
+
 def test_a_growing_leak_is_one_incident():
     values = loads(8, 260)
     values[0, 100:] += np.minimum(np.arange(160) / 20, 3)[:, None]

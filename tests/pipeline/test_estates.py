@@ -87,6 +87,14 @@ def test_bad_closures_are_refused(tmp_path, content, words):
         )
 
 
+def test_closures_may_name_their_ids_as_the_readings_do(tmp_path, shut):
+    closures = pd.DataFrame({"start": [date(80)], "end": [date(100)], "Meter": ["M0"]})
+    found = rpd.monitor(tmp_path, as_table(shut), closures=closures, **TABLE)["incidents"]
+    assert [name for name, _ in brief(found)] == ["M1", "M2", "M3"]
+    with pytest.warns(UserWarning, match="hold for all ids. If 'site' has the ids"):
+        rpd.monitor(tmp_path, closures=closures.rename(columns={"Meter": "site"}))
+
+
 def test_reproduce_has_the_closures_and_forget_removes_those_of_an_id(tmp_path, shut):
     as_table(shut).to_csv(tmp_path / "in.csv", index=False)
     (tmp_path / "c.csv").write_text("start,end,id\n2024-03-21,2024-04-10,M0\n")
@@ -197,3 +205,9 @@ def test_the_report_counts_silent_ids_and_marks_the_days_that_it_leaves_out(tmp_
     page = (tmp_path / "report.html").read_text()
     assert '<dt>silent ids</dt><dd class="flag">1</dd>' in page
     assert f"stands for {200 - 2 * 28} days that are left out" in page
+
+
+@pytest.mark.parametrize(("region", "warns"), [("GB", True), ("GB-SCT", False), ("CZ", False)])
+def test_a_country_whose_holidays_differ_by_region_gets_a_warning(tmp_path, region, warns):
+    first = rpd.monitor(tmp_path, as_table(loads(2, 60)), holidays=region, **TABLE)
+    assert any("--holidays GB-ENG" in warning for warning in first["warnings"]) == warns

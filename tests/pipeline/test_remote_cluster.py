@@ -1,10 +1,12 @@
 """A cluster whose workers come late, or that goes away."""
 
 import importlib
+import shutil
 import threading
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 
 import dask
+import dask.array as da
 import pytest
 from distributed import Client, LocalCluster
 
@@ -103,3 +105,13 @@ def test_a_cancellation_is_no_result(empty_cluster):
     ):
         compute_streaming("Adding", [dask.delayed(abs)(-1)], lambda *each: received.append(each))
     assert not received
+
+
+def test_a_shuffle_whose_scratch_folder_is_gone_is_trouble_with_the_cluster(empty_cluster):
+    empty_cluster.scale(1)
+    with Client(empty_cluster) as client:
+        client.wait_for_workers(1)
+        client.run(lambda dask_worker: shutil.rmtree(dask_worker.local_directory))
+        with pytest.raises((RuntimeError, OSError)) as caught:
+            da.ones((4, 4), chunks=(1, -1)).rechunk((-1, 1), method="p2p").compute()
+    assert exit_code_and_message(caught.value)[0] == 6

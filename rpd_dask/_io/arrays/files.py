@@ -25,7 +25,7 @@ from ..._errors import InputError, StoreError
 from ..._text import format_names
 from ..location import Location, naming_damage
 from ..store.format import is_own_store, open_checked, open_store, store_kind, zarr_store
-from .cf import decode
+from .cf import ZARR_FILL, decode
 from .dimensions import along_last_axis
 
 if TYPE_CHECKING:
@@ -215,6 +215,10 @@ def _zarr_groups(
                     f"path: {format_names(arrays)}."
                 ) from None
             return xr.Dataset(arrays)
+        if root.metadata.zarr_format == 3:
+            for name, array in group.arrays():
+                if name in stored.data_vars:
+                    stored[name].attrs[ZARR_FILL] = array.fill_value
         return _decoded(stored, where, zarr_2=root.metadata.zarr_format == 2)
 
     top = opened(root)
@@ -257,6 +261,8 @@ def _bare_array(array: "AnyArray", where: str) -> xr.DataArray:
         attributes |= {} if array.fill_value is None else {"_FillValue": array.fill_value.item()}  # type: ignore[union-attr]
     elif isinstance(coded := attributes.get("_FillValue"), str):  # How xarray writes a float.
         attributes["_FillValue"] = struct.unpack("<d", base64.b64decode(coded))[0]
+    if not zarr_2:
+        attributes[ZARR_FILL] = array.fill_value
     dataset = stored.assign_attrs(attributes).to_dataset(name="values")
     return decode(dataset, where, zarr_2=zarr_2)["values"]
 

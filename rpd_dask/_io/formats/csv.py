@@ -18,7 +18,15 @@ from ..._dask.resources import local_threads, slices
 from ..._errors import InputError
 from ..._options.definitions import ReadingOptions
 from ..log import ReadingLog
-from ..parsing.header import count_filled, find_header, named_columns, row_with, usual_width
+from ..parsing.header import (
+    count_filled,
+    find_header,
+    is_comment,
+    named_columns,
+    row_with,
+    usual_width,
+)
+from ..parsing.numbers import is_text
 from ..table import Batch, Table, UnsplittableError, batches_of_rows
 from .text import TextFile, decode_leniently, original_bytes
 
@@ -57,6 +65,8 @@ class CsvTable(Table):
 
     @staticmethod
     def _reader(lines: Iterable[str], separator: str) -> "Reader":
+        if separator == " ":  # The mark before a header is no column.
+            lines = (re.sub(r"^# +", "#", line) for line in lines)
         return csv.reader(lines, delimiter=separator, skipinitialspace=True)
 
     def _choose_separator(self, lines: list[str], options: ReadingOptions) -> str:
@@ -66,16 +76,20 @@ class CsvTable(Table):
                 raise InputError(f"--separator takes one character or 'tab', not {separator!r}.")
             return separator
 
-        def merit(separator: str) -> tuple[bool, bool, float]:
+        def merit(separator: str) -> tuple[bool, bool, bool, float]:
             try:
                 rows = list(self._reader(lines, separator))
             except csv.Error:
-                return False, False, 0
-            width, count = usual_width(rows)
+                return False, False, False, 0
+            width, count = usual_width([row for row in rows if not is_comment(row)] or rows)
             named = row_with(named_columns(options), rows) is not None
+            # Any text has spaces. Between numbers alone, as numpy.savetxt has them, they separate.
+            cells = [cell for row in rows[-5:] if not is_comment(row) for cell in row if cell]
+            is_numbers = not any(map(is_text, cells))
             return (
                 named,
                 width > 1 and separator != " ",
+                width > 1 and separator == " " and is_numbers,
                 count if width > 1 or separator == "," else 0,
             )
 
@@ -173,7 +187,7 @@ class CsvTable(Table):
             line, warned = skip, False
             for row in reader:
                 first, line = line + 1, reader.line_num + skip
-                if row and len(row) != len(self.columns) and re.match(r"#+(\D|$)", row[0]):
+                if len(row) != len(self.columns) and is_comment(row):
                     log.count("remark_rows", 1)
                     continue
                 if count_filled(row[len(self.columns) :]):

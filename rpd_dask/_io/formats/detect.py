@@ -20,7 +20,7 @@ from .excel import ExcelTable
 from .hive import PartitionedTable, partitions_of
 from .json import JsonTable
 from .parquet import ParquetTable
-from .text import TextFile
+from .text import TextFile, repair_text
 from .xarray import XarrayTable
 
 _OLD_EXCEL = b"\xd0\xcf\x11\xe0"
@@ -51,7 +51,8 @@ def open_table(source: Source, options: ReadingOptions) -> Table:
 def file_id(source: Source) -> str:
     if not isinstance(source, Location) or is_array(source):
         raise InputError(f"--id-from-file is for files of tables, and {name_of(source)} is none.")
-    return re.sub(r"(?i)(?<=.)(\.[a-z]{3,7})?(\.(gz|bz2|xz|zst))?$", "", source.name, count=1)
+    name = repair_text(source.name)  # One out of an old archive may not be UTF-8.
+    return re.sub(r"(?i)(?<=.)(\.[a-z]{3,7})?(\.(gz|bz2|xz|zst))?$", "", name, count=1)
 
 
 def detect_format(source: Source) -> str:

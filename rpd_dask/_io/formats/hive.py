@@ -11,6 +11,7 @@ from ..._errors import InputError
 from ..location import Location
 from ..log import ReadingLog
 from ..table import Batch, Table
+from .text import repair_text
 
 _PARTITION = re.compile(r"([^=?]+)=([^=]*)")
 _NO_VALUE = "__HIVE_DEFAULT_PARTITION__"
@@ -18,7 +19,8 @@ _NO_VALUE = "__HIVE_DEFAULT_PARTITION__"
 
 def partitions_of(file: Location) -> dict[str, str]:
     """The folders right above a file that are named ``key=value``, as Hive and Spark write them."""
-    folders = map(_PARTITION.fullmatch, reversed(file.url.split("/")[:-1]))
+    path = repair_text(file.posix_path if file.is_local else file.url)
+    folders = map(_PARTITION.fullmatch, reversed(path.split("/")[:-1]))
     found = list(filter(None, itertools.takewhile(bool, folders)))[::-1]
     return {unquote(each[1]): unquote(each[2]).replace(_NO_VALUE, "") for each in found}
 

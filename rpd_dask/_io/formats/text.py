@@ -35,6 +35,19 @@ _OTHER_FORMATS = {
     "a JCAMP-DX spectrum": r"^##JCAMP-?DX",
     "XML or HTML": r"\A\s*<(\?xml|!doctype|html)",
 }
+_UNPACK = "in an archive. Unpack it first"
+_EXPORT = "which is not supported. Load it with a library for that format, and pass the table"
+_BINARY_FORMATS = {
+    (b"\x89HDF", b"CDF\x01", b"CDF\x02", b"CDF\x05"): f"a NetCDF file {_UNPACK}",
+    (b"\x93NUMPY",): f"a .npy file {_UNPACK}",
+    (b"PAR1",): f"a Parquet file {_UNPACK}",
+    (b"PK\x03\x04",): f"a workbook or an archive {_UNPACK}",
+    (b"SQLite format 3",): f"a SQLite database, {_EXPORT}",
+    (b"ARROW1", b"FEA1"): f"an Arrow or Feather file, {_EXPORT}",
+    (b"GRIB",): f"a GRIB file, {_EXPORT}",
+    (b"MATLAB ",): f"a MATLAB file, {_EXPORT}",
+}
+_DATABASE = re.compile(rb"(?s).{8}DUCK|\0\x01\0\0Standard (Jet|ACE) DB")
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -61,6 +74,16 @@ _DECOMPRESSORS: dict[bytes, Callable[[IO[bytes]], IO[bytes] | io.BufferedIOBase]
     b"\x28\xb5\x2f\xfd": lambda file: pa.CompressedInputStream(file, "zstd"),
     b"PK\x03\x04": _only_member,
 }
+
+
+def _refuse_binary(start: bytes, name: str) -> None:
+    if b"\0" not in start:  # Then it is text that happens to begin so.
+        return
+    for marks, words in _BINARY_FORMATS.items():
+        if start.startswith(marks):
+            raise InputError(f"{name} is {words}.")
+    if _DATABASE.match(start):
+        raise InputError(f"{name} is a database, {_EXPORT}.")
 
 
 def _detect_encoding(start: bytes) -> str:
@@ -113,6 +136,7 @@ class TextFile:
         self.location, self.name = location, str(location)
         with self.binary() as stream:
             first = stream.read(2**18)
+        _refuse_binary(first, self.name)
         self.encoding = encoding or _detect_encoding(first[:4096])
         is_unmarked = not encoding and self.encoding == "utf-8" and not first.isascii()
         self._guess = _guess_code_page(first) if is_unmarked else None

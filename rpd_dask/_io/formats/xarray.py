@@ -15,7 +15,7 @@ import xarray as xr
 from ..._dask.resources import slices
 from ..._errors import InputError
 from ..._options.definitions import ReadingOptions
-from ..._text import suggest
+from ..._text import format_names, suggest
 from ..arrays.cf import decode_times, descriptive_attrs
 from ..arrays.dimensions import is_cftime
 from ..arrays.open_curves import require_same
@@ -46,6 +46,25 @@ def _instants(times: xr.DataArray) -> pd.Index:
     return rounded if zone is None else rounded.tz_localize("UTC").tz_convert(zone)
 
 
+def _with_time_axis(dataset: xr.Dataset, time: str, name: str) -> xr.Dataset:
+    """Return the data with its times along one dimension. Those of a forecast lie on two."""
+    if time not in dataset.variables or not dataset[time].ndim:
+        axes = [key for key, coordinate in dataset.coords.items() if coordinate.ndim]
+        raise InputError(f"{name} has no time axis {time!r}. {suggest(time, axes)}")
+    dataset = dataset.set_coords(time)
+    dims = dataset[time].dims
+    if len(dims) == 1:
+        return dataset
+    if pd.Index(dataset[time].to_numpy().ravel()).dropna().has_duplicates:
+        raise InputError(
+            f"The times {time!r} in {name} lie on {format_names(dims)}, and repeat, as those of "
+            f"overlapping forecasts do. For a curve of each, give --along {dims[-1]} in place of "
+            "--time, and --variable in place of --value."
+        )
+    axis = "_".join(map(str, dims))
+    return dataset.chunk({dims[0]: "auto"}).stack({axis: dims}, create_index=False)
+
+
 class XarrayTable(Table):
     """Each combination of the other dimensions is an id; ``options`` names the columns."""
 
@@ -56,8 +75,7 @@ class XarrayTable(Table):
         self.name, (time, *more) = name, time_columns(options)
         if more:
             raise InputError(f"{name} is an array, which has one time axis. Give --time once.")
-        if time not in dataset.coords or dataset[time].ndim != 1:
-            raise InputError(f"{name} has no time axis {time!r}. {suggest(time, dataset.coords)}")
+        dataset = _with_time_axis(dataset, time, name)
         if "since" in str(dataset[time].attrs.get("units")):  # Opened without its times.
             decoded = decode_times(xr.Dataset(coords={time: dataset[time].variable}), name)
             dataset = dataset.assign_coords({time: decoded[time].variable})

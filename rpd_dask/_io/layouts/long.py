@@ -25,9 +25,15 @@ from ..parsing.cells import Codebook, as_text, data_batches, drop_remark_rows, j
 from ..parsing.columns import ColumnRoles
 from ..parsing.header import find_columns, same_name_error
 from ..parsing.numbers import NumberParser, warn_of_codes_in_series, warn_of_na_codes
-from ..parsing.time_columns import COUNTED_HOURS, Hour25Error, TimeColumnsParser
-from ..parsing.times import NO_TIME, ambiguous_dates
-from ..periods import ResampleSpec
+from ..parsing.time_columns import (
+    COUNTED_HOURS,
+    Hour25Error,
+    LateMidnightError,
+    TimeColumnsParser,
+    place_of_midnight,
+)
+from ..parsing.times import NO_TIME, Timestamps, ambiguous_dates
+from ..periods import DAY_MS, ResampleSpec
 from ..resample.aggregate import Resampler
 from ..resample.diagnostics import check_series_apart, warn_of_hour_ending
 from ..resample.intervals import BY_DAY, steps_from_intervals
@@ -188,11 +194,13 @@ class _PieceReader:
         numeric = [place for places in named.values() for place in places]
         table.expect(numbers=numeric, dates=times.places[:1])
         for cells in self._cells(table, [*times.matches, *ids, *carried, *named.values()], numeric):
-            ms = self._milliseconds([cells[place] for place in times.places])
+            stamps = times.read([cells[place] for place in times.places])
             read = self._numbers.read({name: cells[places[0]] for name, places in named.items()})
-            values = np.stack(read, axis=1) if read else np.ones((len(ms), 1))
+            count = len(stamps.ms)
+            values = np.stack(read, axis=1) if read else np.ones((count, 1))
             parts = [cells[places[0]] for places in ids]
-            codes = self._id_codes(joined_id(parts, log)) if ids else np.zeros(len(ms), np.int32)
+            codes = self._id_codes(joined_id(parts, log)) if ids else np.zeros(count, np.int32)
+            ms = self._milliseconds(self._with_midnight_in_place(stamps, codes))
             log.count("rows", len(ms))
             log.count("empty_values", np.isnan(values).sum())
             if not (timed := ms != NO_TIME).all():
@@ -218,8 +226,25 @@ class _PieceReader:
                     warn_of_na_codes(column, f"Column {name!r} of {table.name}", log)
             yield ms - 1 if self.ending else ms, codes, values
 
-    def _milliseconds(self, cells: list[pa.Array]) -> np.ndarray:
-        stamps = self._times.read(cells)
+    def _with_midnight_in_place(self, stamps: Timestamps, ids: np.ndarray) -> Timestamps:
+        """Where each date runs from 00:15 to 00:00, that last time is 24:00."""
+        if stamps.midnights != {0}:
+            return stamps
+        place = place_of_midnight(stamps.ms, ids)
+        if not self.known.get("late_midnight"):
+            if place == "last":
+                raise LateMidnightError
+            return stamps
+        if place == "first":
+            raise InputError(
+                f"Some dates end with 00:00, but in {self.table.name} some begin with it. "
+                "Write 24:00 for the end of a day."
+            )
+        self.log.warn("Each date ends with 00:00, which was read as 24:00 of that date.")
+        is_midnight = (stamps.ms != NO_TIME) & (stamps.ms % DAY_MS == 0)
+        return Timestamps(stamps.ms + is_midnight * DAY_MS, {24}, stamps.bare)
+
+    def _milliseconds(self, stamps: Timestamps) -> np.ndarray:
         self.piece.midnights |= stamps.midnights
         if self.ending is None:
             self.ending = bool(_infer_hour_ending(self.piece.midnights, self.options, self.known))
@@ -284,6 +309,9 @@ class _ParallelReader:
             try:
                 endings = self._read(ending)
             except UnsplittableError:
+                continue
+            except LateMidnightError:
+                self.known = self.known | {"late_midnight": True}
                 continue
             except Hour25Error:
                 if self.known.get("slots") or not self.options["tz"]:

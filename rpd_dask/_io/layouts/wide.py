@@ -25,7 +25,7 @@ from ..log import InferredConventions, ReadingLog
 from ..options import id_columns
 from ..parsing.cells import as_text, data_batches, joined_id, variable_name
 from ..parsing.columns import DATE_NAME, ColumnRoles, name_template
-from ..parsing.header import find_column
+from ..parsing.header import find_column, find_columns, is_comment
 from ..parsing.numbers import (
     NumberParser,
     guess_number,
@@ -36,9 +36,10 @@ from ..parsing.numbers import (
 )
 from ..parsing.times import TimeParser, ambiguous_dates, infer_date_order
 from ..periods import HOUR_MS, weekdays
-from ..table import BATCH_CELLS, Table, label_texts
+from ..table import BATCH_CELLS, Batch, Table, label_texts
 from .wide_diagnostics import warn_if_transposed, warn_of_column_order, warn_of_label_columns
 
+_SAME_POINTS = 5  # So many in a row are no coincidence.
 _TOTALS = ("total", "totals", "grand total", "sum")
 _LIKE_DATE = re.compile(r"\d{1,4}[-/. ]+\w{1,9}[-/., ]+\d{1,4}.*|.*[a-z]{3}.* \d\d?,? \d{4}")
 
@@ -193,31 +194,74 @@ def _without_notes(block: CurveBlock, table: str, log: ReadingLog) -> CurveBlock
     return block.take(np.delete(np.arange(len(block)), notes)) if notes else block
 
 
+def _further_axes(table: Table, roles: ColumnRoles, axis: int) -> list[int]:
+    """Return the columns that repeat the points, where each curve has its own pair of columns."""
+    name = table.columns[axis]
+    points = roles.texts(axis)[:_SAME_POINTS]
+    return [
+        place
+        for place in roles.used
+        if place > axis + 1
+        if (name and table.columns[place] == name)
+        or (len(points) == _SAME_POINTS and roles.texts(place)[:_SAME_POINTS] == points)
+    ]
+
+
+def _rows_of_points(table: Table, places: list[int], log: ReadingLog) -> Batch:
+    """Return these columns whole, without comments and a footer. The first has the points."""
+    batches = []
+    for batch in data_batches(table, places, log):
+        batches.append(batch)
+        if sum(len(batch[0]) for batch in batches) > MAX_POINTS:
+            raise InputError(f"{table.name} has more rows than the limit of {MAX_POINTS:,} points.")
+    if not batches:
+        return [pa.array([], pa.string())] * len(places)
+    columns = [pa.concat_arrays(parts) for parts in zip(*batches, strict=True)]
+    points = as_text(columns[0]).to_pylist()
+    is_kept = np.array([not is_comment([point]) for point in points], bool)
+    is_number = np.array([not np.isnan(guess_number(point)) for point in points], bool)
+    end = len(points) - int(is_number[::-1].argmax()) if is_number.any() else 0
+    if end < _SAME_POINTS or not is_number[:end][is_kept[:end]].all():
+        return columns  # Its points have names.
+    if footer := [point for point in points[end:] if point and not is_comment([point])]:
+        log.warn(f"Totals or notes below {table.name} were left out, such as {footer[0]!r}.")
+    if footer or not is_kept[end:].any():
+        is_kept[end:] = False
+    log.count("remark_rows", (~is_kept).sum())
+    return [column.filter(is_kept) for column in columns]
+
+
 def read_columns(
     table: Table, options: ReadingOptions, known: InferredConventions, log: ReadingLog
 ) -> Iterator[CurveBlock]:
     """A curve a column, whose name is its id. The column ``along`` holds the points."""
     if options["id"] is not None:
         raise InputError("With --along, the ids are the names of the columns. Leave out --id.")
-    axis = find_column(str(options["along"]), table.columns, table.name)
-    curves = ColumnRoles(table, options).series([axis], log)
+    axis, *twins = find_columns(str(options["along"]), table.columns, table.name)
+    roles = ColumnRoles(table, options)
+    twins += _further_axes(table, roles, axis)
+    curves = roles.series([axis, *twins], log)
     if not curves:
         raise InputError(f"{table.name} has no column of numbers beside {options['along']!r}.")
-    numbers = NumberParser(table.name, options, table.separator, known.get("decimal"), log)
-    places, points, parts = [axis, *curves.values()], list[str](), []
-    table.expect(numbers=places[1:])
-    for batch in data_batches(table, places, log):
-        points += as_text(batch[0]).to_pylist()
-        parts.append(np.stack(numbers.read(dict(zip(curves, batch[1:], strict=True)))))
-        if len(points) > MAX_POINTS:
-            raise InputError(f"{table.name} has more rows than the limit of {MAX_POINTS:,} points.")
+    table.expect(numbers=list(curves.values()))
+    places = list(dict.fromkeys([axis, *twins, *curves.values()]))
+    cells = dict(zip(places, _rows_of_points(table, places, log), strict=True))
+    points = as_text(cells[axis]).to_pylist()
+    for twin in twins:
+        if as_text(cells[twin]).to_pylist() != points:
+            raise InputError(
+                f"Column {twin + 1} of {table.name} has other points than column {axis + 1}. Put "
+                "each curve's readings one below the other, and give --id and --argument."
+            )
     if odd := [point for point, count in Counter(points).items() if count > 1 or not point]:
         raise InputError(
             f"Each row of {table.name} needs a value of its own in {options['along']!r}, "
             f"but {odd[0]!r} is empty or repeated."
         )
     if points:
-        values, grid = np.concatenate(parts, axis=1), _grid(points)
+        numbers = NumberParser(table.name, options, table.separator, known.get("decimal"), log)
+        values = np.stack(numbers.read({name: cells[place] for name, place in curves.items()}))
+        grid = _grid(points)
         if grid is not None and grid.dtype.kind in "fiM":  # Rows may come in any order.
             steps = np.diff(grid).astype(np.float64)
             order = slice(None) if (steps < 0).all() else np.argsort(grid)

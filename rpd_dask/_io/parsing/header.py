@@ -17,6 +17,7 @@ from .numbers import guess_number, is_text
 _LIKE_TIME = re.compile(
     r"\d[-/.:]\d+[-/.:]\d|\d:\d\d|^\d{4}-\d\d|\d[- ]?[a-z]{3,9}[- ]?\d\d|\d, \d{4}", re.I
 )
+_DIGITS = re.compile(r"[-\d.:]+")
 _MAX_NOTE_ROWS = 6
 
 
@@ -82,6 +83,48 @@ def first_full_row(rows: TextRows) -> int:
     """Titles and notes above a table fill few of its columns."""
     widest = max(map(count_filled, rows), default=0)
     return next((i for i, row in enumerate(rows) if count_filled(row) > widest / 2), 0)
+
+
+def is_comment(row: Sequence[str]) -> bool:
+    return bool(row and re.match(r"#+(\D|$)", row[0]))
+
+
+def leading_comments(rows: TextRows) -> int:
+    """Return how many rows at the top are comments, such as an instrument's settings.
+
+    The last one is left if it may be the header, as it alone is as wide as the data.
+    """
+    count = next((i for i, row in enumerate(rows) if count_filled(row) and not is_comment(row)), 0)
+    width = usual_width(rows[count:])[0]
+    for place, row in enumerate(rows[:count]):
+        is_setting = bool(row and re.search("[=:]", row[0]))
+        if len(row) == width > 1 and not is_setting and not any(map(is_text, row[1:])):
+            return place  # An id such as #A1, or points that are named by numbers.
+    wide = [place for place, row in enumerate(rows[:count]) if len(row) == width]
+    names = rows[wide[-1]] if wide else [":"]
+    may_be_header = wide[-1:] == [count - 1] and not re.search("[=:]", names[0])
+    if may_be_header and any(map(looks_like_data, rows[count])):
+        return count - 1
+    return count
+
+
+def _with_titles(names: list[str], above: Sequence[str], along: str) -> list[str]:
+    """Name the columns of a header that repeats, such as x, y, x, y, by the titles above it.
+
+    The first of each group keeps its name.
+    """
+    starts = [place for place, name in enumerate(names) if name == names[0]]
+    size = starts[1] if len(starts) > 1 else 0
+    if size < 2 or any(names[start : start + size] != names[:size] for start in starts):
+        return names
+    titled = list(names)
+    for number, start in enumerate(starts, 1):
+        title = next(filter(None, map(str.strip, above[start : start + size])), "")
+        if title in ("", along):  # A position must not be taken for this name.
+            title = f"{names[1]} {title or number}"
+        for place in range(start + 1, start + size):
+            titled[place] = title if size == 2 else f"{title}/{names[place]}"
+    return titled
 
 
 def looks_like_time(cell: str) -> bool:
@@ -160,7 +203,9 @@ def find_header(
     names, times = named_columns(options), time_columns(options)
     place = row_with(names, head)
     has_header = place is not None or options["header"]
-    place = first_full_row(head) if place is None else place
+    if place is None:
+        place = leading_comments(head)
+        place += first_full_row(head[place:])
     if not has_header and options["header"] is None:
         first = head[place]
         axis = times[0] if times else options["along"] or options["argument"]
@@ -171,4 +216,11 @@ def find_header(
     if not has_header:
         return [""] * max(map(len, head[place:])), place, ()
     end = place + 1 + leading_notes(head[place + 1 :])
-    return [cell.strip() for cell in head[place]], end, head[place + 1 : end]
+    columns = [cell.strip() for cell in head[place]]
+    # As in "# 400, 405" or "# h0, h1", where the mark is no part of the first point's name.
+    first = columns[0].lstrip("# ") if columns else ""
+    if first and len(columns) > 1 and _DIGITS.sub("", first) == _DIGITS.sub("", columns[1]):
+        columns[0] = first
+    if options["along"] is not None:
+        columns = _with_titles(columns, head[place - 1] if place else (), options["along"])
+    return columns, end, head[place + 1 : end]

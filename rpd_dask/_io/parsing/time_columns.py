@@ -17,6 +17,7 @@ from ..periods import (
     HOUR_MS,
     ResampleSpec,
     duration_text,
+    fast_divmod,
     month_numbers,
     weekday_numbers,
     when_clocks_go_back,
@@ -38,6 +39,32 @@ COUNTED_HOURS = (24, 1)  # As slots: a day has 23, 24 or 25.
 
 class Hour25Error(InputError):
     """An hour 25 shows that the table counts its hours from midnight, and not by the clock."""
+
+
+class LateMidnightError(InputError):
+    """A table has 00:00 as the last time of its date, and not as the first."""
+
+
+def place_of_midnight(ms: np.ndarray, ids: np.ndarray) -> str | None:
+    """Tell whether a series has 00:00 "first" or "last" in its date, if the order of rows shows.
+
+    It must follow two rows of that date at their own pace, and have none on its other side.
+    """
+    (midnights,) = np.nonzero(fast_divmod(ms, DAY_MS)[1] == 0)
+    if not len(midnights):
+        return None
+    own = ms[ids == ids[midnights[0]]]
+    for times in (own, own[::-1]):
+        beyond = np.append(times[3:], NO_TIME)
+        is_end = (times[2:] % DAY_MS == 0) & (beyond // DAY_MS != times[2:] // DAY_MS)
+        farther = (times[:-2] - times[2:])[is_end]
+        nearer = (times[1:-1] - times[2:])[is_end]
+        is_same_date = (np.minimum(nearer, farther) > 0) & (np.maximum(nearer, farther) < DAY_MS)
+        if (is_same_date & (farther == 2 * nearer) & (nearer < DAY_MS / 3)).any():
+            return "first"
+        if (is_same_date & (DAY_MS - farther == 2 * (DAY_MS - nearer))).any():
+            return "last"
+    return None
 
 
 def _whole_numbers(column: pa.Array) -> np.ndarray | None:

@@ -47,6 +47,12 @@ _CLOCK_REWRITES = (
 _REWRITES = (
     (r"[\s\x{a0}\x{202f}]+", " "),
     (r"\((utc|gmt)\)", r"\1"),
+    # Beside an offset, the zone's name adds nothing: CEST+0200, +02:00[Europe/Prague], +0000 UTC.
+    (rf" ?\(?{_MARK}\)? ?([+-]\d\d(:?\d\d)?)$", r"\1"),
+    (
+        r"(:\d\d[\d.]* ?(?:gmt|utc)?(?:[+-]\d\d:?\d\d|z)) ?(\[[\w/+-]+\]|\([a-z ]+\)| [a-z]+)$",
+        r"\1",
+    ),
     *_UNMARKED,
     (
         rf"^(.*?\d:\d\d\S*?(?: [ap]m| utc)?)(?:{_UNTIL}|/)"

@@ -117,7 +117,10 @@ class Resampler:
     def finish(self) -> None:
         log, spans = self._log, self._latest - self._earliest + 1
         if self.parts and (silent := self._names[spans <= 0].tolist()):
-            log.warn(f"These ids have no reading, and so no curve: {format_names(silent)}.")
+            lack = "no reading"
+            if self._options["cumulative"]:
+                lack = "no two readings within a step or so"
+            log.warn(f"These ids have {lack}, and so no curve: {format_names(silent)}.")
         if absent := int(spans.clip(0).sum()) - self._curves:
             log.count("absent_curves", absent)
             period = self._options["period"]

@@ -1,6 +1,7 @@
 """Warnings about timed readings that were read as asked, but probably not as meant."""
 
 import itertools
+import os
 import re
 import shlex
 from collections.abc import Sequence
@@ -26,6 +27,7 @@ _END_NAME = re.compile(
     r"(?i)(?<![a-z])(end(ing|e|time|date)?|he|until|to|bis|fin)(?![a-z])"
     r"|(hour|hr|interval|period|time).?end"
 )
+_LEAST_READINGS = 20
 _MOST_READINGS, _MOST_BATCHES = 20_000, 32  # For the search for several series.
 
 
@@ -76,17 +78,23 @@ def _places(table: Table, names: Sequence[str]) -> list[int]:
     return [find_columns(name, table.columns, table.name)[0] for name in names]
 
 
-def _repeats_times(spill: ReadingSpill) -> bool:
-    """Whether many times of an id have several different readings, in some sampled periods."""
-    periods = sorted(spill.sizes())
-    for period in {periods[i * (len(periods) - 1) // 2] for i in range(3)} if periods else ():
-        records = spill.part(period, period).records()
+def _readings_at_a_time(spill: ReadingSpill) -> pd.Series | None:
+    """Return how many different readings each time of an id has, if many times have several.
+
+    Some periods are sampled, together with the next few if they are small.
+    """
+    sizes = spill.sizes()
+    periods = sorted(sizes)
+    for place in {i * (len(periods) - 1) // 2 for i in range(3)} if periods else ():
+        count = np.clip(_LEAST_READINGS // sizes[periods[place]], 1, _LEAST_READINGS)
+        records = spill.part(periods[place], periods[place : place + count][-1]).records()
         records = records[records.id % -(-len(records) // _MOST_READINGS) == 0]
-        rows = pd.DataFrame(records.values).assign(id=records.id, ms=records.ms)
-        repeats = rows.dropna().drop_duplicates().duplicated(["id", "ms"])
+        keys = {"id": records.id, "period": records.period, "ms": records.ms}
+        rows = pd.DataFrame(records.values).assign(**keys).dropna().drop_duplicates()
+        repeats = rows.duplicated(list(keys))
         if repeats.sum() > 2 and repeats.mean() > 0.1:
-            return True
-    return False
+            return rows.groupby(list(keys)).size()
+    return None
 
 
 def _telling_column(table: Table, options: ReadingOptions) -> tuple[str, list[str]] | None:
@@ -115,7 +123,9 @@ def check_series_apart(
 ) -> None:
     """Several series that are taken for one get a warning; registers get an error."""
     is_meant = options["duplicates"] == "keep" and not uses_intervals(options)
-    if not options["value"] or options["agg"] == "count" or is_meant or not _repeats_times(spill):
+    if not options["value"] or options["agg"] == "count" or is_meant:
+        return
+    if (counts := _readings_at_a_time(spill)) is None:
         return
     if found := _telling_column(tables[0], options):
         ids = [name for name in (*id_columns(options), found[0]) if name != FILE_COLUMN]
@@ -127,11 +137,33 @@ def check_series_apart(
         if uses_intervals(options):
             raise InputError(f"{finding}.")
         log.warn(f"{finding}; to combine them by {options['agg']}, as now, --duplicates keep.")
-    elif uses_intervals(options):
+        return
+    # In a log of events, some times have several rows too, but not all of them equally many.
+    is_regular = counts.mode()[0] > 1 and (counts == counts.mode()[0]).mean() > 0.75
+    if is_regular and options["id_from_file"] and options["overlap"] != "replace":
+        _require_own_names(tables)
+    if uses_intervals(options):
         log.warn(
             "Many times have several different readings. If they are of several meters, give "
             "--id; or --id-from-file, if each file is one."
         )
+    elif is_regular and (len(tables) == 1 or options["id_from_file"]):
+        log.warn(
+            f"Most times have several different readings, which were combined by {options['agg']}. "
+            "If the table has one series below another, put each in a file of its own, and give "
+            "--id-from-file. If they belong together, give --duplicates keep."
+        )
+
+
+def _require_own_names(tables: Sequence[Table]) -> None:
+    firsts: dict[str, str] = {}
+    for table in tables:
+        if (first := firsts.setdefault(os.path.basename(table.name), table.name)) != table.name:
+            raise InputError(
+                f"{first} and {table.name} get one id from their name, but most times have several "
+                "readings. If each folder is a series, name the folders like id=A, and give "
+                "--id id in place of --id-from-file. To combine them, give --duplicates keep."
+            )
 
 
 def warn_of_change_log(records: Readings, step_ms: int, log: ReadingLog) -> None:

@@ -14,6 +14,8 @@ from ..periods import (
 )
 from .spill import Readings
 
+_MANY_VALUES = 8
+
 
 def resolve_file_overlaps(
     instants: np.ndarray, files: np.ndarray, options: ReadingOptions, log: ReadingLog
@@ -27,22 +29,30 @@ def resolve_file_overlaps(
         log.count("readings_superseded", repeated.sum())
         return np.asarray(~repeated)
     if repeated.any():
+        advice = " If each file is a series of its own, give --id-from-file."
         log.warn(
-            f"Several files have readings at the same times, combined by {options['agg']}. "
-            "If each file is a series of its own, give --id-from-file."
+            f"Several files have readings at the same times, combined by {options['agg']}."
+            + ("" if options["id_from_file"] else advice)
         )
     return np.ones(len(files), bool)
 
 
 def _steady(
-    records: Readings, rows: np.ndarray, earlier: np.ndarray, spec: ResampleSpec
+    records: Readings, rows: np.ndarray, earlier: np.ndarray, exact: np.ndarray, spec: ResampleSpec
 ) -> np.ndarray:
-    """The curves whose times keep a pace, and occur twice at most."""
+    """Return the mask of the curves whose times keep a pace, and occur twice at most.
+
+    They may occur more often as copies, if the values vary too much to agree by chance.
+    """
     size, once = rows.max() + 1, earlier == 0
     cells = count_readings(rows[once], records.ms[once], size, spec.step_ms, spec.points)
     readings, first, last = (cells[k].reshape(size, -1) for k in ("readings", "first", "last"))
     steady = expected_readings(readings, first, last, spec.step_ms).max(axis=1) > 0
-    steady[rows[earlier > 1]] = False
+    if (earlier > 1).any():
+        distinct = pd.Series(records.values[once, 0]).groupby(rows[once]).nunique()
+        are_copies = distinct.reindex(range(size), fill_value=0).to_numpy() > _MANY_VALUES
+        are_copies[rows[~once & ~exact]] = False
+        steady[rows[(earlier > 1) & ~are_copies[rows]]] = False
     return np.asarray(steady)
 
 
@@ -80,7 +90,7 @@ def resolve_duplicates(
     exact, earlier = table.duplicated().to_numpy(), table.groupby("at").cumcount().to_numpy()
     metered = np.zeros(len(rows), bool)
     if options["agg"] == "sum":
-        metered = _steady(records, rows, earlier, spec)[rows]
+        metered = _steady(records, rows, earlier, exact, spec)[rows]
         differing = metered & (earlier > 0) & ~exact
         if len(unclear := _unexplained(records[differing], rows[differing], spec)):
             metered &= ~np.isin(rows, unclear)
@@ -97,8 +107,9 @@ def resolve_duplicates(
         )
     if (exact & ~copies).any():
         log.warn(
-            "Rows that repeat another's id, time and value were all summed. Give --duplicates "
-            "drop if they are copies, or --duplicates keep if every row counts."
+            "In curves that look like a log of events, rows that repeat another's id, time and "
+            "value were all summed. Give --duplicates drop if they are copies, or --duplicates "
+            "keep if every row counts."
         )
     if (doubled := (earlier > 0) & ~exact & metered).any():
         log.count("doubled_readings_averaged", doubled.sum())

@@ -3,6 +3,7 @@
 A lock also keeps the plan to which a writer has committed, until that is carried out.
 """
 
+import errno
 import itertools
 import json
 import os
@@ -187,6 +188,11 @@ def _locked_now(lock: Location, refusal: str) -> Iterator[OutputLock]:
     try:
         held = filelock.FileLock(lock.path).acquire(blocking=False)
     except (filelock.Timeout, FileNotFoundError):  # Its last holder may just remove the folder.
+        if _lacks_flock(lock):  # Then filelock goes by whether the file exists.
+            refusal += (
+                " This file system has no flock, so the lock of a job that was killed on another "
+                f"machine stays. If no job is running, remove {lock}."
+            )
         raise LockedError(refusal) from None
     with held:
         try:
@@ -194,6 +200,17 @@ def _locked_now(lock: Location, refusal: str) -> Iterator[OutputLock]:
         finally:
             with suppress(OSError):  # Windows keeps an open file.
                 os.unlink(lock.path)
+
+
+def _lacks_flock(lock: Location) -> bool:
+    try:
+        import fcntl
+
+        with open(lock.path, "rb") as file:
+            fcntl.flock(file, fcntl.LOCK_UN)
+    except (ImportError, OSError) as error:
+        return getattr(error, "errno", None) == errno.ENOSYS
+    return False
 
 
 class _LeaseRecord(TypedDict, total=False):

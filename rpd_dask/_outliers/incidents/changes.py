@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -48,6 +49,16 @@ def _before(state: np.ndarray, soft: np.ndarray, departures: np.ndarray) -> np.n
     )
 
 
+class PlacedPeers(NamedTuple):
+    """The peers of some ids, as (peers, features, ids)."""
+
+    places: np.ndarray  # In the panel.
+    slopes: np.ndarray
+
+    def take(self, ids: np.ndarray | slice) -> "PlacedPeers":
+        return PlacedPeers(self.places[..., ids], self.slopes[..., ids])
+
+
 class Baseline:
     """What holds for a week: each id's earlier state and its scales, and where its peers are."""
 
@@ -58,7 +69,7 @@ class Baseline:
         self.peers = peers
         self.panel = panel
         self.panel_keys = panel.history.keys
-        self.places = peers.places(self.panel_keys)
+        self.placed = PlacedPeers(peers.places(self.panel_keys), peers.slopes)
         last_year = history.weeks[weeks_back(day, LAST_YEAR), 0]
         self.in_first_year = np.isnan(last_year).mean(axis=0) > 0.5
         self.scales = scales_of(peers, history, noise, panel.spreads)
@@ -90,8 +101,11 @@ class Comparison:
         return softened(values, self.history.sizes[:, ids])
 
     def _by_peers(self, panel_changes: np.ndarray, ids: np.ndarray | slice) -> np.ndarray:
-        baseline = self.baseline
-        return explained(panel_changes, baseline.places[..., ids], baseline.peers.slopes[..., ids])
+        return explained(panel_changes, *self.baseline.placed.take(ids))
+
+    def _peers_of(self, records: np.ndarray) -> PlacedPeers:
+        places = panel_places(_ids_last(records["peers"]), self.panel.history.keys)
+        return PlacedPeers(places, _ids_last(records["slopes"]))
 
     @cached_property
     def by_peers(self) -> np.ndarray:
@@ -108,7 +122,7 @@ class Comparison:
         return score(self.departures, self.baseline.scales)
 
     def scores_after_precedents(
-        self, ids: np.ndarray, departures: np.ndarray, starts: np.ndarray
+        self, ids: np.ndarray, departures: np.ndarray, starts: np.ndarray, peers: PlacedPeers
     ) -> np.ndarray:
         """Return what is left of these departures, if an id was in such a state before they began.
 
@@ -127,19 +141,21 @@ class Comparison:
         counts &= ~np.isnan(self.history.weeks[:, 0, ids][places])
         for some in (in_first_year, ~in_first_year):  # Apart, as the others need few weeks.
             if (weeks := counts[:, some].any(axis=1)).any():
-                left = config.PRECEDENT * np.abs(self._change_since(places[weeks], ids[some]))
+                left = config.PRECEDENT * np.abs(
+                    self._change_since(places[weeks], ids[some], peers.take(some))
+                )
                 left = np.fmin(left, np.abs(departures[:, some]))
                 left = score(left, self.baseline.scales[:, ids[some]])
                 scores[some] = np.where(counts[weeks][:, some], left, scores[some]).min(axis=0)
         return scores
 
-    def _change_since(self, places: np.ndarray, ids: np.ndarray) -> np.ndarray:
+    def _change_since(self, places: np.ndarray, ids: np.ndarray, peers: PlacedPeers) -> np.ndarray:
         """Return (weeks, features, ids): what the peers leave of the change since these weeks."""
         change = self.now[:, ids] - self._soft(self.history.weeks[..., ids][places], ids)
         if not self.panel.is_usual:
             return change
         panel_change = self.panel.now - self.baseline.panel_weeks[places]
-        return unexplained(change, self._by_peers(panel_change, ids))
+        return unexplained(change, explained(panel_change, *peers))
 
     def is_return(self, ids: np.ndarray) -> np.ndarray:
         """Tell which ids have risen to a state that they held for weeks, before a low stretch."""
@@ -161,7 +177,8 @@ class Comparison:
     ) -> np.ndarray:
         if not len(ids):
             return np.zeros(0, bool)
-        left = self.scores_after_precedents(ids, departures, np.full(len(ids), self.day))
+        starts = np.full(len(ids), self.day)
+        left = self.scores_after_precedents(ids, departures, starts, self.baseline.placed.take(ids))
         least = config.UNEXPLAINED_SHARE * score(departures, self.baseline.scales[:, ids])
         return np.asarray((left > np.maximum(bars, least)) & ~self.is_return(ids))
 
@@ -240,7 +257,7 @@ class Comparison:
             states = self.last_week[:, ids], self.now[:, ids]
             records["reference"] = _before(*states, departures).T
             panel_reference = self.panel.history.last_week(self.day)
-        references = of_peers(self.panel.soft(panel_reference), baseline.places[..., ids])
+        references = of_peers(self.panel.soft(panel_reference), baseline.placed.places[..., ids])
         records["peer_references"] = np.moveaxis(references, -1, 0)
         records["departure"] = departures.T
         records["change"] = self.last_week[:, ids].T - records["reference"]
@@ -248,9 +265,9 @@ class Comparison:
 
     def moved_with_peers(self, records: np.ndarray) -> np.ndarray:
         """Return (features, records): how far each id would have come since its reference."""
-        places = panel_places(_ids_last(records["peers"]), self.panel.history.keys)
+        places, slopes = self._peers_of(records)
         changes = of_peers(self.panel.now, places) - _ids_last(records["peer_references"])
-        return followed(changes, _ids_last(records["slopes"]))
+        return followed(changes, slopes)
 
     def factors(self, records: np.ndarray, ids: np.ndarray) -> np.ndarray:
         """Return (records, channels): the level that is expected now, over the reference's."""
@@ -282,17 +299,23 @@ class Comparison:
     def _note_growth(
         self, records: np.ndarray, ids: np.ndarray, departures: np.ndarray, is_latest: np.ndarray
     ) -> None:
-        """Keep the largest departure of the first weeks, and the day of any later doubling."""
+        """Note how far each has grown in its first weeks, and the day of any later worsening."""
         scales = records["scale"].T
         is_new = self.day - records["opened"] <= config.FIRST_DAYS
         records["established"][is_new] = departures.T[is_new]
         is_early = is_latest & (self.day - records["start"] < config.RECENT[0])
-        scores = score(departures, scales)
-        largest = score(records["departure"].T, scales)
-        has_grown = is_early & (scores > largest)
-        records["departure"][has_grown] = departures.T[has_grown]
-        holds = is_early & (scores > 0.8 * largest)  # The largest would overstate it.
-        records["change"][holds] = (self.last_week[:, ids].T - records["reference"])[holds]
+        # It is described anew once a whole week shows it, and then only if it grows clearly.
+        is_revised = score(departures, scales) > config.GROWTH * score(
+            records["departure"].T, scales
+        )
+        is_revised |= (self.day - records["start"] == 6) & (
+            score(departures, scales) > config.OPENING
+        )
+        is_revised &= is_early
+        records["departure"][is_revised] = departures.T[is_revised]
+        records["change"][is_revised] = (self.last_week[:, ids].T - records["reference"])[
+            is_revised
+        ]
         level = np.abs(levels(departures)).max(axis=0)
         may_worsen = is_latest & ~is_new
         is_worse = may_worsen & (level > records["level"] + config.WORSE)
@@ -304,7 +327,10 @@ class Comparison:
         self, records: np.ndarray, ids: np.ndarray, departures: np.ndarray
     ) -> np.ndarray:
         scores = score(departures, self.baseline.scales[:, ids])
-        left = self.scores_after_precedents(ids, departures, records["start"])
+        # Its peers of today may be those that share its fault.
+        left = self.scores_after_precedents(
+            ids, departures, records["start"], self._peers_of(records)
+        )
         is_old = self.day - records["start"] >= config.SEASON_DAYS
         bar = np.where(is_old & self.baseline.in_first_year[ids], config.OPENING, config.CLOSING)
         return np.asarray(left < np.minimum(bar, config.SEASON_SHARE * scores))

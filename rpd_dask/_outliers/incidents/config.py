@@ -35,7 +35,7 @@ MAX_UNEXPLAINED = 2.0  # Of the id's own change. It is no fault to stay while th
 # Scales. Each is the sum of three parts: the usual change in a month, as the geometric mean of the
 # id's and the fleet's; the noise of the id's recent days; and the least that is material.
 SCALE_QUANTILE = 0.8
-MIN_MOVES = 4  # With fewer monthly changes, the noise stands in for them.
+MIN_MOVES, NOISES_A_MOVE = 4, 3  # With fewer monthly changes, so much noise stands in for them.
 NOISE_WEEKS = slice(2, 6)  # Counted back from the last.
 LEAST_AMOUNT, LEAST_ROUGHNESS_SCALE, LEAST_SHAPE = 0.015, 0.1, 0.01
 FIRST_YEAR_SCALES = 1.17  # Scales are so much wider until last year is known.
@@ -53,6 +53,7 @@ CLOSING_SHARE, CLOSING = 0.4, 0.5  # It is over below this share of its size, or
 # In the first year, it proves to be a season if, after so many days, an earlier week leaves less
 # than this share of it.
 SEASON_DAYS, SEASON_SHARE = 28, 0.85
+GROWTH = 1.25  # In its first three weeks, by which its size and its description are revised.
 SETTLED = 0.6  # Below this, an id has settled, and its next change is another incident.
 # Until then, a change that comes after its first days is another incident if so much of it lies
 # across the first. Otherwise the first has grown, which is news once its softened level has moved

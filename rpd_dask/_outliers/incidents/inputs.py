@@ -102,7 +102,9 @@ def wording_of(curves: Curves) -> Wording:
     is_hours = np.array_equal(labels, np.arange(24))
     points = point_names(labels, {"time": True, "period": "day"} if is_hours else recipe)
     if grid.n_channels == 1:
-        return Wording(points, [], grid.units or _unit_in(*recipe.get("value") or [""]))
+        wording = Wording(points, [], grid.units or _unit_in(*recipe.get("value") or [""]))
+        is_summed = recipe.get("agg") == "sum" and not recipe.get("cumulative")
+        return wording._replace(unit=None) if is_summed and not wording.is_amount else wording
     names = range(grid.n_channels) if grid.channels is None else grid.channels
     channels = [str(name) for name in names]
     return Wording(

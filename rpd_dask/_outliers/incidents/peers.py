@@ -160,7 +160,7 @@ def scales_of(
     least = np.full(by_channel(history.recent).shape, config.LEAST_SHAPE, np.float32)
     least[:, AMOUNTS] = config.LEAST_AMOUNT * history.contrasts()[:, None]
     least[:, ROUGHNESS] = config.LEAST_ROUGHNESS_SCALE
-    spreads = np.where(np.isnan(peers.spreads), noise, peers.spreads)
+    spreads = np.where(np.isnan(peers.spreads), config.NOISES_A_MOVE * noise, peers.spreads)
     typical = np.where(np.isnan(fleet_spreads[:, None]), spreads, fleet_spreads[:, None])
     noise = np.where(np.isnan(noise), spreads, noise)
     return np.asarray(np.sqrt(spreads * typical) + noise + least.reshape(noise.shape))

@@ -21,7 +21,7 @@ from .features import (
     is_any,
     mean_readings,
 )
-from .history import ById, History, medians, softened
+from .history import ById, History, days_back, medians, softened
 from .odd_days import NEVER, Flags
 from .outages import Statuses, has_ended
 from .peers import Panel, Peers, weekly_noise
@@ -163,6 +163,7 @@ class Tracker:
         self.history.replace(day, changed, ~_aged(0, np.minimum(day - starts[changed], 6)))
         self._set_recent(changed, self.history.last_week(day)[:, changed])
         self.flags.settles[changed] = day + config.SETTLING_DAYS
+        self.notes.means[..., changed] = np.nan
         self.notes.accepted[ids] = day
         self._close(np.isin(self._ids, ids), day)
 
@@ -260,6 +261,10 @@ class Tracker:
         if is_over.any():
             self.open["closed"][is_over] = day
             self.closed.append(self.open[is_over])
+            # Its days must not set what is expected during the next one.
+            days = days_back(day, range(config.DAYS))
+            ages, rows = _aged(1, day - self.open["start"][is_over]).nonzero()
+            self.notes.means[days[ages], :, self._ids[is_over][rows]] = np.nan
             self.open = self.open[~is_over]
 
     def _add_costs(self, day: int, is_watched: np.ndarray, comparison: Comparison) -> None:

@@ -16,7 +16,8 @@ from ..._io.closures import read_closures
 from ..._io.location import Location, PathLike
 from ..._io.periods import Duration, date_text, day_number
 from ..._io.store.staging import Staging
-from ..._options.definitions import MonitorOptions
+from ..._options.definitions import MonitorOptions, ReadingOptions
+from ..._options.option import select_options
 from ..._text import format_names, suggest
 from ..curve_source import CurveSource
 from ..driver import Appended, run_steps
@@ -233,8 +234,8 @@ def draft_closures(drafts: Drafts, options: MonitorOptions) -> set[str]:
     """Remember the closures of this call, if they are new, and then return the ids in them."""
     if (given := options.get("closures")) is None:
         return set()
-    stored = drafts.earlier.provenance.options if drafts.earlier else {}
-    closures = read_closures(given, options.get("date_order") or stored.get("date_order"))
+    stored = drafts.earlier.provenance.options if drafts.earlier else ReadingOptions()
+    closures = read_closures(given, stored | select_options(ReadingOptions, options))
     decisions = Decisions.read(drafts)
     if closures == decisions.closures:
         return set()

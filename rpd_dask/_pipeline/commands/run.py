@@ -34,10 +34,10 @@ from ..folder.drafts import Drafts
 from ..folder.layout import INCIDENTS, METRICS, TRACKING, require_folder, require_run_or_empty
 from ..folder.record import Provenance, RunRecord
 from ..outputs.advice import (
+    holidays_warnings,
     short_history_warnings,
     suggest_detector,
     suggest_refinement,
-    unused_holidays_warnings,
 )
 from ..outputs.reproduce import with_run_command, with_update_command
 from ..outputs.results import Scored
@@ -158,7 +158,7 @@ class FirstRun:
         suggestions = suggest_refinement(drafts.model, ranking)
         if self.suggests_detector and not archive.imputes:
             suggestions = suggest_detector(ranking) + suggestions
-        warnings = unused_holidays_warnings(detector)
+        warnings = holidays_warnings(detector)
         if drafts.monitored:
             warnings += short_history_warnings(ranking)
         elif (drafts.folder / TRACKING).exists():  # They would be stale.

@@ -27,7 +27,7 @@ from ..estimators import work_fingerprint
 from ..folder.drafts import Drafts
 from ..folder.layout import EVENTS, open_source, own_store
 from ..folder.record import AlertScope, RunRecord, UpdateCounts
-from ..outputs.advice import far_ahead_warnings
+from ..outputs.advice import far_ahead_warnings, holidays_warnings
 from ..outputs.reproduce import not_reproducible, with_update_command
 from ..outputs.results import Scored
 from ..scoring.drift import drift_warnings, few_ids_are_flagged
@@ -160,9 +160,12 @@ class Update:
         changes = changes_since(archive.store, published)
         rows = np.empty(0, np.intp)
         refits = bool(self.options.get("refit"))
+        advice = []
         if refits:
             detector = with_method(drafts.model.estimator, self.method, self.options)
             refit(drafts, detector, archive, self.options.get("window"))
+            if self.options.get("holidays"):
+                advice = holidays_warnings(detector)
         else:
             rows = score_stale(drafts, archive, published, changes)
         if not drafts.plan and _is_up_to_date(drafts, archive):
@@ -182,7 +185,7 @@ class Update:
             first_changed=changes.first_day(archive),
             rescored=rows,
             keeps_list=is_patch and scores_are_current(drafts.folder, drafts.finished.provenance),
-            warnings=[*drift, *far_ahead_warnings(archive, changes.rows)],
+            warnings=[*advice, *drift, *far_ahead_warnings(archive, changes.rows)],
         )
 
     def found_no_files(self, drafts: Drafts) -> bool:

@@ -13,7 +13,7 @@ from ..._outliers.incidents.wording import KINDS, OUTAGES
 from ..folder.decisions import muted_on
 from ..folder.layout import json_bytes, read_json
 from ..folder.record import Incident, Json, Monitoring, id_text
-from .events import CHANGED, OPENED, WITHDRAWN, Event, EventLog
+from .events import CHANGED, NEVER, OPENED, WITHDRAWN, Event, EventLog
 
 
 @dataclass(frozen=True)
@@ -107,7 +107,7 @@ def find_news(log: EventLog, cursor: Cursor, monitoring: Monitoring, wanted: New
             untold.setdefault(event.incident.incident, []).append(event)
     muted = muted_on(monitoring.muted, monitoring.last_date)
     current = {incident.incident: incident for incident in monitoring.incidents}
-    in_fleet = {name for incident in monitoring.open_incidents for name in incident.ids}
+    in_fleet = {name: fleet.start for fleet in monitoring.open_incidents for name in fleet.ids}
     news = News(Cursor(log.last))
     for key, events in untold.items():
         incident = current.get(key) or events[-1].incident
@@ -120,7 +120,7 @@ def find_news(log: EventLog, cursor: Cursor, monitoring: Monitoring, wanted: New
             continue  # It is over, and nobody has heard of it.
         elif WITHDRAWN in names:
             cause = "Later readings or a new fit have withdrawn this"
-            if incident.id is not None and id_text(incident.id) in in_fleet:
+            if in_fleet.get(id_text(incident.id), NEVER) <= incident.opened:
                 cause = "This is withdrawn, as an incident of the fleet now covers the id"
             reason = f"{cause}: {incident.reason}"
             news.closed.append(replace(incident, closed=events[-1].date, reason=reason))

@@ -6,7 +6,7 @@ from ..._base.model import Model
 from ..._base.scorer import outlyingness_of
 from ..._curves.conversion import as_curves
 from ..._curves.grouping import keys_of
-from ..._curves.ids_and_dates import days_of, id_keys_of
+from ..._curves.ids_and_dates import days_of, id_keys_of, regional_holidays
 from ..._curves.labels import encode
 from ..._dask.blocks import Array
 from ..._dask.execution import compute
@@ -19,6 +19,7 @@ from ..scoring.ranking import Ranking
 _ENOUGH_DAYS = 28
 _NEAR = 1.2  # Times the threshold's outlyingness.
 _MAX_FLAGS_CHECKED = 1000
+_RECENT_YEAR = 2025
 
 
 def _varies(keys: Array) -> bool:
@@ -68,11 +69,19 @@ def short_history_warnings(ranking: Ranking) -> list[str]:
     return ["The history is short. Once there are four weeks or more, add --refit to one call."]
 
 
-def unused_holidays_warnings(detector: Detector) -> list[str]:
+def holidays_warnings(detector: Detector) -> list[str]:
     params = detector.get_params(deep=False)
-    if not params.get("holidays") or "views" in params or "daytype" in keys_of(params.get("by")):
+    if not (region := params.get("holidays")):
         return []
-    return ["--holidays has no effect without --by daytype or --detector multiview."]
+    if "views" not in params and "daytype" not in keys_of(params.get("by")):
+        return ["--holidays has no effect without --by daytype or --detector multiview."]
+    if not (lacking := regional_holidays(region, _RECENT_YEAR)):
+        return []
+    part, names = next(iter(lacking.items()))
+    return [
+        f"The holidays of {region} differ by region, and only the national ones count. "
+        f"Name yours: --holidays {part}, for example, also has {format_names(names, 2)}."
+    ]
 
 
 def far_ahead_warnings(archive: CurveSource, rows: np.ndarray) -> list[str]:

@@ -67,9 +67,9 @@ def test_mean_distances_leave_out_nan_and_need_enough_rows():
     values, centres = RNG.normal(size=(2, 24, 37)).astype("f4")
     values[RNG.random(values.shape) < 0.2] = np.nan
     chosen = np.where(np.tri(24, dtype=bool), np.arange(24, dtype=np.int32), -1)
-    mean_distances_of_rows(values, chosen, centres, 4, means := np.empty_like(centres))
+    mean_distances_of_rows(values, chosen, centres, 4, 2.5, means := np.empty_like(centres))
     for k, found in enumerate(means):
-        distances = pd.DataFrame(abs(values[: k + 1] - centres[k]))
+        distances = pd.DataFrame(abs(values[: k + 1] - centres[k])).clip(upper=2.5)
         np.testing.assert_allclose(found, distances.mean().where(distances.count() >= 4), 1e-5)
 
 

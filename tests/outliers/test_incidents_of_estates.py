@@ -58,6 +58,12 @@ def test_a_return_to_an_earlier_normal_is_no_waste():
     assert date(260) <= found.closed.item() <= date(264)
 
 
+def test_a_rise_in_summer_does_not_pass_for_a_return_to_winter():
+    values = loads(8, 240) * (1 + 0.3 * np.cos(np.arange(240) / 58))[:, None]
+    values[0, 200:] *= 1.7
+    assert since(incidents(values), 0)[["id", "kind"]].values.tolist() == [["M0", "higher"]]
+
+
 def test_a_slow_rise_is_found_against_last_year_and_the_peers():
     days = np.arange(640)
     values = loads(8, 640) * (1 + 0.3 * np.cos(2 * np.pi * days / 365))[:, None]

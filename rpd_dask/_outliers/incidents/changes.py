@@ -8,7 +8,7 @@ import numpy as np
 
 from . import config
 from .features import N_FEATURES, SIGN
-from .history import LAST_YEAR, History, levels, medians, softened, weeks_back
+from .history import LAST_YEAR, History, contrasts, levels, medians, softened, weeks_back
 from .peers import Panel, Peers, explained, followed, of_peers, panel_places, scales_of, unexplained
 from .records import LASTING
 
@@ -72,15 +72,22 @@ class Baseline:
         self.placed = PlacedPeers(peers.places(self.panel_keys), peers.slopes)
         last_year = history.weeks[weeks_back(day, LAST_YEAR), 0]
         self.in_first_year = np.isnan(last_year).mean(axis=0) > 0.5
-        self.scales = scales_of(peers, history, noise, panel.spreads)
-        self.scales[:, self.in_first_year] *= config.FIRST_YEAR_SCALES
-        self.recent = softened(history.recent, history.sizes)
+        self._noise = noise
+        self.scales = np.empty_like(history.recent)
+        self.recent = np.empty_like(history.recent)
+        self.renew(slice(None))
         self.panel_recent = panel.soft(panel.history.recent)
         self.panel_weeks = panel.soft(panel.history.weeks)
 
-    def renew(self, ids: np.ndarray) -> None:
+    def renew(self, ids: np.ndarray | slice) -> None:
         """Follow a change to the recent state of these ids."""
-        self.recent[:, ids] = softened(self.history.recent[:, ids], self.history.sizes[:, ids])
+        recent = self.history.recent[:, ids]
+        self.recent[:, ids] = softened(recent, self.history.sizes[:, ids])
+        spreads = self.peers.spreads[:, ids]
+        scales = scales_of(spreads, self._noise[:, ids], contrasts(recent), self.panel.spreads)
+        self.scales[:, ids] = scales * np.where(
+            self.in_first_year[ids], config.FIRST_YEAR_SCALES, 1
+        )
 
 
 @dataclass
@@ -155,15 +162,29 @@ class Comparison:
         if not self.panel.is_usual:
             return change
         panel_change = self.panel.now - self.baseline.panel_weeks[places]
-        return unexplained(change, explained(panel_change, *peers))
+        by_peers = explained(panel_change, *peers)
+        # To be as a year ago is enough. To be as in another season is not, unless the peers are.
+        in_first_year = self.baseline.in_first_year[ids]
+        return np.where(in_first_year, change - by_peers, unexplained(change, by_peers))
 
     def is_return(self, ids: np.ndarray) -> np.ndarray:
-        """Tell which ids have risen to a state that they held for weeks, before a low stretch."""
-        weeks = self._soft(self.history.weeks[..., ids], ids)
+        """Tell which ids have risen to a state that they held for weeks, and had dropped from.
+
+        A season that ebbed away excuses nothing, or a leak in summer would pass for winter.
+        """
+        places = weeks_back(self.day, range(1, config.WEEKS))
+        weeks = self._soft(self.history.weeks[..., ids][places], ids)
         is_near = score(weeks - self.now[:, ids], self.baseline.scales[:, ids]) < config.NORMAL
-        is_near &= self.is_sound[:, ids]
-        has_risen = (levels(self.now - self.baseline.recent)[:, ids] > 0).all(axis=0)
-        return np.asarray(has_risen & (is_near.sum(axis=0) >= config.NORMAL_WEEKS))
+        is_near &= self.is_sound[:, ids][places]
+        is_near[: config.DROP_WEEKS] = False
+        rises = levels(self.now - self.baseline.recent)[:, ids]
+        columns = np.arange(len(ids))
+        last = is_near.argmax(axis=0)
+        drops = (
+            levels(weeks)[last, :, columns] - levels(weeks)[last - config.DROP_WEEKS, :, columns]
+        )
+        had_dropped = ((rises > 0) & ~((1 - config.CLOSING_SHARE) * rises > drops.T)).all(axis=0)
+        return np.asarray(had_dropped & (is_near.sum(axis=0) >= config.NORMAL_WEEKS))
 
     def new_changes(self, is_watched: np.ndarray, is_rising: np.ndarray) -> np.ndarray:
         """Return the ids whose last week departs by more than anything explains."""

@@ -59,7 +59,8 @@ SETTLED = 0.6  # Below this, an id has settled, and its next change is another i
 # across the first. Otherwise the first has grown, which is news once its softened level has moved
 # so far: by about a half.
 FIRST_DAYS, ACROSS, WORSE = 7, 0.7, 0.3
-NORMAL_WEEKS, NORMAL = 8, 0.7  # A rise to within this of so many earlier weeks is a return.
+NORMAL_WEEKS, NORMAL = 8, 0.7  # A rise to within this of so many earlier weeks is a return,
+DROP_WEEKS = 3  # if most of the drop from them came within so many.
 SLOW_WEEKS, SLOW_RISE, SLOW_SCALES = 6, 0.16, 1.5  # A slow rise above last year and the peers.
 
 # Odd days.
@@ -84,4 +85,4 @@ OUTAGE_SHARES = ((3, 0.3), (5, 0.05))  # Meters seldom fail together by chance.
 JOINING_DAYS = 3  # A later incident joins if it started so near to it.
 
 SEVERITY_FLOOR = 0.1  # Of the expected use, which counts even if the excess is 0.
-ROWS_PER_PART, IDS_PER_PART = 2**18, 2**12
+ROWS_PER_PART, IDS_PER_PART = 2**19, 2**12

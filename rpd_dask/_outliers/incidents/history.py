@@ -67,6 +67,11 @@ def levels(values: np.ndarray) -> np.ndarray:
     return values[..., LEVEL::N_FEATURES, :]
 
 
+def _log_of_sum(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Do as ``np.logaddexp``, which has no vectorized loop."""
+    return np.asarray(np.maximum(first, second) + np.log(1 + np.exp(-np.abs(first - second))))
+
+
 def softened(values: np.ndarray, sizes: np.ndarray) -> np.ndarray:
     """Return features in which an amount counts for little if it is small beside the id's size.
 
@@ -78,13 +83,21 @@ def softened(values: np.ndarray, sizes: np.ndarray) -> np.ndarray:
     sizes = sizes[:, None]
     with np.errstate(invalid="ignore"):
         small = sizes + np.float32(np.log(config.SMALL_AMOUNT))
-        soft[..., AMOUNTS, :] = np.logaddexp(given[..., AMOUNTS, :], small)
+        soft[..., AMOUNTS, :] = _log_of_sum(given[..., AMOUNTS, :], small)
         small = sizes[:, 0] + np.float32(np.log(config.SMALL_ROUGHNESS))
-        soft[..., ROUGHNESS, :] = np.logaddexp(given[..., ROUGHNESS, :], small)
+        soft[..., ROUGHNESS, :] = _log_of_sum(given[..., ROUGHNESS, :], small)
     weights = np.exp(given[..., LEVEL, :] - soft[..., LEVEL, :])
     soft[..., SIGN, :] = (given[..., SIGN, :] - 1) * weights
     soft[..., SIGN + 1 :, :] = given[..., SIGN + 1 :, :] * weights[..., None, :]
     return result
+
+
+def contrasts(states: np.ndarray) -> np.ndarray:
+    """Return how far each id's amounts swing within a day, from almost 0 to a full 1."""
+    states = by_channel(states)
+    swings = np.nan_to_num(states[:, PEAK] - states[:, BASE_LOAD], nan=np.inf)
+    swings[swings == 0] = np.inf  # It has one reading a day, or is idle.
+    return np.asarray((swings / config.FULL_CONTRAST).clip(config.LEAST_CONTRAST, 1))
 
 
 @dataclass
@@ -148,13 +161,6 @@ class History(ById):
         with np.errstate(divide="ignore", invalid="ignore"):
             means = np.nansum(amounts, axis=0) / (~np.isnan(amounts)).sum(axis=0)
             self.sizes = np.log(means).astype(np.float32)
-
-    def contrasts(self) -> np.ndarray:
-        """Return how far each id's amounts swing within a day, from almost 0 to a full 1."""
-        recent = by_channel(self.recent)
-        contrasts = np.nan_to_num(recent[:, PEAK] - recent[:, BASE_LOAD], nan=np.inf)
-        contrasts[contrasts == 0] = np.inf  # It has one reading a day, or is idle.
-        return np.asarray((contrasts / config.FULL_CONTRAST).clip(config.LEAST_CONTRAST, 1))
 
     def replace(self, day: int, ids: np.ndarray, ages: np.ndarray, state: object = np.nan) -> None:
         """Replace the days that this mask of (ages, ids) selects by a state, or by nothing."""

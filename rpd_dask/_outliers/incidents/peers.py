@@ -154,13 +154,13 @@ def weekly_noise(history: History, peers: Peers, panel: History, day: int) -> np
 
 
 def scales_of(
-    peers: Peers, history: History, noise: np.ndarray, fleet_spreads: np.ndarray
+    spreads: np.ndarray, noise: np.ndarray, contrasts: np.ndarray, fleet_spreads: np.ndarray
 ) -> np.ndarray:
     """Return (features, ids): the units in which a change is measured."""
-    least = np.full(by_channel(history.recent).shape, config.LEAST_SHAPE, np.float32)
-    least[:, AMOUNTS] = config.LEAST_AMOUNT * history.contrasts()[:, None]
+    least = np.full(by_channel(noise).shape, config.LEAST_SHAPE, np.float32)
+    least[:, AMOUNTS] = config.LEAST_AMOUNT * contrasts[:, None]
     least[:, ROUGHNESS] = config.LEAST_ROUGHNESS_SCALE
-    spreads = np.where(np.isnan(peers.spreads), config.NOISES_A_MOVE * noise, peers.spreads)
+    spreads = np.where(np.isnan(spreads), config.NOISES_A_MOVE * noise, spreads)
     typical = np.where(np.isnan(fleet_spreads[:, None]), spreads, fleet_spreads[:, None])
     noise = np.where(np.isnan(noise), spreads, noise)
     return np.asarray(np.sqrt(spreads * typical) + noise + least.reshape(noise.shape))

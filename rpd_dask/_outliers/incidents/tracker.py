@@ -21,7 +21,7 @@ from .features import (
     is_any,
     mean_readings,
 )
-from .history import ById, History, days_back, medians, softened
+from .history import ById, History, contrasts, days_back, medians, softened
 from .odd_days import NEVER, Flags
 from .outages import Statuses, has_ended
 from .peers import Panel, Peers, weekly_noise
@@ -321,7 +321,7 @@ class Tracker:
         is_odd = self.flags.are_news(day, today.margins - self.panel.excused, is_running)
         if is_odd.any():
             _, observed, expected = today.oddest
-            least = config.ODD_AMOUNT * np.exp(self.history.sizes) * self.history.contrasts()
+            least = config.ODD_AMOUNT * np.exp(self.history.sizes) * contrasts(self.history.recent)
             is_odd &= ~(np.abs(observed - expected) < least.min(axis=0))
             is_odd &= ~today.is_closed | (observed > expected + least.min(axis=0))
             if self.panel.n_days > 2 * config.SETTLING_DAYS:

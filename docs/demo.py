@@ -1,28 +1,20 @@
-"""Draw the README's picture from the demo's curves. Run: python docs/demo.py"""
+"""Draw the README's picture. Run: python docs/demo.py"""
 
-import textwrap
 from pathlib import Path
 
-from matplotlib import dates, pyplot
+from matplotlib import pyplot
 
 import rpd_dask as rpd
-from rpd_dask._pipeline.commands.demo import demo_curves
 
-curves = demo_curves(stations=40, days=730).assign_coords(t=range(24))
-detector = rpd.MultiViewDetector().fit(curves)
-incident = detector.incidents(curves).iloc[0]
-days = curves[curves.id == incident.id][-56:]
+curves = rpd.datasets.simulate("D5", n=2000, m=5)
+detector = rpd.OutlierDetector().fit(curves)
+is_outlier = detector.predict(curves) == -1
 figure, (left, right) = pyplot.subplots(1, 2, figsize=(12, 4), layout="constrained")
 
-left.plot(days.date, days[:, :5].mean("t"), marker=".")
-left.axvspan(incident.start, days.date.data[-1], color="tab:red", alpha=0.1, label="the fault")
-left.axvline(incident.opened, color="tab:red", label="incident opened")
-left.xaxis.set_major_formatter(dates.DateFormatter("%d %b"))
-left.set_title(textwrap.fill(f"{incident.id}: {incident.reason}", 64), loc="left")
-left.set_ylabel("rentals an hour, from 00:00 to 05:00")
-left.legend(frameon=False)
+left.plot(curves.t, curves[~is_outlier].T, color="tab:blue", alpha=0.03)
+left.plot(curves.t, curves[is_outlier].T, color="tab:red", linewidth=1)
+left.set_title(f"{len(curves):,} curves, of which {int(is_outlier.sum())} are flagged", loc="left")
+left.set_xlabel("t")
 
-night_event = int((curves.fault == "night event").argmax("curve"))
-rpd.plot.outlier(curves, detector, night_event, ax=right)
-right.set_xlabel("hour")
+rpd.plot.depth_density(detector.score_samples(curves), detector, ax=right)
 figure.savefig(Path(__file__).with_suffix(".png"), dpi=90)

@@ -191,6 +191,7 @@ def test_settings_in_comments_are_neither_header_nor_data(tmp_path, comments):
     ("head", "along", "ids"),
     [
         (["a,,b,", "nm,Abs,nm,Abs"], "1", ["a", "b"]),
+        (["a,,b,,Run 7", "nm,Abs,nm,Abs,"], "1", ["a", "b"]),
         ([",a,,b", "nm,Abs,nm,Abs"], "nm", ["a", "b"]),
         (["nm,Abs,nm,Abs"], "nm", ["Abs 1", "Abs 2"]),
         (["1,,2,", "nm,Abs,nm,Abs"], "1", ["Abs 1", "2"]),

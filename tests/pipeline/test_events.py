@@ -83,7 +83,10 @@ def test_a_steady_fault_is_told_once_and_one_that_grows_again(out):
     values[0, 85:] *= 3
     rpd.monitor(out, as_table(values, 60, 75))
     assert [x for x in rpd.monitor(out, as_table(values, 75, 85))["opened"] if x["id"] < "M2"] == []
-    (worse,) = (x for x in rpd.monitor(out, as_table(values, 85, 120))["opened"] if x["id"] < "M2")
+    odd, worse = (
+        x for x in rpd.monitor(out, as_table(values, 85, 120))["opened"] if x["id"] < "M2"
+    )
+    assert (odd["kind"], odd["closed"]) == ("odd day", "2024-03-29")  # Until it proved to last.
     assert (worse["id"], worse["event"], "much worse" in worse["reason"]) == ("M0", "changed", True)
     assert [
         x for x in rpd.monitor(out, as_table(values, 120, 125))["opened"] if x["id"] < "M2"

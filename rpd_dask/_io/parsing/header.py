@@ -108,6 +108,14 @@ def leading_comments(rows: TextRows) -> int:
     return count
 
 
+def _has_titles_of_pairs(rows: TextRows) -> bool:
+    """Tell whether the first row has a title for each repeat of the header that is the second."""
+    if len(rows) < 2 or len(rows[1]) < 4 or count_filled(rows[0][:2]) != 1:
+        return False
+    first, second, *others = rows[1]
+    return is_text(first) and is_text(second) and first != second and first in others
+
+
 def _with_titles(names: list[str], above: Sequence[str], along: str) -> list[str]:
     """Name the columns of a header that repeats, such as x, y, x, y, by the titles above it.
 
@@ -206,6 +214,7 @@ def find_header(
     if place is None:
         place = leading_comments(head)
         place += first_full_row(head[place:])
+        place += options["along"] is not None and _has_titles_of_pairs(head[place : place + 2])
     if not has_header and options["header"] is None:
         first = head[place]
         axis = times[0] if times else options["along"] or options["argument"]

@@ -376,7 +376,8 @@ class Tracker:
         today = np.abs(self._todays_departures(day, records, ids) / records["scale"]).max(axis=1)
         size = np.abs(records["departure"] / records["scale"]).max(axis=1)
         mask = np.zeros(len(self.keys), bool)
-        mask[ids[~(today > 2 * size) | (day - records["opened"] < config.SCORE_DAYS)]] = True
+        is_fresh = day - np.maximum(records["opened"], records["worsened"]) < config.SCORE_DAYS
+        mask[ids[~(today > 2 * size) | is_fresh]] = True
         return mask
 
     def _open_changes(self, day: int, is_watched: np.ndarray, comparison: Comparison) -> None:
@@ -432,3 +433,5 @@ class Tracker:
             is_long = ages >= config.RECENT[0]
             self._set_recent(ids[is_long], now[:, is_long])
             self._close(np.isin(np.arange(len(self.open)), rows[is_over]), day)
+        if len(worse := records["key"][records["worsened"] == day]):  # Its odd days were that.
+            self._close((self.open["cause"] == ODD_DAYS) & np.isin(self.open["key"], worse), day)

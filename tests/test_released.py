@@ -19,11 +19,13 @@ def release(request):
 def test_names_and_arguments(release):
     now = released.names()
     for name, before in release["names"].items():
+        # A required argument may gain a default, which no earlier call relied on.
+        after = [each.split("=")[0] if each.split("=")[0] in before else each for each in now[name]]
         by_position = [each for each in before if each[0] != "*"]
-        assert now[name][: len(by_position)] == by_position, name
-        assert {each.lstrip("*") for each in before} <= {e.lstrip("*") for e in now[name]}, name
+        assert after[: len(by_position)] == by_position, name
+        assert {each.lstrip("*") for each in before} <= {each.lstrip("*") for each in after}, name
         if before and not name.endswith(("Error", "Warning")):
-            assert all("=" in each for each in now[name] if each not in before), name
+            assert all("=" in each for each in after if each not in before), name
 
 
 def test_flags(release):

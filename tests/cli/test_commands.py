@@ -201,7 +201,8 @@ def test_the_demo_leads_with_its_findings_and_sends_no_message(tmp_path, monkeyp
     text = invoke("demo", "-o", tmp_path, "--stations", 3, "--days", 120).stdout
     assert text.startswith("Found 9 of the 9 faults that were planted in 360 ")
     assert re.search(r"S001  base load  The base load has been [\d.]+ higher since", text)
-    assert "of which 1 muted" in invoke("mute", tmp_path, "--id", "S001").stdout
+    assert "S001  odd day    On 29 April 2024" in text  # A stuck counter, on top of that.
+    assert "2, of which 2 muted" in invoke("mute", tmp_path, "--id", "S001").stdout
 
 
 def test_the_real_bike_days(real_data, tmp_path):

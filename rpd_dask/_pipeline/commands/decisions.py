@@ -54,7 +54,7 @@ def mute(
     until : date, or text such as "2024-03-31", optional
         The last day of the data for which it holds. By default, it holds for good.
     match : str, or a list of them, optional
-        A pattern such as "gas-*", for all the ids that match it now.
+        A pattern such as ``"gas-*"``, for all the ids that match it now.
     off : bool, default False
         End the muting instead.
     wait : str or timedelta, optional
@@ -109,7 +109,7 @@ def accept(
     id : str, or a list of them
         An empty one stands for the incidents of the whole fleet, or of a single series.
     match : str, or a list of them, optional
-        A pattern such as "gas-*", for all the ids that match it and have an open incident.
+        A pattern such as ``"gas-*"``, for all the ids that match it and have an open incident.
     wait : str or timedelta, optional
         As for :func:`monitor`.
 

@@ -79,7 +79,7 @@ def plain(found):
 def by_site(found):
     if isinstance(found, xr.DataArray):
         return list(found.site.data) == list(NAMES)
-    return found.index.equals(NAMES)
+    return found.index.name == NAMES.name and list(found.index) == list(NAMES)
 
 
 def by_date(found):

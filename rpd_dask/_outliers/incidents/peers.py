@@ -73,6 +73,12 @@ class Peers(ById):
         peers = cls.blank(history.keys, len(history.recent))
         moves = monthly_moves(history, day)
         panel_moves = monthly_moves(panel, day)
+        # A young fleet chooses every week, and most of its year is still blank.
+        is_blank = np.isnan(moves).all(axis=(1, 2)) & np.isnan(panel_moves).all(axis=(1, 2))
+        if is_blank.all():
+            is_blank[0] = False
+        moves = moves[~is_blank]
+        panel_moves = panel_moves[~is_blank]
         has_history = ~np.isnan(panel.recent[0])
         if has_history.sum() > config.MIN_PEERS:
             peers._regress(moves, panel_moves[..., has_history], panel.keys[has_history])
@@ -90,8 +96,9 @@ class Peers(ById):
         for feature, (own, theirs) in enumerate(pairs):
             products = own.T @ theirs
             squares = np.square(theirs).sum(axis=0)
-            likeness = np.where(is_self, -np.inf, products / np.sqrt(squares + 1e-9))
-            best = np.argpartition(-likeness, count - 1, axis=1)[:, :count]
+            likeness = products / np.sqrt(squares + 1e-9)
+            likeness[is_self] = np.finfo(likeness.dtype).min
+            best = _pop_largest(likeness, count)
             products = np.take_along_axis(products, best, 1)
             slopes = (products + config.SLOPE_PRIOR) / (squares[best] + config.SLOPE_PRIOR)
             is_own = np.take_along_axis(is_self, best, 1)
@@ -100,6 +107,16 @@ class Peers(ById):
 
     def places(self, panel_keys: np.ndarray) -> np.ndarray:
         return panel_places(self.others, panel_keys)
+
+
+def _pop_largest(values: np.ndarray, count: int) -> np.ndarray:
+    """Return the columns of each row's largest values, and overwrite those. Ties go in order."""
+    rows = np.arange(len(values))
+    columns = np.empty((len(values), count), np.intp)
+    for rank in range(count):
+        columns[:, rank] = values.argmax(axis=1)
+        values[rows, columns[:, rank]] = -np.inf
+    return columns
 
 
 def panel_places(keys: np.ndarray, panel_keys: np.ndarray) -> np.ndarray:
@@ -111,8 +128,10 @@ def panel_places(keys: np.ndarray, panel_keys: np.ndarray) -> np.ndarray:
 def of_peers(values: np.ndarray, places: np.ndarray) -> np.ndarray:
     """From the panel's (..., features, ids), return each peer's as (peers, ..., features, ids)."""
     padded = np.concatenate([values, np.full((*values.shape[:-1], 1), np.nan, values.dtype)], -1)
-    features = np.arange(values.shape[-2])[:, None]
-    return np.stack([padded[..., features, peer] for peer in places])
+    *leading, features, width = padded.shape
+    cells = np.arange(features)[:, None] * width + places % width
+    flat = padded.reshape(*leading, features * width)
+    return np.stack([flat.take(peer, axis=-1) for peer in cells])
 
 
 def explained(changes: np.ndarray, places: np.ndarray, slopes: np.ndarray) -> np.ndarray:

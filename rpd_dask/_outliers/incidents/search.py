@@ -34,7 +34,7 @@ _SHARED = "fleet.npz"
 
 
 def _save(place: Location, **arrays: np.ndarray) -> None:
-    np.savez(buffer := io.BytesIO(), allow_pickle=False, **arrays)
+    np.savez(buffer := io.BytesIO(), **arrays)  # type: ignore[arg-type]
     place.write(buffer.getvalue())
 
 

@@ -33,7 +33,7 @@ class ContextRows:
     """
 
     keys: pd.Index
-    kinds: np.ndarray  # (ids + 1, kinds): a mask for each id, and an empty one for all others
+    kinds: np.ndarray  # (ids, kinds): a mask for each id
     calendar: Calendar
 
     @classmethod
@@ -41,16 +41,20 @@ class ContextRows:
         """An id that is not ``known`` gets its baseline from days of all kinds."""
         each_key, days = keys_and_days(wanted)
         ids, keys = pd.factorize(each_key)
-        kinds = np.zeros((len(keys) + 1, N_DAY_KINDS), bool)
+        kinds = np.zeros((len(keys), N_DAY_KINDS), bool)
         kinds[ids, calendar.kinds(days)] = True
-        kinds[:-1][~np.isin(keys, known)] = True
+        kinds[~np.isin(keys, known)] = True
         return cls(pd.Index(keys), kinds, calendar)
 
     def mask(self, labels: np.ndarray, start: int = 0) -> np.ndarray:
         keys, days = keys_and_days(labels)
         ids = self.keys.get_indexer(keys)
+        mask = ids >= 0
+        ids = ids[mask]
+        days = days[mask]
         own, following = (self.kinds[ids, self.calendar.kinds(days + k)] for k in (0, 1))
-        return np.asarray(own | following)
+        mask[mask] = own | following
+        return np.asarray(mask)
 
 
 def _id_and_day(block: np.ndarray) -> pd.Index:

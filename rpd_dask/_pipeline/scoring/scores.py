@@ -152,7 +152,8 @@ def with_context(model: Model, archive: CurveSource, rows: np.ndarray) -> tuple[
             lambda chosen: archive.is_whole_and_varying(near[chosen]),
             has_ids="id" in archive.data.coords,
         )
-        read = np.union1d(rows, near[mask])
+        # This is their union, which np.union1d would take seconds to find among millions.
+        read = np.sort(np.concatenate([rows, near[mask & ~np.isin(near, rows)]]), kind="stable")
     return archive.curves_at(model, read), np.isin(read, rows)
 
 

@@ -34,18 +34,18 @@ _running = flags("Running", definitions.ClusterOptions, definitions.OutputOption
     cls=OrderedGroup,
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
     epilog=examples(
-        "demo", f"monitor fleet 'exports/*.csv' {_COLUMNS}", "run spectra.csv -o results"
+        "demo", "run curves.zarr -o results", f"monitor fleet 'exports/*.csv' {_COLUMNS}"
     ),
 )
 @click.version_option(VERSION)
 def main() -> None:
-    """Find faulty meters and odd curves. Start with one of two commands:
+    """Find odd curves and faulty meters. Start with one of two commands:
 
     \b
-    monitor  for meters or sensors over time: finds leaks, dead meters and
-             other faults, and tells you of each once.
     run      for one collection of curves, such as spectra: ranks them from
              typical to odd by projection depth, and flags the outliers.
+    monitor  for meters or sensors over time: finds leaks, dead meters and
+             other faults, and tells you of each once.
     """
 
 
@@ -130,7 +130,7 @@ def run_command(
 @_running
 @as_command(display.format_demo)
 def demo(output: str, stations: int, days: int) -> Result:
-    """Find the faults planted in a simulated bike network."""
+    """Find the outliers in a simulated archive and bike network."""
     from .._pipeline.commands.demo import demo
 
     return _placed(demo(output, stations, days), output)

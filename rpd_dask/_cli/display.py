@@ -68,7 +68,11 @@ def _whereabouts(result: Result) -> list[str]:
     if "reproduce" not in result:
         return [f"The scores are in {result['output']}"]
     table = "incidents.csv" if "incidents" in result else "outliers.csv"
-    return [f"Open {result['output']}/report.html for pictures. {table}, beside it, has the list."]
+    return [_open_report(result["output"], table)]
+
+
+def _open_report(folder: str, table: str) -> str:
+    return f"Open {folder}/report.html for pictures. {table}, beside it, has the list."
 
 
 def format_update(result: Result) -> str:
@@ -172,15 +176,49 @@ def format_scores(result: Result) -> str:
 
 
 def format_demo(result: Result) -> str:
-    days, lasting = result["faults"], result["lasting_faults"]
+    next_steps = [
+        "Next, on your own data:",
+        "  rpd-dask run --help        for an archive of curves",
+        "  rpd-dask monitor --help    for meters or sensors over time",
+    ]
+    return _paragraphs(*_demo_archive(result["archive"]), *_demo_network(result), next_steps)
+
+
+def _demo_archive(archive: Result) -> list[list[str]]:
+    least_deep = [
+        {
+            "curve": row["curve"],
+            "depth": f"{row['depth']:.3f}",
+            "flagged": "yes" if row["outlier"] else "no",
+            "planted": "yes" if row["label"] else "no",
+        }
+        for row in archive["least_deep"]
+    ]
+    headline = (
+        f"1. An archive: found {archive['found']} of the {archive['planted']} odd shapes that were "
+        f"planted in {archive['n_curves']:,} simulated curves."
+    )
+    return [
+        [headline],
+        [
+            f"The least deep curves, of which {archive['n_outliers']:,} are flagged:",
+            format_table(least_deep),
+        ],
+        [_open_report(archive["output"], "outliers.csv")],
+    ]
+
+
+def _demo_network(result: Result) -> list[list[str]]:
+    days = result["faults"]
+    lasting = result["lasting_faults"]
     still_open = [row for row in result["incidents"] if not row["closed"]]
     oddest = [
         {key: row[key] for key in ("id", "date", "fault", "why it is odd")}
         for row in map(_odd_curve, result["least_deep"][: days["planted"]])
     ]
-    return _paragraphs(
+    return [
         [
-            f"Found {days['found'] + lasting['found']} of the "
+            f"2. A fleet: found {days['found'] + lasting['found']} of the "
             f"{days['planted'] + lasting['planted']} faults that were planted in "
             f"{result['n_curves']:,} simulated days of bike stations."
         ],
@@ -190,12 +228,7 @@ def format_demo(result: Result) -> str:
             format_table(oddest),
         ],
         _whereabouts(result),
-        [
-            "Next, on your own data:",
-            "  rpd-dask monitor --help    for meters or sensors over time",
-            "  rpd-dask run --help        for one collection of curves",
-        ],
-    )
+    ]
 
 
 def format_ingest(result: Result) -> str:

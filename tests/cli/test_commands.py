@@ -199,7 +199,9 @@ def test_the_demo_leads_with_its_findings_and_sends_no_message(tmp_path, monkeyp
     monkeypatch.setenv("RPD_DASK_NOTIFY", "no URL, which monitor would refuse")
     invoke("demo", "-o", tmp_path, "--stations", 1, "--days", 28)
     text = invoke("demo", "-o", tmp_path, "--stations", 3, "--days", 120).stdout
-    assert text.startswith("Found 9 of the 9 faults that were planted in 360 ")
+    assert text.startswith("1. An archive: found 5 of the 5 odd shapes")
+    assert "2. A fleet: found 9 of the 9 faults that were planted in 360 " in text
+    assert len(pd.read_csv(tmp_path / "archive/outliers.csv")) == 5
     assert re.search(r"S001  base load  The base load has been [\d.]+ higher since", text)
     assert "S001  odd day    On 29 April 2024" in text  # A stuck counter, on top of that.
     assert "2, of which 2 muted" in invoke("mute", tmp_path, "--id", "S001").stdout

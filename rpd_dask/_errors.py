@@ -165,7 +165,7 @@ class WrongTypeError(InputError, TypeError):
 
 @contextmanager
 def ignore_skipped_groups() -> Iterator[None]:
-    """For a caller that tells of those groups in its own way."""
+    """Silence the warning of skipped groups, for a caller that tells of them in its own way."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", SkippedGroupWarning)
         yield

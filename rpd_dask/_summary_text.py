@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 
 def point_names(grid: "np.ndarray", options: Mapping[str, object]) -> list[str]:
-    """Clock times for curves that were resampled from timestamps; otherwise the grid's labels."""
+    """Name each point by its clock time if the curves came from timestamps, else by its label."""
     if grid.dtype.kind == "m":
         return _duration_names(grid)
     if options.get("time") is None:
@@ -78,7 +78,7 @@ _REPAIRS = {
 
 
 def describe_input(summary: Mapping[str, Any]) -> list[str]:
-    """Sentences on the latest input, and on the gaps in all curves."""
+    """Return sentences on the latest input, and on the gaps in all curves."""
     if "input" not in summary:
         return []
     read, curves = summary["input"], summary["curves"]

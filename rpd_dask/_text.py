@@ -20,7 +20,10 @@ _secrets: set[str] = set()
 
 
 def label_text(label: object) -> str:
-    """7, 7.0 and "7" are one label. Saved models depend on this, so it never changes."""
+    """Return a label as text, so that 7, 7.0 and "7" are one label.
+
+    Saved models depend on this, so it never changes.
+    """
     return str(int(label) if isinstance(label, float) and label.is_integer() else label)
 
 
@@ -36,7 +39,7 @@ def format_names(names: Iterable[object], most: int = 12) -> str:
 
 
 def suggest(name: object, names: Iterable[object]) -> str:
-    """A sentence that offers the closest name, or else lists them all."""
+    """Return a sentence that offers the closest name, or else lists them all."""
     known = {str(other).casefold(): str(other) for other in names}
     close = difflib.get_close_matches(str(name).casefold(), known, n=1) if name else []
     return (
@@ -52,7 +55,10 @@ def printable(text: str) -> str:
 
 
 def remember_secrets(url: str) -> None:
-    """Libraries quote parts of a URL in their errors, where the patterns would miss them."""
+    """Note the password and the query values of a URL, for ``redact`` to hide.
+
+    Libraries quote parts of a URL in their errors, where the patterns would miss them.
+    """
     found = [match[0][:-1].partition(":")[2] for match in _CREDENTIALS.finditer(url)]
     found += [
         pair.partition("=")[2] for match in _QUERY.finditer(url) for pair in match[2].split("&")

@@ -25,7 +25,10 @@ def check_integer(name: str, value: object, least: int, most: float = np.inf) ->
 
 
 def check_number(name: str, value: object, low: float, high: float, ends: str = "[)") -> float:
-    """``ends`` tells which ends of the interval are allowed, as in mathematics."""
+    """Return the value as a float, and refuse it unless it is a number in the interval.
+
+    ``ends`` tells which ends of the interval are allowed, as in mathematics.
+    """
     if isinstance(value, Real) and not isinstance(value, bool):
         found = float(value)
         if low < found < high or (found, ends[0]) == (low, "[") or (found, ends[1]) == (high, "]"):

@@ -7,7 +7,10 @@ VERSION = "0.7.0"
 
 
 def source_digest(package: Path) -> str:
-    """Of every module's name and text. Line endings do not count, as Git may convert them."""
+    """Return a digest of every module's name and text.
+
+    Line endings do not count, as Git may convert them.
+    """
     hasher = hashlib.sha256()
     names = sorted(file.relative_to(package).as_posix() for file in package.rglob("*.py"))
     for name in names:

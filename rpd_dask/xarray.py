@@ -57,7 +57,7 @@ class Accessor:
         variable: str | None = None,
         **options: Any,
     ) -> xr.DataArray:
-        """The regularized projection depth of each curve.
+        """Compute the regularized projection depth of each curve.
 
         Parameters
         ----------

@@ -10,7 +10,10 @@ _MMAP_THRESHOLD, _TRIM_THRESHOLD = -3, -1  # The keys of glibc's mallopt.
 
 
 def _reuse_freed_memory() -> None:
-    """glibc would give each large array back to the system, and fault the next one in afresh."""
+    """Make glibc keep freed memory for the next array.
+
+    It would give each large array back to the system, and fault the next one in afresh.
+    """
     if platform.libc_ver()[0] == "glibc":
         libc = ctypes.CDLL(None)
         libc.mallopt(_MMAP_THRESHOLD, 2**25)
@@ -18,7 +21,10 @@ def _reuse_freed_memory() -> None:
 
 
 def start() -> None:
-    """The console script. Collecting garbage during imports, and at exit, would cost a second."""
+    """Run the command as the console script, with little garbage collection.
+
+    Collecting garbage during imports, and at exit, would cost a second.
+    """
     gc.set_threshold(100_000)
     _reuse_freed_memory()
     try:

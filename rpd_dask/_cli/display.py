@@ -18,7 +18,7 @@ def _cell(value: object) -> str:
 
 
 def format_table(rows: list[dict[str, object]]) -> str:
-    """Columns that are empty throughout are left out."""
+    """Lay out rows as a table of text. Columns that are empty throughout are left out."""
     columns = [[name, *(_cell(row[name]) for row in rows)] for name in (rows[0] if rows else ())]
     padded = [
         [cell.ljust(max(map(len, cells))) for cell in cells] for cells in columns if any(cells[1:])
@@ -36,7 +36,10 @@ def _threshold(result: Result) -> list[str]:
 
 
 def _alerts(result: Result, most: int) -> list[str]:
-    """The first of each kind, so that many of one cannot hide the others."""
+    """Return a headline, and a table of the first alerts of each kind.
+
+    That way, many of one kind cannot hide the others.
+    """
     if not result["n_alerts"]:
         return ["The latest data has no alerts."]
     counts = ", ".join(f"{kind} {count:,}" for kind, count in result["alert_counts"].items())
@@ -52,7 +55,10 @@ def _alerts(result: Result, most: int) -> list[str]:
 
 
 def _names_to_show(alert: Result) -> list[str]:
-    """Where there is no id or date, the other labels must tell which curve it is."""
+    """Return the names of the columns to show for an alert.
+
+    Where there is no id or date, the other labels must tell which curve it is.
+    """
     labels = list(alert)[4 : list(alert).index("depth")]
     named = alert["id"] is not None or alert["date"] is not None
     return ["id", "date", *([] if named else labels), "kind", "reason"]
@@ -135,7 +141,10 @@ def format_forget(result: Result) -> str:
 
 
 def _odd_curve(row: Result) -> Result:
-    """Which curve it is, and why it is odd. Its labels are the columns before ``depth``."""
+    """Return the cells that tell which curve a row is, and why it is odd.
+
+    Its labels are the columns before ``depth``.
+    """
     names = list(row)
     labels, scores = names[: names.index("depth")], names[names.index("depth") :]
     hidden = {"gaps", "curve"} if {"id", "date"} <= set(labels) else {"gaps"}

@@ -36,7 +36,10 @@ _REFUSALS = {
 
 
 def _chain(error: BaseException | None) -> Iterator[BaseException]:
-    """Libraries, fsspec above all, turn an outage into "no such file" or "unreadable"."""
+    """Yield an error, and then each error that led to it.
+
+    Libraries, fsspec above all, turn an outage into "no such file" or "unreadable".
+    """
     seen: set[int] = set()
     while error is not None and id(error) not in seen:
         seen.add(id(error))
@@ -69,7 +72,7 @@ def _is_of_shuffle(error: BaseException) -> bool:
 
 
 def exit_code_and_message(error: BaseException) -> tuple[int, str]:
-    """The exit code, and the message."""
+    """Return the exit code and the message for an error."""
     if isinstance(error, KeyboardInterrupt):
         return 130, "Interrupted."
     if "distributed.KilledWorker" in _kinds(error):

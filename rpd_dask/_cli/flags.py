@@ -38,7 +38,7 @@ def _help_all(ctx: click.Context, parameter: click.Parameter, is_given: bool) ->
 
 
 def command_line_warnings(ctx: click.Context) -> list[str]:
-    """Warnings about the command line."""
+    """Return the warnings about the command line."""
     return list(ctx.meta.get(_WARNINGS, ()))
 
 
@@ -74,7 +74,10 @@ class SectionedCommand(click.Command):
         return rest
 
     def _repeats(self, ctx: click.Context, words: list[str]) -> Iterator[str]:
-        """Click keeps only the last value, so parse again with options that keep all."""
+        """Yield a warning for each option that takes one value, but is given different ones.
+
+        Click keeps only the last value, so parse again with options that keep all.
+        """
         options = [each for each in self.get_params(ctx) if isinstance(each, click.Option)]
         twins = [copy.copy(option) for option in options]
         for twin in twins:
@@ -111,7 +114,10 @@ class OrderedGroup(click.Group):
 
 
 def examples(*lines: str) -> str:
-    """The end of a command's help. The mark keeps Click from joining the lines."""
+    """Return the examples that end a command's help.
+
+    The mark before them keeps Click from joining the lines.
+    """
     return "\n".join(["\b", "Examples:", *(f"  rpd-dask {line}" for line in lines)])
 
 

@@ -116,7 +116,7 @@ def _fail(error: BaseException, as_json: bool) -> NoReturn:
 
 @contextmanager
 def _progress(quiet: bool) -> Iterator[None]:
-    """Bars on a terminal, and plain lines in a log."""
+    """Show progress during a block: as bars on a terminal, and as plain lines in a log."""
     from .._dask.execution import progress_callback
 
     if quiet:

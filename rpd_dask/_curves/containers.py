@@ -88,7 +88,7 @@ def _indexed(values: np.ndarray, part: pd.DataFrame, names: np.ndarray) -> pd.Da
 
 @dataclass(frozen=True)
 class DaskContainer(PandasContainer):
-    """``index`` is empty, and has only the type and the name."""
+    """Results as Dask Series and DataFrames. ``index`` is empty, with only its type and name."""
 
     parts: Sequence[Delayed] = ()
     lengths: tuple[int, ...] = ()
@@ -109,7 +109,7 @@ class DaskContainer(PandasContainer):
 
 @dataclass(frozen=True)
 class FDataContainer(ArrayContainer):
-    """scikit-fda gives plain arrays for curves' values too."""
+    """Curves as scikit-fda's objects. Scores are plain arrays, as they are in scikit-fda."""
 
     sample: Any = None
 
@@ -122,12 +122,15 @@ class FDataContainer(ArrayContainer):
 
 
 def curve_attrs(source: Mapping[Hashable, object]) -> dict[Hashable, object]:
-    """For a result in the units of the readings. What tells of their ingestion is left out."""
+    """Return the attributes for a result in the units of the readings.
+
+    What tells of their ingestion is left out.
+    """
     return {k: v for k, v in source.items() if k != RECIPE_ATTRIBUTE and not isinstance(v, dict)}
 
 
 def result_attrs(name: str, source: Mapping[Hashable, object]) -> dict[Hashable, object]:
-    """The source's own, such as its title or history, with the result's name and units."""
+    """Return the source's attributes, such as title or history, with a result's name and units."""
     kept = {key: value for key, value in curve_attrs(source).items() if key not in _OF_READINGS}
     if name in _LONG_NAMES:
         return {**kept, "long_name": _LONG_NAMES[name], "units": "1"}

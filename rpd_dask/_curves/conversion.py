@@ -45,7 +45,7 @@ _READABLE = (
 def with_hints(
     data: CurvesLike, dim: Hashable | None = None, onto: Grid | None = None
 ) -> CurvesLike:
-    """The input, with what a wrapper or a function knows of it."""
+    """Return the input, with any dimension or grid that a wrapper or a function knows for it."""
     if isinstance(data, InputWithGrid):
         dim = "t" if data.dim == "t" else resolve_dim(data.dim, dim)  # Which is in order already.
         return InputWithGrid(data.data, dim, data.onto or onto)
@@ -116,7 +116,10 @@ def _read(
 
 
 def _dim_in(array: xr.DataArray, dim: Hashable | None, is_query: bool) -> Hashable | None:
-    """A model that was fitted along a named dimension also scores our own stores."""
+    """Return the dimension to read along: ``dim``, or ``t`` if a query has that in its place.
+
+    So a model that was fitted along a named dimension also scores our own stores.
+    """
     return "t" if is_query and "t" in array.dims and dim not in array.dims else dim
 
 
@@ -164,7 +167,10 @@ def _from_dataarray(array: xr.DataArray, dim: Hashable | None, channel: Hashable
 
 
 def _without_fill(array: xr.DataArray) -> xr.DataArray:
-    """An array that was opened without decoding still holds its code for no reading."""
+    """Return the array with NaN in place of its code for no reading.
+
+    An array that was opened without decoding still holds that code.
+    """
     for key in ("_FillValue", "missing_value"):
         fill = array.attrs.get(key)
         if isinstance(fill, int | float | np.number) and fill and not np.isnan(fill):
@@ -209,7 +215,7 @@ def _axis(name: str, axis: Hashable, values: Array, least_ndim: int) -> int:
 
 
 def _points_last(values: Array, dim: Hashable | None, channel: Hashable | None) -> Array:
-    """With any channels just before the points."""
+    """Return the array with its points on the last axis, and any channels just before them."""
     if dim is None and channel is None:
         return along_last_axis(values)
     channels = [] if channel is None else [_axis("channel", channel, values, 3)]

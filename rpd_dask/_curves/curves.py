@@ -30,7 +30,10 @@ Labels: TypeAlias = str | ArrayLike  # A coordinate's name, or a label for each 
 
 @dataclass(frozen=True)
 class Curves:
-    """``values`` has a row for each curve, in C order, with its channels end to end."""
+    """Curves as one matrix, with their grid and their labels.
+
+    ``values`` has a row for each curve, in C order, with its channels end to end.
+    """
 
     values: Array
     grid: Grid
@@ -54,11 +57,11 @@ class Curves:
         return len(self.values)
 
     def subset(self, wanted: np.ndarray) -> "Curves":
-        """The curves of a flat mask, or at ascending positions, without their labels."""
+        """Return the curves of a flat mask, or at ascending positions, without their labels."""
         return Curves.from_matrix(take_rows(self.values, wanted), self.grid)
 
     def persist_if_small(self) -> "Curves":
-        """Lazy curves that fit the memory budget are read once, and then stay in memory."""
+        """Read lazy curves once and keep them in memory, if they fit the memory budget."""
         if not is_lazy(self.values) or self.values.nbytes > memory_budget():
             return self
         return replace(self, values=persist("Loading curves", self.values)[0])
@@ -67,11 +70,11 @@ class Curves:
         return replace(self, values=compute("Reading curves", self.values)[0])
 
     def like_values(self, flat: Array) -> Array:
-        """A value for each curve, chunked like the curves if those are lazy."""
+        """Chunk an array of one value for each curve like the curves, if those are lazy."""
         return chunked_like(self.values, flat)
 
     def flat(self, per_curve: ArrayLike) -> Array:
-        """The inverse of ``per_curve``."""
+        """Turn a value for each curve into a flat array. This is the inverse of ``per_curve``."""
         values = per_curve.data if isinstance(per_curve, xr.DataArray) else per_curve
         return self.like_values((values if is_lazy(values) else np.asarray(values)).reshape(-1))
 
@@ -83,7 +86,7 @@ class Curves:
         return shaped
 
     def per_curve(self, result: Array, name: str) -> PerCurve:
-        """One value for each curve, labelled like the input."""
+        """Return a result of one value for each curve, labelled like the input."""
         if self.container is not None:
             return self.container.per_curve(result, name)
         result = self.in_shape(result)
@@ -99,7 +102,10 @@ class Curves:
     def per_column(
         self, values: Array, columns: np.ndarray, name: str, dim: str
     ) -> PerCurve | pd.DataFrame:
-        """Several values for each curve. In a DataArray, they lie along ``dim``."""
+        """Label several values for each curve like the input.
+
+        In a DataArray, they lie along ``dim``.
+        """
         if self.container is not None:
             return self.container.per_column(values, columns)
         shaped = self.in_shape(values, len(columns))
@@ -110,7 +116,7 @@ class Curves:
         return labelled.assign_coords({dim: columns})
 
     def one_curve(self, row: np.ndarray, name: Hashable) -> OneCurve:
-        """A curve on this grid, labelled like the input."""
+        """Return a row as a curve on this grid, labelled like the input."""
         if self.container is not None:
             return self.container.one_curve(row, name)
         row = row.reshape(self.point_shape)
@@ -132,15 +138,18 @@ class Curves:
         return stacked.copy(data=rows.reshape(stacked.shape))
 
     def as_xarray(self) -> "Curves":
-        """The same curves, with results as DataArrays."""
+        """Return the same curves, with results as DataArrays."""
         return replace(self, source=self.template(), container=None)
 
     def with_flat_results(self) -> "Curves":
-        """The same curves, with results as plain arrays."""
+        """Return the same curves, with results as plain arrays."""
         return replace(self, container=ArrayContainer(self.container and self.container.columns))
 
     def across_leap_day(self, model: Grid) -> "Curves":
-        """With 29 February dropped, or made the mean of the days beside it, to suit the model."""
+        """Return the curves with 29 February dropped or added, to suit the model.
+
+        An added one is the mean of the days beside it.
+        """
         ours, theirs = model.dates, self.grid.dates
         if not (ours and theirs) or model.points == self.grid.points:
             return self
@@ -164,7 +173,7 @@ class Curves:
         )
 
     def template(self) -> xr.DataArray:
-        """The input as a DataArray, with dimensions made up where it had none."""
+        """Return the input as a DataArray, with dimensions made up where it had none."""
         if isinstance(self.source, xr.DataArray):
             return self.source
         leading = (
@@ -191,7 +200,7 @@ class Curves:
         return f"curve {index if len(index) > 1 else position}" + (f" ({labels})" if labels else "")
 
     def labels(self, labels: Labels, what: str) -> Array:
-        """One label for each curve, flat and maybe lazy: from an array or a coordinate's name."""
+        """Return each curve's label, flat and maybe lazy, from an array or a coordinate's name."""
         given = self._coordinate(labels) if isinstance(labels, str) else labels
         own = getattr(self.container, "index", None)
         labels = self._broadcast(given) if isinstance(given, xr.DataArray) else given
@@ -223,7 +232,7 @@ class Curves:
         return xr.Variable(labels.dims, plain).set_dims(sizes).data
 
     def coordinates(self) -> list[Hashable]:
-        """The names that ``labels`` takes."""
+        """Return the names of the coordinates or index levels that ``labels`` takes."""
         if isinstance(self.source, xr.DataArray):
             dims = self.source.dims[: len(self.shape)]
             return list(dict.fromkeys([*_coords_on(self.source, dims), *dims]))

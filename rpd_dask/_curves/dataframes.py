@@ -29,7 +29,7 @@ _ALONG_ROWS = (None, 1, -1, "t", "columns")
 
 
 def _split_columns(frame: pd.DataFrame) -> np.ndarray:
-    """Which of the columns are points; the others are labels."""
+    """Return a mask of the columns that are points; the others are labels."""
     kinds, names = list(frame.dtypes), list(map(str, frame.columns))
     numeric = np.array(list(map(pd.api.types.is_numeric_dtype, kinds)), bool)
     if numeric.all() and not any(isinstance(name, str) for name in frame.columns):
@@ -67,7 +67,7 @@ def _split_columns(frame: pd.DataFrame) -> np.ndarray:
 
 
 def _is_long(head: pd.DataFrame, points: np.ndarray) -> bool:
-    """Whether one column stays the same for runs of rows, while another rises within each."""
+    """Tell whether one column stays the same for runs of rows, while another rises within each."""
     rises = np.diff(_numbers(head, points), axis=0) > 0
     for place in range(head.shape[1] if len(head) > 20 else 0):
         stays = np.diff(pd.factorize(head.iloc[:, place])[0]) == 0
@@ -77,7 +77,10 @@ def _is_long(head: pd.DataFrame, points: np.ndarray) -> bool:
 
 
 def curves_as_rows(frame: pd.DataFrame, dim: Hashable | None, *, lenient: bool) -> pd.DataFrame:
-    """With a curve in each row. ``dim`` may name the index, or a column, for a curve a column."""
+    """Return the table with a curve in each row.
+
+    If each column is a curve, ``dim`` names the index or the column that they run along.
+    """
     if dim in _ALONG_ROWS or dim == frame.columns.name:
         return frame
     if dim in (0, "index", frame.index.name):
@@ -97,7 +100,7 @@ def _numbers(frame: pd.DataFrame, points: np.ndarray) -> np.ndarray:
 
 
 def _labels(frame: pd.DataFrame, points: np.ndarray) -> dict[str, np.ndarray]:
-    """The index, unless it only counts the rows, and the columns that are not points."""
+    """Return the columns that are not points, and the index unless it only counts the rows."""
     levels = [frame.index.get_level_values(level) for level in range(frame.index.nlevels)]
     named = [(each.name, each) for each in levels if each.name or each.dtype.kind not in "iu"]
     found: dict[str, np.ndarray] = {}
@@ -123,7 +126,7 @@ def _labelled(values: Array, columns: pd.Index, labels: Mapping[str, Array]) -> 
 def from_dataframe(
     frame: pd.DataFrame, *, indexed: bool
 ) -> tuple[np.ndarray, pd.DataFrame | xr.DataArray, ArrayContainer]:
-    """The curves, what holds their labels, and the container for results."""
+    """Return a table's curves, what holds their labels, and the container for results."""
     frame = frame.infer_objects()
     points = _split_columns(frame)
     values, columns = _numbers(frame, points), frame.columns[points]
@@ -140,7 +143,10 @@ def _label(part: pd.DataFrame, points: np.ndarray, name: str) -> np.ndarray:
 def from_dask_dataframe(
     frame: Any, dim: Hashable | None
 ) -> tuple[da.Array, xr.DataArray, ArrayContainer]:
-    """Only the partitions' lengths are computed."""
+    """Return a Dask table's curves, what holds their labels, and the container for results.
+
+    Only the partitions' lengths are computed.
+    """
     head = frame._meta
     if dim not in _ALONG_ROWS and (dim in (0, "index", head.index.name) or dim in head.columns):
         raise InputError(f"A Dask DataFrame must have a curve in each row, not along {dim!r}.")
@@ -161,7 +167,7 @@ def from_dask_dataframe(
 
 
 def days_of_series(series: pd.Series) -> pd.DataFrame:
-    """A curve for each day, at the pace of the readings."""
+    """Cut a series into a curve for each day, at the pace of the readings."""
     options = series_options(series, {})
     times = series_frame(series)[options["time"]]
     times = times.dt.to_timestamp() if isinstance(times.dtype, pd.PeriodDtype) else times

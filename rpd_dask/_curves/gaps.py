@@ -21,14 +21,14 @@ def complete_rows(block: np.ndarray, start: int = 0) -> np.ndarray:
 
 
 def mask_incomplete(block: np.ndarray, start: int = 0) -> np.ndarray:
-    """Float64 curves, in which one that lacks a value lacks all."""
+    """Return the curves in float64, with NaN throughout any that lacks a value."""
     complete = complete_rows(block)
     block = block.astype(np.float64, copy=False)
     return block if complete.all() else np.where(complete[:, None], block, np.nan)
 
 
 def completeness(values: Array) -> np.ndarray:
-    """Whether each curve is free of NaN and infinity."""
+    """Tell whether each curve is free of NaN and infinity."""
     return compute("Checking curves", map_rows(complete_rows, values, cost=1, dtype=bool))[0]
 
 

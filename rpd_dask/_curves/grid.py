@@ -31,7 +31,10 @@ class GridDates:
 
     @classmethod
     def from_labels(cls, labels: np.ndarray | None, calendar: str | None) -> "GridDates | None":
-        """From ``datetime64``, or from the text of dates on a calendar that NumPy lacks."""
+        """Read dates from ``datetime64``, or from text on a calendar that NumPy lacks.
+
+        Return None if the labels are not dates.
+        """
         if labels is not None and labels.dtype.kind == "M" and not np.isnat(labels).any():
             index = pd.DatetimeIndex(labels)
             elapsed = (labels.astype("M8[us]") - np.datetime64(0, "us")) / np.timedelta64(1, "s")
@@ -54,12 +57,12 @@ class GridDates:
         return np.asarray((self.month == month) & (self.day == day))
 
     def in_year(self) -> np.ndarray:
-        """Seconds since the first date's New Year, as if every year had 365 days."""
+        """Return the seconds since the first date's New Year, as if every year had 365 days."""
         days = (self.year - self.year[0]) * 365 + _MONTH_STARTS[self.month - 1] + self.day - 1
         return np.asarray(days * _DAY + self.clock)
 
     def recurs_in(self, other: "GridDates") -> bool:
-        """Whether the other dates are these in any year, or another day, week or month."""
+        """Tell whether the other dates are these in any year, or another day, week or month."""
         step = np.abs(np.diff(self.elapsed)).min() if len(self.year) > 1 else _DAY
         slack = _DATE_TOLERANCE * step
         apart = np.abs(self.in_year() - other.in_year())
@@ -78,7 +81,7 @@ class GridDates:
         )
 
     def leap_day_mended(self, other: "GridDates") -> tuple[np.ndarray, np.ndarray] | None:
-        """If only 29 February keeps the other dates from these: the two of them for each point.
+        """Match each point to two of the other dates; return None unless only 29 February differs.
 
         Those are one and the same point, except for a leap day that the other dates lack.
         """
@@ -100,7 +103,10 @@ class GridDates:
 
 
 def _as_labels(values: ArrayLike) -> np.ndarray:
-    """Numbers or times where the labels are that, even if written as text; otherwise text."""
+    """Return labels as numbers or times where they are that, and otherwise as text.
+
+    Numbers count even if they are written as text.
+    """
     index = pd.Index(values)
     if isinstance(index, pd.DatetimeIndex):
         return index.tz_convert(None).to_numpy() if index.tz else index.to_numpy()
@@ -144,7 +150,10 @@ class Grid:
         )
 
     def _positions(self) -> np.ndarray | None:
-        """Times are in seconds, and dates count from the first."""
+        """Return the points' positions as numbers, or None if the labels give none.
+
+        Times are in seconds, and dates count from the first.
+        """
         if self.dates is not None and self.calendar:
             return self.dates.elapsed - self.dates.elapsed[0]
         if self.labels is None or self.kind() == "text":
@@ -154,21 +163,21 @@ class Grid:
         return np.asarray((self.labels - self.labels[0]) / np.timedelta64(1, "s"))
 
     def quadrature(self) -> np.ndarray:
-        """A weight for each value, with mean 1: equal on an even grid, else the trapezoid's."""
+        """Return each value's weight, with mean 1: equal on an even grid, else the trapezoid's."""
         weights, steps = np.ones(self.points), np.abs(np.diff(self.places()))
         if self.points > 2 and np.ptp(steps) > _SPACING_TOLERANCE * steps.min():
             weights = np.convolve(steps, [0.5, 0.5])
         return np.tile(weights / weights.mean(), self.n_channels)
 
     def places(self) -> np.ndarray:
-        """Where the points lie, if that is known and in order; otherwise 0, 1, 2 and so on."""
+        """Return where the points lie, if that is known and in order; else 0, 1, 2 and so on."""
         positions = self._positions()
         if positions is not None and ((steps := np.diff(positions)) > 0).all() | (steps < 0).all():
             return positions
         return np.arange(self.points, dtype=np.float64)
 
     def span(self) -> float:
-        """The length of the domain; 1 if the points have no positions."""
+        """Return the length of the domain, or 1 if the points have no positions."""
         positions = self._positions()
         return 1.0 if positions is None else float(np.ptp(positions)) or 1.0
 
@@ -179,7 +188,10 @@ class Grid:
             raise InputError(f"The curves are on another grid than the model's: {problem}.")
 
     def warn_of_units(self, other: "Grid") -> None:
-        """Only a warning, as one unit has many spellings."""
+        """Warn if the other grid's readings are in other units.
+
+        It is only a warning, as one unit has many spellings.
+        """
         if self.units and other.units and self.units != other.units:
             warn_of_input(
                 f"The curves are in {other.units!r}, but the model was fitted to {self.units!r}. "

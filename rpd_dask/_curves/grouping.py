@@ -43,7 +43,7 @@ def keys_of(by: By | None) -> list[str]:
 
 
 def are_keys(by: object, curves: Curves) -> bool:
-    """Tells a few keys from a label for each curve, which would repeat."""
+    """Tell whether ``by`` holds a few keys, and not a label for each curve, which would repeat."""
     if not isinstance(by, list | tuple):
         return isinstance(by, str)
     if not by or not all(isinstance(key, str) for key in by) or len(set(by)) < len(by):
@@ -52,14 +52,17 @@ def are_keys(by: object, curves: Curves) -> bool:
 
 
 def labels_from(curves: Curves, labels: Labels, what: str) -> Array:
-    """For an argument that takes either keys or a label for each curve."""
+    """Return a label for each curve, from an argument that takes either keys or such labels."""
     if isinstance(labels, str | list | tuple) and are_keys(labels, curves):
         return labels_by(curves, labels)
     return curves.labels(labels, what)
 
 
 def labels_by(curves: Curves, by: By, holidays: str | None = None) -> Array:
-    """One key gives its own labels. Several give text like "A, Monday", or None for a gap."""
+    """Return each curve's label under the keys in ``by``.
+
+    One key gives its own labels. Several give text like "A, Monday", or None for a gap.
+    """
     require_region(holidays)
     columns = [_of_key(curves, key, holidays) for key in keys_of(by)]
     if not columns:
@@ -94,7 +97,7 @@ def _derived(key: str, holidays: str | None, days: np.ndarray) -> np.ndarray:
 
 
 def _quoted(label: object) -> str:
-    """As in CSV, so that no two groups get one name."""
+    """Return a label as text, quoted as in CSV, so that no two groups get one name."""
     text = label_text(label)
     return '"' + text.replace('"', '""') + '"' if "," in text or '"' in text else text
 
@@ -131,7 +134,7 @@ class ReferenceGroups:
         return keys_of(self.by)
 
     def labels(self, curves: Curves, groups: Labels | None = None) -> Array:
-        """Each curve's label: from ``groups`` if given, and else from the keys in ``by``."""
+        """Return each curve's label: from ``groups`` if given, and else from the keys in ``by``."""
         if groups is not None:
             return labels_from(curves, groups, "groups")
         if self.by is None:
@@ -141,14 +144,14 @@ class ReferenceGroups:
         return labels_by(curves, self.by, self.holidays)
 
     def codes(self, curves: Curves, groups: Labels | None = None) -> Array:
-        """Each curve's place in ``names``, or -1; lazy if the labels are."""
+        """Return each curve's place in ``names``, or -1; lazy if the labels are."""
         if not self.named:
             return np.zeros(len(curves), np.int8)
         labels, code = self.labels(curves, groups), partial(encode, names=self.names)
         return map_labels(code, labels, np.intp)
 
     def unknown(self, labels: np.ndarray) -> list[Hashable]:
-        """Those of the labels that the fit never saw."""
+        """Return the distinct labels that the fit never saw."""
         names = factorize(labels)[1]
         return [name for name in names if name not in self.names and name not in self.skipped]
 

@@ -39,7 +39,7 @@ def _on_model_calendar(labels: xr.DataArray) -> bool:
 
 
 def date_coordinate(coords: Mapping[Hashable, xr.DataArray]) -> Hashable | None:
-    """The coordinate ``date``, or else the only one that holds dates."""
+    """Return the name of the coordinate ``date``, or else of the only one that holds dates."""
     found = [name for name, each in coords.items() if _dated(name, each.dtype)]
     found = found or [name for name, each in coords.items() if _on_model_calendar(each)]
     found = [name for name in found if name == "date" or coords[name].dtype.kind == "M"] or found
@@ -66,7 +66,7 @@ def _date_labels(curves: Curves) -> Array | None:
 
 
 def as_dates(labels: np.ndarray) -> np.ndarray:
-    """``datetime64[D]``, with NaT for what is no date."""
+    """Convert labels to ``datetime64[D]``, with NaT for what is no date."""
     if is_cftime(labels):  # A day that the real month lacks becomes its last.
         codes, names = factorize_block(labels)
         months = np.array([12 * (x.year - 1970) + x.month - 1 for x in names]).astype("M8[M]")
@@ -82,7 +82,10 @@ def as_dates(labels: np.ndarray) -> np.ndarray:
 
 
 def run_starts(labels: np.ndarray) -> np.ndarray:
-    """Where each run of equal labels begins. Stores keep dates together, so the runs are few."""
+    """Return where each run of equal labels begins.
+
+    Stores keep dates together, so the runs are few.
+    """
     return np.flatnonzero(np.append(True, labels[1:] != labels[:-1]))
 
 
@@ -93,7 +96,7 @@ def day_numbers(labels: np.ndarray) -> np.ndarray:
 
 @lru_cache(2**17, typed=True)  # Every block of a fleet has the same ids.
 def _key(name: object) -> int:
-    """Saved models hold these, so they never change."""
+    """Return the number that stands for an id. Saved models hold these, so they never change."""
     digest = hashlib.blake2b(label_text(name).encode(errors="replace"), digest_size=8).digest()
     return int.from_bytes(digest, "little") >> 12  # Exact in a float64.
 
@@ -104,13 +107,13 @@ def id_keys(labels: np.ndarray) -> np.ndarray:
 
 
 def days_of(curves: Curves) -> Array | None:
-    """Days since 1970, or NaN where a date is absent; None if the curves have no dates."""
+    """Return each curve's day since 1970, or NaN if it has none; None if there are no dates."""
     labels = _date_labels(curves)
     return None if labels is None else map_labels(day_numbers, labels, np.float64)
 
 
 def id_keys_of(curves: Curves, name: str | None = None, *, hold: bool = False) -> Array | None:
-    """A number that stands for each curve's id. Unless that is named, None if they have none.
+    """Return a number for each curve's id, or None if they have no ids and none is named.
 
     ``hold`` computes them for later calls too, where there is room, as text is slow to decode.
     """
@@ -161,7 +164,10 @@ def regional_holidays(region: str, year: int) -> dict[str, list[str]]:
 
 @cache
 def _kinds_in_year(region: str, year: int) -> dict[datetime.date, int]:
-    """A holiday, and the last day of the region's weekend, are like a Sunday."""
+    """Return the kind of each day of a year in a region.
+
+    A holiday, and the last day of the region's weekend, are like a Sunday.
+    """
     calendar, first = _calendar(region, year), datetime.date(year, 1, 1).toordinal()
     dates = map(datetime.date.fromordinal, range(first, first + 366))
     return {
@@ -175,7 +181,10 @@ def _kinds_in_year(region: str, year: int) -> dict[datetime.date, int]:
 
 
 def day_kinds(days: np.ndarray, region: str | None) -> np.ndarray:
-    """``WORKDAY``, ``SATURDAY`` or ``SUNDAY``. A curve without a date counts as a workday's."""
+    """Tell for each day whether it is a ``WORKDAY``, a ``SATURDAY`` or a ``SUNDAY``.
+
+    A curve without a date counts as a workday's.
+    """
     if region is None:
         return np.maximum(weekday_numbers(np.nan_to_num(days).astype(np.int64)) - 4, WORKDAY)
     codes, distinct = pd.factorize(days)

@@ -33,13 +33,13 @@ def _names_in(labels: np.ndarray) -> pd.Index:
 
 
 def unique_labels(labels: da.Array) -> pd.Index:
-    """The names that ``factorize`` gives, for labels whose codes would be too many to hold."""
+    """Return the names that ``factorize`` gives, for labels whose codes are too many to hold."""
     names = tree_reduce(_union, [task(_names_in, block) for block in delayed_blocks(labels)])
     return _in_order(compute("Reading labels", names)[0])
 
 
 def factorize(labels: Array) -> tuple[np.ndarray, pd.Index]:
-    """Each label's place among the distinct labels, or -1 if it is missing, and those labels.
+    """Return each label's place among the distinct labels, or -1 if missing, and those labels.
 
     They are sorted, weekdays and months by the calendar. Lazy labels are never all in memory.
     """
@@ -55,7 +55,7 @@ def factorize(labels: Array) -> tuple[np.ndarray, pd.Index]:
 
 
 def encode(labels: np.ndarray, names: pd.Index) -> np.ndarray:
-    """Each label's place among the names, or -1."""
+    """Return each label's place among the names, or -1."""
     codes, own = factorize_block(labels)
     return np.append(names.get_indexer(own), -1)[codes]
 
@@ -63,7 +63,10 @@ def encode(labels: np.ndarray, names: pd.Index) -> np.ndarray:
 def map_labels(
     function: Callable[..., np.ndarray], labels: Array, dtype: type, *more: Array
 ) -> Array:
-    """``more`` holds further arguments, chunked as the labels are."""
+    """Apply a function to the labels, block by block if they are lazy.
+
+    ``more`` holds further arguments, chunked as the labels are.
+    """
     if not is_lazy(labels):
         return function(labels, *more)
     # A fresh name, as a cluster complains if two graphs fuse one key differently.
@@ -72,7 +75,7 @@ def map_labels(
 
 
 def group_indices(codes: np.ndarray, count: int) -> list[np.ndarray]:
-    """The positions, in order, that have each of the codes from 0 up to ``count``."""
+    """Return the positions, in order, that have each of the codes from 0 up to ``count``."""
     order = np.argsort(codes, kind="stable")
     ends = np.cumsum(np.bincount(codes + 1, minlength=count + 1))
     return np.split(order, ends[:-1])[1:]

@@ -37,21 +37,22 @@ def reading_counts(curves: Curves) -> Array | None:
 
 
 def filled_points(curves: Curves) -> Array | None:
-    """Return a mask like the values, and lazy if they are; or None if nothing tells."""
+    """Return a mask of the filled points, lazy if the values are; or None if nothing tells."""
     counts = reading_counts(curves)
     return None if counts is None else counts == 0
 
 
 def rows_with_gaps(curves: Curves, positions: np.ndarray | list[int]) -> np.ndarray:
-    """Some curves to draw, with NaN in place of each filled point."""
+    """Return some curves to draw, with NaN in place of each filled point."""
     rows, filled = rows_at(curves.values, positions), filled_points(curves)
     return rows if filled is None else np.where(rows_at(filled, positions), np.nan, rows)
 
 
 def measured_values(curves: Curves) -> Array:
-    """In float64, with NaN at each point without a reading. A curve that gets no score is all NaN.
+    """Return the values in float64, with NaN at each point without a reading.
 
-    That is one which holds NaN or infinity already, unless it is unfinished and sound so far.
+    A curve that gets no score is all NaN. That is one which holds NaN or infinity already, unless
+    it is unfinished and sound so far.
     """
     values, filled = curves.values, filled_points(curves)
     unfinished = getattr(curves.source, "attrs", {}).get(UNFINISHED)
@@ -81,7 +82,10 @@ def _keep_single_readings(channels: int, block: np.ndarray, start: int) -> np.nd
 def _measured_block(
     channels: int, length: int, unfinished: UnfinishedPeriod | None, block: np.ndarray, start: int
 ) -> np.ndarray:
-    """The block has the day, the values, and the mask of the filled points if there is one."""
+    """Return a block's values with NaN where unmeasured, and throughout a curve with no score.
+
+    The block has the day, the values, and the mask of the filled points if there is one.
+    """
     days, values, filled = np.split(block, [1, 1 + length], axis=1)
     scorable, shape = complete_rows(values), (len(block), channels, length // channels)
     absent = (filled > 0).reshape(shape) if filled.size else np.zeros(shape, bool)

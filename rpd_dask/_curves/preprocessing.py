@@ -72,7 +72,7 @@ class Preprocessing:
         return cls(steps, grid)
 
     def __call__(self, rows: np.ndarray, start: int = 0) -> np.ndarray:
-        """A curve with a gap keeps one."""
+        """Apply the steps to each curve, in order. A curve with a gap keeps one."""
         if not self.steps:
             return rows
         # In C order each curve is summed alike, whatever block it comes in.

@@ -28,7 +28,10 @@ def _all_flat(items: Sequence[object]) -> list[np.ndarray] | None:
 
 
 def _from_pairs(items: Sequence[Any]) -> RaggedCurves | None:
-    """``(positions, values)``. Those that make one array may be two channels instead."""
+    """Read each item as ``(positions, values)``, or return None if they are not such pairs.
+
+    Those that make one array may be two channels instead.
+    """
     positions, values = (_all_flat([item[side] for item in items]) for side in (0, 1))
     if positions is None or values is None or list(map(len, positions)) != list(map(len, values)):
         return None
@@ -37,7 +40,10 @@ def _from_pairs(items: Sequence[Any]) -> RaggedCurves | None:
 
 
 def _own_positions(items: Sequence[Any], *, equally_long: bool) -> list[np.ndarray] | None:
-    """From each curve's index, unless that only numbers rows or the curves are in step anyway."""
+    """Return the positions of each curve's points, from its index.
+
+    Return None if that only numbers rows, or if the curves are in step anyway.
+    """
     indexes = [
         each.index if isinstance(each, pd.Series) else each.get_index(each.dims[0])
         for each in items
@@ -71,7 +77,7 @@ def _own_positions(items: Sequence[Any], *, equally_long: bool) -> list[np.ndarr
 
 
 def as_ragged(data: Any, *, pairs: bool) -> RaggedCurves | None:
-    """None for anything that is not a list of curves on different grids."""
+    """Return the positions and values of a list of curves on different grids, or else None."""
     if is_functional_data(data) and hasattr(data, "start_indices"):
         require_curves(data)
         if data.dim_codomain != 1:
@@ -110,7 +116,10 @@ def as_ragged(data: Any, *, pairs: bool) -> RaggedCurves | None:
 def on_one_grid(
     curves: RaggedCurves, grid: np.ndarray | None, points: int | None, imputes: bool
 ) -> xr.DataArray:
-    """On ``grid``, or else on a common one. ``points`` is for curves without positions."""
+    """Put the curves on ``grid``, or else on a common one.
+
+    ``points`` is for curves without positions.
+    """
     positions, values = curves
     lengths = list(map(len, values))
     if positions is None:

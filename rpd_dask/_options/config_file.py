@@ -45,7 +45,10 @@ _KINDS: dict[object, tuple[tuple[type, ...], str]] = {
 
 @cache
 def _keys() -> dict[str, tuple[str, Option]]:
-    """Each key with its keyword. An option goes by its flag too, such as ``seed``."""
+    """Return the keyword and the option for each key that a file may have.
+
+    An option goes by its flag too, such as ``seed``.
+    """
     tables = [each for name, each in vars(definitions).items() if name.endswith("Options")]
     options = ARGUMENTS | {key: row for each in tables for key, row in option_fields(each).items()}
     keys = {row.flag[2:].replace("-", "_"): (key, row) for key, row in options.items() if row.flag}
@@ -53,7 +56,10 @@ def _keys() -> dict[str, tuple[str, Option]]:
 
 
 def read_config(path: str | os.PathLike[str], command: str) -> dict[str, object]:
-    """By keyword: the top-level keys, and over them those of the table named for the command."""
+    """Read a command's options from a TOML file, and return them by keyword.
+
+    The keys of the table named for the command override the top-level ones.
+    """
     try:
         with open(path, "rb") as file:
             raw = file.read()
@@ -76,7 +82,7 @@ def read_config(path: str | os.PathLike[str], command: str) -> dict[str, object]
 
 
 def _culprit(text: str, error: ValueError) -> str:
-    """The character at which parsing stopped, which may be invisible."""
+    """Return a sentence on the character at which parsing stopped, which may be invisible."""
     if not (place := re.search(r"line (\d+), column (\d+)", str(error))):
         return ""
     line, column = text.split("\n")[int(place[1]) - 1] + "\n", int(place[2])

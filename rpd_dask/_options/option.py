@@ -57,7 +57,7 @@ def _from_annotation(keyword: str, annotation: object, option: Option) -> Option
 
 @cache
 def option_fields(table: type) -> dict[str, Option]:
-    """The options of one of the classes in ``definitions.py``, by keyword."""
+    """Return the options of one of the classes in ``definitions.py``, by keyword."""
     return {
         keyword: _from_annotation(keyword, *get_args(annotated))
         for keyword, annotated in table.__annotations__.items()
@@ -69,7 +69,7 @@ def _is_single(value: object) -> TypeGuard[Sequence[object]]:
 
 
 def select_options(table: type[OptionSet], keywords: Mapping[str, object]) -> OptionSet:
-    """Those of the keywords that belong to the table and have a value."""
+    """Return the keywords that belong to the table and have a value."""
     chosen = {
         keyword: value[0]
         if option_fields(table)[keyword].usually_one and _is_single(value)

@@ -50,7 +50,10 @@ from .periods import Periods, count_days, rows_on, unfinished_period
 
 @dataclass(frozen=True)
 class CurveSource:
-    """``data`` is read on demand but has no chunks, so a few rows cost only their own."""
+    """The curves that a command works on, and the store that holds them.
+
+    ``data`` is read on demand but has no chunks, so a few rows cost only their own.
+    """
 
     data: xr.DataArray
     store: xr.Dataset  # Empty for a user's own array.
@@ -88,16 +91,16 @@ class CurveSource:
 
     @property
     def warnings(self) -> list[str]:
-        """About the latest input."""
+        """The warnings about the latest input."""
         return list(self.attributes.get("input", {}).get("warnings", ()))
 
     @property
     def state(self) -> str:
-        """Changes whenever the curves of one of our stores do."""
+        """A fingerprint that changes whenever the curves of one of our stores do."""
         return fingerprint(self.attributes["origin"], self.attributes["digests"])
 
     def dropped(self) -> pd.DataFrame | None:
-        """The labels of the curves that ``--missing drop`` has set aside."""
+        """Return the labels of the curves that ``--missing drop`` has set aside."""
         if not self.attributes.get("curves", {}).get("dropped") or not self.places:
             return None
         place = next(each / DROPPED for each in self.places if store_kind(each / DROPPED))
@@ -107,7 +110,7 @@ class CurveSource:
         return pd.DataFrame({name: column_of(store, name, rows, "status") for name in names})
 
     def group_labels(self, model: Model, rows: np.ndarray) -> np.ndarray:
-        """The name of the group of each of these curves, in order."""
+        """Return the name of the group of each of these curves, in order."""
         if not len(rows):
             return np.empty(0, object)
         is_flat = "curve" in self.data.dims
@@ -116,7 +119,10 @@ class CurveSource:
         return np.asarray(labels if is_flat else labels[rows])
 
     def with_labels_in_memory(self) -> "CurveSource":
-        """A command asks for ids and dates many times, and text is slow to decode."""
+        """Return a copy that holds the ids and dates in memory, unless they are too many.
+
+        A command asks for ids and dates many times, and text is slow to decode.
+        """
         if self.data.sizes.get("curve", np.inf) > max_scores_in_memory():
             return self
         labels = {
@@ -134,7 +140,10 @@ class CurveSource:
         return replace(self, data=self.data.assign_coords(coords), in_memory=tuple(labels))
 
     def some(self, rows: np.ndarray) -> xr.DataArray:
-        """In memory if they fit, as a few curves are not worth a graph."""
+        """Return the curves at these rows, in memory if they fit.
+
+        A few curves are not worth a graph.
+        """
         chosen = self._marked().isel(curve=rows)
         if chosen.nbytes > memory_budget():
             return open_curves(chosen)
@@ -147,7 +156,10 @@ class CurveSource:
         return open_curves(self._marked() if rows is None else self._marked().isel(curve=rows))
 
     def curves(self, model: Model) -> Curves:
-        """All of them, lazily, as the model reads them. Ids are decoded once for all calls."""
+        """Return all curves, lazily, as the model reads them.
+
+        Ids are decoded once for all calls.
+        """
         # The summary counts those that get no score.
         return replace(model.prepare(self.lazy()), held_keys=self._held_keys, unchecked=[])
 
@@ -156,7 +168,7 @@ class CurveSource:
         return {}
 
     def _marked(self) -> xr.DataArray:
-        """With what tells a model which points were measured; with nothing if all of them were."""
+        """Return the data with what tells a model which points were measured, unless all were."""
         if not self._has_gaps():
             return self.data.drop_vars(READINGS, errors="ignore") if self.attributes else self.data
         return (
@@ -293,7 +305,7 @@ class CurveSource:
         )
 
     def adapt(self, estimator: AnyEstimator) -> AnyEstimator:
-        """A copy of the estimator that knows of the archive's keys, gaps and channels."""
+        """Return a copy of the estimator that knows of the archive's keys, gaps and channels."""
         estimator = with_default_depth(estimator)
         for key in param_paths(estimator, "by"):
             if (by := estimator.get_params()[key]) is not None:
@@ -325,7 +337,10 @@ def require_imputing(estimator: BaseEstimator) -> None:
 
 
 def with_gaps_for(model: BaseEstimator, options: ReadingOptions) -> ReadingOptions:
-    """A model that imputes gets its curves with their gaps, unless the options say otherwise."""
+    """Return the options, set to keep the gaps if the model imputes.
+
+    Options that say otherwise stay as they are.
+    """
     parts = model.get_params()
     imputes = any(parts[key] == "impute" for key in param_paths(model, "missing"))
     return cast("ReadingOptions", {"missing": "impute", **options}) if imputes else options
@@ -337,7 +352,10 @@ def _is_between(first: float, last: float, dates: np.ndarray) -> np.ndarray:
 
 
 def _whole(labels: xr.Variable) -> np.ndarray:
-    """Equal texts share one object, so that each curve costs only a pointer."""
+    """Read all the labels into memory.
+
+    Equal texts share one object, so that each curve costs only a pointer.
+    """
     if labels.dtype.kind not in "OT" or not labels.size:
         return labels.to_numpy()
     parts = (factorize_block(labels[part].to_numpy()) for part in slices(len(labels), 2**19))
@@ -345,7 +363,7 @@ def _whole(labels: xr.Variable) -> np.ndarray:
 
 
 def _dims(estimator: BaseEstimator) -> dict[str, str]:
-    """The parameters that name the dimension of the curves."""
+    """Return the parameters that name the dimension of the curves."""
     params = estimator.get_params()
     return {
         key: params[key] for key in param_paths(estimator, "dim") if isinstance(params[key], str)
@@ -355,7 +373,10 @@ def _dims(estimator: BaseEstimator) -> dict[str, str]:
 def with_dim_of(
     estimator: BaseEstimator, options: ReadingOptions, inputs: list[Input]
 ) -> ReadingOptions:
-    """An array that has the model's ``dim`` is read along it, unless the options say otherwise."""
+    """Return the options, set to read an array along the model's ``dim`` if it has that.
+
+    Options that say otherwise stay as they are.
+    """
     dims = list(_dims(estimator).values())
     if not (dims and inputs) or options.get("along") or is_long(options):
         return options
@@ -366,7 +387,10 @@ def with_dim_of(
 
 
 def place_to_read(inputs: list[Input], options: ReadingOptions) -> Location | None:
-    """One array that needs no resampling or filling is read in place, not copied into a store."""
+    """Return the location of an input that can be read in place, or else None.
+
+    One array that needs no resampling or filling is read in place, not copied into a store.
+    """
     source, *others = (each.source for each in inputs)
     plain = set(select_options(ReadingOptions, options)) <= {
         *option_fields(CurvesOptions),
@@ -382,7 +406,7 @@ def place_to_read(inputs: list[Input], options: ReadingOptions) -> Location | No
 def open_curve_source(
     source: str, options: ReadingOptions, model: BaseEstimator | None = None
 ) -> tuple[CurveSource, str]:
-    """The curves in an array file or a wide table, and their fingerprint."""
+    """Open the curves in an array file or a wide table, and return them with their fingerprint."""
     inputs = resolve_inputs(source)
     if model is not None:
         options = with_gaps_for(model, with_dim_of(model, options, inputs))
@@ -404,7 +428,7 @@ def open_curve_source(
 
 
 def _resolve_group_keys(by: By, coordinates: list[str], recipe: Mapping[str, Any]) -> By:
-    """The names that the curves have for these keys."""
+    """Return the names that the curves have for the keys in ``by``."""
     spelled = {name: name for name in (*DERIVED_KEYS, *coordinates)}
     if is_long(recipe):
         spelled |= {
@@ -428,7 +452,7 @@ def _split(text: str) -> list[str]:
 
 
 def with_labels_for(by: By | None, reading: ReadingOptions, inputs: list[Input]) -> ReadingOptions:
-    """A long table's column that is to make groups is carried along, as with ``--label``."""
+    """Return the options with a long table's columns in ``by`` added, as with ``--label``."""
     options = resolve_options(reading)
     if not is_long(options) or not options["value"] or any(is_array(i.source) for i in inputs):
         return reading

@@ -68,7 +68,7 @@ def detector_from(options: Mapping[str, object]) -> BaseEstimator:
 
 
 def chosen_detector(model: object, options: Mapping[str, object]) -> Detector:
-    """The given one, or else the one that the options describe."""
+    """Return the given detector, or else the one that the options describe."""
     if model is None:
         return cast("Detector", detector_from(options))
     if not isinstance(model, Detector):
@@ -79,12 +79,12 @@ def chosen_detector(model: object, options: Mapping[str, object]) -> Detector:
 
 
 def param_paths(estimator: BaseEstimator, parameter: str) -> list[str]:
-    """Wherever the estimator, or one within it, has this parameter."""
+    """Return the path to this parameter wherever the estimator, or one within it, has it."""
     return [key for key in estimator.get_params() if key.rpartition("__")[2] == parameter]
 
 
 def with_default_depth(estimator: AnyEstimator) -> AnyEstimator:
-    """A copy with the default depth in place of None, so that its parameters can be set."""
+    """Return a copy with the default depth in place of None, so that its parameters can be set."""
     estimator = clone(estimator)
     while unset := [
         k for k in param_paths(estimator, "depth") if estimator.get_params()[k] is None
@@ -103,7 +103,10 @@ def _flag_value(key: str, value: object) -> object:
 
 
 def options_of(estimator: BaseEstimator, keyword: str = "detector") -> dict[str, object]:
-    """The options, defaults aside, that make this estimator. ``missing`` is left to the reader."""
+    """Return the options, defaults aside, that make this estimator.
+
+    ``missing`` is left to the reader.
+    """
     params = estimator.get_params(deep=False)
     if type(estimator) is GroupedDepth:
         return options_of(params["depth"], "depth") | {
@@ -121,7 +124,7 @@ def options_of(estimator: BaseEstimator, keyword: str = "detector") -> dict[str,
 
 
 def describe_params(estimator: BaseEstimator) -> dict[str, object]:
-    """An estimator's class and parameters, as JSON."""
+    """Return an estimator's class and parameters, as JSON."""
 
     def plain(value: object) -> object:
         if isinstance(value, BaseEstimator):
@@ -143,7 +146,10 @@ def work_fingerprint(*parts: object) -> str:
 
 
 def user_code_nonce(estimator: BaseEstimator) -> str | None:
-    """A value that never repeats if a user's class is involved, as its changes cannot be seen."""
+    """Return a value that never repeats if a user's class is involved, and else None.
+
+    Changes to such a class cannot be seen.
+    """
     nested = [each for each in estimator.get_params().values() if isinstance(each, BaseEstimator)]
     return None if all(is_built_in(type(e)) for e in (estimator, *nested)) else uuid.uuid4().hex
 

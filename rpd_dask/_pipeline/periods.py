@@ -43,7 +43,7 @@ class Periods:
 
     @classmethod
     def from_days(cls, days: pd.DataFrame, period: str | None) -> "Periods":
-        """Make them from such a table with a row for each day."""
+        """Make the periods from a table like ``table`` that has a row for each day."""
         dates = days.index.to_numpy("M8[D]")
         spec = ResampleSpec(period or _evident_period(dates), 0)
         return cls(spec, days.groupby(spec.periods_of(dates)).agg(_TOTALS))
@@ -81,7 +81,7 @@ class Periods:
 
     @property
     def last_day(self) -> int:
-        """The first day of that period, counted from 1970."""
+        """The first day of the last period, counted from 1970."""
         return int(self.dates(self.last).astype(np.int64))
 
     def last_without(self, counts: pd.Series) -> int | None:

@@ -46,7 +46,10 @@ def _in_notebook() -> bool:
 
 @contextmanager
 def _notebook_bar(label: str) -> Iterator[Draw]:
-    """Plain HTML, which needs no widgets and stays in the saved notebook."""
+    """Show a progress bar in a notebook, and yield the function that redraws it.
+
+    It is plain HTML, which needs no widgets and stays in the saved notebook.
+    """
     display, start = sys.modules["IPython.display"], time.monotonic()
     handle = display.display({"text/plain": label}, raw=True, display_id=True)
 

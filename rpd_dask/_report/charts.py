@@ -50,7 +50,10 @@ def _path(x: np.ndarray, y: np.ndarray) -> str:
 
 
 def _telling_points(values: np.ndarray) -> np.ndarray:
-    """Every point of a short curve; of a long one, the lowest and highest of each stretch."""
+    """Return the positions of the points to draw.
+
+    They are all those of a short curve; of a long one, the lowest and highest of each stretch.
+    """
     if len(values) <= _MAX_POINTS:
         return np.arange(len(values))
     stretches = np.array_split(np.arange(len(values)), _MAX_POINTS // 2)
@@ -62,7 +65,10 @@ def _telling_points(values: np.ndarray) -> np.ndarray:
 
 
 def _line(values: np.ndarray, axis: Axis, *, backward: bool = False) -> str:
-    """It breaks at NaN. A reading between two gaps is a line of no length, which shows as a dot."""
+    """Return the SVG path of a curve, which breaks at NaN.
+
+    A reading between two gaps is a line of no length, which shows as a dot.
+    """
     points = _telling_points(values)[:: -1 if backward else 1]
     pieces = np.split(points, np.flatnonzero(np.isnan(values[points])))
     pieces = [known for piece in pieces if len(known := piece[~np.isnan(values[piece])])]
@@ -139,7 +145,7 @@ def _bars(places: np.ndarray, heights: np.ndarray, count: int, axis: Axis) -> st
 
 
 def bar_chart(values: np.ndarray, names: Sequence[str]) -> Chart:
-    """The tallest bar stands out."""
+    """Draw the values as bars, of which the tallest stands out."""
     values = np.nan_to_num(values)
     axis = Axis.around(values, np.zeros(1))
     places = _telling_points(values)
@@ -153,7 +159,10 @@ def bar_chart(values: np.ndarray, names: Sequence[str]) -> Chart:
 
 
 def histogram(across: Axis, counts: Sequence[np.ndarray]) -> Chart:
-    """Of all curves and of the flagged. Heights are logarithmic, so that one in a million shows."""
+    """Draw the histograms of all curves and of the flagged ones.
+
+    Heights are logarithmic, so that one in a million shows.
+    """
     up = Axis(0, 1.04 * np.log10(3 * counts[0].max()))
     shapes = [
         (kind, _bars(np.flatnonzero(count), np.log10(3 * count[count > 0]), BINS, up))

@@ -16,7 +16,7 @@ _LONGEST_ID, _LONGEST_REASON = 120, 300
 
 
 class PeriodStatus(IntEnum):
-    """``fleet.js`` names them in this order."""
+    """The state of an id in one period. ``fleet.js`` names them in this order."""
 
     ABSENT, USUAL, OUTLIER, SILENT, UNSCORED = range(5)
 
@@ -40,14 +40,20 @@ class FleetOverview:
     has_incident: np.ndarray  # (ids,): an open one
 
     def ranked(self) -> np.ndarray:
-        """Open incidents come first. Other trouble counts half for each seven periods back."""
+        """Return the positions of the ids, from the most troubled on.
+
+        Open incidents come first. Other trouble counts half for each seven periods back.
+        """
         weights = 0.5 ** (np.arange(len(self.dates))[::-1] / _HALF_LIFE)
         by_name = np.argsort(self.ids.astype(str))
         trouble = _TROUBLE[self.states[by_name]] @ weights
         return by_name[np.lexsort([-trouble, ~self.has_incident[by_name]])]
 
     def embedded(self, room: int) -> EmbeddedJson:
-        """Within so many bytes. The ids with the least trouble are the first to go."""
+        """Return the page's data as JSON, within ``room`` bytes.
+
+        The ids with the least trouble are the first to go.
+        """
         order, alerts = self.ranked(), self.alerts.iloc[:, :4].fillna("").astype(str)
         # A few of each kind come first, so that many of one cannot crowd out the others.
         alerts = alerts.groupby("kind", sort=False).head(_MAX_ALERTS)
@@ -80,12 +86,12 @@ class FleetOverview:
 
 
 def _packed(states: np.ndarray) -> np.ndarray:
-    """Two periods to a letter."""
+    """Encode the states as letters, with two periods to a letter."""
     even = np.pad(states, ((0, 0), (0, states.shape[1] % 2)))
     return ord("a") + len(PeriodStatus) * even[:, ::2] + even[:, 1::2]
 
 
 def _script_safe(data: object) -> Markup:
-    """With no "<", a label cannot end the script element that holds it."""
+    """Return JSON with no "<", so that a label cannot end the script element that holds it."""
     text = json.dumps(data, ensure_ascii=False, separators=(",", ":"))
     return Markup(text.replace("<", "\\u003c"))

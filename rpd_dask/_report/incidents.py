@@ -16,7 +16,10 @@ def _day(date: str) -> int:
 
 
 def days_around(start: str, last: str) -> np.ndarray:
-    """The middle of a long incident is left out, but for a gap of a few days that shows it."""
+    """Return the days to picture, from four weeks before an incident's start to the last day.
+
+    The middle of a long incident is left out, but for a gap of a few days that shows it.
+    """
     days = np.arange(_day(start) - _WEEKS, _day(last) + 1, dtype=np.float64)
     if len(days) <= 5 * _WEEKS:
         return days
@@ -24,7 +27,10 @@ def days_around(start: str, last: str) -> np.ndarray:
 
 
 def pictures(curves: pd.DataFrame, start: str, points: Sequence[str]) -> dict[str, object]:
-    """``curves`` has a row for each of ``days_around``. Empty if there was no day before."""
+    """Return the charts of an incident, or an empty dict if there was no day before it.
+
+    ``curves`` has a row for each of ``days_around``.
+    """
     means, days = curves.mean(axis=1), curves.index.to_numpy()
     before, since = (
         curves.iloc[:_WEEKS].median(),

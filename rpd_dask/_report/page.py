@@ -28,7 +28,7 @@ _LARGEST_PAGE = 4_950_000
 
 
 class Reasons(NamedTuple):
-    """Of the listed curves, where the model knows them."""
+    """The reasons why the listed curves are odd, where the model knows them."""
 
     shares: np.ndarray | None
     expected: np.ndarray | None
@@ -80,7 +80,7 @@ def _template() -> jinja2.Template:
 
 
 def _labels(table: pd.DataFrame) -> pd.DataFrame:
-    """The labels come before the depth."""
+    """Return a table's first few labels as short text. They are the columns before the depth."""
     names = [name for name in table.columns[: table.columns.get_loc("depth")] if name != "gaps"]
     names = [name for name in names if name != "curve"] or names
     return table[names[:_MAX_LABELS]].astype(str).map(lambda text: str(text)[:120])

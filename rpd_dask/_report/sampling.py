@@ -10,7 +10,7 @@ _SHARES = [0.05, 0.25, 0.5, 0.75, 0.95]
 
 
 def subsample(positions: np.ndarray, most: int) -> np.ndarray:
-    """All of the positions, or a repeatable random sample of them, in order."""
+    """Return all of the positions, or a repeatable random sample of them, in order."""
     if len(positions) <= most:
         return positions
     return np.sort(np.random.default_rng(0).choice(positions, most, replace=False))
@@ -32,7 +32,7 @@ def bands(rows: np.ndarray) -> np.ndarray:
 
 
 def daily(dates: np.ndarray, depths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The days that have a scored curve, and the least depth on each."""
+    """Return the days that have a scored curve, and the least depth on each."""
     runs = run_starts(dates)
     least = (
         pd.Series(np.fmin.reduceat(depths, runs))

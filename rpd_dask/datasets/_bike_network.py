@@ -28,7 +28,7 @@ _FAULTS = {
 def bike_network(
     n_stations: int = 40, n_days: int = 730, n_faults: int = 8, random_state: int | None = 0
 ) -> xr.DataArray:
-    """Hourly rentals, one curve for each station and day, with a few planted faults.
+    """Simulate hourly rentals, one curve for each station and day, with a few planted faults.
 
     Working days have two commuter peaks and weekends one hump; volume follows the station,
     the season and the weather.

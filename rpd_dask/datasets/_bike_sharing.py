@@ -27,7 +27,7 @@ def load_bike_sharing(
     cache_dir: PathLike | None = None,
     url: str = _URL,
 ) -> xr.DataArray:
-    r"""Hourly bike rentals in Washington, D.C., one curve for each day of 2011 and 2012.
+    r"""Load hourly bike rentals in Washington, D.C., one curve for each day of 2011 and 2012.
 
     The data are by H. Fanaee-T and J. Gama (2014), UCI Machine Learning Repository data set 275.
 

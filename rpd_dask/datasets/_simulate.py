@@ -35,7 +35,10 @@ _BATCH = 4096  # Curves that share a generator, whatever the chunks.
 def _gaussian(
     mean: np.ndarray | float, covariance: np.ndarray, basis: np.ndarray | None = None
 ) -> Population:
-    """A Gaussian process, or Gaussian coefficients with this covariance on the basis rows."""
+    """Return a function that draws curves from a Gaussian process.
+
+    With a ``basis``, it draws Gaussian coefficients with this covariance on the basis rows.
+    """
     factor = np.linalg.cholesky(covariance).T
     factor = factor if basis is None else factor @ basis
     return lambda rng, n: mean + rng.standard_normal((n, len(factor))) @ factor
@@ -46,7 +49,10 @@ def _equicorrelated(size: int, correlation: float) -> np.ndarray:
 
 
 def _polynomials(count: int) -> np.ndarray:
-    """The constant 1, then polynomials that are orthonormal as vectors, as from R's ``poly``."""
+    """Return a basis of polynomials on the grid, one in each row.
+
+    The first is the constant 1. The others are orthonormal as vectors, as from R's ``poly``.
+    """
     q, r = np.linalg.qr(np.vander(t - 0.5, count, increasing=True))
     return np.vstack([np.ones(len(t)), (q * np.sign(np.diag(r))).T[1:]])
 
@@ -145,7 +151,7 @@ class _LazySample:
     seed: int
 
     def labels(self, rows: np.ndarray) -> np.ndarray:
-        """Spreads exactly ``m`` ones evenly over the sample."""
+        """Return these rows' labels. Exactly ``m`` ones are spread evenly over the sample."""
         return ((rows + 1) * self.m // self.n - rows * self.m // self.n).astype(np.int8)
 
     def _batch(self, number: int) -> np.ndarray:

@@ -56,25 +56,25 @@ def legend(ax: Axes, **placement: Any) -> None:
 
 
 def flat(values: ArrayLike) -> np.ndarray:
-    """One value for each curve, computed."""
+    """Compute one value for each curve, and return them as a flat array."""
     return np.asarray(compute("Reading", values)[0]).ravel()
 
 
 def ungrouped(detector: Detector) -> Detector:
-    """An unfitted copy, for a plot that draws one reference."""
+    """Return an unfitted copy of a detector, for a plot that draws one reference."""
     if detector.by is not None:
         raise InputError("This plot shows one reference. Select a group, and leave out by=.")
     return clone(detector)
 
 
 def plain(label: object) -> str:
-    """Users' text stays text: matplotlib would typeset $...$, and hide a leading underscore."""
+    """Escape a user's text, as matplotlib would typeset $...$, and hide a leading underscore."""
     text = str(label).replace("$", r"\$")
     return f" {text}" if text.startswith("_") else text
 
 
 def title_of(name: Hashable | None, attributes: Mapping[Hashable, object]) -> str:
-    """Such as ``air temperature [K]``."""
+    """Return an axis title with any units, such as ``air temperature [K]``."""
     name = attributes.get("long_name") or attributes.get("standard_name") or name or ""
     units = str(attributes.get("units", "1"))
     return plain(f"{name} [{units}]".strip() if units not in ("1", "") else name)
@@ -91,7 +91,7 @@ def _text(label: object) -> str:
 
 
 def curve_name(sample: Curves, position: int) -> str:
-    """By its place in a cube, or else by its labels."""
+    """Name a curve by its place in a cube, or else by its labels."""
     labels, source = sample.labels_at(position), sample.source
     labels.pop("gaps", None)
     if isinstance(source, xr.DataArray):
@@ -166,7 +166,10 @@ def concise_dates(ax: Axes) -> None:
 
 
 def _model_dates(ax: Axes, dates: GridDates) -> np.ndarray:
-    """Ticks stand where the coarsest unit that changes often enough does so."""
+    """Put ticks for a climate model's dates on the x axis, and return each date's x in days.
+
+    Ticks stand where the coarsest unit that changes often enough does so.
+    """
     months = np.array([name[:3] for name in MONTHS])[dates.month - 1]
     clocks = [f"{seconds // 3600:02.0f}:{seconds // 60 % 60:02.0f}" for seconds in dates.clock]
     days = [f"{day} {month}" for day, month in zip(dates.day, months, strict=True)]

@@ -64,7 +64,7 @@ def curves(
     most: int = 500,
     dim: Hashable | None = None,
 ) -> Axes:
-    """Curves coloured by depth, with the deepest one and the band that holds the deeper half.
+    """Draw curves coloured by depth, with the deepest and the band that holds the deeper half.
 
     Parameters
     ----------
@@ -129,7 +129,7 @@ def outlier(
     groups: Labels | None = None,
     dim: Hashable | None = None,
 ) -> Axes:
-    """One curve against the usual bands, over bars that show what makes it odd.
+    """Draw one curve against the usual bands, over bars that show what makes it odd.
 
     A :class:`MultiViewDetector` gives the curve that it expected, in place of the bands.
 
@@ -210,7 +210,7 @@ def _bands(ax: Axes, x: np.ndarray, rows: np.ndarray) -> None:
 
 
 def _share_strip(ax: Axes, x: np.ndarray, shares: np.ndarray) -> None:
-    """The bars take the bottom of the axes, on a scale of their own."""
+    """Draw each point's contribution as a bar at the bottom of the axes, on a scale of its own."""
     low, high = ax.get_ylim()
     ax.set_yticks([tick for tick in ax.get_yticks() if low <= tick <= high])
     ax.set_ylim(low - 0.45 * (high - low), high + 0.12 * (high - low))  # And room for the legend.
@@ -231,7 +231,7 @@ def deepest_by_group(
     ax: Axes | None = None,
     dim: Hashable | None = None,
 ) -> Axes:
-    """The deepest curve of each group; of the 21 largest, if there are more.
+    """Draw the deepest curve of each group; of the 21 largest, if there are more.
 
     Parameters
     ----------
@@ -288,7 +288,7 @@ def boxplot(
     most: int = 100,
     dim: Hashable | None = None,
 ) -> Axes:
-    """The functional boxplot: median, central band, fences and flagged curves.
+    """Draw the functional boxplot: median, central band, fences and flagged curves.
 
     Parameters
     ----------
@@ -332,7 +332,7 @@ def boxplot(
 
 
 def _default_depths(sample: Curves) -> np.ndarray:
-    """Leave out the curves with gaps, unless hardly any others are left."""
+    """Return projection depths, leaving out curves with gaps unless hardly any others are left."""
     try:
         return Model(ProjectionDepth(missing="omit")).fit_score(sample)
     except TooFewCurvesError:

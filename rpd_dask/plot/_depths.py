@@ -45,7 +45,10 @@ _YEAR_ONE = -719_162  # In days from 1970; matplotlib can name no earlier one.
 
 
 def _threshold(detector: DepthLike | None) -> Threshold | None:
-    """One line cannot stand for the thresholds of many groups."""
+    """Return the threshold to draw, or None if the detector has no single one above zero.
+
+    One line cannot stand for the thresholds of many groups.
+    """
     if detector is None or not (model := Model(detector)).thresholds or model.groups.named:
         return None
     return model.thresholds[0] if model.thresholds[0].depth > 0 else None
@@ -54,7 +57,7 @@ def _threshold(detector: DepthLike | None) -> Threshold | None:
 def depth_density(
     depths: ArrayLike, detector: DepthLike | None = None, *, ax: Axes | None = None
 ) -> Axes:
-    """A histogram of the logit depths, with the fitted mixture and the threshold.
+    """Draw a histogram of the logit depths, with the fitted mixture and the threshold.
 
     Parameters
     ----------
@@ -130,7 +133,7 @@ def depth_over_time(
     dates: ArrayLike | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """The least depth on each date, with the threshold.
+    """Draw the least depth on each date, with the threshold.
 
     Parameters
     ----------
@@ -172,7 +175,7 @@ def depth_over_time(
 
 
 def calendar(depths: ArrayLike, *, dates: ArrayLike | None = None, ax: Axes | None = None) -> Axes:
-    """Depth as a calendar, a row of weeks for each of the latest 12 years. Dark days are odd.
+    """Draw depth as a calendar, a row of weeks for each of the latest 12 years. Dark days are odd.
 
     Parameters
     ----------
@@ -228,7 +231,7 @@ def convergence(
     ax: Axes | None = None,
     dim: Hashable | None = None,
 ) -> Axes:
-    """The depth of a few curves as directions are added, up to the model's own number.
+    """Draw the depth of a few curves as directions are added, up to the model's own number.
 
     Parameters
     ----------

@@ -53,7 +53,7 @@ def _flags(depths: xr.DataArray, outliers: ArrayLike | DepthLike | None) -> xr.D
 
 
 def _aligned(flags: xr.DataArray, depths: xr.DataArray) -> xr.DataArray:
-    """Matched by coordinates, in whatever order."""
+    """Return the flags in the order of the depths, matched by their coordinates."""
     if set(flags.dims) != set(depths.dims):
         raise InputError(f"outliers has the dimensions {flags.dims}, and the depths {depths.dims}.")
     for dim in depths.dims:
@@ -66,7 +66,7 @@ def _aligned(flags: xr.DataArray, depths: xr.DataArray) -> xr.DataArray:
 
 
 def _unwrapped(across: xr.DataArray) -> xr.DataArray:
-    """A region that straddles the end of the range of longitudes is drawn in one piece."""
+    """Shift longitudes so that a region across the end of their range is drawn in one piece."""
     named = str(across.name).lower() in ("lon", "longitude")
     if across.dtype.kind not in "fiu" or not (named or across.attrs.get("units") == _UNITS["x"]):
         return across
@@ -80,7 +80,10 @@ def _unwrapped(across: xr.DataArray) -> xr.DataArray:
 
 
 def _positions(ax: Axes, axis: str, coordinate: xr.DataArray) -> xr.DataArray:
-    """Numbers or times. Other labels get a row or a column each."""
+    """Title an axis, and return the coordinate as numbers or times.
+
+    Other labels get a row or a column each.
+    """
     getattr(ax, f"set_{axis}label")(title_of(coordinate.name, coordinate.attrs))
     labels = coordinate.to_numpy()
     if labels.dtype.kind in "fiuM":
@@ -95,7 +98,7 @@ def _positions(ax: Axes, axis: str, coordinate: xr.DataArray) -> xr.DataArray:
 
 
 def _draw_cells(ax: Axes, least: pd.Series) -> ScalarMappable:
-    """A grid as cells, and scattered places as dots."""
+    """Draw the depths of a grid as cells, and those of scattered places as dots."""
     ys, xs = least.index.remove_unused_levels().levels
     if min(len(xs), len(ys)) > 1 and len(xs) * len(ys) <= 8 * len(least):
         image = least.unstack()
@@ -113,7 +116,7 @@ def map(
     y: Hashable | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Depth over two dimensions, such as latitude and longitude. Dark cells are odd.
+    """Draw depth over two dimensions, such as latitude and longitude. Dark cells are odd.
 
     Cells with no depth are grey. Where a place has several curves, it shows the least deep.
 
@@ -171,7 +174,7 @@ def map(
 
 
 def _is_smooth(positions: np.ndarray) -> bool:
-    """Whether a curved grid can be drawn as cells: it has no hole, and crosses no date line."""
+    """Tell whether a curved grid can be drawn as cells: it has no hole and crosses no date line."""
     if positions.dtype.kind not in "fiu" or min(positions.shape) < 2:
         return False
     largest = np.max([np.abs(np.diff(positions, axis=axis)).max() for axis in (0, 1)])

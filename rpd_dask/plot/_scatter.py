@@ -46,7 +46,7 @@ def depth_depth(
     ax: Axes | None = None,
     dim: Hashable | None = None,
 ) -> Axes:
-    """The depth-depth plot of a classifier, with its boundary.
+    """Draw the depth-depth plot of a classifier, with its boundary.
 
     Parameters
     ----------
@@ -141,7 +141,7 @@ def outliergram(
     ax: Axes | None = None,
     dim: Hashable | None = None,
 ) -> Axes:
-    """Band depth against the epigraph index.
+    """Draw band depth against the epigraph index.
 
     Parameters
     ----------
@@ -191,7 +191,7 @@ def magnitude_shape(
     ax: Axes | None = None,
     dim: Hashable | None = None,
 ) -> Axes:
-    """The MS-plot: how far each curve lies out, against how much that varies along it.
+    """Draw the MS-plot: how far each curve lies out, against how much that varies along it.
 
     Parameters
     ----------

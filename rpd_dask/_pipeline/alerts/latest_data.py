@@ -94,7 +94,7 @@ class LatestData:
 
     @cached_property
     def _has_just_begun(self) -> bool:
-        """Whether the last period has hardly begun, as when an export runs a little into it."""
+        """True if the last period has hardly begun, as when an export runs a little into it."""
         periods = self.periods
         if periods is None or periods.is_last_complete or not self.archive.recipe.get("time"):
             return False
@@ -158,7 +158,7 @@ class LatestData:
 
     @cached_property
     def rows(self) -> np.ndarray:
-        """Those of ``in_scope`` that are due for an alert."""
+        """The positions in ``in_scope`` of the curves that are due for an alert."""
         if not self.postponed:
             return self.in_scope
         rows = self.in_scope

@@ -63,7 +63,10 @@ class ReportingHistory:
     def silences_in(
         self, incidents: Sequence[Incident], asked: range, is_usable: np.ndarray
     ) -> pd.DataFrame:
-        """Return the same for the days of silent incidents. The mask is of the ``rows``."""
+        """Return each ``id`` and ``period`` of a silent incident, and the period ``heard`` last.
+
+        Days with a usable curve are left out. ``is_usable`` is a mask of the ``rows``.
+        """
         incidents = [incident for incident in incidents if incident.kind == "silent"]
         codes = {id_text(name): code for code, name in enumerate(self.ids)}
         usable = pd.Index(_cell(self.codes, self.periods)[is_usable]).unique()

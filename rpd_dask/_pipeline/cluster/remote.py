@@ -59,7 +59,7 @@ def _connect(address: str) -> Client:
 
 @contextmanager
 def _reminding(client: Client, address: str, warn: Callable[[str], None]) -> Iterator[None]:
-    """Say so whenever the scheduler has no workers, and again every few minutes."""
+    """Warn whenever the scheduler has no workers, and again every few minutes."""
     done = threading.Event()
 
     def watch() -> None:
@@ -81,7 +81,10 @@ def _reminding(client: Client, address: str, warn: Callable[[str], None]) -> Ite
 
 @contextmanager
 def _same_software(client: Client) -> Iterator[None]:
-    """Each worker reports what it runs as it joins. The reports are read after every graph."""
+    """Refuse a scheduler or a worker that runs other software than this process.
+
+    Each worker reports what it runs as it joins. The reports are read after every graph.
+    """
     name = f"rpd-dask-{uuid.uuid4().hex}"
 
     # Both are local, so that they travel by value and run where the package is missing.

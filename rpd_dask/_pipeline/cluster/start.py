@@ -61,7 +61,10 @@ def open_cluster(
     warn: Callable[[str], None],
     imports: Preloads = FOR_DEPTH,
 ) -> Iterator[None]:
-    """With no arguments, leave the active scheduler, by default threads, in charge."""
+    """Join a cluster or start a local one, for the length of a ``with`` block.
+
+    With no arguments, leave the active scheduler, by default threads, in charge.
+    """
     if scheduler and (workers or threads or memory_limit):
         raise InputError(
             "--scheduler joins a cluster; --workers, --threads and --memory-limit start one."
@@ -83,7 +86,10 @@ def open_cluster(
 
 
 def _is_no_cancellation(record: logging.LogRecord) -> bool:
-    """Closing a cluster cancels the last progress feed, which Dask logs as an error."""
+    """Tell whether a log record is about anything but a cancellation.
+
+    Closing a cluster cancels the last progress feed, which Dask logs as an error.
+    """
     return not (record.exc_info and isinstance(record.exc_info[1], asyncio.CancelledError))
 
 
@@ -109,7 +115,10 @@ def _start(workers: int | None, threads: int, memory_limit: str | None) -> "Loca
 
 
 def dask_setup(worker: "Worker") -> None:
-    """Each worker calls this. Freed gaps in glibc's heap would count toward its memory limit."""
+    """Make a worker give freed memory back to the system at intervals.
+
+    Each worker calls this. Freed gaps in glibc's heap would count toward its memory limit.
+    """
     from tornado.ioloop import PeriodicCallback
 
     if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
@@ -117,7 +126,11 @@ def dask_setup(worker: "Worker") -> None:
 
 
 def _start_method(imports: Preloads) -> str:
-    """Workers fork from a process that imports once for them all, while this one imports too."""
+    """Prepare the start of the workers, and return its method: "forkserver" or "spawn".
+
+    Where they can, workers fork from a process that imports once for them all, while this one
+    imports too.
+    """
     environment = _WORKER_ENVIRONMENT | dask.config.get(_BEFORE_START, {})
     os.environ.update({key: str(value) for key, value in environment.items() if value is not None})
     if sys.platform != "linux" or sys.flags.ignore_environment:

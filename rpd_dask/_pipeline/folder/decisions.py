@@ -10,7 +10,10 @@ from .layout import DECISIONS, json_bytes, read_json
 
 @dataclass
 class Decisions:
-    """Ids are text, and dates are those of the data, such as 2024-03-11."""
+    """The muted ids, the accepted ids and the closures of a run.
+
+    Ids are text, and dates are those of the data, such as 2024-03-11.
+    """
 
     muted: dict[str, str | None] = field(default_factory=dict)  # Up to a date, or for good.
     accepted: dict[str, list[str]] = field(default_factory=dict)  # After each of these days.

@@ -166,7 +166,7 @@ def _is_worse(before: Event, incident: Incident, worsened: str | None) -> bool:
 
 
 def _match(standing: list[Event], revision: Revision) -> dict[int, Event]:
-    """Return, by the place of each incident that the log knows, its latest event."""
+    """Return the latest event of each incident that the log knows, by its place in the revision."""
     unchanged = {_identity(event.incident): event for event in standing}
     matches = {}
     for place, incident in enumerate(revision.incidents):

@@ -71,6 +71,6 @@ def _earlier_date(drafts: Drafts) -> str | None:
 
 
 def _latest(incidents: list[Incident]) -> list[Incident]:
-    """Return as many as the summary holds, in their order: the open, and the latest to close."""
+    """Return as many incidents as the summary holds, in order: the open, and the last to close."""
     places = sorted(range(len(incidents)), key=lambda place: incidents[place].closed or NEVER)
     return [incidents[place] for place in sorted(places[-_MAX_IN_JSON:])]

@@ -46,7 +46,10 @@ class CallGauges(NamedTuple):
 
 
 def metrics_text(folder: Location, record: RunRecord, call: CallGauges) -> bytes:
-    """Return the file. The folder is a label, as a collector keeps one of two equal series."""
+    """Return the content of metrics.prom.
+
+    The folder is a label, as a collector keeps one of two equal series.
+    """
     assert record.monitoring is not None
     still_open = record.monitoring.open_incidents
     kinds = [incident.kind for incident in still_open if not incident.muted]

@@ -29,7 +29,10 @@ def open_log(drafts: Drafts) -> EventLog:
 
 
 def _from_ledger(drafts: Drafts, ledger: Json, earlier: Monitoring | None) -> EventLog:
-    """Begin from the notified.json of a release before 0.7: the open incidents at its last call."""
+    """Begin a log from the notified.json of a release before 0.7.
+
+    That file has the incidents that were open at its last call.
+    """
     incidents = earlier.incidents if earlier else []
     # The ledger lacks the members of the fleet's incidents.
     members = {row.opened: row.ids for row in incidents if row.ids}

@@ -73,7 +73,7 @@ class Notified:
 
 @dataclass(frozen=True)
 class News:
-    """Each incident that has events to tell stands in one list, the most severe first."""
+    """The incidents that have events to tell. Each stands in one list, the most severe first."""
 
     cursor: Cursor  # Once these are told.
     opened: list[Incident] = field(default_factory=list)

@@ -85,7 +85,7 @@ def holidays_warnings(detector: Detector) -> list[str]:
 
 
 def far_ahead_warnings(archive: CurveSource, rows: np.ndarray) -> list[str]:
-    """Warn of those of these curves that lie well beyond the date which the data has reached."""
+    """Return a warning if any of these curves lies well beyond the date the data has reached."""
     if not len(rows) or archive.holds_back or (periods := archive.periods) is None:
         return []
     days = archive.days_at(rows)

@@ -15,7 +15,7 @@ _MAX_REUSED = 2**28  # Bytes.
 
 
 def draft_outlier_list(drafts: Drafts, ranking: Ranking, patched: np.ndarray | None) -> int | None:
-    """Draft the list, and return its checksum if it is small enough for an update to take over.
+    """Draft outliers.csv, and return its checksum if it is small enough for an update to reuse.
 
     If the published list is of the published scores, ``patched`` has the rows that have new ones.
     """
@@ -31,7 +31,7 @@ def draft_outlier_list(drafts: Drafts, ranking: Ranking, patched: np.ndarray | N
 
 
 def _from_earlier_lines(drafts: Drafts, ranking: Ranking, patched: np.ndarray) -> bytes | None:
-    """Return the list with the lines of the earlier file, which are slow to write again.
+    """Return outliers.csv with the lines of the earlier file, which are slow to write again.
 
     It is None if they cannot be trusted, as when someone has edited the file.
     """

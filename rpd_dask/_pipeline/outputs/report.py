@@ -32,7 +32,10 @@ _SAMPLED, _SAMPLED_FROM_GROUPS, _MIN_OF_A_GROUP = 2**12, 2**18, 256
 
 
 def _listed(latest: LatestData, start: int) -> np.ndarray:
-    """To show, least deep first: the latest outliers, and the worst curves from ``start`` on."""
+    """Return the positions of the curves to show, least deep first.
+
+    They are the latest outliers, and the worst curves from ``start`` on.
+    """
     ranking = latest.ranking
     outliers, extra = ranking.outliers(), ranking.least_deep(MIN_LISTED, start)
     urgent = ranking.outliers(latest.rows)[: MAX_LISTED // 2]
@@ -45,7 +48,7 @@ def _listed(latest: LatestData, start: int) -> np.ndarray:
 def _pictured(
     model: Model, latest: LatestData, listed: np.ndarray, start: int
 ) -> tuple[np.ndarray, Curves, Array]:
-    """The positions of the curves that pictures may draw on, those curves, and their groups."""
+    """Return the positions of the curves that pictures may use, those curves, and their groups."""
     ranking, archive, groups = latest.ranking, latest.archive, model.groups
     if start:
         pictured = np.union1d(
@@ -72,7 +75,7 @@ def _drawn(rates: np.ndarray, codes: np.ndarray, start: int) -> np.ndarray:
 
 
 def _source(pictured: int, n: int, start: int, model: Model) -> str | None:
-    """Said where a group's deepest curve may not be among the pictured."""
+    """Say which curves are pictured if a group's deepest may not be among them, or return None."""
     if start:
         return f"the latest {pictured:,}"
     return f"a random sample of {pictured:,}" if model.groups.named and pictured < n else None
@@ -150,7 +153,7 @@ def _rows_of(
 def _open_incidents(
     monitoring: Monitoring | None, model: Model, ranking: Ranking
 ) -> list[dict[str, Any]] | None:
-    """Return them with the muted ones last, and the first few with pictures of their id."""
+    """Return the open incidents, the muted last, and the first few with pictures of their id."""
     if monitoring is None:
         return None
     rows = [dict(vars(incident)) for incident in monitoring.open_incidents]

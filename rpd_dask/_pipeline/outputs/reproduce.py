@@ -38,7 +38,7 @@ def _files(inputs: Sequence[Input]) -> list[str] | None:
 
 
 def not_reproducible(provenance: Provenance, reason: str) -> Provenance:
-    """Withdraw the commands. An earlier reason for that stays."""
+    """Return the provenance with a reason in place of its commands. An earlier reason stays."""
     reason = provenance.not_reproducible or reason
     return replace(
         provenance, reproduce=[], not_reproducible=reason, reproduces_from_own_curves=None

@@ -152,7 +152,10 @@ def require_same_method(drafts: Drafts, table: type, options: Mapping[str, objec
 
 
 def with_method(detector: Any, table: type, options: Mapping[str, object]) -> Any:
-    """Return a copy with these options. A new way to set the threshold replaces the old."""
+    """Return a copy of the detector with these options.
+
+    A new way to set the threshold replaces the old.
+    """
     asked: dict[str, object] = select_options(table, options)
     params = detector.get_params(deep=False)
     if lacking := [option_fields(table)[key].flag for key in asked if key not in params]:

@@ -49,7 +49,10 @@ def add_new_groups(
 
 
 def enough_history(model: Model) -> int:
-    """Return four weeks of days, or as much as the fitted groups typically had, if that is less."""
+    """Return how many curves a new group needs for a fit.
+
+    That is four weeks of days, or as much as the fitted groups typically had, if that is less.
+    """
     sizes = model.reference_sizes
     return min(_ENOUGH_CURVES, int(np.median(sizes))) if sizes else _ENOUGH_CURVES
 
@@ -57,7 +60,10 @@ def enough_history(model: Model) -> int:
 def unfitted_groups(
     model: Model, archive: CurveSource, unscored: np.ndarray, latest: np.ndarray
 ) -> list[UnfittedGroup]:
-    """Return those that have curves in the latest data. Both arrays hold ascending positions."""
+    """Return the groups that have no fit, but have curves in the latest data.
+
+    Both arrays hold ascending positions.
+    """
     if not model.groups.named:
         return []
     rows = unscored

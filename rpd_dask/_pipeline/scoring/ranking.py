@@ -77,7 +77,10 @@ def _one_row_a_day(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def _rounded_expected(expected: np.ndarray, observed: np.ndarray) -> np.ndarray:
-    """Four digits, or enough for three of its distance from the reading. The rest is noise."""
+    """Round each expected value to the digits that matter.
+
+    Those are four, or enough for three of its distance from the reading. The rest is noise.
+    """
     rounded, rows = expected.copy(), np.flatnonzero(np.isfinite(expected) & (expected != 0))
     values = expected[rows].astype(float)
     with np.errstate(divide="ignore"):
@@ -88,7 +91,10 @@ def _rounded_expected(expected: np.ndarray, observed: np.ndarray) -> np.ndarray:
 
 
 def with_short_scores(table: pd.DataFrame) -> pd.DataFrame:
-    """For the lists that people read. The summary and the files of scores keep every digit."""
+    """Return the table with its scores rounded to six digits, for the lists that people read.
+
+    The summary and the files of scores keep every digit.
+    """
     names = table.columns.intersection(["depth", "outlyingness"])
     short = {name: table[name].astype(float).map("{:.6g}".format).astype(float) for name in names}
     return table.assign(**short)
@@ -129,7 +135,7 @@ class Ranking:
 
     @cached_property
     def days(self) -> pd.DataFrame | None:
-        """By day: the ``count`` of curves, the ``least`` depth, and whether any is ``flagged``."""
+        """Each day's ``count`` of curves, its ``least`` depth, and whether any is ``flagged``."""
         if self.date is None or not self.n:
             return None
         if index := self._day_index():
@@ -175,24 +181,27 @@ class Ranking:
         return np.isin(positions, self.summary.flagged)
 
     def is_interim(self, positions: np.ndarray) -> np.ndarray:
-        """Whether each is judged on its period so far, and will be judged again."""
+        """Tell whether each curve is judged on its period so far, and will be judged again."""
         if not (date := self.scores.attrs.get("interim")):
             return np.zeros(len(positions), bool)
         return np.isin(positions, self.archive.rows_with_gaps_on(date))
 
     def least_deep(self, count: int, start: int = 0) -> np.ndarray:
-        """Positions from ``start`` on, from the least deep curve up."""
+        """Return the positions of the ``count`` least deep curves from ``start`` on.
+
+        The least deep comes first.
+        """
         parts = scan_variables(partial(_least, count, start), self.depth)
         positions, depths = map(np.concatenate, zip(*parts, strict=True))
         return np.asarray(positions[np.argsort(depths, kind="stable")[:count]])
 
     def sample(self, size: int) -> np.ndarray:
-        """About so many scored curves at random, and the deepest."""
+        """Return the positions of about ``size`` scored curves at random, and of the deepest."""
         parts = scan_variables(partial(_sampled, size / max(1, self.summary.n_scored)), self.depth)
         return np.union1d(np.concatenate(parts), [-self.summary.deepest[1]])
 
     def histogram(self, limits: tuple[float, float], bins: int) -> tuple[np.ndarray, np.ndarray]:
-        """Of all depths, and of the flagged."""
+        """Count the depths in each bin, for all curves and for the flagged ones."""
         counts = np.sum(scan_variables(partial(_histogram, limits, bins), self.depth), axis=0)
         return counts, _histogram(limits, bins, 0, self.summary.depths)
 
@@ -201,11 +210,14 @@ class Ranking:
         return self.summary.flagged[np.argsort(self.summary.depths, kind="stable")]
 
     def outliers(self, among: np.ndarray | None = None) -> np.ndarray:
-        """From the least deep up."""
+        """Return the positions of the flagged curves, from the least deep up."""
         return self._outliers if among is None else self._outliers[np.isin(self._outliers, among)]
 
     def _rows(self, positions: np.ndarray) -> pd.DataFrame:
-        """Labels cost a chunk each, and the summary, the list and the report want the same few."""
+        """Return the scores and labels at these positions, and keep them for later calls.
+
+        Labels cost a chunk each, and the summary, the list and the report want the same few.
+        """
         if not 0 < len(positions) <= _ROWS_PER_BATCH or len(self._known) > _ROWS_PER_BATCH:
             return rows_of(self.scores, positions, "depth")
         if len(new := np.setdiff1d(positions, self._known.index).astype(np.intp)):

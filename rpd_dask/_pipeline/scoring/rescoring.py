@@ -51,7 +51,10 @@ class Changes:
 
 
 def changes_since(curves: xr.Dataset, scored: dict[str, Any]) -> Changes:
-    """Return them, given the attributes of the scores. Of another store, none are known."""
+    """Return the changes to the curves since the scores with these attributes were made.
+
+    If those are of another store, no changes are known.
+    """
     if scored.get("origin") != curves.attrs["origin"]:
         return Changes(np.empty(0, np.intp))
     removal = curves.attrs.get("removal")
@@ -156,9 +159,9 @@ def _patch_scores(
 def _with_dependent_days(
     model: Model, archive: CurveSource, rows: np.ndarray, removal: Removal | None
 ) -> np.ndarray:
-    """Add the rows whose scores depend on these, or on those that were removed.
+    """Return these rows, and those whose scores depend on them or on the removed ones.
 
-    They are the later days within reach and, among the days of the fit, the earlier ones too.
+    Those are the later days within reach and, among the days of the fit, the earlier ones too.
     """
     reach = context_days(model)
     fitted = last_fitted_day(model)

@@ -46,7 +46,10 @@ class _SpilledArrays(Sequence[np.ndarray]):
 
 
 def maybe_spill(arrays: Sequence[np.ndarray], spill: bool) -> Sequence[np.ndarray]:
-    """For a task whose results wait for those of all the others. Workers spill by themselves."""
+    """Return the arrays, moved to disk if ``spill`` is set and this is not a worker.
+
+    This is for a task whose results wait for those of all the others. Workers spill by themselves.
+    """
     return _SpilledArrays(arrays) if spill and not on_worker() else arrays
 
 
@@ -55,7 +58,7 @@ def must_spill(nbytes: float) -> bool:
 
 
 class _ArrayOfArrays(np.ndarray):
-    """Its size includes that of its elements, as a cluster paces its transfers by it."""
+    """An array of arrays whose size includes theirs, as a cluster paces its transfers by it."""
 
     @property
     def nbytes(self) -> int:
@@ -86,7 +89,10 @@ def all_to_all(
     count: int,
     nbytes: float,
 ) -> list[Delayed]:
-    """Each ``split(*job)`` gives ``count`` pieces. Returns the pieces of each number, in order."""
+    """Split each job into ``count`` pieces, and return a task for each number with its pieces.
+
+    ``split(*job)`` gives a job's pieces. Those of one number come in the order of the jobs.
+    """
     common = shared(split)
     if active_client() and nbytes > memory_budget() // 4 and min(count, len(jobs)) > 1:
         rows = [task(_send_p2p, common, *job) for job in jobs]

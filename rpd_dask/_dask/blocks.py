@@ -35,12 +35,15 @@ def is_lazy(array: object) -> TypeIs[da.Array]:
 
 
 def block_rows(row_length: int, budget: int) -> int:
-    """Rows of float64 in a block that a task can read, copy and convert within the budget."""
+    """Return how many rows of float64 a task can read, copy and convert within the budget."""
     return max(1, min(_LARGEST_BLOCK, budget // 4) // (8 * max(1, row_length)))
 
 
 def lazy_block_rows(rows: int, row_length: int) -> int:
-    """As ``block_rows``, but fewer where that gives each thread a few blocks of a fair size."""
+    """Return how many rows a block of a lazy matrix should have.
+
+    That is ``block_rows``, or fewer where that gives each thread a few blocks of a fair size.
+    """
     spread = max(rows // (4 * total_threads()), _FAIR_BLOCK // (8 * max(1, row_length)), 1)
     return min(spread, block_rows(row_length, memory_budget()))
 
@@ -63,7 +66,7 @@ def rechunk_rows(array: da.Array) -> da.Array:
 
 
 def chunked_like(array: Array, flat: Array) -> Array:
-    """A value for each row of the array, in its chunks if it is lazy."""
+    """Return ``flat``, which has a value for each row, in the array's chunks if that is lazy."""
     if not is_lazy(array):
         return flat
     chunks = array.chunks[:1]
@@ -85,17 +88,23 @@ def _column(like: Array, values: Array | float) -> Array:
 
 
 def columns_like(values: Array, *labels: Array | float) -> Array:
-    """Each label is given for each row of the values, or once for all."""
+    """Return a matrix with a column for each label, and a row for each row of the values.
+
+    Each label is given for each row, or once for all.
+    """
     return hstack([_column(values, each) for each in labels])
 
 
 def prepend_columns(values: Array, *labels: Array | float) -> Array:
-    """Those columns, and then the values."""
+    """Return a matrix with a column for each label, as in ``columns_like``, and then the values."""
     return hstack([*(_column(values, each) for each in labels), values])
 
 
 def _node(node: Task | DataNode, dependencies: Sequence[Delayed] = ()) -> Delayed:
-    """Built by hand, as ``dask.delayed`` walks the whole graph of each argument at each call."""
+    """Wrap a node of a graph as a ``Delayed``.
+
+    It is built by hand, as ``dask.delayed`` walks the whole graph of each argument at each call.
+    """
     collections = cast("Sequence[DaskCollection]", dependencies)  # Dask's own hints disagree.
     graph = HighLevelGraph.from_collections(str(node.key), {node.key: node}, collections)
     return Delayed(node.key, graph)
@@ -107,7 +116,7 @@ def shared(value: object, token: str | None = None) -> Delayed:
 
 
 def task(function: Callable[..., object], *args: object) -> Delayed:
-    """A lazy call. Each argument is a value, a ``Delayed``, or a list of ``Delayed``."""
+    """Return a lazy call. Each argument is a value, a ``Delayed``, or a list of ``Delayed``."""
     dependencies: list[Delayed] = []
 
     def argument(arg: object) -> object:
@@ -123,7 +132,10 @@ def task(function: Callable[..., object], *args: object) -> Delayed:
 
 
 def _futures_in(array: da.Array) -> dict[Key, object]:
-    """Optimizing drops these from the graph, and the cluster would then release their data."""
+    """Return the futures in an array's graph, by key.
+
+    Optimizing drops these from the graph, and the cluster would then release their data.
+    """
     if (distributed := sys.modules.get("distributed")) is None:
         return {}
     layers = (layer for layer in array.dask.layers.values() if layer.is_materialized())
@@ -131,7 +143,7 @@ def _futures_in(array: da.Array) -> dict[Key, object]:
 
 
 def delayed_blocks(array: da.Array) -> list[Delayed]:
-    """The blocks of an array that is chunked along one axis only."""
+    """Return a ``Delayed`` for each block of an array that is chunked along one axis only."""
     held = _futures_in(array)
     (array,) = dask.optimize(array)
     graph = HighLevelGraph.from_collections(array.name, held | dict(array.__dask_graph__()))
@@ -143,7 +155,7 @@ def row_blocks(array: np.ndarray) -> Sequence[tuple[np.ndarray, int]]: ...
 @overload
 def row_blocks(array: da.Array) -> Sequence[tuple[Delayed, int]]: ...
 def row_blocks(array: Array) -> Sequence[tuple[np.ndarray | Delayed, int]]:
-    """Each block of a matrix of whole rows, as a task argument, with its first row's index."""
+    """Return the blocks of whole rows, as task arguments, each with its first row's index."""
     if is_lazy(array):
         starts = np.cumsum((0, *array.chunks[0]))[:-1].tolist()
         return list(zip(delayed_blocks(array), starts, strict=True))
@@ -177,7 +189,10 @@ def reduce_blocks(
     merge: Callable[[list[Result]], Result],
     array: Array,
 ) -> Result:
-    """``merge(collect(...))``, with no process holding the results of all blocks."""
+    """Compute ``function(block, start)`` for each block of rows, and merge the results.
+
+    For a lazy array, no process holds the results of all blocks.
+    """
     if not is_lazy(array):
         return merge(compute_blocks(stage, function, array))
     parts = [task(function, *block) for block in row_blocks(array)]
@@ -230,7 +245,7 @@ def _call_on_block(
 
 
 def take_rows(array: Array, wanted: Array) -> Array:
-    """The rows of a mask, or at ascending positions; lazily, each block is filtered in place."""
+    """Return the rows of a mask, or at ascending positions; lazy blocks are filtered one by one."""
     if not is_lazy(array):
         return array[wanted]
     choices = zip(delayed_blocks(array), _by_block(wanted, array.chunks[0]), strict=True)
@@ -242,7 +257,7 @@ def take_rows(array: Array, wanted: Array) -> Array:
 
 
 def _by_block(wanted: Array, chunks: tuple[int, ...]) -> Iterable[tuple[int, object]]:
-    """How many rows each block keeps, and which."""
+    """Return, for each block, how many rows it keeps, and which."""
     if is_lazy(wanted):
         masks = delayed_blocks(wanted.rechunk((chunks,)))
         counts = compute("Reading labels", *(task(np.count_nonzero, mask) for mask in masks))
@@ -255,13 +270,13 @@ def _by_block(wanted: Array, chunks: tuple[int, ...]) -> Iterable[tuple[int, obj
 
 
 def _filter(block: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """``rows`` are positions, a mask, or the bytes of a packed mask."""
+    """Return some rows of a block, given as positions, a mask, or the bytes of a packed mask."""
     packed = rows.dtype == np.uint8
     return block[np.unpackbits(rows, count=len(block)).view(bool) if packed else rows]
 
 
 def rows_at(array: Array, positions: np.ndarray | list[int]) -> np.ndarray:
-    """Some rows, computed, in the order asked for. Only the blocks that hold them are read."""
+    """Return some rows, computed, in the order asked for. Only blocks that hold them are read."""
     if not is_lazy(array):
         return np.asarray(array[positions], np.float64)
     wanted, places = np.unique(np.asarray(positions, np.intp), return_inverse=True)
@@ -272,7 +287,10 @@ def rows_at(array: Array, positions: np.ndarray | list[int]) -> np.ndarray:
 def from_blocks(
     blocks: Sequence[Delayed], sizes: Sequence[int], dtype: DTypeLike, columns: int | None = None
 ) -> da.Array:
-    """A vector or matrix with one layer of tasks, as Dask culls many layers in quadratic time."""
+    """Join blocks into a lazy vector or matrix.
+
+    It has one layer of tasks, as Dask culls many layers in quadratic time.
+    """
     name, tail = f"blocks-{uuid.uuid4().hex}", () if columns is None else ((columns,),)
     keys: list[Key] = [(name, i, *(0 for _ in tail)) for i in range(len(blocks))]
     graph = merge_graphs(blocks)
@@ -303,7 +321,7 @@ def _filled(values: np.ndarray, positions: np.ndarray, blank: np.generic, size: 
 def sparse_vector(
     values: np.ndarray, positions: np.ndarray, blank: np.generic, like: Array
 ) -> Array:
-    """A vector that has these values at these ascending positions, and is blank elsewhere."""
+    """Return a vector with these values at these ascending positions, and blank elsewhere."""
     if not is_lazy(like):
         return _filled(values, positions, blank, len(like))
     sizes = like.chunks[0]

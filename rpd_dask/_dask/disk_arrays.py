@@ -21,13 +21,13 @@ _RUNS_KEPT = 4
 
 
 def max_bytes_in_memory() -> int:
-    """Arrays stay on disk once together they take more bytes than this."""
+    """Return how many bytes arrays may take together before they stay on disk."""
     return memory_budget(local=True) // 8
 
 
 @dataclass(frozen=True, eq=False)
 class DiskArray(ABC):
-    """``np.asarray`` reads it."""
+    """An array on disk, which ``np.asarray`` reads."""
 
     shape: tuple[int, ...]
     dtype: np.dtype
@@ -47,7 +47,7 @@ MaybeOnDisk: TypeAlias = np.ndarray | DiskArray
 
 
 class ArrayCache:
-    """Moves arrays to a temporary file, once it has seen enough of them to matter."""
+    """A store that moves arrays to a temporary file, once it has seen enough of them to matter."""
 
     def __init__(self) -> None:
         self._room, self._size, self._lock = max_bytes_in_memory(), 0, threading.Lock()

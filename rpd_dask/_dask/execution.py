@@ -75,7 +75,7 @@ def progress_stage(stage: str) -> Iterator[None]:
 def map_with_progress(
     stage: str, function: Callable[[Item], Result], work: Sequence[Item]
 ) -> list[Result]:
-    """``thread_map``, reported as a stage."""
+    """Map a function on all local cores, as ``thread_map`` does, and report that as a stage."""
     results: list[Result] = []
     report_progress(stage, 0, len(work))
     for result in thread_results(function, work):
@@ -95,7 +95,7 @@ def _layers_of(delayed: Sequence[Delayed]) -> list[Mapping[Key, object]]:
 
 
 def merge_graphs(delayed: Sequence[Delayed]) -> dict[Key, object]:
-    """Their graphs as one. A layer that many share is read once."""
+    """Return the graphs of delayed values as one. A layer that many share is read once."""
     return {key: node for layer in _layers_of(delayed) for key, node in layer.items()}
 
 
@@ -110,7 +110,7 @@ def merge_layers(collections: tuple[object, ...]) -> tuple[object, ...]:
 
 
 def compute(stage: str, *collections: object, local: bool = False) -> tuple[Any, ...]:
-    """``dask.compute``; with ``local``, on this process's threads whatever is active."""
+    """Run ``dask.compute`` as a stage; with ``local``, on this process's threads in any case."""
     if not any(map(dask.is_dask_collection, collections)):
         return collections
     collections, client = merge_layers(collections), None if local else active_client()
@@ -186,7 +186,10 @@ def _seceded() -> Iterator[None]:
 
 @contextmanager
 def _large_graphs_allowed() -> Iterator[None]:
-    """Directions travel in the graph on purpose: scattered data would die with its worker."""
+    """Silence Dask's warning about large graphs.
+
+    Directions travel in the graph on purpose: scattered data would die with its worker.
+    """
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Sending large graph", UserWarning)
         yield
@@ -245,7 +248,10 @@ def _following(client: "Client", futures: object, stage: str) -> Iterator[None]:
 
 
 async def _feed(client: "Client", keys: set[Key], report: Callable[[int, int], None]) -> None:
-    """Dask's own progress bar waits for ever for tasks that the scheduler does not have."""
+    """Ask the scheduler how many tasks behind these keys are done, and report it until cancelled.
+
+    Dask's own progress bar waits for ever for tasks that the scheduler does not have.
+    """
     from distributed.comm import connect
     from distributed.diagnostics.progress import dependent_keys
     from distributed.protocol.pickle import dumps

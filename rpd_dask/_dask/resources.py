@@ -30,7 +30,7 @@ _state = threading.local()
 
 
 def active_client() -> "Client | None":
-    """The ``distributed`` client that Dask would compute on, or None."""
+    """Return the ``distributed`` client that Dask would compute on, or None."""
     if "distributed" not in sys.modules and not dask.config.get("scheduler-address", None):
         return None
     owner = getattr(get_scheduler(), "__self__", None)
@@ -58,7 +58,7 @@ def budget_setting() -> str | int | None:
 
 
 def memory_budget(*, local: bool = False) -> int:
-    """The bytes that one thread may use at a time."""
+    """Return the bytes that one thread may use at a time."""
     if (setting := budget_setting()) is not None:
         with suppress(ValueError, AttributeError):
             if (budget := parse_bytes(setting)) >= 1024:
@@ -74,12 +74,15 @@ def memory_budget(*, local: bool = False) -> int:
 
 
 def can_persist(nbytes: float) -> bool:
-    """Workers spill what they cannot hold, but this process must keep within the budget."""
+    """Tell whether a result of this many bytes may be persisted.
+
+    Workers spill what they cannot hold, but this process must keep within the budget.
+    """
     return active_client() is not None or nbytes <= memory_budget()
 
 
 def memory_left() -> int:
-    """The bytes that this process may still take: by the machine, its container and ulimit."""
+    """Return the bytes that this process may still take: by the machine, container and ulimit."""
     import psutil
     from distributed.system import memory_limit
 
@@ -100,7 +103,7 @@ def page_cache_bytes() -> int:
 
 
 def local_threads() -> int:
-    """How many threads a computation in this process may start."""
+    """Return how many threads a computation in this process may start."""
     if getattr(_state, "alone", False) or on_worker():
         return 1
     if dask.config.get("scheduler", None) in ("sync", "synchronous", "single-threaded"):
@@ -138,7 +141,10 @@ def one_thread() -> Iterator[None]:
 
 @cache
 def _pool(threads: int, process: int) -> ThreadPoolExecutor:
-    """Kept, as new threads take milliseconds to reach a free core. A fork gets its own."""
+    """Return this process's pool of so many threads.
+
+    It is kept, as new threads take milliseconds to reach a free core. A fork gets its own.
+    """
     return ThreadPoolExecutor(threads, thread_name_prefix="rpd-dask")
 
 

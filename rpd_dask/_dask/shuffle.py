@@ -25,7 +25,7 @@ PartFunction: TypeAlias = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 
 def _split(rows: np.ndarray, parts: np.ndarray, count: int) -> list[np.ndarray]:
-    """Rows whose part is ``count`` go nowhere."""
+    """Split the rows into ``count`` parts. Rows whose part is ``count`` go nowhere."""
     order = np.argsort(parts.astype(np.min_scalar_type(count)), kind="stable")
     ends = np.bincount(parts, None, count).cumsum()[:count]
     # Copies: a view would keep all the rows in memory.
@@ -52,9 +52,10 @@ def shuffle(
     count: int | None = None,
     numbered: bool = False,
 ) -> list[Delayed]:
-    """The pieces of each part. ``route`` gives each key's part; by default, keys are spread.
+    """Send each row to its key's part, and return a task for each part that holds its pieces.
 
-    ``numbered`` rows take their positions along, as a last column.
+    ``route`` gives each key's part; by default, keys are spread. ``numbered`` rows take their
+    positions along, as a last column.
     """
     blocks, common = row_blocks(table), shared(route)
     count = count or (len(blocks) if route is None else int(route.max()) + 1)
@@ -68,7 +69,7 @@ def _local_parts(table: np.ndarray) -> list[np.ndarray]:
 
 
 def _by_key(table: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """Each key's rows side by side, which suits the cache."""
+    """Return these rows of the table with each key's side by side, which suits the cache."""
     return table.take(rows[np.argsort(table[rows, 0], kind="stable")], axis=0)
 
 
@@ -78,7 +79,10 @@ def _join(pieces: Iterable[np.ndarray], spill: bool) -> Sequence[np.ndarray]:
 
 
 def split_by_key(stage: str, table: Array) -> Sequence[Part]:
-    """Parts to go through more than once. Each holds one matrix, with all the rows of its keys."""
+    """Split a table into parts to go through more than once.
+
+    Each holds one matrix, with all the rows of its keys.
+    """
     if not is_lazy(table):
         return thread_map(lambda rows: [_by_key(table, rows)], _local_parts(table))
     spill = must_spill(table.nbytes)
@@ -97,7 +101,7 @@ def _tasks(function: Callable[..., object], jobs: Iterable[Sequence[Any]]) -> li
 def compute_parts(
     stage: str, function: Callable[..., Result], parts: Sequence[Part], *own: Sequence[object]
 ) -> list[Result]:
-    """``function(*its_arrays, *its_own_arguments)`` for each part."""
+    """Compute ``function(*its_arrays, *its_own_arguments)`` for each part."""
     jobs = list(zip(parts, *own, strict=True))
     if isinstance(parts[0], Delayed):
         return list(compute(stage, *_tasks(function, jobs)))
@@ -115,7 +119,10 @@ def map_parts(
     parts: Sequence[Part],
     *own: Sequence[object],
 ) -> tuple[Sequence[Result], Sequence[Part]]:
-    """As ``compute_parts``, where each result comes with a new part, of ``nbytes`` in all."""
+    """Apply a function that gives a result and a new part to each part, and return both lists.
+
+    The function is called as in ``compute_parts``. The new parts take ``nbytes`` in all.
+    """
     if not isinstance(parts[0], Delayed):
         results, kept = zip(*compute_parts(stage, function, parts, *own), strict=True)
         return results, kept
@@ -133,7 +140,7 @@ def _send_home(
 
 
 def _in_order(pieces: Iterable[np.ndarray], positions: range | np.ndarray) -> np.ndarray:
-    """A row for each of these ascending positions: NaN where none has come."""
+    """Return a row for each of these ascending positions: NaN where none has come."""
     rows = concat_pieces(pieces)
     placed, own = np.full((len(positions), rows.shape[1] - 1), np.nan), rows[:, -1].astype(np.intp)
     places = own - positions.start if isinstance(positions, range) else positions.searchsorted(own)
@@ -144,7 +151,10 @@ def _in_order(pieces: Iterable[np.ndarray], positions: range | np.ndarray) -> np
 def _to_blocks(
     jobs: Sequence[Sequence[object]], chunks: Sequence[int], wanted: np.ndarray | None, columns: int
 ) -> da.Array:
-    """Each job is a function, its part and its other arguments."""
+    """Return a lazy matrix of the rows that the jobs give, in the order of their positions.
+
+    Each job is a function, its part and its other arguments.
+    """
     ends = np.cumsum(chunks)
     spans = [range(end - size, end) for end, size in zip(ends, chunks, strict=True)]
     positions = spans if wanted is None else np.split(wanted, wanted.searchsorted(ends[:-1]))
@@ -163,9 +173,10 @@ def collect_rows(
     wanted: np.ndarray | None = None,
     columns: int = 1,
 ) -> Array:
-    """Results for each row of ``like``, or each ``wanted`` one; NaN where there are none.
+    """Apply a function to each part, and return the results in the order of the rows of ``like``.
 
-    The function gives rows of results, each with its position as a last column.
+    The function gives rows of results, each with its position as a last column. Each row of
+    ``like``, or each ``wanted`` one, gets its results, or NaN where there are none.
     """
     jobs = list(zip(parts, *own, strict=True))
     if not isinstance(parts[0], Delayed):
@@ -190,9 +201,10 @@ def _numbered_results(
 def map_by_key(
     function: PartFunction, table: Array, wanted: np.ndarray | None, columns: int
 ) -> Array:
-    """A row of results for each wanted row, in order; lazy if the table is.
+    """Apply a function to the rows of whole keys, and return a row of results for each wanted row.
 
-    The function must answer for exactly the ascending positions ``wanted``; None stands for all.
+    The results are in order, and lazy if the table is. The function must answer for exactly the
+    ascending positions ``wanted``; None stands for all.
     """
     if not is_lazy(table):
 

@@ -19,7 +19,7 @@ _SAMPLED_PER_PART = 256
 
 
 def max_scores_in_memory() -> int:
-    """Up to this many scores are brought to the client, and more stay in chunks."""
+    """Return the most scores that are brought to the client. More stay in chunks."""
     return min(2**22, memory_budget() // 8)
 
 
@@ -41,14 +41,14 @@ class SortedValues:
         return int(self.ends[-1])
 
     def _each(self, function: Callable[..., Result], *arguments: Sequence[object]) -> list[Result]:
-        """``function(part, *its_own_arguments)`` for each part."""
+        """Compute ``function(part, *its_own_arguments)`` for each part."""
         jobs = zip(self.parts, *arguments, strict=True)
         if isinstance(self.parts[0], np.ndarray):
             return [function(*job) for job in jobs]
         return list(compute("Ranking scores", *(task(_on_part, function, *job) for job in jobs)))
 
     def at(self, ranks: ArrayLike) -> np.ndarray:
-        """The values at these ranks, from 0."""
+        """Return the values at these ranks, which start at 0."""
         ranks, places = np.unique(ranks, return_inverse=True)
         pieces = np.split(ranks, np.searchsorted(ranks, self.ends[:-1]))
         own = [piece - start for piece, start in zip(pieces, [0, *self.ends], strict=False)]
@@ -60,7 +60,7 @@ class SortedValues:
     def quantiles(
         self, shares: ArrayLike, scale: Callable[[np.ndarray], np.ndarray] = np.asarray
     ) -> np.ndarray:
-        """As ``np.quantile``. Neighbours are interpolated on the monotone ``scale``."""
+        """Return quantiles as ``np.quantile`` does, of the values on the monotone ``scale``."""
         places = (len(self) - 1) * np.asarray(shares)
         ranks = np.concatenate([np.floor(places), np.ceil(places)]).astype(np.int64)
         lower, upper = np.split(scale(self.at(ranks)), 2)
@@ -101,7 +101,10 @@ def _sampled(block: np.ndarray, share: float) -> np.ndarray:
 
 
 def _cut(block: np.ndarray, levels: np.ndarray, shares: np.ndarray) -> list[np.ndarray]:
-    """Values that equal a level are shared out, so that many ties cannot swell one part."""
+    """Sort a block, and cut it into pieces at the levels.
+
+    Values that equal a level are shared out, so that many ties cannot swell one part.
+    """
     ordered = _sorted(block)
     left, right = np.searchsorted(ordered, levels), np.searchsorted(ordered, levels, "right")
     pieces = np.split(ordered, left + ((right - left) * shares).astype(np.intp))
@@ -113,7 +116,10 @@ def _merge_sorted(pieces: list[np.ndarray]) -> object:
 
 
 def _sorted_parts(values: Array) -> tuple[list[Delayed], np.ndarray]:
-    """A sample sets levels that cut the values into even parts, and a shuffle fills those."""
+    """Sort lazy values into parts, and return those with the rank at which each stops.
+
+    A sample sets levels that cut the values into even parts, and a shuffle fills those.
+    """
     assert is_lazy(values)
     most = max(1, max_scores_in_memory() // 2)
     blocks, count = (

@@ -24,7 +24,7 @@ _SCORING_COST = 10**5  # Unknown; this many operations a curve spreads a thousan
 
 
 class UserHooksMixin(ReferenceMixin):
-    """Turns two functions of NumPy arrays into an estimator of any input."""
+    """A mixin that turns two functions of NumPy arrays into an estimator of any input."""
 
     fence_on: ClassVar[Literal["outlyingness", "depth"]] = "outlyingness"
 

@@ -20,7 +20,10 @@ LOCATION_U = 0.5
 
 
 def clone_depth(depth: DepthLike | None, *, u: float = 0.001) -> Model:
-    """An unfitted copy. ``u`` is the default for the task at hand."""
+    """Return an unfitted copy of the depth, or a projection depth for None.
+
+    ``u`` is the default for the task at hand.
+    """
     if depth is None:
         return Model(ProjectionDepth(u=u))
     if isinstance(depth, type) or not (hasattr(depth, "fit") and hasattr(depth, "score_samples")):
@@ -47,7 +50,7 @@ def _allows_nan(depth: object) -> bool:
 
 
 class DefaultDepthMixin(BaseEstimator):
-    """Lets a search set ``depth__u`` and the like while ``depth`` is left at None."""
+    """A mixin that lets a search set ``depth__u`` and the like while ``depth`` is left at None."""
 
     depth: DepthLike | None
     dim: Hashable | None = None  # Also for a subclass whose ``__init__`` lacks it.

@@ -26,7 +26,7 @@ def depth(
     missing: str = "raise",
     **options: Unpack[ProjectionOptions],
 ) -> PerCurve:
-    """The regularized projection depth of each curve. :class:`ProjectionDepth` tells more.
+    """Return the regularized projection depth of each curve. :class:`ProjectionDepth` tells more.
 
     Parameters
     ----------

@@ -136,7 +136,7 @@ class GroupedDepth(DepthMixin, DefaultDepthMixin, Estimator):
     def fit_score(
         self, X: CurvesLike, y: object = None, *, groups: Labels | None = None
     ) -> PerCurve:
-        """``fit(X).score_samples(X)``, in one read of the curves.
+        """Fit each group and score its curves, as ``fit(X).score_samples(X)`` but in one read.
 
         Parameters
         ----------
@@ -155,7 +155,7 @@ class GroupedDepth(DepthMixin, DefaultDepthMixin, Estimator):
 
     @over_partitions
     def score_samples(self, X: CurvesLike, *, groups: Labels | None = None) -> PerCurve:
-        """The depth of each curve in its own group.
+        """Return the depth of each curve in its own group.
 
         Parameters
         ----------
@@ -173,7 +173,7 @@ class GroupedDepth(DepthMixin, DefaultDepthMixin, Estimator):
     @for_set_output
     @over_partitions
     def transform(self, X: CurvesLike, *, groups: Labels | None = None) -> PerCurve | pd.DataFrame:
-        """The depths as a column of features, for the next step of a pipeline.
+        """Return the depths as a column of features, for the next step of a pipeline.
 
         Parameters
         ----------
@@ -191,7 +191,7 @@ class GroupedDepth(DepthMixin, DefaultDepthMixin, Estimator):
 
     @over_partitions
     def outlyingness(self, X: CurvesLike, *, groups: Labels | None = None) -> PerCurve:
-        """Each curve's largest distance from its group's median, in MADs.
+        """Return each curve's largest distance from its group's median, in MADs.
 
         Parameters
         ----------
@@ -207,7 +207,7 @@ class GroupedDepth(DepthMixin, DefaultDepthMixin, Estimator):
         return curves.per_curve(Model(self).outlyingness(curves, groups), "outlyingness")
 
     def explain(self, X: CurvesLike, *, groups: Labels | None = None) -> xr.Dataset:
-        """Where along ``t`` each curve is odd for its group.
+        """Find where along ``t`` each curve is odd for its group.
 
         Parameters
         ----------
@@ -229,7 +229,7 @@ class GroupedDepth(DepthMixin, DefaultDepthMixin, Estimator):
 
     @property
     def skipped_(self) -> dict[Hashable, str]:
-        """For each group that could not be fitted, the reason."""
+        """The reason why each skipped group could not be fitted."""
         return self._fitted.skipped
 
     def _fit_summary(self) -> list[str]:

@@ -36,9 +36,9 @@ MAX_POINTS = 2_500  # A covariance matrix then takes 50 MB.
 
 
 def _moments(block: np.ndarray, rescaling: Rescaling) -> np.ndarray:
-    """The sums of products of the complete curves, with a constant 1 as their last point.
+    """Return the sums of products of the complete curves, with a constant 1 as their last point.
 
-    From (curves, points) to (points + 1, points + 1).
+    ``block`` is (curves, points), and the result (points + 1, points + 1).
     """
     with np.errstate(over="ignore", invalid="ignore"):
         rows = rescaling.offsets(block[complete_rows(block)])
@@ -60,12 +60,15 @@ def _covariance(values: Array, rescaling: Rescaling) -> np.ndarray:
 
 
 def _scores(centre: np.ndarray, loadings: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """From (curves, points) to (curves, components); ``loadings`` is (components, points)."""
+    """Return the component scores, (curves, components), of rows that are (curves, points).
+
+    ``loadings`` is (components, points).
+    """
     return ordered_matmul(writable(mask_incomplete(rows) - centre), writable(loadings)).T
 
 
 def _least_counts(query: np.ndarray, reference: np.ndarray, directions: np.ndarray) -> np.ndarray:
-    """For each query, the fewest reference curves in a halfspace that starts there.
+    """Return, for each query, the fewest reference curves in a halfspace that starts there.
 
     All three arrays have a column for each component. Returns (queries,).
     """
@@ -214,7 +217,10 @@ class RegularizedHalfspaceDepth(DepthEstimator):
 
 
 def _leading_components(covariance: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray]:
-    """From (points, points) to the variances, (components,), and axes, (components, points)."""
+    """Return the largest variances of a covariance, (points, points), and their axes.
+
+    The shapes are (components,) and (components, points).
+    """
     points = len(covariance)
     variances, axes = eigh(covariance, subset_by_index=(max(0, points - most), points - 1))
     if variances[-1] <= 0:

@@ -23,29 +23,32 @@ Count = Callable[[np.ndarray, np.ndarray], np.ndarray]  # Of the curves below an
 
 
 def _halfspace(n: int, below: np.ndarray, above: np.ndarray) -> np.ndarray:
-    """The curves in the smaller closed half-line (Fraiman and Muniz 2001); ties count twice."""
+    """Count the curves in the smaller closed half-line (Fraiman and Muniz 2001).
+
+    Ties count twice, once in each half-line.
+    """
     return n - np.maximum(below, above)
 
 
 def _bands(n: int, below: np.ndarray, above: np.ndarray) -> np.ndarray:
-    """The ordered pairs whose closed band holds the value (López-Pintado and Romo 2009)."""
+    """Count the ordered pairs whose closed band holds the value (López-Pintado and Romo 2009)."""
     return n * (n - 1) - above * (above - 1) - below * (below - 1)
 
 
 def _weighted_sum(
     count: Count, below: np.ndarray, above: np.ndarray, weights: np.ndarray
 ) -> np.ndarray:
-    """Over the points, whose weights are (points,). Returns (1, curves)."""
+    """Return each curve's weighted sum of counts, (1, curves). The weights are (points,)."""
     return np.einsum("t,tn->n", weights, count(below, above))[None]
 
 
 def _least(count: Count, below: np.ndarray, above: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Over the points. Returns (1, curves)."""
+    """Return each curve's least count over the points, (1, curves)."""
     return count(below, above).min(axis=0, keepdims=True)
 
 
 def _best_values(ordered: np.ndarray, start: int, count: Count) -> list[float]:
-    """The deepest value in each row of the sorted reference, (points, n)."""
+    """Return the deepest value in each row of the sorted reference, (points, n)."""
     best = []
     for column in ordered:
         values, below, ties = np.unique(column, return_index=True, return_counts=True)
@@ -55,7 +58,10 @@ def _best_values(ordered: np.ndarray, start: int, count: Count) -> list[float]:
 
 
 class _PointwiseDepth(DepthEstimator):
-    """Counts are summed as whole numbers and divided last, so equal depths are exactly equal."""
+    """A depth that counts reference curves at each grid point.
+
+    Counts are summed as whole numbers and divided last, so equal depths are exactly equal.
+    """
 
     def __init__(
         self,
@@ -72,7 +78,10 @@ class _PointwiseDepth(DepthEstimator):
 
     @abstractmethod
     def _count(self) -> tuple[Count, int]:
-        """What is counted at one point, given the curves below and above; and out of how many."""
+        """Return the function that counts at one point, and the total that its count is out of.
+
+        The function is given the curves below and above.
+        """
 
     def _fit_one(self, curves: Curves) -> None:
         self._table = RankTable.from_reference(self._begin_fit(curves))

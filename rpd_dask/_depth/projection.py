@@ -173,7 +173,7 @@ class ProjectionDepth(DepthEstimator):
 
     @over_partitions
     def outlyingness(self, X: CurvesLike) -> PerCurve:
-        """Each curve's largest distance from the median, in MADs.
+        """Return each curve's largest distance from the median, in MADs.
 
         Parameters
         ----------
@@ -189,7 +189,7 @@ class ProjectionDepth(DepthEstimator):
         return curves.per_curve(self._outlyingness(curves, None), "outlyingness")
 
     def explain(self, X: CurvesLike) -> xr.Dataset:
-        """Where along ``t`` each curve is odd; lazy if ``X`` is.
+        """Find where along ``t`` each curve is odd. The result is lazy if ``X`` is.
 
         Parameters
         ----------
@@ -357,7 +357,7 @@ class ProjectionDepth(DepthEstimator):
             warn_of_unscored(curves, self._imputer)
 
     def _fit_whole(self, curves: Curves, portable: bool, score: bool) -> Array | None:
-        """Fit; and return the curves' own outlyingness, if it is wanted and the fit finds it."""
+        """Fit the depth, and return the curves' own outlyingness if wanted and found on the way."""
         sampled = scatter_sample_size(curves.values.shape[1]) if self.refine else 0
         whole = self._begin_fit(self._transformed(curves), sampled)
         seed = seed_from(self.random_state)
@@ -486,7 +486,7 @@ class ProjectionDepth(DepthEstimator):
 
 
 def in_sample_bias(n: int, two_sided: bool) -> float:
-    """How many times more outlying an odd curve would be, had it not been among the n in the fit.
+    """Return how many times more outlying an odd curve would be, were it not among the n fitted.
 
     Leaving it out moves the median away, and the scale inward, by a fraction of the gap between
     neighbours. The figures are those gaps for Gaussian projections, which
@@ -509,7 +509,7 @@ def _subsample(reference: Reference, size: int | None, seed: int, sampled: int) 
 
 
 def running_depths(depth: ProjectionDepth, curves: Curves) -> np.ndarray:
-    """Each curve's depth by the first direction, by the first two, and so on."""
+    """Return each curve's depth by the first direction, by the first two, and so on."""
     if depth._is_refined():
         raise InputError("A depth with refine=True has no random directions to converge over.")
     depth._check_query(curves)

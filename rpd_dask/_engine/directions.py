@@ -51,7 +51,10 @@ def require_room_for(name: str, count: int, points: int) -> None:
 
 
 def require_memory_for(kept: int, pilot: int, points: int, precision: str) -> None:
-    """The model holds its directions in float64, and scoring copies them in its own precision."""
+    """Raise an ``InputError`` if the directions would not fit in this process's memory.
+
+    The model holds its directions in float64, and scoring copies them in its own precision.
+    """
     needed = (kept + pilot) * points * (8 + np.dtype(precision).itemsize)
     if needed > _SURELY_FITS and (needed := needed + _WORKING_ROOM) > (left := memory_left()):
         raise InputError(
@@ -63,7 +66,10 @@ def require_memory_for(kept: int, pilot: int, points: int, precision: str) -> No
 
 @contextmanager
 def reusing_draws() -> Iterator[None]:
-    """For many small fits with one seed, of which drawing would be a good part."""
+    """Keep the directions that are drawn in this context, for later draws with the same seed.
+
+    This is for many small fits with one seed, of which drawing would be a good part.
+    """
     token = _drawn.set({})
     try:
         yield
@@ -94,16 +100,16 @@ def _draw(seed: int, stream: int, start: int, directions: np.ndarray) -> np.ndar
 
 
 def undo_shrinkage(worst: np.ndarray, shrinkage: np.ndarray) -> np.ndarray:
-    """The outlyingness of curves from that of their packed form; NaN for incomplete ones.
+    """Return the outlyingness of curves from that of their packed form; NaN for incomplete ones.
 
-    From (lanes,) and (curves,) to (curves,).
+    ``worst`` is (lanes,). ``shrinkage`` and the result are (curves,).
     """
     with np.errstate(over="ignore"):
         return np.minimum(worst[: len(shrinkage)] * shrinkage, _MAX_OUTLYING)
 
 
 def mean_scale(scales: np.ndarray) -> np.ndarray:
-    """The MADs themselves, or the mean of the two sides."""
+    """Return each direction's MAD, or the mean of its two scales if it is two-sided."""
     return scales if scales.ndim == 1 else scales.mean(axis=1)
 
 
@@ -111,7 +117,10 @@ _packed_pools: dict[tuple[int, str], np.ndarray] = {}
 
 
 def _panels_of(pool: np.ndarray, dtype: str) -> np.ndarray:
-    """Kept for as long as the pool is, since thousands of groups ask for the same."""
+    """Return a pool of directions as panels.
+
+    They are kept for as long as the pool is, since thousands of groups ask for the same.
+    """
     if (key := (id(pool), dtype)) not in _packed_pools:
         _packed_pools[key] = as_panels(pool, dtype)
         weakref.finalize(pool, _packed_pools.pop, key, None)
@@ -120,7 +129,10 @@ def _panels_of(pool: np.ndarray, dtype: str) -> np.ndarray:
 
 @dataclass(frozen=True)
 class FittedDirections:
-    """Medians, MADs and beta are in rescaled units, where no offset blurs them."""
+    """A fitted depth: its directions, with the median and scale of each.
+
+    Medians, MADs and beta are in rescaled units, where no offset blurs them.
+    """
 
     rescaling: Rescaling
     pool: np.ndarray  # The directions; if ``pooled``, the start of the stream that they are from.
@@ -167,7 +179,7 @@ class FittedDirections:
         return np.broadcast_to(self.scales.reshape(len(self), -1), (len(self), 2))
 
     def with_shared_directions(self, pools: dict[int, np.ndarray]) -> "FittedDirections":
-        """The same model, with its directions in a pool that serves all models of its seed."""
+        """Return the same model, with its directions in a pool shared by all models of its seed."""
         needed = int((draws := self.draws)[-1]) + 1
         if len(pools.get(self.seed, ())) < needed:
             pools[self.seed] = draw(
@@ -187,13 +199,13 @@ class FittedDirections:
         return replace(self, held_centres=centres, held_scales=scales)
 
     def is_quicker_unpacked(self, count: int) -> bool:
-        """Whether so few curves are better projected on the whole pool, which is packed once."""
+        """Tell whether so few curves are best projected on the whole pool, which is packed once."""
         return self.pooled and count <= BUFFERED_DIRECTIONS
 
     def standardized(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """For a few curves: ``|projection - median| / MAD`` as the kernels round it; shrinkage.
+        """Return ``|projection - median| / MAD`` for a few curves, and their shrinkage.
 
-        The shapes are (curves, directions) and (curves,).
+        The first is rounded as in the kernels. The shapes are (curves, directions) and (curves,).
         """
         panels, shrinkage = self.rescaling.pack(rows)
         pool, dtype = _panels_of(self.pool, self.rescaling.dtype), self.rescaling.dtype
@@ -216,9 +228,9 @@ class FittedDirections:
         return PackedDirections(self.rescaling, tuple(array.astype(dtype) for array in arrays))
 
     def explain(self, rows: np.ndarray) -> np.ndarray:
-        """For each row, its worst direction and each point's contribution, side by side.
+        """Return each row's worst direction and each point's contribution, side by side.
 
-        Returns (curves, 2 x points).
+        The shape is (curves, 2 x points).
         """
         if self.is_quicker_unpacked(len(rows)) and len(rows):
             worst = self.standardized(rows)[0].argmax(axis=1)

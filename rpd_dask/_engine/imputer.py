@@ -92,7 +92,10 @@ class Imputer:
 
 
 def warn_of_unscored(curves: Curves, imputer: Imputer | None, too_short: int | None = None) -> None:
-    """Tell, once for each input, what cannot be judged. A scan may have counted already."""
+    """Warn, once for each input, of the points and curves that cannot be judged.
+
+    ``too_short`` is the number of such curves, if a scan has counted them already.
+    """
     if not curves.unchecked:
         return
     curves.unchecked.clear()

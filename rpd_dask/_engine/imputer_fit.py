@@ -49,7 +49,7 @@ def imputer_sample_size(points: int) -> int:
 
 
 def fit_imputer(curves: np.ndarray, n_channels: int) -> Imputer:
-    """Fit to a sample in random order, in which each curve has enough points."""
+    """Fit an imputer to a sample in random order, in which each curve has enough points."""
     curves = curves[:_MAX_CURVES]
     present = np.isfinite(curves)
     counts = present.sum(axis=0)
@@ -84,7 +84,10 @@ def _channel_scales(
 
 
 def _fit_factors(sample: _Sample, variance: float) -> _Factors:
-    """Fit roughly, weigh the curves, choose the least noise on held-out curves, and fit again."""
+    """Fit the mean, the loadings and the noise to a sample.
+
+    Fit roughly, weigh the curves, choose the least noise on held-out curves, and fit again.
+    """
     least_noise = _RIDGES[0] * variance
     is_held = np.arange(len(sample.weights)) % _HELD_OUT == _HELD_OUT - 1
     others = sample.take(~is_held)

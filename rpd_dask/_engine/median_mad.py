@@ -61,7 +61,7 @@ def choose_route(reference: Reference, dtype: str, two_sided: bool) -> tuple[typ
 
 
 class MedianMadFinder:
-    """Measures directions, in rescaled units. Every route gives the same numbers.
+    """A finder of each direction's median and MAD, in rescaled units. All routes agree exactly.
 
     If ``two_sided``, each MAD gives way to a pair: the scale below the median, and that above.
     Close it, as it may hold scratch files.
@@ -85,7 +85,7 @@ class MedianMadFinder:
 
     @property
     def rereads(self) -> bool:
-        """Whether each call of ``measure`` passes over the chunks again."""
+        """Tell whether each call of ``measure`` passes over the chunks again."""
         return isinstance(self._route, ChunkedReduction)
 
     def measure(
@@ -110,7 +110,7 @@ class MedianMadFinder:
         return self.measure(directions, stage, least_mad, predict_draws)
 
     def outlyingness(self, model: FittedDirections) -> Array | None:
-        """Return the reference's own, after ``measure`` has scored it, or else None."""
+        """Return the reference's own outlyingness if ``measure`` has scored it, or else None."""
         return self._route.outlyingness(model)
 
     def close(self) -> None:
@@ -119,7 +119,7 @@ class MedianMadFinder:
 
 
 def pointwise_median_mad(reference: Reference) -> tuple[np.ndarray, np.ndarray]:
-    """The exact median and MAD at each grid point, both (points,)."""
+    """Return the exact median and MAD at each grid point, both (points,)."""
     values, found, parts = reference.values, reference.scan, []
     if found.first_incomplete is not None:
         values = map_rows(mask_incomplete, values, cost=1, columns=values.shape[1])
@@ -134,7 +134,7 @@ def pointwise_median_mad(reference: Reference) -> tuple[np.ndarray, np.ndarray]:
 
 
 def channel_scales(reference: Reference, grid: Grid) -> np.ndarray:
-    """For each value of a curve, the scale of its channel: the mean pointwise MAD."""
+    """Return, for each value of a curve, the scale of its channel: the mean pointwise MAD."""
     if grid.n_channels == 1:
         return np.ones(grid.points)
     shape = (grid.n_channels, grid.points)

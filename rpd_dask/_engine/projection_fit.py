@@ -75,7 +75,7 @@ def _rescalings(
 
 
 class _DirectionSearch:
-    """Takes, from the seed's stream, the first directions that pass beta."""
+    """A search of the seed's stream for the first directions that pass beta."""
 
     def __init__(
         self,
@@ -124,9 +124,11 @@ class _DirectionSearch:
         return model, self.finder.outlyingness(model) if self.settings.score else None
 
     def _trial_acceptance(self, pilot: np.ndarray) -> float | None:
-        """Where every batch costs reads, the first shares the pilot's, if a trial goes well.
+        """Return the share of the pilot that passes beta in a trial on a sample, or else None.
 
-        The trial, on a sample, keeps a fit that must restart from wasting that batch.
+        Where every batch costs reads, the first shares the pilot's, if the trial goes well. The
+        trial keeps a fit that must restart from wasting that batch. Other routes get None, as does
+        a trial that fails.
         """
         if not self.finder.rereads:
             return None
@@ -143,9 +145,9 @@ class _DirectionSearch:
         return partial(self._likely_draws, beta) if self.scores_provisionally else None
 
     def _likely_draws(self, beta: float | None, mads: np.ndarray) -> np.ndarray:
-        """Without a beta, the pilot's MADs come first.
+        """Return the draw of each direction that will likely be kept, and -1 for the others.
 
-        Gives the draw of each direction that will likely be kept, and -1 for the others.
+        Without a beta, the pilot's MADs come first in ``mads``.
         """
         pilots = self.settings.n_pilot if beta is None else 0
         keep = self._needed(mads[pilots:], self._beta(mads[:pilots]) if beta is None else beta)
@@ -154,7 +156,10 @@ class _DirectionSearch:
         return draws
 
     def _beta(self, pilot_mads: np.ndarray) -> float:
-        """The u-quantile of the pilot's MADs: equation (4) of the paper, on a sample."""
+        """Return beta in rescaled units: the one given, or the u-quantile of the pilot's MADs.
+
+        The quantile is equation (4) of the paper, on a sample.
+        """
         settings = self.settings
         if settings.beta is not None:
             return settings.beta / self.rescaling.scale
@@ -162,11 +167,11 @@ class _DirectionSearch:
         return float(np.sort(pilot_mads)[max(rank, 1) - 1]) if settings.u else 0.0
 
     def _needed(self, mads: np.ndarray, beta: float) -> np.ndarray:
-        """Which directions of a batch pass (equation 2), up to as many as the model lacks."""
+        """Return which directions of a batch pass (equation 2), no more than the model lacks."""
         return np.flatnonzero((mads >= beta) & (mads > 0))[: len(self.draws) - self.found]
 
     def _choose_beta(self, medians: np.ndarray, scales: np.ndarray) -> tuple[float, float]:
-        """From the pilot: beta, in rescaled units, and the share of directions that pass it."""
+        """Return beta, in rescaled units, and the share of the pilot's directions that pass it."""
         beta = self._beta(mads := mean_scale(scales))
         self._check_rescaling(medians, mads, max(beta, mads.min()))
         passed = int(((mads >= beta) & (mads > 0)).sum())
@@ -175,13 +180,13 @@ class _DirectionSearch:
         return beta, max(passed, 1) / (len(mads) + 1)
 
     def _enough(self, acceptance: float) -> int:
-        """A batch that very likely yields what is needed, since each batch reads every curve."""
+        """Return a batch size that very likely yields enough, as each batch reads every curve."""
         needed = len(self.draws) - self.found
         variance = (1 - acceptance) * (1 / needed + 1 / (acceptance * self.settings.n_pilot))
         return math.ceil(needed / acceptance * (1 + min(1.0, 4 * math.sqrt(variance)))) + 4
 
     def _draw(self, size: int) -> np.ndarray:
-        """The stream's next directions, in the model's own array if they fit there."""
+        """Draw the stream's next directions, into the model's own array if they fit there."""
         size = min(size, max(16, _LARGEST_BATCH // self.points))
         room = self.directions[self.found :]
         batch = room[:size] if size <= len(room) else np.empty((size, self.points))

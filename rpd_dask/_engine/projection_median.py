@@ -16,12 +16,12 @@ _TOLERANCE = 1e-7
 
 
 def _box(offsets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The principal axes of some curves, each as long as their extent, and their range on each.
+    """Return the principal axes of some curves, as long as their extent, and their range on each.
 
-    A finite set of directions cannot tell that the curves have no extent in some dimensions.
-    Left free, the programme would spend those on noise, for a tiny gain in depth.
+    A finite set of directions cannot tell that the curves have no extent in some dimensions. Left
+    free, the programme would spend those on noise, for a tiny gain in depth.
 
-    From (curves, points) to (axes, points) and (axes, 2).
+    ``offsets`` is (curves, points). The results are (axes, points) and (axes, 2).
     """
     axes = np.linalg.svd(offsets, full_matrices=False)[2]
     scores = offsets @ axes.T
@@ -67,7 +67,7 @@ def _minimax(
 def projection_median(
     model: FittedDirections, values: Array, outlyingness: np.ndarray
 ) -> np.ndarray:
-    """From the reference and its own outlyingness, (curves,), to one curve, (points,)."""
+    """Return the curve of least outlyingness, (points,), given the reference's own, (curves,)."""
     rescaling, directions = model.rescaling, model.directions
     (ordinary,) = np.nonzero(outlyingness <= _ORDINARY * np.nanmedian(outlyingness))
     size = min(len(ordinary), max(_MIN_SAMPLE, 2 * values.shape[1]))

@@ -36,7 +36,10 @@ _ROUNDING = 2.0**-11 + 1e-6  # Of a score in float16, and of the arithmetic.
 
 
 def can_hold_provisional_scores(values: Array, portable: bool) -> bool:
-    """Workers can spill them, but scores that rest on them there are not ``portable``."""
+    """Tell whether the provisional scores of these curves can be held until the fit ends.
+
+    Workers can spill them, but scores that rest on them there are not ``portable``.
+    """
     if not is_lazy(values):
         return True
     return not portable if active_client() else len(values) * _BYTES_PER_CURVE <= memory_budget()
@@ -59,9 +62,10 @@ class ProvisionalScoring:
         dtype: np.dtype,
         sides: bool,
     ) -> "ProvisionalScoring | None":
-        """From the likely windows of all directions, for a pass over those of ``index``.
+        """Plan the scoring in a pass over the directions of ``index``.
 
-        ``windows`` is (directions, 3, 2). None if too few directions are known well enough.
+        ``windows``, (directions, 3, 2), has the likely windows of all directions. Returns None if
+        too few directions are known well enough.
         """
         with np.errstate(all="ignore"):
             left, centres, right = windows.mean(axis=2).T
@@ -79,12 +83,15 @@ class ProvisionalScoring:
         )
 
     def merged_with(self, runs: Sequence[Sequence[Delayed]]) -> list[Delayed]:
-        """Each run of the directions has provisional scores for each block."""
+        """Return a task for each block that merges its provisional scores so far with new ones.
+
+        ``runs`` has, for each run of the directions, the provisional scores of each block.
+        """
         by_block = zip(*filter(len, [self.of_blocks, *runs]), strict=True)
         return [task(merge_provisional, list(own)) if len(own) > 1 else own[0] for own in by_block]
 
     def scoring(self, model: FittedDirections, blocks: Sequence[Delayed]) -> list[Delayed]:
-        """The outlyingness of each block of rows."""
+        """Return a task for each block of rows that gives its exact outlyingness."""
         scorer = shared(_ExactScorer.from_model(model, self.estimates, self.draws))
         pairs = zip(blocks, self.of_blocks, strict=True)
         return [task(_ExactScorer.outlyingness, scorer, *pair) for pair in pairs]
@@ -92,7 +99,10 @@ class ProvisionalScoring:
 
 @dataclass(frozen=True)
 class _ExactScorer:
-    """Outside ``unbounded``, a direction's score is at most ``slope * provisional + intercept``."""
+    """A scorer that uses provisional scores to skip the directions that cannot win.
+
+    Outside ``unbounded``, a direction's score is at most ``slope * provisional + intercept``.
+    """
 
     model: PackedDirections
     places: np.ndarray  # Where the model has each direction of the pass; -1 if not at all.
@@ -145,7 +155,7 @@ class _ExactScorer:
         return undo_shrinkage(worst, shrinkage)
 
     def _scores(self, panels: np.ndarray, places: np.ndarray) -> np.ndarray:
-        """The outlyingness, (lanes,), in the directions at these places of the model."""
+        """Return the outlyingness, (lanes,), in the directions at these places of the model."""
         worst = np.zeros(len(panels) * PANEL, panels.dtype)
         for part in slices(len(places) if len(panels) else 0, _COPIED_PER_BATCH):
             some = (array[places[part]] for array in self.model.arrays)

@@ -23,7 +23,7 @@ _VALUES_PER_THREAD = 2**17
 
 
 def _sorted(columns: np.ndarray, n: int) -> np.ndarray:
-    """From (points, curves) to (points, n), without the incomplete curves."""
+    """Sort each row of (points, curves), and return (points, n), without the incomplete curves."""
     columns = np.array(columns, order="C")
     columns.sort()
     return np.ascontiguousarray(columns[:, :n])  # NaN sorts last.
@@ -32,7 +32,10 @@ def _sorted(columns: np.ndarray, n: int) -> np.ndarray:
 def _summarise(
     summary: Summary, rows: np.ndarray, ordered: np.ndarray, weights: np.ndarray
 ) -> np.ndarray:
-    """From (curves, points) and the sorted reference, (points, n), to (curves, outputs)."""
+    """Rank curves in the sorted reference, and return a summary of the ranks, (curves, outputs).
+
+    ``rows`` is (curves, points), and ``ordered`` is (points, n).
+    """
     absent, queries = np.isnan(rows[:, 0]), np.array(rows.T, order="C")
     queries[:, absent] = 0
     below, above = np.empty((2, *queries.shape))
@@ -49,7 +52,10 @@ def _points_at_once(n: int) -> int:
 
 @dataclass(frozen=True)
 class RankTable:
-    """``ordered`` has a row for each grid point. If it is large, it stays with the workers."""
+    """The reference's values, sorted at each grid point.
+
+    ``ordered`` has a row for each grid point. If it is large, it stays with the workers.
+    """
 
     ordered: Array
 
@@ -111,6 +117,6 @@ class RankTable:
 
 
 def _thread_slices(shape: tuple[int, ...]) -> list[slice]:
-    """Runs of grid points: enough to occupy the threads, and few enough to stay in cache."""
+    """Cut the grid into runs of points: enough to occupy the threads, and short enough to cache."""
     n, points = shape
     return slices(points, max(_VALUES_PER_THREAD // max(1, n), points // (16 * local_threads())))

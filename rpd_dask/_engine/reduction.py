@@ -53,7 +53,7 @@ def _split(spec: HistogramSpec, count: float) -> list[HistogramSpec]:
 
 
 def _intersect(windows: np.ndarray, others: np.ndarray) -> np.ndarray:
-    """Both are (directions, 3, 2): the start and the stop of each window."""
+    """Intersect two arrays of windows, both (directions, 3, 2): the start and the stop of each."""
     start = np.maximum(windows[..., 0], others[..., 0])
     return np.stack([start, np.minimum(windows[..., 1], others[..., 1])], axis=-1)
 
@@ -74,7 +74,7 @@ class _OpenDirections:
 
 
 class ChunkedReduction:
-    """Measures directions over curves that no task sees all of."""
+    """The route that measures directions over curves that no task sees all of."""
 
     can_score = False
 
@@ -103,7 +103,10 @@ class ChunkedReduction:
     def measure(
         self, directions: np.ndarray, stage: str, predict_draws: DrawPredictor | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
-        """With ``predict_draws``, the second pass may prepare ``outlyingness``, once in a fit."""
+        """Return each direction's median and scale, after as many passes as prove them.
+
+        With ``predict_draws``, the second pass may prepare ``outlyingness``, once in a fit.
+        """
         directions = directions.astype(self._dtype)
         m, provisional = len(directions), None
         # If two-sided, ``mads`` holds the two outer quantiles until the end.
@@ -126,7 +129,7 @@ class ChunkedReduction:
         raise RuntimeError("The medians did not settle. Do the curves change between reads?")
 
     def outlyingness(self, model: FittedDirections) -> Array | None:
-        """Of the curves themselves, if a pass has prepared for it; lazy if they are."""
+        """Return the curves' own outlyingness, lazy if they are; None if no pass prepared it."""
         if not self._provisional:
             return None
         blocks = self._provisional.scoring(model, self._rows)

@@ -30,7 +30,7 @@ def bracket_sample_size(n: int, points: int, budget: int) -> int:
 
 
 def uniform_hash(positions: np.ndarray) -> np.ndarray:
-    """A uniform number in [0, 1) for each position (the SplitMix64 finaliser)."""
+    """Return a uniform number in [0, 1) for each position (the SplitMix64 finaliser)."""
     bits = (positions.astype(np.uint64) + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15)
     bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
@@ -40,7 +40,11 @@ def uniform_hash(positions: np.ndarray) -> np.ndarray:
 def _scan_block(
     block: np.ndarray, start: int, rate: float, is_complete: RowTest
 ) -> tuple[int, list[int], np.ndarray, np.ndarray]:
-    """The complete curves, the position of the first other one, and the sample with its hashes."""
+    """Count a block's complete curves, and sample them.
+
+    Returns the count, a list with the position of the first incomplete curve if there is one, the
+    sample's hashes, and the sample.
+    """
     complete = is_complete(block)
     priority = uniform_hash(np.arange(start, start + len(block)))
     chosen = complete & (priority < rate)
@@ -85,7 +89,10 @@ class Reference:
 
 
 def fits_one_task(values: Array, dtype: str, budget: int) -> bool:
-    """The threads of this process share one copy of the curves, and so pool a default budget."""
+    """Tell whether all the curves, with a buffer of their projections, fit in the budget.
+
+    The threads of this process share one copy of the curves, and so pool a default budget.
+    """
     n, points = values.shape
     is_own = not (is_lazy(values) and active_client()) and budget_setting() is None
     budget *= min(local_threads(), _MOST_POOLED) if is_own else 1

@@ -8,12 +8,12 @@ from .._kernels.panels import pack
 
 
 def _power_of_two(size: float) -> float:
-    """Scaling by a power of two rounds nothing."""
+    """Round a size up to a power of two, since scaling by one rounds nothing."""
     return float(2.0 ** np.ceil(np.log2(np.clip(size, 1e-300, 1e300))))
 
 
 def upper_median(values: np.ndarray, axis: int = 0) -> np.ndarray:
-    """A median that is one of the values, so that it cannot overflow."""
+    """Return the upper median, which is one of the values and so cannot overflow."""
     middle = values.shape[axis] // 2
     return np.take(np.partition(values, middle, axis=axis), middle, axis=axis)
 
@@ -24,7 +24,10 @@ def rescaling_sample_size(points: int) -> int:
 
 @dataclass(frozen=True)
 class Rescaling:
-    """Curves enter the kernels as ``(curve - centre) * weights / scale``, in ``dtype``."""
+    """The shift and scale with which curves enter the kernels.
+
+    They enter as ``(curve - centre) * weights / scale``, in ``dtype``.
+    """
 
     centre: np.ndarray
     weights: np.ndarray
@@ -50,13 +53,13 @@ class Rescaling:
         return cls(centre, weights, _power_of_two(size), "float64")
 
     def offsets(self, rows: np.ndarray) -> np.ndarray:
-        """The rescaled rows, in float64."""
+        """Return the rescaled rows, in float64."""
         return np.asarray((rows - self.centre) * self.weights / self.scale)
 
     def pack(
         self, rows: np.ndarray, order: np.ndarray | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The rows as panels, and the factor by which each had to be shrunk."""
+        """Return the rescaled rows as panels, and the factor by which each had to be shrunk."""
         unit = _power_of_two(self.weights.max())
         return pack(rows, self.centre, self.weights / unit, self.scale / unit, self.dtype, order)
 

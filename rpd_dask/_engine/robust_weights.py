@@ -62,7 +62,10 @@ def falling_weights(values: np.ndarray, limit: float, power: int) -> np.ndarray:
 
 
 def _distances_from_spatial_median(rows: np.ndarray) -> np.ndarray:
-    """Measure from the point with the least sum of distances, found by Weiszfeld's steps."""
+    """Return each row's distance from the point with the least sum of distances.
+
+    That point is found by Weiszfeld's steps.
+    """
     squares = np.einsum("ij,ij->i", rows, rows)
     distances = np.sqrt(squares)
     least = 1e-6 * np.median(distances)

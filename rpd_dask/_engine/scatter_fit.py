@@ -36,7 +36,7 @@ def scatter_sample_size(points: int) -> int:
 def fit_scatter(
     sample: np.ndarray, weights: np.ndarray, u: float, beta: float | None
 ) -> FittedScatter:
-    """Fit to a sample of complete curves. ``weights`` multiply their points."""
+    """Fit a robust scatter to a sample of complete curves. ``weights`` multiply their points."""
     points = sample.shape[1]
     median = upper_median(sample)
     if (sample == median).all(axis=1).mean() > 0.5:

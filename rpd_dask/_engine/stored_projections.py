@@ -70,7 +70,10 @@ class InMemoryReference:
 
 
 class StoredProjections:
-    """Measures directions over curves that every task holds. NumPy input needs no graph."""
+    """The route that measures directions over curves that every task holds.
+
+    NumPy input needs no graph.
+    """
 
     def __init__(self, reference: Reference, rescaling: Rescaling, two_sided: bool) -> None:
         values = reference.values

@@ -34,12 +34,13 @@ def kernel(function: Function) -> Function:
 
 
 def _key_on_all_source(dispatcher: Any) -> bool:
-    """numba watches only a kernel's own file, though it compiles in helpers from the others.
+    """Tie a kernel's cache to the source of all the kernels, and tell whether that worked.
 
-    Its one public way to say so, ``NUMBA_CACHE_LOCATOR_CLASSES``, would change the cache of every
-    library in the process. So this sets a private stamp: an index with another one is ignored, and
-    written over. False if this numba has no such stamp. Its cache could then be stale, and must
-    not be used.
+    numba watches only a kernel's own file, though it compiles in helpers from the others. Its one
+    public way to say so, ``NUMBA_CACHE_LOCATOR_CLASSES``, would change the cache of every library
+    in the process. So this sets a private stamp: an index with another one is ignored, and written
+    over. Returns False if this numba has no such stamp. Its cache could then be stale, and must not
+    be used.
     """
     try:
         index = dispatcher._cache._cache_file
@@ -50,7 +51,10 @@ def _key_on_all_source(dispatcher: Any) -> bool:
 
 
 def writable(array: np.ndarray) -> np.ndarray:
-    """An array that a worker received may be read-only, for which numba would compile afresh."""
+    """Return the array, or a copy if it is not writable, aligned and C-contiguous.
+
+    An array that a worker received may be read-only, for which numba would compile afresh.
+    """
     return np.require(array, requirements=["C", "W", "A"])
 
 

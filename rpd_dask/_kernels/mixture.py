@@ -15,7 +15,9 @@ _COLLAPSED = 1e-12  # A variance this small has collapsed onto one value.
 def fit_two_gaussians(
     values: np.ndarray, counts: np.ndarray, lower: np.ndarray, equal_variance: bool
 ) -> tuple[float, np.ndarray]:
-    """Fit to ``values`` that occur ``counts`` times, from their shares in the ``lower`` component.
+    """Fit two Gaussians to ``values`` that occur ``counts`` times.
+
+    The fit starts from ``lower``, each value's share in the lower component.
 
     Returns the log-likelihood, which is -inf if a variance collapsed, and a row of weight, mean
     and variance for each component.

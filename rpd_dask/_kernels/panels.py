@@ -21,17 +21,20 @@ OTHER, INCOMPLETE = -1, -2
 
 
 def buffered_directions(panels: np.ndarray, least: int) -> int:
-    """How many to project at a time. Long curves outgrow the cache, so a read must serve more."""
+    """Return how many directions to project at a time.
+
+    Long curves outgrow the cache, so a read of them must serve more.
+    """
     return max(least, min(panels.shape[1] // 96 * 12, 120))
 
 
 def size_cap(dtype: DTypeLike) -> float:
-    """Larger curves are shrunk to this size, which leaves room for their sums."""
+    """Return the size to which larger curves are shrunk, which leaves room for their sums."""
     return 1e25 if np.dtype(dtype) == np.float32 else 1e290
 
 
 def aligned_empty(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
-    """An array that starts on a cache line, so that no vector load straddles two."""
+    """Return an empty array that starts on a cache line, so that no vector load straddles two."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
     raw = np.empty(size + 64, np.uint8)
     start = -raw.ctypes.data % 64
@@ -39,7 +42,7 @@ def aligned_empty(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
 
 
 def as_panels(rows: np.ndarray, dtype: DTypeLike = np.float32) -> np.ndarray:
-    """The rows as they are, padded with zeros."""
+    """Lay out the rows as panels, with their values unchanged, and pad with zeros."""
     (whole, rest), points = divmod(len(rows), PANEL), rows.shape[1]
     panels = aligned_empty((whole + bool(rest), points, PANEL), dtype)
     panels[:whole] = rows[: whole * PANEL].reshape(whole, PANEL, points).swapaxes(1, 2)
@@ -49,7 +52,7 @@ def as_panels(rows: np.ndarray, dtype: DTypeLike = np.float32) -> np.ndarray:
 
 
 def as_rows(panels: np.ndarray) -> np.ndarray:
-    """The inverse of ``as_panels``, padding included."""
+    """Turn panels back into rows, padding included."""
     return panels.swapaxes(1, 2).reshape(-1, panels.shape[1])
 
 
@@ -146,7 +149,7 @@ def _match_rows(rows: np.ndarray, candidates: np.ndarray) -> np.ndarray:
 
 @inlined
 def start_of(panels: np.ndarray, curve: int) -> int:
-    """The flat index of a curve's first point."""
+    """Return the flat index of a curve's first point."""
     return int(curve // PANEL * panels.shape[1] * PANEL + curve % PANEL)
 
 
@@ -175,6 +178,6 @@ def project_six(
 def project_tile(
     panels: np.ndarray, first_curve: int, directions: np.ndarray, first: int
 ) -> tuple[Strip, ...]:
-    """On ``TILE`` directions. The compiler drops the sums that are left out."""
+    """Project a strip of curves on ``TILE`` directions. The compiler drops the unused sums."""
     start = start_of(panels, first_curve)
     return project_six(panels, start, PANEL, directions, first, filled(panels, 0.0))[:TILE]

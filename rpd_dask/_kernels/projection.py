@@ -31,7 +31,7 @@ _MIN_SIDE = 0.1  # Of the range between the outer quantiles.
 
 
 def row_buffer(panels: np.ndarray) -> np.ndarray:
-    """Room for a batch of projections: (directions, lanes)."""
+    """Return room for a batch of projections: (directions, lanes)."""
     count = buffered_directions(panels, BUFFERED_DIRECTIONS)
     return aligned_empty((count, len(panels) * PANEL), panels.dtype)
 
@@ -50,7 +50,7 @@ def project_rows(panels: np.ndarray, directions: np.ndarray, rows: np.ndarray) -
 def medians_and_mads(
     panels: np.ndarray, n: int, directions: np.ndarray, least_mad: float = np.inf
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each direction's median and MAD over the ``n`` curves present in the panels.
+    """Return each direction's median and MAD over the ``n`` curves present in the panels.
 
     Also returns each curve's outlyingness over the directions whose MAD is positive and at
     least ``least_mad``, which costs next to nothing while the projections are in cache.
@@ -96,7 +96,7 @@ def _medians_and_mads(
 def guess_windows(
     panels: np.ndarray, n: int, directions: np.ndarray, sigmas: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """From a random sample: closed windows around median - MAD, median and median + MAD.
+    """Guess closed windows around median - MAD, median and median + MAD from a random sample.
 
     They allow this many standard errors. Also returns the shares of the sample inside the
     outer two, and inside the middle one.
@@ -155,7 +155,10 @@ def _guess_windows(
 
 @inlined
 def standardized(strip: Strip, i: int, medians: np.ndarray, reciprocals: np.ndarray) -> Strip:
-    """``reciprocals`` has one value for each direction, or one for each side of its median."""
+    """Return a strip's distances from the median of direction ``i``, in units of its scale.
+
+    ``reciprocals`` has one value for each direction, or one for each side of its median.
+    """
     k = np.uint64(i)  # Spares the check for a negative index.
     offsets = distance(strip, medians[k])
     if reciprocals.ndim == 1:
@@ -172,7 +175,7 @@ def strip_outlyingness(
     reciprocals: np.ndarray,
     worst: Strip,
 ) -> Strip:
-    """The larger of ``worst`` and the outlyingness of the strip that starts at this curve."""
+    """Return the larger of ``worst`` and the outlyingness of the strip from this curve on."""
     for first in range(0, len(directions), TILE):
         tile = project_tile(panels, curve, directions, first)
         for k in range(TILE):
@@ -185,7 +188,7 @@ def strip_outlyingness(
 def outlyingness(
     panels: np.ndarray, directions: np.ndarray, medians: np.ndarray, reciprocals: np.ndarray
 ) -> np.ndarray:
-    """Each curve's largest ``|projection - median| / MAD``, given the reciprocals of the MADs.
+    """Return each curve's largest ``|projection - median| / MAD``, given the MADs' reciprocals.
 
     That is equation (1) of the paper, maximised over the directions as in (3). ``medians`` is
     (directions,), and ``reciprocals`` the same, or (directions, 2) if two-sided. Returns (lanes,).
@@ -202,7 +205,7 @@ def outlyingness(
 def worst_directions(
     panels: np.ndarray, directions: np.ndarray, medians: np.ndarray, reciprocals: np.ndarray
 ) -> np.ndarray:
-    """The first direction in which each curve reaches its outlyingness.
+    """Return the first direction in which each curve reaches its outlyingness.
 
     It takes what ``outlyingness`` does, and returns (lanes,).
     """
@@ -222,21 +225,27 @@ def worst_directions(
 
 
 def two_sided_scales(medians: np.ndarray, outer: np.ndarray) -> np.ndarray:
-    """The scale below and above each median, from the outer quantiles; both are (directions, 2)."""
+    """Return the scale below and above each median, from the outer quantiles.
+
+    ``outer`` and the result are both (directions, 2).
+    """
     sides = np.abs(outer - medians[:, None])
     return np.maximum(sides, _MIN_SIDE * sides.sum(axis=1, keepdims=True))
 
 
 @inlined
 def quantile_place(n: int, which: int) -> tuple[int, int, float]:
-    """The ranks around quantile 0, 1 or 2, and how far it lies from the first to the second."""
+    """Return the two ranks around quantile 0, 1 or 2, and how far it lies from one to the next."""
     place = (n - 1) * (TAIL if which == 0 else 0.5 if which == 1 else 1 - TAIL)
     return int(place), int(np.ceil(place)), place - int(place)
 
 
 @inlined
 def interpolate(lower: float, upper: float, share: float, like: np.ndarray) -> float:
-    """Every route interpolates and rounds here, so that all agree to the last bit."""
+    """Return the value at this share of the way from lower to upper, in the working precision.
+
+    Every route interpolates and rounds here, so that all agree to the last bit.
+    """
     if share == 0 or lower == upper:
         return np.float64(lower)
     return np.float64(like.dtype.type((1 - share) * lower + share * upper))
@@ -245,7 +254,7 @@ def interpolate(lower: float, upper: float, share: float, like: np.ndarray) -> f
 def medians_and_sides(
     panels: np.ndarray, n: int, directions: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Each direction's median and two scales, over the ``n`` curves present in the panels.
+    """Return each direction's median and two scales, over the ``n`` curves present in the panels.
 
     The shapes are (directions,) and (directions, 2). Scales for each side follow Rousseeuw,
     Raymaekers and Hubert (2018).
@@ -276,7 +285,7 @@ def _quantiles(
 def guess_quantile_windows(
     panels: np.ndarray, n: int, directions: np.ndarray, sigmas: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """From a random sample: a closed window around each quantile, and the share inside it.
+    """Return a closed window around each quantile of a random sample, and the share inside it.
 
     The windows are (directions, 3, 2), and the shares (directions, 3).
     """

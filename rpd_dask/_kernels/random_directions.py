@@ -50,7 +50,7 @@ def fill_with_directions(key: np.uint64, first: int, directions: np.ndarray) -> 
 
 @kernel
 def keep_rows(source: np.ndarray, rows: np.ndarray, target: np.ndarray) -> None:
-    """``target[:] = source[rows]`` for ascending rows, in place if the two start together."""
+    """Set ``target[:] = source[rows]`` for ascending rows, in place if the two start together."""
     for i in range(len(rows)):
         kept, place = source[rows[i]], target[i]
         for t in range(len(kept)):

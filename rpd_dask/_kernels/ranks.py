@@ -7,7 +7,10 @@ from .jit import inlined, kernel
 
 @inlined
 def _gallop(ordered: np.ndarray, start: int, value: float, past_equal: bool) -> int:
-    """``searchsorted`` from ``start`` on, in time that grows with the log of the distance."""
+    """Return a value's place among the ordered ones, as ``searchsorted`` does, from ``start`` on.
+
+    The time grows with the log of the distance.
+    """
     low, high, step = start, start, 1
     while high < len(ordered) and (
         ordered[high] < value or (past_equal and ordered[high] == value)
@@ -43,9 +46,10 @@ def count_around(
 
 @kernel
 def ordered_matmul(rows: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """``weights @ rows.T``, summed in a fixed order: a curve then always ties with itself.
+    """Return ``weights @ rows.T``, summed in a fixed order: a curve then always ties with itself.
 
-    From (curves, points) and (directions, points) to (directions, curves).
+    ``rows`` is (curves, points), ``weights`` (directions, points), and the result
+    (directions, curves).
     """
     result = np.empty((len(weights), len(rows)))
     for i in range(len(rows)):

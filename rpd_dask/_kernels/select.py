@@ -60,7 +60,7 @@ def count_below(row: np.ndarray, threshold: float) -> int:
 def _neighbours(
     row: np.ndarray, low: float, high: float, scratch: np.ndarray
 ) -> tuple[float, float]:
-    """The smallest value above ``low``, and the largest at or below ``high``."""
+    """Return the smallest value above ``low``, and the largest at or below ``high``."""
     least, greatest = filled(row, np.inf), filled(row, -np.inf)
     for start in range(0, len(row), lanes(row)):
         values = load(row, start)
@@ -101,7 +101,7 @@ def _gather(row: np.ndarray, low: float, high: float, scratch: np.ndarray) -> in
 def _rank_few(
     row: np.ndarray, low: float, high: float, lower_rank: int, upper_rank: int, scratch: np.ndarray
 ) -> tuple[float, float]:
-    """The values at two ranks among the few in (low, high]."""
+    """Return the values at two ranks among the few in (low, high]."""
     for start in range(0, PANEL, lanes(row)):
         store(scratch, start, filled(row, np.nan))
     found = _gather(row, low, high, scratch)
@@ -117,7 +117,10 @@ def _rank_few(
 
 @inlined
 def _split(first: float, last: float, share: float, step: int) -> float:
-    """Interpolate, halve, and halve the exponent in turn: some step suits any distribution."""
+    """Return a threshold between two values.
+
+    Interpolate, halve, and halve the exponent in turn: some step suits any distribution.
+    """
     if step % 3 != 2:
         share = share if step % 3 == 0 else 0.5
         return first * (1 - share) + last * share
@@ -136,7 +139,7 @@ def select(
     spacing: float,
     scratch: np.ndarray,
 ) -> tuple[float, float]:
-    """The values at two ranks that are equal or adjacent.
+    """Return the row's values at two ranks that are equal or adjacent.
 
     ``guess`` and ``spacing``, the expected gap between neighbours, affect only the speed.
     ``scratch`` has 128 elements of the row's type.
@@ -187,7 +190,10 @@ def to_distances(row: np.ndarray, centre: float) -> None:
 def median_and_mad(
     row: np.ndarray, n: int, expected_mad: float, scratch: np.ndarray
 ) -> tuple[float, float]:
-    """The median and MAD of the row's ``n`` values. The row is left as distances from it."""
+    """Return the median and MAD of the row's ``n`` values.
+
+    The row is left as distances from the median.
+    """
     spacing = expected_mad / (GAUSSIAN_DENSITY * n)
     lower, upper = select(row, (n - 1) // 2, n // 2, 0.0, spacing, scratch)
     median = np.float64(row.dtype.type(0.5 * lower + 0.5 * upper))

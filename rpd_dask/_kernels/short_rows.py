@@ -24,7 +24,10 @@ def _network(size: int) -> np.ndarray:
 
 
 def nan_medians(values: np.ndarray, least: int = 1) -> np.ndarray:
-    """Along the last axis; NaN for under ``least`` values. Quickest if that axis runs slowest."""
+    """Return the medians along the last axis, ignoring NaN; NaN for under ``least`` values.
+
+    It is quickest if that axis runs slowest.
+    """
     size, shape = values.shape[-1], values.shape[:-1]
     if size > _LONGEST_NETWORK:
         ordered, counts = np.sort(values), (~np.isnan(values)).sum(axis=-1, keepdims=True)
@@ -42,7 +45,7 @@ def nan_medians(values: np.ndarray, least: int = 1) -> np.ndarray:
 def _nan_medians(
     values: np.ndarray, least: int, padded: int, pairs: np.ndarray, medians: np.ndarray
 ) -> None:
-    """Sorts a strip of the columns at a time, side by side. ``medians`` is (columns,)."""
+    """Fill ``medians``, (columns,), by sorting a strip of the columns at a time, side by side."""
     width = lanes(medians)
     held, counts = np.empty(padded * width, medians.dtype), np.empty(width, np.int32)
     for start in range(0, len(medians), width):
@@ -70,7 +73,10 @@ def _nan_medians(
 
 @inlined
 def moving_means(row: np.ndarray, width: int, sums: np.ndarray, means: np.ndarray) -> None:
-    """As ``scipy.ndimage.convolve1d`` with equal weights, mirrored at the ends."""
+    """Write the row's moving means, mirrored at the ends, into ``means``.
+
+    They are those of ``scipy.ndimage.convolve1d`` with equal weights.
+    """
     points, sums[0] = len(row), 0.0
     for k in range(points + width - 1):
         at = k - (width - 1) // 2
@@ -89,7 +95,7 @@ def fill_moving_means(rows: np.ndarray, width: int, means: np.ndarray) -> None:
 
 @kernel
 def row_maxima(rows: np.ndarray) -> np.ndarray:
-    """At least 0, and NaN does not count."""
+    """Return each row's maximum, or 0 if that is larger. NaN does not count."""
     maxima = np.empty(len(rows), rows.dtype)
     for i in range(len(rows)):
         highest = rows.dtype.type(0)

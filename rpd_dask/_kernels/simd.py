@@ -134,7 +134,7 @@ def choose(
 
 @intrinsic
 def lanes(_: Context, array: types.Array) -> Typed:
-    """How many of the array's elements a strip holds; always a divisor of 64."""
+    """Return how many of the array's elements a strip holds; always a divisor of 64."""
     return types.int64(array), lambda *_: _I64(strip_of(array).lanes)
 
 
@@ -159,14 +159,14 @@ def filled(_: Context, like: types.Array, value: types.Type) -> Typed:
 
 @intrinsic
 def narrow(_: Context, like: types.Array, value: types.Type) -> Typed:
-    """As ``filled``, but of one cache line on any CPU."""
+    """Repeat a value in a strip that is one cache line long on any CPU."""
     dtype = cast("types.Float", like.dtype)
     return _filling(like, value, Strip(dtype, 512 // dtype.bitwidth))
 
 
 @intrinsic
 def for_masks(_: Context, like: types.Array, value: types.Type) -> Typed:
-    """As ``filled``, but of ``MASK_LANES``, for a loop that holds many."""
+    """Repeat a value in ``MASK_LANES`` lanes, for a loop that holds many strips."""
     return _filling(like, value, Strip(cast("types.Float", like.dtype), MASK_LANES))
 
 
@@ -193,7 +193,7 @@ def load(_: Context, array: types.Array, start: types.Integer) -> Typed | None:
 
 @intrinsic
 def load_like(_: Context, array: types.Array, start: types.Integer, like: Strip) -> Typed | None:
-    """As ``load``, but of as many lanes as another strip."""
+    """Read a strip of as many lanes as another, at a flat index, as ``load`` does."""
     return _loading(array, like, like)
 
 
@@ -290,13 +290,13 @@ def divided(_: Context, left: types.Type, right: types.Type) -> Typed:
 
 @intrinsic
 def larger(_: Context, candidate: types.Type, best: types.Type) -> Typed:
-    """The lanewise maximum; a NaN candidate loses."""
+    """Return the lanewise maximum; a NaN candidate loses."""
     return _lanewise(lambda b, x, y: choose(b, ">", x, y, x, y), (candidate, best))
 
 
 @intrinsic
 def smaller(_: Context, candidate: types.Type, best: types.Type) -> Typed:
-    """The lanewise minimum; a NaN candidate loses."""
+    """Return the lanewise minimum; a NaN candidate loses."""
     return _lanewise(lambda b, x, y: choose(b, "<", x, y, x, y), (candidate, best))
 
 
@@ -326,10 +326,11 @@ def at_most(_: Context, left: types.Type, right: types.Type) -> Typed:
 
 @intrinsic
 def no_counts(_: Context, like: Strip) -> Typed:
-    """Zeros for ``add_to_counts``: one for each lane; or one in all for the long strips of AVX-512.
+    """Return zeros for ``add_to_counts``: one for each lane, or one in all for a long strip.
 
-    That has registers of bits, which it counts at once. AVX2 is slow to collect them. Lanes count
-    in floats with AVX-512, as only those does LLVM add under a mask; they are exact up to 2²⁴.
+    Only AVX-512 has long strips. It has registers of bits, which it counts at once. AVX2 is slow to
+    collect them. Lanes count in floats with AVX-512, as only those does LLVM add under a mask; they
+    are exact up to 2²⁴.
     """
     integer = cast("types.Float", types.Integer.from_bitwidth(like.dtype.bitwidth))
     each = like if _has_avx512() else Strip(integer, like.lanes)
@@ -386,7 +387,7 @@ def count_bits(_: Context, mask: types.Integer) -> Typed:
 
 @intrinsic
 def first_bit(_: Context, mask: types.Integer) -> Typed:
-    """The lowest lane that is set; 64 if none is."""
+    """Return the lowest lane that is set; 64 if none is."""
     zero_is_undefined = ir.IntType(1)(0)
     return types.int64(types.int64), lambda _, builder, __, args: builder.cttz(
         args[0], zero_is_undefined
@@ -394,7 +395,7 @@ def first_bit(_: Context, mask: types.Integer) -> Typed:
 
 
 def sorting_network(size: int) -> list[tuple[int, int]]:
-    """The pairs of places to put in order, by Batcher's odd-even merge sort."""
+    """Return the pairs of places to put in order, by Batcher's odd-even merge sort."""
     powers = [2**k for k in range((size - 1).bit_length())]
     return [
         (low, low + gap)
@@ -408,7 +409,7 @@ def sorting_network(size: int) -> list[tuple[int, int]]:
 
 @intrinsic(prefer_literal=True)
 def middle_two(_: Context, strips: types.Array, count: types.IntegerLiteral, like: Strip) -> Typed:
-    """In each lane, the two middle values of an array's first strips; ``count`` is even."""
+    """Return each lane's two middle values among an array's first strips; ``count`` is even."""
     strip, size = like, count.literal_value
     pair = UniTuple(strip, 2)
 

@@ -37,14 +37,20 @@ _MAX_COUNTS = 9
 
 
 def is_small_sample(panels: np.ndarray) -> bool:
-    """On a long grid, the projecting is all of the work, and it is no quicker here."""
+    """Tell whether the curves are few and short enough for the kernels of this module.
+
+    On a long grid, the projecting is all of the work, and it is no quicker here.
+    """
     return len(panels) * PANEL <= _MAX_CURVES and panels.shape[1] <= _MAX_POINTS
 
 
 def medians_and_mads_of_few(
     panels: np.ndarray, directions: np.ndarray, least_mad: float
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """As ``projection.medians_and_mads``, to the last bit."""
+    """Return each direction's median and MAD, and each lane's outlyingness.
+
+    They are those of ``projection.medians_and_mads``, to the last bit.
+    """
     curves = as_rows(panels)
     present = ~np.isnan(curves[:, 0])
     medians, mads = np.empty((2, len(directions)))
@@ -64,7 +70,7 @@ def medians_and_mads_of_few(
 
 @inlined
 def _near_middle(values: np.ndarray, n: int, guess: Strip, spacing: Strip) -> tuple[Strip, Strip]:
-    """A threshold near each lane's middle, and 1 if the middle lies above it, or else -1.
+    """Return a threshold near each lane's middle, and 1 if the middle lies above it, or else -1.
 
     ``values`` has a strip for each of the ``n`` curves.
     """
@@ -92,7 +98,7 @@ def _near_middle(values: np.ndarray, n: int, guess: Strip, spacing: Strip) -> tu
 
 @inlined
 def _pick(place: Strip, a: Strip, b: Strip, c: Strip, d: Strip) -> Strip:
-    """NaN for a place that is not from 0 to 3."""
+    """Pick a, b, c or d in each lane, by its place from 0 to 3; NaN for any other place."""
     later = where_at_most(place, 2, c, where_at_most(place, 3, d, np.nan))
     earlier = where_at_most(place, -1, np.nan, where_at_most(place, 0, a, b))
     return where_at_most(place, 1, earlier, later)
@@ -102,9 +108,10 @@ def _pick(place: Strip, a: Strip, b: Strip, c: Strip, d: Strip) -> Strip:
 def _medians(
     values: np.ndarray, n: int, guess: float, spacing: float, row: np.ndarray, out: np.ndarray
 ) -> None:
-    """Each lane's median. ``guess`` and ``spacing`` affect only the speed, as in ``select``.
+    """Write each lane's median into ``out``.
 
-    ``values`` has a strip for each curve, ``out`` a place for each lane, and ``row`` is scratch.
+    ``guess`` and ``spacing`` affect only the speed, as in ``select``. ``values`` has a strip for
+    each curve, ``out`` a place for each lane, and ``row`` is scratch.
     """
     edge, sign = _near_middle(values, n, narrow(values, guess), narrow(values, spacing))
     # Keep the four values next to the threshold. A mirrored lane has the same middle.
@@ -141,10 +148,10 @@ def _medians_and_mads(
     medians: np.ndarray,
     mads: np.ndarray,
 ) -> np.ndarray:
-    """Here the directions are in panels, and the curves in rows.
+    """Fill ``medians`` and ``mads``, (directions,), and return the outlyingness, (curves,).
 
-    ``curves`` is (curves, points). ``values`` and ``worst`` are scratch, with a strip for each
-    curve. Fills ``medians`` and ``mads``, (directions,), and returns the outlyingness, (curves,).
+    Here the directions are in panels, and the curves in rows: ``curves`` is (curves, points).
+    ``values`` and ``worst`` are scratch, with a strip for each curve.
     """
     n, zero, expected_mad = len(curves), narrow(values, 0.0), 0.3
     width = width_of(zero)

@@ -9,7 +9,7 @@ from .jit import inlined
 
 @inlined
 def log(x: float) -> float:
-    """For a positive x, to 1e-9."""
+    """Return the natural logarithm of a positive x, to 1e-9."""
     bits = np.float64(x).view(np.int64)
     exponent = np.int32((bits >> 52) - 1022)
     x = np.int64(bits & (2**52 - 1) | 1022 << 52).view(np.float64)  # In [1/2, 1).
@@ -21,7 +21,10 @@ def log(x: float) -> float:
 
 @inlined
 def on_circle(turn: float) -> tuple[float, float]:
-    """Cosine and sine of ``turn`` in [-1/2, 1/2], from those of a quarter of its angle."""
+    """Return the cosine and sine of ``turn``, a share of a full turn in [-1/2, 1/2].
+
+    They come from those of a quarter of its angle.
+    """
     x = turn * (math.pi / 2)
     w = x * x
     sine = x * (1 - w * (1 / 6 - w * (1 / 120 - w * (1 / 5040 - w * (1 / 362880)))))

@@ -97,7 +97,10 @@ def _line(values: np.ndarray, i: int) -> tuple[float, float]:
 
 @inlined
 def _on_each_side(strip: Strip, centre: float, sides: tuple[float, float]) -> Strip:
-    """The compiler drops this choice where the sides are the same value."""
+    """Pick the first side's value for lanes below the centre, and the second's for the others.
+
+    The compiler drops this choice where the sides are the same value.
+    """
     return where_below(strip, centre, sides[0], sides[1])
 
 

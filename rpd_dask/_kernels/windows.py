@@ -34,13 +34,13 @@ def run_buffer(panels: np.ndarray) -> np.ndarray:
 
 @inlined
 def row_in(buffer: np.ndarray, direction: int) -> int:
-    """Where ``project_run`` puts a direction's projections."""
+    """Return the index in the buffer at which ``project_run`` puts a direction's projections."""
     return int(direction % (len(buffer) // RUN) * RUN)
 
 
 @inlined
 def run_words() -> np.ndarray:
-    """A bit for each value of a run."""
+    """Return words with room for a bit for each value of a run."""
     return np.empty(RUN // PANEL, np.int64)
 
 

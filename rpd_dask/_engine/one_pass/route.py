@@ -30,7 +30,7 @@ _latest_scores: deque[ScratchArrays] = deque(maxlen=1)
 
 
 class OnePass(ABC):
-    """Measures directions in batches, each of which is one task that reads all the curves."""
+    """A route that measures directions in batches, each in one task that reads all the curves."""
 
     can_score = True
     _has_scored = False
@@ -82,7 +82,7 @@ class OnePass(ABC):
 
     @abstractmethod
     def outlyingness(self, model: FittedDirections) -> Array | None:
-        """Return that of the curves themselves, after ``measure`` has scored all of the model."""
+        """Return the curves' own outlyingness, after ``measure`` has scored all of the model."""
 
 
 def _gather(blocks: list[PackedBlock], packing: Packing) -> PackedCurves:
@@ -96,7 +96,7 @@ def _gather(blocks: list[PackedBlock], packing: Packing) -> PackedCurves:
 
 
 class OnePassInMemory(OnePass):
-    """The packed curves are in this process, whose threads share them."""
+    """The route whose packed curves are in this process, where its threads share them."""
 
     _curves: PackedCurves
 
@@ -115,7 +115,10 @@ class OnePassInMemory(OnePass):
 
 
 class OnePassOnWorkers(OnePass):
-    """Each worker holds a copy of the packed curves. They share no memory to keep scores in."""
+    """The route on which each worker holds a copy of the packed curves.
+
+    The workers share no memory to keep scores in.
+    """
 
     can_score = False
 
@@ -130,7 +133,7 @@ class OnePassOnWorkers(OnePass):
 
 
 class OnePassOnDisk(OnePass):
-    """The packed curves and their scores are in scratch files, which all the threads reach."""
+    """The route whose packed curves and scores are in scratch files that all the threads reach."""
 
     def __init__(self, reference: Reference, rescaling: Rescaling, two_sided: bool) -> None:
         super().__init__(reference, rescaling, two_sided)

@@ -8,7 +8,7 @@ from ..random_directions import splitmix
 
 @kernel
 def fill_digests(rows: np.ndarray, least_steps: int, digests: np.ndarray) -> None:
-    """A hash of each row, or NaN for one with too few steps. A gap counts as 0."""
+    """Write a hash of each row, or NaN for one with too few steps. A gap counts as 0."""
     for i in range(len(rows)):
         digest, steps, before = np.uint64(0), 0, 0.0
         for t in range(rows.shape[1]):
@@ -22,11 +22,13 @@ def fill_digests(rows: np.ndarray, least_steps: int, digests: np.ndarray) -> Non
 def fill_day_sums(
     rows: np.ndarray, ordered: np.ndarray, waves: np.ndarray, sums: np.ndarray
 ) -> None:
-    """``ordered`` has each row's absolute values, sorted. ``sums`` is (5 + waves, rows).
+    """Write the sums that describe each row into ``sums``, (5 + waves, rows).
 
-    It gets the level, which is the mean absolute value. Then, as shares of that: the mean, the
+    First comes the level, which is the mean absolute value. Then, as shares of that: the mean, the
     lowest quarter, the highest twelfth, and the mean absolute second difference. Last comes each
     wave's product with the row, once that is centred and scaled.
+
+    ``ordered`` has each row's absolute values, sorted.
     """
     count = rows.shape[1]
     low, high, shape = max(1, count // 4), max(1, count // 12), np.empty(count)

@@ -61,7 +61,7 @@ def mean_distances_of_rows(
     limit: float,
     means: np.ndarray,
 ) -> None:
-    """How far the rows of each list lie from its centre, on average; NaN values do not count.
+    """Write the mean distance of each list's rows from its centre; NaN values do not count.
 
     A column with under ``least`` values gets NaN, and no distance counts for more than ``limit``.
     ``chosen`` is (lists, up to 24), each up to a -1, and ``centres`` and ``means`` are
@@ -85,7 +85,7 @@ def mean_distances_of_rows(
 
 
 def padded_rows(count: int, columns: int) -> np.ndarray:
-    """In float32, with rows after the last, into which a strip may run past the end of a row."""
+    """Return unfilled float32 rows, and then rows of zeros into which a strip may overrun."""
     rows = np.empty((count - (-PANEL // columns), columns), np.float32)
     rows[count:] = 0
     return rows
@@ -101,9 +101,10 @@ def pad_rows(values: np.ndarray) -> np.ndarray:
 def medians_of_rows(
     values: np.ndarray, chosen: np.ndarray, least: int, medians: np.ndarray
 ) -> None:
-    """Each row of ``chosen`` lists rows of values, up to a -1. Too short a list changes nothing.
+    """Write the median of each list of rows, column by column. Too short a list changes nothing.
 
-    ``values`` must come from ``pad_rows``, and no list is longer than ``MAX_NEARBY``.
+    Each row of ``chosen`` lists rows of values, up to a -1. ``values`` must come from ``pad_rows``,
+    and no list is longer than ``MAX_NEARBY``.
 
     ``chosen`` is (lists, up to 24), and ``medians`` (lists, columns).
     """

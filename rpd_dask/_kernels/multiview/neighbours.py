@@ -38,7 +38,7 @@ def summarize_filtered(
     levels: np.ndarray,
     features: np.ndarray,
 ) -> None:
-    """For each filter: the maximum, the minimum, and the count above each level.
+    """Filter the curves, and write each filter's maximum, minimum and count above each level.
 
     A filter reads ``points`` values from its start, and repeats the ends. ``starts`` and
     ``dilations`` are (filters,), ``taps`` is (filters, taps), and ``levels`` (filters, levels).
@@ -90,7 +90,7 @@ def soften(features: np.ndarray, centres: np.ndarray, scales: np.ndarray) -> Non
 
 @inlined
 def _insert_strip(ordered: np.ndarray, strip: Strip) -> None:
-    """Keep the smallest values of each lane, in order."""
+    """Insert a strip into the ordered ones, which keep the smallest values of each lane."""
     for start in range(0, len(ordered), lanes(ordered)):
         held = load(ordered, start)
         store(ordered, start, smaller(strip, held))
@@ -99,7 +99,10 @@ def _insert_strip(ordered: np.ndarray, strip: Strip) -> None:
 
 @inlined
 def _insert_with_place(ordered: np.ndarray, places: np.ndarray, strip: Strip, place: Strip) -> None:
-    """The same, and keep the place of each value. Of equal values, the earlier stays ahead."""
+    """Insert a strip into the ordered ones, and keep the place of each value beside it.
+
+    Each lane keeps its smallest values. Of equal values, the earlier stays ahead.
+    """
     new = strip
     for start in range(0, len(ordered), lanes(ordered)):
         held, its_place = load(ordered, start), load(places, start)

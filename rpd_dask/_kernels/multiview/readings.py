@@ -10,9 +10,10 @@ from ..short_rows import moving_means
 
 @kernel
 def fill_shapes(scaled: np.ndarray, floors: np.ndarray, normalized: np.ndarray) -> None:
-    """``scaled`` is (curves, channels, points), and ``normalized`` (curves, 2, channels, points).
+    """Write each scaled curve, and then its shape, into ``normalized``.
 
     A shape is the curve less its mean, over its deviation plus a floor, of (curves, channels).
+    ``scaled`` is (curves, channels, points), and ``normalized`` (curves, 2, channels, points).
     """
     points = scaled.shape[2]
     for i in range(len(scaled)):
@@ -37,10 +38,11 @@ def fill_steps(
     measured: np.ndarray,
     final_repeats: np.ndarray,
 ) -> None:
-    """From the scaled curves, which begin each row of ``normalized``, and each one's day before.
+    """Write each curve's steps and repeats, going on from the end of its day before.
 
-    ``whole`` gets all steps, as rows. ``measured``, (curves, 3, channels, points), gets the values,
-    steps and repeats, with NaN for ``gaps``; and ``final_repeats`` those that end each channel.
+    The scaled curves begin each row of ``normalized``. ``whole`` gets all steps, as rows.
+    ``measured``, (curves, 3, channels, points), gets the values, steps and repeats, with NaN for
+    ``gaps``; and ``final_repeats`` those that end each channel.
     """
     _, channels, points = gaps.shape
     for i in range(len(gaps)):
@@ -65,9 +67,10 @@ def fill_steps(
 def fill_relative_noise(
     noise: np.ndarray, width: int, floor: float, least: float, relative: np.ndarray
 ) -> None:
-    """Smoothed, and as a share of the curve's mean. Both are (curves, channels, points).
+    """Write the noise into ``relative``, smoothed, and as a share of its mean over the curve.
 
-    A channel's mean stands in for NaN, and a ``floor`` share of it is added; then ``least``.
+    Both are (curves, channels, points). A channel's mean stands in for NaN, and a ``floor`` share
+    of it is added; then ``least``.
     """
     _, channels, points = noise.shape
     sums, row = np.empty(points + width), np.empty(points, np.float32)
@@ -93,7 +96,7 @@ def fill_relative_noise(
 def fill_surprises(
     repeats: np.ndarray, rates: np.ndarray, earlier: np.ndarray, least: float, runs: np.ndarray
 ) -> None:
-    """Minus the logarithm of the chance of each run of repeats so far. A gap adds nothing.
+    """Write minus the logarithm of the chance of each run of repeats so far. A gap adds nothing.
 
     All are (rows, points), but ``earlier``, (rows,): the repeats that ended the day before. Those
     count for as much as today's at most, having had their own score.

@@ -27,7 +27,7 @@ def score_marked(
     marks: np.ndarray,
     worst: np.ndarray,
 ) -> None:
-    """Raise ``worst``, which other threads and processes may be raising too.
+    """Score the marked strips and raise ``worst``, as other threads and processes may do too.
 
     ``marks`` is from ``filter_panels``. A direction that must not count has a reciprocal of 0.
     """

@@ -96,7 +96,7 @@ def _cells(
     edges: np.ndarray,
     n: int,
 ) -> np.ndarray:
-    """The cells that are not empty, in order, and a last row whose FIRST is ``n``.
+    """Return the cells that are not empty, in order, and a last row whose FIRST is ``n``.
 
     Of one direction: ``n_below`` is (3,); ``counts``, ``least`` and ``greatest`` are (3, bins);
     ``edges`` is (6,); and ``values`` has those that were kept, sorted. Returns (cells + 1, 4).
@@ -132,7 +132,7 @@ def _add_cell(
 
 @kernel
 def _order_statistic(cells: np.ndarray, rank: int, sigmas: float) -> tuple[float, float]:
-    """Bounds on the value of this rank: certain ones if ``sigmas`` is infinite."""
+    """Return bounds on the value of this rank: certain ones if ``sigmas`` is infinite."""
     cell, stop = 0, len(cells) - 1
     while stop - cell > 1:
         middle = (cell + stop) // 2
@@ -156,7 +156,7 @@ def _order_statistic(cells: np.ndarray, rank: int, sigmas: float) -> tuple[float
 
 @kernel
 def _deviation(cells: np.ndarray, rank: int, median: np.ndarray, side: int, sigmas: float) -> float:
-    """The lower (side 0) or upper (side 1) bound on the deviation of this rank.
+    """Return the lower (side 0) or upper (side 1) bound on the deviation of this rank.
 
     That deviation is the least reach from the median that covers ``rank + 1`` neighbours:
     the minimum over i of max(median - y[i], y[i + rank] - median). The first term falls
@@ -217,7 +217,7 @@ def _enclose_quantiles(
     limits: np.ndarray,
     windows: np.ndarray,
 ) -> None:
-    """As ``_enclose``, with a row of ``limits`` for each of the three quantiles."""
+    """Bound the three quantiles, with a row of ``limits`` for each; the rest as in ``_enclose``."""
     for which in range(WINDOWS):
         first, second, share = quantile_place(n, which)
         lower = _order_statistic(cells, first, sigmas)
@@ -229,7 +229,7 @@ def _enclose_quantiles(
 
 @kernel
 def _population(cells: np.ndarray, window: np.ndarray) -> float:
-    """About how many values a window holds; a gap that it touches counts in full."""
+    """Estimate how many values a window holds; a gap that it touches counts in full."""
     total = 0.0
     for cell in range(len(cells) - 1):
         low, high = cells[cell, _LOW], cells[cell, _HIGH]

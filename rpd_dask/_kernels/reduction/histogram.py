@@ -58,7 +58,7 @@ class Histogram(NamedTuple):
     kept: np.ndarray  # The directions' values, end to end.
 
     def part(self, part: slice) -> "Histogram":
-        """The histogram of a run of the directions."""
+        """Return the histogram of a run of the directions."""
         kept = self.kept[self.n_kept[: part.start].sum() : self.n_kept[: part.stop].sum()]
         return Histogram._make([*(array[part] for array in self[:-1]), kept])
 
@@ -70,7 +70,7 @@ def histogram(panels: np.ndarray, spec: HistogramSpec) -> Histogram:
 def histogram_and_scores(
     panels: np.ndarray, spec: HistogramSpec
 ) -> tuple[Histogram, ProvisionalScores | None]:
-    """With the provisional scores, if the spec has estimates to score on."""
+    """Return the curves' histogram, and their provisional scores if the spec has estimates."""
     panels, shape = writable(panels), (len(spec.directions), WINDOWS, spec.bins)
     n_below, counts = np.zeros(shape[:2], np.int64), np.zeros(shape, np.int64)
     least, greatest = np.full(shape, np.inf, panels.dtype), np.full(shape, -np.inf, panels.dtype)
@@ -114,7 +114,10 @@ def histogram_and_scores(
 
 
 def _kept_sizes(counts: np.ndarray, capacity: np.ndarray) -> np.ndarray:
-    """From (directions, 3, bins) to (directions,): all the values inside, or none if too many."""
+    """Return how many values each direction keeps: all those inside, or none if too many.
+
+    ``counts`` is (directions, 3, bins), and the result (directions,).
+    """
     inside = counts.sum(axis=(1, 2))
     return np.where(inside <= capacity, inside, 0)
 
@@ -222,7 +225,7 @@ def _find_cells(
     bins: int,
     cells: np.ndarray,
 ) -> None:
-    """Each value's place among the bins of all directions, in a loop that LLVM vectorises."""
+    """Write each value's place among the bins of all directions, in a loop that LLVM vectorises."""
     left, middle, right = edges[i, 0], edges[i, 2], edges[i, 4]
     left_stop, middle_stop, right_stop = edges[i, 1], edges[i, 3], edges[i, 5]
     left_rate = bins_per_unit[i, 0]

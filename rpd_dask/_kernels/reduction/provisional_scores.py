@@ -43,7 +43,7 @@ class ProvisionalScores(NamedTuple):
 
 
 def merge_provisional(provisional: Sequence[ProvisionalScores]) -> ProvisionalScores:
-    """Of the same curves, in different directions."""
+    """Merge the provisional scores of the same curves in different directions."""
     return reduce(_merge_two, provisional)
 
 

@@ -121,7 +121,7 @@ def deepest(
     dim: Hashable | None = None,
     by: Labels | None = None,
 ) -> OneCurve | SomeCurves:
-    """The sample curve of greatest depth; the first, if several tie.
+    """Return the sample curve of greatest depth; the first, if several tie.
 
     Parameters
     ----------
@@ -200,7 +200,7 @@ def trimmed_mean(
     dim: Hashable | None = None,
     by: Labels | None = None,
 ) -> OneCurve | SomeCurves:
-    """The mean curve, without the curves that are least deep.
+    """Return the mean curve, without the curves that are least deep.
 
     Parameters
     ----------
@@ -240,7 +240,7 @@ def median(
     dim: Hashable | None = None,
     by: Labels | None = None,
 ) -> OneCurve | SomeCurves:
-    """The curve of greatest depth, in the sample or not.
+    """Return the curve of greatest depth, in the sample or not.
 
     For projection depth, that is the solution of a linear programme. It is sought within the
     extent of the ordinary curves along each of their principal axes, so it gains no dimension

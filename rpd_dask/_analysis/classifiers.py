@@ -34,7 +34,7 @@ _DIAGONAL = np.pi / 4
 
 
 def _decisions(angles: np.ndarray | None, depths: np.ndarray, start: int = 0) -> np.ndarray:
-    """A score for each class: its depth, plus twice its wins if there are pairwise lines.
+    """Return a score for each class: its depth, plus twice its wins if there are pairwise lines.
 
     ``depths`` and the result are (curves, classes), and ``angles`` is (pairs,).
     """
@@ -65,7 +65,7 @@ class DepthClassifier(ClassifierMixin, TransformerMixin, DefaultDepthMixin, Esti
 
     @abstractmethod
     def _lines(self, curves: Curves, codes: np.ndarray) -> np.ndarray | None:
-        """The angle of the boundary between each pair of classes; None for the diagonal."""
+        """Return the angle of the boundary between each pair of classes; None for the diagonal."""
 
     def fit(self, X: CurvesLike, y: Labels) -> Self:
         """Fit a depth to each class.
@@ -113,7 +113,7 @@ class DepthClassifier(ClassifierMixin, TransformerMixin, DefaultDepthMixin, Esti
     @for_set_output
     @over_partitions
     def transform(self, X: CurvesLike) -> PerCurve | pd.DataFrame:
-        """The depth-depth transform: each curve's depth in each class.
+        """Return each curve's depth in each class, which is the depth-depth transform.
 
         Parameters
         ----------
@@ -130,7 +130,7 @@ class DepthClassifier(ClassifierMixin, TransformerMixin, DefaultDepthMixin, Esti
 
     @over_partitions
     def decision_function(self, X: CurvesLike) -> PerCurve | pd.DataFrame:
-        """How strongly each curve belongs to a class.
+        """Return how strongly each curve belongs to a class.
 
         Parameters
         ----------
@@ -152,7 +152,7 @@ class DepthClassifier(ClassifierMixin, TransformerMixin, DefaultDepthMixin, Esti
 
     @over_partitions
     def predict(self, X: CurvesLike) -> PerCurve:
-        """The class of each curve. A tie goes to the first class.
+        """Return the class of each curve. A tie goes to the first class.
 
         Parameters
         ----------
@@ -169,7 +169,7 @@ class DepthClassifier(ClassifierMixin, TransformerMixin, DefaultDepthMixin, Esti
         return curves.per_curve(map_rows(pick, scores, cost=1, dtype=self.classes_.dtype), "class")
 
     def score(self, X: CurvesLike, y: Labels, sample_weight: ArrayLike | None = None) -> float:
-        """The accuracy of ``predict``.
+        """Return the accuracy of ``predict``.
 
         Parameters
         ----------
@@ -195,7 +195,7 @@ class DepthClassifier(ClassifierMixin, TransformerMixin, DefaultDepthMixin, Esti
         return float(np.average(predicted == labels, weights=weights))
 
     def get_feature_names_out(self, input_features: ArrayLike | None = None) -> np.ndarray:
-        """The names of the columns that ``transform`` gives.
+        """Return the names of the columns that ``transform`` gives.
 
         Parameters
         ----------
@@ -329,16 +329,20 @@ class DDClassifier(DepthClassifier):
 
 
 def classify(classifier: DepthClassifier, curves: Curves) -> tuple[np.ndarray, np.ndarray]:
-    """Each curve's depth in each class, and its place in ``classes_``, or -1 if it has gaps."""
+    """Return each curve's depth in each class, and the place of its class in ``classes_``.
+
+    The place is -1 for a curve with gaps.
+    """
     (depths,) = compute("Classifying", classifier._depths(curves))
     winners = _decisions(classifier._angles, depths).argmax(axis=1)
     return depths, np.where(np.isnan(depths).any(axis=1), -1, winners)
 
 
 def best_angle(x: np.ndarray, y: np.ndarray, above: np.ndarray) -> float:
-    """Of the lines through the origin with the fewest errors, the nearest to the diagonal.
+    """Return the angle of the line through the origin that separates two classes best.
 
-    The arrays are (curves,): the depths in two classes, and whether a curve is of the second.
+    Of the lines with the fewest errors, it is the nearest to the diagonal. The arrays are
+    (curves,): the depths in two classes, and whether a curve is of the second.
     """
     placed = np.abs(x) + np.abs(y) > 0  # Points at the origin, and NaN, are on no side.
     angles, places = np.unique(

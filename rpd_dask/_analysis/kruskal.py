@@ -34,7 +34,7 @@ _MAX_SHUFFLED = 10**6  # Values. Beyond, a thousand refits take too long to star
 
 
 class _GroupDepths(NamedTuple):
-    """Of all curves in one group; NaN where there is none."""
+    """The depths of all curves with one group as the reference; NaN where there is none."""
 
     found: np.ndarray
     held_out: np.ndarray | None  # If the group's own had not helped to fit; None if unknown.
@@ -54,9 +54,9 @@ def _depths_in_group(
 
 
 def _explained(values: np.ndarray, ranks: np.ndarray, codes: np.ndarray) -> float:
-    """n - 1 times the variance of ``values`` between groups, over that of the centred ranks.
+    """Return n - 1 times the between-group variance of ``values``, over the ranks' variance.
 
-    All three arrays are (curves,).
+    The ranks are centred. All three arrays are (curves,).
     """
     sizes, sums, total = np.bincount(codes), np.bincount(codes, values), np.square(ranks).sum()
     between = (sums[sizes > 0] ** 2 / sizes[sizes > 0]).sum()
@@ -68,7 +68,10 @@ def _centred_ranks(depths: np.ndarray) -> np.ndarray:
 
 
 def _h(depths: np.ndarray, codes: np.ndarray) -> float:
-    """The tie-corrected Kruskal-Wallis statistic: n - 1 times the ranks' explained variance."""
+    """Return the tie-corrected Kruskal-Wallis statistic of these depths.
+
+    That is n - 1 times the ranks' explained variance.
+    """
     ranks = _centred_ranks(depths)
     return _explained(ranks, ranks, codes)
 
@@ -82,7 +85,7 @@ class _GroupStatistic(NamedTuple):
 
     @classmethod
     def from_depths(cls, depths: _GroupDepths, codes: np.ndarray) -> _GroupStatistic:
-        """Curves whose code is -1 take no part."""
+        """Compute the statistics from the depths in one group. Curves of code -1 take no part."""
         usable = codes >= 0
         ranks, codes = _centred_ranks(depths.found[usable]), codes[usable]
         statistic = _explained(ranks, ranks, codes)
@@ -94,7 +97,7 @@ class _GroupStatistic(NamedTuple):
 
 @dataclass(frozen=True)
 class _RankTest:
-    """Of all groups, or of a pair: the other curves have the code -1."""
+    """The rank test of all groups, or of a pair: the other curves then have the code -1."""
 
     template: Model
     curves: Curves
@@ -109,7 +112,10 @@ class _RankTest:
         return float(stats.chi2.sf(self.statistic, len(self.parts) - 1))
 
     def chi2_serves(self) -> bool:
-        """Whether the law holds, or the groups differ so plainly that its error cannot matter."""
+        """Tell whether the chi-squared p-value is good enough.
+
+        It is if that law holds, or if the groups differ so plainly that its error cannot matter.
+        """
         _, held_out, bias = np.mean(self.parts, axis=0)
         smallest = np.unique(self.codes[self.codes >= 0], return_counts=True)[1].min()
         holds = smallest >= _MIN_FOR_CHI2 and bias <= _MAX_BIAS
@@ -125,7 +131,10 @@ class _RankTest:
         return float(np.mean([_h(depths.found, codes) for depths in each]))
 
     def permutation_pvalue(self, shuffles: int, seed: int) -> float:
-        """With 0 shuffles, stop once enough are as extreme (Besag and Clifford 1991)."""
+        """Return the p-value that shuffling the labels gives.
+
+        With 0 shuffles, stop once enough are as extreme (Besag and Clifford 1991).
+        """
         seeds = np.random.SeedSequence(seed).spawn(shuffles or _MAX_SHUFFLES)
         curves, extreme = self.curves.subset(self.codes >= 0), np.empty(0, bool)
         for part in slices(len(seeds), 1 if is_lazy(curves.values) else 4 * local_threads()):
@@ -193,7 +202,7 @@ class KruskalResult:
 
 
 def adjust_pvalues(pvalues: np.ndarray, method: str) -> np.ndarray:
-    """By Bonferroni's method, or by Holm's (1979)."""
+    """Adjust p-values for multiple tests, by Bonferroni's method or by Holm's (1979)."""
     if method == "bonferroni":
         return np.minimum(1, pvalues * len(pvalues))
     order = np.argsort(pvalues)

@@ -37,7 +37,7 @@ class DepthMixin(TransformerMixin, ScorerMixin):
     @for_set_output
     @over_partitions
     def transform(self, X: CurvesLike) -> PerCurve | pd.DataFrame:
-        """The depths as a column of features, for the next step of a pipeline.
+        """Return the depths as a column of features, for the next step of a pipeline.
 
         Parameters
         ----------
@@ -56,7 +56,7 @@ class DepthMixin(TransformerMixin, ScorerMixin):
     def fit_transform(
         self, X: CurvesLike, y: object = None, **params: Any
     ) -> PerCurve | pd.DataFrame:
-        """``fit(X).transform(X)``, sharing work between the two where it can.
+        """Do ``fit(X).transform(X)``, sharing work between the two where it can.
 
         Parameters
         ----------
@@ -75,7 +75,7 @@ class DepthMixin(TransformerMixin, ScorerMixin):
         return as_column(curves, self.fit_score(curves.with_flat_results(), **params))
 
     def get_feature_names_out(self, input_features: ArrayLike | None = None) -> np.ndarray:
-        """The name of the column that ``transform`` gives.
+        """Return the name of the column that ``transform`` gives.
 
         Parameters
         ----------
@@ -100,7 +100,7 @@ class DepthEstimator(DepthMixin, ReferenceMixin):
     def _fit_one(self, curves: Curves) -> None: ...
 
     def _fit_and_score_one(self, curves: Curves, portable: bool = False) -> Array | None:
-        """Fit; return the curves' own depths if that is cheaper than to score them afterwards.
+        """Fit, and return the curves' own depths if that is cheaper than scoring them later.
 
         Unless ``portable``, lazy depths may rest on results that the cluster holds.
         """
@@ -127,7 +127,7 @@ class DepthEstimator(DepthMixin, ReferenceMixin):
         return self
 
     def fit_score(self, X: CurvesLike, y: object = None) -> PerCurve:
-        """``fit(X).score_samples(X)``, sharing work between the two where it can.
+        """Do ``fit(X).score_samples(X)``, sharing work between the two where it can.
 
         Parameters
         ----------
@@ -147,7 +147,7 @@ class DepthEstimator(DepthMixin, ReferenceMixin):
 
     @over_partitions
     def score_samples(self, X: CurvesLike) -> PerCurve:
-        """The depth of each curve in the reference sample.
+        """Return the depth of each curve in the reference sample.
 
         Parameters
         ----------

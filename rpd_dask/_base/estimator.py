@@ -32,7 +32,7 @@ class Estimator(SaveableEstimator, ABC):
     """The base of every estimator: it can be saved, and once fitted it shows what it learned."""
 
     def _fit_summary(self) -> list[str]:
-        """A few phrases for the repr. Each subclass and mixin adds its own."""
+        """Return a few phrases on the fit, for the repr. Each subclass and mixin adds its own."""
         return []
 
     def _fit_in_words(self) -> str:
@@ -42,7 +42,10 @@ class Estimator(SaveableEstimator, ABC):
         )
 
     def __repr__(self, *args: Any, **keywords: Any) -> str:
-        """The addition is a comment, so that the text still makes the estimator."""
+        """Return the call that makes the estimator, followed by a summary of its fit.
+
+        The summary is a comment, so that the text still makes the estimator.
+        """
         call, words = super().__repr__(*args, **keywords), self._fit_in_words()
         return f"{call}\n# {words}" if words else call
 
@@ -61,7 +64,7 @@ class Estimator(SaveableEstimator, ABC):
 
 
 class ReferenceMixin(ScorerMixin, Estimator):
-    """For an estimator that reads its reference curves itself, and not through another one.
+    """A mixin for an estimator that reads its reference curves itself, not through another one.
 
     It keeps their grid, and checks for gaps. Subclasses see only matrices, and give NaN for
     incomplete rows.
@@ -124,7 +127,10 @@ class ReferenceMixin(ScorerMixin, Estimator):
         self._require_complete(curves)
 
     def _check_query(self, curves: Curves) -> None:
-        """Lazy curves are checked for gaps only as they are computed."""
+        """Refuse curves that are on another grid, or that have gaps where none are allowed.
+
+        Lazy curves are checked for gaps only as they are computed.
+        """
         self._grid.require_same(curves.grid, type(self).__name__)
         if not is_lazy(curves.values):
             self._require_complete(curves)

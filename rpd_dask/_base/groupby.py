@@ -52,7 +52,10 @@ Fit = Callable[[Curves, DirectionPools], Result]
 
 
 def _route_groups(sizes: np.ndarray, row_length: int) -> np.ndarray:
-    """The part of each group: runs that are small enough for a task, and enough for all threads."""
+    """Return the number of the part that each group goes to.
+
+    Parts are runs of groups: small enough for a task, and numerous enough for all threads.
+    """
     most = min(block_rows(row_length, memory_budget()), sizes.sum() // (8 * total_threads()))
     route, part, rows, first = np.empty(len(sizes), np.intp), 0, 0, 0
     for group, size in enumerate(sizes.tolist()):
@@ -64,7 +67,10 @@ def _route_groups(sizes: np.ndarray, row_length: int) -> np.ndarray:
 
 @dataclass(frozen=True)
 class _OpaqueList(Generic[Result]):
-    """Dask would pickle a bare list item by item, each with a copy of what they share."""
+    """A list that Dask pickles as a whole.
+
+    Dask would pickle a bare list item by item, each with a copy of what they share.
+    """
 
     items: list[Result]
 
@@ -75,7 +81,7 @@ def _on_members(batch: Batch[Result], values: np.ndarray, groups: list[np.ndarra
 
 
 def _on_part(batch: Batch[Result], pieces: list[np.ndarray]) -> _OpaqueList[Result]:
-    """A row has its group's code first."""
+    """Apply ``batch`` to the groups in one shuffled part. A row has its group's code first."""
     rows = concat_pieces(pieces)
     present, codes = np.unique(rows[:, 0], return_inverse=True)
     with one_thread():
@@ -89,7 +95,9 @@ def for_each_group(
     grouping: GroupCodes,
     receive: Callable[[int, Result], None],
 ) -> None:
-    """``receive`` gets each group's code and result: in this process, on any thread, in any order.
+    """Apply ``batch`` to the rows of every group, and pass the results to ``receive``.
+
+    ``receive`` gets each group's code and result: in this process, on any thread, in any order.
 
     One shuffle brings small groups to tasks. A group beyond the budget stays lazy, and goes alone.
     """
@@ -192,7 +200,7 @@ def _apply(
 def _apply_to_block(
     apply: Callable[[np.ndarray, np.ndarray], np.ndarray], block: np.ndarray, start: int
 ) -> np.ndarray:
-    """The block's first column holds the codes."""
+    """Call ``apply`` with a block's values and its group codes, which are its first column."""
     with one_thread():
         return apply(block[:, 1:], block[:, 0].astype(np.intp))
 
@@ -200,7 +208,10 @@ def _apply_to_block(
 def _apply_to_part(
     apply: Callable[[np.ndarray, np.ndarray], np.ndarray], first: int, rows: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """``apply`` has only this part's estimators, from the code ``first`` on."""
+    """Return a mask that keeps every row of a shuffled part, and the results of ``apply``.
+
+    ``apply`` has only this part's estimators, from the code ``first`` on.
+    """
     with one_thread():
         codes = np.maximum(rows[:, 0].astype(np.intp) - first, -1)
         return np.ones(len(rows), bool), apply(rows[:, 1:], codes)

@@ -67,11 +67,11 @@ class Model:
         return self._scorer._prepare(X)
 
     def query(self, X: CurvesLike) -> Curves:
-        """The same for curves to score, which are brought onto the fitted grid if they can be."""
+        """Read curves that are to be scored, and bring them onto the fitted grid if possible."""
         return self._scorer._prepare_query(X)
 
     def transformed(self, curves: Curves) -> Curves:
-        """The curves as they reach ``innermost``."""
+        """Return the curves as they reach ``innermost``."""
         return self._scorer._transformed(curves)
 
     def check_reference(self, curves: Curves) -> None:
@@ -99,7 +99,7 @@ class Model:
         return self._scorer._score(curves, groups)
 
     def fit(self, curves: Curves, groups: Labels | None = None) -> None:
-        """Learn and, if this is a detector, calibrate."""
+        """Fit what scoring needs and, if this is a detector, set its thresholds."""
         if self.is_detector:
             self.fit_flag(curves, groups)
         else:
@@ -110,7 +110,10 @@ class Model:
         return np.asarray(compute("Scoring", self.fit_score_persisted(curves, groups))[0])
 
     def fit_score_persisted(self, curves: Curves, groups: Labels | None = None) -> Array:
-        """The same; but many scores stay in chunks, where they were computed."""
+        """Fit, and return the curves' own scores.
+
+        Many scores stay in chunks, where they were computed.
+        """
         scores = _persist_or_compute(self.learn_and_score(curves, groups))
         if self.is_detector:
             self.calibrate(curves, scores, groups)
@@ -123,7 +126,10 @@ class Model:
         )
 
     def learn_and_score(self, curves: Curves, groups: Labels | None = None) -> Array:
-        """``learn``, and give the curves' own scores: in memory if the fit found them, or lazy."""
+        """Fit what scoring needs, and return the curves' own scores.
+
+        They are in memory if the fit found them, and may otherwise be lazy.
+        """
         scores = self._learn(curves, groups, score=True)
         return self.score(curves, groups) if scores is None else scores
 
@@ -146,16 +152,16 @@ class Model:
 
     @property
     def thresholds(self) -> Sequence[Threshold]:
-        """One for each of ``groups``; none for a depth."""
+        """The threshold of each of ``groups``; none for a depth."""
         return self._scorer._thresholds
 
     @property
     def reference_sizes(self) -> list[int]:
-        """How many curves set each threshold; none for a model from format 1."""
+        """The number of curves that set each threshold; none for a model from format 1."""
         return self._scorer._reference_sizes()
 
     def margins(self, curves: Curves, scores: Array, groups: Labels | None = None) -> Array:
-        """Each score minus the threshold of its curve's group; lazy if the scores are."""
+        """Return each score minus the threshold of its curve's group; lazy if the scores are."""
         levels = np.array([*(threshold.depth for threshold in self.thresholds), np.nan])
         if not (known := self.groups).named:
             return scores - levels[0]
@@ -165,7 +171,7 @@ class Model:
         return scores - levels[compute("Reading labels", codes)[0]]
 
     def flag(self, curves: Curves, scores: Array, groups: Labels | None = None) -> Array:
-        """Which of these scored curves are outliers, by the fitted thresholds."""
+        """Tell which of these scored curves are outliers, by the fitted thresholds."""
         return self.margins(curves, scores, groups) < 0
 
     @property
@@ -199,15 +205,18 @@ class Model:
             raise InputError(f"{type(self.innermost).__name__} has no {what}; ProjectionDepth has.")
 
     def without_self(self, depths: np.ndarray, own: np.ndarray) -> np.ndarray:
-        """The depths, if those that ``own`` marks as the reference did not count themselves."""
+        """Return the depths as they would be if the reference curves did not count themselves.
+
+        ``own`` marks the curves that are the reference.
+        """
         return self._scorer._without_self(depths, own)
 
     def held_out(self, scores: np.ndarray, n: int) -> np.ndarray | None:
-        """What some of the reference's n scores would be on new curves; None if that is unknown."""
+        """Return what some of the reference's n scores would be on new curves; None if unknown."""
         return self._scorer._held_out(scores, n)
 
     def maximiser(self, curves: Curves, depths: np.ndarray) -> np.ndarray:
-        """The deepest curve that can be found, given the reference and its depths."""
+        """Return the deepest curve that can be found, given the reference and its depths."""
         return self._scorer._maximiser(curves, depths)
 
     def add_groups(self, other: "Model") -> None:
@@ -223,7 +232,10 @@ class Model:
 
 
 def as_scorer(estimator: DepthLike, *, as_depth: bool = False) -> ScorerMixin:
-    """``as_depth`` is for what stands in a ``depth=``, which may even be a detector."""
+    """Return the estimator, or an adapter that gives it the hooks of ``ScorerMixin``.
+
+    ``as_depth`` is for what stands in a ``depth=``, which may even be a detector.
+    """
     if isinstance(estimator, ScorerMixin):
         redefined = any(_redefines(estimator, name) for name in _SCORING_METHODS)
         return (
@@ -243,7 +255,7 @@ def _redefines(estimator: ScorerMixin, method: str) -> bool:
 
 
 class _ForeignAdapter(ScorerMixin):
-    """Known by ``fit`` and ``score_samples`` alone."""
+    """An adapter for an estimator that is known by ``fit`` and ``score_samples`` alone."""
 
     def __init__(self, estimator: DepthLike) -> None:
         self.estimator = estimator
@@ -262,7 +274,10 @@ class _ForeignAdapter(ScorerMixin):
 
 
 class _SubclassAdapter(ScorerMixin):
-    """One of ours whose public methods a user redefined, so that the hooks would bypass them."""
+    """An adapter for one of our estimators whose public methods a user redefined.
+
+    Its own hooks would bypass them.
+    """
 
     def __init__(self, estimator: Any) -> None:
         self.estimator = estimator
@@ -294,7 +309,7 @@ def group_keyword(groups: Labels | None) -> dict[str, Labels]:
 
 
 class _PipelineAdapter(ScorerMixin):
-    """Behaves as the last step does, on what the others make of the curves."""
+    """An adapter that behaves as a pipeline's last step, on what the others make of the curves."""
 
     def __init__(self, pipeline: Pipeline) -> None:
         self.pipeline, self.last = pipeline, as_scorer(pipeline[-1])

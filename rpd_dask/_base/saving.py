@@ -69,12 +69,15 @@ def save_model(estimator: BaseEstimator, target: Location) -> None:
 
 
 def require_saveable(estimator: BaseEstimator) -> None:
-    """Refuse before a long fit whatever its parameters already rule out."""
+    """Refuse, before a long fit, an estimator whose parameters already rule out saving it."""
     _Encoder().encode(estimator, fitted=False)
 
 
 def write_model(estimator: BaseEstimator, draft: Location, fingerprint: str) -> None:
-    """Scores carry the fingerprint of their model, so that a change of model is noticed."""
+    """Write a fitted estimator and its fingerprint to a draft store.
+
+    Scores carry the fingerprint of their model, so that a change of model is noticed.
+    """
     encoder = _Encoder()
     description = encoder.encode(estimator, fitted=True)
     attributes = {"model": description, "fingerprint": fingerprint}
@@ -115,7 +118,10 @@ def load_model(path: PathLike | Location) -> Any:
 
 
 def open_model(path: PathLike | Location, *, defer: bool = True) -> Any:
-    """With ``defer``, groups are read as they are used, so the store must stay as it is."""
+    """Load the estimator that a store holds.
+
+    With ``defer``, groups are read as they are used, so the store must stay as it is.
+    """
     dataset = open_store(path, "model")
     decoder = _Decoder(dataset.variables, defer)
     try:
@@ -127,7 +133,10 @@ def open_model(path: PathLike | Location, *, defer: bool = True) -> Any:
 
 
 def _register(kind: type) -> str:
-    """The name to save a class under: ours by their public name, and a user's by its module too."""
+    """Return the name to save a class under, and remember a user's class by it.
+
+    Ours go by their public name, and a user's by its module too.
+    """
     if is_built_in(kind):
         return kind.__name__
     name = f"{kind.__module__}:{kind.__qualname__}"
@@ -140,7 +149,7 @@ def _is_users_name(name: str) -> bool:
 
 
 def _registered(name: str) -> object:
-    """What was saved under this name; None if this program has nothing by it."""
+    """Return the class that is saved under this name; None if this program has none by it."""
     if not _is_users_name(name):
         return exported(name) if name in EXPORTS else None
     module, _, path = name.partition(":")
@@ -151,7 +160,7 @@ def _registered(name: str) -> object:
 
 
 def _is_plain(value: object) -> bool:
-    """Whether the value loads back as what it is."""
+    """Tell whether a value would load back as what it is, once saved."""
     if isinstance(value, list | tuple):
         return all(map(_is_plain, value))
     if isinstance(value, SaveableEstimator):
@@ -160,7 +169,7 @@ def _is_plain(value: object) -> bool:
 
 
 def _added_attributes(estimator: SaveableEstimator, state: State) -> dict[str, object]:
-    """Whatever a user's class keeps beyond its parameters and the state of its base."""
+    """Return the attributes that a user's class keeps beyond its parameters and base's state."""
     blank = object.__new__(type(estimator))
     blank.__dict__.update(estimator.get_params(deep=False))
     blank._restore(state)
@@ -179,7 +188,7 @@ def _form(array: Array | DiskArray) -> tuple[object, ...]:
 
 
 def _column(items: list[Any]) -> dict[str, Any]:
-    """Encoded values of one form, field by field, with what they have in common told once.
+    """Pack encoded values of one form into a column, which tells once what they have in common.
 
     A column is one of: ``fields``, a column for each key; ``places``, a column for each position;
     ``same``, one value for all the items; or ``each``, the values in order. These are a format.
@@ -194,7 +203,7 @@ def _column(items: list[Any]) -> dict[str, Any]:
 
 
 def _items(column: dict[str, Any], count: int) -> list[Any]:
-    """The inverse of ``_column``."""
+    """Unpack a column that ``_column`` made into its ``count`` values."""
     if column.get("fields"):
         values = zip(*(_items(each, count) for each in column["fields"].values()), strict=True)
         return [dict(zip(column["fields"], row, strict=True)) for row in values]
@@ -220,8 +229,10 @@ def _end_to_end(parts: list[Array | DiskArray]) -> Array:
 
 
 class _Encoder:
-    """The models in a list, one for each class or group, put their arrays end to end in one
-    variable, so that a thousand groups do not make thousands of Zarr arrays.
+    """Turns an estimator into JSON, and collects the arrays that the JSON points into.
+
+    The models in a list, one for each class or group, put their arrays end to end in one variable,
+    so that a thousand groups do not make thousands of Zarr arrays.
     """
 
     def __init__(self) -> None:
@@ -231,7 +242,7 @@ class _Encoder:
 
     @property
     def defers(self) -> bool:
-        """Whether ``dataset`` has lazy variables that only this process should read."""
+        """Tell whether ``dataset`` has lazy variables that only this process should read."""
         return any(isinstance(part, DiskArray) for parts in self._pieces.values() for part in parts)
 
     def dataset(self) -> xr.Dataset:
@@ -317,7 +328,10 @@ class _Encoder:
 
 
 class _Decoder:
-    """With ``defer``, the larger variables stay in the store, and a model reads its own rows."""
+    """Rebuilds an estimator from its JSON and the variables of its store.
+
+    With ``defer``, the larger variables stay in the store, and a model reads its own rows.
+    """
 
     def __init__(self, variables: Mapping[Hashable, xr.Variable], defer: bool) -> None:
         self._variables, most = variables, max_bytes_in_memory() if defer else np.inf

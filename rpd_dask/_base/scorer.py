@@ -70,12 +70,18 @@ class Explanation:
 
     @classmethod
     def from_columns(cls, columns: Array) -> "Explanation":
-        """From the two side by side, as one task returns them."""
+        """Make an explanation from directions and contributions that stand side by side.
+
+        That is how one task returns them.
+        """
         length = columns.shape[1] // 2
         return cls(columns[:, :length], columns[:, length:])
 
     def oddest(self, observed: Array) -> Array:
-        """(curves, 4): the point that contributes most, the view, the reading and the expected."""
+        """Return each curve's point that contributes most, its view, reading and expected value.
+
+        The result is (curves, 4).
+        """
         assert self.view is not None
         assert self.expected is not None
         parts = [self.view[:, None], self.contribution, observed, self.expected]
@@ -125,9 +131,10 @@ def _named(names: np.ndarray, places: np.ndarray) -> np.ndarray:
 
 
 class ScorerMixin(ABC):
-    """Three hooks are required. ``Model`` says what each is for.
+    """The private hooks of a depth or detector, three of which are required.
 
-    One that wraps others lists them in ``_inner``, and then answers as they do by default.
+    ``Model`` says what each is for. One that wraps others lists them in ``_inner``, and then
+    answers as they do by default.
     """
 
     _IS_DETECTOR: ClassVar[bool] = False
@@ -143,7 +150,10 @@ class ScorerMixin(ABC):
     def _score(self, curves: Curves, groups: Labels | None) -> Array: ...
 
     def _own_dim(self) -> Hashable | None:
-        """A number counts only if we took it: a user's class may mean something else by ``dim``."""
+        """Return the estimator's ``dim``, if that is the dimension along which curves run.
+
+        A number counts only if we took it: a user's class may mean something else by ``dim``.
+        """
         dim = getattr(self, "dim", None)
         return dim if isinstance(dim, str) or is_built_in(type(self).__init__) else None
 
@@ -260,7 +270,11 @@ def _call(part: object, estimator: Any, method: str) -> object:
 
 
 def over_partitions(method: _Method) -> _Method:
-    """For a method that scores each curve on its own, unless the model looks at nearby days."""
+    """Make a method score a Dask DataFrame one partition at a time.
+
+    It is for a method that scores each curve on its own, and has no effect if the model looks at
+    nearby days.
+    """
 
     @functools.wraps(method)
     def scoring(self: Any, X: Any, *args: object, **keywords: object) -> object:
@@ -279,7 +293,7 @@ def over_partitions(method: _Method) -> _Method:
 
 
 def for_set_output(method: _Method) -> _Method:
-    """Where ``set_output`` asks for a table, give what scikit-learn can make one of."""
+    """Make a method return what scikit-learn can make a table of, if ``set_output`` asks so."""
 
     @functools.wraps(method)
     def transforming(self: Any, X: Any, *args: object, **keywords: object) -> object:

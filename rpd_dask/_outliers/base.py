@@ -35,7 +35,10 @@ Ranker = Callable[[int, SortedValues], RankedScores]
 
 
 class Detector(OutlierMixin, ScorerMixin, Estimator):
-    """A fit has three stages, which a run saves one by one: learn, score and calibrate."""
+    """The base class of all outlier detectors.
+
+    A fit has three stages, which a run saves one by one: learn, score and calibrate.
+    """
 
     _IS_DETECTOR = True
     holidays: str | None = None  # Also for a subclass whose ``__init__`` lacks it.
@@ -46,7 +49,10 @@ class Detector(OutlierMixin, ScorerMixin, Estimator):
     def _choose_threshold(
         self, scores: SortedValues, ranked: RankedScores, group: Hashable
     ) -> Threshold:
-        """From one reference group's own scores, and those that its p-values rank among."""
+        """Choose the threshold of one reference group.
+
+        ``scores`` are the group's own, and ``ranked`` those that its p-values rank among.
+        """
 
     def fit(self, X: CurvesLike, y: object = None, *, groups: Labels | None = None) -> Self:
         """Learn from ``X``, and choose the threshold. This computes, even if ``X`` is lazy.
@@ -106,7 +112,7 @@ class Detector(OutlierMixin, ScorerMixin, Estimator):
 
     @over_partitions
     def decision_function(self, X: CurvesLike, *, groups: Labels | None = None) -> PerCurve:
-        """Each curve's score minus the threshold.
+        """Return each curve's score minus the threshold.
 
         Parameters
         ----------
@@ -124,7 +130,7 @@ class Detector(OutlierMixin, ScorerMixin, Estimator):
 
     @over_partitions
     def score_samples(self, X: CurvesLike, *, groups: Labels | None = None) -> PerCurve:
-        """How ordinary each curve is: its depth, or the detector's stand-in for one.
+        """Return how ordinary each curve is: its depth, or the detector's stand-in for one.
 
         Parameters
         ----------
@@ -142,7 +148,7 @@ class Detector(OutlierMixin, ScorerMixin, Estimator):
     def fit_score(
         self, X: CurvesLike, y: object = None, *, groups: Labels | None = None
     ) -> PerCurve:
-        """``fit(X).score_samples(X)``, scoring the curves only once.
+        """Do ``fit(X).score_samples(X)``, scoring the curves only once.
 
         Parameters
         ----------
@@ -161,7 +167,7 @@ class Detector(OutlierMixin, ScorerMixin, Estimator):
 
     @over_partitions
     def p_values(self, X: CurvesLike, *, groups: Labels | None = None) -> PerCurve:
-        """For each new curve, the chance that an ordinary one scores as low.
+        """Return, for each new curve, the chance that an ordinary one scores as low.
 
         It is the curve's rank among the scores of the reference, which are first corrected for
         having helped to fit.
@@ -187,7 +193,7 @@ class Detector(OutlierMixin, ScorerMixin, Estimator):
 
     @property
     def threshold_(self) -> float | pd.Series:
-        """Curves that score below this are outliers. With groups, a Series."""
+        """The score below which curves are outliers. With groups, a Series."""
         return self._of_groups([threshold.depth for threshold in self._thresholds])
 
     @property
@@ -211,14 +217,20 @@ class Detector(OutlierMixin, ScorerMixin, Estimator):
         return pd.Series(values, groups.names) if groups.named else values[0]
 
     def _asked_threshold(self) -> float | None:
-        """A user's class may have had a ``threshold`` before we did, and mean something else."""
+        """Return the threshold that the user set by hand, or None.
+
+        A user's class may have had a ``threshold`` before we did, and mean something else.
+        """
         parameter = inspect.signature(type(self).__init__).parameters.get("threshold")
         if self.threshold is None or parameter is None or parameter.default is not None:
             return None
         return check_number("threshold", self.threshold, 0, 1, "[]")
 
     def _ranker(self, curves: Curves, groups: Labels | None) -> Ranker:
-        """From a group's code and its own scores: the scores that p-values rank among."""
+        """Return a function that gives the scores among which a group's p-values rank.
+
+        It takes the group's code and its own scores.
+        """
         return lambda _, scores: RankedScores.from_sorted(scores)
 
     def _calibrate(self, curves: Curves, scores: Array, groups: Labels | None) -> Array:

@@ -26,7 +26,7 @@ from .thresholds import inclusive_threshold
 def _two_sided_ranks(
     n: int, below: np.ndarray, above: np.ndarray, weights: np.ndarray
 ) -> np.ndarray:
-    """Twice the smaller of the mid-ranks from either end, which is a whole number.
+    """Return twice the smaller of the mid-ranks from either end, which is a whole number.
 
     ``below``, ``above`` and the result are (points, curves).
     """
@@ -38,7 +38,7 @@ def _ascending(ranks: np.ndarray, start: int) -> np.ndarray:
 
 
 def extreme_rank_length(table: RankTable, values: Array) -> np.ndarray:
-    """ERL depth of the table's own, complete curves: their order by sorted ranks.
+    """Return the ERL depth of the table's own, complete curves: their order by sorted ranks.
 
     The smallest few ranks settle most curves, so later ones are fetched only for those still tied.
     """
@@ -66,7 +66,10 @@ def extreme_rank_length(table: RankTable, values: Array) -> np.ndarray:
 
 
 def _score(middle: np.ndarray, width: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """From (curves, points) to (curves,). The band's middle and width are (points,)."""
+    """Return 1 / (1 + r), for each curve's largest distance r from the band's middle, in widths.
+
+    ``rows`` is (curves, points), the middle and the width are (points,), and the result (curves,).
+    """
     with np.errstate(over="ignore"):
         return np.asarray(1 / (1 + (np.abs(mask_incomplete(rows) - middle) / width).max(axis=1)))
 
@@ -142,7 +145,7 @@ class FunctionalBoxplot(PerGroupDetector):
         self.erl_[complete] = depths
 
     def _band(self) -> tuple[np.ndarray, np.ndarray]:
-        """The middle and the width of the central band."""
+        """Return the middle and the width of the central band."""
         return self.lower_ / 2 + self.upper_ / 2, positive_scale(
             self.upper_ - self.lower_, self._grid
         )
@@ -168,6 +171,6 @@ class FunctionalBoxplot(PerGroupDetector):
 
 
 def fences(boxplot: FunctionalBoxplot) -> np.ndarray:
-    """The lower fence and the upper, a row each."""
+    """Return the lower fence and the upper, a row each."""
     middle, width = boxplot._band()
     return middle + np.outer([-1, 1], (0.5 + boxplot.factor) * width)

@@ -80,7 +80,7 @@ class BaseDetector(UserHooksMixin, PerGroupDetector):
         self.threshold = threshold
 
     def choose_threshold(self, scores: np.ndarray) -> float | None:
-        """The score below which a curve is an outlier. You may write this.
+        """Return the score below which a curve is an outlier. You may write this.
 
         Parameters
         ----------

@@ -142,7 +142,7 @@ class OutlierDetector(DefaultDepthMixin, Detector):
 
     @over_partitions
     def outlyingness(self, X: CurvesLike, *, groups: Labels | None = None) -> PerCurve:
-        """Each curve's largest distance from the median, in MADs.
+        """Return each curve's largest distance from the median, in MADs.
 
         Parameters
         ----------
@@ -160,7 +160,7 @@ class OutlierDetector(DefaultDepthMixin, Detector):
         return curves.per_curve(Model(self).outlyingness(curves, groups), "outlyingness")
 
     def explain(self, X: CurvesLike, *, groups: Labels | None = None) -> xr.Dataset:
-        """Where along ``t`` each curve is odd.
+        """Show where along ``t`` each curve is odd.
 
         Parameters
         ----------
@@ -212,7 +212,7 @@ class OutlierDetector(DefaultDepthMixin, Detector):
         return curves.per_curve(sparse_vector(types, flagged, np.int64(-1), scores), "type")
 
     def _for_depth(self, X: CurvesLike, curves: Curves) -> CurvesLike:
-        """A user's own method gets the input as it came."""
+        """Return the input for the depth's method: ``X`` as it came, if the depth is a user's."""
         return curves if is_built_in(type(self.depth_)) else with_hints(X, self._own_dim())
 
     def _fit_summary(self) -> list[str]:

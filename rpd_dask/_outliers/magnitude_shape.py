@@ -30,7 +30,10 @@ _MAX_OUTLYING = 1e60  # Its fourth power, which the covariance takes, is still f
 def _mean_and_variance(
     medians: np.ndarray, scales: np.ndarray, weights: np.ndarray, rows: np.ndarray
 ) -> np.ndarray:
-    """MO and VO of Dai and Genton (2019), as (curves, 2). The first three arrays are (points,)."""
+    """Return the mean and the variance of each curve's pointwise outlyingness, as (curves, 2).
+
+    These are MO and VO of Dai and Genton (2019). The first three arrays are (points,).
+    """
     with np.errstate(over="ignore"):
         outlyingness = ((mask_incomplete(rows) - medians) / scales).clip(
             -_MAX_OUTLYING, _MAX_OUTLYING
@@ -96,7 +99,7 @@ class MagnitudeShape(PerGroupDetector):
         self.threshold = threshold
 
     def indices(self, X: CurvesLike) -> xr.Dataset:
-        """Where each curve lies in the MS-plot.
+        """Return where each curve lies in the MS-plot.
 
         Parameters
         ----------
@@ -154,7 +157,7 @@ class MagnitudeShape(PerGroupDetector):
 
 
 def cutoff_outline(detector: MagnitudeShape) -> np.ndarray:
-    """Points around the ellipse beyond which curves are flagged: a row of mo, and one of vo."""
+    """Return points on the ellipse beyond which curves are flagged: a row of mo, and one of vo."""
     angles, ellipse = np.linspace(0, 2 * np.pi, 400), detector._ellipse
     centre = ellipse[:2, None]
     rays = np.array([np.cos(angles), np.sin(angles)]) * np.sqrt(ellipse[2:4, None])

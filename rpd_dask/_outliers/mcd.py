@@ -12,7 +12,7 @@ _RIDGE = 1e-12  # Keeps the covariance of collinear or equal points invertible.
 
 
 def ellipses(points: np.ndarray, ddof: int = 0) -> np.ndarray:
-    """For point sets of shape (2, ..., size): mean x, mean y, var x, var y and covariance."""
+    """Return mean x, mean y, var x, var y and covariance of point sets of shape (2, ..., size)."""
     means = points.mean(axis=-1)
     x, y = points - means[..., None]
     count = max(1, points.shape[-1] - ddof)
@@ -21,7 +21,7 @@ def ellipses(points: np.ndarray, ddof: int = 0) -> np.ndarray:
 
 
 def squared_distances(points: np.ndarray, ellipse: np.ndarray) -> np.ndarray:
-    """Mahalanobis's, of points (2, n) from ellipses (5, ...). Returns (..., n)."""
+    """Return the squared Mahalanobis distances (..., n) of points (2, n) from ellipses (5, ...)."""
     mean_x, mean_y, xx, yy, xy = ellipse[..., None]
     x, slope = points[0] - mean_x, xy / xx
     return np.asarray(x**2 / xx + (points[1] - mean_y - slope * x) ** 2 / (yy - slope * xy))
@@ -39,7 +39,7 @@ def _concentrate(points: np.ndarray, candidates: np.ndarray) -> tuple[np.ndarray
 
 
 def _settle(points: np.ndarray, candidates: np.ndarray) -> np.ndarray:
-    """Concentrate until no ellipse shrinks, and return the smallest: (5, 1)."""
+    """Refit the ellipses until none shrinks, and return the smallest as (5, 1)."""
     sizes = np.full(candidates.shape[1], np.inf)
     while True:
         previous, (candidates, sizes) = sizes, _concentrate(points, candidates)
@@ -48,7 +48,7 @@ def _settle(points: np.ndarray, candidates: np.ndarray) -> np.ndarray:
 
 
 def fit_mcd(points: np.ndarray, seed: int) -> np.ndarray:
-    """The ellipse of the half of the points, of shape (2, n), that has the least determinant."""
+    """Return the ellipse of the half of the (2, n) points that has the least determinant."""
     rng, n = np.random.default_rng(seed), points.shape[1]
     sample = (
         points[:, rng.choice(n, _MAX_IN_SEARCH, replace=False)] if n > _MAX_IN_SEARCH else points

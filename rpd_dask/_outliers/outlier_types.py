@@ -38,7 +38,7 @@ class OutlierTypes(NamedTuple):
 def find_types(
     model: Model, curves: Curves, groups: Labels | None, flagged: np.ndarray
 ) -> OutlierTypes:
-    """Sort the curves at the ascending positions ``flagged``. This computes."""
+    """Sort the curves at the ascending positions ``flagged`` into types. This computes."""
     if len(flagged) < 2:
         return OutlierTypes(np.zeros(len(flagged), np.intp), np.ones(len(flagged)))
     whitened = _whitened(model, curves, groups, flagged)

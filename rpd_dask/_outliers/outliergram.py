@@ -27,21 +27,21 @@ _EDGE = 0.05  # The share of curves, at the top and at the bottom, that may be s
 
 
 def _sums(n: int, below: np.ndarray, above: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """The numerators of the epigraph index, and of band depth on mid-ranks.
+    """Return the numerators of the epigraph index, and of band depth on mid-ranks.
 
-    From (points, curves) to (2, curves).
+    ``below`` and ``above`` are (points, curves), and the result is (2, curves).
     """
     rank = (n + 1 + below - above) / 2
     return np.einsum("t,ktn->kn", weights, np.stack([n - below, (rank - 1) * (n - rank) + n - 1]))
 
 
 def _counts(below: np.ndarray, above: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """From two of (points, curves) to (2 x points, curves), in pairs."""
+    """Interleave the counts below and above, each (points, curves), as (2 x points, curves)."""
     return np.stack([below, above], axis=1).reshape(-1, below.shape[1])
 
 
 def parabola(mei: Array, n: int) -> Array:
-    """The band depth of a curve that crosses no other (Arribas-Gil and Romo 2014)."""
+    """Return the band depth of a curve that crosses no other (Arribas-Gil and Romo 2014)."""
     return -2 / (n * (n - 1)) + 2 * (n + 1) / (n - 1) * mei - 2 * n / (n - 1) * mei**2
 
 
@@ -100,7 +100,7 @@ class Outliergram(PerGroupDetector):
         self.threshold = threshold
 
     def indices(self, X: CurvesLike) -> xr.Dataset:
-        """Where each curve lies in the outliergram.
+        """Return where each curve lies in the outliergram.
 
         Parameters
         ----------
@@ -164,9 +164,10 @@ class Outliergram(PerGroupDetector):
         return flagged
 
     def _shifted_distances(self, originals: np.ndarray, amounts: np.ndarray) -> np.ndarray:
-        """Each shifted curve takes its original's place in the sample.
+        """Return the distance below the parabola of each curve, once it is shifted by its amount.
 
-        From (curves, points) and (curves,) to (curves,).
+        Each shifted curve takes its original's place in the sample. ``originals`` is (curves,
+        points), and ``amounts`` and the result are (curves,).
         """
         shifted, weights = originals + amounts[:, None], self._grid.quadrature()
         counts = self._table.summarise(_counts, 2, shifted, weights, per_point=True)

@@ -15,7 +15,10 @@ _MAX_KEPT = 2**16
 
 
 def _kept_ranks(n: int) -> np.ndarray:
-    """From 1 up. Of many, the low ones are all kept, and the rest at steps of under 0.04%."""
+    """Return the ranks, from 1 up, at which n scores are kept.
+
+    Of many, the low ones are all kept, and the rest at steps of under 0.04%.
+    """
     if n <= _MAX_KEPT:
         return np.arange(1, n + 1)
     return np.unique(np.geomspace(1, n, _MAX_KEPT).round().astype(np.int64))
@@ -31,13 +34,13 @@ class RankedScores:
         return cls(scores.at(_kept_ranks(len(scores)) - 1), len(scores))
 
     def p_values(self, scores: np.ndarray) -> np.ndarray:
-        """The share, of the reference and the curve itself, that scores as low or lower."""
+        """Return the share, of the reference and the curve itself, that scores as low or lower."""
         counts = np.append(_kept_ranks(self.n) - 1, self.n)
         as_low = counts[np.searchsorted(self.scores, scores, "right")]
         return np.where(np.isnan(scores), np.nan, (1 + as_low) / (1 + self.n))
 
     def at_false_alarm_rate(self, rate: float) -> Threshold:
-        """Flags exactly the curves whose p-value is at most the rate."""
+        """Return the threshold that flags exactly the curves whose p-value is at most the rate."""
         places = np.flatnonzero(_kept_ranks(self.n) / (1 + self.n) <= rate)
         if not len(places):
             needed = int(np.ceil(1 / rate)) - 1
@@ -48,7 +51,10 @@ class RankedScores:
 
 
 def p_values_by_group(ranked: Sequence[RankedScores], block: np.ndarray, start: int) -> np.ndarray:
-    """The block has a column of scores, and one of group codes."""
+    """Return each score's p-value in its own group.
+
+    The block has a column of scores, and one of group codes.
+    """
     result = np.full(len(block), np.nan)
     for group, rows in zip(
         ranked, group_indices(block[:, 1].astype(np.intp), len(ranked)), strict=True
@@ -64,7 +70,7 @@ def requested_threshold(
     scores: SortedValues,
     ranked: RankedScores,
 ) -> Threshold | None:
-    """The one that the user asked for, in place of a detector's own rule; None if they did not."""
+    """Return the threshold that the user asked for in place of a detector's rule, or None."""
     if contamination is not None:
         return _at_contamination(scores, contamination)
     if false_alarm_rate is None:
@@ -75,7 +81,7 @@ def requested_threshold(
 
 
 def _at_contamination(scores: SortedValues, share: float) -> Threshold:
-    """Flags that share of the scores; fewer, where a tie would be split."""
+    """Return the threshold that flags this share of the scores; fewer, if a tie would be split."""
     count = round(share * len(scores))
     reason = f"The {100 * share:g}% of the reference that score lowest are flagged."
     if not count:

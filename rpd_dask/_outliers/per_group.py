@@ -26,9 +26,10 @@ from .p_values import RankedScores
 
 
 class PerGroupDetector(Detector, ReferenceMixin):
-    """A subclass writes the methods that end in ``_one``, which see a single reference.
+    """The base of a detector that fits a copy of itself to each group.
 
-    With groups, a ``GroupedDepth`` fits and applies the copies.
+    A subclass writes the methods that end in ``_one``, which see a single reference. With groups, a
+    ``GroupedDepth`` fits and applies the copies.
     """
 
     by: By | None = None
@@ -56,7 +57,7 @@ class PerGroupDetector(Detector, ReferenceMixin):
 
     @property
     def detectors_(self) -> dict[Hashable, object]:
-        """With groups: the fitted copy for each."""
+        """The fitted copy for each group, if there are groups."""
         if self._grouped is None:
             raise AttributeError("Only a detector that was fitted to groups has detectors_.")
         return dict(self._grouped.models_)
@@ -122,7 +123,7 @@ class PerGroupDetector(Detector, ReferenceMixin):
 
 
 def positive_scale(scale: np.ndarray, grid: Grid) -> np.ndarray:
-    """Where the curves do not vary, borrow the channel's smallest scale from where they do.
+    """Replace each scale of 0, where the curves do not vary, by its channel's smallest other one.
 
     If they vary nowhere, any departure at all is extreme.
     """
@@ -132,7 +133,7 @@ def positive_scale(scale: np.ndarray, grid: Grid) -> np.ndarray:
 
 
 def indices_dataset(detector: Any, X: CurvesLike, *names: str) -> xr.Dataset:
-    """The numbers by which a detector's plot places each curve, from its method ``_indices``."""
+    """Return the numbers by which a detector's plot places each curve, from its ``_indices``."""
     curves = detector._validate_query(X)
     if detector._grouped is None:
         columns = detector._indices(curves)

@@ -37,7 +37,7 @@ class GaussianMixture:
         return np.asarray(reduce(np.logaddexp, (heights - scores**2 / 2).T))
 
     def antimode(self) -> float | None:
-        """Where the density is lowest between its two modes; None if it has only one."""
+        """Return where the density is lowest between its two modes; None if it has only one."""
         # Means within two of the smaller deviation give one mode (Behboodian 1970).
         if len(self.means) < 2 or np.ptp(self.means) <= 2 * self.deviations.min():
             return None
@@ -49,7 +49,7 @@ class GaussianMixture:
 
 
 def _bins_of(least: float, width: float, depths: np.ndarray) -> tuple[np.ndarray, ...]:
-    """Of ascending depths: the bins that their logits fall in, with each one's count and sum."""
+    """Return the bins that the logits of ascending depths fall in, and their counts and sums."""
     values = logit(depths)
     bins = ((values - least) / width).astype(np.int64)
     starts = np.flatnonzero(np.diff(bins, prepend=-1))
@@ -57,7 +57,7 @@ def _bins_of(least: float, width: float, depths: np.ndarray) -> tuple[np.ndarray
 
 
 def _binned(depths: SortedValues, start: int, stop: int) -> tuple[np.ndarray, np.ndarray]:
-    """The logits and their counts; in a large sample, the means of very fine bins."""
+    """Return the logits and their counts; in a large sample, the means of very fine bins."""
     if stop - start <= _MAX_UNBINNED:
         return np.concatenate(depths.by_runs(logit, start, stop)), np.ones(stop - start)
     least, lower, upper, most = logit(
@@ -71,9 +71,10 @@ def _binned(depths: SortedValues, start: int, stop: int) -> tuple[np.ndarray, np
 
 
 def logit_mixture(depths: SortedValues) -> GaussianMixture | None:
-    """The best by BIC of one Gaussian, two of equal variance, and two of unequal variance.
+    """Fit one Gaussian or two to the logit depths, and return the best mixture by BIC.
 
-    Depths of exactly 0 and 1 have no logit, and are left out.
+    Two are tried both with equal and with unequal variance. Depths of exactly 0 and 1 have no
+    logit, and are left out.
     """
     start, stop = depths.count_below(np.nextafter(0, 1)), depths.count_below(1)
     if (n := stop - start) < 2:
@@ -95,7 +96,10 @@ def logit_mixture(depths: SortedValues) -> GaussianMixture | None:
 
 
 def _mixture_threshold(depths: SortedValues, max_share: float) -> Threshold:
-    """RPD-OD, from section 4.1 of Bočinec, Nagy and Yeon (arXiv:2602.22877)."""
+    """Return the threshold at the dip between two modes of the logit depths; -inf if none serves.
+
+    This is RPD-OD, from section 4.1 of Bočinec, Nagy and Yeon (arXiv:2602.22877).
+    """
     mixture = logit_mixture(depths)
     antimode = mixture.antimode() if mixture else None
     if antimode is None:
@@ -112,14 +116,16 @@ def _mixture_threshold(depths: SortedValues, max_share: float) -> Threshold:
 def _core_sums(
     transform: Callable[[np.ndarray], np.ndarray], median: float, width: float, depths: np.ndarray
 ) -> tuple[int, float, float]:
-    """The count, sum and sum of squares of the transformed depths near their median."""
+    """Return the count, sum and sum of squares of the transformed depths near their median."""
     offsets = transform(depths) - median
     core = offsets[np.abs(offsets) <= width]
     return len(core), core.sum(), np.square(core).sum()
 
 
 def _fence_threshold(depths: SortedValues, alpha: float, scale: FenceScale) -> Threshold:
-    """The quartiles find the core of the sample, whose own mean and deviation are less noisy.
+    """Return the threshold at a fence that lies far beyond the typical curve.
+
+    The quartiles find the core of the sample, whose own mean and deviation are less noisy.
 
     Student's t, in place of the normal quantile, allows for the noise that remains.
     """
@@ -142,7 +148,7 @@ def _fence_threshold(depths: SortedValues, alpha: float, scale: FenceScale) -> T
 def choose_threshold(
     depths: SortedValues, rule: str, alpha: float, max_share: float, scale: FenceScale
 ) -> Threshold:
-    """``auto`` flags what either rule flags."""
+    """Return the threshold that a rule sets on these depths. ``auto`` flags what either flags."""
     chosen = _choose(depths, rule, alpha, max_share, scale)
     # Another library's scores may be negative; a depth is not.
     return replace(chosen, depth=max(chosen.depth, 0.0)) if not depths.count_below(0) else chosen
@@ -164,5 +170,5 @@ def _choose(
 
 
 def inclusive_threshold(score: float, rule: str, reason: str) -> Threshold:
-    """The threshold that flags this very score too."""
+    """Return the threshold that flags this very score too."""
     return Threshold(float(np.nextafter(score, 1)), rule, reason)

@@ -39,7 +39,10 @@ def _have_fallen(changes: np.ndarray) -> np.ndarray:
 
 
 def _before(state: np.ndarray, soft: np.ndarray, departures: np.ndarray) -> np.ndarray:
-    """Return the state from which this one, also given as softened, departs so far."""
+    """Return the earlier state from which ``state`` departs by ``departures``.
+
+    ``soft`` is the same state, softened.
+    """
     weights = np.exp(levels(state - soft)).repeat(N_FEATURES, axis=0)
     growth = np.expm1(-departures) * np.exp((soft - state).clip(max=50))
     is_logarithm = np.arange(len(state))[:, None] % N_FEATURES < SIGN
@@ -80,7 +83,7 @@ class Baseline:
         self.panel_weeks = panel.soft(panel.history.weeks)
 
     def renew(self, ids: np.ndarray | slice) -> None:
-        """Follow a change to the recent state of these ids."""
+        """Recompute the softened state and the scales of ids whose recent state has changed."""
         recent = self.history.recent[:, ids]
         self.recent[:, ids] = softened(recent, self.history.sizes[:, ids])
         spreads = self.peers.spreads[:, ids]
@@ -92,7 +95,10 @@ class Baseline:
 
 @dataclass
 class Comparison:
-    """All ids on one day. Features are softened, unless they come from the history."""
+    """The comparison of all ids with their baseline on one day.
+
+    Features are softened, unless they come from the history.
+    """
 
     day: int
     baseline: Baseline
@@ -157,7 +163,10 @@ class Comparison:
         return scores
 
     def _change_since(self, places: np.ndarray, ids: np.ndarray, peers: PlacedPeers) -> np.ndarray:
-        """Return (weeks, features, ids): what the peers leave of the change since these weeks."""
+        """Return the part of the change since these weeks that the peers do not explain.
+
+        The result is (weeks, features, ids).
+        """
         change = self.now[:, ids] - self._soft(self.history.weeks[..., ids][places], ids)
         if not self.panel.is_usual:
             return change
@@ -285,13 +294,16 @@ class Comparison:
         records["level"] = np.abs(levels(departures)).max(axis=0)
 
     def moved_with_peers(self, records: np.ndarray) -> np.ndarray:
-        """Return (features, records): how far each id would have come since its reference."""
+        """Return how far each id would have moved from its reference, had it followed its peers.
+
+        The result is (features, records).
+        """
         places, slopes = self._peers_of(records)
         changes = of_peers(self.panel.now, places) - _ids_last(records["peer_references"])
         return followed(changes, slopes)
 
     def factors(self, records: np.ndarray, ids: np.ndarray) -> np.ndarray:
-        """Return (records, channels): the level that is expected now, over the reference's."""
+        """Return the level that is expected now over the reference's, as (records, channels)."""
         references = records["reference"].T
         weights = np.exp(levels(references - self._soft(references, ids)).astype(np.float64))
         growth = np.expm1(levels(self.moved_with_peers(records)), dtype=np.float64)
@@ -320,7 +332,7 @@ class Comparison:
     def _note_growth(
         self, records: np.ndarray, ids: np.ndarray, departures: np.ndarray, is_latest: np.ndarray
     ) -> None:
-        """Note how far each has grown in its first weeks, and the day of any later worsening."""
+        """Note how far each change grew in its first weeks, and the day of any later worsening."""
         scales = records["scale"].T
         is_new = self.day - records["opened"] <= config.FIRST_DAYS
         records["established"][is_new] = departures.T[is_new]

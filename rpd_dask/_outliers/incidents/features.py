@@ -51,7 +51,7 @@ class Days(NamedTuple):
 
 
 def is_any(codes: np.ndarray, *choices: int) -> np.ndarray:
-    """Do as ``np.isin``, which is slow to start."""
+    """Tell which codes are among the choices, as ``np.isin`` does, which is slow to start."""
     return np.asarray(reduce(np.logical_or, [codes == choice for choice in choices]))
 
 
@@ -63,9 +63,10 @@ def day_table(
     scores: Sequence[Array | float],
     readings: Array | float = 1.0,
 ) -> Array:
-    """Return a packed ``Days``. ``values`` has NaN where there was no reading.
+    """Describe each curve as a row of a packed ``Days``.
 
-    ``scores`` are each curve's depth and threshold, and the three columns of ``oddest``.
+    ``values`` has NaN where there was no reading. ``scores`` are each curve's depth and threshold,
+    and the three columns of ``oddest``.
     """
     table = prepend_columns(values, keys, days, *scores, readings)
     columns = _N_LABELS + channels * N_FEATURES
@@ -90,7 +91,7 @@ def _describe(channels: int, block: np.ndarray, start: int) -> np.ndarray:
 
 
 def _binned(values: np.ndarray) -> np.ndarray:
-    """The means of the readings in up to 24 stretches of the last axis; NaN for none."""
+    """Return the means of the readings in up to 24 stretches of the last axis; NaN for none."""
     if values.shape[-1] <= config.BINS:
         return values
     starts = np.arange(config.BINS) * values.shape[-1] // config.BINS
@@ -100,14 +101,17 @@ def _binned(values: np.ndarray) -> np.ndarray:
 
 
 def _digests(values: np.ndarray) -> np.ndarray:
-    """Equal for equal rows, and exact in a float64; NaN for one that may recur by chance."""
+    """Return a hash of each row, or NaN for a row that may recur by chance.
+
+    Hashes are equal for equal rows, and exact in a float64.
+    """
     digests = np.empty(len(values))
     fill_digests(values, min(config.MIN_STEPS, values.shape[1] - 1), digests)
     return digests
 
 
 def describe_days(values: np.ndarray, channels: int) -> tuple[np.ndarray, ...]:
-    """Each curve's status and digest, and its (curves, channels x features).
+    """Return each curve's status, digest and features, the last as (curves, channels x features).
 
     ``values`` is (curves, length), with NaN where there was no reading.
     """
@@ -128,7 +132,7 @@ def describe_days(values: np.ndarray, channels: int) -> tuple[np.ndarray, ...]:
 
 
 def _features(bins: np.ndarray) -> np.ndarray:
-    """Go from (curves, channels, bins) to (curves, channels, features)."""
+    """Return the features of (curves, channels, bins), as (curves, channels, features)."""
     count = bins.shape[2]
     rows = writable(bins.reshape(-1, count))
     angles = 2 * np.pi * (np.arange(count) + 0.5) / count
@@ -146,6 +150,6 @@ def _features(bins: np.ndarray) -> np.ndarray:
 
 
 def mean_readings(features: np.ndarray) -> np.ndarray:
-    """Return (channels, ids) from (features, ids)."""
+    """Return the mean readings, as (channels, ids), that these (features, ids) stand for."""
     means = np.exp(features[LEVEL::N_FEATURES].astype(np.float64)) * features[SIGN::N_FEATURES]
     return np.asarray(np.where(np.abs(means) < ZERO, 0, means))

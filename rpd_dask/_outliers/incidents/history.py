@@ -68,7 +68,7 @@ def levels(values: np.ndarray) -> np.ndarray:
 
 
 def _log_of_sum(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """Do as ``np.logaddexp``, which has no vectorized loop."""
+    """Return log(exp(first) + exp(second)), as ``np.logaddexp`` has no vectorized loop."""
     return np.asarray(np.maximum(first, second) + np.log(1 + np.exp(-np.abs(first - second))))
 
 

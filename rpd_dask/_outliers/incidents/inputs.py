@@ -1,4 +1,4 @@
-"""From scored curves to what the search and the table of incidents take."""
+"""Turning scored curves into what the search and the table of incidents take."""
 
 import json
 import re
@@ -35,9 +35,10 @@ def scored_days(
     oddest: Sequence[Array],
     counts: Callable[[Curves], Array | None] = reading_counts,
 ) -> Array:
-    """Return a packed ``Days``. ``oddest`` has the three columns of that name.
+    """Describe each scored curve as a row of a packed ``Days``.
 
-    ``counts`` tells how many readings each value has come from.
+    ``oddest`` has the three columns of that name. ``counts`` tells how many readings each value has
+    come from.
     """
     keys, days = id_keys_of(curves, id_name), days_of(curves)
     assert days is not None
@@ -64,7 +65,7 @@ def _usual_counts(counts: np.ndarray, start: int) -> np.ndarray:
 def oddest_readings(
     model: Model, curves: Curves, groups: Labels | None, depths: Array
 ) -> list[Array]:
-    """For each curve the point, its reading and the expected one; NaN unless it is flagged."""
+    """Return each curve's oddest point, its reading and the expected one; NaN unless flagged."""
     rows, found = flatnonzero(model.flag(curves, depths, groups)), np.empty((0, 4))
     if len(rows):
         why = model.explain(curves, groups, wanted=rows)
@@ -73,7 +74,7 @@ def oddest_readings(
 
 
 def id_names(curves: Curves, id_name: str | None, keys: np.ndarray) -> dict[float, Hashable]:
-    """The ids of these keys, as far as the curves have them. A single series has None."""
+    """Map these keys to their ids, as far as the curves have them. A single series has None."""
     if id_name is None and "id" not in curves.coordinates():
         return {0.0: None}
     labels = curves.labels(id_name or "id", "id")
@@ -83,7 +84,10 @@ def id_names(curves: Curves, id_name: str | None, keys: np.ndarray) -> dict[floa
 
 
 def unfinished_day(curves: Curves) -> int | None:
-    """Unless it has all but ended, as a register's day has before the next file comes."""
+    """Return the day that has not yet ended in these curves, or None.
+
+    It is None too if the day has all but ended, as a register's day has before the next file comes.
+    """
     found = getattr(curves.source, "attrs", {}).get(UNFINISHED)
     if not found or found["elapsed"] >= (1 - config.MAX_GAPS) * curves.grid.points:
         return None
@@ -113,7 +117,7 @@ def wording_of(curves: Curves) -> Wording:
 
 
 def _unit_in(header: str, *_: str) -> str | None:
-    """As in "Flow (l/s)" or "load_kwh"."""
+    """Return the unit that a header names, as in "Flow (l/s)" or "load_kwh", or None."""
     if not (found := _UNIT.search(header)):
         return None
     return found[1] or _SPELLINGS.get(found[2].lower(), found[2])

@@ -13,7 +13,10 @@ NEVER = -(2**30)  # As a day.
 
 @dataclass
 class Flags(ById):
-    """A *margin* is how far a day's anomaly score lies above the detector's threshold."""
+    """The past margins of each id, by the day and by the week.
+
+    A *margin* is how far a day's anomaly score lies above the detector's threshold.
+    """
 
     days: np.ndarray  # (days, ids): a ring of margins
     weeks: np.ndarray  # (weeks, ids): a ring of the largest, of the days outside lasting faults

@@ -24,7 +24,7 @@ from .history import (
 
 
 def read_panel(table: Array) -> tuple[np.ndarray, pd.Series]:
-    """Return the rows of each day's panel, in order of days, and the ids that reported on each."""
+    """Return the rows of each day's panel, in order of days, and how many ids reported on each."""
     return reduce_blocks("Comparing ids", _panel_of_block, _merge_panels, table)
 
 
@@ -41,7 +41,10 @@ def _merge_panels(parts: list[tuple[np.ndarray, pd.Series]]) -> tuple[np.ndarray
 
 
 def _first_keys(block: np.ndarray) -> np.ndarray:
-    """Return each day's first keys. They are random, and so a sample that hardly changes."""
+    """Return the rows of each day's lowest keys.
+
+    Keys are random, so these are a sample that hardly changes.
+    """
     keys, days = (np.ascontiguousarray(column) for column in Days.unpack(block)[:2])
     days = days[order := np.lexsort([keys, days])]
     return block[order[np.arange(len(days)) - days.searchsorted(days) < config.PANEL_SIZE]]
@@ -69,7 +72,7 @@ class Peers(ById):
 
     @classmethod
     def choose(cls, history: History, panel: History, day: int) -> Self:
-        """Choose them by the past year, at a cost that is linear in the ids."""
+        """Choose each id's peers by the past year, at a cost that is linear in the ids."""
         peers = cls.blank(history.keys, len(history.recent))
         moves = monthly_moves(history, day)
         panel_moves = monthly_moves(panel, day)
@@ -126,7 +129,10 @@ def panel_places(keys: np.ndarray, panel_keys: np.ndarray) -> np.ndarray:
 
 
 def of_peers(values: np.ndarray, places: np.ndarray) -> np.ndarray:
-    """From the panel's (..., features, ids), return each peer's as (peers, ..., features, ids)."""
+    """Return each peer's values as (peers, ..., features, ids).
+
+    ``values`` are the panel's, as (..., features, ids).
+    """
     padded = np.concatenate([values, np.full((*values.shape[:-1], 1), np.nan, values.dtype)], -1)
     *leading, features, width = padded.shape
     cells = np.arange(features)[:, None] * width + places % width
@@ -135,18 +141,21 @@ def of_peers(values: np.ndarray, places: np.ndarray) -> np.ndarray:
 
 
 def explained(changes: np.ndarray, places: np.ndarray, slopes: np.ndarray) -> np.ndarray:
-    """From the panel's changes, return those that each id would make if it followed its peers."""
+    """Return the changes that each id would make if it followed its peers, from the panel's."""
     return followed(of_peers(changes, places), slopes)
 
 
 def followed(changes: np.ndarray, slopes: np.ndarray) -> np.ndarray:
-    """Return the same from the changes of each id's own peers."""
+    """Return the changes that each id would make if it followed these changes of its own peers."""
     leading = tuple(range(1, changes.ndim - 2))
     return np.nan_to_num(medians(changes * np.expand_dims(slopes, leading), config.MIN_PEERS))
 
 
 def unexplained(change: np.ndarray, by_peers: np.ndarray) -> np.ndarray:
-    """Return what is left of a change. It never has the other sign, and is not much larger."""
+    """Return the part of a change that the peers do not explain.
+
+    It never has the other sign, and is not much larger.
+    """
     limit = config.MAX_UNEXPLAINED * change
     return np.asarray((change - by_peers).clip(np.minimum(limit, 0), np.maximum(limit, 0)))
 
@@ -175,7 +184,7 @@ def weekly_noise(history: History, peers: Peers, panel: History, day: int) -> np
 def scales_of(
     spreads: np.ndarray, noise: np.ndarray, contrasts: np.ndarray, fleet_spreads: np.ndarray
 ) -> np.ndarray:
-    """Return (features, ids): the units in which a change is measured."""
+    """Return the units in which a change is measured, as (features, ids)."""
     least = np.full(by_channel(noise).shape, config.LEAST_SHAPE, np.float32)
     least[:, AMOUNTS] = config.LEAST_AMOUNT * contrasts[:, None]
     least[:, ROUGHNESS] = config.LEAST_ROUGHNESS_SCALE
@@ -204,12 +213,12 @@ class Panel:
 
     @property
     def n_ids(self) -> int:
-        """How many have lately reported on one day."""
+        """The largest number of ids that have lately reported on one day."""
         return int(self.counts.max())
 
     @property
     def n_days(self) -> int:
-        """On how many of the last days any has."""
+        """The number of recent days on which any id has reported."""
         return int(np.count_nonzero(self.counts))
 
     @property

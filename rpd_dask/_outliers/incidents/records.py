@@ -38,9 +38,9 @@ def incident_dtype(features: int) -> np.dtype:
 
 
 def usual_means(means: np.ndarray, day: int, ages: np.ndarray) -> np.ndarray:
-    """Return (ids, 7, channels): each weekday's mean reading in the four weeks before these ages.
+    """Return each weekday's mean reading in the four weeks before these ages.
 
-    ``means`` is a ring of (days, channels, ids).
+    The result is (ids, 7, channels). ``means`` is a ring of (days, channels, ids).
     """
     age_at = np.empty(config.DAYS, np.intp)
     age_at[days_back(day, range(config.DAYS))] = range(config.DAYS)

@@ -26,7 +26,10 @@ _IN_COMMON = {
 def incident_table(
     records: np.ndarray, last_day: int, names: Mapping[float, Hashable], wording: Wording
 ) -> pd.DataFrame:
-    """Return the most severe first. ``names`` has each key's id, or None for a single series."""
+    """Return the table of incidents, with the most severe first.
+
+    ``names`` has each key's id, or None for a single series.
+    """
     records = np.sort(records, order=["opened", "key", "cause"])
     singles, fleets = _split_off_fleets(records)
     rows = [_row(record, last_day, names, wording) for record in singles]
@@ -75,7 +78,10 @@ def _split_off_fleets(records: np.ndarray) -> tuple[np.ndarray, list[tuple[np.nd
 
 
 def _members(records: np.ndarray, free: np.ndarray, first: np.ndarray) -> tuple[np.ndarray, int]:
-    """Return these and those that joined later, and the day from which under half were affected."""
+    """Return the rows of a fleet's incident, and the day from which under half were affected.
+
+    The rows are ``first``, and those that joined later.
+    """
     ends = np.sort(records["closed"][first])
     closed = int(ends[len(first) // 2])
     joins = free & (_family(records) == _family(records[first[0]]))

@@ -73,7 +73,7 @@ class Notes(ById):
         )
 
     def noise(self) -> np.ndarray:
-        """Return (features, ids): that of the weeks before any change that is being judged."""
+        """Return the noise of the weeks before any change being judged, as (features, ids)."""
         earlier = medians(self.noises[config.NOISE_WEEKS], 2)
         return np.where(np.isnan(earlier), medians(self.noises), earlier)
 
@@ -82,7 +82,10 @@ _PARTS = {"history": History, "peers": Peers, "statuses": Statuses, "flags": Fla
 
 
 class Tracker:
-    """``open`` has the records of the open incidents, and ``ids`` stands for positions of ids."""
+    """Follows some ids from day to day, and opens and closes their incidents.
+
+    ``open`` has the records of the open incidents, and ``ids`` stands for positions of ids.
+    """
 
     history: History
     peers: Peers
@@ -91,7 +94,7 @@ class Tracker:
     notes: Notes
 
     def __init__(self, keys: np.ndarray, panel: Panel, saved: dict[str, np.ndarray]) -> None:
-        """Begin with the ids that ``arrays`` has saved, if any, and with these."""
+        """Begin with these keys, and with any ids whose state ``arrays`` has saved."""
         features = len(panel.spreads)
         self.panel = panel
         self._closed_dtype = incident_dtype(features)
@@ -117,7 +120,7 @@ class Tracker:
         return repack_fields(records[list(self._closed_dtype.names or ())])
 
     def step(self, day: int, today: Today) -> None:
-        """Follow a day, after the panel has."""
+        """Take in one day, and open and close incidents. The panel must have taken it in first."""
         means = mean_readings(today.features)
         statuses = self.statuses.add(day, today.statuses, today.digests, (means == 0).all(axis=0))
         is_measured = ~is_any(statuses, ABSENT, GAPPY) & ~today.is_closed
@@ -149,7 +152,7 @@ class Tracker:
         self._open_odd_days(day, today, is_odd, self._compare(day - 1))
 
     def accept(self, ids: np.ndarray, day: int) -> None:
-        """Close their incidents, and take the present as usual."""
+        """Close the incidents of these ids, and take their present state as usual."""
         status = self.statuses.days[day % config.DAYS].copy()
         is_outage = self.open["cause"] <= REPEATED
         status[self._ids[is_outage]] = self.open["cause"][is_outage]
@@ -343,7 +346,10 @@ class Tracker:
     def _follow_odd_days(
         self, day: int, today: Today, is_odd: np.ndarray, comparison: Comparison
     ) -> None:
-        """Odd days go on, even without a flag, while each day departs as they did."""
+        """Open, extend and close runs of odd days.
+
+        Odd days go on, even without a flag, while each day departs as they did.
+        """
         if is_odd.any():
             is_odd = is_odd & ~self._is_under_change(day, comparison)
         self._open_odd_days(day, today, is_odd, comparison)

@@ -50,7 +50,7 @@ class Wording(NamedTuple):
 
     @property
     def is_amount(self) -> bool:
-        """Whether each reading is what was used since the last, as one in kWh is."""
+        """Tell whether each reading is what was used since the last, as one in kWh is."""
         return bool(_AMOUNT.fullmatch(self.unit or ""))
 
     @property
@@ -59,7 +59,7 @@ class Wording(NamedTuple):
 
     @property
     def adds_up(self) -> bool:
-        """Whether a total means something. That of a flow or a voltage does not."""
+        """Tell whether a total means something. That of a flow or a voltage does not."""
         return not self.unit or self.is_amount or self.is_power
 
     def value(self, number: float, unit: str | None = None) -> str:
@@ -79,7 +79,10 @@ class Wording(NamedTuple):
         return float(record["readings"]) * (1 if record["is_daily"] else self.points_a_day)
 
     def excess(self, record: np.void) -> float:
-        """Return a total, which for a power is an energy; or else a mean difference."""
+        """Return how far an incident's readings lie above the expected ones.
+
+        That is a total, which for a power is an energy; or else a mean difference.
+        """
         if not record["days"]:
             return np.nan
         means = float((record["observed"] - record["expected"])[main_channel(record)])
@@ -90,7 +93,7 @@ class Wording(NamedTuple):
         return means / int(record["days"])
 
     def of_excess(self, excess: float, is_open: bool) -> str:
-        """Return the end of a sentence, which is empty if the excess is not known."""
+        """Word an excess as the end of a sentence, which is empty if the excess is not known."""
         if np.isnan(excess):
             return ""
         amount = self.value(abs(excess), f"{self.unit}h" if self.is_power else None)

@@ -31,7 +31,10 @@ def shape_half(normalized: np.ndarray) -> np.ndarray:
 def grouped_medians(
     values: np.ndarray, codes: np.ndarray, count: int, least: int = 1
 ) -> np.ndarray:
-    """From (rows, columns) to (count, columns); NaN where under ``least`` rows have the code."""
+    """Return the medians of the rows that share each code, as (count, columns).
+
+    ``values`` is (rows, columns). A median is NaN where under ``least`` rows have the code.
+    """
     order, sizes = np.argsort(codes, kind="stable"), np.bincount(codes + 1, minlength=count + 1)
     starts, sizes = sizes.cumsum()[:-1], sizes[1:]
     medians = np.full((count, values.shape[1]), np.nan, values.dtype)
@@ -43,7 +46,7 @@ def grouped_medians(
 
 @dataclass(frozen=True)
 class SeriesBaselines:
-    """Each array has a row for each id, in the order of their keys."""
+    """The baselines of some ids. Each array has a row for each id, in the order of their keys."""
 
     keys: np.ndarray  # (ids,)
     centres: np.ndarray  # (ids, channels)
@@ -55,7 +58,7 @@ class SeriesBaselines:
 
     @classmethod
     def fit(cls, curves: LabelledCurves, channels: int) -> Self:
-        """The curves must include all that are to count for their ids."""
+        """Fit a baseline to each id. The curves must include all that are to count for it."""
         if (dead := has_died(curves, channels)).any():
             curves = curves.take(~dead)
         keys, ids = np.unique(curves.keys, return_inverse=True)
@@ -94,16 +97,19 @@ class SeriesBaselines:
         return SeriesBaselines(*(getattr(self, field.name)[ids] for field in fields(self)))
 
     def get_indexer(self, keys: np.ndarray) -> np.ndarray:
-        """Each key's row, or -1."""
+        """Return the row of each key, or -1 for an unknown one."""
         places = np.searchsorted(self.keys, keys)
         return np.where(np.append(self.keys, np.nan)[places] == keys, places, -1)
 
     def kinds(self, curves: LabelledCurves, ids: np.ndarray) -> np.ndarray:
-        """Each curve's kind of day, in which a weekday with a routine is a kind of its own."""
+        """Return each curve's kind of day. A weekday with a routine is a kind of its own."""
         return _with_routines(curves, self.routines, ids)
 
     def normalize(self, values: np.ndarray, ids: np.ndarray, kinds: np.ndarray) -> np.ndarray:
-        """From (curves, length) to (curves, 2 x length). Gaps follow the id's profile."""
+        """Return the normalized form of (curves, length) readings, as (curves, 2 x length).
+
+        Gaps follow the id's profile.
+        """
         scaled = _scale(self._by_channel(values), self.centres[ids], self.sizes[ids])
         if (rows := np.flatnonzero(gap_shares(np.isnan(values)))).size:
             profiles = np.nan_to_num(scaled_half(self.profiles[ids[rows], kinds[rows]]))
@@ -111,19 +117,19 @@ class SeriesBaselines:
         return _with_shapes(scaled, self.deviations[ids])
 
     def impute(self, scaled: np.ndarray, expected: np.ndarray, ids: np.ndarray) -> np.ndarray:
-        """Scaled curves as normalized ones, whose gaps follow the expected (curves, length)."""
+        """Normalize scaled curves, with gaps that follow the expected (curves, length)."""
         whole = _impute(self._by_channel(scaled), self._by_channel(expected))
         return _with_shapes(whole, self.deviations[ids])
 
     def unscale(self, scaled: np.ndarray, ids: np.ndarray) -> np.ndarray:
-        """(curves, length), back in the units of the readings."""
+        """Return scaled curves in the units of the readings, as (curves, length)."""
         centres = self.centres[ids, :, None]
         values = self._by_channel(scaled) * self.sizes[ids, :, None] + centres
         values[np.abs(values) < config.ROUNDING * np.abs(centres)] = 0
         return values.reshape(scaled.shape)
 
     def is_idle(self, values: np.ndarray, ids: np.ndarray, kinds: np.ndarray) -> np.ndarray:
-        """Whether each curve is flat at a level where its id often rests on that kind of day."""
+        """Tell which curves are flat at a level where their id often rests on that kind of day."""
         values, levels = self._by_channel(values), self.idle_levels[ids, kinds, :, None]
         idle = (values[:, 0, 0] == levels[:, 0, 0]) | np.isnan(values[:, 0, 0])
         idle[idle] = ((values[idle] == levels[idle]) | np.isnan(values[idle])).all(axis=(1, 2))
@@ -134,7 +140,7 @@ class SeriesBaselines:
 
 
 def has_died(curves: LabelledCurves, channels: int) -> np.ndarray:
-    """The mask of the flat days that end the history of an id which once worked.
+    """Return the mask of the flat days that end the history of an id which once worked.
 
     However many they are, they are not what is usual for it.
     """
@@ -148,9 +154,10 @@ def has_died(curves: LabelledCurves, channels: int) -> np.ndarray:
 def _idle_levels(
     values: np.ndarray, cells: np.ndarray, count: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The levels, (count, channels), and which of the (curves, channels, points) are not at them.
+    """Return the level at which each cell is often flat, and the mask of the curves not at it.
 
-    A cell is an id on a kind of day.
+    The levels are (count, channels), and ``values`` is (curves, channels, points). A cell is an id
+    on a kind of day.
     """
     flat = np.where(is_flat(values, values.shape[1])[:, None], values[:, :, 0], np.nan)
     levels = grouped_medians(flat, cells, count)
@@ -163,7 +170,10 @@ def _idle_levels(
 def _profiles(
     normalized: np.ndarray, gaps: np.ndarray, cells: np.ndarray, count: int
 ) -> np.ndarray:
-    """(count, 2 x length). Straight lines count only at a point that no curve measured."""
+    """Return the median normalized curve of each cell, as (count, 2 x length).
+
+    The straight lines across gaps count only at a point that no curve measured.
+    """
     profiles = grouped_medians(normalized, cells, count, config.MIN_CURVES_FOR_PROFILE)
     if not gaps.any():
         return profiles
@@ -173,7 +183,7 @@ def _profiles(
 
 
 def _grouped_means(values: np.ndarray, codes: np.ndarray, count: int) -> np.ndarray:
-    """From (rows, columns) to (count, columns)."""
+    """Return the means of the (rows, columns) that share each code, as (count, columns)."""
     weights = 1 / np.bincount(codes, minlength=count)[codes].astype(values.dtype)
     return np.asarray(
         csr_array((weights, (codes, np.arange(len(codes)))), (count, len(codes))) @ values
@@ -183,9 +193,10 @@ def _grouped_means(values: np.ndarray, codes: np.ndarray, count: int) -> np.ndar
 def _routines(
     curves: LabelledCurves, ids: np.ndarray, scaled: np.ndarray, active: np.ndarray
 ) -> np.ndarray:
-    """(ids, 7): a new kind of day for each weekday that keeps departing from the other workdays.
+    """Give a new kind of day to each weekday that keeps departing from the other workdays.
 
-    ``scaled`` is (curves, length). The workdays around each day take the season out.
+    The result is (ids, 7). ``scaled`` is (curves, length). The workdays around each day take the
+    season out.
     """
     count, workdays = ids.max() + 1, active & (curves.weekdays >= 0)
     if not workdays.any():
@@ -214,7 +225,7 @@ def _with_routines(curves: LabelledCurves, routines: np.ndarray, ids: np.ndarray
 
 
 def _impute(scaled: np.ndarray, expected: np.ndarray) -> np.ndarray:
-    """The curves with no NaN: the likeliest values, and so no evidence. Both are 3-D.
+    """Fill the curves' gaps with the likeliest values, which add no evidence. Both are 3-D.
 
     The departure from the expected runs straight across a gap. Beyond the first or the last
     reading it fades to that of the whole curve, which counts as far as the curve was measured.
@@ -230,7 +241,7 @@ def _impute(scaled: np.ndarray, expected: np.ndarray) -> np.ndarray:
 
 
 def _scale(values: np.ndarray, centres: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-    """(curves, channels, points), by a centre and a size of shape (curves, channels)."""
+    """Centre and scale (curves, channels, points) by centres and sizes of (curves, channels)."""
     with np.errstate(over="ignore"):
         scaled = np.subtract(values, centres[:, :, None], order="C")
         scaled /= sizes[:, :, None]
@@ -238,7 +249,10 @@ def _scale(values: np.ndarray, centres: np.ndarray, sizes: np.ndarray) -> np.nda
 
 
 def _with_shapes(scaled: np.ndarray, usual_deviations: np.ndarray) -> np.ndarray:
-    """From (curves, channels, points) and (curves, channels) to (curves, 2 x length)."""
+    """Return each scaled curve followed by its shape, as (curves, 2 x length).
+
+    ``scaled`` is (curves, channels, points), and ``usual_deviations`` is (curves, channels).
+    """
     normalized = np.empty((len(scaled), 2, *scaled.shape[1:]), np.float32)
     floors = config.SHAPE_FLOOR * usual_deviations
     fill_shapes(np.ascontiguousarray(scaled, np.float64), floors, normalized)
@@ -254,9 +268,10 @@ def nearest_days(
     reach: float,
     last_day: float,
 ) -> np.ndarray:
-    """(curves, up to 24): for each wanted one, the nearest usable rows of its series, up to a -1.
+    """Return the nearest usable rows of each wanted curve's series, as (curves, up to 24).
 
-    All arguments but the last two are (curves,). Without dates, the result has no columns.
+    Each list goes up to a -1. All arguments but the last two are (curves,). Without dates, the
+    result has no columns.
     """
     days = np.ascontiguousarray(days)
     (dated,) = np.nonzero(wanted & ~np.isnan(days))
@@ -268,7 +283,10 @@ def nearest_days(
 
 
 def nearby_medians(padded: np.ndarray, nearby: np.ndarray, otherwise: np.ndarray) -> np.ndarray:
-    """Of the rows that each row of ``nearby`` lists, where they are enough. See ``pad_rows``."""
+    """Return the medians of the rows that each row of ``nearby`` lists.
+
+    Where those are too few, ``otherwise`` stands in. ``padded`` comes from ``pad_rows``.
+    """
     medians = np.array(otherwise, np.float32)
     if nearby.size:
         medians_of_rows(padded, nearby, config.MIN_NEARBY_DAYS, medians)

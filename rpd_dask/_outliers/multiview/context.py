@@ -39,7 +39,7 @@ class Readings(NamedTuple):
 
     @classmethod
     def from_departures(cls, values: np.ndarray) -> Self:
-        """As for curves that have no other day near them."""
+        """Make the readings of curves that have no other day near them, from their departures."""
         steps, unknown = np.diff(values, prepend=np.nan), np.full_like(values, np.nan)
         return cls(values, steps, unknown, np.zeros(values.shape[:2]), unknown, unknown, unknown)
 
@@ -83,9 +83,10 @@ class CurvesInContext:
         last_day: float,
         wanted: np.ndarray | None = None,
     ) -> Self:
-        """Days after ``last_day`` look only back, so that later data never changes their scores.
+        """Normalize the curves, and find the nearby days of each.
 
-        With the mask ``wanted``, only the curves that it needs are normalized.
+        Days after ``last_day`` look only back, so that later data never changes their scores. With
+        the mask ``wanted``, only the curves that it needs are normalized.
         """
         values, ids = curves.values, baselines.get_indexer(curves.keys)
         kinds = baselines.kinds(curves, ids)
@@ -110,11 +111,14 @@ class CurvesInContext:
         return cls(baselines, ids, kinds, pad_rows(normalized), gaps, idle, nearby, previous)
 
     def profiles(self, rows: np.ndarray) -> np.ndarray:
-        """The usual curve of each one's id on its kind of day; NaN for a short history."""
+        """Return the usual curve of each row's id on its kind of day; NaN for a short history."""
         return self.baselines.profiles[self.ids[rows], self.kinds[rows]]
 
     def with_expected(self, rows: np.ndarray, profiles: np.ndarray) -> ObservedAndExpected:
-        """``profiles`` are those of these rows, or what stands in for them."""
+        """Return the curves of these rows beside what they are compared with.
+
+        ``profiles`` are those of these rows, or what stands in for them.
+        """
         observed, gaps = self.normalized[rows], self.gaps[rows]
         nearby = nearby_medians(self.normalized, self.nearby[rows], profiles)
         # The nearby days know the season, and so fill a gap better than the profile did.
@@ -125,11 +129,11 @@ class CurvesInContext:
         return ObservedAndExpected(observed, profiles, nearby, gaps)
 
     def nearby_scores(self, log_scores: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        """The medians of the nearby days' scores, (curves, measures); NaN for too few days."""
+        """Return the medians of the nearby days' scores, (curves, measures); NaN if too few."""
         return nearby_medians(pad_rows(log_scores), self.nearby[rows], log_scores[rows] * np.nan)
 
     def is_typical(self) -> np.ndarray:
-        """Whether each curve is like its own id's others, and so may be an example for all ids.
+        """Tell which curves are like their own id's others, and so may be examples for all ids.
 
         Otherwise the weeks for which one meter was dead would excuse any other that dies.
         """
@@ -146,7 +150,10 @@ class CurvesInContext:
         return np.asarray(~(is_far | is_still).any(axis=1))
 
     def readings(self, rows: np.ndarray, expected: np.ndarray) -> Readings:
-        """``expected`` is (rows, length): the scaled half of the medians of their nearby days."""
+        """Compare these rows with their nearby days, reading by reading.
+
+        ``expected`` is (rows, length): the scaled half of the medians of their nearby days.
+        """
         whole_steps, measured, final_repeats = self._steps
         expected = self._by_channel(expected)
         otherwise = (expected - np.roll(expected, 1, axis=2)).reshape(len(rows), -1)
@@ -187,7 +194,7 @@ def _previous_days(days: np.ndarray, ids: np.ndarray) -> np.ndarray:
 
 
 def with_nearby(nearby: np.ndarray, wanted: np.ndarray) -> np.ndarray:
-    """The mask, with the days that the wanted ones are compared with."""
+    """Return the mask of the wanted curves and of the days that they are compared with."""
     if wanted.all():
         return wanted
     needed = np.append(wanted, False)

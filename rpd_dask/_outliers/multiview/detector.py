@@ -152,7 +152,7 @@ class MultiViewDetector(Detector, ReferenceMixin):
         self.id = id
 
     def explain(self, X: CurvesLike, *, groups: Labels | None = None) -> xr.Dataset:
-        """In which view each curve is oddest, when, and what was expected; lazy if ``X`` is.
+        """Show in which view each curve is oddest, when, and what was expected; lazy if ``X`` is.
 
         Parameters
         ----------
@@ -171,7 +171,7 @@ class MultiViewDetector(Detector, ReferenceMixin):
         return self._explain(curves, groups).labelled(curves)
 
     def incidents(self, X: CurvesLike, *, groups: Labels | None = None) -> pd.DataFrame:
-        """The faults in a history of days, each as one row, the most severe first.
+        """List the faults in a history of days, each as one row, the most severe first.
 
         It follows each id from day to day, so it also finds a change that is too small on any one
         day, such as a leak. Give it all the days that you have: an id needs some three weeks
@@ -224,7 +224,10 @@ class MultiViewDetector(Detector, ReferenceMixin):
             )
 
     def _with_past(self, table: Array) -> tuple[Array, float]:
-        """The days, after those that only the model has of their ids; and their own first day."""
+        """Put the earlier days that the model has of these ids before the table, and return it.
+
+        Also returns the first day of the table as it was given.
+        """
         (table,) = persist("Describing days", table)
         counts, past = LabelCounts.from_labels(table[:, :2]), QueryColumns.unpack(self._past)
         keys = past.keys if counts.keys.index.any() else 0 * past.keys  # For curves without ids.
@@ -239,7 +242,7 @@ class MultiViewDetector(Detector, ReferenceMixin):
 
     @property
     def skipped_(self) -> dict[Hashable, str]:
-        """For each group that could not be fitted, the reason."""
+        """The reason why each skipped group could not be fitted."""
         return dict(self._fitted.skipped)
 
     def _fit_summary(self) -> list[str]:
@@ -287,7 +290,10 @@ class MultiViewDetector(Detector, ReferenceMixin):
         return next(iter(fitted.fits.values())).scores
 
     def _choose_views(self, curves: Curves) -> tuple[Array | float, Array | float, LabelCounts]:
-        """Decide whether ids and dates count, and return them as they then do."""
+        """Decide whether ids and dates count, and return the keys, the days and their counts.
+
+        Keys or days that do not count are returned as one constant.
+        """
         keys, days, n = id_keys_of(curves, self.id, hold=True), days_of(curves), len(curves)
         if n <= max_scores_in_memory():  # Each pass would decode them again.
             keys, days = compute("Reading labels", keys, days)
@@ -373,23 +379,32 @@ class MultiViewDetector(Detector, ReferenceMixin):
         return self._groups().codes(curves, groups) if self._groups().named else 0.0
 
     def _context_days(self) -> int:
-        """The nearby days have theirs, and each of those has the day before."""
+        """Return how many days away another curve may lie, and still bear on a curve's score.
+
+        The nearby days have theirs, and each of those has the day before.
+        """
         return int(2 * self._calendar().reach) + 1 if self._is_dated() else 0
 
     def _scores_curves_alone(self) -> bool:
         return not self._is_dated()
 
     def _context_filter(self, wanted: np.ndarray) -> ContextRows:
-        """``wanted`` has keys and days. In a group, any id may be new."""
+        """Return the filter for the rows that the wanted curves depend on.
+
+        ``wanted`` has keys and days. In a group, any id may be new.
+        """
         known = np.empty(0) if self._groups().named else self._ensembles[0].baselines.keys
         return ContextRows.from_labels(wanted, known, self._calendar())
 
     def _id_in(self, curves: Curves) -> str | None:
-        """Our stores call it ``id``, whatever it was in the fit."""
+        """Return the parameter ``id`` if the curves have a coordinate of that name, or else None.
+
+        Our stores call the coordinate ``id``, whatever it was in the fit.
+        """
         return self.id if self.id in curves.coordinates() else None
 
     def _keys_and_days(self, curves: Curves) -> tuple[Array | float, Array | float]:
-        """Each curve's key and day, as far as they count."""
+        """Return each curve's key and day, as far as they count."""
         keys = id_keys_of(curves, self._id_in(curves)) if self._by_id else None
         days = days_of(curves) if self._context_days() else np.nan
         if days is None or (keys is None and self._only_key is None):
@@ -402,7 +417,10 @@ class MultiViewDetector(Detector, ReferenceMixin):
     def _table(
         self, curves: Curves, groups: Labels | None, wanted: np.ndarray | None
     ) -> tuple[Array, np.ndarray | None]:
-        """The rows that those at the wanted positions need, and their positions among these."""
+        """Return a packed ``QueryColumns`` of the rows that those at the wanted positions need.
+
+        Also returns the positions of the wanted rows among these.
+        """
         self._check_query(curves)
         values, (keys, days) = measured_values(curves), self._keys_and_days(curves)
         codes, is_wanted = self._codes(curves, groups), cast("Array | float", 1.0)

@@ -24,7 +24,7 @@ from .tables import N_DAY_KINDS, N_KINDS, LabelledCurves
 
 
 def to_depths(anomaly_scores: np.ndarray) -> np.ndarray:
-    """1 / (1 + e^z), which is 0.5 for a middling curve."""
+    """Return the depth 1 / (1 + e^z) of each anomaly score z. It is 0.5 for a middling curve."""
     return 1 / (1 + np.exp(np.minimum(anomaly_scores, config.MAX_ANOMALY_SCORE)))
 
 
@@ -39,7 +39,10 @@ def default_threshold(depths: SortedValues, combination: config.Combination) -> 
 
 
 def with_pooled(profiles: np.ndarray, kinds: np.ndarray, pooled: np.ndarray) -> np.ndarray:
-    """The profile of all ids, (kinds of day, 2 x length), where that of a curve's own is NaN."""
+    """Return the curves' profiles, with the profile of all ids where a curve's own is NaN.
+
+    ``pooled`` is (kinds of day, 2 x length).
+    """
     return np.where(
         np.isnan(profiles), pooled[np.where(kinds < N_DAY_KINDS, kinds, WORKDAY)], profiles
     )
@@ -76,12 +79,15 @@ class FittedMeasures:
         return curves._replace(readings=context.readings(rows, scaled_half(curves.nearby)))
 
     def raw_log_scores(self, curves: ObservedAndExpected) -> np.ndarray:
-        """(curves, measures)"""
+        """Return the logarithm of each measure's score plus its floor, as (curves, measures)."""
         scores = np.column_stack([each.score(curves) for each in self.measures.values()])
         return np.asarray(np.log(scores + self.floors))
 
     def log_scores(self, context: CurvesInContext, wanted: np.ndarray) -> np.ndarray:
-        """(curves of the context, measures); NaN for those that the mask does not want."""
+        """Return the log scores of the context's curves, as (curves, measures).
+
+        They are NaN for the curves that the mask does not want.
+        """
         scores = np.full((len(wanted), len(self.measures)), np.nan, np.float32)
 
         def fill(rows: np.ndarray) -> None:
@@ -95,9 +101,10 @@ class FittedMeasures:
         return scores
 
     def less_usual(self, found: LogScores, usual: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """What ``ScoreCombiner`` takes. ``usual`` is (curves, measures).
+        """Return the curves' own and nearby log scores less the usual ones, for ``ScoreCombiner``.
 
-        An imputed stretch is smoother than any example, so a curve with gaps resembles none.
+        ``usual`` is (curves, measures). An imputed stretch is smoother than any example, so a curve
+        with gaps resembles none.
         """
         own, nearby = np.nan_to_num(found.own - usual), np.nan_to_num(found.nearby - usual)
         by_examples = np.array([measure.BY_EXAMPLES for measure in self.measures.values()])
@@ -106,13 +113,16 @@ class FittedMeasures:
 
 
 def _centre_and_spread(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Of each column."""
+    """Return the median of each column, and its spread from there to a high quantile."""
     median, high = np.quantile(values, [0.5, config.SPREAD_QUANTILE], axis=0)
     return median, np.maximum(high - median, config.MIN_SPREAD)
 
 
 def _slopes(log_scores: np.ndarray, seasons: np.ndarray, clip: np.ndarray) -> np.ndarray:
-    """Of each column, by least squares. Without seasons, the nearby days' scores are only noise."""
+    """Return each column's least-squares slope of the log scores on the seasons, from 0 to 1.
+
+    Without seasons, the nearby days' scores are only noise.
+    """
     # Sorted, since the order of the rows depends on the chunks.
     terms = np.sort([log_scores.clip(-clip, clip) * seasons, np.square(seasons)], axis=1)
     products, squares = terms.sum(axis=1)
@@ -161,12 +171,15 @@ class ScoreCombiner:
         return replace(unscaled, centre=float(centre), spread=float(max(spread, trust.mean())))
 
     def standardize(self, log_scores: np.ndarray, nearby: np.ndarray) -> np.ndarray:
-        """(curves, measures)"""
+        """Return the log scores on one weighted scale, less what the nearby days excuse.
+
+        The result is (curves, measures).
+        """
         excused = self.slopes * nearby.clip(-self.limits, self.limits)
         return np.asarray((log_scores - excused - self.centres) * self.factors)
 
     def anomaly_score(self, log_scores: np.ndarray, nearby: np.ndarray) -> np.ndarray:
-        """A soft maximum of the measures: 0 for a middling curve, and up to 1 for most."""
+        """Return a soft maximum of the measures: 0 for a middling curve, and up to 1 for most."""
         each = self.sharpness * self.standardize(log_scores, nearby).T
         highest = reduce(np.maximum, each)
         soft = (highest + np.log(sum(np.exp(row - highest) for row in each))) / self.sharpness
@@ -187,7 +200,10 @@ class FittedEnsemble:
     def _relative_scores(
         self, curves: LabelledCurves, wanted: np.ndarray
     ) -> tuple[CurvesInContext, np.ndarray, np.ndarray]:
-        """What ``ScoreCombiner`` takes, for the wanted curves; 0 for an idle one."""
+        """Return the context, and the wanted curves' own and nearby log scores less the usual.
+
+        These are what ``ScoreCombiner`` takes. They are 0 for an idle curve.
+        """
         baselines = self.baselines.take(np.unique(self.baselines.get_indexer(curves.keys)))
         context = CurvesInContext.from_curves(curves, baselines, self.reach, self.last_day, wanted)
         needed = with_nearby(context.nearby, wanted & ~context.idle)
@@ -201,12 +217,15 @@ class FittedEnsemble:
         return to_depths(np.where(idle, 0, self.combiner.anomaly_score(log_scores, nearby)))
 
     def score(self, curves: LabelledCurves, wanted: np.ndarray) -> np.ndarray:
-        """(wanted curves, 1)"""
+        """Return the depths of the wanted curves, as (wanted curves, 1)."""
         context, log_scores, nearby = self._relative_scores(curves, wanted)
         return self._depths(context.idle[wanted], log_scores, nearby)[:, None]
 
     def explain(self, curves: LabelledCurves, wanted: np.ndarray) -> np.ndarray:
-        """(wanted curves, 1 + 3 x length): the view, direction, contributions and expected."""
+        """Return each wanted curve's view, direction, contributions and expected values.
+
+        They stand side by side, as (wanted curves, 1 + 3 x length).
+        """
         context, log_scores, nearby = self._relative_scores(curves, wanted)
         (rows,), measures = np.nonzero(wanted), list(self.scorers.measures.values())
         # A short history weakens a measure as evidence, but not as a description.
@@ -230,13 +249,13 @@ class FittedEnsemble:
         return np.column_stack([views, directions, directions**2 * outlyingness[:, None], expected])
 
     def for_new_ids(self, curves: LabelledCurves) -> Self:
-        """With baselines that are fitted to these curves, in place of its own."""
+        """Return a copy with baselines that are fitted to these curves, in place of its own."""
         baselines = SeriesBaselines.fit(curves, self.baselines.centres.shape[1])
         offsets = self.offsets[np.full(len(baselines.keys) + 1, -1)]
         return replace(self, baselines=baselines, offsets=offsets)
 
     def with_ids(self, curves: LabelledCurves) -> Self:
-        """The same, beside its own."""
+        """Return a copy with baselines that are fitted to these curves, beside its own."""
         baselines = SeriesBaselines.concat([self.baselines, self.for_new_ids(curves).baselines])
         offsets = self.offsets[[*self.baselines.get_indexer(baselines.keys), -1]]
         return replace(self, baselines=baselines, offsets=offsets)
@@ -302,7 +321,7 @@ class FittedEnsemble:
 
 
 def _from_format_3(state: State) -> State:
-    """With the values that its scores were made by."""
+    """Complete a state of format 3 with the values that its scores were made by."""
     kinds = [*range(N_DAY_KINDS), *[WORKDAY] * (N_KINDS - N_DAY_KINDS)]
     return state | {
         **{key: state[key][:, kinds] for key in ("idle_levels", "profiles", "offsets")},

@@ -14,7 +14,7 @@ from . import config
 
 
 def coarsen(rows: np.ndarray) -> np.ndarray:
-    """Long rows as the means of short runs, which bounds the cost of a search among them."""
+    """Shorten long rows to the means of short runs, to bound the cost of a search among them."""
     if (run := -(-rows.shape[1] // config.MAX_SHAPE_FEATURES)) == 1:
         return rows
     padded = np.pad(rows, ((0, 0), (0, -rows.shape[1] % run)))
@@ -22,13 +22,13 @@ def coarsen(rows: np.ndarray) -> np.ndarray:
 
 
 def smoothing_width(points: int) -> int:
-    """About an eighth of a curve; odd for a long one."""
+    """Return the width of a moving mean: about an eighth of a curve, and odd for a long one."""
     width = max(config.MIN_ROUGHNESS_WINDOW, points // config.ROUGHNESS_WINDOWS)
     return width | (width > config.MAX_ROUGHNESS_FEATURES)
 
 
 def roughness(shapes: np.ndarray, points: int) -> np.ndarray:
-    """The mean size of the steps around each step, as (curves, channels, points - 1)."""
+    """Return the mean size of the steps around each step, as (curves, channels, points - 1)."""
     steps = np.abs(np.diff(shapes.reshape(-1, points)))
     fill_moving_means(steps, smoothing_width(points), means := np.empty_like(steps))
     return means.reshape(len(shapes), -1, points - 1)
@@ -85,13 +85,13 @@ class RandomFilters:
         return features
 
     def panels(self, normalized: np.ndarray) -> np.ndarray:
-        """(panels, features, 64), softened so that one wild feature cannot drown the rest."""
+        """Return the features as (panels, features, 64), softened so that none drowns the rest."""
         features = self._raw_features(normalized)
         soften(features, writable(self.centres), writable(self.scales))
         return features
 
     def features(self, normalized: np.ndarray) -> np.ndarray:
-        """The same, as (curves, features)."""
+        """Return the softened features of normalized curves, as (curves, features)."""
         return as_rows(self.panels(normalized))[: len(normalized)]
 
 
@@ -107,7 +107,7 @@ class NeighbourIndex:
         return np.asarray(squares, np.float32) / 2
 
     def nearest(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The distances and the places of each row's neighbours, both (rows, neighbours)."""
+        """Return the distances and places of each row's neighbours, both (rows, neighbours)."""
         return self.nearest_to_panels(as_panels(rows), len(rows))
 
     def nearest_to_panels(self, panels: np.ndarray, n: int) -> tuple[np.ndarray, np.ndarray]:
@@ -117,16 +117,17 @@ class NeighbourIndex:
         return distances[:n], places[:n]
 
     def local_scales(self) -> np.ndarray:
-        """Each example's mean distance from its own neighbours."""
+        """Return each example's mean distance from its own neighbours."""
         own = self.nearest(self.rows)[0].mean(axis=1)
         return np.asarray(own + config.LOCAL_SCALE_FLOOR * np.median(own) + 1e-6)
 
     def relative_distances(
         self, rows: np.ndarray, local_scales: np.ndarray, exponent: float
     ) -> np.ndarray:
-        """The mean distance, partly excused by the neighbours' own, as sparse kinds of curve need.
+        """Return each row's mean distance from its neighbours, partly excused by their own.
 
-        With an exponent of 1, this is about the local outlier factor (Breunig and others 2000).
+        Sparse kinds of curve need that excuse. With an exponent of 1, this is about the local
+        outlier factor (Breunig and others 2000).
         """
         distances, places = self.nearest(rows)
         return np.asarray(distances.mean(axis=1) / local_scales[places].mean(axis=1) ** exponent)

@@ -153,7 +153,10 @@ class _SamplingPlan:
         return cls(keys, counts, size, dated, _last_day(days, calendar.spacing), calendar)
 
     def assign_roles(self, table: Array) -> Array:
-        """The rows get their roles and positions. Unused ones are left out, or lose their keys."""
+        """Return the table with each row's roles and position filled in.
+
+        Unused rows are left out, or lose their keys.
+        """
         totals = self.counts.sum(axis=1)
         undated = self.sample_size + totals.clip(max=config.UNDATED_CURVES_PER_ID).sum()
         used = totals.sum() if self.dated else undated
@@ -195,7 +198,7 @@ class _SamplingPlan:
 def _count_cells(
     calendar: Calendar, points: int, block: np.ndarray, start: int
 ) -> tuple[pd.Series, pd.Series]:
-    """The curves of each id on each kind of day; and those that have ended by each day."""
+    """Count the curves of each id on each kind of day, and those that have ended by each day."""
     table = FitColumns.unpack(block)
     cells = table.keys.astype(np.int64) * N_DAY_KINDS + calendar.kinds(table.days)
     counted, is_unfinished = has_readings(table.values), np.isnan(table.values[:, points - 1])
@@ -207,7 +210,7 @@ def _merge_cell_counts(parts: list[tuple[pd.Series, pd.Series]]) -> tuple[pd.Ser
 
 
 def _last_day(counts: pd.Series, spacing: float) -> float:
-    """Of the days by which curves are counted, but for a few that lie far ahead of the rest."""
+    """Return the last of the counted days, but for a few curves that lie far ahead of the rest."""
     counts = counts.sort_index()
     days, later = counts.index.to_numpy(np.float64), counts.sum() - counts.cumsum().to_numpy()
     is_end = np.diff(days, append=np.inf) > config.STRAY_GAP * spacing
@@ -245,7 +248,7 @@ def _first_pass(
 
 
 class _Sample(NamedTuple):
-    """In random order."""
+    """The sampled curves of all ids, in random order."""
 
     curves: ObservedAndExpected
     day_kinds: np.ndarray  # (curves,)
@@ -308,9 +311,10 @@ def _second_pass(
     baselines: SeriesBaselines,
     ids: np.ndarray,
 ) -> tuple[_SecondPassPart, list[np.ndarray]]:
-    """``baselines`` are this part's own, and ``ids`` their places among all.
+    """Find the usual log scores of one part's ids, and those that the combiner is fitted to.
 
-    Also returns what ``_final_scores`` takes; of no curve, unless they are to be scored.
+    ``baselines`` are this part's own, and ``ids`` their places among all. Also returns what
+    ``_final_scores`` takes; of no curve, unless they are to be scored.
     """
     table = FitColumns.unpack(block)
     curves, reach = LabelledCurves.from_table(table, plan.calendar), plan.calendar.reach
@@ -341,7 +345,7 @@ def _second_pass(
 def _usual_scores(
     ids: np.ndarray, kinds: np.ndarray, log_scores: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The cells of these ids, and the count and the median of the scores that speak for each.
+    """Return the cells of these ids, and the count and median of the scores that speak for each.
 
     A few weekends would give a noisy median, so the whole id speaks for them.
     """
@@ -361,7 +365,10 @@ def _usual_scores(
 
 
 def _offsets(parts: Sequence[_SecondPassPart], pooled: np.ndarray, n_ids: int) -> np.ndarray:
-    """(ids + 1, kinds, measures), shrunk toward the pooled scores where an id has few curves."""
+    """Return each id's usual log scores, and then a new id's, as (ids + 1, kinds, measures).
+
+    They are shrunk toward the pooled scores where an id has few curves.
+    """
     offsets = np.tile(pooled, ((n_ids + 1) * N_KINDS, 1))
     for part in parts:
         enough = part.counts >= config.MIN_CURVES_FOR_PROFILE
@@ -373,7 +380,7 @@ def _offsets(parts: Sequence[_SecondPassPart], pooled: np.ndarray, n_ids: int) -
 def _less_offsets(
     scorers: FittedMeasures, parts: list[LogScores], offsets: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """What ``ScoreCombiner`` takes."""
+    """Return the parts' own and nearby log scores less their offsets, for ``ScoreCombiner``."""
     found = LogScores(*map(np.concatenate, zip(*parts, strict=True)))
     return scorers.less_usual(found, offsets[found.ids, found.kinds])
 
@@ -391,7 +398,10 @@ def _final_scores(
     idle: np.ndarray,
     *arrays: np.ndarray,
 ) -> np.ndarray:
-    """Pairs of score and position. ``arrays`` are a ``LogScores``, and then the part's offsets."""
+    """Return a row of score and position for each curve of a part.
+
+    ``arrays`` are a ``LogScores``, and then the part's offsets.
+    """
     relative = _less_offsets(scorers, [LogScores._make(arrays[:-1])], arrays[-1])
     anomaly = np.append(combiner.anomaly_score(*relative), np.zeros(len(idle)))
     return np.column_stack([to_depths(anomaly), np.append(positions, idle)])

@@ -31,22 +31,22 @@ class Measure(ABC):
     @classmethod
     @abstractmethod
     def fit(cls, sample: ObservedAndExpected, grid: Grid, seed: int) -> Self:
-        """The sample is in random order."""
+        """Fit the measure to a sample, which is in random order."""
 
     @abstractmethod
     def score(self, curves: ObservedAndExpected) -> np.ndarray:
-        """(curves,). A curve's score must not depend on the others."""
+        """Return each curve's score, as (curves,). It must not depend on the other curves."""
 
     @abstractmethod
     def state(self) -> list[object]:
-        """What ``from_state`` needs. Its order is part of the format."""
+        """Return what ``from_state`` needs. Its order is part of the format."""
 
     @classmethod
     @abstractmethod
     def from_state(cls, state: list) -> Self: ...
 
     def departures(self, curves: ObservedAndExpected, spreads: np.ndarray) -> np.ndarray:
-        """How far each point lies from what was expected, as (curves, length).
+        """Return how far each point lies from what was expected, as (curves, length).
 
         A pattern has no one point, so it goes by the plain difference, which a reader can see.
         """
@@ -100,7 +100,7 @@ class LevelMeasure(ProjectionMeasure):
 
 
 class CalendarLevelMeasure(ProjectionMeasure):
-    """Only in models of format 3."""
+    """The level's departure from the nearby days, which only models of format 3 have."""
 
     VIEW, ON_SHAPE = "calendar", False
 
@@ -218,10 +218,13 @@ class ReadingMeasure(Measure):
 
     @abstractmethod
     def _by_point(self, readings: Readings) -> np.ndarray:
-        """(curves, channels, points), at least 0. A point without evidence may be NaN."""
+        """Return how odd each reading is, as (curves, channels, points) and at least 0.
+
+        A point without evidence may be NaN.
+        """
 
     def _culprits(self, by_point: np.ndarray) -> np.ndarray:
-        """The mask of the readings that give the score."""
+        """Return the mask of the readings that give the score."""
         return np.asarray(by_point == by_point.max(axis=(1, 2), keepdims=True))
 
     def _readings(self, curves: ObservedAndExpected) -> Readings:
@@ -251,7 +254,10 @@ class ReadingMeasure(Measure):
 
 
 def _over_noise(departures: np.ndarray, noise: np.ndarray, floor: float) -> np.ndarray:
-    """Larger at the times when the id is usually quiet. All but ``floor`` are 3-D."""
+    """Divide departures by the id's relative noise, so that they count more at its quiet times.
+
+    All arguments but ``floor`` are 3-D.
+    """
     noise, width = np.ascontiguousarray(noise, np.float32), smoothing_width(noise.shape[2])
     relative = np.empty_like(noise)
     fill_relative_noise(noise, width, floor, config.CHANNEL_NOISE_FLOOR, relative)
@@ -283,7 +289,7 @@ class StepMeasure(ReadingMeasure):
 
 
 class SpikeMeasure(ReadingMeasure):
-    """The largest such step that is taken back at once."""
+    """The largest step that the nearby days do not take, and that is taken back at once."""
 
     def _by_point(self, readings: Readings) -> np.ndarray:
         into = _over_noise(readings.steps, readings.step_noise, config.STEP_NOISE_FLOOR)
@@ -298,7 +304,7 @@ class StuckMeasure(ReadingMeasure):
     NEEDS_HISTORY = True
 
     def _by_point(self, readings: Readings) -> np.ndarray:
-        """The surprise of the run so far."""
+        """Return, at each point, the surprise of the run of equal readings so far."""
         repeats, rates = (
             np.ascontiguousarray(each, np.float32).reshape(-1, self.points)
             for each in (readings.repeats, readings.repeat_rates)
@@ -308,7 +314,10 @@ class StuckMeasure(ReadingMeasure):
         return runs.reshape(readings.repeats.shape) / config.SURPRISE_UNIT
 
     def score(self, curves: ObservedAndExpected) -> np.ndarray:
-        """Its logarithm, which is what counts, is the surprise."""
+        """Return the exponential of each curve's capped surprise.
+
+        Its logarithm, which is what counts, is then the surprise.
+        """
         return np.exp(super().score(curves).clip(max=config.MAX_SURPRISE))
 
     def _culprits(self, by_point: np.ndarray) -> np.ndarray:

@@ -38,7 +38,10 @@ class ContextRows:
 
     @classmethod
     def from_labels(cls, wanted: np.ndarray, known: np.ndarray, calendar: Calendar) -> Self:
-        """An id that is not ``known`` gets its baseline from days of all kinds."""
+        """Make the filter for the curves with these keys and days.
+
+        An id that is not ``known`` gets its baseline from days of all kinds.
+        """
         each_key, days = keys_and_days(wanted)
         ids, keys = pd.factorize(each_key)
         kinds = np.zeros((len(keys), N_DAY_KINDS), bool)
@@ -63,7 +66,7 @@ def _id_and_day(block: np.ndarray) -> pd.Index:
 
 
 def _with_past(block: np.ndarray, past: np.ndarray, keys: np.ndarray) -> np.ndarray:
-    """The block, and then those days of these ids that only the model has."""
+    """Return the block, followed by those days of these ids that only the model has."""
     past = past[pd.Index(QueryColumns.unpack(past).keys).isin(keys)]
     if len(past):
         past = past[~_id_and_day(past).isin(_id_and_day(block))]
@@ -78,7 +81,10 @@ def predict_rows(
     columns: int,
     block: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The mask of the wanted rows, and their results: (wanted rows, columns)."""
+    """Apply ``method`` to the wanted rows, each with the ensemble of its group.
+
+    Returns the mask of those rows, and their results as (wanted rows, columns).
+    """
     table = QueryColumns.unpack(block)
     wanted = table.wanted > 0
     (places,) = np.nonzero(wanted)
@@ -96,7 +102,10 @@ def predict_rows(
 
 
 def predict_in_fit(predict: PartFunction, wanted: np.ndarray, part: np.ndarray) -> np.ndarray:
-    """For a part of a fit's ``FitColumns``: the results at these positions, and each position."""
+    """Return the results at the wanted positions in a part of a fit's ``FitColumns``.
+
+    Each row of them ends with its position.
+    """
     fitted = FitColumns.unpack(part)
     is_wanted = np.isin(fitted.positions.astype(np.intp), wanted)
     table = QueryColumns.pack(
@@ -107,7 +116,7 @@ def predict_in_fit(predict: PartFunction, wanted: np.ndarray, part: np.ndarray) 
 
 
 def ordinals(curves: LabelledCurves) -> np.ndarray:
-    """Each curve's number among those of its id, from 1, by date; 1 for an undated one."""
+    """Return each curve's number among those of its id, from 1, by date; 1 for an undated one."""
     ranks = pd.Series(curves.days).groupby(curves.keys).rank(method="min")
     return ranks.fillna(1).to_numpy()
 
@@ -115,7 +124,7 @@ def ordinals(curves: LabelledCurves) -> np.ndarray:
 def _by_baseline(
     ensemble: FittedEnsemble, curves: LabelledCurves, wanted: np.ndarray
 ) -> Iterator[tuple[FittedEnsemble, np.ndarray, np.ndarray]]:
-    """Ensembles that know the ids of a mask of rows, and the mask of the wanted among those.
+    """Yield ensembles, each with a mask of rows whose ids it knows, and a mask of the wanted ones.
 
     A new id's baseline comes from its first days, so that neither later days nor a fault enter it.
     """
@@ -135,7 +144,10 @@ def _by_baseline(
 def predict_undated(
     predict: PartFunction, known: np.ndarray, block: np.ndarray, start: int
 ) -> np.ndarray:
-    """Without dates, a curve of a new id is an id of its own, or the chunks would matter."""
+    """Return the results for a block of undated curves.
+
+    A curve of a new id is an id of its own, or the chunks would matter.
+    """
     keys = QueryColumns.unpack(block := block.copy()).keys
     (new,) = np.nonzero(~np.isin(keys, known))
     keys[new] = -1.0 - np.arange(len(new))

@@ -35,7 +35,10 @@ class FitColumns(NamedTuple):
 
     @staticmethod
     def pack(values: Array, *, keys: Array | float, days: Array | float) -> Array:
-        """Positions and roles are set later, within each group."""
+        """Return the matrix of labels and values.
+
+        Positions and roles are set later, within each group.
+        """
         return prepend_columns(values, keys, days, 0.0, 0.0)
 
     @classmethod
@@ -44,7 +47,10 @@ class FitColumns(NamedTuple):
 
 
 class QueryColumns(NamedTuple):
-    """The same, of a matrix that is scored. Saved models hold one, so the order is a format."""
+    """The columns of a matrix that is scored, as views.
+
+    Saved models hold such a matrix, so the order is a format.
+    """
 
     keys: np.ndarray
     days: np.ndarray
@@ -69,7 +75,7 @@ class QueryColumns(NamedTuple):
 
 
 def keys_and_days(matrix: SameArray) -> tuple[SameArray, SameArray]:
-    """Of either table, or of a matrix that has only their first labels."""
+    """Return the keys and the days of either table, or of a matrix of only their first labels."""
     return matrix[:, 0], matrix[:, 1]
 
 
@@ -95,7 +101,7 @@ class Calendar(NamedTuple):
 
     @property
     def reach(self) -> float:
-        """How far off a nearby day may be."""
+        """The most days by which a nearby day may lie from its curve."""
         return float(max(config.NEARBY_REACH, config.NEARBY_WEEKLY * self.spacing))
 
     def kinds(self, days: np.ndarray) -> np.ndarray:
@@ -133,7 +139,7 @@ class LabelCounts:
 
     @classmethod
     def from_labels(cls, labels: Array) -> "LabelCounts":
-        """``labels`` is (curves, 2): the keys and the days."""
+        """Count the rows of each key and of each day. ``labels`` is (curves, 2): keys and days."""
         return reduce_blocks("Reading labels", cls._from_block, cls._merge, labels)
 
     @classmethod
@@ -148,7 +154,7 @@ class LabelCounts:
         return cls(keys, days, parts[0].first_key)
 
     def spacing(self, labels: Array, *, by_id: bool) -> float | None:
-        """The usual days from one curve of an id to its next; None if curves share their days."""
+        """Return the usual days from one curve of an id to its next; None if curves share days."""
         if by_id:
             slots, n = self._ids_and_days(labels)
         else:
@@ -159,7 +165,10 @@ class LabelCounts:
         return float(np.median(steps)) if len(steps := steps[steps < 2**31]) else 1.0
 
     def _ids_and_days(self, labels: Array) -> tuple[np.ndarray, int]:
-        """The distinct pairs, as numbers, and their rows. Some ids speak for a large fleet."""
+        """Return the distinct pairs of id and day, as numbers, and how many rows they came from.
+
+        Some ids speak for a large fleet.
+        """
         # Keys are random, so the first ones are a sample.
         some = self.keys[self.keys.cumsum() - self.keys < config.MAX_ROWS_FOR_DISTINCT_DAYS]
         if len(some) < len(self.keys):
@@ -170,6 +179,6 @@ class LabelCounts:
         return pd.unique(slots), len(keys)
 
     def day_before_latest(self, most: int) -> float:
-        """At most so many rows come after this day."""
+        """Return the earliest day after which at most ``most`` rows come; -inf if all may."""
         too_many = self.days[::-1].cumsum() > most
         return float(too_many.idxmax()) if too_many.any() else -np.inf

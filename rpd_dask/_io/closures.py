@@ -23,7 +23,7 @@ _NO_ID = re.compile("|start|end|(note|reason|comment|description|remark)s?")
 
 
 class Closure(NamedTuple):
-    """Its first and its last day, as in 2024-12-24, and an id, which is empty for all."""
+    """The first and last day of a closure, as in 2024-12-24, and its id, which is empty for all."""
 
     start: str
     end: str
@@ -31,7 +31,10 @@ class Closure(NamedTuple):
 
 
 def read_closures(given: object, options: ReadingOptions) -> list[Closure]:
-    """Read a file or a DataFrame. The run's options may name its ids, and settle its dates."""
+    """Read the closures in a file or a DataFrame.
+
+    The run's options may name its ids, and settle its dates.
+    """
     sources = list_sources(given)
     return sorted({closure for source in sources for closure in _read(source, options)})
 

@@ -25,8 +25,9 @@ _LEAST_TO_IMPUTE = 0.2  # Of a curve's points.
 
 @dataclass(frozen=True)
 class CurveBlock:
-    """Each array in ``cells`` has the shape (curves, channels, points).
+    """Some curves as they were observed, with their labels and their grid.
 
+    Each array in ``cells`` has the shape (curves, channels, points).
     ``value`` is NaN where ``readings`` is 0. Timed tables also have ``first`` and ``last``:
     when in its step a cell's first and last reading came, in milliseconds.
     """
@@ -70,7 +71,7 @@ class CurveBlock:
         return np.asarray(np.minimum(readings / np.maximum(usual, 1), 1))
 
     def to_dataset(self, missing: str, revision: int) -> xr.Dataset:
-        """The stored form: gaps treated, and marked as such."""
+        """Return the curves in their stored form, with the gaps treated and marked as such."""
         values, gaps = self._treated(missing), self.gaps()
         is_scored = ~np.isnan(values).any(axis=(1, 2))
         if missing == "impute":  # The gaps stay, for a model to fill.
@@ -101,7 +102,7 @@ class CurveBlock:
         return dataset
 
     def from_dataset(self, dataset: xr.Dataset) -> "CurveBlock":
-        """Stored curves, in the form of this block, with their gaps open again."""
+        """Return stored curves in the form of this block, with their gaps open again."""
         shape = (dataset.sizes["curve"], *self.cells["value"].shape[1:])
         cells = {name: dataset[name].to_numpy().reshape(shape) for name in self.cells}
         cells["value"] = np.where(cells["readings"] > 0, cells["value"], np.nan)
@@ -153,7 +154,10 @@ def _is_text(labels: np.ndarray) -> bool:
 
 
 def readings_around(known: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For each point, the nearest known one before and after; at an end, both are the same one."""
+    """Return the places of the nearest known points before and after each point.
+
+    At an end, both are the same one.
+    """
     points = known.shape[-1]
     before = np.maximum.accumulate(np.where(known, np.arange(points), -1), axis=-1)
     backward = np.where(known, np.arange(points), points)[..., ::-1]
@@ -162,7 +166,10 @@ def readings_around(known: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def interpolate_gaps(values: np.ndarray, grid: np.ndarray | None = None) -> np.ndarray:
-    """Straight lines across gaps; a gap at either end repeats the nearest reading."""
+    """Return the values with straight lines across their gaps.
+
+    A gap at either end repeats the nearest reading.
+    """
     places = np.arange(values.shape[-1], dtype=np.float64)
     if grid is not None and grid.dtype.kind in "fiuM":
         steps = np.diff(grid.astype(np.float64))

@@ -1,4 +1,4 @@
-"""Who reads tables and writes chunks: a cluster's workers if they can, or else local threads."""
+"""Reading tables and writing chunks on a cluster's workers if they can, or else on threads."""
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -51,13 +51,17 @@ def _sees(places: Sequence[Location]) -> bool:
 
 
 def workers_see(places: Sequence[Location]) -> bool:
-    """Whether the active cluster has workers, and each finds all of these."""
+    """Tell whether the active cluster has workers, and each finds all of these places."""
     return holds_on_all_workers(_sees, places)
 
 
 @contextmanager
 def open_executor(files: Sequence[Location] | None, draft: Location) -> Iterator[IngestExecutor]:
-    """``files`` is None for input that only this process has. Scratch files go beside the draft."""
+    """Yield an executor on the cluster if its workers see the files, or else on local threads.
+
+    ``files`` is None for input that only this process has. A cluster's scratch files go beside the
+    draft.
+    """
     if files and active_client() is not None:
         scratch = draft.parent / f"{draft.name}.rows"
         scratch.remove()  # Of a command that was killed.

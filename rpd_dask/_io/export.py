@@ -41,7 +41,7 @@ def require_free_output(target: Location, kind: str, column: str) -> None:
 
 
 def write_dataset(results: xr.Dataset, location: Location, kind: str) -> None:
-    """As NetCDF or Zarr, by the name."""
+    """Write results as NetCDF or Zarr, according to the name of the location."""
     write = _write_netcdf if location.name.endswith(".nc") else write_store
     write(results, location, kind)
 
@@ -51,7 +51,10 @@ def _as_text(cell: object) -> object:
 
 
 def widen_floats(frame: pd.DataFrame) -> pd.DataFrame:
-    """float32 as the decimals that it stands for. A plain cast makes 0.5895 0.5895000100135803."""
+    """Return the frame with each float32 or float16 as the decimal that it stands for.
+
+    A plain cast makes 0.5895 0.5895000100135803.
+    """
     wide = frame.copy()
     for name in frame.select_dtypes(["float16", "float32"]):
         wide[name] = frame[name].to_numpy().astype(str).astype(float)

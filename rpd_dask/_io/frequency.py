@@ -11,7 +11,10 @@ _MIN_STAMPS, _SAMPLE = 8, 2000
 def count_readings(
     rows: np.ndarray, ms: np.ndarray, size: int, step_ms: int, points: int
 ) -> dict[str, np.ndarray]:
-    """Each reading's ``cell``; and each cell's ``readings``, and when its first and last came."""
+    """Return each reading's ``cell``, and each cell's number of ``readings``.
+
+    ``first`` and ``last`` tell when in its step a cell's first and last reading came.
+    """
     steps, within = fast_divmod(ms, step_ms)
     within = within.astype(np.int32 if step_ms < 2**31 else np.int64, copy=False)
     cells = rows * points + steps
@@ -33,7 +36,7 @@ def count_readings(
 def expected_readings(
     readings: np.ndarray, first: np.ndarray, last: np.ndarray, step_ms: int
 ) -> np.ndarray:
-    """How many readings each step should have, or 0 where they keep no pace.
+    """Return how many readings each step should have, or 0 where they keep no pace.
 
     The bounds are such that events at random times all but never pass.
 
@@ -67,7 +70,10 @@ def _offsets(ms: np.ndarray, pace_ms: int) -> np.ndarray:
 
 
 def jittered_pace(ms: np.ndarray) -> int | None:
-    """The pace that the stamps keep to within seconds, if not exactly; else 0, or None for few."""
+    """Return the pace that the stamps keep to within seconds, but not exactly; or else 0.
+
+    Return None if there are too few stamps to tell.
+    """
     if not fast_divmod(ms, 60_000)[1].any():
         return 0
     stamps = np.unique(ms[:: -(-len(ms) // _SAMPLE)])

@@ -60,7 +60,7 @@ _PERIODS = {24: "day", 7 * 24: "week", 28 * 24: "month", 365 * 24: "year"}
 
 
 def with_implied_options(options: ReadingOptions, inputs: Sequence[Input]) -> ReadingOptions:
-    """The options, and those that the input says for itself."""
+    """Return the options, with those added that the input itself implies."""
     if inputs and isinstance(series := inputs[0].source, pd.Series):
         return series_options(series, options) | select_options(ReadingOptions, options)
     return options
@@ -119,7 +119,7 @@ def _located(
 def _add_whole_curves(
     writer: CurveWriter, sources: Sequence[Source], known: InferredConventions, store: xr.Dataset
 ) -> None:
-    """Those of every layout that has no time column, and so needs no resampling."""
+    """Add to the writer the curves of any layout that has no time column, and so no resampling."""
     options, log = writer.options, writer.log
     if options["argument"] is not None:
         _add_own_grids(writer, sources, known, store.coords.get("t"))
@@ -192,7 +192,7 @@ def _add_array(writer: CurveWriter, source: Source) -> None:
 
 
 def _along_one_axis(sources: Sequence[Source], options: ReadingOptions) -> Sequence[Source]:
-    """Arrays that hold later points of the same curves become one."""
+    """Return the sources, joined if they are arrays that hold later points of the same curves."""
     if len(sources) < 2 or not all(map(is_array, sources)):
         return sources
     arrays = [open_array(source, options["variable"]) for source in sources]
@@ -202,7 +202,10 @@ def _along_one_axis(sources: Sequence[Source], options: ReadingOptions) -> Seque
 
 
 def with_names(inputs: Sequence[Input], options: ReadingOptions) -> Sequence[Input]:
-    """Where a file's name is its id, two files with the same rows are no copies."""
+    """Return the inputs, with each file's name in its digest if that name is its id.
+
+    Two such files with the same rows are then no copies.
+    """
     if not options.get("id_from_file"):
         return inputs
     return [replace(x, digest=fingerprint(x.digest, file_id(x.source))) for x in inputs]
@@ -216,7 +219,7 @@ def write_curves(
     stage: str | None = None,
     restated: Restatement | None = None,
 ) -> bool:
-    """Write a store, or a patch to ``base``; False if no input is new.
+    """Write a store, or a patch to ``base``. Return False if no input is new.
 
     ``stage`` is the fingerprint by which a run finds this work again.
     """
@@ -297,7 +300,10 @@ def _require_curves(writer: CurveWriter, source: str) -> None:
 
 
 def require_replaceable(store: Location, inputs: Sequence[Input]) -> None:
-    """Appended data may exist nowhere else, so only inputs that include it may replace it."""
+    """Refuse to replace anything but a store of curves whose appended data the inputs include.
+
+    Appended data may exist nowhere else.
+    """
     require_free_store(store, "curves")
     held = store_attributes(store)
     if not held.get("revision"):
@@ -367,7 +373,7 @@ def ingest(
 def ingest_quietly(
     inputs: Inputs, output: PathLike | None, append: bool, options: IngestOptions
 ) -> xr.DataArray:
-    """For commands, which print the warnings themselves."""
+    """Ingest the inputs without issuing the log's warnings, which commands print themselves."""
     if output is None:
         with ScratchFolder() as folder:
             stored = ingest_quietly(inputs, f"{folder}/curves.zarr", False, options)
@@ -403,7 +409,7 @@ def counts_of_input(attributes: Mapping[str, Any]) -> dict[str, int]:
 
 
 def _inherited_recipe(sources: Sequence[Source], options: ReadingOptions) -> dict[str, Any] | None:
-    """The recipe and the conventions that all the inputs name, if their points still agree."""
+    """Return the recipe and conventions that all the inputs name, if their points still agree."""
     if options["time"] or options["argument"] or not all(map(is_array, sources)):
         return None
     arrays = [
@@ -419,7 +425,7 @@ def _inherited_recipe(sources: Sequence[Source], options: ReadingOptions) -> dic
 
 
 def _recipe_for_tables(store: xr.Dataset, given: ReadingOptions) -> Mapping[str, Any]:
-    """The options that tables are read with, in order to join this store."""
+    """Return the options that tables are read with, in order to join this store."""
     recipe = store.attrs["recipe"]
     if recipe["time"] is not None:
         return recipe
@@ -435,7 +441,7 @@ def _recipe_for_tables(store: xr.Dataset, given: ReadingOptions) -> Mapping[str,
 
 
 def _infer_period_and_step(store: xr.Dataset) -> dict[str, str]:
-    """The period and the step, where the points are hours from the start of a period."""
+    """Return the period and the step, if the store's points are hours from a period's start."""
     hours = store.t.to_numpy()
     if hours.dtype.kind not in "fiu" or len(hours) < 2 or hours[0]:
         return {}

@@ -17,7 +17,7 @@ def is_dask_frame(data: object) -> bool:
 
 
 def is_arrow_table(data: object) -> bool:
-    """Such as a table of pyarrow, polars or DuckDB."""
+    """Tell whether this is a table for Arrow to read, such as one of pyarrow, polars or DuckDB."""
     if isinstance(data, pd.DataFrame) or is_dask_frame(data):
         return False
     kind = type(data)
@@ -31,7 +31,10 @@ def _for_pandas(kind: pa.DataType) -> pa.DataType:
 
 
 def _narrowed(data: Any) -> Any:
-    """Arrow has no integers of 128 bits. Those that 64 cannot hold go as text, with every digit."""
+    """Cast a polars table's integers of 128 bits, which Arrow lacks, to 64 bits.
+
+    A column that 64 bits cannot hold becomes text, with every digit.
+    """
     polars = sys.modules.get("polars")
     if polars is None or not isinstance(data, polars.DataFrame):
         return data
@@ -43,7 +46,10 @@ def _narrowed(data: Any) -> Any:
 
 
 def arrow_frame(data: Any, *, keep_types: bool = False) -> pd.DataFrame:
-    """``keep_types`` keeps Arrow's own, in which a long id beside a null loses no digit."""
+    """Convert a table that Arrow can read to a pandas DataFrame.
+
+    ``keep_types`` keeps Arrow's own types, in which a long id beside a null loses no digit.
+    """
     table = pa.table(_narrowed(data if hasattr(data, "__arrow_c_stream__") else data.collect()))
     for place, column in enumerate(table.columns):
         if pa.types.is_dictionary(column.type):  # Arrow cannot decode one of string views.
@@ -57,7 +63,7 @@ def arrow_frame(data: Any, *, keep_types: bool = False) -> pd.DataFrame:
 
 
 def is_functional_data(data: object) -> bool:
-    """Whether it is one of scikit-fda's samples of functions."""
+    """Tell whether this is one of scikit-fda's samples of functions."""
     return hasattr(type(data), "dim_codomain") and hasattr(type(data), "dim_domain")
 
 
@@ -68,7 +74,7 @@ def require_curves(data: Any) -> None:
 
 
 def functional_array(data: Any) -> xr.DataArray:
-    """An ``FDataGrid`` as (curve, t), or as (curve, channel, t)."""
+    """Convert an ``FDataGrid`` to an array on (curve, t), or on (curve, channel, t)."""
     require_curves(data)
     if not hasattr(data, "data_matrix"):
         raise InputError(f"An {type(data).__name__} has no grid. Convert it with .to_grid().")

@@ -61,7 +61,7 @@ _STRAY = re.compile(
 
 @contextmanager
 def warning_of_strays() -> Iterator[list["Location"]]:
-    """Collects what listings leave out, for one warning."""
+    """Yield a list that collects the files which listings leave out, and then warn of them once."""
     strays: list[Location] = []
     yield strays
     if strays:
@@ -74,7 +74,10 @@ def warning_of_strays() -> Iterator[list["Location"]]:
 
 @contextmanager
 def naming_damage(name: object, *more: type[Exception]) -> Iterator[None]:
-    """Content that cannot be decoded is bad input, which no retry would mend."""
+    """Turn a failure to decode content into an ``InputError`` that names the file.
+
+    Such content is bad input, which no retry would mend.
+    """
     try:
         yield
     except InputError:
@@ -88,7 +91,7 @@ def naming_damage(name: object, *more: type[Exception]) -> Iterator[None]:
 
 
 def _flush_drive(descriptor: int) -> None:
-    """Do as ``os.fsync``, which on macOS leaves the data in the drive's own cache."""
+    """Flush a file to the disk, also past the drive's own cache, where macOS's fsync leaves it."""
     os.fsync(descriptor)
     if sys.platform == "darwin":
         import fcntl
@@ -103,7 +106,10 @@ class Location:
 
     @classmethod
     def parse(cls, place: "PathLike | Location") -> "Location":
-        """Local paths become absolute, since workers have their own working directory."""
+        """Return the location of a path or a URL.
+
+        Local paths become absolute, since workers have their own working directory.
+        """
         if isinstance(place, Location):
             return place
         if not isinstance(place, str | os.PathLike):
@@ -145,7 +151,7 @@ class Location:
         return Location(os.path.dirname(self.url))
 
     def matches(self, strays: "list[Location]") -> "list[Location] | None":
-        """What a pattern such as ``*.nc`` stands for; None if this is no pattern.
+        """Return the matches of a pattern such as ``*.nc``, or None if this is no pattern.
 
         fsspec's glob would take a folder that it fails to list for an empty one.
         """
@@ -176,13 +182,16 @@ class Location:
                 yield from member._expand(rest, strays)
 
     def members(self, strays: "list[Location]", pattern: str = "*") -> "list[Location]":
-        """A folder's matching entries, less those that are no data."""
+        """Return a folder's entries that match the pattern, less those that are no data."""
         return self._matching(self.children(), pattern, strays)
 
     def _matching(
         self, names: list[str], pattern: str, strays: "list[Location]"
     ) -> "list[Location]":
-        """A pattern that itself looks hidden or stray, as ``_*.csv`` does, asks for such names."""
+        """Return the entries with these names that match the pattern, and are not hidden or stray.
+
+        A pattern that itself looks hidden or stray, as ``_*.csv`` does, asks for such names.
+        """
         names = [name for name in names if name == pattern or fnmatchcase(name, pattern)]
         if not _HIDDEN.fullmatch(pattern):
             names = [name for name in names if not _HIDDEN.fullmatch(name)]
@@ -192,13 +201,13 @@ class Location:
         return [self / name for name in names]
 
     def _sibling(self, path: str) -> "Location":
-        """Another path on the same file system, with the same credentials."""
+        """Return the location of another path on this file system, with the same credentials."""
         if self.is_local or not self.url.endswith(self.path.lstrip("/")):
             return Location(path if self.is_local else self.fs.unstrip_protocol(path))
         return Location(self.url.removesuffix(self.path.lstrip("/")) + path.lstrip("/"))
 
     def for_fsspec(self) -> tuple[str, dict[str, str | bool]]:
-        """The URL and its storage options."""
+        """Return the URL and the storage options with which fsspec opens this location."""
         if self.is_http:
             return self.url, {}
         # Listings go stale as soon as a worker or another run writes.
@@ -235,7 +244,10 @@ class Location:
         return str(self.fs._strip_protocol(self.path)) if self.is_local else self.path
 
     def info(self) -> dict[str, Any]:
-        """Return the details, which are empty if nothing is there. fsspec hides failures so too."""
+        """Return fsspec's details of this path, which are empty if nothing is there.
+
+        Other failures are raised, where fsspec's ``exists`` would hide them as an absence.
+        """
         try:
             return dict(self.fs.info(self.path))
         except (FileNotFoundError, NotADirectoryError):
@@ -249,7 +261,10 @@ class Location:
         return bool(self.fs.exists(self.path) if self.is_http else self.info())
 
     def absence(self) -> OSError:
-        """Why it does not seem to exist. To fsspec, a host that is busy or refuses has no files."""
+        """Return the error that says why this location does not seem to exist.
+
+        To fsspec, a host that is busy or refuses has no files.
+        """
         try:
             if self.is_http:
                 self.read()
@@ -267,7 +282,7 @@ class Location:
         return self.info().get("type") == "directory"
 
     def _entries(self) -> dict[str, str]:
-        """The name and type of each entry of a folder."""
+        """Return the name and type of each entry of a folder."""
         entries = self.fs.ls(self.path, detail=True) if self.is_folder() else []
         kinds = {entry["name"].rstrip("/"): entry["type"] for entry in entries}
         return {os.path.basename(path): kinds[path] for path in kinds if path != self.path}
@@ -344,7 +359,7 @@ class Location:
             os.close(descriptor)
 
     def files(self) -> dict[str, dict[str, Any]]:
-        """The relative path of every file below this folder, in order, with its details."""
+        """Return the relative path of every file below this folder, in order, with its details."""
         # Object stores list all in one go. Elsewhere, fsspec omits a folder that it cannot list.
         is_flat = self.fs.async_impl and not self.is_http
         found = self.fs.find(self.path, detail=True) if is_flat else dict(self._walk(self.path))
@@ -364,7 +379,10 @@ class Location:
                 yield from self._walk(path)
 
     def remove(self) -> None:
-        """Zarr's metadata goes first, so that a store that is half removed does not look whole."""
+        """Remove this file or folder, if it exists.
+
+        Zarr's metadata goes first, so that a store that is half removed does not look whole.
+        """
         # By exact names: fsspec would read a bracket in a path as a pattern.
         if self.is_local and os.path.isdir(self.path):
             (self / ROOT).remove()

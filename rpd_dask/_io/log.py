@@ -11,7 +11,7 @@ _ALWAYS = ("rows", "readings", "duplicate_timestamps", "blank_rows")
 
 
 class InferredConventions(TypedDict, total=False):
-    """What was decided from the data."""
+    """The conventions of the input, such as its decimal mark, that were decided from the data."""
 
     date_order: str
     hour_ending: bool
@@ -27,7 +27,10 @@ class InferredConventions(TypedDict, total=False):
 
 @dataclass
 class ReadingLog:
-    """Filled in while the inputs are read, and stored with the curves."""
+    """The counts, warnings and conventions that are noted while the inputs are read.
+
+    They are stored with the curves.
+    """
 
     counts: Counter[str] = field(default_factory=Counter)
     warnings: list[str] = field(default_factory=list)
@@ -37,7 +40,7 @@ class ReadingLog:
     deferred_warnings: dict[str, Callable[[], str]] | None = None
 
     def warn(self, message: str, topic: str | None = None) -> None:
-        """Of several messages on one ``topic``, only the first is kept."""
+        """Note a warning once. Of several messages on one ``topic``, only the first is kept."""
         if message not in self.warnings and topic not in self.topics.values():
             self.warnings.append(message)
             self.topics |= {message: topic} if topic else {}
@@ -82,7 +85,7 @@ def report_bad_cells(
     every: bool,
     hint: str = "",
 ) -> None:
-    """Cells that cannot be read are an error; or, with a log, gaps that are counted.
+    """Raise an error for cells that cannot be read; or, with a log, warn and count them as gaps.
 
     ``every`` says that nothing else was read either, so the fault is not one row's.
     """

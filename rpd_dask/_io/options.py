@@ -38,25 +38,25 @@ def time_and_hour_columns(options: ReadingOptions) -> list[str]:
 
 
 def id_columns(options: ReadingOptions) -> list[str]:
-    """Those whose texts, joined, make an id."""
+    """Return the names of the columns whose texts, joined, make an id."""
     return [FILE_COLUMN] * options.get("id_from_file", False) + _listed(options.get("id"))
 
 
 def is_long(options: Mapping[str, object]) -> bool:
-    """Whether a curve's readings are spread over rows."""
+    """Tell whether a curve's readings are spread over rows."""
     by_argument = options.get("argument") is not None and bool(options.get("value"))
     return options.get("time") is not None or by_argument
 
 
 def uses_intervals(options: ReadingOptions) -> bool:
-    """Whether a step's value depends on the readings before and after it."""
+    """Tell whether a step's value depends on the readings before and after it."""
     return options["cumulative"] or options["agg"] == "time-mean"
 
 
 def resolve_options(
     options: Mapping[str, object], stored: Mapping[str, object] | None = None
 ) -> ReadingOptions:
-    """Every option: as given, or else as stored, or else its default."""
+    """Return every option, checked: as given, or else as stored, or else its default."""
     stated = select_options(ReadingOptions, options)
     merged = {**(stored or {}), "overlap": "auto", **stated}
     if "id" in stated and "id_from_file" not in stated:  # A later export may have a column of ids.

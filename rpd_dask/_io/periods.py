@@ -87,7 +87,10 @@ def _since(unit: str, ms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def fast_divmod(numbers: np.ndarray, divisor: int) -> tuple[np.ndarray, np.ndarray]:
-    """As ``np.divmod``, of which only the division has a fast loop."""
+    """Return quotients and remainders like ``np.divmod``, but faster.
+
+    Only NumPy's division has a fast loop.
+    """
     quotients = numbers // divisor
     wholes = quotients * divisor
     return quotients, np.subtract(numbers, wholes, out=wholes)
@@ -96,7 +99,10 @@ def fast_divmod(numbers: np.ndarray, divisor: int) -> tuple[np.ndarray, np.ndarr
 def grid_times(
     firsts: np.ndarray, counts: np.ndarray, grid_ms: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Each reading has ``counts`` grid times from number ``firsts`` on: whose each is, and when."""
+    """Return the reading that each grid time belongs to, and that time in milliseconds.
+
+    Each reading has ``counts`` grid times, from number ``firsts`` on.
+    """
     owner = np.repeat(np.arange(len(counts)), counts)
     return owner, (np.arange(len(owner)) - (np.cumsum(counts) - counts - firsts)[owner]) * grid_ms
 
@@ -134,14 +140,14 @@ class ResampleSpec:
         return bool(whole) and (self.points > 1 or self.period == "day")
 
     def hours(self) -> np.ndarray:
-        """When each point starts, in hours since the start of its period."""
+        """Return when each point starts, in hours since the start of its period."""
         if self.monthly:
             return np.arange(12).astype("M8[M]").astype("M8[h]").astype(np.int64)
         hours = np.arange(self.points) * self.step_ms / HOUR_MS
         return hours if self.step_ms % HOUR_MS else hours.astype(np.int64)
 
     def place(self, ms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The number of each time's period, and how far into it the time is, or ``LEFT_OUT``."""
+        """Return each time's period number, and its offset in that period or else ``LEFT_OUT``."""
         if self.period in ("day", "week"):
             return fast_divmod(ms + self._lead_days * DAY_MS, self.length_ms)
         periods, within = _since("M" if self.period == "month" or self.monthly else "Y", ms)
@@ -154,7 +160,7 @@ class ResampleSpec:
         return periods, np.where(within < self.length_ms, within, LEFT_OUT)
 
     def periods_of(self, days: np.ndarray) -> np.ndarray:
-        """The number of the period that each ``datetime64[D]`` lies in."""
+        """Return the number of the period that each ``datetime64[D]`` lies in."""
         if self.period in ("day", "week"):
             return (days.astype(np.int64) + self._lead_days) // self.days
         return days.astype("M8[M]" if self.period == "month" else "M8[Y]").astype(np.int64)

@@ -14,7 +14,7 @@ _FLAG = "--replace-dates"
 
 @dataclass(frozen=True)
 class Restatement:
-    """The days are counted from 1970, and include the last."""
+    """The days whose stored readings an input replaces, counted from 1970, including the last."""
 
     first: int
     last: int
@@ -52,7 +52,7 @@ class Restatement:
             )
 
     def require_within(self, days: np.ndarray, allowed: np.ndarray | None = None) -> None:
-        """Refuse rows on any of these days that is not one of its own, or of the ``allowed``."""
+        """Refuse rows on days that are not restated, or not among the ``allowed`` if given."""
         outside = np.setdiff1d(days, self.days if allowed is None else allowed)
         if len(outside):
             raise self.outside_error(f"on {date_text(outside[0])}")
@@ -63,12 +63,12 @@ class Restatement:
         )
 
     def period_starts(self, spec: ResampleSpec) -> np.ndarray:
-        """Return the first day of each period that it touches."""
+        """Return the first day of each period that the restated days touch."""
         periods = np.unique(spec.periods_of(self.days.astype("M8[D]")))
         return spec.dates(periods).astype("M8[D]").astype(np.int64)
 
     def points(self, dates: np.ndarray, spec: ResampleSpec) -> np.ndarray:
-        """Return the mask of the points that it covers, for curves that start on these dates."""
+        """Return the mask of the restated points, for curves that start on these dates."""
         periods, rows = np.unique(spec.periods_of(dates.astype("M8[D]")), return_inverse=True)
         masks = np.zeros((len(periods), spec.points), bool)
         for mask, period in zip(masks, periods, strict=True):

@@ -51,7 +51,7 @@ Inputs: TypeAlias = _OneInput | Iterable[_OneInput]
 
 
 def _files(location: Location, strays: list[Location]) -> list[Location]:
-    """A file or store as it is; the files in a folder; the matches of a pattern."""
+    """List the inputs at a location: a file or store, a folder's files, or a glob's matches."""
     if (members := location.matches(strays)) is not None:
         for folder in {member.parent for member in members}:
             refuse_lakehouse_table(folder)
@@ -79,7 +79,10 @@ def _is_run(folder: Location) -> bool:
 
 
 def _files_if_any(location: Location, strays: list[Location]) -> list[Location]:
-    """Only the input's own absence is a night without files; not an outage, or a broken link."""
+    """List the files at a location that are not empty, or none if the location does not exist.
+
+    Only the input's own absence is a night without files; not an outage, or a broken link.
+    """
     try:
         files = _files(location, strays)
     except FileNotFoundError:
@@ -112,7 +115,7 @@ def _items(inputs: object) -> Iterator[Source]:
 
 
 def _is_of_values(inputs: object) -> bool:
-    """Iterating over these would give no inputs, but numbers or the names of columns."""
+    """Tell whether iterating over this would give numbers or names of columns, and not inputs."""
     if isinstance(inputs, np.ndarray):
         return inputs.dtype.kind not in "OUT"
     library = type(inputs).__module__.partition(".")[0]
@@ -139,7 +142,7 @@ def list_sources(inputs: object, *, allow_empty: bool = False) -> list[Source]:
 
 
 def _listing(store: Location) -> bytes | None:
-    """A store's files with their sizes and times of change; None if its host does not tell."""
+    """Return a store's files with their sizes and times of change, if its host tells them."""
     files = [] if store.is_http else list(store.files().items())
     if not files or not all(any(map(i.get, _SIGNS_OF_CHANGE + _OTHER_SIGNS)) for _, i in files):
         return None
@@ -170,7 +173,10 @@ def _as_dataset(data: xr.Dataset | xr.DataArray) -> xr.Dataset:
 
 
 def _lazy_values(data: xr.Dataset) -> Iterator[bytes]:
-    """Dask's blocks are hashed where they are made, as slices would each compute them again."""
+    """Yield the bytes that stand for a dataset's content, with a digest for each Dask block.
+
+    Dask's blocks are hashed where they are made, as slices would each compute them again.
+    """
     chunked = {name: each for name, each in data.variables.items() if each.chunks is not None}
     yield from _values(data.drop_vars(chunked))
     for name, each in sorted(chunked.items(), key=lambda item: str(item[0])):
@@ -180,7 +186,10 @@ def _lazy_values(data: xr.Dataset) -> Iterator[bytes]:
 
 
 def _is_loaded(source: Source) -> bool:
-    """Dask's token of anything else tells how it is made, and not what it holds now."""
+    """Tell whether a source is a pandas or xarray object that is wholly in memory.
+
+    Dask's token of anything else tells how it is made, and not what it holds now.
+    """
     if isinstance(source, xr.Dataset | xr.DataArray):
         return all(each._in_memory for each in _as_dataset(source).variables.values())
     return isinstance(source, pd.DataFrame | pd.Series)

@@ -23,7 +23,10 @@ PERIOD_TYPE = "pandas.period"
 
 
 class UnsplittableError(Exception):
-    """A piece cannot be sure where its rows begin and end, so its table must be read whole."""
+    """An error for a piece that cannot be sure where its rows begin and end.
+
+    Its table must then be read whole.
+    """
 
 
 class Table(ABC):
@@ -40,11 +43,11 @@ class Table(ABC):
     def batches(self, columns: Sequence[int], log: ReadingLog) -> Iterator[Batch]: ...
 
     def pieces(self) -> Sequence["Table"]:
-        """Tables that hold its rows between them, in order, and that can be read side by side."""
+        """Split the table into tables that hold its rows in order, and can be read side by side."""
         return [self]
 
     def expect(self, *, numbers: Collection[int], dates: Collection[int] = ()) -> None:
-        """Say what columns are wanted as, for formats that type each cell by itself."""
+        """Say which columns are wanted as numbers or dates, for formats that type each cell."""
         self._numbers, self._dates = frozenset(numbers), frozenset(dates)
 
     def _warn_of_notes(self, log: ReadingLog) -> None:
@@ -82,14 +85,17 @@ def label_texts(labels: np.ndarray) -> np.ndarray:
 
 
 def period_starts(ordinals: pa.Array, parameters: bytes) -> pa.Array:
-    """pandas stores a Period as its ordinal, and the frequency in the type's parameters."""
+    """Return the start of each pandas Period.
+
+    pandas stores a Period as its ordinal, and the frequency in the type's parameters.
+    """
     numbers = ordinals.fill_null(pd.NaT.value).to_numpy()
     periods = pd.PeriodIndex.from_ordinals(numbers, freq=json.loads(parameters)["freq"])
     return pa.array(periods.to_timestamp())
 
 
 def plain_array(array: pa.Array | pa.ChunkedArray) -> pa.Array:
-    """Numbers, times or text. Bytes, UUIDs, lists and the like become their text."""
+    """Return an array as numbers, times or text. Bytes, UUIDs, lists and the like become text."""
     array = array.combine_chunks() if isinstance(array, pa.ChunkedArray) else array
     array = array.dictionary_decode() if pa.types.is_dictionary(array.type) else array
     kind = array.type

@@ -130,7 +130,10 @@ def _unify_codes(array: xr.DataArray) -> None:
 
 
 def _in_days(stored: xr.Variable, attributes: Mapping[Hashable, object]) -> xr.Variable:
-    """Months and years are the calendar's, as writers mean them; CF's mean lengths would drift."""
+    """Return times that are counted in months or years as days, and others as they are.
+
+    Months and years are the calendar's, as writers mean them; CF's mean lengths would drift.
+    """
     if not (found := _IN_MONTHS.fullmatch(str(attributes.get("units")))):
         return stored
     calendar = str(attributes.get("calendar", "standard")).lower()
@@ -155,7 +158,7 @@ def _in_days(stored: xr.Variable, attributes: Mapping[Hashable, object]) -> xr.V
 
 
 def decode_times(stored: xr.Dataset, where: str) -> xr.Dataset:
-    """xarray's decoding, and months and years too."""
+    """Decode a dataset as xarray does, and also its times that count months or years."""
     times = {k: v for k, v in stored.variables.items() if "since" in str(v.attrs.get("units"))}
     bounds = {v.attrs.get("bounds"): v.attrs for v in times.values()}
     try:
@@ -207,7 +210,7 @@ def decode(
 
 
 def descriptive_attrs(attributes: Mapping[Hashable, object]) -> dict[str, str]:
-    """What a store keeps of them."""
+    """Return the attributes that a store keeps, such as the long name and the units."""
     texts = {key: text for key in _DESCRIBING if isinstance(text := attributes.get(key), str)}
     if _OF_TIME.search(units := texts.get("units", "")):
         del texts["units"]

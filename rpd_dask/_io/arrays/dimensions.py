@@ -32,7 +32,7 @@ _CURE = "Name the right one with dim= (--along)."
 
 
 def is_cftime(values: np.ndarray) -> bool:
-    """Whether these are cftime's dates, as on a climate model's calendar."""
+    """Tell whether the values are cftime's dates, as on a climate model's calendar."""
     return values.dtype == object and isinstance(next(values.flat, None), cftime.datetime)
 
 
@@ -57,7 +57,10 @@ def _ends_in_channels(shape: tuple[int, ...]) -> bool:
 
 
 def find_grid_dim(array: xr.DataArray, along: Hashable | None = None) -> Hashable:
-    """The dimension that curves run along: ``t``, or else the last one, if nothing contradicts."""
+    """Return the dimension that the curves run along.
+
+    Unless ``along`` names it, it is ``t``, or else the last one, if nothing contradicts that.
+    """
     if along is not None:
         return _stated_dim(array, along)
     if "t" in array.dims:
@@ -86,7 +89,7 @@ def find_grid_dim(array: xr.DataArray, along: Hashable | None = None) -> Hashabl
 
 
 def resolve_dim(first: Hashable | None, second: Hashable | None) -> Hashable | None:
-    """The dimension, where it may be named in two places."""
+    """Return the dimension that either argument names, and refuse two that differ."""
     if first is not None and second is not None and first != second:
         raise InputError(f"Curves cannot run along both {first!r} and {second!r}. Name one.")
     return second if first is None else first
@@ -105,7 +108,10 @@ def _stated_dim(array: xr.DataArray, along: Hashable) -> Hashable:
 
 
 def along_last_axis(values: SameArray) -> SameArray:
-    """An array without names, as curves. Other libraries put a curve's channels last."""
+    """Return an array without names as curves, dropping a last axis that has one point.
+
+    Other libraries put a curve's channels last, so a shape that suggests this gets a warning.
+    """
     if values.ndim > 2 and values.shape[-1] == 1:
         warn_of_input(
             f"The array has shape {values.shape}. Its last axis has one point, so it was dropped. "

@@ -48,7 +48,7 @@ _STUMBLES = (ValueError, LookupError, TypeError, ArithmeticError, RuntimeError, 
 
 
 def is_array_file(location: Location) -> bool:
-    """Whether this is for ``open_curves``, as opposed to a table."""
+    """Tell whether a location holds arrays for ``open_curves``, as opposed to a table."""
     if location.is_folder() or location.name.endswith(".zarr"):
         return location.name.endswith(".zarr") or any((location / m).exists() for m in _ZARR_MARKS)
     return location.exists() and _magic(location).startswith((_NPY_MAGIC, _CDF_5, *_NETCDF_ENGINES))
@@ -62,7 +62,7 @@ def _magic(location: Location) -> bytes:
 def open_array_file(
     location: Location | ZarrObject, variable: str | None = None
 ) -> xr.Dataset | xr.DataArray:
-    """The group that holds ``variable``, which may be a path such as ``data/x``."""
+    """Open the group or bare array that holds ``variable``, which may be a path like ``data/x``."""
     with naming_damage(name_of(location), *_STUMBLES):
         return _open_group(location, variable)
 
@@ -113,7 +113,7 @@ def _zarr_node(source: ZarrObject) -> "zarr.Group | AnyArray":
 def open_groups(
     location: Location | ZarrObject, wanted: str | None = None
 ) -> dict[str, xr.Dataset]:
-    """All of a file's groups, decoded; or only the root, if that has what is ``wanted``."""
+    """Open and decode all of a file's groups; or only a Zarr root that has what is ``wanted``."""
     if not isinstance(location, Location):
         if isinstance(node := _zarr_node(location), zarr.Array):
             return {"": _bare_array(node, name_of(location)).to_dataset(name="values")}
@@ -147,7 +147,10 @@ def _netcdf_groups(location: Location) -> dict[str, xr.Dataset]:
 
 
 class _FileArrayWrapper(BackendArray):
-    """Names its file if a chunk proves damaged, which may be much later and on a worker."""
+    """A lazy array that names its file if a chunk proves damaged.
+
+    That may be much later, and on a worker.
+    """
 
     def __init__(self, stored: "xr.Variable | AnyArray", where: str) -> None:
         self.stored, self.where = stored, where
@@ -171,7 +174,7 @@ def _decoded(stored: xr.Dataset, where: str, **kind: bool) -> xr.Dataset:
 
 
 def _zarr_root(location: Location) -> tuple[zarr.Group, bool]:
-    """The root, and whether it was opened by its consolidated metadata.
+    """Open the root group, and return it with whether its consolidated metadata was used.
 
     That may be stale, and hide appended curves, so it serves only where a host lists no files.
     """
@@ -235,7 +238,7 @@ def _is_bare(location: Location) -> bool:
 
 
 def _open_bare(location: Location) -> xr.DataArray:
-    """An array by its own path: as its group shows it, if it has one."""
+    """Open a Zarr array by its own path, as its group shows it if it has one."""
     # A group may be closed to us. After an outage, though, the labels would be lost unnoticed.
     closed = (OSError,) if location.is_http else (FileNotFoundError, PermissionError, StoreError)
     with suppress(InputError, KeyError, *closed):
@@ -274,7 +277,7 @@ def _with_default_dims(values: da.Array) -> xr.DataArray:
 
 
 class _NpyFile:
-    """Reads slices of a .npy file, on whichever worker asks."""
+    """A .npy file whose slices are read on whichever worker asks."""
 
     def __init__(self, location: Location) -> None:
         self.location = location

@@ -84,7 +84,7 @@ def open_curves(
 
 
 def open_array(source: ArraySource, variable: str | None = None) -> xr.DataArray:
-    """The variable that holds the curves, with its dimensions as they are."""
+    """Open the variable that holds the curves, with its dimensions as they are."""
     if isinstance(source, str | os.PathLike):
         with warning_of_strays() as strays:
             source = Location.parse(source).matches(strays) or source
@@ -111,7 +111,7 @@ def open_array(source: ArraySource, variable: str | None = None) -> xr.DataArray
 def open_unchunked(
     source: ArraySource, variable: str | None, along: Hashable | None
 ) -> xr.DataArray:
-    """The curves with our names for their dimensions, and no Dask unless they had it."""
+    """Open the curves with our names for their dimensions, and no Dask unless they had it."""
     array = open_array(source, variable)
     if array.ndim < 2:
         raise InputError(
@@ -173,7 +173,7 @@ def _choose_variable(dataset: xr.Dataset, variable: str | None) -> xr.DataArray:
 
 
 def _chunked(array: xr.DataArray) -> xr.DataArray:
-    """Chunk into runs of whole curves, on the boundaries of the stored chunks."""
+    """Chunk an array into runs of whole curves, on the boundaries of the stored chunks."""
     if array.chunks is not None:
         return array
     room = lazy_block_rows(math.prod(array.shape[:-1]), array.sizes["t"])
@@ -198,7 +198,7 @@ def _has_steps(index: pd.Index) -> bool:
 
 
 def _split_dims(arrays: Sequence[xr.DataArray]) -> list[Hashable]:
-    """The dimensions on whose labels the arrays disagree."""
+    """Return the dimensions on whose labels the arrays disagree."""
     first = arrays[0]
     return [
         dim
@@ -215,7 +215,7 @@ def _same_labels(one: xr.DataArray, other: xr.DataArray, dim: Hashable) -> bool:
 
 
 def concat_along_time(arrays: Sequence[xr.DataArray], names: Sequence[str]) -> xr.DataArray:
-    """In order of time, whatever the order given. All else about them must agree."""
+    """Join arrays in order of time, whatever the order given. All else about them must agree."""
     if len(arrays) == 1:
         return arrays[0]
     dims = _split_dims(arrays)

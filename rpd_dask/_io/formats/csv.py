@@ -43,7 +43,10 @@ def _longest(cells: pa.Array) -> int:
 
 
 def _suspect(cells: pa.Array) -> bool:
-    """Arrow misses a quote that follows a space, and lets an unclosed one swallow lines."""
+    """Tell whether Arrow may have misread the quotes in these cells.
+
+    It misses a quote that follows a space, and lets an unclosed one swallow lines.
+    """
     content = cells.buffers()[2]
     held = content.to_pybytes() if content else b""
     return b"\n" in held or (b'"' in held and bool(pc.any(pc.starts_with(cells, ' "')).as_py()))
@@ -96,7 +99,7 @@ class CsvTable(Table):
         return max(_SEPARATORS, key=merit)
 
     def pieces(self) -> Sequence[Table]:
-        """Ranges of bytes. Each has the lines that start within it."""
+        """Split a large file into ranges of bytes, each with the lines that start within it."""
         size = self._file.seekable_size() if self._regular else 0
         span = _BLOCK_BYTES * int(np.clip(size // (_BLOCK_BYTES * _FAIR_PIECES), 1, _MAX_BLOCKS))
         head = self._file.head
@@ -127,7 +130,7 @@ class CsvTable(Table):
         columns: Sequence[int],
         log: ReadingLog,
     ) -> Iterator[Batch]:
-        """Arrow reads rows of even width; from the first other one, the ``csv`` module does."""
+        """Yield Arrow's batches while rows are of even width, and then the ``csv`` module's."""
         self._file.warn_if_guessed(log)
         done = 0
         if even is not None:
@@ -243,7 +246,7 @@ class _CsvByteRange(CsvTable):
             return stream.read(size)
 
     def _line(self, number: int) -> str:
-        """This reads the file from its beginning."""
+        """Name a line of this range by its number in the file, which is read from its beginning."""
         with self._file.binary() as stream:
             parts = slices(self._first_byte(stream), _BLOCK_BYTES)
             stream.seek(0)
@@ -265,7 +268,10 @@ class _CsvByteRange(CsvTable):
 
 
 def _quotes_close_on_their_lines(content: bytes) -> bool:
-    """Then no cell holds a line break, so each line is a row, wherever the pieces were cut."""
+    """Tell whether every line has an even number of quotes.
+
+    Then no cell holds a line break, so each line is a row, wherever the pieces were cut.
+    """
     marks = np.frombuffer(content, np.uint8)
     marks = marks[(marks == ord('"')) | (marks == ord("\n"))]
     breaks = np.flatnonzero(np.append(marks, ord("\n")) == ord("\n"))

@@ -17,7 +17,7 @@ from ..table import BATCH_CELLS, Batch, Table, cell_text, plain_array
 
 
 def iter_partitions(frame: Any) -> Iterator[pd.DataFrame]:
-    """A Dask DataFrame's partitions, of which only a few are in memory at a time."""
+    """Yield a Dask DataFrame's partitions, with few in memory at a time, or a pandas one whole."""
     if isinstance(frame, pd.DataFrame):
         yield frame
         return
@@ -27,7 +27,7 @@ def iter_partitions(frame: Any) -> Iterator[pd.DataFrame]:
 
 
 def series_frame(series: pd.Series) -> pd.DataFrame:
-    """The levels of the index, and then the readings, as columns that all have names."""
+    """Return the levels of the index, and then the readings, as columns that all have names."""
     index = series.index
     made_up = ("time" if _is_dated(index, level) else "id" for level in range(index.nlevels))
     names = [str(own or name) for own, name in zip(index.names, made_up, strict=True)]
@@ -40,7 +40,7 @@ def _is_dated(index: pd.Index, level: int) -> bool:
 
 
 def series_options(series: pd.Series, given: ReadingOptions) -> ReadingOptions:
-    """What a Series says for itself: its index has the times, and perhaps the ids."""
+    """Return the options that a Series implies: its index has the times, and perhaps the ids."""
     *levels, value = series_frame(series.iloc[:0]).columns
     dated = [name for level, name in enumerate(levels) if _is_dated(series.index, level)]
     if given.get("time") is not None or given.get("argument") is not None:

@@ -35,7 +35,7 @@ _APPLIES_TO: dict[str, tuple[tuple[str, ...], str]] = {
 
 
 def open_table(source: Source, options: ReadingOptions) -> Table:
-    """The content tells the format; the file's name does not matter."""
+    """Open an input as a table. The content tells the format; the file's name does not matter."""
     if isinstance(source, xr.Dataset | xr.DataArray):
         return XarrayTable(source, options, name_of(source))
     if is_array(source):

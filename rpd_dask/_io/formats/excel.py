@@ -59,7 +59,7 @@ def _rows(sheet: "ReadOnlyWorksheet") -> Iterator[Sequence["ReadOnlyCell | Empty
 
 
 class ExcelTable(Table):
-    """One sheet: the one named, or else the only one that has the columns."""
+    """One sheet of a workbook: the one named, or else the only one that has the columns."""
 
     def __init__(self, location: Location, options: ReadingOptions) -> None:
         self._location, self.name = location, str(location)
@@ -100,7 +100,7 @@ class ExcelTable(Table):
             yield book
 
     def _false_results(self) -> list[int | None]:
-        """What this workbook stores for formulas that were never calculated."""
+        """Return what this workbook stores for formulas that were never calculated."""
         with self._location.open() as file, zipfile.ZipFile(file) as archive:
             patterns: dict[int | None, re.Pattern[bytes]] = {None: _UNCALCULATED}
             if _RECALCULATES.search(archive.read("xl/workbook.xml")):
@@ -113,7 +113,10 @@ class ExcelTable(Table):
             ]
 
     def _without_result(self, columns: Sequence[int], log: ReadingLog) -> set[tuple[int, int]]:
-        """The row and column of each such formula, as a workbook that a program wrote may hold."""
+        """Report the formulas that were never calculated, and return the row and column of each.
+
+        A workbook that a program wrote may hold such formulas.
+        """
         if not (false := self._false_results()):
             return set()
         suspects, calculated = {}, set()

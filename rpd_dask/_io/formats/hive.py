@@ -18,7 +18,10 @@ _NO_VALUE = "__HIVE_DEFAULT_PARTITION__"
 
 
 def partitions_of(file: Location) -> dict[str, str]:
-    """The folders right above a file that are named ``key=value``, as Hive and Spark write them."""
+    """Return the keys and values of the folders named ``key=value`` right above a file.
+
+    Hive and Spark write such folders.
+    """
     path = repair_text(file.posix_path if file.is_local else file.url)
     folders = map(_PARTITION.fullmatch, reversed(path.split("/")[:-1]))
     found = list(filter(None, itertools.takewhile(bool, folders)))[::-1]
@@ -26,7 +29,10 @@ def partitions_of(file: Location) -> dict[str, str]:
 
 
 def refuse_lakehouse_table(folder: Location) -> None:
-    """Such a table keeps files of rows that it has since replaced or deleted."""
+    """Refuse a folder that is part of a Delta Lake, Hudi or Iceberg table.
+
+    Such a table keeps files of rows that it has since replaced or deleted.
+    """
     while _PARTITION.fullmatch(folder.name):
         folder = folder.parent
     roots = [folder, folder.parent] if folder.name == "data" else [folder]

@@ -22,7 +22,10 @@ _OPENS_DOCUMENT = re.compile(r"\s*(\[(.*[^\]\s])?|\{(.*[\[{,])?)\s*")
 
 
 def _flat(value: object, path: str) -> Iterator[tuple[str, object]]:
-    """``{"a": {"b": 1}, "c": [2, 3]}`` has the columns a.b, c.0 and c.1."""
+    """Yield the name and the value of each column in a nested record.
+
+    ``{"a": {"b": 1}, "c": [2, 3]}`` has the columns a.b, c.0 and c.1.
+    """
     if not isinstance(value, dict | list):
         yield path, value
         return
@@ -31,7 +34,7 @@ def _flat(value: object, path: str) -> Iterator[tuple[str, object]]:
 
 
 def _tables(value: object, path: str) -> Iterator[tuple[str, list[dict[str, object]]]]:
-    """The records in an object, by their key: lists of objects, and objects of equal lists."""
+    """Yield the key and the records of each list of objects, and each object of equal lists."""
     if isinstance(value, list) and value and all(isinstance(each, dict) for each in value):
         yield path, value
     elif isinstance(value, dict):
@@ -57,7 +60,10 @@ class JsonTable(Table):
             raise InputError(f"{self.name} is empty.")
 
     def _unwrapped(self, document: object) -> Sequence[object]:
-        """The records in a file's only object, which is one itself if it has the named columns."""
+        """Return the records in a file's only object.
+
+        The object is itself the one record if it has the named columns.
+        """
         tables = dict(_tables(document, "")) if isinstance(document, dict) else {}
         own = dict(_flat(document, "")) if tables else {}
         if not tables or row_with(self._wanted, [list(own)]) is not None:

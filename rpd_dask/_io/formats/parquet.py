@@ -49,7 +49,7 @@ class ParquetTable(Table):
                 raise InputError(f"{self.name} is not a whole Parquet file: {error}") from None
 
     def pieces(self) -> Sequence[Table]:
-        """Runs of row groups."""
+        """Split the file into runs of row groups."""
         numbers = np.cumsum([0, *self._sizes[:-1]]) // _ROWS_A_PIECE
         pieces = []
         for number in np.unique(numbers):

@@ -96,7 +96,10 @@ def _detect_encoding(start: bytes) -> str:
 
 
 def _guess_code_page(start: bytes) -> str | None:
-    """For a script whose words lie wholly beyond ASCII. Accents alone tell too little."""
+    """Guess the code page of a script whose words lie wholly beyond ASCII, or return None.
+
+    Accents alone tell too little.
+    """
     lines = [line for line in dict.fromkeys(start.splitlines()[:-1]) if not line.isascii()]
     words = b"\n".join(dict.fromkeys(_FOREIGN_WORD.findall(b"\n".join(lines))))
     high = re.findall(rb"[\x80-\xff]", words)
@@ -119,7 +122,7 @@ codecs.register_error("rpd-dask.cp1252", _as_windows)
 
 
 def decode_leniently(content: bytes) -> str:
-    """UTF-8, and Windows-1252 for the bytes that are not."""
+    """Decode bytes as UTF-8, and those that are not valid there as Windows-1252."""
     return content.decode(errors="rpd-dask.cp1252")
 
 
@@ -166,7 +169,7 @@ class TextFile:
         )
 
     def seekable_size(self) -> int:
-        """Its bytes, if a line can be found from any one of them; otherwise 0."""
+        """Return the size in bytes, if a line can be found from any one of them; otherwise 0."""
         if self.location.is_http or not self.encoding.startswith(_BY_BYTES):
             return 0
         with self.location.open() as file:
@@ -202,7 +205,7 @@ class TextFile:
 
     @contextmanager
     def text(self, content: bytes | None = None) -> Iterator[IO[str]]:
-        """Of the whole file, or of some ``content`` from it."""
+        """Open the whole file as text, or some ``content`` from it."""
         errors = "surrogateescape" if self.encoding.startswith("utf-8") else "strict"
         with (
             self.binary() if content is None else io.BytesIO(content) as stream,

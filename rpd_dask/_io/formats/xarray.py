@@ -33,7 +33,10 @@ _WITH_OTHER_DAYS = ("360_day", "all_leap", "366_day")
 
 
 def _instants(times: xr.DataArray) -> pd.Index:
-    """With the zone that the units name; xarray moves such times to UTC, and forgets it."""
+    """Return the times as an index, in the zone that their units name.
+
+    xarray moves such times to UTC, and forgets the zone.
+    """
     index = times.to_index()
     if index.dtype.kind != "M":
         return index
@@ -66,7 +69,10 @@ def _with_time_axis(dataset: xr.Dataset, time: str, name: str) -> xr.Dataset:
 
 
 class XarrayTable(Table):
-    """Each combination of the other dimensions is an id; ``options`` names the columns."""
+    """An array as a long table, in which each combination of the dimensions but time is an id.
+
+    ``options`` names the columns.
+    """
 
     def __init__(self, data: xr.Dataset | xr.DataArray, options: ReadingOptions, name: str) -> None:
         dataset = (
@@ -132,7 +138,7 @@ class XarrayTable(Table):
         return pa.array(["/".join(parts) for parts in zip(*labels, strict=True)] or [""])
 
     def places(self) -> tuple[pd.DataFrame, dict[str, dict[str, str]]]:
-        """By id, the numbers that locate a series, such as lat and lon; and their attributes."""
+        """Return the numbers that locate each id, such as lat and lon, and their attributes."""
         one = self._arrays[0].isel({self._axis: 0}, drop=True)
         columns, described = dict[str, np.ndarray](), {}
         for name in dict.fromkeys([*one.coords, *one.dims]):
@@ -169,7 +175,7 @@ class XarrayTable(Table):
 def coordinate_assigner(
     tables: Sequence[Table], log: ReadingLog
 ) -> Callable[[CurveBlock], CurveBlock]:
-    """What gives the curves that came from arrays their coordinates."""
+    """Return a function that gives the curves that came from arrays their coordinates."""
     arrays = [table for table in tables if isinstance(table, XarrayTable)]
     if not arrays:
         return replace
@@ -196,7 +202,7 @@ def _assign_coordinates(
 def _to_standard_calendar(
     dataset: xr.Dataset, time: str, name: str, options: ReadingOptions
 ) -> tuple[xr.Dataset, str | None]:
-    """The data along the dimension ``time``, and a warning if dates were moved or lost."""
+    """Return the data on real dates along ``time``, and a warning if dates were moved or lost."""
     times = dataset[time]
     first, last, calendar = int(times.dt.year.min()), int(times.dt.year.max()), times.dt.calendar
     if first < FIRST_YEAR or last > LAST_YEAR:
@@ -221,7 +227,10 @@ def _to_standard_calendar(
 
 
 def _within_their_months(times: xr.DataArray) -> np.ndarray:
-    """Every month is stretched or shrunk to fit the real one, so that none loses a reading."""
+    """Return the times with each month stretched or shrunk to fit the real one.
+
+    That way no month loses a reading.
+    """
     parts = times.dt
     months = ((parts.year - 1970) * 12 + parts.month - 1).to_numpy().astype("M8[M]")
     seconds = ((parts.day - 1) * 24 + parts.hour) * 3600 + parts.minute * 60 + parts.second

@@ -25,7 +25,7 @@ def _columns(
     known: InferredConventions,
     log: ReadingLog,
 ) -> Iterator[list[np.ndarray]]:
-    """The positions and the readings; then the codes of the id and of each label."""
+    """Yield each batch's positions and readings, and then the codes of its id and of each label."""
     numeric = [str(options["argument"]), *options["value"]]
     ids = id_columns(options)
     names = [*numeric, *ids, *label_columns(options).values()]
@@ -55,7 +55,7 @@ def read_irregular(
     stored_grid: np.ndarray | None,
     log: ReadingLog,
 ) -> Iterator[CurveBlock]:
-    """Curves in the order in which their ids first occur."""
+    """Yield blocks of the curves on one grid, in the order in which their ids first occur."""
     carried, channels = label_columns(options), len(options["value"])
     ids, *books = (Codebook() for _ in range(1 + len(carried)))
     parts = [p for table in tables for p in _columns(table, [ids, *books], options, known, log)]
@@ -93,7 +93,7 @@ def read_irregular(
 
 
 def _grid_of(channels: Sequence[IrregularCurves], imputes: bool) -> np.ndarray:
-    """The first channel's, as far as the others reach."""
+    """Return the first channel's grid, cut to where the others reach unless gaps are imputed."""
     grid, *others = (each.common_grid(imputes) for each in channels)
     for other in [] if imputes else others:
         grid = grid[(grid >= other[0]) & (grid <= other[-1])]

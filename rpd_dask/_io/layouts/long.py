@@ -65,7 +65,7 @@ class _ParserState:
 
 @dataclass
 class _PieceResult:
-    """What was read."""
+    """The readings of one piece of a table, and what its reader assumed and found."""
 
     assumed: _ParserState
     state: _ParserState  # After its last row.
@@ -77,7 +77,7 @@ class _PieceResult:
     used_assumed_pace: bool = False  # Whether it had too few stamps to show a pace of its own.
 
     def is_valid_after(self, before: _ParserState) -> bool:
-        """Whether to know what the rows before it settled would have changed nothing."""
+        """Tell whether this piece would be read the same, given what the rows before it settled."""
         assumed, own = self.assumed, self.state
         return (
             (before.decimal is None or own.decimal in (None, before.decimal))
@@ -100,7 +100,10 @@ class _PieceResult:
 def _infer_hour_ending(
     shown: set[int], options: ReadingOptions, known: InferredConventions
 ) -> bool | None:
-    """Readings are labelled by the end of their step if there is an hour 24 and no hour 0."""
+    """Tell whether a time marks the end of its step, or return None if nothing shows that.
+
+    Unless an option says otherwise, it does if there is an hour 24 and no hour 0.
+    """
     if uses_intervals(options):  # Such readings are of an instant.
         return False
     if options["hour_ending"] is not None:
@@ -109,7 +112,10 @@ def _infer_hour_ending(
 
 
 class _PieceReader:
-    """``date_order`` gets an example, and is asked only if the dates need it."""
+    """A reader of one piece of a table into a spill.
+
+    ``date_order`` gets an example, and is asked only if the dates need it.
+    """
 
     def __init__(
         self,
@@ -171,7 +177,7 @@ class _PieceReader:
     def _cells(
         self, table: Table, wanted: list[list[int]], values: list[int]
     ) -> Iterator[dict[int, pa.Array]]:
-        """The rows of data, by column. Columns that share a wanted name must agree."""
+        """Yield batches of the rows of data, by column. Columns of one wanted name must agree."""
         places = list(dict.fromkeys(place for matches in wanted for place in matches))
         for batch in data_batches(table, places, self.log):
             numeric = [n for n, place in enumerate(places) if place in values]
@@ -185,7 +191,10 @@ class _PieceReader:
     def _readings(
         self, table: Table, labels: LabelSpill
     ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-        """Times, id codes, and values with a column for each channel. Labels go aside."""
+        """Yield each batch's times, id codes and values, and add its labels to ``labels``.
+
+        The values have a column for each channel.
+        """
         options, log, times = self.options, self.log, self._times
         named = self._value_columns(table)
         ids = [find_columns(name, table.columns, table.name) for name in id_columns(options)]
@@ -227,7 +236,7 @@ class _PieceReader:
             yield ms - 1 if self.ending else ms, codes, values
 
     def _with_midnight_in_place(self, stamps: Timestamps, ids: np.ndarray) -> Timestamps:
-        """Where each date runs from 00:15 to 00:00, that last time is 24:00."""
+        """Return the stamps with 00:00 as 24:00, where each date runs from 00:15 to 00:00."""
         if stamps.midnights != {0}:
             return stamps
         place = place_of_midnight(stamps.ms, ids)
@@ -335,7 +344,7 @@ class _ParallelReader:
             )
 
     def _date_order(self, number: int) -> str | None:
-        """Of this table, as far as that is known yet."""
+        """Return the order of day and month in this table's dates, as far as that is known yet."""
         if self.options["date_order"] or self._date_orders is None:
             return self.options["date_order"]
         others = set(filter(None, self._date_orders))
@@ -374,7 +383,7 @@ class _ParallelReader:
         )
 
     def _read(self, ending: bool | None) -> set[bool]:
-        """Returns what the pieces took the times to mark."""
+        """Read all tables once, and return whether the pieces took the times for ends of steps."""
         for name in self.executor.scratch.children():  # Of a read that was given up.
             (self.executor.scratch / name).remove()
         self.log, self.ids, endings = ReadingLog(), Codebook(), set()
@@ -437,7 +446,10 @@ def read_long(
     *,
     appends: bool,
 ) -> tuple[Resampler, Restatement | None]:
-    """Return the resampler, and what its curves replace. ``known`` is of the earlier files."""
+    """Read tables with a time column, and return the resampler and what its curves replace.
+
+    ``known`` holds the conventions of the earlier files.
+    """
     scan = _ParallelReader(tables, options, known, executor, appends and not restated)
     scan.read()
     scan.require_one_convention()

@@ -21,7 +21,10 @@ _IMPUTE = "--missing impute, or missing='impute', scores each curve on what it h
 
 @dataclass(frozen=True)
 class IrregularCurves:
-    """The readings are in order of curve, then position, with no position twice in a curve."""
+    """The readings of curves that each have positions of their own.
+
+    They are in order of curve, then position, with no position twice in a curve.
+    """
 
     curves: np.ndarray  # From 0 up to ``count``.
     positions: np.ndarray
@@ -33,7 +36,7 @@ class IrregularCurves:
     def from_readings(
         cls, curves: np.ndarray, positions: np.ndarray, values: np.ndarray, count: int
     ) -> "IrregularCurves":
-        """Gaps are left out, and the readings that share a position are averaged."""
+        """Build curves from readings, leaving out gaps and averaging those at one position."""
         (kept,) = np.nonzero(np.isfinite(positions) & np.isfinite(values))
         kept = kept[np.lexsort([positions[kept], curves[kept]])]
         curves, positions = curves[kept], positions[kept]
@@ -107,7 +110,10 @@ class IrregularCurves:
         return result
 
     def losses(self, grid: np.ndarray) -> Counter[str]:
-        """Count what the grid costs, for ``report_losses``."""
+        """Count the curves that fall short of the grid, and the readings outside it or repeated.
+
+        The counts are for ``report_losses``.
+        """
         low = grid.min()
         high = grid.max()
         reach = [self.curves[side] for side in (self.positions <= low, self.positions >= high)]

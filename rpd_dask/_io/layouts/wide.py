@@ -45,7 +45,7 @@ _LIKE_DATE = re.compile(r"\d{1,4}[-/. ]+\w{1,9}[-/., ]+\d{1,4}.*|.*[a-z]{3}.* \d
 
 
 def _grid(names: Sequence[str]) -> np.ndarray | None:
-    """Positions where the header gives them: numbers, clock times or dates. Else its text."""
+    """Return the positions that a header gives as numbers, clock times or dates; else its text."""
     if not any(names):
         return None
     numbers = np.array([guess_number(name) for name in names])
@@ -62,7 +62,7 @@ def _grid(names: Sequence[str]) -> np.ndarray | None:
 
 
 def _date_label(columns: ColumnRoles, labels: dict[str, int]) -> str | None:
-    """The label that holds dates, if there is just one, or one named so."""
+    """Return the name of the label that holds dates, if there is just one, or one named date."""
     dated = []
     for name, place in labels.items():
         texts = [text.lower() for text in columns.texts(place) if text]
@@ -92,7 +92,10 @@ def _date_reader(
 def _with_dates(
     block: CurveBlock, source: str, reader: TimeParser, known: InferredConventions, log: ReadingLog
 ) -> CurveBlock:
-    """Adds ``weekday``; and a label that is named like a date gives ``date``, year first."""
+    """Return the block with a ``weekday`` label, from the dates in the label ``source``.
+
+    If that label is named like a date, it also gives ``date``, year first.
+    """
     texts = block.labels[source]
     try:
         dates = reader.stamps(pa.array(texts, pa.string())).ms.astype("M8[ms]")
@@ -113,7 +116,7 @@ def _with_dates(
 def _may_be_long(
     columns: ColumnRoles, names: Sequence[str], header: Sequence[str], options: ReadingOptions
 ) -> bool:
-    """Whether the rows of a table whose header gives no positions may be readings."""
+    """Tell whether the rows of a table whose header gives no positions may be readings."""
     timed = [i for i, name in enumerate(names) if re.search(r"(?i)date|time", name)]
     if not any(map(name_template, header)):
         return bool(timed) or not id_columns(options)
@@ -234,7 +237,10 @@ def _rows_of_points(table: Table, places: list[int], log: ReadingLog) -> Batch:
 def read_columns(
     table: Table, options: ReadingOptions, known: InferredConventions, log: ReadingLog
 ) -> Iterator[CurveBlock]:
-    """A curve a column, whose name is its id. The column ``along`` holds the points."""
+    """Yield a block with a curve for each column, whose name is its id.
+
+    The column ``along`` holds the points.
+    """
     if options["id"] is not None:
         raise InputError("With --along, the ids are the names of the columns. Leave out --id.")
     axis, *twins = find_columns(str(options["along"]), table.columns, table.name)
@@ -273,7 +279,7 @@ def read_columns(
 def split_array(
     curves: xr.DataArray, options: ReadingOptions
 ) -> tuple[Callable[[xr.DataArray], tuple[CurveBlock, ReadingLog]], list[xr.DataArray]]:
-    """Pieces of curves from ``open_unchunked``, and what reads one.
+    """Split curves from ``open_unchunked``; return a function that reads a piece, and the pieces.
 
     Several leading dimensions become labels.
     """

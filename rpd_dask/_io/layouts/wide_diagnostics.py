@@ -20,7 +20,10 @@ _SAMPLE = 2000
 
 
 def _like_label(column: np.ndarray, inner: np.ndarray) -> bool:
-    """Whole numbers, where the curves go on in another manner: a class, a counter or a stamp."""
+    """Tell whether a column looks like a class, a counter or a stamp.
+
+    It then holds whole numbers, while the curves go on in another manner in ``inner``.
+    """
     column, inner = column[~np.isnan(column)], inner[~np.isnan(inner)]
     if len(column) < 4 or not len(inner) or (column % 1).any() or not column.any():
         return False
@@ -33,7 +36,10 @@ def _like_label(column: np.ndarray, inner: np.ndarray) -> bool:
 def warn_of_label_columns(
     values: np.ndarray, columns: Sequence[tuple[int, str]], table: str, log: ReadingLog
 ) -> None:
-    """``columns`` has the place and the name of each point."""
+    """Warn of the points at either end of the curves that look like labels.
+
+    ``columns`` has the place and the name of each point.
+    """
     values, places = values[:_SAMPLE], list(range(len(columns)))
     for edge in (places, places[::-1]) if len(places) > _EDGE_COLUMNS + 1 else ():
         outer = edge[:_EDGE_COLUMNS]
@@ -58,9 +64,10 @@ def _roughness(values: np.ndarray, axis: int) -> float:
 def warn_if_transposed(
     table: Table, columns: ColumnRoles, values: np.ndarray, log: ReadingLog
 ) -> bool:
-    """An axis runs down one of the first columns: by its name, its steps, or the curves' flow.
+    """Warn if an axis seems to run down one of the first columns.
 
-    Returns whether that is more likely than a column of labels.
+    The signs are its name, its steps, and the curves' flow. Return whether an axis is more likely
+    than a column of labels.
     """
     flows_down = _roughness(values[:, 1:], 0) < _roughness(values[:, 1:], 1) / 4
     for place, name in enumerate(table.columns[:_EDGE_COLUMNS]):
@@ -84,7 +91,10 @@ def warn_if_transposed(
 
 
 def warn_of_column_order(header: Sequence[str], table: str, log: ReadingLog) -> None:
-    """Such as h0, h1, h10, h2, or h2, h1, h0. Falling numbers, or one new start, are meant so."""
+    """Warn if the numbers in a header are out of order, as in h0, h1, h10, h2, or h2, h1, h0.
+
+    Plain numbers that fall, or one new start, are meant so.
+    """
     templates = set(map(name_template, header))
     pattern = r"-?\d+(?:[.,]\d+)?" if templates == {"0"} else r"\d+"
     numbers = [re.findall(pattern, name) for name in header]

@@ -13,7 +13,10 @@ from .numbers import is_string, is_text
 
 
 def as_text(column: pa.Array) -> pa.Array:
-    """Labels are text, so 007 stays 007; an empty cell is the empty text."""
+    """Return a column as trimmed text, in which an empty cell is the empty text.
+
+    Labels are text, so 007 stays 007.
+    """
     if pa.types.is_floating(column.type):  # Whole numbers in a column that had gaps.
         column = pc.if_else(pc.is_nan(column), None, column)
         if pc.all(pc.equal(pc.floor(column), column)).as_py():
@@ -45,7 +48,10 @@ def _empty(column: pa.Array) -> np.ndarray:
 
 
 def _all_start_with_digits(column: pa.Array) -> bool:
-    """A quick sign of a clean column, which spares it the patterns."""
+    """Tell whether every cell of a column is text that starts with a digit.
+
+    That is a quick sign of a clean column, which spares it the patterns.
+    """
     if not is_string(column) or column.null_count or not len(column):
         return False
     _, offsets, content = column.cast(pa.string()).buffers()
@@ -78,7 +84,7 @@ def drop_blank_rows(batch: Batch, header: Sequence[str], log: ReadingLog) -> Bat
 
 
 def data_batches(table: Table, places: Sequence[int], log: ReadingLog) -> Iterator[Batch]:
-    """These columns of a table, without blank rows and repeated headers."""
+    """Yield batches of these columns of a table, without blank rows and repeated headers."""
     header = [table.columns[place] for place in places]
     for batch in table.batches(places, log):
         yield drop_blank_rows(batch, header, log)
@@ -120,7 +126,7 @@ def drop_remark_rows(batch: Batch, numeric: Sequence[int], table: str, log: Read
 
 
 def variable_name(column: str, taken: Sequence[str]) -> str:
-    """A column's name, changed as little as Zarr and our own variables require."""
+    """Return a column's name, changed as little as Zarr and our own variables require."""
     name = re.sub(r"[/\\:*?\"<>|\x00-\x1f\s]|^[._]+", "_", column).strip("_. ")[:100] or "label"
     while name.casefold() in {other.casefold() for other in taken}:
         name += "_"
@@ -128,20 +134,23 @@ def variable_name(column: str, taken: Sequence[str]) -> str:
 
 
 class Codebook(dict[str, int]):
-    """Numbers the texts of a column, in the order in which they come."""
+    """A code for each text of a column, numbered in the order in which the texts come."""
 
     def codes(self, column: pa.Array) -> np.ndarray:
         encoded = pc.dictionary_encode(column, null_encoding="encode")
         return self.codes_of(as_text(encoded.dictionary).to_pylist()).take(encoded.indices)
 
     def codes_of(self, texts: Iterable[str]) -> np.ndarray:
-        """Without texts, the one code 0 that a table without ids has."""
+        """Return the code of each text, and give new texts the next codes.
+
+        Without texts, return the one code 0 that a table without ids has.
+        """
         return np.array([self.setdefault(text, len(self)) for text in texts] or [0], np.int32)
 
     def first_labels(
         self, curves: np.ndarray, codes: np.ndarray, count: int, column: str, log: ReadingLog
     ) -> np.ndarray:
-        """For each of ``count`` curves, the text of its first row that has one.
+        """Return for each of ``count`` curves the text of its first row that has one.
 
         Each row has a code, and the number of its curve or else -1.
         """

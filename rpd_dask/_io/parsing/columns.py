@@ -31,7 +31,7 @@ _SAMPLE = 500
 
 
 def name_template(name: str) -> str | None:
-    """What stays of a header like ``h07``, ``1950`` or ``08:30`` without its numbers."""
+    """Return a name like ``h07``, ``1950`` or ``08:30`` with 0 for each number, if it has any."""
     if (number := guess_number(name)) == number:
         return "0"
     rest = _CALENDAR_WORD.sub("0", re.sub(r"\d+([.,]\d+)?", "0", name.casefold()))
@@ -43,7 +43,7 @@ def is_label_name(name: str) -> bool:
 
 
 def find_grid_columns(names: Sequence[str], n_numeric: int) -> list[bool] | None:
-    """Which names are part of a grid that the header spells out, if it does."""
+    """Tell which names are part of a grid that the header spells out; None if it spells none."""
     templates = list(map(name_template, names))
     counts = Counter(filter(None, templates))
     found = [each is not None and counts[each] > 1 for each in templates]
@@ -96,7 +96,7 @@ class ColumnRoles:
         ]
 
     def points_and_labels(self, log: ReadingLog) -> tuple[list[int], list[int]]:
-        """For a curve a row."""
+        """Return the places of the columns of points and of labels, where each row is a curve."""
         names, numeric, table = self._names, self._numeric(), self._table.name
         # Where the header spells out a grid, a column such as "elevation" is a label, not a point.
         if pattern := find_grid_columns(names, len(numeric)):
@@ -118,7 +118,7 @@ class ColumnRoles:
         return points, labels
 
     def series(self, axis: Collection[int], log: ReadingLog) -> dict[str, int]:
-        """For a series a column: the place of each, by its id."""
+        """Return the place of each column of readings by its id, where each column is a series."""
         names, taken = self._names, {*axis, *self.stated}
         measured = {*self._numeric(), *(i for i in self.used if common_unit(self.sample[i]))}
         places = [i for i in sorted(measured - taken) if not _CALENDAR_NAME.match(names[i])]
@@ -139,6 +139,6 @@ class ColumnRoles:
         return dict(zip(ids, places, strict=True))
 
     def mostly_repeats(self, places: Collection[int]) -> bool:
-        """Whether most rows agree with another in these columns, as times do in a long table."""
+        """Tell whether most rows agree with another in these columns, like a long table's times."""
         keys = list(zip(*map(self.texts, places), strict=True))
         return len(set(keys)) <= 0.6 * len(keys) and len(keys) > 3

@@ -31,7 +31,7 @@ def is_position(name: str) -> bool:
 
 
 def find_columns(name: str, columns: Sequence[str], table: str) -> list[int]:
-    """By name, or else by position from 1.
+    """Return the places of the columns with this name, or else of the one at this position from 1.
 
     Letter case and stray spaces do not matter, unless they tell two columns apart.
     """
@@ -66,7 +66,7 @@ def count_filled(row: Sequence[str]) -> int:
 
 
 def usual_width(rows: TextRows) -> tuple[int, int]:
-    """The commonest number of cells in a row, and how many rows have it."""
+    """Return the commonest number of cells in a row, and how many rows have it."""
     widths = Counter(len(row) for row in rows if count_filled(row))
     return max(widths.items(), key=lambda pair: pair[::-1], default=(0, 0))
 
@@ -80,7 +80,10 @@ def row_with(names: Sequence[str], rows: TextRows) -> int | None:
 
 
 def first_full_row(rows: TextRows) -> int:
-    """Titles and notes above a table fill few of its columns."""
+    """Return the place of the first row that has over half as many filled cells as the fullest.
+
+    Titles and notes above a table fill few of its columns.
+    """
     widest = max(map(count_filled, rows), default=0)
     return next((i for i, row in enumerate(rows) if count_filled(row) > widest / 2), 0)
 
@@ -144,7 +147,7 @@ def looks_like_data(cell: str) -> bool:
 
 
 def leading_notes(rows: TextRows) -> int:
-    """How many rows under a header give units or formats: words, where data follows."""
+    """Return how many rows under a header give units or formats: words, where data follows."""
     if not rows or not any(is_text(cell) and not looks_like_time(cell) for cell in rows[0]):
         return 0
     later = [row for row in rows[1:30] if count_filled(row)][-10:]
@@ -162,7 +165,7 @@ def leading_notes(rows: TextRows) -> int:
 
 
 def starts_with_header(rows: TextRows, table: str) -> bool:
-    """Whether the first row of a wide table names the points, or is already a curve."""
+    """Tell whether the first row of a wide table names the points, and is not yet a curve."""
     rows = [row for row in rows if count_filled(row)][:50]
     width = max(map(len, rows))
     numbers = np.array([[*map(guess_number, row), *[np.nan] * (width - len(row))] for row in rows])
@@ -192,7 +195,7 @@ def starts_with_header(rows: TextRows, table: str) -> bool:
 
 
 def named_columns(options: ReadingOptions) -> list[str]:
-    """The names that mark the header's row."""
+    """Return the column names in the options, which mark the header's row."""
     names = (
         *time_and_hour_columns(options),
         *(name for name in id_columns(options) if name != FILE_COLUMN),
@@ -205,7 +208,7 @@ def named_columns(options: ReadingOptions) -> list[str]:
 def find_header(
     head: TextRows, options: ReadingOptions, name: str
 ) -> tuple[list[str], int, TextRows]:
-    """The column names, how many rows come before the data, and the last of those if notes."""
+    """Return the column names, the number of rows before the data, and notes under the header."""
     if not any(map(count_filled, head)):
         raise InputError(f"{name} is empty.")
     names, times = named_columns(options), time_columns(options)

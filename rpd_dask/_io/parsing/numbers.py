@@ -58,7 +58,7 @@ def is_text(cell: str) -> bool:
 
 
 def guess_number(cell: str) -> float:
-    """A cell's rough value under any convention, to tell numbers from text; else NaN."""
+    """Return a cell's rough value under any convention, or NaN, to tell numbers from text."""
     text = re.sub(_CURRENCY, "", unicodedata.normalize("NFKC", cell).strip())
     text = re.sub(rf"{_SPACERS}|^\(|(?<=\d)[)-]$", "", text)
     text = text.replace("\u2212", "-").replace(",", ".")
@@ -68,7 +68,7 @@ def guess_number(cell: str) -> float:
 
 
 def to_exponent_notation(number: float | Decimal) -> str:
-    """A number's text with no decimal mark, so that it reads alike under either: 1125e-3."""
+    """Spell a number with no decimal mark, so that it reads alike under either: 1125e-3."""
     sign, digits, exponent = Decimal(str(number)).as_tuple()
     finite = isinstance(exponent, int)
     return f"{'-' * sign}{''.join(map(str, digits))}e{exponent}" if finite else str(number)
@@ -84,14 +84,17 @@ def is_string(array: pa.Array) -> bool:
 
 
 def _tidy(cells: pa.Array) -> pa.Array:
-    """Plain digits, and the minus sign in front, where accountants use brackets or put it last."""
+    """Return the cells with plain digits, no currency, and the minus sign in front.
+
+    Accountants use brackets, or put the sign last.
+    """
     cells = pc.utf8_trim_whitespace(pc.utf8_normalize(cells, "NFKC"))
     cells = pc.replace_substring_regex(pc.replace_substring(cells, "\u2212", "-"), _CURRENCY, "")
     return pc.replace_substring_regex(cells, r"^\((\d[^()]*)\)$|^(\d[^-]*)-$", r"-\1\2")
 
 
 def common_unit(column: pa.Array) -> str | None:
-    """The unit that follows the number in every cell that has one, such as °C."""
+    """Return the unit, such as °C, that follows the number in every cell that has one; or None."""
     if not is_string(column) or any(
         guess_number(x or "") > -np.inf for x in column[:4].to_pylist()
     ):
@@ -109,7 +112,7 @@ def _any(cells: pa.Array, pattern: str) -> bool:
 
 
 class NumberParser:
-    """Parses the numbers of one file, under one decimal mark."""
+    """A parser for the numbers of one file, under one decimal mark."""
 
     def __init__(
         self,
@@ -120,7 +123,10 @@ class NumberParser:
         log: ReadingLog,
         any_read: bool = False,
     ) -> None:
-        """``usual`` is the mark of earlier files, for a file that does not show its own."""
+        """Set up a parser for one file.
+
+        ``usual`` is the decimal mark of earlier files, for a file that does not show its own.
+        """
         self.table, self._separator, self._usual, self._log = table, separator, usual, log
         self.decimal: str | None = options["decimal"]
         self._codes = options["na_value"]
@@ -128,7 +134,7 @@ class NumberParser:
         self.any_read = any_read
 
     def read(self, columns: dict[str, pa.Array]) -> list[np.ndarray]:
-        """Float64 columns, with NaN for empty cells."""
+        """Parse the columns as float64, with NaN for empty cells."""
         columns = {name: self._without_worded_codes(column) for name, column in columns.items()}
         columns = {name: self._without_unit(name, column) for name, column in columns.items()}
         texts = [column for column in columns.values() if is_string(column)]
@@ -209,7 +215,7 @@ class NumberParser:
             )
 
     def _column(self, name: str, column: pa.Array) -> tuple[np.ndarray, np.ndarray]:
-        """The values, and which cells are no numbers."""
+        """Return a column's values, and the mask of the cells that are no numbers."""
         if pa.types.is_temporal(column.type):
             raise InputError(f"Column {name!r} of {self.table} holds times, not numbers.")
         try:
@@ -254,7 +260,10 @@ def _stands_apart(value: float, others: np.ndarray, count: int) -> bool:
 
 
 def warn_of_codes_in_series(series: np.ndarray, table: str, log: ReadingLog) -> None:
-    """Series, one a row, may differ in size; then a code stands apart only from its own."""
+    """Warn of likely codes for a missing value, in all series together and in each by itself.
+
+    Series, one a row, may differ in size; then a code stands apart only from its own.
+    """
     warn_of_na_codes(series, table, log)
     lows, highs = (each.reduce(series, axis=1, initial=np.nan) for each in (np.fmin, np.fmax))
     for values in series[(lows < -9) | (highs >= 999)]:
@@ -262,7 +271,10 @@ def warn_of_codes_in_series(series: np.ndarray, table: str, log: ReadingLog) -> 
 
 
 def warn_of_na_codes(values: np.ndarray, where: str, log: ReadingLog) -> None:
-    """A likely code is a telling number at one end of the values, and apart from the rest."""
+    """Warn of numbers that look like codes for a missing value.
+
+    A likely code is a telling number at one end of the values, and apart from the rest.
+    """
     rest, suspects = values.ravel(), {}
     for extreme in (np.fmin, np.fmax):
         for _ in range(_MAX_CODES):

@@ -38,11 +38,11 @@ COUNTED_HOURS = (24, 1)  # As slots: a day has 23, 24 or 25.
 
 
 class Hour25Error(InputError):
-    """An hour 25 shows that the table counts its hours from midnight, and not by the clock."""
+    """An error for an hour 25, which shows that hours count from midnight, not by the clock."""
 
 
 class LateMidnightError(InputError):
-    """A table has 00:00 as the last time of its date, and not as the first."""
+    """An error for a table that has 00:00 as the last time of its date, and not as the first."""
 
 
 def place_of_midnight(ms: np.ndarray, ids: np.ndarray) -> str | None:
@@ -68,7 +68,7 @@ def place_of_midnight(ms: np.ndarray, ids: np.ndarray) -> str | None:
 
 
 def _whole_numbers(column: pa.Array) -> np.ndarray | None:
-    """The distinct values in order, if they are all small whole numbers."""
+    """Return a column's distinct values in order, if all are small whole numbers; or else None."""
     if pa.types.is_temporal(column.type):
         return None
     texts = [text for text in as_text(pc.unique(column)).to_pylist() if text]
@@ -83,7 +83,7 @@ def _join_texts(parts: Sequence[pa.Array], separator: str) -> pa.Array:
 
 
 def _with_late_midnights(stamps: Timestamps) -> Timestamps:
-    """Beside times that are round, 23:59 stands for 24:00."""
+    """Return the stamps with 23:59 as 24:00, if all the other times are round."""
     clock = np.where(stamps.ms == NO_TIME, 0, stamps.ms % DAY_MS)
     late = (clock == DAY_MS - 60_000) | (clock == DAY_MS - 1000)
     if not late.any() or (clock[~late] % 300_000).any() or len(np.unique(clock)) < 12:
@@ -92,14 +92,17 @@ def _with_late_midnights(stamps: Timestamps) -> Timestamps:
 
 
 def _short_spring_day(dates: np.ndarray, ends: np.ndarray) -> np.datetime64 | None:
-    """A Sunday when clocks may go forward, and whose readings end an hour before midnight."""
+    """Return a Sunday when clocks may go forward, and whose readings end at 23:00; or else None."""
     short = np.setdiff1d(dates[ends == DAY_MS - HOUR_MS], dates[ends == DAY_MS]).astype("M8[ms]")
     spring = np.isin(month_numbers(short), (3, 4, 9, 10)) & (weekday_numbers(short) == 6)
     return short[spring][0].astype("M8[D]") if spring.any() else None
 
 
 class TimeColumnsParser:
-    """Its methods take the cells of the columns at ``places``."""
+    """A parser for the time of each row, from one column or several.
+
+    Its methods take the cells of the columns at ``places``.
+    """
 
     def __init__(
         self,
@@ -129,7 +132,7 @@ class TimeColumnsParser:
         return infer_date_order(self._split(batch)[0] for batch in batches)
 
     def _split(self, cells: Batch) -> tuple[pa.Array, Batch]:
-        """The date as one column; then whatever tells the hour, the minute and the second."""
+        """Return the date as one column, and the columns that tell the hour, minute and second."""
         names = self._names[: self._dated]
         named = [next((i for i, n in enumerate(names[:3]) if p.fullmatch(n)), -1) for p in _PARTS]
         if self._dated == 1 or (max(named) < 0 and _whole_numbers(cells[0]) is None):
@@ -207,7 +210,10 @@ class TimeColumnsParser:
             )
 
     def _slots_of(self, column: pa.Array) -> tuple[int, int] | None:
-        """For settlement periods and the like: how many make a day, and the first one's number."""
+        """Return how many slots make a day, and the first one's number, if a column counts slots.
+
+        Slots are settlement periods and the like.
+        """
         numbers = _whole_numbers(column)
         if numbers is None:
             return None
@@ -225,7 +231,10 @@ class TimeColumnsParser:
         return self.slots
 
     def _in_slots(self, dates: np.ndarray, column: pa.Array, a_day: int, base: int) -> Timestamps:
-        """Slots count from midnight, so on the day of a clock change they leave the clock."""
+        """Return the times of numbered slots on these dates.
+
+        Slots count from midnight, so on the day of a clock change they leave the clock.
+        """
         texts, length = as_text(column), DAY_MS // a_day
         numbers = pc.if_else(pc.equal(texts, ""), "-1", texts).cast(pa.int64()).to_numpy()
         timed, elapsed = (dates != NO_TIME) & (numbers >= 0), (numbers - base) * length

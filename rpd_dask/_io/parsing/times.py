@@ -106,7 +106,7 @@ class _RegexFields:
         return np.asarray(digits.cast(pa.float64()))
 
     def clock(self) -> tuple[np.ndarray, np.ndarray]:
-        """Milliseconds since midnight, and whether that is a time of day."""
+        """Return each text's milliseconds since midnight, and whether that is a time of day."""
         hour, minute, second = (self.number(name) for name in ("hour", "minute", "second"))
         halved = self.length("half") > 0
         valid = self.matched & (minute < 60) & (second < 61) & ~(halved & (hour > 12))
@@ -132,7 +132,7 @@ def _order_unstated(fields: _RegexFields) -> np.ndarray:
 
 
 def _distinct(column: pa.Array) -> tuple[pa.Array, np.ndarray]:
-    """The distinct trimmed texts that are not empty, and each cell's place among them, or -1."""
+    """Return the distinct trimmed texts that are not empty, and each cell's place in them or -1."""
     encoded = pc.dictionary_encode(column.cast(pa.string()).fill_null(""))
     texts = pc.utf8_trim_whitespace(pc.utf8_normalize(encoded.dictionary, "NFKC"))
     present = ~np.asarray(pc.is_in(pc.utf8_lower(texts), pa.array(NA_STRINGS)))
@@ -141,7 +141,7 @@ def _distinct(column: pa.Array) -> tuple[pa.Array, np.ndarray]:
 
 
 def infer_date_order(batches: Iterable[pa.Array]) -> str | None:
-    """Day first or month first, if a column's values can only be one of them."""
+    """Return "dmy" or "mdy" if a column's dates can only be day first or month first; else None."""
     seen: list[set[float]] = [set(), set(), set()]
     for column in filter(is_string, batches):
         fields = _stamp_fields(_distinct(column)[0])
@@ -169,7 +169,10 @@ def _midnights(clock: np.ndarray) -> set[int]:
 
 
 def _plain_stamps(column: pa.Array) -> Timestamps | None:
-    """ISO stamps that seldom repeat are parsed sooner than their distinct ones are found."""
+    """Parse a column of ISO stamps that seldom repeat, or return None for any other column.
+
+    Such stamps are parsed sooner than their distinct ones are found.
+    """
     if not is_string(column) or column.null_count or len(column) < _GLANCE:
         return None
     if len(pc.unique(column[:_GLANCE])) < _GLANCE / 4:
@@ -185,8 +188,9 @@ def _plain_stamps(column: pa.Array) -> Timestamps | None:
 
 
 class TimeParser:
-    """Parses one column of one file. ``date_order`` is asked only if the dates need it.
+    """A parser for the times in one column of one file.
 
+    ``date_order`` is asked only if the dates need it.
     With a ``gap_log``, a cell that cannot be read is a gap, and not an error.
     """
 
@@ -216,7 +220,7 @@ class TimeParser:
         return Timestamps(self._spread(parsed.ms), parsed.midnights, bare)
 
     def clocks(self, column: pa.Array) -> Timestamps:
-        """Hours as numbers or as clock times, in milliseconds since midnight."""
+        """Parse hours, given as numbers or as clock times, into milliseconds since midnight."""
         if pa.types.is_duration(column.type):
             column = pa.array(column.to_pandas() / pd.Timedelta(hours=1))
         written, places = _distinct(column)
@@ -244,7 +248,7 @@ class TimeParser:
         self._good, self._places = np.ones(count, bool), places
 
     def _spread(self, ms: np.ndarray) -> np.ndarray:
-        """From the distinct texts back to the cells."""
+        """Return the time of each cell, given the times of the distinct texts."""
         self._any_read |= bool(self._good.any())
         return np.append(np.where(self._good, ms, NO_TIME), NO_TIME)[self._places]
 
@@ -288,7 +292,10 @@ class TimeParser:
         return Timestamps(ms, _midnights(ms[self._good] % DAY_MS), np.bool_(bare))
 
     def _counted(self, texts: pa.Array) -> tuple[np.ndarray, bool] | None:
-        """Spreadsheet day numbers, which are bare; and Unix time in seconds or finer."""
+        """Parse spreadsheet day numbers, or Unix times in seconds or finer; or else return None.
+
+        The second result tells whether the times name no zone, as day numbers do not.
+        """
         dotted = pc.replace_substring(texts, ",", ".")
         numeric = pc.match_substring_regex(dotted, r"^\d+(\.\d*)?([eE]\+?\d+)?$")
         numbers = np.asarray(pc.if_else(numeric, dotted, "0").cast(pa.float64()))
@@ -341,7 +348,10 @@ def to_local(utc_ms: np.ndarray, zone: str) -> np.ndarray:
 
 
 def to_utc(local_ms: np.ndarray, zone: str) -> np.ndarray:
-    """A time in the doubled hour of a clock change is taken as the first of the two."""
+    """Convert local times in a zone to UTC.
+
+    A time in the doubled hour of a clock change is taken as the first of the two.
+    """
     stamps = pd.DatetimeIndex(local_ms.astype("M8[ms]")).tz_localize(
         zone, ambiguous=np.ones(len(local_ms), bool), nonexistent="shift_forward"
     )

@@ -69,7 +69,10 @@ ResamplePart = Callable[[SpillPart], tuple[CurveBlock, PartSummary]]
 
 
 class Resampler:
-    """Parts that give blocks in order of date, then id. Any process can resample one."""
+    """The parts of a spill, which give blocks in order of date, then id.
+
+    Any process can resample a part.
+    """
 
     def __init__(
         self,
@@ -108,7 +111,7 @@ class Resampler:
             log.warn(f"There are no readings between {first} and {last}. Is a year mistyped?")
 
     def add_summary(self, summary: PartSummary) -> None:
-        """Of each part, in order."""
+        """Add what resampling one part found to the totals. The parts must come in order."""
         self._log.merge(summary.log)
         self._earliest[summary.ids] = np.minimum(self._earliest[summary.ids], summary.earliest)
         self._latest[summary.ids] = summary.latest
@@ -128,7 +131,7 @@ class Resampler:
 
 
 def _factorized(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each key's place among the distinct ones, and those in order."""
+    """Return each key's place among the distinct keys, and those keys in order."""
     least = keys.min()
     if keys.max() - least > 4 * len(keys):
         return pd.factorize(keys, sort=True)
@@ -141,7 +144,10 @@ def _factorized(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def _resample_part(
     ids: np.ndarray | None, id_codes: np.ndarray, options: ReadingOptions, part: SpillPart
 ) -> tuple[CurveBlock, PartSummary]:
-    """``ids`` are in order, and ``id_codes`` has the code that each has in the spill."""
+    """Aggregate the readings of one part into a block of curves, and return it with a summary.
+
+    ``ids`` are in order, and ``id_codes`` has the code that each has in the spill.
+    """
     records, spec, log = part.spill.records(), ResampleSpec.from_options(options), ReadingLog()
     count, id_ranks = len(id_codes), np.argsort(id_codes)
     rows, keys = _factorized(records.period * np.int64(count) + id_ranks.take(records.id))
@@ -193,7 +199,10 @@ def _files_share_periods(spill: ReadingSpill) -> bool:
 def _aggregate_channels(
     records: Readings, rows: np.ndarray, n: int, options: ReadingOptions, log: ReadingLog
 ) -> dict[str, np.ndarray]:
-    """The cells of ``n`` curves, each (n, channels, points). ``rows`` has each reading's curve."""
+    """Aggregate readings into the cells of ``n`` curves, as arrays of (n, channels, points).
+
+    ``rows`` has each reading's curve.
+    """
 
     def aggregated(records: Readings, rows: np.ndarray, log: ReadingLog) -> dict[str, np.ndarray]:
         channels = [
@@ -221,7 +230,7 @@ def _aggregate(
     agg: str,
     log: ReadingLog,
 ) -> dict[str, np.ndarray]:
-    """One channel: from each reading's curve, time and value to cells of shape (n, points)."""
+    """Aggregate one channel into cells of (n, points), by each reading's curve, time and value."""
     present = ~np.isnan(values)
     if not present.all():
         rows, ms, values = rows[present], ms[present], values[present]
@@ -245,7 +254,7 @@ def _aggregate(
 
 
 def _combined(cells: np.ndarray, values: np.ndarray, readings: np.ndarray, agg: str) -> np.ndarray:
-    """From each reading's cell and value, and each cell's count, to a value for each cell."""
+    """Return each cell's value by ``agg``, from each reading's cell and value, and the counts."""
     if agg in EXTREMES:
         extremes = np.full(len(readings), np.nan)
         EXTREMES[agg].at(extremes, cells, values)

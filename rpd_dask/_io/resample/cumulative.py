@@ -20,7 +20,10 @@ def horizon_ms(step_ms: int) -> int:
 
 
 def thin_readings(readings: pd.DataFrame, grid_ms: int) -> pd.DataFrame:
-    """Of sorted readings, each step's last, and its first; two of those in a doubled hour."""
+    """Return the first and the last of each step's sorted readings.
+
+    In a doubled hour, the first two are kept.
+    """
     series, ms = readings["series"].to_numpy(), readings["ms"].to_numpy()
     kept = np.ones(len(ms) + 1, bool)
     kept[1:-1] = (np.diff(series) != 0) | (np.diff(ms // grid_ms) != 0)
@@ -29,13 +32,13 @@ def thin_readings(readings: pd.DataFrame, grid_ms: int) -> pd.DataFrame:
 
 
 def _quantile(uses: np.ndarray, share: float) -> float:
-    """Of those that are above zero; or else 0."""
+    """Return a quantile of the uses that are above zero, or 0 if there are none."""
     positive = np.sort(uses[uses > 0])
     return float(positive[int(share * (len(positive) - 1))]) if len(positive) else 0.0
 
 
 def _glitch(values: np.ndarray, uses: np.ndarray, fall: int) -> slice | None:
-    """The intervals around false readings, low after a fall or high before it."""
+    """Return the intervals around false readings, low after a fall or high before it; or None."""
     high, low = values[fall : fall + 2]
     (recovered,) = np.nonzero(values[fall + 1 :] >= high)
     (before,) = np.nonzero(values[:fall] <= low)
@@ -56,7 +59,7 @@ def _glitch(values: np.ndarray, uses: np.ndarray, fall: int) -> slice | None:
 def _judge_fall(
     values: np.ndarray, uses: np.ndarray, fall: int, levels: np.ndarray, kinds: np.ndarray
 ) -> None:
-    """Marks ``kinds``, and holds ``levels`` during a dip."""
+    """Mark in ``kinds`` what a fall of a register is, and hold ``levels`` during a dip."""
     high, low = values[fall : fall + 2]
     end = fall + 1 + np.append(values[fall + 1 :] >= high, True).argmax()
     busy, kind = _quantile(uses, 0.9), DIP
@@ -72,7 +75,7 @@ def _judge_fall(
 def _judge_series(
     ms: np.ndarray, values: np.ndarray, step_ms: int, longest_ms: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """One register's readings with their dips levelled, and the kind of each interval."""
+    """Return one register's readings with their dips levelled, and the kind of each interval."""
     spans, rises = np.diff(ms), np.diff(values)
     uses = np.where(spans > longest_ms, 0, rises / np.maximum(spans / step_ms, 1))
     levels, kinds = values.copy(), np.full(len(spans), USE, np.int8)
@@ -91,7 +94,7 @@ def _judge_series(
 
 
 def judge_registers(readings: pd.DataFrame, step_ms: int, longest_ms: float) -> pd.DataFrame:
-    """Adds to sorted readings their ``level``, and the ``kind`` of the interval after each."""
+    """Return sorted readings with their ``level``, and the ``kind`` of the interval after each."""
     ms, values = readings["ms"].to_numpy(), readings["value"].to_numpy()
     levels, kinds = values.copy(), np.full(len(ms), USE, np.int8)
     (ends,) = np.nonzero(np.diff(readings["series"].to_numpy(), append=-1))
@@ -102,7 +105,7 @@ def judge_registers(readings: pd.DataFrame, step_ms: int, longest_ms: float) -> 
 
 
 def step_amounts(judged: pd.DataFrame, grid_ms: int, longest_ms: float) -> pd.DataFrame:
-    """The amounts between grid times, or NaN where false readings or a reset hide one.
+    """Return the amounts between grid times, or NaN where false readings or a reset hide one.
 
     The register is read at each grid time, along a straight line between its readings.
     """

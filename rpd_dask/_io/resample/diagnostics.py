@@ -58,7 +58,7 @@ def warn_of_resampling(block: CurveBlock, options: ReadingOptions, log: ReadingL
 def warn_of_hour_ending(
     table: Table, midnights: set[int], options: ReadingOptions, log: ReadingLog
 ) -> None:
-    """For times that were read as the starts of their steps."""
+    """Warn if times that were read as the starts of their steps may mark the ends."""
     if options["hour_ending"] is not None or options["agg"] == "count" or uses_intervals(options):
         return
     names = [table.columns[place] for place in _places(table, time_and_hour_columns(options))]
@@ -98,7 +98,7 @@ def _readings_at_a_time(spill: ReadingSpill) -> pd.Series | None:
 
 
 def _telling_column(table: Table, options: ReadingOptions) -> tuple[str, list[str]] | None:
-    """A column, with its values, whose rows agree in time and id but hardly ever in it too."""
+    """Return the name and values of a column that tells apart rows of one time and id; or None."""
     keys = _places(table, [*time_and_hour_columns(options), *id_columns(options)])
     rows, others = pd.DataFrame(), set(range(len(table.columns)))
     others -= {*keys, *_places(table, options["value"])}
@@ -121,7 +121,11 @@ def _telling_column(table: Table, options: ReadingOptions) -> tuple[str, list[st
 def check_series_apart(
     tables: Sequence[Table], spill: ReadingSpill, options: ReadingOptions, log: ReadingLog
 ) -> None:
-    """Several series that are taken for one get a warning; registers get an error."""
+    """Warn if several series seem to be taken for one.
+
+    Raise an error instead if a column tells apart registers or series under ``--agg time-mean``, or
+    if files of one name get one id.
+    """
     is_meant = options["duplicates"] == "keep" and not uses_intervals(options)
     if not options["value"] or options["agg"] == "count" or is_meant:
         return
@@ -167,7 +171,10 @@ def _require_own_names(tables: Sequence[Table]) -> None:
 
 
 def warn_of_change_log(records: Readings, step_ms: int, log: ReadingLog) -> None:
-    """For a plain mean. In a log of changes, how long a value holds goes with what it is."""
+    """Warn if readings that get a plain mean seem to be written only when they change.
+
+    In a log of changes, how long a value holds goes with what it is.
+    """
     for code in pd.unique(records.id[:_SAMPLE])[:5]:
         own = records[(records.id == code) & ~np.isnan(records.values[:, 0])]
         order = np.lexsort([own.ms, own.period])

@@ -20,7 +20,10 @@ _MANY_VALUES = 8
 def resolve_file_overlaps(
     instants: np.ndarray, files: np.ndarray, options: ReadingOptions, log: ReadingLog
 ) -> np.ndarray:
-    """Which readings to keep, where files repeat an id and time: all, or the last file's."""
+    """Return the mask of the readings to keep.
+
+    Where files repeat an id and time, those are all readings or only the last file's.
+    """
     codes, distinct = pd.factorize(instants)
     last_file = np.zeros(len(distinct), files.dtype)
     np.maximum.at(last_file, codes, files)
@@ -57,20 +60,20 @@ def _steady(
 
 
 def _in_doubled_hour(stamps: np.ndarray, groups: list[np.ndarray]) -> np.ndarray:
-    """Which repeated times lie, with all the others of their group, in one doubled hour."""
+    """Tell which repeated times lie, with all the others of their group, in one doubled hour."""
     times = pd.Series(stamps.view(np.int64)).groupby(groups)
     close = (times.transform("max") - times.transform("min")).to_numpy() < HOUR_MS
     return np.asarray(close & when_clocks_go_back(stamps))
 
 
 def _unexplained(records: Readings, rows: np.ndarray, spec: ResampleSpec) -> np.ndarray:
-    """Of these repeats, the rows whose own are not all within one doubled hour."""
+    """Return the rows of the curves whose repeated times are not all within one doubled hour."""
     stamps = spec.dates(records.period) + records.ms.astype("m8[ms]")
     return np.unique(rows[~_in_doubled_hour(stamps, [rows])])
 
 
 def without_corrected(readings: pd.DataFrame) -> pd.DataFrame:
-    """Without the readings whose series and time a later ``append`` has too."""
+    """Return the readings without those whose series and time a later ``append`` has too."""
     if readings["append"].nunique() > 1:
         latest = readings.groupby(["series", "ms"])["append"].transform("max")
         earlier = readings[readings["append"] < latest]
@@ -83,7 +86,7 @@ def without_corrected(readings: pd.DataFrame) -> pd.DataFrame:
 def resolve_duplicates(
     records: Readings, rows: np.ndarray, options: ReadingOptions, log: ReadingLog
 ) -> tuple[Readings, np.ndarray]:
-    """The records and their rows, without the repeats that would inflate a meter's sums."""
+    """Return the records and their rows, without the repeats that would inflate a meter's sums."""
     present = ~np.isnan(records.values).all(axis=1)
     records, rows, spec = records[present], rows[present], ResampleSpec.from_options(options)
     table = pd.DataFrame(records.values).assign(at=rows * spec.length_ms + records.ms)

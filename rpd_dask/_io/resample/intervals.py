@@ -36,14 +36,17 @@ def _grid_ms(options: ReadingOptions) -> int:
 
 
 def _longest_ms(options: ReadingOptions) -> float:
-    """A log of changes may be silent for any time, and so may a register under --missing zero."""
+    """Return the longest interval between two readings that leaves no gap.
+
+    A log of changes may be silent for any time, and so may a register under --missing zero.
+    """
     if not options["cumulative"] or options["missing"] == "zero":
         return np.inf
     return cumulative.LONGEST_INTERVAL * ResampleSpec.from_options(options).step_ms
 
 
 def _frames(spill: ReadingSpill, codes: np.ndarray | None = None) -> Iterator[pd.DataFrame]:
-    """A row for each channel of each reading, in order of day."""
+    """Yield frames with a row for each channel of each reading, in order of day."""
     channels = spill.channels
     for batch in spill.batches(READINGS_PER_BATCH):
         ids = batch.id if codes is None else codes[batch.id]
@@ -53,7 +56,7 @@ def _frames(spill: ReadingSpill, codes: np.ndarray | None = None) -> Iterator[pd
 
 
 def _tidy(readings: pd.DataFrame, options: ReadingOptions) -> pd.DataFrame:
-    """In order, and only those that matter."""
+    """Return the readings in order of series and time, without those that no step depends on."""
     if options["cumulative"]:
         distinct = readings.dropna().sort_values(list(COLUMNS)).drop_duplicates(list(COLUMNS))
         return cumulative.thin_readings(distinct, _grid_ms(options)) if len(distinct) else distinct
@@ -63,7 +66,7 @@ def _tidy(readings: pd.DataFrame, options: ReadingOptions) -> pd.DataFrame:
 
 
 def _unseen(new: pd.DataFrame, stored: StoredReadings, log: ReadingLog) -> pd.DataFrame:
-    """The readings at the times where any differs from the stored ones."""
+    """Return the new readings at the times where any differs from the stored ones."""
     if not len(new) or not len(stored.days):
         return new
     old = stored.read(new["ms"].min() // DAY_MS, new["ms"].max() // DAY_MS)
@@ -76,7 +79,10 @@ def _unseen(new: pd.DataFrame, stored: StoredReadings, log: ReadingLog) -> pd.Da
 def _affected_days(
     days: tuple[int, int], series: np.ndarray, stored: StoredReadings, options: ReadingOptions
 ) -> tuple[int, int]:
-    """The days whose steps depend on the readings of these days; and the other way round."""
+    """Return the first and last day whose steps depend on the readings of these days.
+
+    The steps of these days likewise depend on the readings of that span.
+    """
     step_ms = ResampleSpec.from_options(options).step_ms
     reach = 2 * (cumulative.horizon_ms(step_ms) + step_ms) if options["cumulative"] else 0
     ends = []
@@ -96,7 +102,7 @@ def _whole_periods(days: tuple[int, int], spec: ResampleSpec) -> tuple[int, int]
 def _histories(
     fresh: ReadingSpill, stored: StoredReadings, series: np.ndarray, days: tuple[int, int]
 ) -> Iterator[pd.DataFrame]:
-    """The old and new readings of some series at a time."""
+    """Yield the old and new readings of these series, a few series at a time."""
     by_series = ReadingSpill(fresh.folder, ResampleSpec("year", DAY_MS), 2)  # For its long times.
     sizes = fresh.sizes()
     expected = sizes.total() or 1
@@ -116,8 +122,9 @@ def _histories(
 
 
 def time_means(readings: pd.DataFrame, grid_ms: int, after_breaks: np.ndarray) -> pd.DataFrame:
-    """Hold each value until the next reading, and the last to the end of its step.
+    """Return the mean over time of each step of each series.
 
+    Each value is held until the next reading, and the last to the end of its step.
     No value is held for long into one of the days ``after_breaks``, whose year may be mistyped.
     """
     series, ms, values = (readings[name].to_numpy() for name in COLUMNS)
@@ -139,7 +146,10 @@ def time_means(readings: pd.DataFrame, grid_ms: int, after_breaks: np.ndarray) -
 
 
 def _report(judged: pd.DataFrame, new: pd.DataFrame, names: Sequence[str], log: ReadingLog) -> None:
-    """What happened among the new readings; earlier appends have told the rest."""
+    """Count the dips, resets, glitches and jumps among the new readings, and warn of a jump.
+
+    Earlier appends have told the rest.
+    """
     odd = judged.assign(then=judged["value"].shift(-1), until=judged["ms"].shift(-1))
     odd = odd[odd["kind"] != cumulative.USE].join(new, "series")
     odd = odd[(odd["until"] >= odd["min"]) & (odd["ms"] <= odd["max"])]
@@ -164,7 +174,7 @@ def steps_from_intervals(
     log: ReadingLog,
     restated: Restatement | None = None,
 ) -> tuple[ReadingSpill, Restatement | None]:
-    """From a spill of readings by day, make one of steps. The new readings wait in ``stored``.
+    """Make a spill of steps from one of readings by day. The new readings wait in ``stored``.
 
     Under a restatement, ``ids`` gains those that lose readings, and the second result tells which
     curves the steps replace.

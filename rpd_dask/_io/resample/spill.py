@@ -50,7 +50,7 @@ class Readings:
 
 
 class ReadingSpill:
-    """Takes batches of records, and gives them back a few whole periods at a time."""
+    """Records on disk, which are added in batches and read back a few whole periods at a time."""
 
     def __init__(self, folder: Location, spec: ResampleSpec, channels: int) -> None:
         self.folder, self.spec, self.channels, self.left_out = folder, spec, channels, 0
@@ -64,7 +64,7 @@ class ReadingSpill:
         self.runs: list[SpillFile] = []
 
     def sizes(self) -> Counter[int]:
-        """The number of records in each period."""
+        """Return the number of records in each period."""
         if not self.runs:
             return Counter()
         periods, places = np.unique(
@@ -107,7 +107,7 @@ class ReadingSpill:
         self.runs += [replace(run, table=table, ids=ids, labels=labels) for run in other.runs]
 
     def part(self, first: int, last: int) -> Self:
-        """With only the runs that hold these periods, or those between them."""
+        """Return a spill with only the records of the periods from ``first`` to ``last``."""
         part = copy.copy(self)
         part.runs = []
         for run in self.runs:
@@ -142,7 +142,7 @@ class ReadingSpill:
 def batch_periods(
     sizes: Iterable[tuple[int, int]], most_records: int, most_periods: int
 ) -> Iterator[tuple[int, int]]:
-    """The first and last of each batch of periods, given each period and its size in order."""
+    """Yield the first and last period of each batch, given each period and its size in order."""
     batch: list[int] = []
     total = 0
     for period, size in sizes:
@@ -156,7 +156,11 @@ def batch_periods(
 
 
 def label_columns(options: ReadingOptions) -> dict[str, str]:
-    """Each label's column. With a column a meter, ``label`` only names those that are none."""
+    """Return the column of each label of a long table, by the label's name in the store.
+
+    With a column for each meter there are no labels: ``label`` then only names the columns that are
+    not meters.
+    """
     if not is_long(options) or not (options["value"] or options["agg"] == "count"):
         return {}
     names: dict[str, str] = {}
@@ -166,7 +170,7 @@ def label_columns(options: ReadingOptions) -> dict[str, str]:
 
 
 class LabelSpill(ReadingSpill):
-    """A curve takes the label of its earliest row that has one."""
+    """A spill of the rows' labels, from which a curve takes that of its earliest row with one."""
 
     def __init__(self, folder: Location, options: ReadingOptions) -> None:
         self.columns = label_columns(options)
@@ -174,7 +178,7 @@ class LabelSpill(ReadingSpill):
         super().__init__(folder, ResampleSpec.from_options(options), len(self.columns))
 
     def coded(self, cells: Sequence[pa.Array]) -> np.ndarray:
-        """A column of codes for each label."""
+        """Return the codes of these cells, with a column for each label."""
         codes = [book.codes(column) for book, column in zip(self._books, cells, strict=True)]
         return np.column_stack(codes)
 
@@ -185,7 +189,10 @@ class LabelSpill(ReadingSpill):
     def first_labels(
         self, periods: np.ndarray, ids: np.ndarray, log: ReadingLog
     ) -> dict[str, np.ndarray]:
-        """For the ``part`` that holds these curves."""
+        """Return each label of these curves, from the earliest row that has one.
+
+        Call this on the ``part`` that holds the curves.
+        """
         if not self.columns:
             return {}
         records = self.records()

@@ -22,7 +22,10 @@ READINGS_PER_BATCH = 2**20
 
 
 class StoredReadings:
-    """Rows of ``COLUMNS``, where a series is one channel of one id. Appends only add rows."""
+    """The readings that a store keeps, as rows of ``COLUMNS``.
+
+    A series is one channel of one id. Appends only add rows.
+    """
 
     def __init__(self, base: Location | None, channels: int) -> None:
         self.ids, self.channels = Codebook(), channels
@@ -57,7 +60,7 @@ class StoredReadings:
         return np.unique(np.concatenate([np.empty(0, np.int64), *series]))
 
     def read(self, first: int, last: int) -> pd.DataFrame:
-        """Of these days, and of those between them."""
+        """Return the stored readings of the days from ``first`` to ``last``."""
         spans = self._spans[(self._spans[:, 0] >= first) & (self._spans[:, 0] <= last)]
         parts = [self._held[(self._held["ms"] // DAY_MS).between(first, last)].assign(append=-1)]
         for run in np.split(spans, np.flatnonzero(spans[1:, 1] != spans[:-1, 2]) + 1):
@@ -76,7 +79,10 @@ class StoredReadings:
             yield self.read(*span)
 
     def nearest_day(self, day: int, way: int, series: np.ndarray) -> int:
-        """How far to go back (-1) or on (1) from a day, to meet each series that is there."""
+        """Return the nearest day before (-1) or after (1) ``day`` by which all series are met.
+
+        A series that has no reading on that side is passed over.
+        """
         lacking = series
         for other in self.days[self.days * way > day * way][::way].tolist():
             if not len(lacking):
@@ -105,7 +111,7 @@ class StoredReadings:
         return bool(self.pending) or bool(len(self._discarded))
 
     def write(self, draft: Location) -> bool:
-        """Add the pending rows to the draft of a store; returns whether it has any."""
+        """Add the pending rows to the draft of a store, and return whether it has any rows."""
         editor = StoreEditor(draft / READINGS_GROUP, self._place)
         ranges = (np.arange(start, stop) for _, start, stop in self._discarded)
         gone = np.concatenate([np.empty(0, np.int64), *ranges])

@@ -32,7 +32,10 @@ _SHORT_UNITS = {word: short for short, word in TIME_UNITS.items()}
 
 
 class StoreEditor:
-    """Only the chunks that change are written to ``draft``; ``base`` is never touched."""
+    """A writer of a store's rows, from nothing or as a patch to ``base``.
+
+    Only the chunks that change are written to ``draft``; ``base`` is never touched.
+    """
 
     def __init__(self, draft: Location, base: Location | None = None) -> None:
         self._draft, self._base = draft, base
@@ -79,7 +82,7 @@ class StoreEditor:
     def append_in_tasks(
         self, datasets: Sequence[Delayed], compute: Callable[..., Sequence[Any]]
     ) -> None:
-        """As ``append`` for each, to a new store that has begun. ``compute`` gets the tasks.
+        """Append the datasets to a new store that has begun, in tasks that ``compute`` gets.
 
         Each dataset is written by its own task, but for the rows that leave a chunk unfinished.
         Those go on to the next, so that no two tasks write one chunk.
@@ -153,7 +156,7 @@ def _encode_arrays(arrays: Mapping[str, "AnyArray"], dataset: xr.Dataset) -> dic
 
 
 def _cut(rest: _RowRange, more: dict[str, np.ndarray], unit: int) -> tuple[_RowRange, _RowRange]:
-    """Whole chunks, and what is left."""
+    """Join the rows, and split them into those that fill whole chunks and those left over."""
     size = (rest.size + _RowRange(0, more).size) // unit * unit
     joined = {name: np.concatenate([rest.columns[name], own]) for name, own in more.items()}
     return (

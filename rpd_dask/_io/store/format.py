@@ -33,7 +33,10 @@ _TEXT_ROWS = 2**13  # Text is slow to decode, and a few rows of it are often wan
 
 
 def chunk_rows(row_length: int) -> int:
-    """Rows in a stored chunk: a power of two, so that the chunks of all stores line up."""
+    """Return the number of rows in a stored chunk.
+
+    It is a power of two, so that the chunks of all stores line up.
+    """
     return int(2 ** np.clip(np.floor(np.log2(_CHUNK_VALUES / max(1, row_length))), 0, 16))
 
 
@@ -146,13 +149,16 @@ def verify(location: Location) -> None:
 
 
 def fingerprint(*parts: object) -> str:
-    """Tells whether stored work was done from the same inputs and parameters."""
+    """Return a digest that tells whether stored work came from the same inputs and parameters."""
     return hashlib.sha256(json.dumps(parts, sort_keys=True, default=repr).encode()).hexdigest()[:32]
 
 
 @contextmanager
 def quiet_zarr() -> Iterator[None]:
-    """Consolidated metadata is outside the Zarr 3 specification, yet xarray looks for it."""
+    """Silence Zarr's warnings about consolidated metadata.
+
+    That is outside the Zarr 3 specification, yet xarray looks for it.
+    """
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*[Cc]onsolidated metadata")
         yield
@@ -163,7 +169,7 @@ def is_own_store(attributes: Container[str]) -> bool:
 
 
 def store_attributes(location: Location) -> dict[str, Any]:
-    """The attributes of a store that we wrote; empty for anything else."""
+    """Return the attributes of a store that we wrote, or an empty dictionary for anything else."""
     try:
         attributes = json.loads((location / ROOT).read())["attributes"]
         return dict(attributes) if is_own_store(attributes) else {}
@@ -268,7 +274,10 @@ def _encoding(variable: xr.Variable, rows: int | None) -> _Encoding:
 
 
 def chunk_bytes(values: np.ndarray, dtype: np.dtype) -> bytes:
-    """A whole chunk under ``_encoding``. Zarr would encode the chunks of all threads on one."""
+    """Encode a whole chunk as ``_encoding`` describes it.
+
+    Zarr would encode the chunks of all threads on one.
+    """
     if dtype.kind in "OT":
         plain = VLenUTF8().encode(values.astype(object, copy=False))
     else:
@@ -282,7 +291,10 @@ def _text_block(labels: np.ndarray) -> np.ndarray:
 
 
 def _typed(lazy: xr.Variable) -> xr.Variable:
-    """Say that objects are text, or xarray would load them all to find out."""
+    """Return a lazy variable with its objects typed as text, if they are.
+
+    Otherwise xarray would load them all to find out.
+    """
     if lazy.dtype.kind != "O" or not lazy.size:
         return lazy
     if not isinstance(lazy[(0,) * lazy.ndim].to_numpy().item(), str):
@@ -298,7 +310,7 @@ def create_store(
     *,
     local: bool = False,
 ) -> None:
-    """Write to a place of our own. It is not one of our stores until ``mark_complete``."""
+    """Write a dataset to a place of our own. It is no store of ours until ``mark_complete``."""
     location.remove()
     dataset = to_storable(dataset)
     encodings = {name: _encoding(variable, rows) for name, variable in dataset.variables.items()}

@@ -10,7 +10,10 @@ _ROWS_PER_BLOCK = 2**16
 
 
 class LabelCodes:
-    """Decodes each block of rows once. A code is a place in ``names``; a missing label has -1."""
+    """The codes of a store's labels, for which each block of rows is decoded once.
+
+    A code is a place in ``names``; a missing label has -1.
+    """
 
     def __init__(self, labels: xr.Variable) -> None:
         self.names = pd.Index([], object)

@@ -37,13 +37,14 @@ _ended_here: set[str] = set()  # An outage can keep a live process from giving i
 
 
 class _VersionConflictError(Exception):
-    """The file is no longer at the version that was read."""
+    """An error for a file that is no longer at the version that was read."""
 
 
 class _ConditionalFile:
-    """A version of None stands for no file.
+    """A file that is written or removed only if it is still at the version that was read.
 
-    fsspec can only create a file exclusively. Beyond that, this compares and then writes.
+    A version of None stands for no file. fsspec can only create a file exclusively. Beyond that,
+    this compares and then writes.
     """
 
     def __init__(self, place: Location) -> None:
@@ -78,7 +79,7 @@ class _ConditionalFile:
 
 
 class _S3File(_ConditionalFile):
-    """S3 itself checks the ETag, in the same request."""
+    """A file on S3, which itself checks the version by the ETag, in the same request."""
 
     def _call(self, method: str, **arguments: object) -> dict:
         bucket, key, _ = self.place.fs.split_path(self.place.path)
@@ -143,7 +144,7 @@ class OutputLock:
         self._plan_file = lock.parent / "plan.json"
 
     def confirm(self, *, hurried: bool = False) -> None:
-        """Check that it is still held. ``hurried`` trusts a recent answer."""
+        """Check that the lock is still held. ``hurried`` trusts a recent answer."""
 
     def committed(self) -> Commit | None:
         return json.loads(self._plan_file.read()) if self._plan_file.exists() else None
@@ -226,7 +227,10 @@ class _LeaseRecord(TypedDict, total=False):
 
 
 def _host() -> str:
-    """Where a process id means what it does here. Machines and containers may share a name."""
+    """Return a name for the place in which a process id means what it does here.
+
+    Machines and containers may share a host name.
+    """
     try:
         boot = Path("/proc/sys/kernel/random/boot_id").read_text().strip()
         place = f"{boot} {os.readlink('/proc/self/ns/pid')}"
@@ -253,7 +257,7 @@ def _is_alive(holder: _LeaseRecord) -> bool:
 
 
 class _Lease(OutputLock):
-    """Object stores have no locks, so the writer keeps renewing a small file.
+    """A lock on an object store, which has none of its own: a small file that the writer renews.
 
     The plan is written into that file, so one conditional write both checks the lease and commits.
     """
@@ -330,7 +334,10 @@ class _Lease(OutputLock):
                 self._renew({})
 
     def _give_back(self) -> None:
-        """The file stays, expired, while it tells the next writer of a plan or of drafts."""
+        """Give up the lease, and remove its file.
+
+        The file stays, expired, while it tells the next writer of a plan or of drafts.
+        """
         self.confirm(hurried=True)  # For a store that ignores the condition on a removal.
         holder, version = self._mine()
         if holder["plan"] or (self._plan_file.parent / self.drafts).files():

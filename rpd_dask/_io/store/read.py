@@ -21,7 +21,10 @@ _STORED_CHUNK = 2**16
 
 
 def values_at(variable: xr.Variable, rows: np.ndarray) -> np.ndarray:
-    """Rows in any order. Zarr reads stretches of them much faster than it picks single ones."""
+    """Return a variable's values at these rows, which may come in any order.
+
+    Zarr reads stretches of rows much faster than it picks single ones.
+    """
     if not len(rows):
         return np.empty((0, *variable.shape[1:]), variable.dtype)
     if (np.diff(rows) < 0).any():
@@ -37,7 +40,7 @@ def values_at(variable: xr.Variable, rows: np.ndarray) -> np.ndarray:
 
 
 def column_of(dataset: xr.Dataset, name: Hashable, positions: np.ndarray, like: str) -> np.ndarray:
-    """A label or a value, at these flat positions of the variable ``like``."""
+    """Return a label or a value at these flat positions of the variable ``like``."""
     places = np.unravel_index(positions, dataset[like].shape)
     by_dim, variable = dict(zip(dataset[like].dims, places, strict=True)), dataset[name].variable
     if variable.ndim == 1:
@@ -50,7 +53,7 @@ def column_of(dataset: xr.Dataset, name: Hashable, positions: np.ndarray, like: 
 
 
 def rows_of(dataset: xr.Dataset, positions: np.ndarray, like: str) -> pd.DataFrame:
-    """The curves at these flat positions of the variable ``like``: labels first, then values."""
+    """Return a table of the curves at these flat positions of ``like``: labels, then values."""
     dims = dataset[like].dims
     names = [*(dim for dim in dims if dim not in dataset.coords), *dataset.coords, *dataset]
     names = [name for name in names if set(dataset[name].dims) <= set(dims)]
@@ -68,7 +71,7 @@ def _flat_call(
 def scan_variables(
     function: Callable[..., Result], like: xr.Variable, *more: xr.Variable | None
 ) -> list[Result]:
-    """``function(start, *values)`` for each stretch, on the workers if the curves are many.
+    """Return ``function(start, *values)`` for each stretch, from workers if the curves are many.
 
     The variables are read on demand. Each is spread over the first one's dimensions, and made flat.
     """
@@ -96,7 +99,7 @@ def _where(test: Callable[..., np.ndarray], start: int, *values: np.ndarray) -> 
 
 
 def positions_where(test: Callable[..., np.ndarray], *variables: xr.Variable) -> np.ndarray:
-    """The flat positions at which ``test(*values)`` holds."""
+    """Return the flat positions at which ``test(*values)`` holds."""
     return np.concatenate(scan_variables(partial(_where, test), *variables))
 
 

@@ -53,12 +53,12 @@ class Staging:
 
     @classmethod
     def inside(cls, folder: Location, wait: Duration = None) -> AbstractContextManager["Staging"]:
-        """For a folder of results. Drafts outlive a failure."""
+        """Lock a folder of results, and stage its changes inside it. Drafts outlive a failure."""
         return cls._open(folder, folder / ".work", folder, True, wait)
 
     @classmethod
     def for_run(cls, folder: Location, wait: Duration = None) -> AbstractContextManager["Staging"]:
-        """As ``inside``, for a folder that must exist."""
+        """Lock a run's folder, which must exist, and stage its changes as ``inside`` does."""
         if not folder.is_folder():
             raise FileNotFoundError(f"{folder} does not exist. Make it with rpd-dask run.")
         return cls.inside(folder, wait)
@@ -67,7 +67,10 @@ class Staging:
     def beside(
         cls, output: Location, *, resumable: bool = False, wait: Duration = None
     ) -> AbstractContextManager["Staging"]:
-        """For one store or file. If it belongs to a run, that run's lock guards it too."""
+        """Lock one store or file, and stage its changes beside it.
+
+        If it belongs to a run, that run's lock guards it too.
+        """
         # While a run publishes, it has no summary; by the third look, it may have one again.
         signs = (output.parent / name for name in ("summary.json", ".work", "summary.json"))
         if output.name in (CURVES, MODEL, SCORES) and any(sign.exists() for sign in signs):
@@ -141,12 +144,18 @@ class Staging:
 
 
 def _roots_last(names: Iterable[str]) -> list[str]:
-    """Chunks, then the arrays' metadata, then the root, which says how long the arrays are."""
+    """Sort a store's files: chunks, then the arrays' metadata, then the root.
+
+    The root says how long the arrays are.
+    """
     return sorted(names, key=lambda name: (name.endswith(ROOT), -name.count("/")))
 
 
 def _transfer(draft: Location, target: Location, lock: OutputLock) -> None:
-    """Locally by renaming; remotely by copying, so that the draft stays whole for a retry."""
+    """Move a draft to its target: locally by renaming, and remotely by copying.
+
+    A remote draft thus stays whole for a retry.
+    """
     move = Location.rename_to if draft.is_local else Location.copy_to
     if not draft.is_folder() or (draft.is_local and not target.exists()):
         moves = [(draft, target)]
@@ -163,7 +172,10 @@ def _transfer(draft: Location, target: Location, lock: OutputLock) -> None:
 
 
 def _copy_if_at_rest(drafts: Location, own: Location) -> None:
-    """Resume from a copy, as a writer that only seemed dead may wake up and go on writing."""
+    """Copy an earlier writer's drafts, and discard the copy if they change meanwhile.
+
+    Work resumes from a copy, as a writer that only seemed dead may wake up and go on writing.
+    """
     before = drafts.files()
     names = _roots_last(before)
     with suppress(FileNotFoundError):

@@ -20,7 +20,7 @@ from ..store.read import rows_on_days
 
 
 def in_stored_order(block: CurveBlock, stored: xr.Dataset) -> CurveBlock:
-    """Points that have the store's names, in another order, go by their names."""
+    """Return the block with its points in the store's order, if they have the store's names."""
     if block.grid is None or "t" not in stored.coords:
         return block
     own, wanted = pd.Index(block.grid), stored.indexes["t"]
@@ -33,7 +33,10 @@ def in_stored_order(block: CurveBlock, stored: xr.Dataset) -> CurveBlock:
 
 
 def with_stored_places(block: CurveBlock, stored: xr.Dataset) -> CurveBlock:
-    """A table has no coordinates such as lat and lon, so its ids take the store's, or NaN."""
+    """Return the block with the coordinates, such as lat and lon, that the store has for its ids.
+
+    A table has no such coordinates. An id that the store lacks gets NaN.
+    """
     names = [
         str(name)
         for name, each in stored.coords.items()
@@ -79,7 +82,10 @@ def require_same_form(block: CurveBlock, stored: xr.Dataset, source: str) -> Non
 
 
 def require_as_long(new: CurveBlock, old: CurveBlock) -> None:
-    """A curve on its own grid is replaced whole, as the store lacks its original readings."""
+    """Refuse new curves that lack points which the stored ones have.
+
+    A curve on its own grid is replaced whole, as the store lacks its original readings.
+    """
     shorter = ((old.cells["readings"] > 0) & (new.cells["readings"] == 0)).any(axis=(1, 2))
     if shorter.any():
         raise InputError(
@@ -93,12 +99,15 @@ def _by_labels(options: ReadingOptions) -> bool:
 
 
 def _key_names(block: CurveBlock, options: ReadingOptions) -> list[str]:
-    """The labels that tell one curve from another."""
+    """Return the names of the labels that tell one curve from another."""
     return [name for name in sorted(block.labels) if not is_long(options) or name in ("date", "id")]
 
 
 def _keys(block: CurveBlock, options: ReadingOptions) -> pd.MultiIndex:
-    """Without a time or an id, only a row's whole content can tell that it was seen before."""
+    """Return the key by which each curve is found in the store.
+
+    Without a time or an id, only a row's whole content can tell that it was seen before.
+    """
     columns = [block.labels[name] for name in _key_names(block, options)]
     if not _by_labels(options):
         columns.append(
@@ -110,7 +119,7 @@ def _keys(block: CurveBlock, options: ReadingOptions) -> pd.MultiIndex:
 
 
 def find_stored(block: CurveBlock, stored: xr.Dataset, options: ReadingOptions) -> np.ndarray:
-    """The row of the store that each curve continues, or -1."""
+    """Return the row of the store that each curve continues, or -1."""
     rows = np.full(len(block), -1)
     if not block.labels:
         return rows
@@ -142,7 +151,7 @@ def find_stored(block: CurveBlock, stored: xr.Dataset, options: ReadingOptions) 
 def merge_readings(
     old: CurveBlock, new: CurveBlock, options: ReadingOptions, log: ReadingLog
 ) -> tuple[CurveBlock, np.ndarray]:
-    """The same curves with both sets of readings, and which of them changed.
+    """Return the same curves with both sets of readings, and which of them changed.
 
     Where both have readings in one step, their times tell whether the new ones are a second
     export, a part of the old ones, or late; ``docs/scheduled-runs.md`` has the rule.
@@ -225,7 +234,7 @@ def _withdrawn(
 def _merged_labels(
     old: CurveBlock, new: CurveBlock, names: list[str], log: ReadingLog
 ) -> dict[str, np.ndarray]:
-    """The label that comes with the earliest reading; on a tie, the new one."""
+    """Return each curve's labels that come with its earliest reading; on a tie, the new ones."""
     starts = [(each.cells["readings"] > 0).any(axis=1).argmax(axis=1) for each in (old, new)]
     newer = starts[1] <= starts[0] if new.voided is None else np.zeros(len(new), bool)
     lacking = ((old.cells["readings"] > 0) & (new.cells["readings"] == 0)).any(axis=(1, 2))

@@ -65,7 +65,7 @@ def restated_rows(store: xr.Dataset, restated: Restatement, options: ReadingOpti
 
 
 def restated_cells(block: CurveBlock, restated: Restatement, options: ReadingOptions) -> np.ndarray:
-    """Return the mask of the cells that it covers, as (curves, 1, points)."""
+    """Return the mask of the cells that the restatement covers, as (curves, 1, points)."""
     if options["time"] is None:
         restated.require_within(label_days(block.labels.get("date")))
         return np.ones((len(block), 1, block.cells["value"].shape[2]), bool)

@@ -82,7 +82,7 @@ def _stored_form(
 def _new_curves(
     read: Callable[[Part], tuple[CurveBlock, Summary]], options: ReadingOptions, part: Part
 ) -> tuple[xr.Dataset, tuple[Summary, ReadingLog, Counter[str], np.ndarray]]:
-    """A later part of a new store in its stored form, and what the writer must know of it."""
+    """Read a later part of a new store; return its stored form, and what the writer must know."""
     (block, summary), log = read(part), ReadingLog()
     dataset = _stored_form(_with_sums_marked(block, options, 0), options, 0, log)
     log.count("curves_added", len(block))
@@ -90,7 +90,7 @@ def _new_curves(
 
 
 class CurveWriter:
-    """Sends each block's curves to their place: a stored row, a new row, or the dropped ones."""
+    """A writer that sends each curve to its place: a stored row, a new row, or the dropped ones."""
 
     def __init__(
         self, draft: Location, base: Location | None, options: ReadingOptions, log: ReadingLog
@@ -335,7 +335,10 @@ class CurveWriter:
 
 
 def copy_rows(store: xr.Dataset, kept: np.ndarray, draft: Location) -> StoreEditor:
-    """The rows that the mask keeps, of which there must be some; the caller finishes the draft."""
+    """Copy the rows that the mask keeps to a draft, and return its editor for the caller to finish.
+
+    The mask must keep some rows.
+    """
     editor, size = StoreEditor(draft), _CHUNKS_PER_BATCH * chunk_rows(store.sizes.get("t", 1))
     for part in slices(len(kept), size):
         if kept[part].any():
@@ -350,7 +353,10 @@ def stored_readings(place: Location) -> StoredReadings:
 
 
 def write_without_ids(ids: set[str], kept: np.ndarray, source: Location, draft: Location) -> None:
-    """The digests stay, so that the files which held these ids are still not read again."""
+    """Write a copy of a store without the curves and readings of these ids.
+
+    The digests stay, so that the files which held these ids are still not read again.
+    """
     store = open_store(source, "curves")
     before, editor = store.attrs, copy_rows(store, kept, draft)
     totals = Counter(before["curves"])

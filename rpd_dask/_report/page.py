@@ -141,6 +141,8 @@ def render(found: ReportData) -> str:
     ]
     gaps = table.get("gaps", np.isnan(lines).sum(axis=1))
     shares, expected, views = found.reasons
+    # Our column is the last, whatever a user's labels are called.
+    is_interim = table.iloc[:, -1] if view_names(found.model) else np.zeros(count, bool)
     type_of = np.full(count, -1)
     for number, each in enumerate(found.types):
         type_of[np.isin(found.listed, each.members)] = number
@@ -151,7 +153,7 @@ def render(found: ReportData) -> str:
             "flagged": flagged[row],
             "type": type_of[i],
             "gaps": gaps[i],
-            "interim": table.get("interim", np.zeros(count, bool))[i] is np.True_,
+            "interim": bool(is_interim[i]),
             "point": None if shares is None else int(shares[i].argmax()),
             "view": None if views is None else view_names(found.model)[int(views[i])],
             "chart": charts.curve_chart(

@@ -30,6 +30,14 @@ def alerts(summary):
     return [(each["id"], each["date"], each["kind"]) for each in summary["alerts"]]
 
 
+def test_a_label_called_interim_does_not_hide_that_a_day_is_judged_so_far(tmp_path):
+    table = meters().assign(interim="no")
+    table.loc[(table.id == "c") & (table.time == at(8)), "load"] = 9
+    rpd.run(table[table.time < TODAY], tmp_path, **OPTIONS, label="interim")
+    rpd.update(tmp_path, table[table.time.between(at(0), at(11), "left")])
+    assert "yes (interim)" in (tmp_path / "report.html").read_text("utf-8")
+
+
 @pytest.mark.parametrize("missing", ["interpolate", "zero"])
 def test_today_is_judged_so_far_and_again_as_it_fills(missing, tmp_path):
     table, out = meters(), tmp_path / "out"

@@ -19,14 +19,11 @@ import rpd_dask as rpd
 ROOT = Path(__file__).parents[2]
 SECTIONS = {
     "Tutorials": "docs/quick-start notebooks/index",
-    "How-to": "docs/monitoring docs/alerts docs/input docs/evaluation docs/how-do-i "
-    "docs/scheduled-runs docs/clusters deploy/README docs/extending",
-    "Explanation": "docs/detectors docs/multi-view docs/incidents docs/methods docs/paper "
-    "docs/performance",
-    "Reference": "docs/commands docs/api docs/results docs/input-rules docs/objects docs/formats "
-    "docs/glossary",
-    "Development": "docs/contributing docs/architecture docs/engine docs/ablation "
-    "benchmarks/README benchmarks/paper",
+    "How-to": "docs/input docs/how-do-i docs/clusters docs/monitoring deploy/README",
+    "Explanation": "docs/detectors docs/methods docs/multi-view docs/performance",
+    "Reference": "docs/commands docs/api docs/results docs/glossary",
+    "Development": "docs/contributing docs/architecture docs/engine "
+    "benchmarks/README benchmarks/paper benchmarks/ablation",
 }
 _FOLDER_LINKS = {"notebooks": "notebooks/index.md", "deploy": "deploy/README.md"}
 

@@ -154,7 +154,7 @@ def merge_readings(
     """Return the same curves with both sets of readings, and which of them changed.
 
     Where both have readings in one step, their times tell whether the new ones are a second
-    export, a part of the old ones, or late; ``docs/scheduled-runs.md`` has the rule.
+    export, a part of the old ones, or late; ``docs/monitoring.md`` has the rule.
     """
     before, after = old.cells, new.cells
     both = (before["readings"] > 0) & (after["readings"] > 0)

@@ -1,1 +1,1 @@
-"""Incidents: the faults that last, each found once. ``docs/incidents.md`` gives the method."""
+"""Incidents: the faults that last, each found once. ``docs/monitoring.md`` gives the method."""

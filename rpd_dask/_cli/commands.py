@@ -96,7 +96,7 @@ def monitor_command(
 @main.command(
     "run",
     common="--time --value --id --label --along --missing --refine --detector --by --contamination "
-    "--workers --json --config",
+    "--workers --memory-limit --scheduler --json --config",
     epilog=examples(
         "run spectra.csv -o results",
         "run readings.csv --time time --value load --by daytype -o results",

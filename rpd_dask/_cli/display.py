@@ -229,7 +229,8 @@ def _demo_network(result: Result) -> list[list[str]]:
         [
             f"2. A fleet: found {days['found'] + lasting['found']} of the "
             f"{days['planted'] + lasting['planted']} faults that were planted in "
-            f"{result['n_curves']:,} simulated days of bike stations."
+            f"{result['n_curves']:,} simulated days of bike stations.",
+            f"Of the planted faults, {days['planted']} are on single days, and one lasts.",
         ],
         _incidents("Faults that still last", still_open),
         [

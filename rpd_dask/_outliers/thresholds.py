@@ -109,7 +109,8 @@ def _mixture_threshold(depths: SortedValues, max_share: float) -> Threshold:
     if share > max_share:
         reason = f"The lower mode holds {share:.0%} of the curves, too many for outliers."
         return Threshold(-np.inf, "mixture", reason)
-    reason = f"The logit depths have two modes, and {share:.1%} of the curves lie below the dip."
+    below = f"{share:.1%}" if share >= 0.001 else "under 0.1%"
+    reason = f"The logit depths have two modes, and {below} of the curves lie below the dip."
     return Threshold(threshold, "mixture", reason)
 
 

@@ -72,3 +72,5 @@ def test_a_plain_run_suggests_it_where_it_would_help(table):
     assert "several ids" in invoke_json("run", "ids.csv", *quick)["suggestion"]
     assert "suggestion" not in invoke_json("run", "ids.csv", *quick, "--detector", "depth")
     assert "suggestion" not in invoke_json("run", "bare.npy", *quick)
+    pd.DataFrame(walks(30)).rename_axis("id").to_csv("named.csv")
+    assert "suggestion" not in invoke_json("run", "named.csv", *quick)

@@ -82,7 +82,8 @@ def monitor(
     def notify(drafts: Drafts, record: RunRecord) -> None:
         with logged_stage("Notified") as counts:
             delivery = deliver(drafts, record, services, wanted)
-            counts |= delivery.news.counts | {"services that failed": len(delivery.failures)}
+            counts |= delivery.news.counts
+            counts |= {"services": len(services), "services that failed": len(delivery.failures)}
         summary.update(update.summary(drafts, record), **delivery.news.to_json())
         summary["warnings"] = [*summary["warnings"], *delivery.warnings]
         if delivery.failures:

@@ -17,20 +17,26 @@ from ..curve_source import CurveSource
 from ..scoring.ranking import Ranking
 
 _ENOUGH_DAYS = 28
+_KEYS_PER_END = 1000
 _NEAR = 1.2  # Times the threshold's outlyingness.
 _MAX_FLAGS_CHECKED = 1000
 _RECENT_YEAR = 2025
 
 
-def _varies(keys: Array) -> bool:
-    """Tell from the two ends whether the keys differ, as to read all would slow a large run."""
-    return len(np.unique(np.concatenate(compute("Reading labels", keys[:1000], keys[-1000:])))) > 1
+def _sample_keys(keys: Array) -> np.ndarray:
+    """Return the keys at the two ends, as to read all would slow a large run."""
+    last = max(_KEYS_PER_END, len(keys) - _KEYS_PER_END)
+    return np.concatenate(compute("Reading labels", keys[:_KEYS_PER_END], keys[last:]))
 
 
 def suggest_detector(ranking: Ranking) -> list[str]:
     curves = as_curves(ranking.archive.lazy())
     has_dates = days_of(curves) is not None
-    has_ids = (keys := id_keys_of(curves)) is not None and _varies(keys)
+    has_ids = False
+    if (keys := id_keys_of(curves)) is not None:
+        counts = np.unique(_sample_keys(keys), return_counts=True)[1]
+        # Names of single curves are no ids. A large fleet's need not recur within the sample.
+        has_ids = len(counts) > 1 and (has_dates or counts.max() > 1)
     is_daily = ranking.days is not None and np.timedelta64(1, "D") in np.diff(ranking.days.index)
     if has_dates and has_ids and is_daily:
         advice = "are days of several ids, so rpd-dask monitor suits them better"

@@ -96,11 +96,11 @@ def monitor_command(
 @main.command(
     "run",
     common="--time --value --id --label --along --missing --refine --detector --by --contamination "
-    "--workers --memory-limit --scheduler --json --config",
+    "--workers --scheduler --json --config",
     epilog=examples(
         "run spectra.csv -o results",
         "run readings.csv --time time --value load --by daytype -o results",
-        "run curves.zarr -o results --workers 4 --memory-limit 2GB",
+        "run curves.zarr -o results --workers 4",
     ),
 )
 @click.argument("inputs", nargs=-1, required=True)

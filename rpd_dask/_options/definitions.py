@@ -153,7 +153,7 @@ class ProjectionOptions(TypedDict, total=False):
     ]
     refine: Annotated[
         bool,
-        Option("Find each curve's worst direction, so that no seed matters.", default=False),
+        Option("Find each curve's worst direction; no seed matters.", default=False),
     ]
 
 

@@ -155,6 +155,22 @@ def test_mute_and_accept_take_patterns(tmp_path):
     assert "--id or with --match" in command("mute", tmp_path, code=3)
 
 
+@pytest.mark.parametrize(("dead", "id"), [(slice(1), "M0"), (slice(5), "")])
+def test_only_an_accepted_incident_says_so_when_it_closes(tmp_path, dead, id):
+    values = loads(8, 80)
+    values[dead, 66:] = 0
+    values[7, 70:75] = 0
+    values[0, 62] = 0
+    rpd.monitor(tmp_path, as_table(values, 0, 60), **TABLE)
+    rpd.monitor(tmp_path, as_table(values, 60, 72))
+    rpd.accept(tmp_path, id)
+    summary = rpd.monitor(tmp_path, as_table(values, 72))
+    for rows in (summary["closed"], summary["incidents"]):
+        accepted = [row for row in rows if row["reason"].endswith(". It was accepted as normal")]
+        assert [(row["id"], row["start"]) for row in accepted] == [(id or None, "2024-03-07")]
+        assert len(rows) > 1
+
+
 def test_accept_holds(tmp_path):
     values = loads(8, 260) * np.random.default_rng(1).lognormal(0, 0.04, (260, 1))
     values[0, 160:] = np.random.default_rng(2).lognormal(0, 0.02, (100, 24))

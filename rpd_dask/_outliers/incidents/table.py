@@ -1,6 +1,6 @@
 """The ids' incidents as a table for people: joined where they are the fleet's, worded, ranked."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Collection, Hashable, Mapping
 
 import numpy as np
 import pandas as pd
@@ -24,17 +24,27 @@ _IN_COMMON = {
 
 
 def incident_table(
-    records: np.ndarray, last_day: int, names: Mapping[float, Hashable], wording: Wording
+    records: np.ndarray,
+    last_day: int,
+    names: Mapping[float, Hashable],
+    wording: Wording,
+    accepted: Collection[tuple[float, int]] = (),
 ) -> pd.DataFrame:
     """Return the table of incidents, with the most severe first.
 
-    ``names`` has each key's id, or None for a single series.
+    ``names`` has each key's id, or None for a single series. ``accepted`` has a key and a day for
+    each state that was accepted as normal.
     """
     records = np.sort(records, order=["opened", "key", "cause"])
     singles, fleets = _split_off_fleets(records)
     rows = [_row(record, last_day, names, wording) for record in singles]
     rows += [_fleet_row(*each, last_day, names, wording) for each in fleets]
     table = pd.DataFrame(rows, columns=[*COLUMNS, _WORSENED], dtype=object)
+    if accepted:  # Otherwise its close would read as a repair.
+        closes = [([record["key"]], record["closed"]) for record in singles]
+        closes += [(members["key"], closed) for members, closed in fleets]
+        is_accepted = [any((key, day) in accepted for key in keys) for keys, day in closes]
+        table.loc[np.array(is_accepted, bool), "reason"] += ". It was accepted as normal"
     for name in ("start", "opened", "closed", _WORSENED):
         days = table[name].to_numpy(np.int64)
         dates = np.where(days == OPEN, np.datetime64("NaT", "D"), days.astype("M8[D]"))

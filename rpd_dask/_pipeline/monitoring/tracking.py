@@ -127,7 +127,7 @@ def _search(drafts: Drafts, ranking: Ranking, last_day: int, start: _Start | Non
     # As the root of a group, which is how a folder is marked as complete.
     root = {"zarr_format": 3, "node_type": "group", "attributes": about}
     (draft / ROOT).write(json.dumps(root).encode())
-    return incident_table(records, last_day, names, wording_of(curves))
+    return incident_table(records, last_day, names, wording_of(curves), set(accepted))
 
 
 def _counts(archive: CurveSource, rows: np.ndarray | None, curves: Curves) -> Array | None:

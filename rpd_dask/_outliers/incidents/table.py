@@ -42,7 +42,7 @@ def incident_table(
     table = pd.DataFrame(rows, columns=[*COLUMNS, _WORSENED], dtype=object)
     if accepted:  # Otherwise its close would read as a repair.
         closes = [([record["key"]], record["closed"]) for record in singles]
-        closes += [(members["key"], closed) for members, closed in fleets]
+        closes += [(list(members["key"]), closed) for members, closed in fleets]
         is_accepted = [any((key, day) in accepted for key in keys) for keys, day in closes]
         table.loc[np.array(is_accepted, bool), "reason"] += ". It was accepted as normal"
     for name in ("start", "opened", "closed", _WORSENED):
